@@ -1,0 +1,10 @@
+//! `platterfs unmount`.
+
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> anyhow::Result<ExitCode> {
+    anyhow::bail!("unmount is not built yet")
+}

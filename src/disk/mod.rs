@@ -1,0 +1,59 @@
+//! The [`Disk`] trait and the simulated drive. Nothing here knows about files.
+//!
+//! What a file system may assume of any disk:
+//! - one sector is written whole or not at all;
+//! - a read sees every write that returned before it began;
+//! - a flush makes every write that returned before it durable;
+//! - until then any of them may be lost, reordered, or torn between sectors.
+
+mod geometry;
+mod memory;
+mod tag;
+
+use std::io;
+
+pub use geometry::{Geometry, Sector};
+pub use memory::MemoryDisk;
+pub use tag::{Content, Tag};
+
+/// The three things that a disk can be asked to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Read,
+    Write,
+    Flush,
+}
+
+/// Numbered sectors that any number of threads read and write. Lengths are whole sectors.
+pub trait Disk: Send + Sync {
+    /// The disk's shape, which never changes.
+    fn geometry(&self) -> Geometry;
+
+    /// Fills `buffer` from consecutive sectors.
+    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()>;
+
+    /// Stores `bytes` in consecutive sectors. A failure may show only at the next flush.
+    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()>;
+
+    /// Makes every earlier write durable.
+    fn flush(&self) -> io::Result<()>;
+
+    /// A read without a copy. `None` means that nothing was done: call [`Disk::read`].
+    fn lend(&self, _first: Sector, _length_bytes: usize, _tag: Tag) -> Option<io::Result<&[u8]>> {
+        None
+    }
+
+    /// Whether each request has a price (a moving head, real or virtual, or a network), so that
+    /// reading ahead and gathering writes pay off.
+    fn rewards_batching(&self) -> bool {
+        true
+    }
+
+    /// Whether this operation may take much longer than copying its bytes would.
+    fn would_wait(&self, _operation: Operation) -> bool {
+        true
+    }
+
+    /// Hears of a read that a cache answered, so that a trace holds every reference.
+    fn note_cache_hit(&self, _first: Sector, _length_bytes: usize, _tag: Tag) {}
+}

@@ -1,0 +1,7 @@
+//! Experiments on file systems: comparing two, cutting the power, and charting a trace.
+
+pub mod compare;
+pub mod crashtest;
+pub mod report;
+#[cfg(test)]
+mod proof;

@@ -1,0 +1,12 @@
+//! Tests of the built program, through real mounts, sockets and other programs.
+
+mod support;
+mod mount;
+mod drive;
+mod report;
+mod network;
+mod conformance;
+mod shell;
+mod repair;
+mod power;
+mod library;
