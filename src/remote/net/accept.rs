@@ -1,0 +1,197 @@
+//! The accept loop: a thread for each connection, a bound on their number, and a clean stop.
+//!
+//! At the bound a newcomer displaces the connection that has been silent longest, so idle strangers
+//! lock nobody out. A connection that its handler chose to keep is never displaced.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::stream::first_ready;
+use super::{Listener, Stop, Stream, Wire};
+
+/// A client that takes no byte of a reply for this long is dropped.
+const SEND_PATIENCE: Duration = Duration::from_secs(30);
+/// How long a handler gets to finish once it is displaced, or the server stops.
+const GRACE: Duration = Duration::from_secs(1);
+/// The pause after a failed accept, which usually means that descriptors ran out.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+struct Seat {
+    stream: Stream,
+    peer: String,
+    last_heard: Mutex<Instant>,
+    kept: AtomicBool,
+}
+
+/// One client, as its handler sees it. Clones are the same connection.
+#[derive(Clone)]
+pub struct Connection {
+    seat: Arc<Seat>,
+    stream: Stream,
+    listener: usize,
+}
+
+impl Connection {
+    /// The position, among those given to [`serve`], of the listener that it came through.
+    pub fn listener(&self) -> usize {
+        self.listener
+    }
+
+    /// The client's address, for logs.
+    pub fn peer(&self) -> &str {
+        &self.seat.peer
+    }
+
+    /// The stream itself, for its options and its peer's credentials.
+    pub fn stream(&self) -> &Stream {
+        &self.stream
+    }
+
+    /// Exempts this connection from being displaced by newcomers.
+    pub fn keep(&self) {
+        self.seat.kept.store(true, Relaxed);
+    }
+}
+
+impl Read for Connection {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.stream.read(buffer)?;
+        *self.seat.last_heard.lock() = Instant::now();
+        Ok(count)
+    }
+}
+
+impl Write for Connection {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.stream.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Wire for Connection {
+    fn wait(&mut self, patience: Duration) -> io::Result<bool> {
+        self.stream.wait(patience)
+    }
+}
+
+#[derive(Default)]
+struct Room {
+    seats: Mutex<Vec<Arc<Seat>>>,
+    vacated: Condvar,
+}
+
+impl Room {
+    /// Seats a newcomer, if need be in the place of the connection that has been silent longest.
+    fn admit(&self, stream: Stream, peer: String, limit: usize) -> Option<Arc<Seat>> {
+        let mut seats = self.seats.lock();
+        if seats.len() >= limit {
+            let strangers = seats.iter().filter(|seat| !seat.kept.load(Relaxed));
+            let idlest = strangers.min_by_key(|seat| *seat.last_heard.lock())?;
+            log::info!("{}: closed to make room for a new connection", idlest.peer);
+            idlest.stream.shut(Shutdown::Both);
+            // Should its handler be slow to notice, the next newcomer picks another.
+            *idlest.last_heard.lock() = Instant::now();
+            self.vacated.wait_while_for(&mut seats, |seats| seats.len() >= limit, GRACE);
+        }
+        (seats.len() < limit).then(|| {
+            let last_heard = Mutex::new(Instant::now());
+            let seat = Arc::new(Seat { stream, peer, last_heard, kept: AtomicBool::new(false) });
+            seats.push(seat.clone());
+            seat
+        })
+    }
+
+    fn vacate(&self, seat: &Arc<Seat>) {
+        self.seats.lock().retain(|other| !Arc::ptr_eq(other, seat));
+        self.vacated.notify_all();
+    }
+
+    /// Lets replies under way go out, then cuts every connection.
+    fn clear(&self) {
+        let mut seats = self.seats.lock();
+        seats.iter().for_each(|seat| seat.stream.shut(Shutdown::Read));
+        self.vacated.wait_while_for(&mut seats, |seats| !seats.is_empty(), GRACE);
+        seats.iter().for_each(|seat| seat.stream.shut(Shutdown::Both));
+    }
+}
+
+/// Runs `handle` for each connection, at most `connection_limit` at once, until `stop` is asked for.
+/// Returns when every handler has. A handler's error ends its connection and goes to the log.
+pub fn serve(
+    listeners: &[Listener],
+    connection_limit: usize,
+    stop: &Stop,
+    handle: impl Fn(Connection) -> io::Result<()> + Sync,
+) -> io::Result<()> {
+    let (room, handle) = (&Room::default(), &handle);
+    let mut order: Vec<usize> = (0..listeners.len()).collect();
+    thread::scope(|scope| {
+        let outcome = loop {
+            let waiting = order.iter().map(|&index| listeners[index].as_fd());
+            let sources: Vec<_> = std::iter::once(stop.as_fd()).chain(waiting).collect();
+            let listener = match first_ready(&sources, None) {
+                Ok(Some(position @ 1..)) => order[position - 1],
+                other => break other.map(drop),
+            };
+            // A flood on one listener must not starve the others.
+            order.rotate_left(1);
+            let Some(seat) = next_seat(&listeners[listener], room, connection_limit) else { continue };
+            let connection = Connection { seat: seat.clone(), stream: seat.stream.clone(), listener };
+            let thread = thread::Builder::new().name("connection".into());
+            if let Err(error) = thread.spawn_scoped(scope, move || attend(connection, room, handle)) {
+                log::warn!("{}: cannot start a thread: {error}", seat.peer);
+                room.vacate(&seat);
+            }
+        };
+        room.clear();
+        outcome
+    })
+}
+
+fn next_seat(listener: &Listener, room: &Room, limit: usize) -> Option<Arc<Seat>> {
+    match listener.accept() {
+        Ok((stream, peer)) => room.admit(stream, peer, limit).or_else(|| {
+            log::warn!("{listener}: refused a connection: {limit} are in use");
+            None
+        }),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => None,
+        Err(error) => {
+            log::warn!("{listener}: cannot accept a connection: {error}");
+            thread::sleep(ACCEPT_PAUSE);
+            None
+        }
+    }
+}
+
+fn attend(connection: Connection, room: &Room, handle: &impl Fn(Connection) -> io::Result<()>) {
+    let seat = connection.seat.clone();
+    let work =
+        || seat.stream.socket().set_write_timeout(Some(SEND_PATIENCE)).and_then(|()| handle(connection));
+    // A panic has been printed already, and costs only its own connection.
+    if let Ok(Err(error)) = catch_unwind(AssertUnwindSafe(work)) {
+        log::info!("{}: connection ended: {error}", seat.peer);
+    }
+    linger(seat.stream.clone());
+    room.vacate(&seat);
+}
+
+/// Closing on unread input resets the connection, which can destroy the last reply on its way.
+fn linger(mut stream: Stream) {
+    stream.shut(Shutdown::Write);
+    let deadline = Instant::now() + GRACE;
+    while let Some(left) = deadline.checked_duration_since(Instant::now())
+        && matches!(stream.wait(left), Ok(true))
+        && matches!(stream.read(&mut [0; 4096]), Ok(1..))
+    {}
+}

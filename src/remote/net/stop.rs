@@ -1,0 +1,45 @@
+//! The request that a server stop, as a descriptor that can be waited on beside sockets.
+
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+/// Becomes readable when a stop is asked for, and stays so. Clones are the same request.
+#[derive(Clone)]
+pub struct Stop {
+    heard: Arc<UnixStream>,
+    spoken: Arc<UnixStream>,
+}
+
+impl Stop {
+    /// A stop that only [`Stop::request`] asks for.
+    pub fn new() -> io::Result<Self> {
+        let (heard, spoken) = UnixStream::pair()?;
+        spoken.set_nonblocking(true)?;
+        Ok(Self { heard: Arc::new(heard), spoken: Arc::new(spoken) })
+    }
+
+    /// A stop that SIGINT and SIGTERM ask for too.
+    pub fn on_signals() -> io::Result<Self> {
+        let stop = Self::new()?;
+        for signal in [SIGINT, SIGTERM] {
+            signal_hook::low_level::pipe::register(signal, stop.spoken.try_clone()?)?;
+        }
+        Ok(stop)
+    }
+
+    /// Asks for the stop.
+    pub fn request(&self) {
+        // A full socket means that it has been asked for already.
+        let _ = (&*self.spoken).write(b"!");
+    }
+}
+
+impl AsFd for Stop {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.heard.as_fd()
+    }
+}
