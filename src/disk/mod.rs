@@ -5,16 +5,38 @@
 //! - a read sees every write that returned before it began;
 //! - a flush makes every write that returned before it durable;
 //! - until then any of them may be lost, reordered, or torn between sectors.
+//!
+//! The drive is made of layers, each a [`Disk`] around another. A request goes through [`Drive`],
+//! [`Faults`] and [`PowerSwitch`] to a medium: an [`Image`], a [`MemoryDisk`] or a network.
 
 mod geometry;
-mod memory;
 mod tag;
+mod memory;
+mod image;
+mod mechanics;
+mod scheduler;
+mod arm;
+mod counters;
+pub mod trace;
+mod drive;
+mod fault;
+mod power;
+mod recorder;
 
 use std::io;
 
+pub use counters::{Counters, Totals};
+pub use drive::Drive;
+pub use fault::{Fault, FaultKind, FaultStatus, Faults, Place, When};
 pub use geometry::{Geometry, Sector};
+pub use image::Image;
+pub use mechanics::{Clock, Mechanics, Timing, parse_duration};
 pub use memory::MemoryDisk;
+pub use power::PowerSwitch;
+pub use recorder::{Recorded, Recorder};
+pub use scheduler::Scheduler;
 pub use tag::{Content, Tag};
+pub use trace::Trace;
 
 /// The three things that a disk can be asked to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,113 @@
+//! The simulated drive: a moving head, counters and a trace, in front of any disk.
+//!
+//! A request first takes its time on the head and then goes to the medium. The head is free again
+//! by then, so copies and network round trips overlap, and a stalled request holds up no other.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::arm::Arm;
+use super::mechanics::Movement;
+use super::trace::{Event, Record};
+use super::{Clock, Counters, Disk, Geometry, Mechanics, Operation, Sector, Tag, Timing, Trace};
+
+/// A disk whose requests are priced, counted and traced.
+pub struct Drive {
+    medium: Arc<dyn Disk>,
+    geometry: Geometry,
+    mechanics: Mechanics,
+    arm: Arm,
+    counters: Arc<Counters>,
+    trace: Option<Arc<Trace>>,
+}
+
+impl Drive {
+    /// A drive that keeps its sectors on `medium`.
+    pub fn new(medium: Arc<dyn Disk>, mechanics: Mechanics, trace: Option<Arc<Trace>>) -> Self {
+        let geometry = medium.geometry();
+        Self {
+            medium,
+            geometry,
+            mechanics,
+            arm: Arm::new(geometry, mechanics),
+            counters: Arc::default(),
+            trace,
+        }
+    }
+
+    pub fn counters(&self) -> Arc<Counters> {
+        Arc::clone(&self.counters)
+    }
+
+    fn serve(
+        &self,
+        operation: Operation,
+        (first, length_bytes, tag): (Sector, usize, Tag),
+        transfer: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.geometry.byte_range(first, length_bytes)?;
+        let sectors = (length_bytes / self.geometry.sector_bytes()) as u64;
+        let traced = self.trace.as_ref().map(|trace| (trace, Instant::now()));
+        let stamp = |skipped| traced.map_or(Duration::ZERO, |(trace, _)| trace.age().saturating_add(skipped));
+        let (movement, time) = match sectors {
+            0 => (Movement::default(), stamp(self.arm.skipped())),
+            _ => self.arm.serve(first.0..first.0 + sectors, stamp),
+        };
+        self.counters.count(operation, length_bytes, movement);
+        let result = transfer();
+        if let Some((trace, arrived)) = traced {
+            let skipped = if self.mechanics.clock == Clock::Virtual { movement.cost } else { Duration::ZERO };
+            trace.record(&Record {
+                seek_cylinders: movement.seek_cylinders,
+                // A sleep that ran over shortens the next, which is no reason to show less than its price.
+                wait: arrived.elapsed().saturating_add(skipped).max(movement.cost),
+                disk_time: movement.cost,
+                failed: result.is_err(),
+                ..Record::new(time, Event::Request(operation), first, sectors, tag)
+            });
+        }
+        result
+    }
+}
+
+impl Disk for Drive {
+    fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
+        self.serve(Operation::Read, (first, buffer.len(), tag), || self.medium.read(first, buffer, tag))
+    }
+
+    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
+        self.serve(Operation::Write, (first, bytes.len(), tag), || self.medium.write(first, bytes, tag))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.serve(Operation::Flush, (Sector(0), 0, Tag::default()), || self.medium.flush())
+    }
+
+    fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
+        let lent = self.medium.lend(first, length_bytes, tag)?;
+        Some(lent.and_then(|bytes| {
+            self.serve(Operation::Read, (first, length_bytes, tag), || Ok(())).map(|()| bytes)
+        }))
+    }
+
+    fn rewards_batching(&self) -> bool {
+        self.mechanics.timing != Timing::Instant || self.medium.rewards_batching()
+    }
+
+    fn would_wait(&self, operation: Operation) -> bool {
+        self.mechanics.sleeps() || self.medium.would_wait(operation)
+    }
+
+    fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {
+        if let Some(trace) = &self.trace {
+            let time = trace.age().saturating_add(self.arm.skipped());
+            let sectors = length_bytes.div_ceil(self.geometry.sector_bytes()) as u64;
+            trace.record(&Record::new(time, Event::CacheHit, first, sectors, tag));
+        }
+    }
+}

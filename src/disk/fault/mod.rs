@@ -1,0 +1,208 @@
+//! A disk that goes wrong on demand. Until a fault is armed, a request pays for one load of a flag.
+//!
+//! Arming, listing and clearing never wait for a request that is slow or stalled.
+
+mod armed;
+mod spec;
+mod withheld;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use parking_lot::{Condvar, Mutex, RwLock};
+
+use super::{Disk, Geometry, Operation, Sector, Tag};
+use armed::{Armed, Verdict};
+pub use spec::{Fault, FaultKind, FaultStatus, Place, When};
+use withheld::Withheld;
+
+const MAX_FAULTS: usize = 256;
+
+#[derive(Default)]
+struct Table {
+    faults: Vec<Armed>,
+    times_cleared: u64,
+}
+
+/// A disk, and the faults that are armed on it.
+pub struct Faults {
+    disk: Arc<dyn Disk>,
+    table: Mutex<Table>,
+    any_armed: AtomicBool,
+    cleared: Condvar,
+    withheld: RwLock<Withheld>,
+    /// Changes only under the write lock of `withheld`.
+    any_withheld: AtomicBool,
+}
+
+impl Faults {
+    /// `disk`, with no fault armed.
+    pub fn new(disk: Arc<dyn Disk>) -> Self {
+        Self {
+            disk,
+            table: Mutex::default(),
+            any_armed: AtomicBool::new(false),
+            cleared: Condvar::new(),
+            withheld: RwLock::default(),
+            any_withheld: AtomicBool::new(false),
+        }
+    }
+
+    /// Arms a fault, if it makes sense on this disk.
+    pub fn add(&self, fault: Fault) -> io::Result<()> {
+        fault.validate(self.disk.geometry())?;
+        let mut table = self.table.lock();
+        if table.faults.len() == MAX_FAULTS {
+            return Err(io::Error::other(format!("{MAX_FAULTS} faults are armed already; clear them first")));
+        }
+        table.faults.push(Armed::new(fault));
+        self.any_armed.store(true, SeqCst);
+        Ok(())
+    }
+
+    /// The armed faults, oldest first.
+    pub fn list(&self) -> Vec<FaultStatus> {
+        self.table.lock().faults.iter().map(|armed| armed.status.clone()).collect()
+    }
+
+    /// Disarms every fault, and lets slow and stalled requests go on. What a flush lied about
+    /// becomes durable at the next flush.
+    pub fn clear(&self) {
+        let mut table = self.table.lock();
+        table.faults.clear();
+        table.times_cleared += 1;
+        self.any_armed.store(false, SeqCst);
+        self.cleared.notify_all();
+    }
+
+    fn sectors(&self, first: Sector, length_bytes: usize) -> Range<u64> {
+        first.0..first.0.saturating_add((length_bytes / self.geometry().sector_bytes()) as u64)
+    }
+
+    /// Delays or fails a request, as the faults have it, and returns the rest of their verdict.
+    fn admit(
+        &self,
+        operation: Operation,
+        first: Sector,
+        length_bytes: usize,
+        tag: Tag,
+    ) -> io::Result<Verdict> {
+        let mut verdict = Verdict::default();
+        if !self.any_armed.load(SeqCst) {
+            return Ok(verdict);
+        }
+        self.geometry().byte_range(first, length_bytes)?;
+        let sectors = self.sectors(first, length_bytes);
+        let mut table = self.table.lock();
+        table.faults.iter_mut().for_each(|armed| armed.judge(operation, &sectors, tag, &mut verdict));
+        let times_cleared = table.times_cleared;
+        let is_uncleared = |table: &mut Table| table.times_cleared == times_cleared;
+        if verdict.stalls {
+            self.cleared.wait_while(&mut table, is_uncleared);
+        } else if !verdict.delay.is_zero() {
+            self.cleared.wait_while_for(&mut table, is_uncleared, verdict.delay);
+        }
+        if verdict.fails { Err(io::Error::other("injected fault")) } else { Ok(verdict) }
+    }
+
+    /// Inverts the first byte of each sector that lies in one of `places`.
+    fn corrupt(&self, first: Sector, bytes: &mut [u8], tag: Tag, places: &[Place]) {
+        for (sector, bytes) in (first.0..).zip(bytes.chunks_mut(self.geometry().sector_bytes())) {
+            if places.iter().any(|place| place.meets(&(sector..sector + 1), tag)) {
+                bytes[0] = !bytes[0];
+            }
+        }
+    }
+
+    fn change_withheld(&self, change: impl FnOnce(&mut Withheld) -> io::Result<()>) -> io::Result<()> {
+        let mut withheld = self.withheld.write();
+        let result = change(&mut withheld);
+        self.any_withheld.store(!withheld.is_empty(), SeqCst);
+        result
+    }
+
+    fn store(&self, first: Sector, bytes: &[u8], tag: Tag, withholds: bool) -> io::Result<()> {
+        if withholds {
+            return self.change_withheld(|withheld| withheld.keep(&*self.disk, first, bytes));
+        }
+        if !self.any_withheld.load(SeqCst) {
+            return self.disk.write(first, bytes, tag);
+        }
+        self.change_withheld(|withheld| {
+            self.disk.write(first, bytes, tag)?;
+            withheld.forget(self.sectors(first, bytes.len()));
+            Ok(())
+        })
+    }
+}
+
+impl Disk for Faults {
+    fn geometry(&self) -> Geometry {
+        self.disk.geometry()
+    }
+
+    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
+        let verdict = self.admit(Operation::Read, first, buffer.len(), tag)?;
+        let withheld = self.any_withheld.load(SeqCst).then(|| self.withheld.read());
+        self.disk.read(first, buffer, tag)?;
+        if let Some(withheld) = withheld {
+            withheld.overlay(first, buffer, self.geometry().sector_bytes());
+        }
+        if !verdict.corrupts.is_empty() {
+            self.corrupt(first, buffer, tag, &verdict.corrupts);
+        }
+        Ok(())
+    }
+
+    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
+        let verdict = self.admit(Operation::Write, first, bytes.len(), tag)?;
+        if verdict.corrupts.is_empty() {
+            return self.store(first, bytes, tag, verdict.withholds);
+        }
+        let mut corrupted = bytes.to_vec();
+        self.corrupt(first, &mut corrupted, tag, &verdict.corrupts);
+        self.store(first, &corrupted, tag, verdict.withholds)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let lies = self.admit(Operation::Flush, Sector(0), 0, Tag::default())?.withholds;
+        if !lies && self.any_withheld.load(SeqCst) {
+            self.change_withheld(|withheld| withheld.release(&*self.disk))?;
+        }
+        self.disk.flush()
+    }
+
+    fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
+        if self.any_armed.load(SeqCst) || self.any_withheld.load(SeqCst) {
+            return None;
+        }
+        self.disk.lend(first, length_bytes, tag)
+    }
+
+    fn rewards_batching(&self) -> bool {
+        self.disk.rewards_batching()
+    }
+
+    fn would_wait(&self, operation: Operation) -> bool {
+        self.disk.would_wait(operation)
+            || (self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(Armed::may_delay))
+    }
+
+    fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {
+        self.disk.note_cache_hit(first, length_bytes, tag);
+    }
+}
+
+/// A drive that is shut down in good order writes its cache out, however it lied before.
+impl Drop for Faults {
+    fn drop(&mut self) {
+        let withheld = self.withheld.get_mut();
+        if !withheld.is_empty()
+            && let Err(error) = withheld.release(&*self.disk).and_then(|()| self.disk.flush())
+        {
+            log::warn!("the writes that a flush lied about are lost: {error}");
+        }
+    }
+}

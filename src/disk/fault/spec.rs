@@ -1,0 +1,204 @@
+//! A fault as a user describes it: what goes wrong, where, and when.
+
+use std::fmt;
+use std::io;
+use std::ops::Range;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::disk::{Content, Geometry, Operation, Tag, parse_duration};
+use crate::text::Escaped;
+
+const DEFAULT_SLOWNESS: Duration = Duration::from_millis(100);
+
+/// What goes wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum FaultKind {
+    ReadError,
+    /// The write fails and stores nothing.
+    WriteError,
+    FlushError,
+    /// A read succeeds with one byte of each sector wrong. The disk is unharmed.
+    CorruptRead,
+    /// A write succeeds and stores one byte of each sector wrong.
+    CorruptWrite,
+    /// A flush succeeds, but leaves writes where a power cut loses them.
+    LyingFlush,
+    /// A request takes this much longer.
+    Slow(Duration),
+    /// A request waits until the faults are cleared.
+    Stall,
+}
+
+const NAMES: [(&str, FaultKind); 9] = [
+    ("read-error", FaultKind::ReadError),
+    ("write-error", FaultKind::WriteError),
+    ("flush-error", FaultKind::FlushError),
+    ("corrupt-read", FaultKind::CorruptRead),
+    ("corrupt", FaultKind::CorruptRead),
+    ("corrupt-write", FaultKind::CorruptWrite),
+    ("lying-flush", FaultKind::LyingFlush),
+    ("slow", FaultKind::Slow(DEFAULT_SLOWNESS)),
+    ("stall", FaultKind::Stall),
+];
+
+impl FaultKind {
+    pub(super) fn affects(self, operation: Operation) -> bool {
+        match self {
+            Self::ReadError | Self::CorruptRead => operation == Operation::Read,
+            Self::WriteError | Self::CorruptWrite => operation == Operation::Write,
+            Self::FlushError | Self::LyingFlush => operation == Operation::Flush,
+            Self::Slow(_) | Self::Stall => true,
+        }
+    }
+}
+
+impl FromStr for FaultKind {
+    type Err = io::Error;
+
+    fn from_str(text: &str) -> io::Result<Self> {
+        if let Some(delay) = text.strip_prefix("slow=") {
+            return parse_duration(delay).map(Self::Slow);
+        }
+        NAMES.iter().find(|(name, _)| *name == text).map(|&(_, kind)| kind).ok_or_else(|| {
+            invalid(format!(
+                "{text:?} is not a fault; choose from {}",
+                NAMES.map(|(name, _)| name).join(", ")
+            ))
+        })
+    }
+}
+
+impl fmt::Display for FaultKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Slow(delay) => write!(f, "slow={}", humantime::format_duration(*delay)),
+            _ => f.write_str(NAMES.iter().find(|(_, kind)| kind == self).map_or("", |(name, _)| name)),
+        }
+    }
+}
+
+/// Where it goes wrong. A flush is in a place if that was written since the flush before.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Place {
+    #[default]
+    Disk,
+    Sectors(Range<u64>),
+    /// A file's contents: requests that are tagged with `inode`, and any others that touch `sectors`.
+    /// The name is only for showing.
+    File {
+        inode: u64,
+        name: String,
+        sectors: Vec<Range<u64>>,
+    },
+}
+
+impl Place {
+    /// Whether any of a request's sectors lie here.
+    pub(super) fn meets(&self, request: &Range<u64>, tag: Tag) -> bool {
+        let overlaps = |range: &Range<u64>| range.start < request.end && request.start < range.end;
+        match self {
+            Self::Disk => true,
+            Self::Sectors(range) => overlaps(range),
+            Self::File { inode, sectors, .. } => {
+                let is_contents = matches!(tag.content, Content::Data | Content::Directory);
+                (is_contents && tag.file == Some(*inode)) || sectors.iter().any(overlaps)
+            }
+        }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Disk => write!(f, "the whole disk"),
+            Self::Sectors(range) if range.end.saturating_sub(range.start) <= 1 => {
+                write!(f, "sector {}", range.start)
+            }
+            Self::Sectors(range) => write!(f, "sectors {}-{}", range.start, range.end - 1),
+            Self::File { inode, name, .. } => write!(f, "file {} (inode {inode})", Escaped(name.as_bytes())),
+        }
+    }
+}
+
+/// Which of the requests in its place a fault strikes. By default, every one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct When {
+    /// This many are spared first.
+    pub after: u64,
+    /// It strikes no more than once.
+    pub once: bool,
+    /// It strikes with this chance, from 0 to 1, drawn from `seed`.
+    pub probability: Option<f64>,
+    pub seed: u64,
+}
+
+impl fmt::Display for When {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.once, self.probability) {
+            (true, None) => write!(f, "once")?,
+            (false, None) => write!(f, "always")?,
+            (true, Some(chance)) => write!(f, "once, with probability {chance} (seed {})", self.seed)?,
+            (false, Some(chance)) => write!(f, "with probability {chance} (seed {})", self.seed)?,
+        }
+        match self.after {
+            0 => Ok(()),
+            1 => write!(f, " after 1 request"),
+            count => write!(f, " after {count} requests"),
+        }
+    }
+}
+
+/// What goes wrong, where, and when.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Fault {
+    pub kind: FaultKind,
+    pub place: Place,
+    pub when: When,
+}
+
+impl Fault {
+    pub(super) fn validate(&self, geometry: Geometry) -> io::Result<()> {
+        if let Some(chance) = self.when.probability.filter(|chance| !(0.0..=1.0).contains(chance)) {
+            return Err(invalid(format!("a probability lies between 0 and 1, and {chance} does not")));
+        }
+        match &self.place {
+            Place::Sectors(range) if range.is_empty() => {
+                Err(invalid("the range of sectors ends before it begins".into()))
+            }
+            Place::Sectors(range) if range.end > geometry.total_sectors() => Err(invalid(format!(
+                "{}: the disk ends at sector {}",
+                self.place,
+                geometry.total_sectors() - 1
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} on {}, {}", self.kind, self.place, self.when)
+    }
+}
+
+/// A fault that is armed, and how often it has struck.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FaultStatus {
+    pub fault: Fault,
+    pub fired: u64,
+}
+
+impl fmt::Display for FaultStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: fired {} time{}", self.fault, self.fired, if self.fired == 1 { "" } else { "s" })
+    }
+}
+
+fn invalid(why: String) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, why)
+}

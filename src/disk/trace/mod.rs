@@ -1,0 +1,72 @@
+//! Traces: one tab-separated line for each request, as `docs/traces.md` lays them out.
+//!
+//! Each line goes to the host in one write, so a crash costs at most the last of them.
+
+mod writer;
+
+use std::time::Duration;
+
+use super::{Content, Operation, Sector, Tag};
+pub use writer::Trace;
+
+/// What a trace begins with. The version follows.
+const SIGNATURE: &str = "# platterfs trace ";
+const VERSION: u32 = 1;
+const COLUMNS: &str = "time_us\tevent\tsector\tsectors\tcylinder\tseek\twait_us\tdisk_us\tkind\tfile\tnote";
+
+/// What a line of a trace tells of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    Request(Operation),
+    /// A read that a cache answered, so that the disk never saw it.
+    CacheHit,
+}
+
+impl Event {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Request(Operation::Read) => "read",
+            Self::Request(Operation::Write) => "write",
+            Self::Request(Operation::Flush) => "flush",
+            Self::CacheHit => "hit",
+        }
+    }
+}
+
+/// One request or cache hit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record {
+    /// When the head had served it, on the drive's clock.
+    pub time: Duration,
+    pub event: Event,
+    pub first: Sector,
+    pub sectors: u64,
+    pub seek_cylinders: u64,
+    /// From its arrival to its answer.
+    pub wait: Duration,
+    /// The part of the wait in which the head worked for it.
+    pub disk_time: Duration,
+    pub tag: Tag,
+    pub failed: bool,
+}
+
+impl Record {
+    /// Something that succeeded and cost nothing.
+    pub fn new(time: Duration, event: Event, first: Sector, sectors: u64, tag: Tag) -> Self {
+        let (wait, disk_time) = (Duration::ZERO, Duration::ZERO);
+        Self { time, event, first, sectors, seek_cylinders: 0, wait, disk_time, tag, failed: false }
+    }
+}
+
+/// The word for `content` in the `kind` column.
+fn kind_name(content: Content) -> &'static str {
+    match content {
+        Content::Unknown => "-",
+        Content::Data => "data",
+        Content::Inode => "inode",
+        Content::Directory => "directory",
+        Content::Bitmap => "bitmap",
+        Content::Journal => "journal",
+        Content::Superblock => "superblock",
+    }
+}
