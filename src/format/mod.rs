@@ -1,1 +1,32 @@
-//! format
+//! Every on-disk structure, stated once. No I/O. `docs/format.md` lays out the same bytes.
+//!
+//! All numbers are little-endian. Bytes from the disk are untrusted: each `parse` and `verify`
+//! returns a named [`Corruption`] for what it cannot accept.
+
+mod address;
+mod attributes;
+mod block;
+mod corruption;
+mod directory;
+mod extent;
+mod group;
+mod inode;
+mod journal;
+mod layout;
+mod node;
+mod superblock;
+mod time;
+
+pub use address::{BlockNo, BlockSize, FileBlock, InodeNo};
+pub use attributes::{Attributes, BLOB_CHUNK_BYTES, MAX_ATTRIBUTES_BYTES};
+pub use block::{BlockKind, HEADER_BYTES, Seal};
+pub use corruption::Corruption;
+pub use directory::{Cookie, DirectoryEntry, MAX_NAME_BYTES, name_keys};
+pub use extent::Extent;
+pub use group::{Bitmap, GroupCounts, Ledger};
+pub use inode::{FileKind, INODE_BYTES, Inode, MAX_FILE_BYTES, MAX_LINKS, MAX_SYMLINK_BYTES};
+pub use journal::{JournalHeader, RecordHeader};
+pub use layout::{Group, Layout};
+pub use node::{Node, NodeMut};
+pub use superblock::{SUPERBLOCK_BYTES, Superblock, SuperblockError};
+pub use time::Timestamp;

@@ -1,0 +1,115 @@
+//! The journal: a header, then records laid end to end from the journal's first block.
+//!
+//! A record is its header, the home address (8 bytes) of each block that it carries, zeros up to a block
+//! boundary, and those blocks. One checksum covers it all, so a record is its own commit mark.
+//! Once every block is home, the journal starts again under the next epoch, which voids the old records.
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::{BlockNo, BlockSize, Corruption, Seal};
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct RawJournalHeader {
+    checksum: U32,
+    magic: [u8; 4],
+    epoch: U64,
+    in_use: u8,
+    reserved: [u8; 15],
+}
+const _: () = assert!(size_of::<RawJournalHeader>() == 32);
+
+/// Says which records count. It lies within one sector, so it is written whole or not at all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct JournalHeader {
+    /// It starts at a secret number, so that no file's contents can pass for a record.
+    pub epoch: u64,
+    /// False after a clean unmount, when there are no records to look for.
+    pub in_use: bool,
+}
+
+impl JournalHeader {
+    const MAGIC: [u8; 4] = *b"JRNL";
+
+    pub fn parse(bytes: &[u8], seal: Seal) -> Result<Self, Corruption> {
+        match RawJournalHeader::ref_from_prefix(bytes) {
+            Ok((raw, _)) if raw.magic == Self::MAGIC && seal.holds(raw.as_bytes()) => {
+                Ok(Self { epoch: raw.epoch.get(), in_use: raw.in_use != 0 })
+            }
+            _ => Err(Corruption::JournalHeader),
+        }
+    }
+
+    /// The header, padded to one block.
+    pub fn to_block(self, size: BlockSize, seal: Seal) -> Vec<u8> {
+        let (epoch, in_use) = (self.epoch.into(), self.in_use.into());
+        let raw =
+            RawJournalHeader { checksum: 0.into(), magic: Self::MAGIC, epoch, in_use, reserved: [0; _] };
+        let mut block = raw.as_bytes().to_vec();
+        seal.apply(&mut block);
+        block.resize(size.bytes(), 0);
+        block
+    }
+}
+
+/// The start of a record.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct RecordHeader {
+    checksum: U32,
+    magic: [u8; 4],
+    pub epoch: U64,
+    /// Counts the epoch's records from 0.
+    pub sequence: U32,
+    /// How many blocks the record carries.
+    pub count: U32,
+}
+const _: () = assert!(size_of::<RecordHeader>() == 24);
+
+impl RecordHeader {
+    const MAGIC: [u8; 4] = *b"RCRD";
+
+    /// The header that a block starts with, if any. Only [`Seal::holds`] on the whole record vouches for it.
+    pub fn claimed_by(block: &[u8]) -> Option<Self> {
+        Self::read_from_prefix(block)
+            .ok()
+            .map(|(header, _)| header)
+            .filter(|header| header.magic == Self::MAGIC)
+    }
+
+    /// The length in blocks of a record that carries `count` of them.
+    pub fn record_blocks(count: u64, size: BlockSize) -> u64 {
+        (size_of::<Self>() as u64 + 8 * count).div_ceil(size as u64) + count
+    }
+
+    /// Lays out and seals a record.
+    pub fn encode<'a>(
+        epoch: u64,
+        sequence: u32,
+        blocks: impl ExactSizeIterator<Item = (BlockNo, &'a [u8])> + Clone,
+        size: BlockSize,
+        seal: Seal,
+    ) -> Vec<u8> {
+        let (epoch, sequence, count) = (epoch.into(), sequence.into(), (blocks.len() as u32).into());
+        let mut record =
+            Vec::with_capacity(Self::record_blocks(blocks.len() as u64, size) as usize * size.bytes());
+        record.extend(Self { checksum: 0.into(), magic: Self::MAGIC, epoch, sequence, count }.as_bytes());
+        record.extend(blocks.clone().flat_map(|(address, _)| address.0.to_le_bytes()));
+        record.resize(record.len().next_multiple_of(size.bytes()), 0);
+        blocks.for_each(|(_, block)| record.extend_from_slice(block));
+        seal.apply(&mut record);
+        record
+    }
+
+    /// The home address and the bytes of each block in the whole `record` that this header starts.
+    pub fn decode<'a>(
+        &self,
+        record: &'a [u8],
+        size: BlockSize,
+    ) -> impl Iterator<Item = (BlockNo, &'a [u8])> + use<'a> {
+        let (head, blocks) = record.split_at(record.len() - self.count.get() as usize * size.bytes());
+        let (addresses, _) = head[size_of::<Self>()..].as_chunks();
+        addresses.iter().map(|&bytes| BlockNo(u64::from_le_bytes(bytes))).zip(blocks.chunks(size.bytes()))
+    }
+}
