@@ -56,6 +56,9 @@ pub enum Error {
     /// Never leaves the journal: a transaction needs this block read in, and then starts again.
     #[error("block {0} is not in memory")]
     Uncached(BlockNo, crate::disk::Tag),
+    /// Never leaves the journal: a transaction has to wait for room, and then starts again.
+    #[error("the running transactions fill a journal record")]
+    CommitFirst,
 }
 
 impl Error {
@@ -83,7 +86,7 @@ impl Error {
             Self::PastTheEnd => libc::ENXIO,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::Invalid(_) | Self::Superblock(_) => libc::EINVAL,
-            Self::Damaged { .. } | Self::Disk(_) | Self::Uncached(..) => libc::EIO,
+            Self::Damaged { .. } | Self::Disk(_) | Self::Uncached(..) | Self::CommitFirst => libc::EIO,
             Self::WouldWait => libc::EAGAIN,
         }
     }

@@ -1,1 +1,163 @@
-//! journal
+//! Transactions, group commit and recovery.
+//!
+//! A changed block passes through three stages, and a lookup tries them in this order:
+//!
+//! 1. **running**: changed by transactions that a crash would still undo;
+//! 2. **logged**: in a journal record, and not yet at its home address;
+//! 3. **home**: written there by a checkpoint, and in the cache like any other block.
+//!
+//! Invariants:
+//! - Transactions run one at a time, in memory. One that meets an uncached block is undone, the block is
+//!   read with no lock held, and it runs again. So nobody waits for another's disk I/O.
+//! - File data that was written in place is flushed before a record that may point to it.
+//! - A freed block is not used again until the record that frees it is durable.
+//! - A block that is running or logged is written only through the journal, even once it holds file data.
+//!   So a replay never puts an old version over a newer one.
+//! - After a failed write or flush of the journal's, nothing more is written.
+
+mod commit;
+mod data;
+pub mod recovery;
+mod transaction;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+
+pub use data::Route;
+pub use transaction::Transaction;
+
+use crate::cache::{Block, Cache};
+use crate::error::{Error, Result};
+use crate::format::{BlockNo, Corruption, RecordHeader, Seal, Superblock};
+use commit::Log;
+
+pub struct Journal {
+    cache: Cache,
+    superblock: Superblock,
+    seal: Seal,
+    /// The most blocks that one record can carry.
+    capacity_blocks: usize,
+    state: Mutex<State>,
+    /// Held through a commit or a checkpoint. Taken before `state`.
+    log: Mutex<Log>,
+    /// File data was written in place since the last commit.
+    data_unflushed: AtomicBool,
+}
+
+#[derive(Default)]
+struct State {
+    running: BTreeMap<BlockNo, Block>,
+    logged: BTreeMap<BlockNo, Block>,
+    /// Freed by the running transactions.
+    freed: RangeSet<BlockNo>,
+    /// Freed by the commit under way.
+    freeing: RangeSet<BlockNo>,
+    commits_begun: u64,
+    read_only: bool,
+    /// Why a journal that was writable no longer is.
+    failure: Option<Error>,
+}
+
+impl State {
+    fn newest(&self, address: BlockNo) -> Option<&Block> {
+        self.running.get(&address).or_else(|| self.logged.get(&address))
+    }
+
+    fn held_blocks(&self) -> usize {
+        self.running.len() + self.logged.len()
+    }
+}
+
+impl Journal {
+    /// Recovers the journal: on the disk, or only in memory if `read_only`.
+    pub fn open(cache: Cache, superblock: Superblock, read_only: bool) -> Result<Self> {
+        let found = recovery::scan(cache.disk(), &superblock)?;
+        if let Some(block) = found.damaged_at {
+            return Err(Error::damaged(block, Corruption::JournalRecord));
+        }
+        let (room, size) = (superblock.layout.journal_blocks(), superblock.layout.block_size());
+        let fitting = (0..room).rev().find(|&count| RecordHeader::record_blocks(count, size) <= room);
+        cache.charge(0, found.blocks.len());
+        let journal = Self {
+            cache,
+            superblock,
+            seal: Seal::new(superblock.uuid),
+            capacity_blocks: fitting.unwrap_or(0) as usize,
+            state: Mutex::new(State { logged: found.blocks, read_only, ..State::default() }),
+            log: Mutex::new(Log::new(found.header.epoch)),
+            data_unflushed: AtomicBool::new(false),
+        };
+        if !read_only {
+            journal.start(found.header.in_use)?;
+        }
+        Ok(journal)
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    pub fn superblock(&self) -> &Superblock {
+        &self.superblock
+    }
+
+    /// Runs `work` as one atomic change, which takes effect only if it returns `Ok`.
+    ///
+    /// `work` may run several times, so any effect outside the transaction must come after its last `?`.
+    pub fn transact<T>(&self, mut work: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        // Holding these keeps them cached, so each attempt gets further than the last.
+        let mut loaded = Vec::new();
+        loop {
+            let mut state = self.state.lock();
+            let mut transaction = Transaction::new(self, &state);
+            let error = match work(&mut transaction) {
+                Ok(value) => {
+                    transaction.into_changes().apply(&mut state, &self.cache);
+                    return Ok(value);
+                }
+                Err(error) => error,
+            };
+            let commit_frees_space = !(state.freed.is_empty() && state.freeing.is_empty());
+            drop(state);
+            match error {
+                Error::Uncached(address, tag) => loaded.extend(self.cache.load(address..address + 1, tag)?),
+                Error::CommitFirst => self.commit()?,
+                Error::NoSpace if commit_frees_space => self.commit()?,
+                Error::Damaged { .. } => return Err(error).inspect_err(|error| log::error!("{error}")),
+                _ => return Err(error),
+            }
+        }
+    }
+
+    /// Transactions wait for a commit once this many blocks are running.
+    fn running_limit(&self) -> usize {
+        (self.capacity_blocks / 2).min(self.cache.budget_blocks() / 4)
+    }
+
+    /// Whether anything would be lost by a crash now.
+    pub fn has_uncommitted(&self) -> bool {
+        !self.state.lock().running.is_empty()
+    }
+
+    /// Whether a commit now would spare transactions from waiting for one soon.
+    pub fn is_filling_up(&self) -> bool {
+        self.state.lock().running.len() >= self.running_limit() * 3 / 4
+    }
+
+    /// Fails if nothing may be changed.
+    pub fn check_writable(&self) -> Result<()> {
+        if self.state.lock().read_only { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+
+    /// Stops all writing for good. What was committed is safe; fsync reports `cause` from now on.
+    pub fn fail(&self, cause: &Error) {
+        let mut state = self.state.lock();
+        if !std::mem::replace(&mut state.read_only, true) {
+            log::error!("{cause}; the file system is now read-only");
+            state.failure = Some(cause.clone());
+        }
+    }
+}

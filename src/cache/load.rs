@@ -1,0 +1,150 @@
+//! Bringing blocks in from the disk.
+//!
+//! A read runs without the lock and is listed as a [`Load`] meanwhile. So a second miss on the same
+//! block waits for the first, and a write can tell a read that what it brings back is out of date.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::MutexGuard;
+
+use super::{Block, Cache, State, patience};
+use crate::disk::{Operation, Tag};
+use crate::error::Result;
+use crate::format::BlockNo;
+
+/// A read under way. No two overlap.
+pub struct Load {
+    pub span: Range<BlockNo>,
+    /// What was written since it began.
+    pub overtaken: Vec<Range<BlockNo>>,
+}
+
+impl State {
+    fn is_loading(&self, address: BlockNo) -> bool {
+        self.loads.iter().any(|load| load.span.contains(&address))
+    }
+
+    /// The part of `span` around `needed` that nobody is loading, less what is resident at its ends.
+    fn trim(&self, mut span: Range<BlockNo>, needed: BlockNo) -> Range<BlockNo> {
+        for load in &self.loads {
+            if load.span.start > needed {
+                span.end = span.end.min(load.span.start);
+            } else {
+                span.start = span.start.max(load.span.end);
+            }
+        }
+        while self.resident.contains(span.start) {
+            span.start.0 += 1;
+        }
+        while self.resident.contains(BlockNo(span.end.0 - 1)) {
+            span.end.0 -= 1;
+        }
+        span
+    }
+}
+
+impl Cache {
+    /// Reads consecutive blocks of a file without a copy, if the disk is one that lends them.
+    pub fn borrow_data(&self, first: BlockNo, count: usize, tag: Tag) -> Result<Option<&[u8]>> {
+        if self.disk.rewards_batching() {
+            return Ok(None);
+        }
+        self.may_start(Operation::Read)?;
+        let lent =
+            self.disk.lend(self.layout.sector_of(first), count * self.block_bytes(), tag).transpose()?;
+        self.misses.fetch_add(lent.map_or(0, |_| count as u64), Relaxed);
+        Ok(lent)
+    }
+
+    /// Fills `buffer` with consecutive blocks of a file. A disk as quick as memory is read directly.
+    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], tag: Tag) -> Result<()> {
+        let count = (buffer.len() / self.block_bytes()) as u64;
+        if self.disk.rewards_batching() {
+            let blocks = self.load(first..first + count, tag)?;
+            buffer
+                .chunks_mut(self.block_bytes())
+                .zip(blocks)
+                .for_each(|(to, from)| to.copy_from_slice(&from));
+            return Ok(());
+        }
+        self.may_start(Operation::Read)?;
+        self.misses.fetch_add(count, Relaxed);
+        Ok(self.disk.read(self.layout.sector_of(first), buffer, tag)?)
+    }
+
+    /// Returns the blocks, reading those that are missing. They stay in the cache while the result lives.
+    pub fn load(&self, wanted: Range<BlockNo>, tag: Tag) -> Result<Vec<Block>> {
+        let mut blocks = Vec::with_capacity((wanted.end - wanted.start) as usize);
+        let mut next = wanted.start;
+        let mut read_until = wanted.start;
+        let mut state = self.state.lock();
+        while next < wanted.end {
+            if let Some(block) = state.resident.get(next) {
+                blocks.push(block.clone());
+                next.0 += 1;
+            } else if state.is_loading(next) {
+                patience::may_wait()?;
+                self.load_ended.wait(&mut state);
+            } else {
+                self.may_start(Operation::Read)?;
+                self.count_hits_between(read_until, next, tag);
+                read_until = self.read_around(&mut state, next..wanted.end, tag)?.min(wanted.end);
+                self.misses.fetch_add(read_until - next, Relaxed);
+            }
+        }
+        self.count_hits_between(read_until, wanted.end, tag);
+        self.evict(&mut state);
+        Ok(blocks)
+    }
+
+    fn count_hits_between(&self, start: BlockNo, end: BlockNo, tag: Tag) {
+        if start < end {
+            self.count_hits(start, (end - start) as usize, tag);
+        }
+    }
+
+    /// Reads the first of `wanted` and what is worth taking along. Returns where the read ended.
+    fn read_around(
+        &self,
+        state: &mut MutexGuard<State>,
+        wanted: Range<BlockNo>,
+        tag: Tag,
+    ) -> Result<BlockNo> {
+        if self.disk.rewards_batching() {
+            let mut span = state.read_ahead.plan(&wanted);
+            span.end = span.end.min(BlockNo(self.layout.total_blocks()));
+            let span = state.trim(span, wanted.start);
+            let only_wanted = span.start == wanted.start && span.end <= wanted.end;
+            match self.read_span(state, span, tag) {
+                // A bad sector among the neighbours is no reason to fail.
+                Err(_) if !only_wanted => {}
+                result => return result,
+            }
+        }
+        if state.resident.contains(wanted.start) || state.is_loading(wanted.start) {
+            return Ok(wanted.start);
+        }
+        let span = state.trim(wanted.clone(), wanted.start);
+        self.read_span(state, span, tag)
+    }
+
+    fn read_span(&self, state: &mut MutexGuard<State>, span: Range<BlockNo>, tag: Tag) -> Result<BlockNo> {
+        state.loads.push(Load { span: span.clone(), overtaken: Vec::new() });
+        let blocks = MutexGuard::unlocked(state, || {
+            let mut bytes = vec![0; (span.end - span.start) as usize * self.block_bytes()];
+            let read = self.disk.read(self.layout.sector_of(span.start), &mut bytes, tag);
+            read.map(|()| bytes.chunks(self.block_bytes()).map(Block::raw).collect::<Vec<_>>())
+        });
+        let index = state.loads.iter().position(|load| load.span == span).expect("only we remove our load");
+        let load = state.loads.swap_remove(index);
+        self.load_ended.notify_all();
+        for (address, block) in (span.start.0..).map(BlockNo).zip(blocks?) {
+            let is_current = !load.overtaken.iter().any(|written| written.contains(&address));
+            if is_current && !state.resident.contains(address) {
+                state.resident.insert(address, block);
+            }
+        }
+        Ok(span.end)
+    }
+}

@@ -1,0 +1,73 @@
+//! How much to read for a miss.
+//!
+//! A seek costs as much as passing over a megabyte, so a miss brings its neighbours along. This looks
+//! at addresses on the disk, not at files: a directory of small files is read ahead like one large file.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::format::{BlockNo, BlockSize};
+
+const FIRST_WINDOW_BYTES: usize = 128 << 10;
+const MAX_WINDOW_BYTES: usize = 2 << 20;
+const MAX_STREAMS: usize = 8;
+
+/// A recent read, which the next may continue.
+struct Stream {
+    end: BlockNo,
+    window_blocks: u64,
+}
+
+pub struct ReadAhead {
+    streams: VecDeque<Stream>,
+    first_window_blocks: u64,
+    max_window_blocks: u64,
+}
+
+impl ReadAhead {
+    pub fn new(size: BlockSize, budget_blocks: usize) -> Self {
+        let blocks = |bytes: usize| (bytes / size.bytes()).min(budget_blocks / 8) as u64;
+        Self {
+            streams: VecDeque::new(),
+            first_window_blocks: blocks(FIRST_WINDOW_BYTES),
+            max_window_blocks: blocks(MAX_WINDOW_BYTES),
+        }
+    }
+
+    /// The blocks to read when `wanted` are missing. A miss just ahead of a stream continues it, over the
+    /// gap and with twice the window. Any other starts a stream.
+    pub fn plan(&mut self, wanted: &Range<BlockNo>) -> Range<BlockNo> {
+        let is_near =
+            |stream: &Stream| (stream.end..stream.end + stream.window_blocks).contains(&wanted.start);
+        let continued = self.streams.iter().position(is_near).and_then(|index| self.streams.remove(index));
+        let (start, window_blocks) = match continued {
+            Some(stream) => (stream.end, (stream.window_blocks * 2).min(self.max_window_blocks)),
+            None => {
+                let behind = wanted.start.0 % (self.first_window_blocks / 2);
+                (BlockNo(wanted.start.0 - behind), self.first_window_blocks)
+            }
+        };
+        let end = wanted.end.max(start + window_blocks);
+        self.streams.truncate(MAX_STREAMS - 1);
+        self.streams.push_front(Stream { end, window_blocks });
+        start..end
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_grows_and_a_jump_starts_small() {
+        let mut read_ahead = ReadAhead::new(BlockSize::Large, 16384);
+        let mut plan = |block| {
+            let span = read_ahead.plan(&(BlockNo(block)..BlockNo(block + 1)));
+            span.start.0..span.end.0
+        };
+        assert_eq!(plan(100), 96..128);
+        assert_eq!(plan(130), 128..192);
+        assert_eq!(plan(9000), 8992..9024);
+        assert_eq!(plan(192), 192..320);
+    }
+}

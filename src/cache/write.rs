@@ -1,0 +1,78 @@
+//! Writing blocks to their homes: sorted by address, with neighbours merged into one request.
+
+use std::ops::Range;
+
+use super::{Block, Cache};
+use crate::disk::Tag;
+use crate::error::Result;
+use crate::format::BlockNo;
+
+/// Merging costs a copy, so requests grow only to a size that the processor's cache holds.
+const MAX_MERGED_BYTES: usize = 512 << 10;
+
+/// Whole blocks, and where they go.
+#[derive(Clone, Copy)]
+pub struct Run<'a> {
+    pub address: BlockNo,
+    pub bytes: &'a [u8],
+    pub tag: Tag,
+}
+
+impl Cache {
+    /// Writes runs that do not overlap, in one sweep of the head. Only runs with the same tag merge.
+    pub fn write_sorted(&self, runs: &mut [Run]) -> Result<()> {
+        runs.sort_unstable_by_key(|run| run.address);
+        let mut merged = Vec::new();
+        let mut rest = &*runs;
+        while let [first, ..] = rest {
+            let (neighbours, later) = rest.split_at(self.mergeable(rest));
+            if neighbours.len() == 1 {
+                self.write(*first)?;
+            } else {
+                merged.clear();
+                neighbours.iter().for_each(|run| merged.extend_from_slice(run.bytes));
+                self.write(Run { bytes: &merged, ..*first })?;
+            }
+            rest = later;
+        }
+        Ok(())
+    }
+
+    /// How many of the first `runs` make one request.
+    fn mergeable(&self, runs: &[Run]) -> usize {
+        let mut total_bytes = runs[0].bytes.len();
+        let joins = |pair: &&[Run]| {
+            total_bytes += pair[1].bytes.len();
+            self.blocks_of(&pair[0]).end == pair[1].address
+                && pair[0].tag == pair[1].tag
+                && total_bytes <= MAX_MERGED_BYTES
+        };
+        1 + runs.windows(2).take_while(joins).count()
+    }
+
+    /// Writes one run, and forgets what it replaces. After a failure nobody knows what is there either.
+    pub fn write(&self, run: Run) -> Result<()> {
+        let result = self.disk.write(self.layout.sector_of(run.address), run.bytes, run.tag);
+        let written = self.blocks_of(&run);
+        let mut state = self.state.lock();
+        (written.start.0..written.end.0).for_each(|number| state.resident.remove(BlockNo(number)));
+        for load in &mut state.loads {
+            if load.span.start < written.end && written.start < load.span.end {
+                load.overtaken.push(written.clone());
+            }
+        }
+        Ok(result?)
+    }
+
+    /// Keeps blocks that were just written, since they may well be read again.
+    pub fn keep(&self, written: impl IntoIterator<Item = (BlockNo, Block)>) {
+        let mut state = self.state.lock();
+        written.into_iter().for_each(|(address, block)| state.resident.insert(address, block));
+        self.evict(&mut state);
+    }
+
+    /// The addresses that a run covers.
+    pub fn blocks_of(&self, run: &Run) -> Range<BlockNo> {
+        run.address..run.address + (run.bytes.len() / self.block_bytes()) as u64
+    }
+}

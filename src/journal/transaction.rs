@@ -1,0 +1,150 @@
+//! One atomic change. It works on private copies of blocks, so undoing it is dropping it.
+
+use std::ops::Range;
+
+use super::{Journal, State};
+use crate::cache::{Block, Cache, expect_kind};
+use crate::disk::Tag;
+use crate::error::{Error, Result};
+use crate::format::{BlockKind, BlockNo, InodeNo, Superblock};
+
+/// A long change stops for others once it has touched this many blocks.
+const MAX_STEP_BLOCKS: usize = 64;
+
+pub struct Transaction<'a> {
+    journal: &'a Journal,
+    state: &'a State,
+    changes: Changes,
+}
+
+#[derive(Default)]
+pub(super) struct Changes {
+    blocks: Vec<(BlockNo, Block)>,
+    freed: Vec<Range<BlockNo>>,
+}
+
+impl<'a> Transaction<'a> {
+    pub(super) fn new(journal: &'a Journal, state: &'a State) -> Self {
+        Self { journal, state, changes: Changes::default() }
+    }
+
+    pub(super) fn into_changes(self) -> Changes {
+        self.changes
+    }
+
+    pub fn superblock(&self) -> &'a Superblock {
+        &self.journal.superblock
+    }
+
+    fn position(&self, address: BlockNo) -> Option<usize> {
+        self.changes.blocks.iter().position(|&(changed, _)| changed == address)
+    }
+
+    /// The newest version of a metadata block. `owner` only labels a read of the disk.
+    pub fn read(&self, address: BlockNo, kind: BlockKind, owner: Option<InodeNo>) -> Result<Block> {
+        if let Some(index) = self.position(address) {
+            return expect_kind(self.changes.blocks[index].1.clone(), address, kind);
+        }
+        let tag = Tag { content: kind.content(), file: owner.map(|inode| inode.0) };
+        let block = match self.state.newest(address) {
+            Some(block) => block.clone(),
+            None => self.journal.cache.metadata(address)?.ok_or(Error::Uncached(address, tag))?,
+        };
+        self.journal.cache.count_hits(address, 1, tag);
+        expect_kind(block, address, kind)
+    }
+
+    /// A metadata block to change, header included.
+    pub fn modify(&mut self, address: BlockNo, kind: BlockKind) -> Result<&mut [u8]> {
+        let block = self.read(address, kind, None)?;
+        self.put(address, block)
+    }
+
+    /// A new, empty metadata block, whatever was at `address` before.
+    pub fn create(&mut self, address: BlockNo, kind: BlockKind) -> Result<&mut [u8]> {
+        self.put(address, Block::empty(kind, address, self.superblock().layout.block_size()))
+    }
+
+    /// Changes a block of file data as part of this transaction.
+    pub fn put_data(&mut self, address: BlockNo, block: Block) -> Result<()> {
+        self.put(address, block).map(drop)
+    }
+
+    fn put(&mut self, address: BlockNo, block: Block) -> Result<&mut [u8]> {
+        let index = match self.position(address) {
+            Some(index) => {
+                self.changes.blocks[index].1 = block;
+                index
+            }
+            None => {
+                self.check_room()?;
+                self.changes.blocks.push((address, block));
+                self.changes.blocks.len() - 1
+            }
+        };
+        Ok(self.changes.blocks[index].1.bytes_mut())
+    }
+
+    /// Makes sure that one record could still carry everything, with one block more.
+    fn check_room(&self) -> Result<()> {
+        let (running, own) = (self.state.running.len(), self.changes.blocks.len());
+        self.check_writable()?;
+        if own >= self.journal.capacity_blocks {
+            Err(Error::NoSpace)
+        } else if running >= self.journal.running_limit() || running + own >= self.journal.capacity_blocks {
+            Err(Error::CommitFirst)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Fails if nothing may be changed.
+    pub fn check_writable(&self) -> Result<()> {
+        if self.state.read_only { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+
+    /// Whether a long change should end this step, and go on in another transaction.
+    pub fn is_step_full(&self) -> bool {
+        self.changes.blocks.len() >= (self.journal.capacity_blocks / 2).min(MAX_STEP_BLOCKS)
+    }
+
+    /// Notes blocks whose bits were cleared. They stay off limits until that is durable.
+    pub fn note_freed(&mut self, blocks: Range<BlockNo>) {
+        self.changes.freed.push(blocks);
+    }
+
+    /// The first stretch of `blocks` that a crash could not give back to an earlier owner.
+    pub fn first_reusable(&self, mut blocks: Range<BlockNo>) -> Option<Range<BlockNo>> {
+        while !blocks.is_empty() {
+            let earlier = [&self.state.freed, &self.state.freeing].map(|set| set.overlapping(&blocks).next());
+            let own = self
+                .changes
+                .freed
+                .iter()
+                .filter(|freed| freed.start < blocks.end && blocks.start < freed.end);
+            match earlier.into_iter().flatten().chain(own).min_by_key(|freed| freed.start) {
+                None => return Some(blocks),
+                Some(freed) if freed.start > blocks.start => return Some(blocks.start..freed.start),
+                Some(freed) => blocks.start = freed.end,
+            }
+        }
+        None
+    }
+}
+
+impl Changes {
+    /// Joins the running transactions.
+    pub(super) fn apply(self, state: &mut State, cache: &Cache) {
+        let held_before = state.held_blocks();
+        for (address, block) in self.blocks {
+            if state.running.insert(address, block).is_none() {
+                cache.discard(address);
+            }
+        }
+        for blocks in self.freed {
+            state.running.extract_if(blocks.clone(), |_, _| true).for_each(drop);
+            state.freed.insert(blocks);
+        }
+        cache.charge(held_before, state.held_blocks());
+    }
+}
