@@ -1,0 +1,202 @@
+//! What a disk holds, and so what its geometry is, and whether it may be used as asked.
+
+use std::io;
+
+use super::{Access, Shape, invalid};
+use crate::disk::Geometry;
+use crate::format::{SUPERBLOCK_BYTES, Superblock, SuperblockError};
+
+const PIECE_BYTES: u64 = 64 << 10;
+/// How much of each end of a disk is searched for data, where its holes cannot be told.
+const END_BYTES: u64 = 1 << 20;
+
+/// Marks that other formats leave: the offset, the bytes, and what they mean.
+const SIGNATURES: [(usize, &[u8], &str); 8] = [
+    (0x438, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
+    (0, b"XFSB", "an XFS file system"),
+    (3, b"NTFS    ", "an NTFS file system"),
+    (0, b"hsqs", "a SquashFS file system"),
+    (0, b"QFI\xfb", "a qcow2 image"),
+    (0, b"LUKS\xba\xbe", "a LUKS volume"),
+    (0, b"\x1f\x8b", "gzip data"),
+    (510, b"\x55\xaa", "a partition table or a FAT file system"),
+];
+
+/// Fills a buffer from a byte offset. Both are multiples of 256, unless the medium ends there.
+pub(super) type ReadAt<'a> = &'a dyn Fn(u64, &mut [u8]) -> io::Result<()>;
+
+/// Storage whose geometry is not yet known.
+pub(super) struct Medium<'a> {
+    pub total_bytes: u64,
+    /// The geometry that a disk server insists on.
+    pub served: Option<Geometry>,
+    /// For an image file only: the first offset, from this one on, that is not in a hole.
+    pub next_data: Option<&'a dyn Fn(u64) -> u64>,
+    pub read_at: ReadAt<'a>,
+}
+
+/// What a command needs to find on a disk.
+#[derive(Clone, Copy)]
+pub(super) enum Expect {
+    FileSystem,
+    /// A file system, of which a backup superblock may be the only sign.
+    DamagedFileSystem,
+    /// Nothing, or with `force` anything: it is about to be formatted.
+    Blank {
+        shape: Shape,
+        force: bool,
+    },
+    Anything {
+        shape: Shape,
+    },
+}
+
+impl Expect {
+    /// The geometry of the image to make, if there is none.
+    pub fn new_geometry(self) -> Option<io::Result<Geometry>> {
+        match self {
+            Self::FileSystem | Self::DamagedFileSystem => None,
+            Self::Blank { shape, .. } => Some(shape.geometry().and_then(check_formattable)),
+            Self::Anything { shape } => Some(shape.geometry()),
+        }
+    }
+}
+
+impl Medium<'_> {
+    /// The geometry to use, if the medium holds what is expected.
+    pub fn identify(&self, expect: Expect, access: Access) -> io::Result<Geometry> {
+        let start = self.read(0, 4096)?;
+        match (expect, Superblock::parse(&start)) {
+            (Expect::Blank { shape, force }, found) => {
+                let kept = found.as_ref().ok().filter(|_| shape == Shape::default());
+                let kept = kept.and_then(|superblock| self.geometry_of(superblock).ok());
+                let geometry = check_formattable(kept.map_or_else(|| self.fit(shape), Ok)?)?;
+                if !force && let Some(what) = self.describe_data(&start, found)? {
+                    let why = format!("it holds {what}; use --force to erase it");
+                    return Err(io::Error::new(io::ErrorKind::AlreadyExists, why));
+                }
+                Ok(geometry)
+            }
+            (Expect::Anything { shape }, Ok(superblock)) => shape.confirm(self.geometry_of(&superblock)?),
+            (Expect::Anything { shape }, Err(_)) => match self.backup()? {
+                Some(superblock) if shape == Shape::default() => self.geometry_of(&superblock),
+                _ => self.fit(shape),
+            },
+            (_, Ok(superblock)) => self.open(&superblock, access),
+            (
+                _,
+                Err(lost @ (SuperblockError::Blank | SuperblockError::Foreign | SuperblockError::Damaged)),
+            ) => {
+                // Another mkfs leaves our backups behind, and a repair from them would ruin its work.
+                if let (SuperblockError::Foreign, Some(what)) = (&lost, signature(&start)) {
+                    return Err(unusable(format!("{lost}: it holds {what}")));
+                }
+                match (self.backup()?, expect) {
+                    (Some(superblock), Expect::DamagedFileSystem) => self.open(&superblock, access),
+                    (Some(_), _) => Err(unusable(SuperblockError::Damaged)),
+                    (None, _) => Err(unusable(without_backup(lost))),
+                }
+            }
+            (_, Err(error)) => Err(unusable(error)),
+        }
+    }
+
+    fn read(&self, offset: u64, length_bytes: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length_bytes.min(self.total_bytes.saturating_sub(offset)) as usize];
+        (self.read_at)(offset, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn fit(&self, shape: Shape) -> io::Result<Geometry> {
+        match self.served {
+            Some(served) => shape.confirm(served),
+            None => shape.geometry_within(self.total_bytes, self.next_data.is_some()),
+        }
+    }
+
+    fn open(&self, superblock: &Superblock, access: Access) -> io::Result<Geometry> {
+        if access == Access::ReadWrite {
+            superblock.check_writable().map_err(unusable)?;
+        }
+        self.geometry_of(superblock)
+    }
+
+    fn geometry_of(&self, superblock: &Superblock) -> io::Result<Geometry> {
+        let geometry = superblock.layout.geometry();
+        let (found, needed) = (self.total_bytes, geometry.total_bytes());
+        if let Some(served) = self.served.filter(|&served| served != geometry) {
+            return Err(unusable(format!(
+                "it is served as {served} but formatted as {geometry}; serve it as that"
+            )));
+        }
+        if found < needed {
+            let remedy = format!("restore it, or extend it with `truncate -s {needed}` and run fsck");
+            return Err(unusable(format!("truncated: it has {found} of its {needed} bytes; {remedy}")));
+        }
+        Ok(geometry)
+    }
+
+    /// A backup superblock that lies where it says it should, unlike one in a stored file.
+    fn backup(&self) -> io::Result<Option<Superblock>> {
+        for offset in Superblock::backup_offsets(self.total_bytes) {
+            if let Ok(superblock) = Superblock::parse(&self.read(offset, SUPERBLOCK_BYTES as u64)?) {
+                let block_bytes = superblock.layout.block_size() as u64;
+                if superblock.layout.backups().any(|block| block.0 * block_bytes == offset) {
+                    return Ok(Some(superblock));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn describe_data(
+        &self,
+        start: &[u8],
+        found: Result<Superblock, SuperblockError>,
+    ) -> io::Result<Option<&str>> {
+        Ok(match found {
+            Err(SuperblockError::Blank) if self.backup()?.is_some() => {
+                Some("a damaged platterfs file system")
+            }
+            Err(SuperblockError::Blank) => (!self.is_all_zeros()?).then_some("data"),
+            Err(SuperblockError::Foreign) => Some(signature(start).unwrap_or("data")),
+            _ => Some("a platterfs file system"),
+        })
+    }
+
+    fn is_all_zeros(&self) -> io::Result<bool> {
+        let last_end = self.total_bytes.saturating_sub(END_BYTES) / PIECE_BYTES * PIECE_BYTES;
+        let skip_middle = |offset: u64| if offset < END_BYTES { offset } else { offset.max(last_end) };
+        let next = self.next_data.unwrap_or(&skip_middle);
+        let mut offset = next(0);
+        while offset < self.total_bytes {
+            if self.read(offset, PIECE_BYTES)?.iter().fold(0, |all, byte| all | byte) != 0 {
+                return Ok(false);
+            }
+            offset = next(offset + PIECE_BYTES);
+        }
+        Ok(true)
+    }
+}
+
+fn signature(start: &[u8]) -> Option<&'static str> {
+    let is_there =
+        |offset: usize, mark: &[u8]| start.get(offset..).is_some_and(|rest| rest.starts_with(mark));
+    SIGNATURES.iter().find(|(offset, mark, _)| is_there(*offset, mark)).map(|&(.., what)| what)
+}
+
+fn without_backup(lost: SuperblockError) -> String {
+    match lost {
+        SuperblockError::Blank => format!("{lost}; run `platterfs mkfs` on it first"),
+        SuperblockError::Damaged => "the superblock is damaged, and no backup of it is left".into(),
+        _ => format!("{lost}; check the name, or erase it with `platterfs mkfs --force`"),
+    }
+}
+
+fn check_formattable(geometry: Geometry) -> io::Result<Geometry> {
+    Superblock::new(geometry, uuid::Uuid::nil()).map(|_| geometry).map_err(invalid)
+}
+
+fn unusable(why: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why.to_string())
+}

@@ -1,0 +1,101 @@
+//! Opening, locking and making images. The lock is flock(2), so it ends with the last user of the file.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+
+use super::holder::Holder;
+use super::identify::{Expect, Medium};
+use super::{Access, invalid};
+use crate::disk::{Geometry, Image};
+
+/// Opens the image at `path`, or makes it. Also says whether it is being observed without a lock.
+pub(super) fn open(
+    path: &Path,
+    access: Access,
+    expect: Expect,
+    holder: &Holder,
+) -> io::Result<(Image, bool)> {
+    let (mut file, is_new) = match (open_existing(path, access, holder), expect.new_geometry()) {
+        (Err(error), Some(geometry)) if error.kind() == io::ErrorKind::NotFound => {
+            geometry?;
+            (
+                OpenOptions::new()
+                    .read(true)
+                    .write(true)
+                    .create(true)
+                    .truncate(false)
+                    .mode(0o600)
+                    .open(path)?,
+                true,
+            )
+        }
+        (Err(error), None) if error.kind() == io::ErrorKind::NotFound => {
+            return Err(io::Error::new(error.kind(), "no such image; `platterfs mkfs` makes one"));
+        }
+        (opened, _) => (opened?, false),
+    };
+    let live = match holder.outwait(|| lock(&file, access)) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy && access == Access::Observe => true,
+        locked => locked.map(|()| false)?,
+    };
+    let total_bytes = file.seek(SeekFrom::End(0))?;
+    let geometry = match expect.new_geometry().filter(|_| total_bytes == 0) {
+        Some(geometry) => extend(&file, path, geometry?, is_new)?,
+        None => identify(&file, total_bytes, access, expect)?,
+    };
+    Ok((Image::new(file, geometry)?, live))
+}
+
+fn open_existing(path: &Path, access: Access, holder: &Holder) -> io::Result<File> {
+    let kind = fs::metadata(path)?.file_type();
+    if !kind.is_file() && !kind.is_block_device() {
+        let what = if kind.is_dir() { "a directory" } else { "a special file" };
+        return Err(invalid(format!("it is {what}; a disk is an image file or a block device")));
+    }
+    // With O_EXCL the kernel refuses a device that it has mounted itself.
+    let flags = if kind.is_block_device() && access != Access::Observe { libc::O_EXCL } else { 0 };
+    holder.outwait(|| {
+        OpenOptions::new().read(true).write(access == Access::ReadWrite).custom_flags(flags).open(path)
+    })
+}
+
+fn lock(file: &File, access: Access) -> io::Result<()> {
+    match if access == Access::Observe { file.try_lock_shared() } else { file.try_lock() } {
+        Ok(()) => Ok(()),
+        Err(TryLockError::WouldBlock) => Err(io::ErrorKind::ResourceBusy.into()),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
+}
+
+fn identify(file: &File, total_bytes: u64, access: Access, expect: Expect) -> io::Result<Geometry> {
+    let next_data = |offset| match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
+        Err(rustix::io::Errno::NXIO) => total_bytes,
+        found => found.unwrap_or(offset),
+    };
+    let next_data = file.metadata()?.is_file().then_some(&next_data as &dyn Fn(u64) -> u64);
+    let read_at = &|offset, buffer: &mut [u8]| file.read_exact_at(buffer, offset);
+    Medium { total_bytes, served: None, next_data, read_at }.identify(expect, access)
+}
+
+/// Turns an empty file into a blank image whose size and name outlast a crash of the host.
+fn extend(file: &File, path: &Path, geometry: Geometry, is_new: bool) -> io::Result<Geometry> {
+    let size_bytes = geometry.total_bytes();
+    if let Err(error) = file.set_len(size_bytes) {
+        if is_new {
+            fs::remove_file(path)?;
+        }
+        return Err(io::Error::new(
+            error.kind(),
+            format!("the host refuses a file of {size_bytes} bytes: {error}"),
+        ));
+    }
+    file.sync_all()?;
+    match path.canonicalize()?.parent().map(File::open) {
+        Some(Ok(directory)) => directory.sync_all()?,
+        // A directory that may be written but not read cannot be opened to be synced alone.
+        _ => rustix::fs::syncfs(file)?,
+    }
+    Ok(geometry)
+}
