@@ -1,0 +1,129 @@
+//! Differences, and how they are put to the user: what each side said, and a command that shows it again.
+
+use std::fmt::Write;
+
+use super::{Pair, say};
+use crate::text::Escaped;
+
+const SHOWN_DIFFERENCES: usize = 10;
+const SHOWN_CHARACTERS: usize = 400;
+
+/// One thing that the two sides disagree about. All of it is text that is safe to print.
+pub struct Difference {
+    pub what: String,
+    pub subject: String,
+    pub reference: String,
+}
+
+impl Difference {
+    pub fn between(what: &str, subject: &str, reference: &str) -> Option<Self> {
+        (subject != reference).then(|| Self {
+            what: what.into(),
+            subject: subject.into(),
+            reference: reference.into(),
+        })
+    }
+}
+
+/// Whether `subject` agrees with `reference` in every word on which a second reference, `control`, does.
+pub fn alike(subject: &str, reference: &str, control: &str) -> bool {
+    if subject == reference || subject == control {
+        return true;
+    }
+    if reference == control {
+        return false;
+    }
+    let [subject, reference, control] =
+        [subject, reference, control].map(|text| text.split_whitespace().collect::<Vec<_>>());
+    subject.len() == reference.len()
+        && reference.len() == control.len()
+        && (0..subject.len()).all(|at| subject[at] == reference[at] || reference[at] != control[at])
+}
+
+pub fn report(heading: &str, differences: &[Difference]) {
+    say(format_args!("DIFFERENT: {heading}"));
+    for Difference { what, subject, reference } in differences.iter().take(SHOWN_DIFFERENCES) {
+        say(format_args!(
+            "  {what}\n    subject:   {}\n    reference: {}",
+            clipped(subject),
+            clipped(reference)
+        ));
+    }
+    if differences.len() > SHOWN_DIFFERENCES {
+        say(format_args!("  and {} more", differences.len() - SHOWN_DIFFERENCES));
+    }
+}
+
+fn clipped(text: &str) -> String {
+    text.char_indices().nth(SHOWN_CHARACTERS).map_or(text.into(), |(at, _)| format!("{}…", &text[..at]))
+}
+
+/// Prints a shell command that runs `compare ARGUMENTS` on the same sides, with `input` if there is any.
+pub fn report_repeat(pair: &Pair, arguments: &str, input: Option<&[u8]>) {
+    let mut command = String::from("platterfs compare");
+    for (flag, side) in [("--subject", &pair.subject), ("--reference", &pair.reference)] {
+        if let Some(directory) = side.given_directory() {
+            let _ = write!(command, " {flag} {}", quoted(directory.as_os_str().as_encoded_bytes()));
+        }
+    }
+    let command = format!("{command} {arguments}");
+    say(format_args!("To see it again:\n{}", input.map_or(command.clone(), |input| fed(&command, input))));
+}
+
+/// `command` with `input`, which ends in a newline, on its standard input.
+fn fed(command: &str, input: &[u8]) -> String {
+    let Some(text) = printable(input) else {
+        return format!("{} | {command}", printf(input));
+    };
+    let mut marker = String::from("END");
+    while text.lines().any(|line| line == marker) {
+        marker.push('_');
+    }
+    format!("{command} <<'{marker}'\n{text}{marker}")
+}
+
+/// `bytes` as one word for the shell.
+pub fn quoted(bytes: &[u8]) -> String {
+    let word = printable(bytes).and_then(|text| shlex::try_quote(text).ok());
+    word.map_or_else(|| format!("\"$({})\"", printf(bytes)), String::from)
+}
+
+/// `bytes` as text, unless some of them would act on a terminal.
+fn printable(bytes: &[u8]) -> Option<&str> {
+    let text = str::from_utf8(bytes).ok()?;
+    text.split(['\n', '\t', '\\']).all(|part| Escaped(part.as_bytes()).to_string() == part).then_some(text)
+}
+
+/// A command that prints exactly `bytes`.
+fn printf(bytes: &[u8]) -> String {
+    let plain = |byte: u8| (b' '..=b'~').contains(&byte) && !b"'\\%-".contains(&byte);
+    let escape =
+        |&byte: &u8| if plain(byte) { char::from(byte).to_string() } else { format!("\\{byte:03o}") };
+    format!("printf '{}'", bytes.iter().map(escape).collect::<String>())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shell(command: &str) -> Vec<u8> {
+        assert!(printable(command.as_bytes()).is_some(), "{command:?}");
+        std::process::Command::new("sh").args(["-c", command]).output().unwrap().stdout
+    }
+
+    #[test]
+    fn any_bytes_survive_the_shell_and_stay_text() {
+        for bytes in [&b"plain"[..], b"END\n$(id) 'q' \\", b"-\x1b[2J\xff%s'\\"] {
+            assert_eq!(shell(&format!("printf %s {}", quoted(bytes))), bytes);
+            let line = [bytes, b"\n"].concat();
+            assert_eq!(shell(&fed("cat", &line)), line);
+        }
+    }
+
+    #[test]
+    fn only_words_that_vary_on_the_reference_are_excused() {
+        assert!(alike("inode 7 mode 644", "inode 12 mode 644", "inode 13 mode 644"));
+        assert!(!alike("inode 7 mode 600", "inode 12 mode 644", "inode 13 mode 644"));
+        assert!(!alike("a  b", "a b", "a b"));
+    }
+}

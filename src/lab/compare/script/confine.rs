@@ -1,0 +1,65 @@
+//! Makes everything read-only for a command, except the directories that it is meant to work in.
+//!
+//! A script with lines taken out is no longer what its author wrote: without its `cd`, an `rm -r *` lands
+//! somewhere else. So shrunken scripts run only this way, in a mount namespace of their own.
+
+use std::ffi::{CStr, CString};
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use rustix::fs::{Mode, OFlags};
+use rustix::process::{getegid, geteuid};
+
+/// The command starts in `folder`. Where the kernel will not confine it, it fails to start.
+pub fn confine(command: &mut Command, folder: &Path, temporary: &Path) -> io::Result<()> {
+    let c_string = |path: &Path| CString::new(path.as_os_str().as_encoded_bytes());
+    let writable = [c_string(folder)?, c_string(temporary)?];
+    let identity = [
+        (c"/proc/self/setgroups", "deny".to_string()),
+        (c"/proc/self/uid_map", format!("{0} {0} 1", geteuid().as_raw())),
+        (c"/proc/self/gid_map", format!("{0} {0} 1", getegid().as_raw())),
+    ];
+    let enter = move || {
+        if !geteuid().is_root() {
+            unshare(CloneFlags::CLONE_NEWUSER)?;
+            for (file, text) in &identity {
+                rustix::io::write(rustix::fs::open(*file, OFlags::WRONLY, Mode::empty())?, text.as_bytes())?;
+            }
+        }
+        unshare(CloneFlags::CLONE_NEWNS)?;
+        let none = None::<&CStr>;
+        mount(none, c"/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none)?;
+        set_read_only(c"/", true)?;
+        for directory in writable.iter().map(CString::as_c_str) {
+            mount(Some(directory), directory, none, MsFlags::MS_BIND, none)?;
+            set_read_only(directory, false)?;
+        }
+        Ok(rustix::process::chdir(writable[0].as_c_str())?)
+    };
+    // SAFETY: between fork and exec, `enter` only makes system calls, on memory that was prepared above.
+    unsafe { command.pre_exec(enter) };
+    Ok(())
+}
+
+/// Applies to the mount at `path` and all below it.
+fn set_read_only(path: &CStr, read_only: bool) -> io::Result<()> {
+    let (attr_set, attr_clr) =
+        if read_only { (libc::MOUNT_ATTR_RDONLY, 0) } else { (0, libc::MOUNT_ATTR_RDONLY) };
+    let change = libc::mount_attr { attr_set, attr_clr, propagation: 0, userns_fd: 0 };
+    // SAFETY: no crate wraps mount_setattr. The path and the structure outlive the call, and the size is right.
+    let status = unsafe {
+        libc::syscall(
+            libc::SYS_mount_setattr,
+            libc::AT_FDCWD,
+            path.as_ptr(),
+            libc::AT_RECURSIVE,
+            &raw const change,
+            size_of_val(&change),
+        )
+    };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

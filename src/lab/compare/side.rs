@@ -1,0 +1,194 @@
+//! One of the file systems being compared: a directory the user gave, or an image made and mounted here.
+//!
+//! An image is unmounted and deleted when its `Side` is dropped. A fresh platterfs comes from this program's
+//! own `mkfs` and `mount` commands, so it is the one that users get.
+
+use std::cell::Cell;
+use std::fmt;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use rustix::fs::{AtFlags, CWD, StatxFlags};
+use rustix::process::geteuid;
+use tempfile::TempDir;
+
+use super::{scratch_directory, shown, tool};
+
+const IMAGE_BYTES: u64 = 1 << 30;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Layout {
+    Usual,
+    /// Another size, smaller blocks and unhashed directories: whatever this changes depends on layout.
+    Unusual,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Format {
+    Platterfs,
+    Ext4(Layout),
+}
+
+pub struct Side {
+    directory: PathBuf,
+    /// As the mount table has it, such as `ext4` or `fuse.platterfs`.
+    kind: String,
+    image: Option<Image>,
+}
+
+impl Side {
+    pub fn given(directory: &Path) -> Result<Self> {
+        let directory = directory.canonicalize().with_context(|| shown(directory).to_string())?;
+        ensure!(directory.is_dir(), "{}: not a directory", shown(&directory));
+        let kind = kind_of(&directory).unwrap_or_else(|| "an unknown file system".into());
+        Ok(Self { directory, kind, image: None })
+    }
+
+    pub fn platterfs() -> Result<Self> {
+        Self::fresh(Format::Platterfs, "platterfs").context("cannot set up a fresh platterfs")
+    }
+
+    pub fn ext4(layout: Layout) -> Result<Self> {
+        ensure!(
+            geteuid().is_root(),
+            "only root can mount a fresh ext4; give --reference DIR, a directory on ext4"
+        );
+        Self::fresh(Format::Ext4(layout), "ext4")
+            .context("cannot set up a fresh ext4 (install e2fsprogs, or give --reference DIR)")
+    }
+
+    fn fresh(format: Format, kind: &str) -> Result<Self> {
+        let image = Image { format, home: scratch_directory()?, damaged: Cell::new(false) };
+        fs::create_dir(image.mount_point())?;
+        image.format()?;
+        image.mount()?;
+        Ok(Self { directory: image.mount_point(), kind: kind.into(), image: Some(image) })
+    }
+
+    /// The directory that the user named, unless this side was made here.
+    pub fn given_directory(&self) -> Option<&Path> {
+        self.image.is_none().then_some(&self.directory)
+    }
+
+    /// Where to make folders. An image that earlier work left damaged is first formatted again.
+    pub fn usable_directory(&self) -> Result<&Path> {
+        if let Some(image) = &self.image
+            && image.damaged.replace(false)
+        {
+            image.detach();
+            image.format()?;
+            image.mount()?;
+        }
+        Ok(&self.directory)
+    }
+
+    pub fn mark_damaged(&self) {
+        if let Some(image) = &self.image {
+            image.damaged.set(true);
+        }
+    }
+
+    /// Unmounts a fresh platterfs, runs fsck and mounts it again, so that no cache can answer for the disk.
+    /// Other sides stay as they are: a remount is meant to change nothing.
+    pub fn remount_and_check(&self) -> Result<()> {
+        let Some(image) = self.image.as_ref().filter(|image| image.format == Format::Platterfs) else {
+            return Ok(());
+        };
+        let cycle = || {
+            image.unmount().context("unmount")?;
+            tool::run(own_command("fsck")?.arg("-n").arg(image.path())).context("fsck")?;
+            image.mount().context("mount")
+        };
+        cycle().inspect_err(|_| self.mark_damaged())
+    }
+}
+
+impl fmt::Display for Side {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.given_directory() {
+            Some(directory) => write!(f, "{} at {}", self.kind, shown(directory)),
+            None => write!(f, "a fresh {}", self.kind),
+        }
+    }
+}
+
+struct Image {
+    format: Format,
+    home: TempDir,
+    damaged: Cell<bool>,
+}
+
+impl Image {
+    fn path(&self) -> PathBuf {
+        self.home.path().join("disk.img")
+    }
+
+    fn mount_point(&self) -> PathBuf {
+        self.home.path().join("mnt")
+    }
+
+    fn format(&self) -> Result<()> {
+        // A daemon on its way out may still hold the old file.
+        let _ = fs::remove_file(self.path());
+        let Format::Ext4(layout) = self.format else {
+            return tool::run(own_command("mkfs")?.arg(self.path()).arg(format!("--size={IMAGE_BYTES}")));
+        };
+        let (bytes, options) = match layout {
+            Layout::Usual => (IMAGE_BYTES, ["-b4096", "-I256", "-Odir_index"]),
+            Layout::Unusual => (IMAGE_BYTES / 4 * 3, ["-b2048", "-I512", "-O^dir_index"]),
+        };
+        File::create(self.path())?.set_len(bytes)?;
+        // No blocks are kept back for root, and nothing is zeroed that is sparse already.
+        let quick = ["-q", "-m0", "-Elazy_itable_init=1,lazy_journal_init=1"];
+        tool::run(Command::new("mkfs.ext4").args(quick).args(options).arg(self.path()))
+    }
+
+    fn mount(&self) -> Result<()> {
+        let (mut command, options) = match self.format {
+            Format::Platterfs if geteuid().is_root() => (own_command("mount")?, "allow_other,suid,dev"),
+            Format::Platterfs => (own_command("mount")?, "rw"),
+            Format::Ext4(_) => (Command::new("mount"), "loop,noinit_itable"),
+        };
+        tool::run(command.arg(self.path()).arg(self.mount_point()).args(["-o", options]))
+    }
+
+    fn unmount(&self) -> Result<()> {
+        match self.format {
+            Format::Platterfs => tool::run(own_command("unmount")?.arg(self.mount_point())),
+            Format::Ext4(_) => tool::run(Command::new("umount").arg(self.mount_point())),
+        }
+    }
+
+    /// Unmounts if at all possible: also when the mount is busy, dead or already gone.
+    fn detach(&self) {
+        if self.unmount().is_err() {
+            let (program, lazily) =
+                if geteuid().is_root() { ("umount", "-l") } else { ("fusermount3", "-uz") };
+            let _ = tool::run(Command::new(program).arg(lazily).arg(self.mount_point()));
+        }
+    }
+}
+
+impl Drop for Image {
+    fn drop(&mut self) {
+        self.detach();
+    }
+}
+
+fn own_command(name: &str) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg(name);
+    Ok(command)
+}
+
+/// Looks up in the mount table the type of the file system that holds `directory`.
+fn kind_of(directory: &Path) -> Option<String> {
+    let status = rustix::fs::statx(CWD, directory, AtFlags::empty(), StatxFlags::MNT_ID).ok()?;
+    let start = format!("{} ", status.stx_mnt_id);
+    let table = fs::read("/proc/self/mountinfo").ok()?;
+    let table = String::from_utf8_lossy(&table);
+    let (_, about_source) = table.lines().find(|line| line.starts_with(&start))?.split_once(" - ")?;
+    Some(about_source.split(' ').next()?.escape_debug().to_string())
+}
