@@ -9,6 +9,8 @@ mod holder;
 mod identify;
 mod image;
 mod network;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;

@@ -22,6 +22,8 @@ mod drive;
 mod fault;
 mod power;
 mod recorder;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 

@@ -5,6 +5,8 @@
 mod armed;
 mod spec;
 mod withheld;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::ops::Range;

@@ -3,16 +3,35 @@
 //! Each line goes to the host in one write, so a crash costs at most the last of them.
 
 mod writer;
+mod reader;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
 use super::{Content, Operation, Sector, Tag};
+pub use reader::{Entry, Reader};
 pub use writer::Trace;
 
 /// What a trace begins with. The version follows.
 const SIGNATURE: &str = "# platterfs trace ";
 const VERSION: u32 = 1;
 const COLUMNS: &str = "time_us\tevent\tsector\tsectors\tcylinder\tseek\twait_us\tdisk_us\tkind\tfile\tnote";
+
+const EVENTS: [Event; 4] = [
+    Event::Request(Operation::Read),
+    Event::Request(Operation::Write),
+    Event::Request(Operation::Flush),
+    Event::CacheHit,
+];
+const CONTENTS: [Content; 6] = [
+    Content::Data,
+    Content::Inode,
+    Content::Directory,
+    Content::Bitmap,
+    Content::Journal,
+    Content::Superblock,
+];
 
 /// What a line of a trace tells of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,172 @@
+//! The drive's mechanics, and the image under it.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::mechanics::Head;
+use super::scheduler::{MAX_OVERTAKES, Queue};
+use super::*;
+
+const DATA: Tag = Tag::of(Content::Data);
+
+fn geometry() -> Geometry {
+    Geometry::new(200, 8, 512).unwrap()
+}
+
+fn start_of(cylinder: u64) -> Sector {
+    Sector(cylinder * 8)
+}
+
+fn drive(timing: Timing, clock: Clock) -> Drive {
+    Drive::new(
+        Arc::new(MemoryDisk::new(geometry())),
+        Mechanics { timing, clock, ..Mechanics::default() },
+        None,
+    )
+}
+
+#[test]
+fn schedulers_travel_as_in_the_textbook() {
+    let cases = [
+        (Scheduler::Fcfs, true, 640),
+        (Scheduler::Sstf, true, 236),
+        (Scheduler::Scan, false, 236),
+        (Scheduler::Scan, true, 331),
+        (Scheduler::Clook, true, 322),
+    ];
+    for (scheduler, heading_up, expected) in cases {
+        let mut head = Head::new(geometry(), Timing::Instant);
+        head.serve(start_of(53).0..start_of(53).0 + 1, None);
+        let mut queue = Queue::new(scheduler, geometry());
+        queue.heading_up = heading_up;
+        let waiting =
+            [98, 183, 37, 122, 14, 124, 65, 67].map(start_of).map(|first| (queue.join(first), first.0));
+        let mut travelled = 0;
+        while let Some(turn) = queue.next(head.cylinder()) {
+            let (_, first) = waiting.into_iter().find(|&(ticket, _)| ticket == turn.ticket).unwrap();
+            travelled += head.serve(first..first + 1, turn.via).travelled_cylinders;
+        }
+        assert_eq!(travelled, expected, "{scheduler:?}");
+    }
+}
+
+#[test]
+fn a_stream_of_near_requests_does_not_starve_a_far_one() {
+    for scheduler in Scheduler::ALL {
+        let mut queue = Queue::new(scheduler, geometry());
+        let far = queue.join(start_of(3));
+        let is_served = (0..=MAX_OVERTAKES).any(|_| {
+            queue.join(start_of(100));
+            queue.next(100).unwrap().ticket == far
+        });
+        assert!(is_served, "{scheduler:?}");
+    }
+}
+
+#[test]
+fn a_virtual_clock_adds_up_hours_without_waiting() {
+    let drive = drive(Timing::SeekDelay(Duration::from_secs(60)), Clock::Virtual);
+    assert!(drive.rewards_batching() && !drive.would_wait(Operation::Read));
+    drive.write(start_of(150), &[1; 512], DATA).unwrap();
+    drive.read(start_of(50), &mut [0; 3 * 4096], DATA).unwrap();
+    drive.read(start_of(53), &mut [0; 512], DATA).unwrap();
+    drive.flush().unwrap();
+    let expected = Totals {
+        reads: 2,
+        writes: 1,
+        flushes: 1,
+        bytes_read: 3 * 4096 + 512,
+        bytes_written: 512,
+        seeks: 2,
+        cylinders_travelled: 150 + 100 + 2 + 1,
+        disk_seconds: 253.0 * 60.0,
+    };
+    assert_eq!(drive.counters().reset(), expected);
+    assert_eq!(drive.counters().totals(), Totals::default());
+}
+
+#[test]
+fn an_instant_drive_still_counts_and_a_refused_request_moves_nothing() {
+    let drive = drive(Timing::Instant, Clock::Real);
+    assert!(!drive.rewards_batching() && !drive.would_wait(Operation::Write));
+    drive.read(start_of(7), &mut [0; 512], DATA).unwrap();
+    drive.read(start_of(200), &mut [0; 512], DATA).unwrap_err();
+    drive.write(start_of(100), &[0; 100], DATA).unwrap_err();
+    let totals = drive.counters().totals();
+    assert_eq!((totals.seeks, totals.cylinders_travelled, totals.disk_seconds), (1, 7, 0.0));
+}
+
+#[test]
+fn a_hard_disk_charges_for_seek_rotation_and_transfer() {
+    let mut head = Head::new(geometry(), Timing::Hdd);
+    let mut micros = |first: u64| head.serve(first..first + 3, None).cost.as_micros();
+    assert_eq!(micros(50 * 8), 1000 + 7000 + 4166 + 10, "a quarter of the way across");
+    assert_eq!(micros(50 * 8 + 3), 10, "straight on");
+    assert_eq!(micros(50 * 8), 4166 + 10, "back, on the same cylinder");
+}
+
+#[test]
+fn threads_share_one_head_and_wait_its_whole_time() {
+    let drive = drive(Timing::SeekDelay(Duration::from_micros(3)), Clock::Real);
+    assert!(drive.would_wait(Operation::Read));
+    let began = Instant::now();
+    thread::scope(|scope| {
+        for seed in 0..8 {
+            let (drive, mut dice) = (&drive, fastrand::Rng::with_seed(seed));
+            scope.spawn(move || {
+                (0..100).for_each(|_| drive.write(start_of(dice.u64(..200)), &[1; 512], DATA).unwrap())
+            });
+        }
+    });
+    let totals = drive.counters().totals();
+    assert_eq!(totals.writes, 800);
+    assert_eq!(totals.disk_seconds, Duration::from_micros(3 * totals.cylinders_travelled).as_secs_f64());
+    assert!(began.elapsed().as_secs_f64() >= totals.disk_seconds);
+}
+
+#[test]
+fn short_delays_are_not_each_rounded_up_to_a_sleep() {
+    let sleeps = || {
+        nix::sys::resource::getrusage(nix::sys::resource::UsageWho::RUSAGE_THREAD)
+            .unwrap()
+            .voluntary_context_switches()
+    };
+    let drive = drive(Timing::SeekDelay(Duration::from_micros(1)), Clock::Real);
+    let before = sleeps();
+    for request in 0..10_000 {
+        drive.read(start_of(request % 2), &mut [0; 512], DATA).unwrap();
+    }
+    assert!(sleeps() - before < 2000, "slept {} times", sleeps() - before);
+}
+
+#[test]
+fn an_image_lends_what_was_written_and_outlives_being_truncated() {
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(geometry().total_bytes()).unwrap();
+    let image = Arc::new(Image::new(file.try_clone().unwrap(), geometry()).unwrap());
+    let drive = Drive::new(image, Mechanics::default(), None);
+    drive.write(Sector(1001), &[7; 1024], DATA).unwrap();
+    assert_eq!(drive.lend(Sector(1001), 1024, DATA).unwrap().unwrap(), [7; 1024]);
+    assert_eq!(drive.counters().totals().bytes_read, 1024);
+    drive.flush().unwrap();
+
+    file.set_len(4096).unwrap();
+    assert!(drive.lend(Sector(1001), 1024, DATA).is_none());
+    assert!(drive.read(Sector(1001), &mut [0; 512], DATA).unwrap_err().to_string().contains("truncated"));
+    drive.flush().unwrap_err();
+    file.set_len(geometry().total_bytes()).unwrap();
+    drive.flush().unwrap_err();
+}
+
+#[test]
+fn times_are_read_as_people_write_them() {
+    for (text, nanos) in
+        [("250", 250_000), ("0.5", 500), ("2ms", 2_000_000), ("0.5ms", 500_000), ("7us", 7000), ("0", 0)]
+    {
+        assert_eq!(parse_duration(text).unwrap(), Duration::from_nanos(nanos), "{text}");
+    }
+    for text in ["", "-1", "-1ms", "fast", "nan", "inf", "1e300"] {
+        assert!(parse_duration(text).is_err(), "{text}");
+    }
+}

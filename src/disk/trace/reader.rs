@@ -1,0 +1,174 @@
+//! Reading a trace. It may have been cut short by a crash, filtered, or saved by an editor.
+
+use std::io::{self, BufRead, Read};
+use std::time::Duration;
+
+use super::{CONTENTS, EVENTS, Event, Record, SIGNATURE, VERSION, kind_name};
+use crate::disk::{Content, Geometry, Operation, Sector, Tag};
+use crate::text::Escaped;
+
+const MAX_LINE_BYTES: u64 = 8 << 10;
+const MAX_REQUEST_BYTES: u64 = 1 << 30;
+/// About 36 years. With this bound, sums of times cannot overflow.
+const MAX_MICROSECONDS: u64 = 1 << 50;
+
+/// One line of a trace.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Entry {
+    Record(Record),
+    /// The directory `parent` knows `inode` as `name`, which is text already.
+    Name {
+        inode: u64,
+        parent: u64,
+        name: String,
+    },
+}
+
+/// The entries of a trace, in the order of its lines.
+pub struct Reader<R> {
+    lines: Lines<R>,
+    pub geometry: Geometry,
+    /// The drive's options, as far as the lines read so far give them.
+    pub drive: String,
+}
+
+struct Lines<R> {
+    input: R,
+    line: Vec<u8>,
+    number: u64,
+    is_cut_short: bool,
+}
+
+impl<R: BufRead> Lines<R> {
+    /// The next whole line that is not blank.
+    fn next(&mut self) -> io::Result<Option<&[u8]>> {
+        loop {
+            self.line.clear();
+            self.number += 1;
+            let length = self.input.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut self.line)?;
+            // A crash of the host can leave zeros where the last lines should be.
+            if self.line.contains(&0) || (!self.line.ends_with(b"\n") && (length as u64) < MAX_LINE_BYTES) {
+                self.is_cut_short |= length > 0;
+                return Ok(None);
+            }
+            if !self.line.ends_with(b"\n") {
+                return Err(self.fault("it is too long"));
+            }
+            if !self.line.trim_ascii().is_empty() {
+                let line = &self.line[..length - 1];
+                return Ok(Some(line.strip_suffix(b"\r").unwrap_or(line)));
+            }
+        }
+    }
+
+    fn fault(&self, why: &str) -> io::Error {
+        malformed(format!("line {}: {why}; correct or delete that line", self.number))
+    }
+}
+
+impl<R: BufRead> Reader<R> {
+    /// Reads the header.
+    pub fn new(mut input: R) -> io::Result<Self> {
+        match input.fill_buf()? {
+            [] => return Err(malformed("it is empty; record a trace with -o trace=FILE")),
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => return Err(malformed("it is UTF-16; save it as UTF-8")),
+            [0xef, 0xbb, 0xbf, ..] => input.consume(3),
+            _ => {}
+        }
+        let mut lines = Lines { input, line: Vec::new(), number: 0, is_cut_short: false };
+        let version = match lines.next() {
+            Err(error) if error.kind() != io::ErrorKind::InvalidData => return Err(error),
+            line => line.ok().flatten().and_then(|line| line.strip_prefix(SIGNATURE.as_bytes())),
+        };
+        let version =
+            version.ok_or_else(|| malformed("not a trace; record one with -o trace=FILE"))?.trim_ascii();
+        if version != VERSION.to_string().as_bytes() {
+            let version = Escaped(version);
+            return Err(malformed(format!(
+                "trace version {version} is unknown to this program; use a newer platterfs"
+            )));
+        }
+        let geometry = lines.next()?.and_then(parse_geometry);
+        let geometry = geometry
+            .ok_or_else(|| malformed("its second line is not `# geometry CYLINDERS SECTORS BYTES`"))?;
+        Ok(Self { lines, geometry, drive: String::new() })
+    }
+
+    /// Whether the trace ended in the middle of a line, which was left out.
+    pub fn is_cut_short(&self) -> bool {
+        self.lines.is_cut_short
+    }
+
+    /// The next entry. Comments, and events that later releases may add, are passed over.
+    pub fn next_entry(&mut self) -> io::Result<Option<Entry>> {
+        while let Some(line) = self.lines.next()? {
+            if let Some(drive) = line.strip_prefix(b"# drive ") {
+                self.drive = Escaped(drive.trim_ascii()).to_string();
+            } else if !line.starts_with(b"#") && !line.starts_with(b"time_us\t") {
+                match parse_entry(&String::from_utf8_lossy(line), self.geometry) {
+                    Ok(None) => {}
+                    Ok(entry) => return Ok(entry),
+                    Err(why) => return Err(self.lines.fault(&why)),
+                }
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn parse_geometry(line: &[u8]) -> Option<Geometry> {
+    let numbers = str::from_utf8(line.strip_prefix(b"# geometry ")?).ok()?;
+    let mut numbers = numbers.split_whitespace().map(|number| number.parse().ok());
+    Geometry::new(numbers.next()??, numbers.next()??, numbers.next()??).ok()
+}
+
+fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<Entry>, String> {
+    let mut columns = line.split('\t');
+    let fields: [Option<&str>; 11] = std::array::from_fn(|_| columns.next());
+    if fields.contains(&None) {
+        return Err("it has fewer than 11 tab-separated columns".into());
+    }
+    let [time, event, sector, sectors, _cylinder, seek, wait, disk, kind, file, note] =
+        fields.map(Option::unwrap_or_default);
+    if event == "name" {
+        let (parent, name) = note.split_once('/').ok_or("its note is not PARENT/NAME")?;
+        return Ok(Some(Entry::Name {
+            inode: number(file, "file")?,
+            parent: number(parent, "parent")?,
+            name: name.into(),
+        }));
+    }
+    let Some(event) = EVENTS.into_iter().find(|known| known.name() == event) else { return Ok(None) };
+    let (first, sectors) = match event {
+        Event::Request(Operation::Flush) => (0, 0),
+        _ => (number(sector, "sector")?, number(sectors, "sectors")?),
+    };
+    if first.saturating_add(sectors) > geometry.total_sectors() {
+        return Err(format!("it reaches past the last sector, {}", geometry.total_sectors() - 1));
+    }
+    if sectors * geometry.sector_bytes() as u64 > MAX_REQUEST_BYTES {
+        return Err("its request is larger than 1 GiB".into());
+    }
+    let content =
+        CONTENTS.into_iter().find(|&content| kind_name(content) == kind).unwrap_or(Content::Unknown);
+    let file = if file == "-" { None } else { Some(number(file, "file")?) };
+    Ok(Some(Entry::Record(Record {
+        seek_cylinders: number(seek, "seek")?.min(2 * u64::from(geometry.cylinders())),
+        wait: microseconds(wait, "wait_us")?,
+        disk_time: microseconds(disk, "disk_us")?,
+        failed: note.trim_end() == "failed",
+        ..Record::new(microseconds(time, "time_us")?, event, Sector(first), sectors, Tag { content, file })
+    })))
+}
+
+fn number(field: &str, column: &str) -> Result<u64, String> {
+    field.parse().map_err(|_| format!("its {column} is not a whole number"))
+}
+
+fn microseconds(field: &str, column: &str) -> Result<Duration, String> {
+    Ok(Duration::from_micros(number(field, column)?.min(MAX_MICROSECONDS)))
+}
+
+fn malformed(why: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why.into())
+}

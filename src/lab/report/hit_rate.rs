@@ -1,0 +1,50 @@
+//! The cache's hit rate against its size, under LRU and CLOCK.
+
+use super::replay::{Curve, Point, replay};
+use super::run::{Run, legend};
+use super::svg::{Axis, Chart, Size, note, tooltip};
+use super::units;
+
+const MIN_DOUBLINGS: u32 = 4;
+
+pub fn charts(runs: &[Run], size: Size) -> Vec<String> {
+    let curves: Vec<Curve> = runs.iter().map(replay).collect();
+    let largest =
+        curves.iter().filter_map(|curve| curve.points.last()).map(|point| point.blocks.ilog2()).max();
+    curves.iter().map(|curve| chart(curve, size, largest.unwrap_or(0).max(MIN_DOUBLINGS))).collect()
+}
+
+fn chart(curve: &Curve, size: Size, doublings: u32) -> String {
+    let Some(&last) = curve.points.last() else { return note("Nothing was read, so no cache could hit.") };
+    // Once a cache holds everything, a larger one does no better.
+    let beyond = (last.blocks.ilog2() + 1..=doublings).map(|power| Point { blocks: 1 << power, ..last });
+    let points: Vec<Point> = curve.points.iter().copied().chain(beyond).collect();
+
+    let step = (f64::from(doublings) * 70.0 / (size.0 - 100.0)).ceil() as usize;
+    let ticks =
+        (0..=doublings).step_by(step).map(|power| (power.into(), units::bytes(curve.block_bytes << power)));
+    let title = format!("size of the cache, from one block of {}", units::bytes(curve.block_bytes));
+    let across = Axis { title, range: 0.0..doublings.into(), ticks: ticks.collect() };
+    let mut chart = Chart::new(size, across, Axis::linear("hit rate", 0.0..1.0, 5.0, 0.01, units::percent));
+    let place = |chart: &Chart, point: &Point, rate| (chart.x(point.blocks.ilog2().into()), chart.y(rate));
+    for (class, rate) in [("lru", (|point| point.lru) as fn(&Point) -> f64), ("clock", |point| point.clock)] {
+        let line = points
+            .iter()
+            .map(|point| place(&chart, point, rate(point)))
+            .map(|(x, y)| format!("{x:.1},{y:.1} "));
+        chart.draw(&format!(r#"<polyline class="curve {class}" points="{}"/>"#, line.collect::<String>()));
+    }
+    for point in &points {
+        let (lru, clock) = (units::percent(point.lru), units::percent(point.clock));
+        let tip = tooltip(&format!("{}: LRU {lru}, CLOCK {clock}", units::counted(point.blocks, "block")));
+        let (x, y) = place(&chart, point, point.lru);
+        chart.draw(&format!(r#"<circle class="lru" cx="{x:.1}" cy="{y:.1}" r="4">{tip}</circle>"#));
+    }
+    let mut remark = format!("At best {}: the other reads are each block's first.", units::percent(last.lru));
+    if curve.is_sampled {
+        remark += " Estimated from a sample.";
+    }
+    legend([("lru", "LRU"), ("clock", "CLOCK")])
+        + &chart.finish("Hit rate against cache size")
+        + &note(&remark)
+}

@@ -1,0 +1,125 @@
+//! One trace, in memory and in order of time.
+
+use std::io::{self, BufRead};
+
+use rustc_hash::FxHashMap;
+
+use crate::disk::trace::{Entry, Event, Reader, Record};
+use crate::disk::{Content, Geometry, Operation, Sector};
+
+/// A longer path is shown by its end.
+const MAX_PATH_NAMES: usize = 12;
+
+/// What gives a request its colour: its kind or, where the trace has none, its direction.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Hue {
+    Data,
+    Inode,
+    Directory,
+    Bitmap,
+    Journal,
+    Superblock,
+    Read,
+    Write,
+}
+
+impl Hue {
+    pub const ALL: [Self; 8] = [
+        Self::Data,
+        Self::Inode,
+        Self::Directory,
+        Self::Bitmap,
+        Self::Journal,
+        Self::Superblock,
+        Self::Read,
+        Self::Write,
+    ];
+
+    pub fn of(record: &Record) -> Self {
+        match record.tag.content {
+            Content::Data => Self::Data,
+            Content::Inode => Self::Inode,
+            Content::Directory => Self::Directory,
+            Content::Bitmap => Self::Bitmap,
+            Content::Journal => Self::Journal,
+            Content::Superblock => Self::Superblock,
+            Content::Unknown if record.event == Event::Request(Operation::Write) => Self::Write,
+            Content::Unknown => Self::Read,
+        }
+    }
+
+    /// Its word in a legend, and its class in the style sheet.
+    pub fn name(self) -> &'static str {
+        ["data", "inode", "directory", "bitmap", "journal", "superblock", "read", "write"][self as usize]
+    }
+}
+
+/// A trace that has been read.
+pub struct Run {
+    pub(super) title: String,
+    pub(super) geometry: Geometry,
+    pub(super) drive: String,
+    pub(super) is_cut_short: bool,
+    pub(super) records: Vec<Record>,
+    /// The last name of each inode, and the directory that it was in.
+    names: FxHashMap<u64, (u64, String)>,
+}
+
+impl Run {
+    /// Reads a whole trace. `title` heads its charts.
+    pub fn read(title: String, input: impl BufRead) -> io::Result<Self> {
+        let mut reader = Reader::new(input)?;
+        let (mut records, mut names) = (Vec::new(), FxHashMap::default());
+        while let Some(entry) = reader.next_entry()? {
+            match entry {
+                Entry::Record(record) => records.push(record),
+                Entry::Name { name, .. } if name == "." || name == ".." => {}
+                Entry::Name { inode, parent, name } => drop(names.insert(inode, (parent, name))),
+            }
+        }
+        // Lines are written as requests are answered, which is not quite the order of the head.
+        records.sort_by_key(|record| record.time);
+        let is_cut_short = reader.is_cut_short();
+        Ok(Self { title, geometry: reader.geometry, drive: reader.drive, is_cut_short, records, names })
+    }
+
+    /// The reads and writes that moved the head.
+    pub(super) fn transfers(&self) -> impl Iterator<Item = &Record> {
+        self.records.iter().filter(|record| record.event != Event::CacheHit && record.sectors > 0)
+    }
+
+    pub(super) fn bytes(&self, record: &Record) -> u64 {
+        record.sectors * self.geometry.sector_bytes() as u64
+    }
+
+    /// The cylinders on which a transfer begins and ends.
+    pub(super) fn cylinders(&self, transfer: &Record) -> [u32; 2] {
+        [transfer.first, Sector(transfer.first.0 + transfer.sectors - 1)]
+            .map(|sector| self.geometry.locate(sector).0)
+    }
+
+    /// As much of a file's path as the trace tells.
+    pub(super) fn path(&self, inode: u64) -> String {
+        let ancestors = std::iter::successors(self.names.get(&inode), |(parent, _)| self.names.get(parent));
+        let mut names: Vec<&str> =
+            ancestors.map(|(_, name)| name.as_str()).take(MAX_PATH_NAMES + 1).collect();
+        if let Some(outermost) = names.get_mut(MAX_PATH_NAMES) {
+            *outermost = "…";
+        }
+        names.reverse();
+        if names.is_empty() { format!("inode {inode}") } else { names.join("/") }
+    }
+
+    /// The colours that its charts use.
+    pub(super) fn legend(&self) -> String {
+        let mut is_used = [false; Hue::ALL.len()];
+        self.transfers().for_each(|record| is_used[Hue::of(record) as usize] = true);
+        legend(Hue::ALL.into_iter().filter(|&hue| is_used[hue as usize]).map(|hue| (hue.name(), hue.name())))
+    }
+}
+
+/// A row of swatches, from the class and the word of each.
+pub(super) fn legend(keys: impl IntoIterator<Item = (&'static str, &'static str)>) -> String {
+    let keys = keys.into_iter().map(|(class, word)| format!(r#"<li><i class="{class}"></i>{word}</li>"#));
+    format!(r#"<ul class="legend">{}</ul>"#, keys.collect::<String>())
+}

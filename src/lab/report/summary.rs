@@ -1,0 +1,93 @@
+//! A run in figures: its totals, and the files that cost the most.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use super::run::Run;
+use super::svg::{escape, note};
+use super::units;
+use crate::disk::Operation;
+use crate::disk::trace::{Event, Record};
+
+const FILES_LISTED: usize = 8;
+
+#[derive(Clone, Copy, Default)]
+struct Cost {
+    requests: u64,
+    bytes: u64,
+    seeks: u64,
+    disk_time: Duration,
+}
+
+impl Cost {
+    fn add(&mut self, run: &Run, transfer: &Record) {
+        self.requests += 1;
+        self.bytes += run.bytes(transfer);
+        self.seeks += u64::from(transfer.seek_cylinders > 0);
+        self.disk_time = self.disk_time.saturating_add(transfer.disk_time);
+    }
+}
+
+pub fn totals(run: &Run) -> String {
+    let (mut reads, mut writes) = (Cost::default(), Cost::default());
+    for transfer in run.transfers() {
+        if transfer.event == Event::Request(Operation::Read) { &mut reads } else { &mut writes }
+            .add(run, transfer);
+    }
+    let count = |event| run.records.iter().filter(|record| record.event == event).count() as u64;
+    let figures = [
+        ("disk time", units::time(reads.disk_time.saturating_add(writes.disk_time))),
+        ("seeks", units::count(reads.seeks + writes.seeks)),
+        ("cylinders sought", units::count(run.transfers().map(|transfer| transfer.seek_cylinders).sum())),
+        ("cache hits", units::count(count(Event::CacheHit))),
+        ("reads", units::count(reads.requests)),
+        ("read", units::bytes(reads.bytes)),
+        ("writes", units::count(writes.requests)),
+        ("written", units::bytes(writes.bytes)),
+    ];
+    let figures = figures.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).concat();
+    let flushes = units::count(count(Event::Request(Operation::Flush)));
+    let mut remarks = vec![run.geometry.to_string().replace(" x ", " × "), run.drive.replace(',', ", ")];
+    remarks.push(format!("flushes: {flushes}"));
+    match run.records.iter().filter(|record| record.failed).count() as u64 {
+        0 => {}
+        failed => remarks.push(format!("{} failed", units::counted(failed, "request"))),
+    }
+    if run.is_cut_short {
+        remarks.push("the trace was cut short".into());
+    }
+    remarks.retain(|remark| !remark.is_empty());
+    format!("<dl>{figures}</dl>{}", note(&remarks.join(" · ")))
+}
+
+pub fn files(run: &Run) -> String {
+    let mut costs = FxHashMap::<u64, Cost>::default();
+    for transfer in run.transfers() {
+        if let Some(inode) = transfer.tag.file {
+            costs.entry(inode).or_default().add(run, transfer);
+        }
+    }
+    if costs.is_empty() {
+        return note("This trace names no files.");
+    }
+    let mut costs: Vec<(u64, Cost)> = costs.into_iter().collect();
+    costs.sort_unstable_by_key(|&(inode, cost)| (Reverse((cost.disk_time, cost.bytes)), inode));
+    let rows = costs.iter().take(FILES_LISTED).map(|&(inode, cost)| {
+        let cells = [
+            units::count(cost.requests),
+            units::count(cost.seeks),
+            units::bytes(cost.bytes),
+            units::time(cost.disk_time),
+        ];
+        format!(
+            "<tr><td><bdi>{}</bdi></td>{}</tr>",
+            escape(&run.path(inode)),
+            cells.map(|cell| format!("<td>{cell}</td>")).concat()
+        )
+    });
+    let headings =
+        ["file", "requests", "seeks", "moved", "disk time"].map(|heading| format!("<th>{heading}</th>"));
+    format!("<table><tr>{}</tr>{}</table>", headings.concat(), rows.collect::<String>())
+}
