@@ -73,6 +73,12 @@ impl Stream {
         self.0.set_write_timeout(patience)
     }
 
+    /// Sleeps, whatever data arrives, until the peer or a clone ends the connection.
+    pub fn wait_for_hang_up(&self) {
+        let mut watched = [PollFd::new(self.0.as_fd(), PollFlags::from_bits_retain(libc::POLLRDHUP))];
+        while poll(&mut watched, PollTimeout::NONE) == Err(Errno::EINTR) {}
+    }
+
     /// Ends one or both directions for every clone, waking whoever waits on them.
     pub fn shut(&self, direction: Shutdown) {
         // The only failure is that the connection has already ended.

@@ -1,0 +1,146 @@
+//! A link to a course's disk server, which knows only framed `I`, `R` and `W`.
+//!
+//! Requests go one at a time, since such servers often have room for only one reply. There is no
+//! flush, so an acknowledged write has to count as durable.
+
+use std::io::ErrorKind;
+use std::net::Shutdown;
+
+use parking_lot::Mutex;
+
+use super::link::{Failure, Link, Ticket};
+use crate::disk::{Geometry, Sector};
+use crate::remote::framing::{read_frame, write_frame};
+use crate::remote::net::Stream;
+use crate::text::Escaped;
+
+/// The largest sector in hex, and room to spare.
+pub const REPLY_LIMIT_BYTES: usize = 16 << 10;
+
+/// Sends one framed request and waits for its reply.
+pub fn ask(stream: &Stream, request: &[u8]) -> Result<Vec<u8>, Failure> {
+    let mut stream = stream.clone();
+    write_frame(&mut stream, request)?;
+    // A server that writes a frame in two parts holds the second back until the first is acknowledged.
+    let _ = stream.socket().set_tcp_quickack(true);
+    Ok(read_frame(&mut stream, REPLY_LIMIT_BYTES)?)
+}
+
+/// What follows `Yes`, in any letter case, and one space.
+pub fn after_yes(reply: &[u8]) -> Option<&[u8]> {
+    let (word, rest) = reply.split_at_checked(3)?;
+    word.eq_ignore_ascii_case(b"yes").then(|| rest.strip_prefix(b" ").unwrap_or(rest))
+}
+
+/// The cylinders and sectors in a reply to `I`.
+pub fn parse_shape(reply: &[u8]) -> Option<(u32, u32)> {
+    let text = str::from_utf8(after_yes(reply).unwrap_or(reply).split(|&byte| byte == 0).next()?).ok()?;
+    let mut numbers = text.split_ascii_whitespace().map(|word| word.parse().ok());
+    Some((numbers.next()??, numbers.next()??))
+}
+
+/// The sector in a reply to `R`, without the terminator that some servers add.
+pub fn parse_sector(reply: &[u8]) -> Option<&[u8]> {
+    let bytes = after_yes(reply).filter(|bytes| bytes.len() + "Yes ".len() == reply.len())?;
+    let (sector, terminator) = [4096, 512, 256].into_iter().find_map(|size| bytes.split_at_checked(size))?;
+    (terminator.len() <= 2 && terminator.iter().all(|byte| b"\0\r\n".contains(byte))).then_some(sector)
+}
+
+fn unexpected(request: &str, reply: &[u8]) -> Failure {
+    let why = format!("the server answered `{request}` with \"{}\"", Escaped(&reply[..reply.len().min(32)]));
+    match reply.get(..2) {
+        Some(word) if word.eq_ignore_ascii_case(b"no") => Failure::Refused(ErrorKind::Other, why),
+        _ => Failure::Lost(format!("{why}, which is not the sector protocol")),
+    }
+}
+
+pub struct CourseLink {
+    stream: Stream,
+    geometry: Geometry,
+    /// Locked for each exchange. Holds why the link was lost, if it was.
+    lost: Mutex<Option<Failure>>,
+}
+
+impl CourseLink {
+    /// Learns the geometry: the shape from `I`, and the size of a sector from one read.
+    pub fn open(stream: Stream) -> Result<(Self, Geometry), Failure> {
+        let reply = ask(&stream, b"I\0")?;
+        let (cylinders, sectors) = parse_shape(&reply).ok_or_else(|| unexpected("I", &reply))?;
+        let reply = ask(&stream, b"R 0 0\0")?;
+        let sector = parse_sector(&reply).ok_or_else(|| unexpected("R 0 0", &reply))?;
+        let geometry = Geometry::new(cylinders, sectors, sector.len() as u32)?;
+        Ok((Self { stream, geometry, lost: Mutex::new(None) }, geometry))
+    }
+
+    /// Sends `name c s` and `tail` for the sector at `offset`. `accept` says if the reply will do.
+    fn exchange(
+        &self,
+        name: char,
+        offset: u64,
+        tail: &[u8],
+        accept: impl FnOnce(&[u8]) -> Option<()>,
+    ) -> Result<(), Failure> {
+        let (cylinder, sector) = self.geometry.locate(Sector(offset / self.geometry.sector_bytes() as u64));
+        let head = format!("{name} {cylinder} {sector}");
+        let mut lost = self.lost.lock();
+        lost.clone().map_or(Ok(()), Err)?;
+        let reply = ask(&self.stream, &[head.as_bytes(), tail].concat());
+        let outcome = reply.and_then(|reply| accept(&reply).ok_or_else(|| unexpected(&head, &reply)));
+        if let Err(failure @ (Failure::Lost(_) | Failure::Silent)) = &outcome {
+            *lost = Some(failure.clone());
+            self.stream.shut(Shutdown::Both);
+        }
+        outcome
+    }
+
+    fn offsets(&self, first: u64) -> impl Iterator<Item = u64> {
+        (first..).step_by(self.geometry.sector_bytes())
+    }
+}
+
+impl Link for CourseLink {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure> {
+        for (sector, offset) in buffer.chunks_mut(self.geometry.sector_bytes()).zip(self.offsets(offset)) {
+            self.exchange('R', offset, b"\0", |reply| {
+                let bytes = parse_sector(reply).filter(|bytes| bytes.len() == sector.len())?;
+                sector.copy_from_slice(bytes);
+                Some(())
+            })?;
+        }
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), Failure> {
+        for (sector, offset) in bytes.chunks(self.geometry.sector_bytes()).zip(self.offsets(offset)) {
+            let tail = [format!(" {} ", sector.len()).as_bytes(), sector].concat();
+            self.exchange('W', offset, &tail, |reply| after_yes(reply).map(drop))?;
+        }
+        Ok(())
+    }
+
+    fn settle(&self) -> Result<(), Failure> {
+        self.lost.lock().clone().map_or(Ok(()), Err)
+    }
+
+    fn begin_flush(&self) -> Result<Ticket, Failure> {
+        self.settle().map(|()| Ticket(0))
+    }
+
+    fn finish_flush(&self, _: Ticket) -> Result<(), Failure> {
+        self.settle()
+    }
+
+    /// No `E` is sent: on some servers it ends the program.
+    fn disconnect(&self) {
+        self.cut();
+    }
+
+    fn cut(&self) {
+        self.stream.shut(Shutdown::Both);
+        self.lost.lock().get_or_insert(Failure::ended());
+    }
+
+    fn stream(&self) -> &Stream {
+        &self.stream
+    }
+}

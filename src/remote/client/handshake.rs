@@ -1,0 +1,162 @@
+//! The client's side of NBD's handshake: `GO` where the server knows it, and the older ways where not.
+
+use std::io::{self, ErrorKind, Read, Write};
+
+use zerocopy::big_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::disk::Geometry;
+use crate::remote::nbd::{self, AnswerHeader, Export, OptionHeader};
+use crate::remote::nbd::{answer, export_flag, handshake_flag, info, magic, option};
+use crate::text::Escaped;
+
+/// A server that is still describing its export after this many answers is not one.
+const ANSWER_LIMIT: usize = 64;
+const PAGE_BYTES: u32 = 4096;
+
+/// What a server offers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offer {
+    pub total_bytes: u64,
+    /// Only disk servers have cylinders.
+    pub geometry: Option<Geometry>,
+    pub writable: bool,
+    pub flushes: bool,
+    /// Offsets and lengths are multiples of this.
+    pub alignment_bytes: u32,
+    /// A multiple of every sector size.
+    pub payload_limit_bytes: u32,
+}
+
+impl Offer {
+    pub fn new(total_bytes: u64, flags: u16) -> Self {
+        Self {
+            total_bytes,
+            geometry: None,
+            writable: flags & export_flag::READ_ONLY == 0,
+            flushes: flags & export_flag::SEND_FLUSH != 0,
+            alignment_bytes: 1,
+            payload_limit_bytes: nbd::PAYLOAD_LIMIT_BYTES,
+        }
+    }
+}
+
+/// Opens the export called `name`. A disk that another client holds is `ResourceBusy`.
+pub fn negotiate(stream: &mut (impl Read + Write), name: &str, hold: bool) -> io::Result<Offer> {
+    let not_nbd = || nbd::nonsense("the server does not speak NBD");
+    if nbd::receive::<[u8; 8]>(stream)? != magic::GREETING {
+        return Err(not_nbd());
+    }
+    match nbd::receive(stream)? {
+        magic::OPTION => {}
+        magic::OLD_STYLE => {
+            let (total_bytes, flags) = (nbd::receive::<U64>(stream)?, nbd::receive::<U32>(stream)?);
+            nbd::receive::<[u8; nbd::PADDING_BYTES]>(stream)?;
+            return Ok(Offer::new(total_bytes.get(), flags.get() as u16));
+        }
+        _ => return Err(not_nbd()),
+    }
+    let flags = nbd::receive::<U16>(stream)?.get() & handshake_flag::KNOWN;
+    stream.write_all(&u32::from(flags).to_be_bytes())?;
+    if flags & handshake_flag::FIXED_NEW_STYLE != 0
+        && let Some(offer) = go(stream, name, hold)?
+    {
+        return Ok(offer);
+    }
+    send_option(stream, option::EXPORT_NAME, name.as_bytes())?;
+    let export: Export = nbd::receive(stream)?;
+    if flags & handshake_flag::NO_ZEROES == 0 {
+        nbd::receive::<[u8; nbd::PADDING_BYTES]>(stream)?;
+    }
+    Ok(Offer::new(export.total_bytes.get(), export.flags.get()))
+}
+
+fn send_option(stream: &mut impl Write, option: u32, data: &[u8]) -> io::Result<()> {
+    let length_bytes = (data.len() as u32).into();
+    nbd::send(
+        stream,
+        OptionHeader { magic: magic::OPTION, option: option.into(), length_bytes }.as_bytes(),
+        data,
+    )
+}
+
+/// `None` means that the server does not know `GO`.
+fn go(stream: &mut (impl Read + Write), name: &str, hold: bool) -> io::Result<Option<Offer>> {
+    let wishes = [info::BLOCK_SIZE, info::GEOMETRY, info::HOLD].map(U16::new);
+    let wishes = &wishes[..if hold { 3 } else { 2 }];
+    let (name_bytes, count) = (U32::new(name.len() as u32), U16::new(wishes.len() as u16));
+    let data = [name_bytes.as_bytes(), name.as_bytes(), count.as_bytes(), wishes.as_bytes()].concat();
+    send_option(stream, option::GO, &data)?;
+    let mut facts = Vec::new();
+    for _ in 0..ANSWER_LIMIT {
+        let header: AnswerHeader = nbd::receive(stream)?;
+        if header.magic != magic::OPTION_REPLY || header.option != option::GO {
+            break;
+        }
+        let data = nbd::receive_data(stream, header.length_bytes)?;
+        match header.answer.get() {
+            answer::INFO => facts.push(data),
+            answer::ACK => return assemble(&facts).map(Some),
+            answer::UNSUPPORTED => return Ok(None),
+            refused @ answer::ERROR.. => {
+                // The refusal matters more than whether the server hears us leave.
+                let _ = send_option(stream, option::ABORT, &[]);
+                return Err(refusal(refused, name, &data));
+            }
+            _ => break,
+        }
+    }
+    Err(nbd::nonsense("the server broke off NBD's handshake"))
+}
+
+fn refusal(answer: u32, name: &str, message: &[u8]) -> io::Error {
+    let said = Escaped(&message[..message.len().min(200)]);
+    let (kind, why) = match answer {
+        answer::POLICY if message.starts_with(info::HELD.as_bytes()) => {
+            (ErrorKind::ResourceBusy, format!("{said}; unmount it or stop that program first"))
+        }
+        answer::UNKNOWN_EXPORT => {
+            let name = Escaped(name.as_bytes());
+            (
+                ErrorKind::NotFound,
+                format!("the server has no export \"{name}\"; `nbdinfo --list` shows its names"),
+            )
+        }
+        answer::TLS_REQUIRED => {
+            (ErrorKind::Unsupported, "the server insists on TLS; reach it through a tunnel".into())
+        }
+        _ => (
+            ErrorKind::PermissionDenied,
+            format!("the server refused with error {}: {said}", answer - answer::ERROR),
+        ),
+    };
+    io::Error::new(kind, why)
+}
+
+fn assemble(facts: &[Vec<u8>]) -> io::Result<Offer> {
+    let fact = |kind: u16| facts.iter().find_map(|fact| fact.strip_prefix(&kind.to_be_bytes()));
+    let numbers = |kind| Some(<[U32; 3]>::read_from_bytes(fact(kind)?).ok()?.map(U32::get));
+    let export = fact(info::EXPORT).and_then(|bytes| Export::read_from_bytes(bytes).ok());
+    let export = export.ok_or_else(|| nbd::nonsense("the server did not give the export's size"))?;
+    let mut offer = Offer::new(export.total_bytes.get(), export.flags.get());
+    if let Some([least, _, most]) = numbers(info::BLOCK_SIZE) {
+        if !least.is_power_of_two() || least > PAGE_BYTES || most < PAGE_BYTES {
+            return Err(nbd::nonsense(format!(
+                "the server takes requests of {least} to {most} bytes, not of 4096"
+            )));
+        }
+        offer.alignment_bytes = least;
+        offer.payload_limit_bytes = most.min(nbd::PAYLOAD_LIMIT_BYTES) / PAGE_BYTES * PAGE_BYTES;
+    }
+    if let Some([cylinders, sectors, sector_bytes]) = numbers(info::GEOMETRY) {
+        let geometry = Geometry::new(cylinders, sectors, sector_bytes)?;
+        if geometry.total_bytes() != offer.total_bytes {
+            return Err(nbd::nonsense(format!(
+                "the server's {geometry} are not its {} bytes",
+                offer.total_bytes
+            )));
+        }
+        offer.geometry = Some(geometry);
+    }
+    Ok(offer)
+}

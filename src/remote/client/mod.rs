@@ -1,0 +1,97 @@
+//! A served disk as a [`Disk`]: `tcp://` and `nbd://`.
+//!
+//! [`RemoteDisk`] hands each request to the [`keeper`], which runs it on the present [`link`] and,
+//! if that is lost, on the next. Writes pass through the [`backlog`] on their way.
+
+mod address;
+pub(super) mod link;
+pub(super) mod course;
+pub(super) mod handshake;
+pub(super) mod pipeline;
+mod visitor;
+mod backlog;
+mod keeper;
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::disk::{Disk, Geometry, Sector, Tag};
+pub use address::Address;
+use handshake::Offer;
+use keeper::Keeper;
+pub use visitor::{Route, Visitor};
+
+/// How long a request waits, by default, for a server that has gone or fallen silent.
+pub const RECONNECT_FOR: Duration = Duration::from_secs(30);
+
+/// A disk on a server. It holds the disk, where the server has holds, until it is dropped.
+pub struct RemoteDisk {
+    geometry: Geometry,
+    keeper: Arc<Keeper>,
+    /// The disk's first bytes, until the first request. That is usually for them, and saves a turn.
+    start: Mutex<Option<Vec<u8>>>,
+}
+
+impl RemoteDisk {
+    /// Turns a first connection, through which nothing was written, into a disk that outlives it.
+    pub fn new(visitor: Visitor, geometry: Geometry, writable: bool) -> io::Result<Self> {
+        check(visitor.offer, geometry, writable)?;
+        let start = Mutex::new(Some(visitor.start.clone()));
+        Ok(Self { geometry, keeper: Keeper::start(visitor)?, start })
+    }
+}
+
+fn check(offer: Offer, geometry: Geometry, writable: bool) -> io::Result<()> {
+    let alignment_bytes = offer.alignment_bytes;
+    let why = if writable && !offer.writable {
+        "the server offers the disk read-only; use -o ro".into()
+    } else if geometry.sector_bytes() < alignment_bytes as usize {
+        format!(
+            "the server takes no less than {alignment_bytes} bytes at a time; format with such a --sector-size"
+        )
+    } else {
+        return Ok(());
+    };
+    Err(io::Error::new(ErrorKind::InvalidInput, why))
+}
+
+impl Disk for RemoteDisk {
+    fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    fn read(&self, first: Sector, buffer: &mut [u8], _: Tag) -> io::Result<()> {
+        let bytes = self.geometry.byte_range(first, buffer.len())?;
+        if let Some(start) = self.start.lock().take()
+            && let Some(known) = start.get(bytes.start as usize..bytes.end as usize)
+        {
+            buffer.copy_from_slice(known);
+            return Ok(());
+        }
+        self.keeper.run(|link| link.read(bytes.start, buffer))
+    }
+
+    fn write(&self, first: Sector, bytes: &[u8], _: Tag) -> io::Result<()> {
+        let offset = self.geometry.byte_range(first, bytes.len())?.start;
+        *self.start.lock() = None;
+        self.keeper.run(|link| self.keeper.backlog.lock().write(link, offset, bytes))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.keeper.run(|link| {
+            let seal = self.keeper.backlog.lock().seal(link)?;
+            link.finish_flush(seal.ticket)?;
+            self.keeper.backlog.lock().retire(seal);
+            Ok(())
+        })
+    }
+}
+
+impl Drop for RemoteDisk {
+    fn drop(&mut self) {
+        self.keeper.close();
+    }
+}

@@ -1,0 +1,119 @@
+//! A first connection to a served disk. It counts in bytes, since the geometry may have to be read
+//! from the disk itself, and it retries nothing.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Address;
+use super::course::{self, CourseLink};
+use super::handshake::{self, Offer};
+use super::link::{Failure, Link};
+use super::pipeline::Pipeline;
+use crate::disk::Geometry;
+use crate::remote::net::Stream;
+
+/// How long a server gets to accept a connection, and for each step of its greeting.
+const GREETING_PATIENCE: Duration = Duration::from_secs(10);
+const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+/// Enough for any sector, and for the marks of other file systems.
+const START_BYTES: u64 = 4096;
+
+/// How to reach a served disk.
+#[derive(Clone, Debug)]
+pub struct Route {
+    pub address: Address,
+    /// Whether to shut other clients out, on a server that can.
+    pub hold: bool,
+    /// How long a request waits for a server that has gone or fallen silent.
+    pub patience: Duration,
+}
+
+/// A link, and what it leads to. Dropping it takes leave of the server.
+pub struct Visitor {
+    pub(super) route: Route,
+    pub(super) link: Arc<dyn Link>,
+    pub(super) offer: Offer,
+    /// The disk's first bytes, as they were on connecting.
+    pub(super) start: Vec<u8>,
+}
+
+impl Visitor {
+    /// Connects, in whichever protocol the server speaks. A disk that another holds is `ResourceBusy`.
+    pub fn connect(route: &Route) -> io::Result<Self> {
+        let route = Route { patience: route.patience.max(LEAST_PATIENCE), ..route.clone() };
+        let stream = route.address.connect(GREETING_PATIENCE)?;
+        stream.set_patience(Some(GREETING_PATIENCE))?;
+        let (link, offer) = greet(&stream, &route).map_err(|error| explain(error, &route.address))?;
+        stream.socket().set_read_timeout(Some(route.patience))?;
+        let mut visitor = Self { route, link, offer, start: Vec::new() };
+        let mut start = vec![0; START_BYTES.min(visitor.total_bytes()) as usize];
+        visitor.link.read(0, &mut start)?;
+        visitor.start = start;
+        Ok(visitor)
+    }
+
+    /// The size of the disk.
+    pub fn total_bytes(&self) -> u64 {
+        self.offer.total_bytes - self.offer.total_bytes % u64::from(self.offer.alignment_bytes)
+    }
+
+    /// A disk server has a geometry of its own. A stock NBD server has none.
+    pub fn geometry(&self) -> Option<Geometry> {
+        self.offer.geometry
+    }
+
+    /// The disk's first bytes, up to 4096, as they were on connecting.
+    pub fn start(&self) -> &[u8] {
+        &self.start
+    }
+
+    /// Fills `buffer` from any place on the disk.
+    pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let alignment_bytes = self.offer.alignment_bytes as usize;
+        let skipped_bytes = (offset % alignment_bytes as u64) as usize;
+        let mut aligned = vec![0; (skipped_bytes + buffer.len()).next_multiple_of(alignment_bytes)];
+        self.link.read(offset - skipped_bytes as u64, &mut aligned)?;
+        buffer.copy_from_slice(&aligned[skipped_bytes..][..buffer.len()]);
+        Ok(())
+    }
+
+    /// Stores whole sectors, and waits until the server has acknowledged them.
+    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.link.write(offset, bytes)?;
+        Ok(self.link.settle()?)
+    }
+}
+
+impl Drop for Visitor {
+    fn drop(&mut self) {
+        self.link.disconnect();
+    }
+}
+
+fn greet(stream: &Stream, route: &Route) -> io::Result<(Arc<dyn Link>, Offer)> {
+    let export = route.address.export.as_deref();
+    if export.is_none() && course::ask(stream, b"NBD\0")? != b"Yes\0" {
+        let (link, geometry) = CourseLink::open(stream.clone())?;
+        let alignment_bytes = geometry.sector_bytes() as u32;
+        let offer =
+            Offer { geometry: Some(geometry), alignment_bytes, ..Offer::new(geometry.total_bytes(), 0) };
+        return Ok((Arc::new(link), offer));
+    }
+    let offer = handshake::negotiate(&mut stream.clone(), export.unwrap_or(""), route.hold)?;
+    Ok((Arc::new(Pipeline::new(stream.clone(), offer, route.patience)?), offer))
+}
+
+/// Adds the likely cause to the failure of a greeting.
+fn explain(error: io::Error, address: &Address) -> io::Error {
+    let error = match error.kind() {
+        ErrorKind::UnexpectedEof | ErrorKind::WouldBlock => Failure::from(error).into(),
+        ErrorKind::ConnectionAborted | ErrorKind::InvalidData | ErrorKind::TimedOut => error,
+        _ => return error,
+    };
+    let remedy = match address.export {
+        None => "tcp:// needs a framed disk server, and an NBD server needs nbd://",
+        Some(_) => "nbd:// needs an NBD server with a connection to spare, and a disk server needs tcp://",
+    };
+    io::Error::new(error.kind(), format!("{error}; {remedy}"))
+}

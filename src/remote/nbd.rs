@@ -1,0 +1,171 @@
+//! The messages of the Network Block Device protocol, as its specification lays them out.
+//!
+//! Only simple replies are used. Our two additions are kinds of information that a client asks for
+//! with `GO`; the specification has other servers ignore what they do not know.
+
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+
+use zerocopy::big_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// The port assigned to NBD.
+pub const PORT: u16 = 10809;
+/// The largest read or write that a peer must accept, unless it says otherwise.
+pub const PAYLOAD_LIMIT_BYTES: u32 = 32 << 20;
+/// The most that we take in one option or option reply. A name has at most 4096 bytes.
+pub const OPTION_LIMIT_BYTES: u32 = 16 << 10;
+/// The zeros that end a handshake of the older kinds.
+pub const PADDING_BYTES: usize = 124;
+
+pub mod magic {
+    pub const GREETING: [u8; 8] = *b"NBDMAGIC";
+    pub const OPTION: [u8; 8] = *b"IHAVEOPT";
+    pub const OLD_STYLE: [u8; 8] = 0x4202_8186_1253_u64.to_be_bytes();
+    pub const OPTION_REPLY: u64 = 0x3_e889_0455_65a9;
+    pub const REQUEST: u32 = 0x2560_9513;
+    pub const REPLY: u32 = 0x6744_6698;
+}
+
+pub mod handshake_flag {
+    pub const FIXED_NEW_STYLE: u16 = 1 << 0;
+    pub const NO_ZEROES: u16 = 1 << 1;
+    pub const KNOWN: u16 = FIXED_NEW_STYLE | NO_ZEROES;
+}
+
+pub mod option {
+    pub const EXPORT_NAME: u32 = 1;
+    pub const ABORT: u32 = 2;
+    pub const LIST: u32 = 3;
+    pub const INFO: u32 = 6;
+    pub const GO: u32 = 7;
+}
+
+pub mod answer {
+    pub const ACK: u32 = 1;
+    pub const SERVER: u32 = 2;
+    pub const INFO: u32 = 3;
+    pub const ERROR: u32 = 1 << 31;
+    pub const UNSUPPORTED: u32 = ERROR + 1;
+    pub const POLICY: u32 = ERROR + 2;
+    pub const INVALID: u32 = ERROR + 3;
+    pub const TLS_REQUIRED: u32 = ERROR + 5;
+    pub const UNKNOWN_EXPORT: u32 = ERROR + 6;
+}
+
+pub mod info {
+    pub const EXPORT: u16 = 0;
+    pub const BLOCK_SIZE: u16 = 3;
+    /// Ours: the drive's cylinders, sectors and sector size.
+    pub const GEOMETRY: u16 = u16::from_be_bytes(*b"PG");
+    /// Ours: hold the disk until this connection ends.
+    pub const HOLD: u16 = u16::from_be_bytes(*b"PH");
+    /// How the `POLICY` answer to a second holder starts.
+    pub const HELD: &str = "the disk is in use";
+}
+
+pub mod export_flag {
+    pub const HAS_FLAGS: u16 = 1 << 0;
+    pub const READ_ONLY: u16 = 1 << 1;
+    pub const SEND_FLUSH: u16 = 1 << 2;
+    pub const SEND_FORCE_UNIT_ACCESS: u16 = 1 << 3;
+    pub const MANY_CONNECTIONS: u16 = 1 << 8;
+}
+
+pub mod command {
+    pub const READ: u16 = 0;
+    pub const WRITE: u16 = 1;
+    pub const DISCONNECT: u16 = 2;
+    pub const FLUSH: u16 = 3;
+    /// A flag: the write is durable once it is answered.
+    pub const FORCE_UNIT_ACCESS: u16 = 1 << 0;
+}
+
+pub mod error {
+    pub const NOT_PERMITTED: u32 = 1;
+    pub const INPUT_OUTPUT: u32 = 5;
+    pub const INVALID: u32 = 22;
+    pub const NO_SPACE: u32 = 28;
+    pub const SHUTTING_DOWN: u32 = 108;
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct OptionHeader {
+    pub magic: [u8; 8],
+    pub option: U32,
+    pub length_bytes: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct AnswerHeader {
+    pub magic: U64,
+    pub option: U32,
+    pub answer: U32,
+    pub length_bytes: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Export {
+    pub total_bytes: U64,
+    pub flags: U16,
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Request {
+    pub magic: U32,
+    pub flags: U16,
+    pub command: U16,
+    pub cookie: U64,
+    pub offset: U64,
+    pub length_bytes: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Reply {
+    pub magic: U32,
+    pub error: U32,
+    pub cookie: U64,
+}
+
+const _: () = assert!(size_of::<OptionHeader>() == 16 && size_of::<AnswerHeader>() == 20);
+const _: () = assert!(size_of::<Export>() == 10 && size_of::<Request>() == 28 && size_of::<Reply>() == 16);
+
+/// The peer broke the protocol.
+pub fn nonsense(why: impl Into<String>) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, why.into())
+}
+
+/// Reads one message of a fixed size.
+pub fn receive<T: FromBytes + IntoBytes>(input: &mut impl Read) -> io::Result<T> {
+    let mut message = T::new_zeroed();
+    input.read_exact(message.as_mut_bytes())?;
+    Ok(message)
+}
+
+/// Reads the data of an option, or of the answer to one.
+pub fn receive_data(input: &mut impl Read, length_bytes: U32) -> io::Result<Vec<u8>> {
+    if length_bytes > OPTION_LIMIT_BYTES {
+        return Err(nonsense(format!("an NBD option of {length_bytes} bytes is past the limit")));
+    }
+    let mut data = vec![0; length_bytes.get() as usize];
+    input.read_exact(&mut data)?;
+    Ok(data)
+}
+
+/// Writes a header and its payload together, without copying either.
+pub fn send(output: &mut impl Write, header: &[u8], payload: &[u8]) -> io::Result<()> {
+    let mut parts = &mut [IoSlice::new(header), IoSlice::new(payload)][..];
+    while !parts.is_empty() {
+        match output.write_vectored(parts) {
+            Ok(0) => return Err(ErrorKind::WriteZero.into()),
+            Ok(count) => IoSlice::advance_slices(&mut parts, count),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,126 @@
+//! The server's side of NBD's fixed newstyle handshake. There is one export, and any name finds it.
+
+use std::io::{self, Read, Write};
+
+use zerocopy::big_endian::{U16, U32};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::shared::Client;
+use crate::remote::nbd::{self, AnswerHeader, Export, OptionHeader};
+use crate::remote::nbd::{answer, export_flag, handshake_flag, info, magic, option};
+
+/// A client that is still haggling after this many options is dropped.
+const OPTION_LIMIT: usize = 64;
+const PREFERRED_BLOCK_BYTES: u32 = 4096;
+
+/// True means that transmission begins, and false that the client chose to leave.
+pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &Client) -> io::Result<bool> {
+    output
+        .write_all(&[&magic::GREETING[..], &magic::OPTION, &handshake_flag::KNOWN.to_be_bytes()].concat())?;
+    let flags = nbd::receive::<U32>(input)?.get();
+    if flags & !u32::from(handshake_flag::KNOWN) != 0 {
+        return Err(nbd::nonsense(format!("unknown NBD client flags {flags:#x}")));
+    }
+    for _ in 0..OPTION_LIMIT {
+        let header: OptionHeader = nbd::receive(input)?;
+        if header.magic != magic::OPTION {
+            return Err(nbd::nonsense("not an NBD option"));
+        }
+        let data = nbd::receive_data(input, header.length_bytes)?;
+        let mut answers = Answers { option: header.option, bytes: Vec::new() };
+        let outcome = answers.consider(&data, client, flags & u32::from(handshake_flag::NO_ZEROES) == 0);
+        output.write_all(&answers.bytes)?;
+        if let Some(transmit) = outcome {
+            return Ok(transmit);
+        }
+    }
+    Err(nbd::nonsense("too many NBD options"))
+}
+
+fn export(client: &Client) -> Export {
+    use export_flag::*;
+    let access = if client.is_writable() { 0 } else { READ_ONLY };
+    let flags = HAS_FLAGS | SEND_FLUSH | SEND_FORCE_UNIT_ACCESS | MANY_CONNECTIONS | access;
+    Export { total_bytes: client.geometry().total_bytes().into(), flags: flags.into() }
+}
+
+/// The kinds of information that `INFO` or `GO` asks for, after the export's name.
+fn wishes(data: &[u8]) -> Option<&[U16]> {
+    let (name_bytes, rest) = U32::read_from_prefix(data).ok()?;
+    let (count, rest) = U16::read_from_prefix(rest.get(name_bytes.get() as usize..)?).ok()?;
+    <[U16]>::ref_from_bytes_with_elems(rest, count.get().into()).ok()
+}
+
+/// What one option is answered with.
+struct Answers {
+    option: U32,
+    bytes: Vec<u8>,
+}
+
+impl Answers {
+    fn push(&mut self, answer: u32, data: &[u8]) {
+        let header = AnswerHeader {
+            magic: magic::OPTION_REPLY.into(),
+            option: self.option,
+            answer: answer.into(),
+            length_bytes: (data.len() as u32).into(),
+        };
+        self.bytes.extend([header.as_bytes(), data].concat());
+    }
+
+    fn push_info(&mut self, kind: u16, data: &[u8]) {
+        self.push(answer::INFO, &[&kind.to_be_bytes(), data].concat());
+    }
+
+    /// Answers the option. `Some` ends the handshake, as [`negotiate`] returns it.
+    fn consider(&mut self, data: &[u8], client: &Client, padded: bool) -> Option<bool> {
+        match (self.option.get(), wishes(data)) {
+            (option::EXPORT_NAME, _) => {
+                self.bytes.extend(export(client).as_bytes());
+                self.bytes.extend(&[0; nbd::PADDING_BYTES][..if padded { nbd::PADDING_BYTES } else { 0 }]);
+                return Some(true);
+            }
+            (option::ABORT, _) => {
+                self.push(answer::ACK, &[]);
+                return Some(false);
+            }
+            (option::LIST, _) if data.is_empty() => {
+                self.push(answer::SERVER, &0_u32.to_be_bytes());
+                self.push(answer::ACK, &[]);
+            }
+            (option::INFO, Some(wishes)) => self.describe(client, wishes),
+            (option::GO, Some(wishes)) => return self.go(client, wishes).then_some(true),
+            (option::LIST | option::INFO | option::GO, _) => self.push(answer::INVALID, b"malformed option"),
+            _ => self.push(answer::UNSUPPORTED, &[]),
+        }
+        None
+    }
+
+    fn go(&mut self, client: &Client, wishes: &[U16]) -> bool {
+        if wishes.contains(&info::HOLD.into()) {
+            if let Err(refusal) = client.hold() {
+                log::info!("{}: hold: No: {refusal}", client.peer);
+                self.push(answer::POLICY, refusal.to_string().as_bytes());
+                return false;
+            }
+            log::info!("{}: hold: Yes", client.peer);
+        }
+        self.describe(client, wishes);
+        true
+    }
+
+    fn describe(&mut self, client: &Client, wishes: &[U16]) {
+        self.push_info(info::EXPORT, export(client).as_bytes());
+        self.push_info(
+            info::BLOCK_SIZE,
+            [1, PREFERRED_BLOCK_BYTES, nbd::PAYLOAD_LIMIT_BYTES].map(U32::new).as_bytes(),
+        );
+        if wishes.contains(&info::GEOMETRY.into()) {
+            let geometry = client.geometry();
+            let numbers =
+                [geometry.cylinders(), geometry.sectors_per_cylinder(), geometry.sector_bytes() as u32];
+            self.push_info(info::GEOMETRY, numbers.map(U32::new).as_bytes());
+        }
+        self.push(answer::ACK, &[]);
+    }
+}

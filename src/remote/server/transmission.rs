@@ -1,0 +1,229 @@
+//! The server's side of NBD's transmission phase.
+//!
+//! The thread that reads a request also serves it, so a quick one wakes no other. Before a request
+//! that must wait, it passes the input on to another thread. Several requests then wait at the
+//! drive together, and its scheduler has a choice. Payloads move in pieces of a bounded size.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread::{self, Scope};
+
+use parking_lot::Mutex;
+use zerocopy::IntoBytes;
+
+use super::shared::{Allowance, Client, room};
+use crate::disk::Operation;
+use crate::remote::nbd::{self, Reply, Request, command, error, magic};
+
+const PIECE_BYTES: usize = 1 << 20;
+/// The most threads, and so the most requests at the drive, for one connection.
+const THREAD_LIMIT: usize = 16;
+
+struct Transmission<'a, R, W> {
+    /// `None` once no more requests will be read.
+    input: Mutex<Option<BufReader<R>>>,
+    output: Mutex<W>,
+    client: &'a Client<'a>,
+    helpers: &'a Allowance,
+    hang_up: &'a (dyn Fn() + Sync),
+    threads: AtomicUsize,
+    /// Threads that are waiting for their turn at the input.
+    spare_threads: AtomicUsize,
+    failure: Mutex<Option<io::Error>>,
+}
+
+/// A request that has been read. The last piece of a write is in its thread's buffer.
+struct Job {
+    request: Request,
+    /// Whether all has gone well so far.
+    outcome: io::Result<()>,
+}
+
+/// Serves requests until the client leaves. `hang_up` must wake a thread that waits for `input`.
+pub fn serve(
+    input: impl Read + Send,
+    output: impl Write + Send,
+    client: &Client,
+    helpers: &Allowance,
+    hang_up: &(dyn Fn() + Sync),
+) -> io::Result<()> {
+    let transmission = Transmission {
+        input: Mutex::new(Some(BufReader::new(input))),
+        output: Mutex::new(output),
+        client,
+        helpers,
+        hang_up,
+        threads: AtomicUsize::new(1),
+        spare_threads: AtomicUsize::new(0),
+        failure: Mutex::new(None),
+    };
+    thread::scope(|scope| transmission.work(scope));
+    transmission.failure.into_inner().map_or(Ok(()), Err)
+}
+
+/// A request's bytes, as offsets and lengths of at most one piece.
+fn pieces(request: &Request) -> impl DoubleEndedIterator<Item = (u64, usize)> + use<> {
+    let (offset, length_bytes) = (request.offset.get(), request.length_bytes.get() as usize);
+    let piece = move |done: usize| (offset.wrapping_add(done as u64), PIECE_BYTES.min(length_bytes - done));
+    (0..length_bytes).step_by(PIECE_BYTES).map(piece)
+}
+
+impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
+    fn work<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) {
+        if let Err(failure) = self.take_turns(scope) {
+            self.failure.lock().get_or_insert(failure);
+            (self.hang_up)();
+            *self.input.lock() = None;
+        }
+    }
+
+    fn take_turns<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) -> io::Result<()> {
+        let mut buffer = Vec::new();
+        loop {
+            self.spare_threads.fetch_add(1, Relaxed);
+            let mut turn = self.input.lock();
+            self.spare_threads.fetch_sub(1, Relaxed);
+            // After an error the input stays gone: what follows in it is not a request.
+            let Some(mut input) = turn.take() else { return Ok(()) };
+            let slow = loop {
+                match self.receive(&mut input, &mut buffer)? {
+                    None => return Ok(()),
+                    Some(job) if self.must_wait(&job.request) => break job,
+                    Some(job) => self.answer(job, &mut buffer)?,
+                }
+            };
+            *turn = Some(input);
+            self.recruit(scope);
+            drop(turn);
+            self.answer(slow, &mut buffer)?;
+        }
+    }
+
+    fn must_wait(&self, request: &Request) -> bool {
+        self.client.would_wait(match request.command.get() {
+            command::READ => Operation::Read,
+            command::WRITE if request.flags == 0 => Operation::Write,
+            _ => Operation::Flush,
+        })
+    }
+
+    /// Sees to it that a thread is there to take over the input, if the limits allow.
+    fn recruit<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) {
+        if self.spare_threads.load(Relaxed) == 0
+            && self.threads.load(Relaxed) < THREAD_LIMIT
+            && let Some(permit) = self.helpers.take()
+        {
+            self.threads.fetch_add(1, Relaxed);
+            // Without the new thread, requests are still served one after another.
+            let _ = thread::Builder::new().name("transmission".into()).spawn_scoped(scope, move || {
+                self.work(scope);
+                drop(permit);
+            });
+        }
+    }
+
+    /// Reads the next request, if there is one. All but the last piece of a write go to the disk.
+    fn receive(&self, input: &mut BufReader<R>, buffer: &mut Vec<u8>) -> io::Result<Option<Job>> {
+        if input.fill_buf().is_ok_and(<[u8]>::is_empty) {
+            return Ok(None);
+        }
+        let request: Request = nbd::receive(input)?;
+        if request.magic != magic::REQUEST {
+            return Err(nbd::nonsense("not an NBD request"));
+        }
+        let mut outcome = self.check(&request);
+        match request.command.get() {
+            command::DISCONNECT => return Ok(None),
+            command::WRITE if request.length_bytes > nbd::PAYLOAD_LIMIT_BYTES => {
+                return Err(nbd::nonsense(format!(
+                    "a write of {} bytes is past the limit",
+                    request.length_bytes
+                )));
+            }
+            command::WRITE => {
+                let mut pieces = pieces(&request).peekable();
+                while let Some((offset, length_bytes)) = pieces.next() {
+                    input.read_exact(room(buffer, length_bytes))?;
+                    if pieces.peek().is_some() {
+                        outcome = outcome.and_then(|()| self.client.write(offset, &buffer[..length_bytes]));
+                    }
+                }
+            }
+            _ => {}
+        }
+        Ok(Some(Job { request, outcome }))
+    }
+
+    fn check(&self, request: &Request) -> io::Result<()> {
+        let end = request.offset.get().saturating_add(request.length_bytes.get().into());
+        let beyond = end > self.client.geometry().total_bytes();
+        let (kind, why) = match request.command.get() {
+            _ if request.flags & !command::FORCE_UNIT_ACCESS != 0 => {
+                (ErrorKind::InvalidInput, "unknown flags")
+            }
+            command::READ | command::WRITE if request.length_bytes > nbd::PAYLOAD_LIMIT_BYTES => {
+                (ErrorKind::InvalidInput, "more than 32 MiB")
+            }
+            command::READ if beyond => (ErrorKind::InvalidInput, "past the end of the disk"),
+            command::WRITE if beyond => (ErrorKind::StorageFull, "past the end of the disk"),
+            command::READ | command::WRITE | command::FLUSH => return Ok(()),
+            _ => (ErrorKind::InvalidInput, "unknown command"),
+        };
+        Err(io::Error::new(kind, why))
+    }
+
+    /// Does the job and replies. An error means that the connection is of no more use.
+    fn answer(&self, Job { request, outcome }: Job, buffer: &mut Vec<u8>) -> io::Result<()> {
+        let outcome = match request.command.get() {
+            command::READ if outcome.is_ok() => return self.answer_read(&request, buffer),
+            command::WRITE => outcome.and_then(|()| self.finish_write(&request, buffer)),
+            _ => outcome.and_then(|()| self.client.flush()),
+        };
+        let reply = self.conclude(&request, outcome.as_ref().err());
+        self.output.lock().write_all(reply.as_bytes())
+    }
+
+    fn finish_write(&self, request: &Request, buffer: &[u8]) -> io::Result<()> {
+        if let Some((offset, length_bytes)) = pieces(request).next_back() {
+            self.client.write(offset, &buffer[..length_bytes])?;
+        }
+        if request.flags & command::FORCE_UNIT_ACCESS != 0 { self.client.flush() } else { Ok(()) }
+    }
+
+    fn answer_read(&self, request: &Request, buffer: &mut Vec<u8>) -> io::Result<()> {
+        let mut pieces = pieces(request);
+        let first =
+            pieces.next().map_or(Ok(&[][..]), |(offset, length)| self.client.read(offset, length, buffer));
+        let reply = self.conclude(request, first.as_ref().err());
+        let mut output = self.output.lock();
+        let Ok(first) = first else { return output.write_all(reply.as_bytes()) };
+        nbd::send(&mut *output, reply.as_bytes(), first)?;
+        // Success has been promised, so a failure from here on can only end the connection.
+        pieces.try_for_each(|(offset, length)| output.write_all(self.client.read(offset, length, buffer)?))
+    }
+
+    /// Logs how a request ended, and makes its reply.
+    fn conclude(&self, request: &Request, failure: Option<&io::Error>) -> Reply {
+        let peer = self.client.peer;
+        match failure {
+            None => log::info!("{peer}: {}: Yes", describe(request)),
+            Some(failure) => log::info!("{peer}: {}: No: {failure}", describe(request)),
+        }
+        let error = failure.map_or(0, |failure| match failure.kind() {
+            ErrorKind::ResourceBusy | ErrorKind::ReadOnlyFilesystem => error::NOT_PERMITTED,
+            ErrorKind::InvalidInput => error::INVALID,
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => error::NO_SPACE,
+            _ => error::INPUT_OUTPUT,
+        });
+        Reply { magic: magic::REPLY.into(), error: error.into(), cookie: request.cookie }
+    }
+}
+
+fn describe(Request { command, offset, length_bytes, .. }: &Request) -> String {
+    match command.get() {
+        command::READ => format!("NBD read of {length_bytes} bytes at {offset}"),
+        command::WRITE => format!("NBD write of {length_bytes} bytes at {offset}"),
+        command::FLUSH => "NBD flush".into(),
+        other => format!("NBD command {other}"),
+    }
+}

@@ -1,0 +1,2 @@
+mod parsers;
+mod client;
