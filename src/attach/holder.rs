@@ -80,7 +80,8 @@ impl Holder {
         self.outwait(|| if is_gone() { Ok(()) } else { Err(io::ErrorKind::ResourceBusy.into()) }).is_err()
     }
 
-    fn refusal(&self) -> io::Error {
+    /// Says who has the disk, as far as can be told.
+    pub fn refusal(&self) -> io::Error {
         let why = match self.mount_point() {
             Some(directory) => format!("in use: it is mounted on {}; unmount it first", Escaped(&directory)),
             None if self.is_at(Stage::Mounted) => {

@@ -179,6 +179,14 @@ impl Medium<'_> {
     }
 }
 
+/// The file system or other format that a disk with these first bytes holds, if it is a known one.
+pub fn recognise(start: &[u8]) -> Option<&'static str> {
+    match Superblock::parse(start) {
+        Err(SuperblockError::Blank | SuperblockError::Foreign) => signature(start),
+        _ => Some("a platterfs file system"),
+    }
+}
+
 fn signature(start: &[u8]) -> Option<&'static str> {
     let is_there =
         |offset: usize, mark: &[u8]| start.get(offset..).is_some_and(|rest| rest.starts_with(mark));

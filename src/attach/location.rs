@@ -8,27 +8,23 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use super::invalid;
+use crate::remote::Address;
 use crate::text::Escaped;
 
 /// An image's path, `tcp://HOST:PORT` or `nbd://HOST:PORT[/EXPORT]`.
 #[derive(Clone, Debug)]
 pub enum Location {
     Image(PathBuf),
-    Remote(String),
+    Remote(Address),
 }
 
 impl Location {
     /// Reads a `DISK` argument. A path need not be UTF-8.
     pub fn parse(text: &OsStr) -> io::Result<Self> {
-        let is_scheme =
-            |scheme: &str| !scheme.is_empty() && scheme.bytes().all(|byte| byte.is_ascii_alphanumeric());
-        match text.to_str().and_then(|text| text.split_once("://")) {
-            Some(("tcp" | "nbd", _)) => Ok(Self::Remote(text.to_string_lossy().into_owned())),
-            Some((scheme, _)) if is_scheme(scheme) => Err(invalid(format!(
-                "{scheme}:// is no kind of disk; give a path, tcp://HOST:PORT or nbd://HOST:PORT"
-            ))),
-            _ if text.is_empty() => Err(invalid("the disk's name is empty")),
-            _ => Ok(Self::Image(text.into())),
+        match text.to_str().and_then(Address::parse) {
+            Some(address) => address.map(Self::Remote),
+            None if text.is_empty() => Err(invalid("the disk's name is empty")),
+            None => Ok(Self::Image(text.into())),
         }
     }
 

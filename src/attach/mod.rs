@@ -24,6 +24,7 @@ use crate::disk::{Counters, Disk, Drive, Faults, PowerSwitch, Trace};
 use crate::text::Escaped;
 use holder::{Holder, Stage};
 use identify::Expect;
+pub use identify::recognise;
 pub use location::Location;
 pub use options::DriveOptions;
 pub use shape::Shape;

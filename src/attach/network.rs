@@ -1,25 +1,45 @@
 //! Opening a disk across a network.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::holder::Holder;
-use super::identify::Expect;
+use super::identify::{Expect, Medium};
 use super::{Access, DriveOptions};
 use crate::disk::Disk;
+use crate::remote::{Address, RemoteDisk, Route, Visitor};
+
+/// Each attempt costs the server a connection and a line in its log.
+const PAUSE_WHILE_HELD: Duration = Duration::from_millis(50);
 
 /// Connects to the disk at `address`. Also says whether a mount on this machine is using it too.
 pub(super) fn open(
-    address: &str,
+    address: &Address,
     access: Access,
     expect: Expect,
     options: &DriveOptions,
     holder: &Holder,
 ) -> io::Result<(Arc<dyn Disk>, bool)> {
     // A stock NBD server lets everyone in, so its refusal cannot be what makes us wait.
-    let live = address.starts_with("nbd://") && holder.outwait_daemon();
-    // To come: remote::connect, choosing the geometry with `Medium { next_data: None, .. }.identify(expect, access)`.
-    let _ = (access, expect, options);
-    let disk = holder.outwait(|| Err(io::Error::other("disks across a network are not built yet")))?;
-    Ok((disk, live))
+    let live = address.is_nbd() && holder.outwait_daemon();
+    if live && access != Access::Observe {
+        return Err(holder.refusal());
+    }
+    let route = Route { address: address.clone(), hold: true, patience: options.reconnect };
+    let visitor = holder.outwait(|| {
+        Visitor::connect(&route).inspect_err(|error| {
+            if error.kind() == ErrorKind::ResourceBusy {
+                std::thread::sleep(PAUSE_WHILE_HELD);
+            }
+        })
+    })?;
+    let read_at = |offset: u64, buffer: &mut [u8]| match visitor.start().get(..buffer.len()) {
+        Some(mut start) if offset == 0 => io::Read::read_exact(&mut start, buffer),
+        _ => visitor.read_at(offset, buffer),
+    };
+    let (total_bytes, served) = (visitor.total_bytes(), visitor.geometry());
+    let geometry =
+        Medium { total_bytes, served, next_data: None, read_at: &read_at }.identify(expect, access)?;
+    Ok((Arc::new(RemoteDisk::new(visitor, geometry, access == Access::ReadWrite)?), live))
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::invalid;
 use crate::disk::{Clock, Mechanics, Scheduler, Timing, parse_duration};
+use crate::remote::RECONNECT_FOR;
 
 const MAX_SEEK_DELAY: Duration = Duration::from_secs(3600);
 const MAX_RECONNECT: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -21,7 +22,7 @@ pub struct DriveOptions {
 
 impl Default for DriveOptions {
     fn default() -> Self {
-        Self { mechanics: Mechanics::default(), trace: None, reconnect: Duration::from_secs(30) }
+        Self { mechanics: Mechanics::default(), trace: None, reconnect: RECONNECT_FOR }
     }
 }
 

@@ -1,0 +1,180 @@
+//! `platterfs disk shell`. Each typed line goes to the server as one frame, just as it was typed.
+
+use std::io::{self, BufRead, ErrorKind, IsTerminal, Read, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use rustyline::error::ReadlineError;
+
+use super::sector_view;
+use crate::disk::Geometry;
+use crate::remote::framing::Incoming;
+use crate::remote::net::Stream;
+use crate::remote::sectors::{self, Dialect, Parser};
+use crate::remote::{self, Address};
+use crate::text::Escaped;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+/// Far past what any server takes.
+const LINE_LIMIT_BYTES: u64 = 64 << 10;
+
+const HELP: &str = "\
+I               the number of cylinders, and of sectors in each
+R c s, R index  read a sector
+X c s           read a sector, as hex digits
+W c s l data    write l bytes; the rest of the sector becomes zeros
+W c s text      write the rest of the line
+E               leave";
+
+/// Type requests to a disk server
+///
+/// From a pipe it prints only the replies, and exits 1 if any was No.
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  printf 'W 0 0 5 hello\\nR 0 0\\n' | platterfs disk shell 127.0.0.1:10356")]
+pub struct Args {
+    /// The server: HOST:PORT, or a port on this machine
+    #[arg(value_name = "ADDR", value_parser = Address::of_disk_server)]
+    address: Address,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut session = Session::open(args.address)?;
+    if io::stdin().is_terminal() {
+        converse(&mut session)?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    run_script(&mut session)?;
+    Ok(if session.was_refused { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+fn converse(session: &mut Session) -> anyhow::Result<()> {
+    let mut editor = rustyline::DefaultEditor::new()?;
+    // The shell works as well without a history file.
+    let history = history_path().inspect(|path| drop(editor.load_history(path)));
+    let (cylinders, sectors) = session.shape;
+    writeln!(io::stdout(), "{cylinders} cylinders of {sectors} sectors; type help for the requests")?;
+    loop {
+        let line = match editor.readline("disk> ") {
+            Ok(line) => line,
+            Err(ReadlineError::Interrupted) => continue,
+            Err(ReadlineError::Eof) => return Ok(()),
+            Err(error) => return Err(error.into()),
+        };
+        editor.add_history_entry(&line)?;
+        let _ = history.as_ref().map(|path| editor.append_history(path));
+        if !session.run(line.as_bytes())? {
+            return Ok(());
+        }
+    }
+}
+
+fn history_path() -> Option<PathBuf> {
+    let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let folder = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("platterfs");
+    std::fs::create_dir_all(&folder).ok().map(|()| folder.join("disk-history"))
+}
+
+fn run_script(session: &mut Session) -> anyhow::Result<()> {
+    for number in 1.. {
+        let mut line = Vec::new();
+        io::stdin().lock().take(LINE_LIMIT_BYTES).read_until(b'\n', &mut line)?;
+        ensure!((line.len() as u64) < LINE_LIMIT_BYTES, "line {number} is longer than any request");
+        if number == 1 && matches!(line[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..]) {
+            bail!("the script is in UTF-16 or UTF-32; save it as UTF-8");
+        }
+        let request = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
+        let request = request.strip_suffix(b"\n").unwrap_or(request);
+        if line.is_empty() || !session.run(request.strip_suffix(b"\r").unwrap_or(request))? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+struct Session {
+    address: Address,
+    stream: Stream,
+    /// Cylinders, and sectors in each.
+    shape: (u32, u32),
+    was_refused: bool,
+}
+
+impl Session {
+    fn open(address: Address) -> anyhow::Result<Self> {
+        let stream = address.connect(CONNECT_PATIENCE).with_context(|| address.to_string())?;
+        stream.set_patience(Some(remote::RECONNECT_FOR))?;
+        let reply = remote::ask(&stream, b"I\0").with_context(|| address.to_string())?;
+        let shape = remote::parse_shape(&reply);
+        let shape = shape.with_context(|| format!("{address}: not a disk server: it has no answer to I"))?;
+        Ok(Self { address, stream, shape, was_refused: false })
+    }
+
+    fn ask(&self, request: &[u8]) -> anyhow::Result<Vec<u8>> {
+        remote::ask(&self.stream, request).with_context(|| self.address.to_string())
+    }
+
+    /// Sends a line and prints the reply. False means that the session is over.
+    fn run(&mut self, line: &[u8]) -> anyhow::Result<bool> {
+        let name = line.trim_ascii().split(u8::is_ascii_whitespace).next().unwrap_or_default();
+        let (shown, goes_on) = match name {
+            [] | [b'#', ..] => return Ok(true),
+            b"help" | b"?" => (HELP.into(), true),
+            b"exit" | b"quit" => return Ok(false),
+            b"NBD" => (self.refuse("NBD is for programs; use an NBD client"), true),
+            _ => self.exchange(name, line)?,
+        };
+        match writeln!(io::stdout(), "{shown}") {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
+            outcome => Ok(outcome.map(|()| goes_on)?),
+        }
+    }
+
+    fn exchange(&mut self, name: &[u8], line: &[u8]) -> anyhow::Result<(String, bool)> {
+        // The server would hang up on a line past its limit. Only a large sector makes a long one right.
+        if line.len() > 4096 && line.len() >= sectors::limit_bytes(self.geometry()?) {
+            return Ok((self.refuse("the line is longer than any request"), true));
+        }
+        // Course servers want a NUL at the end, but it must not pass for a missing byte of data.
+        let reply = self.ask(&[line, if name == b"W" { b"" } else { b"\0" }].concat())?;
+        let text = reply.split(|&byte| byte == 0).next().unwrap_or_default().trim_ascii();
+        Ok(match remote::parse_sector(&reply).filter(|_| name == b"R") {
+            Some(sector) => (sector_view::show(sector), true),
+            None if text.eq_ignore_ascii_case(b"no") => (self.refuse(&self.reason(line)?), true),
+            None => (Escaped(text).to_string(), !matches!(name, b"E" | b"Q")),
+        })
+    }
+
+    fn refuse(&mut self, reason: &str) -> String {
+        self.was_refused = true;
+        format!("No ({reason})")
+    }
+
+    /// The geometry, with the largest sector if the server will not show one.
+    fn geometry(&self) -> anyhow::Result<Geometry> {
+        let in_hex = remote::after_yes(&self.ask(b"X 0 0\0")?).map(|digits| digits.len() / 2);
+        let sector_bytes = match in_hex {
+            Some(bytes @ (256 | 512 | 4096)) => bytes,
+            _ => remote::parse_sector(&self.ask(b"R 0 0\0")?).map_or(4096, <[u8]>::len),
+        };
+        Geometry::new(self.shape.0, self.shape.1, sector_bytes as u32)
+            .with_context(|| self.address.to_string())
+    }
+
+    /// The protocol's `No` gives no reason, so the line goes through the server's own parser here.
+    fn reason(&self, line: &[u8]) -> anyhow::Result<String> {
+        let fault = |geometry| {
+            let parser = Parser { geometry, dialect: Dialect::default() };
+            parser.parse(&Incoming::from_message(line.to_vec(), |head| parser.find_counted(head))).err()
+        };
+        // Learning the size of a sector moves the head, so it waits until nothing else explains the No.
+        if let Some(reason) = Geometry::new(self.shape.0, self.shape.1, 4096).ok().and_then(fault) {
+            return Ok(reason);
+        }
+        let other =
+            "the disk is in use or read-only, or the server has --hex or --linear; its log says which";
+        Ok(fault(self.geometry()?).unwrap_or_else(|| other.into()))
+    }
+}
