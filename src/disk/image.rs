@@ -13,6 +13,9 @@ use parking_lot::Mutex;
 
 use super::{Disk, Geometry, Operation, Sector, Tag};
 
+/// Less than this is copied sooner than its pages are mapped.
+const MIN_LENT_BYTES: usize = 64 << 10;
+
 /// A disk that takes no time, kept in a file of the host.
 pub struct Image {
     file: File,
@@ -77,7 +80,7 @@ impl Disk for Image {
     }
 
     fn lend(&self, first: Sector, length_bytes: usize, _: Tag) -> Option<io::Result<&[u8]>> {
-        let map = self.map.as_ref()?;
+        let map = self.map.as_ref().filter(|_| length_bytes >= MIN_LENT_BYTES)?;
         let start = self.geometry.byte_range(first, length_bytes).ok()?.start as usize;
         map.advise_range(Advice::PopulateRead, start, length_bytes).ok()?;
         Some(Ok(&map[start..start + length_bytes]))

@@ -146,13 +146,13 @@ fn an_image_lends_what_was_written_and_outlives_being_truncated() {
     file.set_len(geometry().total_bytes()).unwrap();
     let image = Arc::new(Image::new(file.try_clone().unwrap(), geometry()).unwrap());
     let drive = Drive::new(image, Mechanics::default(), None);
-    drive.write(Sector(1001), &[7; 1024], DATA).unwrap();
-    assert_eq!(drive.lend(Sector(1001), 1024, DATA).unwrap().unwrap(), [7; 1024]);
-    assert_eq!(drive.counters().totals().bytes_read, 1024);
+    drive.write(Sector(1001), &[7; 1 << 16], DATA).unwrap();
+    assert_eq!(drive.lend(Sector(1001), 1 << 16, DATA).unwrap().unwrap(), [7; 1 << 16]);
+    assert_eq!(drive.counters().totals().bytes_read, 1 << 16);
     drive.flush().unwrap();
 
     file.set_len(4096).unwrap();
-    assert!(drive.lend(Sector(1001), 1024, DATA).is_none());
+    assert!(drive.lend(Sector(1001), 1 << 16, DATA).is_none());
     assert!(drive.read(Sector(1001), &mut [0; 512], DATA).unwrap_err().to_string().contains("truncated"));
     drive.flush().unwrap_err();
     file.set_len(geometry().total_bytes()).unwrap();
