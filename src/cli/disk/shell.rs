@@ -170,7 +170,8 @@ impl Session {
             parser.parse(&Incoming::from_message(line.to_vec(), |head| parser.find_counted(head))).err()
         };
         // Learning the size of a sector moves the head, so it waits until nothing else explains the No.
-        if let Some(reason) = Geometry::new(self.shape.0, self.shape.1, 4096).ok().and_then(fault) {
+        let any_size = Geometry::new(self.shape.0, self.shape.1, 256).ok().filter(|_| line.len() <= 256);
+        if let Some(reason) = any_size.and_then(fault) {
             return Ok(reason);
         }
         let other =
