@@ -17,6 +17,8 @@ use tempfile::TempDir;
 use super::{scratch_directory, shown, tool};
 
 const IMAGE_BYTES: u64 = 1 << 30;
+/// Files that an unusual ext4 starts with, so that it hands out other inode numbers.
+const UNUSUAL_FILES: usize = 100;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Layout {
@@ -64,6 +66,10 @@ impl Side {
         fs::create_dir(image.mount_point())?;
         image.format()?;
         image.mount()?;
+        if format == Format::Ext4(Layout::Unusual) {
+            (0..UNUSUAL_FILES)
+                .try_for_each(|number| fs::write(image.mount_point().join(number.to_string()), "x"))?;
+        }
         Ok(Self { directory: image.mount_point(), kind: kind.into(), image: Some(image) })
     }
 

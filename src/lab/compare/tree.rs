@@ -39,6 +39,11 @@ impl Clock {
         SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() as i64)
     }
 
+    pub fn describe_birth(self, status: &Statx) -> String {
+        let known = status.stx_mask & StatxFlags::BTIME.bits() != 0;
+        if known { self.describe(status.stx_btime) } else { "unknown".into() }
+    }
+
     pub fn describe(self, time: StatxTimestamp) -> String {
         let run = self.start_seconds - Self::MARGIN_SECONDS..=Self::seconds() + Self::MARGIN_SECONDS;
         if run.contains(&time.tv_sec) { NOW.into() } else { format!("{}s+{}ns", time.tv_sec, time.tv_nsec) }
@@ -174,8 +179,9 @@ impl Reader {
             self.tree.set(name, "same file as", shown(first_name).to_string());
             return Ok(None);
         }
-        let times = [status.stx_atime, status.stx_mtime, status.stx_ctime, status.stx_btime];
-        for (property, time) in ["atime", "mtime", "ctime", "birth time"].into_iter().zip(times) {
+        self.tree.set(name, "birth time", self.clock.describe_birth(&status));
+        let times = [status.stx_atime, status.stx_mtime, status.stx_ctime];
+        for (property, time) in ["atime", "mtime", "ctime"].into_iter().zip(times) {
             self.tree.set(name, property, self.clock.describe(time));
         }
         let kind = FileType::from_raw_mode(status.stx_mode.into());

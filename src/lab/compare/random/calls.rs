@@ -170,7 +170,7 @@ impl Descriptors {
                     following(flags),
                     StatxFlags::BASIC_STATS | StatxFlags::BTIME,
                 )?;
-                Ok(format!("{} born {}", describe_status(&status), clock.describe(status.stx_btime)))
+                Ok(format!("{} born {}", describe_status(&status), clock.describe_birth(&status)))
             }
             Call::Access { path, mode } => done(fs::accessat(
                 root,

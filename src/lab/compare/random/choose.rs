@@ -8,13 +8,13 @@ use rustix::fs::FileType;
 
 use super::argument::{Below, Object, SLOTS, Slot};
 use super::path::{Inside, Target};
-use super::step::{CHOICES, Step};
+use super::step::{CHOICES, Call, Step};
 use super::user::{USERS, User};
 
 /// The calls that fill slots come first in the table, and no round does without them.
 const OPENING_CALLS: usize = 2;
 /// Keeps every path well short of PATH_MAX.
-const DEEPEST_DIRECTORY_BYTES: usize = 1200;
+const LONGEST_KNOWN_BYTES: usize = 1200;
 
 pub struct Chooser {
     pub random: Rng,
@@ -24,7 +24,7 @@ pub struct Chooser {
     users: Vec<Option<User>>,
     /// Whether this round uses many long names, so that directories outgrow a block.
     many_names: bool,
-    /// What was last seen at each path. Moving a directory makes entries stale until they are used.
+    /// What was last seen at each path. A stale entry only makes a call fail.
     known: Vec<(Inside, FileType)>,
     open: [bool; SLOTS],
 }
@@ -36,9 +36,11 @@ impl Chooser {
         for at in 0..OPENING_CALLS {
             weights[at] = weights[at].max(CHOICES[at].0);
         }
-        let mut users = vec![None];
+        let mut users = vec![None; random.usize(1..8)];
         if several_users {
-            users.extend((0..random.usize(..6)).map(|_| random.choice(USERS)));
+            for user in USERS {
+                users.extend(vec![Some(user); [0, 0, 1, 1, 6][random.usize(..5)]]);
+            }
         }
         let many_names = random.u8(..4) == 0;
         Self { random, several_users, weights, users, many_names, known: Vec::new(), open: [false; SLOTS] }
@@ -57,12 +59,28 @@ impl Chooser {
     /// Notes what became of the things that `step` named.
     pub fn learn(&mut self, step: &Step, kind_of: impl Fn(&Object) -> Option<FileType>) {
         self.open = std::array::from_fn(|slot| kind_of(&Object::File(Below(slot))).is_some());
-        for object in step.call.objects() {
-            let kind = kind_of(&object);
-            if let Object::Path(path) = object {
-                self.known.retain(|(known, _)| *known != path);
-                self.known.extend(kind.filter(|_| path.is_plain()).map(|kind| (path, kind)));
+        if let Call::Rename { from, to, .. } = &step.call {
+            let affected = self
+                .known
+                .extract_if(.., |(path, _)| path.moved(from, to).or(path.moved(to, from)).is_some());
+            let affected: Vec<_> = affected.map(|(path, _)| path).collect();
+            for path in affected {
+                for path in [path.moved(from, to), path.moved(to, from), Some(path)].into_iter().flatten() {
+                    self.note(path, &kind_of);
+                }
             }
+        }
+        for object in step.call.objects() {
+            if let Object::Path(path) = object {
+                self.note(path, &kind_of);
+            }
+        }
+    }
+
+    fn note(&mut self, path: Inside, kind_of: impl Fn(&Object) -> Option<FileType>) {
+        self.known.retain(|(known, _)| *known != path);
+        if path.is_plain() && path.bytes().len() < LONGEST_KNOWN_BYTES {
+            self.known.extend(kind_of(&Object::Path(path.clone())).map(|kind| (path, kind)));
         }
     }
 
@@ -94,12 +112,13 @@ impl Chooser {
             1 => {
                 self.pick(&[&b"\xff"[..], b"\n", b" ", b"A", b"...", b"\xc3\xa9", b"e\xcc\x81", b"\\"]).into()
             }
-            _ => vec![self.random.u8(b'a'..=b'f')],
+            _ => vec![self.random.u8(b'a'..=b'h')],
         }
     }
 
-    fn known_path(&mut self, wanted: impl Fn(&Inside, FileType) -> bool) -> Option<Inside> {
-        let matching: Vec<_> = self.known.iter().filter(|(path, kind)| wanted(path, *kind)).collect();
+    fn known_path(&mut self, wanted: Option<FileType>) -> Option<Inside> {
+        let matching: Vec<_> =
+            self.known.iter().filter(|(_, kind)| wanted.is_none_or(|wanted| *kind == wanted)).collect();
         self.random.choice(matching).map(|(path, _)| path.clone())
     }
 
@@ -112,19 +131,24 @@ impl Chooser {
         Inside::new([path.bytes(), ending.as_bytes()].concat()).unwrap_or(path)
     }
 
-    pub fn new_path(&mut self) -> Inside {
-        let through = if self.one_in(20) { FileType::Symlink } else { FileType::Directory };
-        let parent =
-            self.known_path(|path, kind| kind == through && path.bytes().len() < DEEPEST_DIRECTORY_BYTES);
+    fn some_path(&mut self) -> Inside {
+        let through = if self.one_in(30) { FileType::Symlink } else { FileType::Directory };
+        let parent = self.known_path(Some(through));
         let at_top = self.one_in(if self.many_names { 2 } else { 5 });
         let prefix = parent.filter(|_| !at_top).map_or(Vec::new(), |parent| [parent.bytes(), b"/"].concat());
         let path = Inside::new([prefix, self.name()].concat()).expect("names alone lead nowhere but down");
         self.respell(path)
     }
 
+    /// Usually a path that is not taken.
+    pub fn new_path(&mut self) -> Inside {
+        let path = self.some_path();
+        if self.known.iter().any(|(known, _)| *known == path) { self.some_path() } else { path }
+    }
+
     fn existing(&mut self, preferred: Option<FileType>) -> Inside {
         let preferred = preferred.filter(|_| !self.one_in(6));
-        match self.known_path(|_, kind| preferred.is_none_or(|preferred| kind == preferred)) {
+        match self.known_path(preferred) {
             Some(path) if !self.one_in(20) => self.respell(path),
             _ => self.new_path(),
         }
@@ -132,6 +156,10 @@ impl Chooser {
 
     pub fn old_path(&mut self) -> Inside {
         self.existing(None)
+    }
+
+    pub fn link_path(&mut self) -> Inside {
+        self.existing(Some(FileType::Symlink))
     }
 
     pub fn file_path(&mut self) -> Inside {

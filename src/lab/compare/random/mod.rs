@@ -27,7 +27,7 @@ use super::script::read_text;
 use super::shrink::shrink;
 use super::side::Side;
 use super::tree::Tree;
-use super::{Pair, Verdict, say, shown};
+use super::{Pair, Verdict, interrupt, say, shown};
 use choose::Chooser;
 use player::{Player, Rules};
 use step::{Call, Step};
@@ -54,7 +54,7 @@ impl Steps {
     }
 }
 
-/// What one side made of some steps.
+/// What the reference made of some steps.
 struct Record {
     outcomes: Vec<String>,
     tree: Tree,
@@ -75,7 +75,7 @@ pub fn compare(pair: &Pair, count: u64, seed: u64) -> Result<Verdict> {
     for done in (0..count).step_by(ROUND_STEPS as usize) {
         let length = ROUND_STEPS.min(count - done);
         let (steps, expected) = choose_round(&pair.reference, rules, seeds.fork(), length)?;
-        if let Some(finding) = examine(&steps, &play(&pair.subject, rules, &steps)?, &expected) {
+        if let Some(finding) = check_subject(&pair.subject, rules, &steps, &expected)? {
             drop(progress);
             let calls = done + finding.step.map_or(length, |step| step as u64 + 1);
             let heading = format!("after {calls} calls");
@@ -134,27 +134,25 @@ fn choose_round(
     Ok((steps, Record { outcomes, tree: player.finish()? }))
 }
 
-fn play(side: &Side, rules: Rules, steps: &[Step]) -> Result<Record> {
-    let mut player = Player::new(side, rules)?;
-    let outcomes = steps.iter().map(|step| player.play(step)).collect::<Result<_>>()?;
-    Ok(Record { outcomes, tree: player.finish()? })
-}
-
 fn try_on_both(pair: &Pair, rules: Rules, steps: &[Step]) -> Result<Option<Finding>> {
-    Ok(examine(steps, &play(&pair.subject, rules, steps)?, &play(&pair.reference, rules, steps)?))
+    let mut player = Player::new(&pair.reference, rules)?;
+    let outcomes = steps.iter().map(|step| player.play(step)).collect::<Result<_>>()?;
+    let expected = Record { outcomes, tree: player.finish()? };
+    check_subject(&pair.subject, rules, steps, &expected)
 }
 
-fn examine(steps: &[Step], subject: &Record, reference: &Record) -> Option<Finding> {
-    let step = (0..steps.len()).find(|&at| subject.outcomes[at] != reference.outcomes[at]);
-    let differences = match step {
-        Some(at) => Vec::from_iter(Difference::between(
-            &steps[at].to_string(),
-            &subject.outcomes[at],
-            &reference.outcomes[at],
-        )),
-        None => subject.tree.differences(&reference.tree, &reference.tree),
-    };
-    (!differences.is_empty()).then_some(Finding { step, differences })
+/// Stops at the first difference: what follows would mean nothing, and might do the subject harm.
+fn check_subject(subject: &Side, rules: Rules, steps: &[Step], expected: &Record) -> Result<Option<Finding>> {
+    let mut player = Player::new(subject, rules)?;
+    for (at, (step, expected)) in steps.iter().zip(&expected.outcomes).enumerate() {
+        let outcome = player.play(step)?;
+        if outcome != *expected {
+            let differences = Vec::from_iter(Difference::between(&step.to_string(), &outcome, expected));
+            return Ok(Some(Finding { step: Some(at), differences }));
+        }
+    }
+    let differences = player.finish()?.differences(&expected.tree, &expected.tree);
+    Ok((!differences.is_empty()).then_some(Finding { step: None, differences }))
 }
 
 /// The fewest steps that differ in the same call, or `None` if the difference does not come again.
@@ -168,7 +166,10 @@ fn shrink_finding(
     let wanted = call_of(&steps, original);
     let mut latest = None;
     let mut still_differs = |steps: &[Step]| -> Result<bool> {
-        let finding = try_on_both(pair, rules, steps)?.filter(|finding| call_of(steps, finding) == wanted);
+        // A subject too broken for another try must not cost us the finding.
+        let finding = try_on_both(pair, rules, steps).unwrap_or(None);
+        interrupt::check()?;
+        let finding = finding.filter(|finding| call_of(steps, finding) == wanted);
         Ok(finding.map(|finding| latest = Some(finding)).is_some())
     };
     steps.truncate(original.step.map_or(steps.len(), |at| at + 1));

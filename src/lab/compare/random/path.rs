@@ -45,6 +45,12 @@ impl Inside {
         self.bytes().split(|&byte| byte == b'/').all(is_name)
     }
 
+    /// Where this path leads once the directory `from`, which it lies below, has become `to`.
+    pub fn moved(&self, from: &Self, to: &Self) -> Option<Self> {
+        let rest = self.bytes().strip_prefix(from.bytes()).filter(|rest| rest.starts_with(b"/"))?;
+        Self::new([to.bytes(), rest].concat()).ok()
+    }
+
     /// The path without its last component.
     pub fn parent(&self) -> Self {
         let slash = self.bytes().iter().rposition(|&byte| byte == b'/');

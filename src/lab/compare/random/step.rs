@@ -77,14 +77,14 @@ calls! {
     Mkdir "mkdir" 45 { path: Inside = new_path, mode: Octal = directory_mode }
     Mknod "mknod" 20 { path: Inside = new_path, kind: Flags = node_kind, mode: Octal = file_mode, device: u64 = device }
     Symlink "symlink" 25 { target: Target = target, path: Inside = new_path }
-    Link "link" 25 { from: Inside = old_path, to: Inside = new_path, flags: Flags = link_flags }
+    Link "link" 25 { from: Inside = file_path, to: Inside = new_path, flags: Flags = link_flags }
     Flink "flink" 10 { file: Slot = open_slot, to: Inside = new_path }
     Rename "rename" 70 { from: Inside = old_path, to: Inside = any_path, flags: Flags = rename_flags }
     Unlink "unlink" 45 { path: Inside = old_path }
     Rmdir "rmdir" 25 { path: Inside = directory_path }
     Stat "stat" 15 { path: Inside = old_path, flags: Flags = follow }
     Access "access" 15 { path: Inside = old_path, mode: Flags = access_mode }
-    Readlink "readlink" 10 { path: Inside = old_path }
+    Readlink "readlink" 10 { path: Inside = link_path }
     List "readdir" 20 { path: Inside = directory_path }
     Chmod "chmod" 35 { path: Inside = old_path, mode: Octal = directory_mode }
     Fchmod "fchmod" 25 { file: Slot = open_slot, mode: Octal = file_mode }

@@ -21,6 +21,7 @@ use super::shrink::shrink;
 use super::side::{Layout, Side};
 use super::tree::Tree;
 use super::{Pair, Verdict, interrupt, say, scratch_directory, shown};
+use output::Hints;
 use run::{Conditions, Run, run};
 pub use source::{Script, read_text};
 
@@ -56,7 +57,7 @@ pub fn compare(pair: &Pair, scripts: &[Script], limit: Duration) -> Result<Verdi
         different += 1;
         finding::report(&shown(&script.name).to_string(), &differences);
         let limit = limit.min(started.elapsed() + SHRUNKEN_SLACK);
-        judge.report_repeat(script, Conditions { limit, confined: true, ..conditions })?;
+        judge.report_repeat(script, &differences[0], Conditions { limit, confined: true, ..conditions })?;
     }
     say(format_args!("{} same, {different} different", scripts.len() - different));
     Ok(if different == 0 { Verdict::Same } else { Verdict::Different })
@@ -73,7 +74,8 @@ impl Judge<'_> {
             .map_err(|why| anyhow!("{}: on the reference: {why}", shown(&script.name)))?;
         let reference = (reference, reference_folder.describe()?);
         let subject = run_afresh(script, &self.pair.subject, conditions)?;
-        if differences(&subject, &reference, &reference).is_empty() {
+        let hints = Hints { names: reference.1.names(), runs_du: script.mentions("du") };
+        if differences(&subject, &reference, &reference, &hints).is_empty() {
             return Ok(Judgement {
                 ending,
                 differences: Vec::new(),
@@ -83,7 +85,11 @@ impl Judge<'_> {
         let control = run_afresh(script, self.control()?, conditions)?;
         // A script that goes another way on the control tells nothing about what may vary.
         let control = if control.0.ending == reference.0.ending { &control } else { &reference };
-        Ok(Judgement { ending, differences: differences(&subject, &reference, control), excused: true })
+        Ok(Judgement {
+            ending,
+            differences: differences(&subject, &reference, control, &hints),
+            excused: true,
+        })
     }
 
     fn control(&self) -> Result<&Side> {
@@ -97,12 +103,14 @@ impl Judge<'_> {
         Ok(self.other_ext4.get_or_init(|| side))
     }
 
-    /// Prints the fewest lines of `script` that still differ, or failing that how to run all of it.
-    fn report_repeat(&self, script: &Script, conditions: Conditions<'_>) -> Result<()> {
+    /// Prints the fewest lines of `script` that still show its `first` difference, or failing that how to run all of it.
+    fn report_repeat(&self, script: &Script, first: &Difference,, conditions: Conditions<'_>) -> Result<()> {
+        // Line numbers change as the script shrinks.
+        let in_same_place = |other: &Difference| other.what.split(", line").next() == first.what.split(", line").next();
         let still_differs = |body: &[&[u8]]| {
             // One that hangs, or that cannot be confined, is no use.
             let judgement = self.judge(&script.with_body(body), conditions);
-            interrupt::check().map(|()| judgement.is_ok_and(|judgement| !judgement.differences.is_empty()))
+            interrupt::check().map(|()| judgement.is_ok_and(|judgement| judgement.differences.iter().any(in_same_place)))
         };
         if still_differs(&script.body())? {
             let shrunken = script.with_body(&shrink(script.body(), still_differs)?);
@@ -122,17 +130,21 @@ fn run_afresh(script: &Script, side: &Side, conditions: Conditions<'_>) -> Resul
     Ok((run(script, &folder, conditions)?, folder.finish()?))
 }
 
-fn differences(subject: &(Run, Tree), reference: &(Run, Tree), control: &(Run, Tree)) -> Vec<Difference> {
+fn differences(
+    subject: &(Run, Tree),
+    reference: &(Run, Tree),
+    control: &(Run, Tree),
+    hints: &Hints,
+) -> Vec<Difference> {
     let [subject_ending, reference_ending] = [subject, reference].map(|(run, _)| {
         let (Ok(ending) | Err(ending)) = &run.ending;
         ending
     });
     let mut found = Vec::from_iter(Difference::between("ending", subject_ending, reference_ending));
     if subject.0.ending.is_ok() {
-        let names = reference.1.names();
         for (at, stream) in ["standard output", "standard error"].into_iter().enumerate() {
             let outputs = [subject, reference, control].map(|(run, _)| &run.streams[at][..]);
-            found.extend(output::differences(stream, outputs, &names));
+            found.extend(output::differences(stream, outputs, hints));
         }
         found.extend(subject.1.differences(&reference.1, &control.1));
     }

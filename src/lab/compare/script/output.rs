@@ -2,7 +2,7 @@
 //!
 //! Output is free text, so most of that is found by experiment: a word that differs between two runs on the
 //! reference proves nothing. What two runs on one file system have in common is recognised by its shape:
-//! the order of a listing, and the block total and directory sizes of `ls -l`.
+//! the order of a listing, the block total and directory sizes of `ls -l`, and the figures of `du` and `df`.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -15,16 +15,23 @@ const ALIGNMENT_LIMIT: Duration = Duration::from_secs(2);
 /// Where `ls -l` has the size, counting words from 0.
 const SIZE_COLUMN: usize = 4;
 
-/// Compares the lines of the subject, the reference and the control. `names` are those in the final tree.
-pub fn differences(stream: &str, outputs: [&[String]; 3], names: &BTreeSet<String>) -> Vec<Difference> {
-    let as_printed = outputs.map(|lines| {
-        Vec::from_iter((0..lines.len()).map(|at| without_layout(&lines[at], lines.get(at + 1))))
-    });
+/// What helps to tell what a line of output is.
+pub struct Hints {
+    /// The names in the final tree.
+    pub names: BTreeSet<String>,
+    /// Other programs print a number, a tab and a name too.
+    pub runs_du: bool,
+}
+
+/// Compares the lines of the subject, the reference and the control.
+pub fn differences(stream: &str, outputs: [&[String]; 3], hints: &Hints) -> Vec<Difference> {
+    let as_printed = outputs.map(|lines| without_layout(lines, hints));
     let found = line_by_line(stream, &as_printed);
     if found.is_empty() {
         return found;
     }
-    let found_when_sorted = line_by_line(stream, &as_printed.map(|lines| with_listings_sorted(lines, names)));
+    let found_when_sorted =
+        line_by_line(stream, &as_printed.map(|lines| with_listings_sorted(lines, &hints.names)));
     if found_when_sorted.len() < found.len() { found_when_sorted } else { found }
 }
 
@@ -74,17 +81,35 @@ fn mode_column(line: &str) -> Option<usize> {
     line.split_whitespace().nth(column + SIZE_COLUMN + 1).map(|_| column)
 }
 
-fn without_layout(line: &str, next: Option<&String>) -> String {
-    let mut words: Vec<_> = line.split_whitespace().collect();
-    let Some(mode) = mode_column(line) else {
-        let heads_listing =
-            words.len() == 2 && words[0] == "total" && next.and_then(|next| mode_column(next)).is_some();
-        return if heads_listing { "total".into() } else { line.into() };
-    };
-    if words[mode].starts_with('d') && words[mode + 1].parse::<u32>().is_ok() {
-        words[mode + SIZE_COLUMN] = "-";
+fn without_layout(lines: &[String], hints: &Hints) -> Vec<String> {
+    let mut in_df = false;
+    let mut plain = Vec::new();
+    for (at, line) in lines.iter().enumerate() {
+        let mut words: Vec<_> = line.split_whitespace().collect();
+        in_df =
+            line.starts_with("Filesystem ") && line.ends_with(" Mounted on") || in_df && line.contains("% /");
+        let before_listing = lines.get(at + 1).and_then(|next| mode_column(next)).is_some();
+        plain.push(match (mode_column(line), line.split_once('\t')) {
+            _ if in_df => "(df)".into(),
+            (Some(mode), _) => {
+                if words[mode].starts_with('d') && is_figure(words[mode + 1]) {
+                    words[mode + SIZE_COLUMN] = "-";
+                }
+                words.join(" ")
+            }
+            (_, Some((blocks, name))) if hints.runs_du && is_figure(blocks) => format!("-\t{name}"),
+            _ if before_listing && matches!(words[..], ["total", blocks] if is_figure(blocks)) => {
+                "total".into()
+            }
+            _ => line.clone(),
+        });
     }
-    words.join(" ")
+    plain
+}
+
+/// Whether `word` is like `12` or `4.0K`.
+fn is_figure(word: &str) -> bool {
+    word.trim_end_matches(['K', 'M', 'G', 'T']).parse::<f64>().is_ok()
 }
 
 /// Sorts each run of lines that name files, by the name.
@@ -108,8 +133,8 @@ mod tests {
     fn count(subject: &str, reference: &str) -> usize {
         let [subject, reference] =
             [subject, reference].map(|text| Vec::from_iter(text.lines().map(String::from)));
-        differences("output", [&subject, &reference, &reference], &BTreeSet::from(["a".into(), "b".into()]))
-            .len()
+        let hints = Hints { names: BTreeSet::from(["a".into(), "b".into()]), runs_du: false };
+        differences("output", [&subject, &reference, &reference], &hints).len()
     }
 
     #[test]

@@ -74,6 +74,10 @@ impl Script {
         &self.text.bytes
     }
 
+    pub fn mentions(&self, word: &str) -> bool {
+        self.text().split(|byte| !byte.is_ascii_alphanumeric()).any(|found| found == word.as_bytes())
+    }
+
     /// The `#!` line, if there is one.
     fn first_line(&self) -> Option<&[u8]> {
         let line = self.text().trim_ascii_start().split(|&byte| byte == b'\n').next()?;
