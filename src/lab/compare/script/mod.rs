@@ -104,13 +104,15 @@ impl Judge<'_> {
     }
 
     /// Prints the fewest lines of `script` that still show its `first` difference, or failing that how to run all of it.
-    fn report_repeat(&self, script: &Script, first: &Difference,, conditions: Conditions<'_>) -> Result<()> {
+    fn report_repeat(&self, script: &Script, first: &Difference, conditions: Conditions<'_>) -> Result<()> {
         // Line numbers change as the script shrinks.
-        let in_same_place = |other: &Difference| other.what.split(", line").next() == first.what.split(", line").next();
+        let in_same_place =
+            |other: &Difference| other.what.split(", line").next() == first.what.split(", line").next();
         let still_differs = |body: &[&[u8]]| {
             // One that hangs, or that cannot be confined, is no use.
             let judgement = self.judge(&script.with_body(body), conditions);
-            interrupt::check().map(|()| judgement.is_ok_and(|judgement| judgement.differences.iter().any(in_same_place)))
+            interrupt::check()
+                .map(|()| judgement.is_ok_and(|judgement| judgement.differences.iter().any(in_same_place)))
         };
         if still_differs(&script.body())? {
             let shrunken = script.with_body(&shrink(script.body(), still_differs)?);
