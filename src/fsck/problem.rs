@@ -1,0 +1,205 @@
+//! The table of what can be wrong: each flaw's message, its remedy, and whether it cost a file something.
+//! Finding flaws is the survey's job, and applying remedies is repair's.
+
+use std::fmt;
+
+use crate::format::{Bitmap, BlockNo, Cookie, Corruption, Group, InodeNo};
+use crate::text::Escaped;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Flaw {
+    #[error("the superblock is damaged")]
+    Superblock,
+    #[error("the superblock's backup in block {0} is damaged")]
+    Backup(BlockNo),
+    #[error("the journal's header is damaged")]
+    JournalHeader,
+    #[error("the journal is damaged at block {0}, so the last changes before the crash may be lost")]
+    JournalRecord(BlockNo),
+    #[error("a damaged journal record held part of it")]
+    InDamagedRecord,
+
+    #[error("inode block {0} is damaged: {1}")]
+    InodeBlock(BlockNo, Corruption),
+    #[error("its inode looks whole, but lies in damaged block {0}")]
+    InDamagedBlock(BlockNo),
+    #[error("its inode has an impossible {0}")]
+    InodeField(&'static str),
+    #[error("its inode is damaged beyond use")]
+    Inode,
+    #[error("the root directory is lost")]
+    Root,
+    #[error("the target of this symbolic link is damaged")]
+    Symlink,
+
+    #[error("block {0} of its tree is damaged: {1}")]
+    Node(BlockNo, Corruption),
+    #[error("block {0} of its tree belongs to another tree too")]
+    SharedNode(BlockNo),
+    #[error("some of its extents are impossible")]
+    Extents,
+    #[error("some of its blocks, from {0} on, are claimed twice")]
+    SharedBlocks(BlockNo),
+    #[error("it is a special file, yet has contents")]
+    SpecialContents,
+    #[error("its extended attributes are damaged")]
+    Attributes,
+    #[error("some of its entries are malformed")]
+    Entries,
+    #[error("it holds a name twice")]
+    DuplicateName,
+    #[error("its index does not match its entries")]
+    Index,
+    #[error("its next cookie is not above those in use")]
+    NextCookie,
+    #[error("it names inode {0}, which is free or lost")]
+    Dangling(InodeNo),
+    #[error("its entry and its inode disagree about its type")]
+    EntryKind,
+    #[error("it is one name too many for inode {0}")]
+    ExtraName(InodeNo),
+    #[error("the directory is its own ancestor")]
+    Cycle,
+
+    #[error("no directory holds it")]
+    Unattached,
+
+    #[error("its link count is {stored} and should be {counted}")]
+    Links { stored: u32, counted: u32 },
+    #[error("its parent is given as inode {stored} and should be {actual}")]
+    Parent { stored: InodeNo, actual: InodeNo },
+    #[error("its block counts should be {content} for contents and {attributes} for attributes")]
+    BlockCounts { content: u64, attributes: u8 },
+    #[error("it has data past its size, up to byte {end}")]
+    DataPastSize { end: u64 },
+    #[error("the orphan list is broken")]
+    OrphanList,
+
+    #[error("the ledger is damaged: {0}")]
+    Ledger(Corruption),
+    #[error("the ledger's counts of blocks and inodes are wrong")]
+    LedgerCounts,
+    #[error("the file server's table of users, inode {0}, is lost")]
+    UserTable(InodeNo),
+    #[error("block {0} of the group table is damaged")]
+    GroupTable(BlockNo),
+    #[error("the counts of group {} are wrong", .0.0)]
+    GroupCounts(Group),
+    #[error("the {bitmap:?} bitmap of group {}, block {block}, is damaged", .group.0)]
+    BitmapBlock { group: Group, bitmap: Bitmap, block: BlockNo },
+    #[error("the {bitmap:?} bitmap of group {} is wrong, first about block {first}", .group.0)]
+    BitmapBits { group: Group, bitmap: Bitmap, first: BlockNo },
+}
+
+/// What repair does. The order is that of its work: each remedy relies on those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum Remedy {
+    #[error("copy it from a sound one")]
+    CopySuperblock,
+    #[error("replay what is sound and start the journal afresh")]
+    RestartJournal,
+    #[error("keep what is sound")]
+    RewriteInodes,
+    #[error("remove it")]
+    ClearInode,
+    #[error("make a new one")]
+    MakeRoot,
+    #[error("keep the attributes that are whole")]
+    RebuildAttributes,
+    #[error("rebuild it from what is sound")]
+    RebuildContents,
+    #[error("correct the entry")]
+    CorrectEntry,
+    #[error("remove the entry")]
+    RemoveEntry,
+    #[error("put it in /lost+found")]
+    Reconnect,
+    #[error("correct it")]
+    CorrectInode,
+    #[error("link it anew")]
+    RelinkOrphans,
+    #[error("recount")]
+    Recount,
+}
+
+impl Flaw {
+    /// The remedy, and whether the subject may have lost contents, attributes or its name.
+    fn row(self) -> (Remedy, bool) {
+        use {Flaw::*, Remedy::*};
+        const LOSS: bool = true;
+        const HARMLESS: bool = false;
+        match self {
+            Superblock | Backup(_) => (CopySuperblock, HARMLESS),
+            JournalHeader | JournalRecord(_) => (RestartJournal, HARMLESS),
+            InDamagedRecord => (RestartJournal, LOSS),
+            InodeBlock(..) => (RewriteInodes, HARMLESS),
+            InDamagedBlock(_) | InodeField(_) => (RewriteInodes, LOSS),
+            Inode | Symlink => (ClearInode, LOSS),
+            Root => (MakeRoot, LOSS),
+            Attributes => (RebuildAttributes, LOSS),
+            Node(..) | SharedNode(_) | Extents | SharedBlocks(_) => (RebuildContents, LOSS),
+            Entries | DuplicateName => (RebuildContents, LOSS),
+            SpecialContents | Index | NextCookie => (RebuildContents, HARMLESS),
+            EntryKind => (CorrectEntry, HARMLESS),
+            Dangling(_) | ExtraName(_) | Cycle => (RemoveEntry, LOSS),
+            Unattached => (Reconnect, LOSS),
+            Links { .. } | Parent { .. } | BlockCounts { .. } => (CorrectInode, HARMLESS),
+            DataPastSize { .. } => (CorrectInode, LOSS),
+            OrphanList => (RelinkOrphans, HARMLESS),
+            Ledger(_) | LedgerCounts | UserTable(_) => (Recount, HARMLESS),
+            GroupTable(_) | GroupCounts(_) | BitmapBlock { .. } | BitmapBits { .. } => (Recount, HARMLESS),
+        }
+    }
+}
+
+/// What has a flaw.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Subject {
+    Disk,
+    File(InodeNo),
+    /// An entry of this directory.
+    Entry(InodeNo, Cookie),
+}
+
+/// One thing that is wrong. It displays as a line of plain text.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Problem {
+    pub flaw: Flaw,
+    pub subject: Subject,
+    /// The subject's path. One that does not lead from the root starts with `#` and an inode number.
+    pub path: Option<Vec<u8>>,
+}
+
+impl Problem {
+    pub fn remedy(&self) -> Remedy {
+        self.flaw.row().0
+    }
+
+    /// The path of the file that may have lost something by this.
+    pub fn victim(&self) -> Option<&[u8]> {
+        self.path.as_deref().filter(|_| self.flaw.row().1)
+    }
+
+    /// The inode that the remedy changes.
+    pub fn inode(&self) -> Option<InodeNo> {
+        match self.subject {
+            Subject::Disk => None,
+            Subject::File(inode) | Subject::Entry(inode, _) => Some(inode),
+        }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.path {
+            Some(path) => write!(f, "{}: {}", Escaped(path), self.flaw),
+            None => self.flaw.fmt(f),
+        }
+    }
+}
+
+impl fmt::Debug for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

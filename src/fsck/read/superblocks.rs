@@ -1,0 +1,63 @@
+//! Choosing a superblock to believe.
+
+use crate::disk::{Content, Disk, Sector, Tag};
+use crate::error::{Error, Result};
+use crate::format::{JournalHeader, Layout, Seal, Superblock, SuperblockError};
+
+/// The copy that starts a sector, if it is sound and describes this disk.
+pub fn copy_at(disk: &dyn Disk, sector: Sector) -> Result<Result<Superblock, SuperblockError>> {
+    let geometry = disk.geometry();
+    let mut bytes = vec![0; geometry.sector_bytes()];
+    disk.read(sector, &mut bytes, Tag::of(Content::Superblock))?;
+    Ok(Superblock::parse(&bytes).and_then(|copy| {
+        let described = copy.layout.geometry();
+        let fits = described.sector_bytes() == geometry.sector_bytes()
+            && described.total_bytes() <= geometry.total_bytes();
+        if fits { Ok(copy) } else { Err(SuperblockError::Damaged) }
+    }))
+}
+
+/// Whether the ledger, or else the journal's header, is where this copy says and has its UUID.
+fn is_borne_out(disk: &dyn Disk, copy: &Superblock, by_ledger: bool) -> Result<bool> {
+    let (layout, seal) = (&copy.layout, Seal::new(copy.uuid));
+    let address = if by_ledger { layout.ledger() } else { Layout::JOURNAL_HEADER };
+    let mut block = vec![0; layout.block_size().bytes()];
+    disk.read(layout.sector_of(address), &mut block, Tag::of(Content::Superblock))?;
+    Ok(match by_ledger {
+        true => seal.verify(address, &block) == Ok(crate::format::BlockKind::Ledger),
+        false => JournalHeader::parse(&block, seal).is_ok(),
+    })
+}
+
+/// The first sound copy that the rest of the disk bears out, or else the first sound copy.
+pub fn choose(disk: &dyn Disk) -> Result<Superblock> {
+    let primary = copy_at(disk, Sector(0))?;
+    match &primary {
+        Ok(primary) if is_borne_out(disk, primary, true)? => return Ok(*primary),
+        Err(newer @ (SuperblockError::UnknownVersion(_) | SuperblockError::UnknownFeatures(_))) => {
+            return Err(newer.clone().into());
+        }
+        _ => {}
+    }
+    let geometry = disk.geometry();
+    let mut copies = Vec::from_iter(primary.clone());
+    for offset in Superblock::backup_offsets(geometry.total_bytes()) {
+        let sector = Sector(offset / geometry.sector_bytes() as u64);
+        let belongs = |copy: &Superblock| copy.layout.backups().any(|at| copy.layout.sector_of(at) == sector);
+        copies.extend(copy_at(disk, sector)?.ok().filter(belongs));
+    }
+    for by_ledger in [true, false] {
+        for copy in &copies {
+            if is_borne_out(disk, copy, by_ledger)? {
+                return Ok(*copy);
+            }
+        }
+    }
+    match (copies.first(), primary) {
+        (Some(&copy), _) => Ok(copy),
+        (None, Err(SuperblockError::Damaged)) => Err(Error::Invalid(
+            "the superblock and all its backups are damaged; restore the disk from a copy",
+        )),
+        (None, primary) => Ok(primary?),
+    }
+}
