@@ -149,6 +149,12 @@ impl NodeMut<'_> {
         self.0[0] = level;
     }
 
+    /// Replaces all that the node holds with `items`, which are in order and fit.
+    pub fn fill<'v>(&mut self, level: u8, items: impl IntoIterator<Item = (u64, &'v [u8])>) {
+        self.reset(level);
+        items.into_iter().for_each(|(key, value)| self.push(key, value));
+    }
+
     /// Sets the number of items, and returns their slots.
     fn resize(&mut self, count: usize) -> &mut [Slot] {
         let (head, rest) = Head::mut_from_prefix(self.0).expect("a node has a head");

@@ -43,7 +43,9 @@ impl Journal {
         let blocks = self.close_running(log)?;
         self.flush_data()?;
         self.write_record(log, &blocks)?;
-        self.state.lock().freeing.clear();
+        let mut state = self.state.lock();
+        state.freeing.clear();
+        state.records_written += u64::from(!blocks.is_empty());
         Ok(())
     }
 

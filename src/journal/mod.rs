@@ -56,6 +56,7 @@ struct State {
     /// Freed by the commit under way.
     freeing: RangeSet<BlockNo>,
     commits_begun: u64,
+    records_written: u64,
     read_only: bool,
     /// Why a journal that was writable no longer is.
     failure: Option<Error>,
@@ -137,11 +138,6 @@ impl Journal {
         (self.capacity_blocks / 2).min(self.cache.budget_blocks() / 4)
     }
 
-    /// Whether anything would be lost by a crash now.
-    pub fn has_uncommitted(&self) -> bool {
-        !self.state.lock().running.is_empty()
-    }
-
     /// Whether a commit now would spare transactions from waiting for one soon.
     pub fn is_filling_up(&self) -> bool {
         self.state.lock().running.len() >= self.running_limit() * 3 / 4
@@ -152,12 +148,25 @@ impl Journal {
         if self.state.lock().read_only { Err(Error::ReadOnly) } else { Ok(()) }
     }
 
-    /// Stops all writing for good. What was committed is safe; fsync reports `cause` from now on.
-    pub fn fail(&self, cause: &Error) {
+    pub fn records_written(&self) -> u64 {
+        self.state.lock().records_written
+    }
+
+    /// Stops all writing for good. What was committed is safe, and fsync reports `cause` from now on.
+    /// Returns false if writing had stopped before.
+    pub fn stop(&self, cause: Error) -> bool {
         let mut state = self.state.lock();
-        if !std::mem::replace(&mut state.read_only, true) {
+        let was_writable = !std::mem::replace(&mut state.read_only, true);
+        if was_writable {
+            state.failure = Some(cause);
+        }
+        was_writable
+    }
+
+    /// Stops because going on could do harm, and says so.
+    pub fn fail(&self, cause: &Error) {
+        if self.stop(cause.clone()) {
             log::error!("{cause}; the file system is now read-only");
-            state.failure = Some(cause.clone());
         }
     }
 }

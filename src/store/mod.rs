@@ -1,1 +1,83 @@
-//! store
+//! The structures on the disk, as things to look up and change: space, inodes, extents, directories,
+//! attributes and orphans. Nothing here knows about users, times or system calls.
+//!
+//! All of it happens through a [`Store`], which exists only inside a transaction.
+
+mod bitmap;
+mod blob;
+mod directory;
+mod extents;
+mod inodes;
+mod orphans;
+mod promises;
+mod space;
+mod tree;
+
+#[cfg(test)]
+mod tests;
+
+use parking_lot::Mutex;
+use zerocopy::{FromBytes, IntoBytes};
+
+pub use directory::Found;
+pub use extents::{Progress, Spacing};
+pub use inodes::File;
+
+use crate::error::Result;
+use crate::format::{BlockKind, BlockSize, HEADER_BYTES, Layout, Ledger};
+use crate::journal::{Journal, Transaction};
+use promises::PromiseChange;
+use space::Space;
+
+/// One file system's structures.
+pub struct Volume {
+    pub journal: Journal,
+    /// Only ever locked inside a transaction.
+    space: Mutex<Space>,
+}
+
+/// A transaction's view of the structures.
+pub struct Store<'a, 't> {
+    pub transaction: &'a mut Transaction<'t>,
+    layout: &'a Layout,
+    space: &'a mut Space,
+    promise_changes: Vec<PromiseChange>,
+    may_use_reserve: bool,
+}
+
+impl Volume {
+    pub fn new(journal: Journal) -> Self {
+        let space = Mutex::new(Space::new(journal.superblock()));
+        Self { journal, space }
+    }
+
+    /// Runs `work` as one atomic change. See [`Journal::transact`].
+    pub fn transact<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
+        self.journal.transact(|transaction| {
+            let (layout, space) = (&self.journal.superblock().layout, &mut *self.space.lock());
+            let mut store = Store { transaction, layout, space, promise_changes: Vec::new(), may_use_reserve: false };
+            let value = work(&mut store)?;
+            store.space.promises.apply(store.promise_changes);
+            Ok(value)
+        })
+    }
+}
+
+impl Store<'_, '_> {
+    fn block_size(&self) -> BlockSize {
+        self.layout.block_size()
+    }
+
+    pub fn ledger(&self) -> Result<Ledger> {
+        let block = self.transaction.read(self.layout.ledger(), BlockKind::Ledger, None)?;
+        Ok(Ledger::read_from_prefix(block.body()).expect("a ledger fits any block").0)
+    }
+
+    pub fn update_ledger(&mut self, change: impl FnOnce(&mut Ledger)) -> Result<()> {
+        let mut ledger = self.ledger()?;
+        change(&mut ledger);
+        let block = self.transaction.modify(self.layout.ledger(), BlockKind::Ledger)?;
+        block[HEADER_BYTES..][..size_of::<Ledger>()].copy_from_slice(ledger.as_bytes());
+        Ok(())
+    }
+}

@@ -1,0 +1,71 @@
+//! Telling others what changed: the kernel's caches after the shell's work, and the crash tester.
+
+use super::{Caller, FileSystem, Metadata, NewFile, RenameMode, Reshape, SetMetadata};
+use crate::cache::patience;
+use crate::error::Result;
+use crate::format::InodeNo;
+use crate::store::Store;
+
+/// An operation that succeeded.
+#[derive(Clone, Copy, Debug)]
+pub enum Change<'a> {
+    /// With no name, the file is a temporary one that may be linked later.
+    Created { parent: InodeNo, name: Option<&'a [u8]>, new: &'a NewFile<'a>, metadata: &'a Metadata },
+    Linked { parent: InodeNo, name: &'a [u8], inode: InodeNo },
+    /// By unlink or rmdir.
+    Removed { parent: InodeNo, name: &'a [u8], inode: InodeNo },
+    /// `replaced` is what had the new name: now unlinked or, in an exchange, under the old name.
+    Renamed {
+        from: (InodeNo, &'a [u8]),
+        to: (InodeNo, &'a [u8]),
+        mode: RenameMode,
+        inode: InodeNo,
+        replaced: Option<InodeNo>,
+    },
+    Wrote { inode: InodeNo, offset: u64, data: &'a [u8] },
+    /// Anything from `offset` on may differ.
+    Spliced { inode: InodeNo, offset: u64 },
+    Reshaped { inode: InodeNo, how: Reshape, offset: u64, length: u64 },
+    MetadataSet { inode: InodeNo, set: &'a SetMetadata },
+    AttributeSet { inode: InodeNo, name: &'a [u8], value: Option<&'a [u8]> },
+    /// By fsync, of a file or a directory.
+    Synced { inode: InodeNo },
+}
+
+/// Hears of each change on the thread that made it, after it and with no lock held.
+pub type Observer = Box<dyn Fn(&dyn Caller, &Change) + Send + Sync>;
+
+impl FileSystem {
+    pub fn observe(&self, observer: Observer) {
+        self.observers.write().push(observer);
+    }
+
+    /// Runs the one transaction of an operation.
+    pub(super) fn operate<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
+        self.begin_operation()?;
+        self.with_room(|| self.change(&mut work))
+    }
+
+    /// The last point at which an operation that ends in a commit can still start again.
+    pub(super) fn begin_operation(&self) -> Result<()> {
+        if self.options.synchronous { patience::may_wait() } else { Ok(()) }
+    }
+
+    /// Ends an operation.
+    pub(super) fn announce(&self, caller: &dyn Caller, change: &Change) -> Result<()> {
+        self.observers.read().iter().for_each(|observer| observer(caller, change));
+        match *change {
+            _ if !self.options.synchronous => Ok(()),
+            Change::Synced { .. } => Ok(()),
+            Change::Wrote { inode, .. }
+            | Change::Spliced { inode, .. }
+            | Change::Reshaped { inode, .. }
+            | Change::MetadataSet { inode, .. }
+            | Change::AttributeSet { inode, .. } => self.fsync(caller, inode),
+            Change::Created { parent, .. }
+            | Change::Linked { parent, .. }
+            | Change::Removed { parent, .. }
+            | Change::Renamed { to: (parent, _), .. } => self.fsync(caller, parent),
+        }
+    }
+}

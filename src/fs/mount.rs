@@ -1,0 +1,156 @@
+//! Starting and ending a file system's use, and making it durable in between.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use super::{Caller, Change, FileSystem};
+use crate::cache::{Cache, CacheCounts, CachePolicy};
+use crate::disk::{Content, Disk, Operation, Sector, Tag};
+use crate::error::{Error, Result};
+use crate::format::{FileKind, InodeNo, Superblock};
+use crate::journal::Journal;
+use crate::store::Volume;
+
+const MAX_COMMIT_INTERVAL: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// When reading a file sets its access time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum AccessTimes {
+    Never,
+    /// If the file changed since, or a day has passed.
+    #[default]
+    Relative,
+    Always,
+}
+
+/// How a file system is to run.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub read_only: bool,
+    /// The budget for blocks in memory, changed ones included. At least 64 blocks are used.
+    pub cache_bytes: u64,
+    pub cache_policy: CachePolicy,
+    /// How long a change may wait to become durable when nobody syncs it.
+    pub commit_interval: Duration,
+    /// Write nothing until it is synced, or memory or the journal is full.
+    pub volatile: bool,
+    /// Make each change durable before it returns.
+    pub synchronous: bool,
+    pub access_times: AccessTimes,
+    pub directory_access_times: bool,
+    /// Without the thread there is no timer, and the same calls always make the same requests.
+    pub background_work: bool,
+    pub clock: fn() -> SystemTime,
+    /// The mount's nonce, which also seeds the inodes' generations. Random if `None`.
+    pub nonce: Option<u64>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            read_only: false,
+            cache_bytes: 64 << 20,
+            cache_policy: CachePolicy::default(),
+            commit_interval: Duration::from_secs(5),
+            volatile: false,
+            synchronous: false,
+            access_times: AccessTimes::default(),
+            directory_access_times: true,
+            background_work: true,
+            clock: SystemTime::now,
+            nonce: None,
+        }
+    }
+}
+
+fn read_superblock(disk: &dyn Disk) -> Result<Superblock> {
+    let mut sector = vec![0; disk.geometry().sector_bytes()];
+    disk.read(Sector(0), &mut sector, Tag::of(Content::Superblock))?;
+    let superblock = Superblock::parse(&sector)?;
+    if superblock.layout.geometry() != disk.geometry() {
+        return Err(Error::Invalid("the disk's geometry is not the one that it was formatted with"));
+    }
+    Ok(superblock)
+}
+
+impl FileSystem {
+    /// Opens the file system on `disk`, and recovers it if it was not closed.
+    pub fn mount(disk: Arc<dyn Disk>, mut options: Options) -> Result<Arc<Self>> {
+        let mut superblock = read_superblock(&*disk)?;
+        if !options.read_only {
+            superblock.check_writable()?;
+            superblock.nonce = options.nonce.unwrap_or_else(|| uuid::Uuid::new_v4().as_u64_pair().1);
+        }
+        options.commit_interval = options.commit_interval.min(MAX_COMMIT_INTERVAL);
+        let cache = Cache::new(disk, &superblock, options.cache_bytes, options.cache_policy);
+        let volume = Volume::new(Journal::open(cache, superblock, options.read_only)?);
+        let file_system = Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            volume,
+            options,
+            holds: Default::default(),
+            reclaiming: Default::default(),
+            active: Default::default(),
+            background: Default::default(),
+            observers: Default::default(),
+        });
+        file_system.volume.transact(|store| store.named_file(superblock.layout.root(), FileKind::Directory))?;
+        if !file_system.options.read_only {
+            file_system.recover_orphans()?;
+            if file_system.options.background_work {
+                file_system.background.start(Arc::downgrade(&file_system))?;
+            }
+        }
+        Ok(file_system)
+    }
+
+    /// Makes one file durable, with every change of names and attributes so far.
+    /// Reports, once, any earlier failure to write the file's data.
+    pub fn fsync(&self, caller: &dyn Caller, inode: InodeNo) -> Result<()> {
+        self.journal().cache().may_start(Operation::Flush)?;
+        let active = self.active.enter(inode);
+        let route = self.journal().route_before_commit(active.pages.lock().len());
+        self.write_back(&active, route)?;
+        self.journal().commit()?;
+        active.take_failure()?;
+        drop(active);
+        self.announce(caller, &Change::Synced { inode })
+    }
+
+    /// Makes everything durable. Fails while any file has a failure that its own fsync has yet to report.
+    pub fn sync(&self) -> Result<()> {
+        self.journal().cache().may_start(Operation::Flush)?;
+        self.reclaim_all()?;
+        self.write_back_all()?;
+        self.journal().commit()?;
+        self.active.all().iter().try_for_each(|active| active.check_failure())
+    }
+
+    /// Ends every hold, makes everything durable and marks the disk clean. No change is possible afterwards.
+    pub fn close(&self) -> Result<()> {
+        self.background.stop();
+        self.holds.lock().release_all();
+        let synced = self.sync();
+        self.journal().close().and(synced)
+    }
+
+    /// Stops writing at once, as a killed process would. What was not committed is lost.
+    pub fn abandon(&self) {
+        self.journal().stop(std::io::Error::other("the power was cut").into());
+        self.background.stop();
+    }
+
+    /// Whether changes are refused: by option, or since a failure.
+    pub fn is_read_only(&self) -> bool {
+        self.journal().check_writable().is_err()
+    }
+
+    pub fn cache_counts(&self) -> CacheCounts {
+        self.journal().cache().counts()
+    }
+
+    /// How many journal records this mount has written.
+    pub fn commits(&self) -> u64 {
+        self.journal().records_written()
+    }
+}

@@ -1,0 +1,160 @@
+//! Reading a file: its dirty pages first, then its written extents, and zeros for the rest.
+
+use std::ops::{Deref, Range};
+
+use parking_lot::{ArcRwLockReadGuard, RawRwLock};
+
+use super::active::Active;
+use super::{Access, Caller, FileSystem, access};
+use crate::cache::{Block, patience};
+use crate::disk::{Content, Tag};
+use crate::error::{Error, Result};
+use crate::format::{Extent, FileBlock, FileKind, InodeNo};
+use crate::store::{File, Store};
+
+/// Bytes of a file. They may be the disk's own, and then the file cannot be truncated until this is dropped.
+pub struct Contents<'a> {
+    blocks: std::borrow::Cow<'a, [u8]>,
+    wanted: Range<usize>,
+    _lent: Option<(ArcRwLockReadGuard<RawRwLock, ()>, Active<'a>)>,
+}
+
+impl Deref for Contents<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.blocks[self.wanted.clone()]
+    }
+}
+
+/// What lseek is to look for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// Where some blocks of a file were, at one moment.
+pub struct Sources {
+    blocks: Range<FileBlock>,
+    pages: Vec<(FileBlock, Block)>,
+    extents: Vec<Extent>,
+}
+
+impl Sources {
+    /// Whether the blocks are all zeros, without being stored anywhere.
+    pub fn is_empty(&self) -> bool {
+        self.pages.is_empty() && self.extents.is_empty()
+    }
+}
+
+pub fn data_tag(inode: InodeNo) -> Tag {
+    Tag { content: Content::Data, file: Some(inode.0) }
+}
+
+/// A regular file that the caller may use for `wanted`.
+pub fn open_file(store: &Store, caller: &dyn Caller, inode: InodeNo, wanted: Access) -> Result<File> {
+    let file = store.file(inode)?;
+    check_regular(&file)?;
+    access::check(store, caller, &file, wanted).map(|()| file)
+}
+
+pub fn check_regular(file: &File) -> Result<()> {
+    match file.kind() {
+        FileKind::File => Ok(()),
+        FileKind::Directory => Err(Error::IsADirectory),
+        _ => Err(Error::Invalid("not a regular file")),
+    }
+}
+
+impl FileSystem {
+    /// Reads `length` bytes, or fewer at the end of the file.
+    pub fn read(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Contents<'_>> {
+        let active = self.active.enter(inode);
+        let mapping = &active.mapping;
+        let shared = mapping.try_read_arc().map_or_else(|| patience::may_wait().map(|()| mapping.read_arc()), Ok)?;
+        let (file, length, sources) = self.volume.transact(|store| {
+            let file = open_file(store, caller, inode, Access::READ)?;
+            let length = self.size_of(&file).saturating_sub(offset).min(length as u64);
+            let bytes = if length == 0 { 0..0 } else { offset..offset + length };
+            let sources = self.sources(store, &active, &file, self.block_size().blocks_touching(bytes))?;
+            Ok((file, length as usize, sources))
+        })?;
+        let skipped = if length == 0 { 0 } else { self.block_size().within_block(offset) };
+        let wanted = skipped..skipped + length;
+        let contents = match self.borrow(inode, &sources)? {
+            Some(blocks) => Contents { blocks: blocks.into(), wanted, _lent: Some((shared, active)) },
+            None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, _lent: None },
+        };
+        self.touch_accessed(&file);
+        Ok(contents)
+    }
+
+    /// A page is retired only after its extent is marked written, so inside a transaction the two agree.
+    pub(super) fn sources(&self, store: &Store, active: &Active, file: &File, blocks: Range<FileBlock>) -> Result<Sources> {
+        let pages = active.pages.lock().snapshot(blocks.clone());
+        let all_dirty = pages.len() as u64 == blocks.end - blocks.start;
+        let mut extents = if all_dirty { Vec::new() } else { store.extents(file, blocks.clone())? };
+        extents.retain(|extent| extent.written);
+        Ok(Sources { blocks, pages, extents })
+    }
+
+    fn borrow(&self, inode: InodeNo, sources: &Sources) -> Result<Option<&[u8]>> {
+        match (&sources.pages[..], &sources.extents[..]) {
+            ([], [extent]) if (extent.first..extent.end()) == sources.blocks => {
+                self.journal().borrow_data(extent.addresses(), data_tag(inode))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Copies whole blocks together from wherever they are.
+    pub(super) fn gather(&self, inode: InodeNo, sources: &Sources) -> Result<Vec<u8>> {
+        let offset_of = |block: FileBlock| (block - sources.blocks.start) as usize * self.block_size().bytes();
+        let mut bytes = vec![0; offset_of(sources.blocks.end)];
+        for extent in &sources.extents {
+            let part = &mut bytes[offset_of(extent.first)..offset_of(extent.end())];
+            self.journal().read_data(extent.address, part, data_tag(inode))?;
+        }
+        for (index, page) in &sources.pages {
+            bytes[offset_of(*index)..][..page.len()].copy_from_slice(page);
+        }
+        Ok(bytes)
+    }
+
+    /// The first offset from `offset` on that has data, or has none. The end of the file counts as a hole.
+    pub fn seek(&self, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
+        let active = self.active.enter(inode);
+        self.volume.transact(|store| {
+            let file = store.file(inode)?;
+            check_regular(&file)?;
+            let (size, from) = (self.size_of(&file), self.block_size().block_at(offset));
+            if offset >= size {
+                return Err(Error::PastTheEnd);
+            }
+            let found = match wanted {
+                Seek::Data => next_data(store, &active, &file, from)?.map(|data| data.start),
+                Seek::Hole => Some(next_hole(store, &active, &file, from)?),
+            };
+            match found.map(|block| self.block_size().offset_of(block).max(offset)) {
+                Some(found) if found < size => Ok(found),
+                _ if wanted == Seek::Hole => Ok(size),
+                _ => Err(Error::PastTheEnd),
+            }
+        })
+    }
+}
+
+/// The first dirty page or written extent from `from` on.
+fn next_data(store: &Store, active: &Active, file: &File, from: FileBlock) -> Result<Option<Range<FileBlock>>> {
+    let page = active.pages.lock().range(from..).next().map(|(index, _)| index..index + 1);
+    let extent = store.scan_extents(file, from, |extent| extent.written.then(|| extent.first.max(from)..extent.end()))?;
+    Ok(extent.into_iter().chain(page).min_by_key(|data| data.start))
+}
+
+fn next_hole(store: &Store, active: &Active, file: &File, mut from: FileBlock) -> Result<FileBlock> {
+    while let Some(data) = next_data(store, active, file, from)?.filter(|data| data.start == from) {
+        from = data.end;
+    }
+    Ok(from)
+}

@@ -1,0 +1,175 @@
+//! Replacing part of a file with other bytes, all or nothing, and reading a file as it was at one moment.
+//!
+//! An append and a cut at the end are atomic as they are. Anything else builds the new contents in a
+//! file with no name, and one transaction then swaps the two files' extent trees.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::active::Active;
+use super::read::open_file;
+use super::write::CHUNK_BYTES;
+use super::write_back::Job;
+use super::{Access, Caller, Change, FileSystem, Handle, Seek, User};
+use crate::error::{Error, Result};
+use crate::format::{FileKind, Inode, InodeNo, MAX_FILE_BYTES};
+use crate::store::{File, Store};
+
+/// A file's contents, which no splice changes. Plain writes and truncation still show.
+pub struct Snapshot<'a> {
+    file_system: &'a FileSystem,
+    /// The file itself, until a splice moves the old contents to another inode.
+    source: Arc<Mutex<Handle>>,
+    size: u64,
+    _registered: Active<'a>,
+}
+
+impl Snapshot<'_> {
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Reads `length` bytes, or fewer at the end.
+    pub fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let length = self.size.saturating_sub(offset).min(length as u64) as usize;
+        loop {
+            let source = self.source.lock().clone();
+            let bytes = self.file_system.read(&User::ROOT, source.inode(), offset, length)?.to_vec();
+            if self.source.lock().inode() == source.inode() {
+                return Ok(bytes);
+            }
+        }
+    }
+}
+
+impl FileSystem {
+    pub fn snapshot(&self, caller: &dyn Caller, inode: InodeNo) -> Result<Snapshot<'_>> {
+        let active = self.active.enter(inode);
+        let source = Arc::new(Mutex::new(self.hold(inode)));
+        let size = {
+            let _not_during_a_swap = active.mapping.read();
+            let size = self.volume.transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::READ)?)))?;
+            let mut snapshots = active.snapshots.lock();
+            snapshots.retain(|snapshot| snapshot.strong_count() > 0);
+            snapshots.push(Arc::downgrade(&source));
+            size
+        };
+        Ok(Snapshot { file_system: self, source, size, _registered: active })
+    }
+
+    /// Puts `data` in place of the `removed_bytes` at `offset`. Both numbers are cut to the file's size.
+    /// Readers and crashes see the old file or the new one. It always waits, and it does not sync.
+    pub fn splice(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, removed_bytes: u64, data: &[u8]) -> Result<()> {
+        let active = self.active.enter(inode);
+        let writer = active.writer.lock();
+        self.journal().check_writable()?;
+        let stamp = |store: &mut Store, file: &mut File| self.stamp_write(store, caller, file).map(drop);
+        let size = self.volume.transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::WRITE)?)))?;
+        let (offset, kept_from) = (offset.min(size), offset.saturating_add(removed_bytes).min(size));
+        if size - (kept_from - offset) + data.len() as u64 > MAX_FILE_BYTES {
+            return Err(Error::FileTooLarge);
+        }
+        self.write_back(&active, self.unsynced_route())?;
+        active.check_failure()?;
+        if offset == size && !data.is_empty() {
+            self.append(&active, size, data, stamp)?;
+        } else if offset == kept_from && data.is_empty() {
+            return Ok(());
+        } else if !(kept_from == size && data.is_empty() && self.cut_unless_watched(&active, offset, stamp)?) {
+            let draft = self.draft(inode, offset, data, kept_from..size)?;
+            self.swap_contents(&active, &draft, stamp)?;
+        }
+        drop(writer);
+        self.announce(caller, &Change::Spliced { inode, offset })
+    }
+
+    fn append(&self, active: &Active, size: u64, data: &[u8], stamp: impl Fn(&mut Store, &mut File) -> Result<()>) -> Result<()> {
+        let end_offset = size + data.len() as u64;
+        let blocks = self.block_size().blocks_touching(size..end_offset);
+        let route = self.journal().route_before_commit((blocks.end - blocks.start) as usize);
+        let appended = self.with_room(|| self.allocate(active.inode, blocks.clone(), false)).and_then(|()| {
+            let pieces = self.cut_into_blocks(active, size, data)?;
+            self.change(|store| {
+                let mut file = store.file(active.inode)?;
+                stamp(store, &mut file).and_then(|()| store.save(&file))
+            })?;
+            self.write_through(&Job { active, pieces, end_offset }, route)
+        });
+        // Give back what was allocated in vain.
+        appended.inspect_err(|_| drop(self.truncate_locked(active, size, |_, _| Ok(()))))
+    }
+
+    /// Truncating needs no space, so it works on a full disk; but it would cut a snapshot short.
+    fn cut_unless_watched(&self, active: &Active, size: u64, stamp: impl Fn(&mut Store, &mut File) -> Result<()>) -> Result<bool> {
+        let is_watched = std::cell::Cell::new(false);
+        let cut = self.truncate_locked(active, size, |store, file| {
+            is_watched.set(active.snapshots.lock().iter().any(|snapshot| snapshot.strong_count() > 0));
+            if is_watched.get() { Err(Error::Unsupported) } else { stamp(store, file) }
+        });
+        if is_watched.get() { Ok(false) } else { cut.map(|_| true) }
+    }
+
+    /// A new file with no name that holds the original up to `offset`, then `data`, then the part `kept`.
+    fn draft(&self, original: InodeNo, offset: u64, data: &[u8], kept: std::ops::Range<u64>) -> Result<Handle> {
+        let new = |store: &mut Store| {
+            let file = store.allocate_inode(original, Inode::new(FileKind::File, 0o600, self.now()))?;
+            self.adopt_as_orphan(store, &file)
+        };
+        let handle = self.with_room(|| self.change(new))?.handle;
+        let draft = self.active.enter(handle.inode());
+        let kept_offset = offset + data.len() as u64;
+        self.copy_data(original, 0..offset, &draft, 0)?;
+        self.write_whole(&draft, offset, data)?;
+        self.copy_data(original, kept.clone(), &draft, kept_offset)?;
+        let route = self.journal().route_before_commit(draft.pages.lock().len());
+        self.write_back(&draft, route)?;
+        let size = kept_offset + (kept.end - kept.start);
+        if self.metadata(draft.inode)?.size < size {
+            self.truncate_locked(&draft, size, |_, _| Ok(()))?;
+        }
+        draft.take_failure().map(|()| handle)
+    }
+
+    /// Copies part of a file into a draft, leaving its holes out.
+    fn copy_data(&self, original: InodeNo, part: std::ops::Range<u64>, draft: &Active, to_offset: u64) -> Result<()> {
+        let mut next = part.start;
+        loop {
+            next = match self.seek(original, next, Seek::Data) {
+                Ok(data) if data < part.end => data,
+                Ok(_) | Err(Error::PastTheEnd) => return Ok(()),
+                Err(error) => return Err(error),
+            };
+            let data_end = self.seek(original, next, Seek::Hole)?.min(part.end);
+            while next < data_end {
+                let length = (data_end - next).min(CHUNK_BYTES as u64);
+                let bytes = self.read(&User::ROOT, original, next, length as usize)?;
+                self.write_whole(draft, to_offset + (next - part.start), &bytes)?;
+                next += length;
+            }
+        }
+    }
+
+    fn write_whole(&self, draft: &Active, offset: u64, data: &[u8]) -> Result<()> {
+        let written = self.write_locked(&User::ROOT, draft, offset, data)?;
+        if written.bytes == data.len() { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    fn swap_contents(&self, active: &Active, draft: &Handle, stamp: impl Fn(&mut Store, &mut File) -> Result<()>) -> Result<()> {
+        let _no_write_back = active.write_back.lock();
+        let _no_readers = active.mapping.write();
+        self.change(|store| {
+            let (mut file, mut other) = (store.file(active.inode)?, store.file(draft.inode())?);
+            let (new, old) = (&mut *file, &mut *other);
+            std::mem::swap(&mut new.content_root, &mut old.content_root);
+            std::mem::swap(&mut new.content_blocks, &mut old.content_blocks);
+            std::mem::swap(&mut new.size, &mut old.size);
+            stamp(store, &mut file)?;
+            store.save(&file).and_then(|()| store.save(&other))
+        })?;
+        for snapshot in std::mem::take(&mut *active.snapshots.lock()).iter().filter_map(|weak| weak.upgrade()) {
+            *snapshot.lock() = draft.clone();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,231 @@
+//! Writing to a file.
+//!
+//! A write is first cut into whole blocks. Usually those become dirty pages, with space promised for
+//! them, and are written back later. A large write to a disk as quick as memory goes there at once.
+//!
+//! Bytes past the size in a file's last block mean nothing: a crash can leave some there. So whatever
+//! makes a file longer zeroes them first.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::active::Active;
+use super::read::open_file;
+use super::write_back::{Job, Piece};
+use super::{Access, Caller, Change, FileSystem, access};
+use crate::cache::{Block, patience};
+use crate::disk::Operation;
+use crate::error::{Error, Result};
+use crate::format::{FileBlock, InodeNo, MAX_FILE_BYTES};
+use crate::journal::Route;
+use crate::store::{File, Progress, Spacing, Store};
+
+/// From this size on, gathering a write with others is not worth a copy.
+const DIRECT_FROM_BYTES: usize = 256 << 10;
+/// How much is copied, or taken into the cache, at a time.
+pub const CHUNK_BYTES: usize = 1 << 20;
+
+/// What a write did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Written {
+    /// Fewer than asked only if the disk filled up or the file reached its largest size.
+    pub bytes: usize,
+    /// A setuid or setgid bit was cleared.
+    pub mode_changed: bool,
+}
+
+impl FileSystem {
+    pub fn write(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, data: &[u8]) -> Result<Written> {
+        if data.is_empty() {
+            return Ok(Written::default());
+        }
+        if offset >= MAX_FILE_BYTES {
+            return Err(Error::FileTooLarge);
+        }
+        let data = &data[..(MAX_FILE_BYTES - offset).min(data.len() as u64) as usize];
+        self.begin_operation()?;
+        let active = self.active.enter(inode);
+        let written = {
+            let _writer = patience::lock(&active.writer)?;
+            self.write_locked(caller, &active, offset, data)?
+        };
+        self.announce(caller, &Change::Wrote { inode, offset, data: &data[..written.bytes] })?;
+        Ok(written)
+    }
+
+    pub(super) fn write_locked(&self, caller: &dyn Caller, active: &Active, offset: u64, data: &[u8]) -> Result<Written> {
+        let mut total = Written::default();
+        for chunk in data.chunks(CHUNK_BYTES) {
+            match self.write_chunk(caller, active, offset + total.bytes as u64, chunk) {
+                Ok(written) => {
+                    total = Written { bytes: total.bytes + written.bytes, mode_changed: total.mode_changed | written.mode_changed };
+                    if written.bytes < chunk.len() {
+                        break;
+                    }
+                }
+                Err(Error::NoSpace) if total.bytes > 0 => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(total)
+    }
+
+    fn write_chunk(&self, caller: &dyn Caller, active: &Active, offset: u64, mut data: &[u8]) -> Result<Written> {
+        let is_direct = data.len() >= DIRECT_FROM_BYTES && self.is_quick_as_memory();
+        if is_direct {
+            self.write_back(active, Route::Home)?;
+        } else {
+            self.make_room_for_pages(active)?;
+        }
+        let mut pieces = self.cut_into_blocks(active, offset, data)?;
+        let blocks = self.block_size().blocks_touching(offset..offset + data.len() as u64);
+        let (promised, mode_changed) = self.change(|store| {
+            let mut file = open_file(store, caller, active.inode, Access::WRITE)?;
+            let mode_changed = self.stamp_write(store, caller, &mut file)?;
+            store.save(&file)?;
+            Ok((!is_direct && store.promise(&file, blocks.clone())?, mode_changed))
+        })?;
+        // From here on a second attempt would find the mode changed already, and not say so.
+        patience::to_the_end(|| {
+            if !promised {
+                let end = self.block_size().offset_of(self.allocate_what_fits(active, blocks)?);
+                if end < offset + data.len() as u64 {
+                    data = &data[..(end - offset) as usize];
+                    pieces = self.cut_into_blocks(active, offset, data)?;
+                }
+            }
+            let end_offset = offset + data.len() as u64;
+            if is_direct {
+                self.write_through(&Job { active, pieces, end_offset }, Route::Home)?;
+            } else {
+                self.add_pages(active, &pieces, end_offset);
+            }
+            Ok(Written { bytes: data.len(), mode_changed })
+        })
+    }
+
+    fn is_quick_as_memory(&self) -> bool {
+        let disk = self.journal().cache().disk();
+        !self.options.volatile && !disk.rewards_batching() && !disk.would_wait(Operation::Write)
+    }
+
+    /// Sets the times, and drops the privileges, of a file whose contents change. Returns whether its mode did.
+    pub(super) fn stamp_write(&self, store: &mut Store, caller: &dyn Caller, file: &mut File) -> Result<bool> {
+        let (mode, now) = (file.mode, self.now());
+        access::drop_privileges_on_write(store, caller, file)?;
+        (file.modified, file.changed) = (now, now);
+        Ok(file.mode != mode)
+    }
+
+    /// Cuts a write into runs of whole blocks. A block that it covers only in part is completed with what
+    /// the file has there.
+    pub(super) fn cut_into_blocks<'d>(&self, active: &Active, offset: u64, data: &'d [u8]) -> Result<Vec<Piece<'d>>> {
+        let size = self.block_size();
+        let (head, rest) = data.split_at(data.len().min((offset.next_multiple_of(size as u64) - offset) as usize));
+        let (middle, tail) = rest.split_at(rest.len() - rest.len() % size.bytes());
+        let end_offset = offset + data.len() as u64;
+        let file_bytes = self.metadata(active.inode)?.size;
+
+        let mut pieces = Vec::new();
+        let old_last = size.block_at(file_bytes);
+        if old_last < size.block_at(offset) && size.within_block(file_bytes) > 0 {
+            let cleaned = self.current_block(active, old_last)?;
+            pieces.extend(cleaned.map(|bytes| Piece { first: old_last, bytes: bytes.into() }));
+        }
+        let complete = |part: &[u8], at: u64| -> Result<Piece> {
+            let first = size.block_at(at);
+            let mut bytes = self.current_block(active, first)?.unwrap_or_else(|| vec![0; size.bytes()]);
+            bytes[size.within_block(at)..][..part.len()].copy_from_slice(part);
+            Ok(Piece { first, bytes: bytes.into() })
+        };
+        if !head.is_empty() {
+            pieces.push(complete(head, offset)?);
+        }
+        if !middle.is_empty() {
+            pieces.push(Piece { first: size.end_block(offset), bytes: Cow::Borrowed(middle) });
+        }
+        if !tail.is_empty() {
+            pieces.push(complete(tail, end_offset - tail.len() as u64)?);
+        }
+        Ok(pieces)
+    }
+
+    /// One block as the file has it now, with zeros past the file's end. `None` if it is stored nowhere.
+    pub(super) fn current_block(&self, active: &Active, index: FileBlock) -> Result<Option<Vec<u8>>> {
+        let found = self.volume.transact(|store| {
+            let file = store.file(active.inode)?;
+            super::read::check_regular(&file)?;
+            let meaningful_bytes = self.size_of(&file).saturating_sub(self.block_size().offset_of(index));
+            let sources = (meaningful_bytes > 0).then(|| self.sources(store, active, &file, index..index + 1));
+            Ok(sources.transpose()?.filter(|sources| !sources.is_empty()).zip(Some(meaningful_bytes)))
+        })?;
+        let Some((sources, meaningful_bytes)) = found else { return Ok(None) };
+        let mut bytes = self.gather(active.inode, &sources)?;
+        bytes.truncate(meaningful_bytes as usize);
+        bytes.resize(self.block_size().bytes(), 0);
+        Ok(Some(bytes))
+    }
+
+    fn add_pages(&self, active: &Active, pieces: &[Piece], end_offset: u64) {
+        let pages = pieces.iter().flat_map(|piece| {
+            (piece.first.0..).map(FileBlock).zip(piece.bytes.chunks(self.block_size().bytes()).map(Block::raw))
+        });
+        let pages = pages.collect();
+        self.update_pages(active, |dirty| dirty.add(pages, end_offset));
+        self.schedule_background_work();
+    }
+
+    /// Allocates `blocks` now, or as many of the first as fit. Returns where they end.
+    fn allocate_what_fits(&self, active: &Active, blocks: Range<FileBlock>) -> Result<FileBlock> {
+        let (mut reached, mut stride) = (blocks.start, blocks.end - blocks.start);
+        while reached < blocks.end && stride > 0 {
+            let next = blocks.end.min(reached + stride);
+            match self.with_room(|| self.allocate(active.inode, reached..next, false)) {
+                Ok(()) => reached = next,
+                Err(Error::NoSpace) => stride /= 2,
+                Err(error) => return Err(error),
+            }
+        }
+        if reached > blocks.start { Ok(reached) } else { Err(Error::NoSpace) }
+    }
+
+    /// Gives the holes in `blocks` unwritten extents, in as many transactions as that takes.
+    pub(super) fn allocate(&self, inode: InodeNo, mut blocks: Range<FileBlock>, were_promised: bool) -> Result<()> {
+        let spacing = if self.journal().cache().disk().rewards_batching() { Spacing::Packed } else { Spacing::Spread };
+        let step = |store: &mut Store, blocks: &Range<FileBlock>| {
+            if were_promised {
+                store.use_reserve();
+            }
+            let mut file = store.file(inode)?;
+            let progress = store.allocate_range(&mut file, blocks.clone(), spacing)?;
+            store.save(&file).map(|()| progress)
+        };
+        while let Progress::StoppedAt(reached) = self.change(|store| step(store, &blocks))? {
+            blocks.start = reached;
+        }
+        Ok(())
+    }
+
+    /// Copies between files, or between two parts of one that do not overlap.
+    pub fn copy_range(&self, caller: &dyn Caller, from: (InodeNo, u64), to: (InodeNo, u64), length: usize) -> Result<Written> {
+        if length > CHUNK_BYTES && self.metadata(from.0)?.size.saturating_sub(from.1) > CHUNK_BYTES as u64 {
+            patience::may_wait()?;
+        }
+        let length = self.metadata(from.0)?.size.saturating_sub(from.1).min(length as u64) as usize;
+        let mut total = Written::default();
+        while total.bytes < length {
+            let done = total.bytes as u64;
+            // A copy, so that no lock on the source is held while the destination's is awaited.
+            let data = self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?.to_vec();
+            let written = match self.write(caller, to.0, to.1.saturating_add(done), &data) {
+                Err(Error::NoSpace | Error::FileTooLarge) if done > 0 => break,
+                written => written?,
+            };
+            total = Written { bytes: total.bytes + written.bytes, mode_changed: total.mode_changed | written.mode_changed };
+            if written.bytes == 0 {
+                break;
+            }
+        }
+        Ok(total)
+    }
+}

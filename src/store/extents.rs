@@ -1,0 +1,196 @@
+//! Where a regular file's blocks are.
+//!
+//! A block starts as a hole, is allocated as unwritten, and is marked written only after its data is on
+//! the way to the disk. So no file ever shows what a block held before.
+//!
+//! A change to a range may be too large for one transaction. It then stops, consistent, and says where.
+
+use std::ops::Range;
+
+use super::tree::Tree;
+use super::{File, Store};
+use crate::error::Result;
+use crate::format::{BlockNo, Corruption, Extent, FileBlock};
+
+/// A step ends after this many extents, so that others get their turn.
+const MAX_EXTENTS_PER_STEP: usize = 512;
+/// A file of this many blocks is likely to go on growing.
+const GROWING_FROM_BLOCKS: u64 = 256;
+const MAX_GAP_BLOCKS: u64 = 4096;
+
+/// How far a change to a range got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Progress {
+    Done,
+    StoppedAt(FileBlock),
+}
+
+/// What a large file does when another has taken the block after its end.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spacing {
+    /// It goes on right behind the other, so that the head writes without a seek.
+    Packed,
+    /// It leaves the other room to grow, so that files written a little at a time do not interleave.
+    Spread,
+}
+
+impl Store<'_, '_> {
+    /// Shows `visit` the extents that end after `from`, in order, until it returns something.
+    pub fn scan_extents<T>(
+        &self,
+        file: &File,
+        from: FileBlock,
+        mut visit: impl FnMut(Extent) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let mut previous_end = FileBlock(0);
+        self.scan(file, Tree::Content, from.0, |key, value| {
+            let extent = Extent::parse(key, value, self.layout)?;
+            if extent.first < std::mem::replace(&mut previous_end, extent.end()) {
+                return Err(Corruption::Extent);
+            }
+            Ok(visit(extent))
+        })
+    }
+
+    /// The extent that holds `from`, or else the next one.
+    pub fn next_extent(&self, file: &File, from: FileBlock) -> Result<Option<Extent>> {
+        self.scan_extents(file, from, Some)
+    }
+
+    /// The parts of the extents that lie within `blocks`.
+    pub fn extents(&self, file: &File, blocks: Range<FileBlock>) -> Result<Vec<Extent>> {
+        let mut found = Vec::new();
+        self.scan_extents(file, blocks.start, |extent| {
+            found.extend(extent.clipped(&blocks));
+            (extent.end() >= blocks.end).then_some(())
+        })?;
+        Ok(found)
+    }
+
+    /// The parts of `blocks` that no extent holds.
+    pub(super) fn holes(&self, file: &File, blocks: Range<FileBlock>) -> Result<Vec<Range<FileBlock>>> {
+        let extents = self.extents(file, blocks.clone())?;
+        let starts = [blocks.start].into_iter().chain(extents.iter().map(Extent::end));
+        let ends = extents.iter().map(|extent| extent.first).chain([blocks.end]);
+        Ok(starts.zip(ends).map(|(start, end)| start..end).filter(|hole| !hole.is_empty()).collect())
+    }
+
+    /// Fills the holes in `blocks` with unwritten extents.
+    pub fn allocate_range(&mut self, file: &mut File, blocks: Range<FileBlock>, spacing: Spacing) -> Result<Progress> {
+        self.in_steps(file, blocks, |store, file, rest| {
+            let hole_end = match store.next_extent(file, rest.start)? {
+                Some(extent) if extent.first <= rest.start => return Ok(extent.end()),
+                Some(extent) => extent.first.min(rest.end),
+                None => rest.end,
+            };
+            let run = store.place(file, rest.start..hole_end, spacing)?;
+            let extent = Extent { first: rest.start, length: run.end - run.start, address: run.start, written: false };
+            Tree::Content.count_blocks(file, extent.length as i64);
+            store.add_extent(file, extent)?;
+            store.settle(file.number, extent.first..extent.end());
+            Ok(extent.end())
+        })
+    }
+
+    /// Finds blocks for the start of a hole: straight after the file's block before it, if they are free.
+    fn place(&mut self, file: &File, hole: Range<FileBlock>, spacing: Spacing) -> Result<Range<BlockNo>> {
+        let wanted_blocks = hole.end - hole.start;
+        let Some(previous) = self.extent_ending_at(file, hole.start)? else {
+            return self.allocate(self.home_of(file.number), wanted_blocks, 0);
+        };
+        if let Some(run) = self.allocate_at(previous.addresses().end, wanted_blocks)? {
+            return Ok(run);
+        }
+        let held_blocks = file.content_blocks.get();
+        let leaves_gap = spacing == Spacing::Spread && held_blocks >= GROWING_FROM_BLOCKS;
+        let gap_blocks = if leaves_gap { held_blocks.min(MAX_GAP_BLOCKS) } else { 0 };
+        self.allocate(self.layout.group_of(previous.address), wanted_blocks, gap_blocks)
+    }
+
+    /// Marks the allocated blocks in `blocks` as written, or as unwritten.
+    pub fn mark_range(&mut self, file: &mut File, blocks: Range<FileBlock>, written: bool) -> Result<Progress> {
+        self.each_extent(file, blocks, |store, file, whole, part| {
+            if whole.written != written {
+                store.cut(file, whole, part)?;
+                store.add_extent(file, Extent { written, ..part })?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Makes `blocks` a hole.
+    pub fn free_range(&mut self, file: &mut File, blocks: Range<FileBlock>) -> Result<Progress> {
+        self.use_reserve();
+        self.settle(file.number, blocks.clone());
+        self.each_extent(file, blocks, |store, file, whole, part| {
+            store.cut(file, whole, part)?;
+            Tree::Content.count_blocks(file, -(part.length as i64));
+            store.free(part.addresses())
+        })
+    }
+
+    /// Calls `change` with each extent that overlaps `blocks`, and the part of it that does.
+    fn each_extent(
+        &mut self,
+        file: &mut File,
+        blocks: Range<FileBlock>,
+        mut change: impl FnMut(&mut Self, &mut File, Extent, Extent) -> Result<()>,
+    ) -> Result<Progress> {
+        self.in_steps(file, blocks, |store, file, rest| {
+            let whole = store.next_extent(file, rest.start)?;
+            let Some((whole, part)) = whole.and_then(|whole| Some((whole, whole.clipped(&rest)?))) else {
+                return Ok(rest.end);
+            };
+            change(store, file, whole, part)?;
+            Ok(part.end())
+        })
+    }
+
+    /// Lets `advance` work through `blocks`, until they end or the step is full.
+    fn in_steps(
+        &mut self,
+        file: &mut File,
+        mut blocks: Range<FileBlock>,
+        mut advance: impl FnMut(&mut Self, &mut File, Range<FileBlock>) -> Result<FileBlock>,
+    ) -> Result<Progress> {
+        for count in 0..MAX_EXTENTS_PER_STEP {
+            if blocks.is_empty() || (count > 0 && self.transaction.is_step_full()) {
+                break;
+            }
+            blocks.start = advance(self, file, blocks.clone())?;
+        }
+        self.shorten(file, Tree::Content)?;
+        Ok(if blocks.is_empty() { Progress::Done } else { Progress::StoppedAt(blocks.start) })
+    }
+
+    fn extent_ending_at(&self, file: &File, end: FileBlock) -> Result<Option<Extent>> {
+        let Some(last) = end.0.checked_sub(1) else { return Ok(None) };
+        Ok(self.next_extent(file, FileBlock(last))?.filter(|extent| extent.end() == end))
+    }
+
+    /// Puts an extent into a hole, as one with its neighbours where they continue it.
+    fn add_extent(&mut self, file: &mut File, mut extent: Extent) -> Result<()> {
+        let previous = self.extent_ending_at(file, extent.first)?;
+        if let Some(previous) = previous.filter(|previous| previous.is_continued_by(&extent)) {
+            self.remove(file, Tree::Content, previous.key())?;
+            extent = Extent { length: previous.length + extent.length, ..previous };
+        }
+        if let Some(next) = self.next_extent(file, extent.end())?.filter(|next| extent.is_continued_by(next)) {
+            extent.length += next.length;
+        }
+        self.put(file, Tree::Content, extent.key(), &extent.value())
+    }
+
+    /// Takes `part` out of the extent `whole`, leaving what is before and after it.
+    fn cut(&mut self, file: &mut File, whole: Extent, part: Extent) -> Result<()> {
+        match whole.clipped(&(part.end()..whole.end())) {
+            Some(after) => self.put(file, Tree::Content, after.key(), &after.value())?,
+            None => self.remove(file, Tree::Content, whole.key())?,
+        }
+        match whole.clipped(&(whole.first..part.first)) {
+            Some(before) => self.put(file, Tree::Content, before.key(), &before.value()),
+            None => Ok(()),
+        }
+    }
+}

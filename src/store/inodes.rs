@@ -1,0 +1,119 @@
+//! Inodes. Blocks for them are allocated on demand, and freed with their last inode.
+
+use std::ops::{Deref, DerefMut};
+
+use super::Store;
+use crate::error::{Error, Result};
+use crate::format::{Bitmap, BlockKind, BlockNo, Corruption, Group, INODE_BYTES, Inode, InodeNo};
+
+/// A copy of an inode. Changes count once it is saved.
+#[derive(Clone, Debug)]
+pub struct File {
+    pub number: InodeNo,
+    inode: Inode,
+}
+
+impl Deref for File {
+    type Target = Inode;
+
+    fn deref(&self) -> &Inode {
+        &self.inode
+    }
+}
+
+impl DerefMut for File {
+    fn deref_mut(&mut self) -> &mut Inode {
+        &mut self.inode
+    }
+}
+
+impl Store<'_, '_> {
+    pub fn file(&self, number: InodeNo) -> Result<File> {
+        let (address, slot) = self.block_size().locate_inode(number);
+        if slot == 0 || !self.layout.in_file_area(address, 1) {
+            return Err(Error::damaged(address, Corruption::OutOfBounds));
+        }
+        let block = self.transaction.read(address, BlockKind::Inodes, Some(number))?;
+        let inode = Inode::parse(&block, slot).map_err(|cause| Error::damaged(address, cause))?;
+        Ok(File { number, inode })
+    }
+
+    /// Stores a file, except its place on the orphan list, which may have changed since the copy was made.
+    pub fn save(&mut self, file: &File) -> Result<()> {
+        self.update_inode(file.number, |stored| {
+            let Inode { orphan, previous_orphan, next_orphan, .. } = *stored;
+            *stored = Inode { orphan, previous_orphan, next_orphan, ..file.inode };
+        })
+    }
+
+    pub(super) fn update_inode(&mut self, number: InodeNo, change: impl FnOnce(&mut Inode)) -> Result<()> {
+        let mut inode = self.file(number)?.inode;
+        change(&mut inode);
+        let (address, slot) = self.block_size().locate_inode(number);
+        inode.store(self.transaction.modify(address, BlockKind::Inodes)?, slot);
+        Ok(())
+    }
+
+    /// The error for something wrong in or below an inode.
+    pub fn damage_in(&self, inode: InodeNo, cause: Corruption) -> Error {
+        Error::damaged(self.block_size().locate_inode(inode).0, cause)
+    }
+
+    /// The group near which a file's blocks belong.
+    pub(super) fn home_of(&self, inode: InodeNo) -> Group {
+        self.layout.group_of(self.block_size().locate_inode(inode).0)
+    }
+
+    /// Gives `inode` a slot in the group of `neighbour`, or in the next that has room.
+    pub fn allocate_inode(&mut self, neighbour: InodeNo, mut inode: Inode) -> Result<File> {
+        let address = self.block_with_spare_slot(self.home_of(neighbour))?;
+        inode.generation = self.space.next_generation.into();
+        self.space.next_generation = self.space.next_generation.wrapping_add(1);
+        let size = self.block_size();
+        let block = self.transaction.modify(address, BlockKind::Inodes)?;
+        let slot = size.inode_slots().find(|&slot| Inode::is_free(block, slot));
+        let slot = slot.ok_or(Error::damaged(address, Corruption::Bitmap))?;
+        inode.store(block, slot);
+        if !size.inode_slots().any(|slot| Inode::is_free(block, slot)) {
+            self.flip_bits(Bitmap::SpareSlots, address..address + 1, false)?;
+        }
+        self.update_ledger(|ledger| ledger.inodes = ledger.inodes.get().saturating_add(1).into())?;
+        Ok(File { number: size.inode_at(address, slot), inode })
+    }
+
+    fn block_with_spare_slot(&mut self, near: Group) -> Result<BlockNo> {
+        let may_allocate = self.available_blocks()? > 0;
+        let found = self.search_groups(near, |store, group, free_blocks, spare_blocks| {
+            if spare_blocks > 0 {
+                return Ok(store.bits(group, Bitmap::SpareSlots)?.find(true, store.layout.file_area(group)));
+            }
+            (may_allocate && free_blocks > 0).then(|| store.new_inode_block(group)).transpose()
+        });
+        found?.ok_or(Error::NoSpace)
+    }
+
+    fn new_inode_block(&mut self, near: Group) -> Result<BlockNo> {
+        let address = self.allocate_one(near)?;
+        self.transaction.create(address, BlockKind::Inodes)?;
+        self.flip_bits(Bitmap::Inodes, address..address + 1, true)?;
+        self.flip_bits(Bitmap::SpareSlots, address..address + 1, true)?;
+        Ok(address)
+    }
+
+    /// Frees the slot of a file that has no blocks left and is on no list.
+    pub fn free_inode(&mut self, number: InodeNo) -> Result<()> {
+        let size = self.block_size();
+        let (address, slot) = size.locate_inode(number);
+        let block = self.transaction.modify(address, BlockKind::Inodes)?;
+        block[slot * INODE_BYTES..][..INODE_BYTES].fill(0);
+        let free_slots = size.inode_slots().filter(|&slot| Inode::is_free(block, slot)).count();
+        if free_slots == 1 {
+            self.flip_bits(Bitmap::SpareSlots, address..address + 1, true)?;
+        } else if free_slots == size.inode_slots().len() {
+            self.flip_bits(Bitmap::SpareSlots, address..address + 1, false)?;
+            self.flip_bits(Bitmap::Inodes, address..address + 1, false)?;
+            self.free(address..address + 1)?;
+        }
+        self.update_ledger(|ledger| ledger.inodes = ledger.inodes.get().saturating_sub(1).into())
+    }
+}

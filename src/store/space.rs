@@ -1,0 +1,154 @@
+//! Allocating and freeing blocks.
+//!
+//! A request takes the first free run that holds all of it, in its owner's group or the nearest after.
+//! So what is made together lies together, small things fill small holes, and long runs are left for
+//! large files.
+
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+
+use super::Store;
+use super::promises::Promises;
+use crate::error::{Error, Result};
+use crate::format::{Bitmap, BlockNo, Corruption, Group, Superblock};
+
+/// A run this long is as good as any longer one: a seek to it is a small part of reading it.
+const LONG_RUN_BLOCKS: u64 = 2048;
+/// How many bitmaps one search reads before it settles for a shorter run.
+const MAX_BITMAPS_SEARCHED: usize = 32;
+
+/// What is known about space in memory only.
+pub struct Space {
+    file_blocks: u64,
+    /// Kept back so that deleting, and writing what was accepted, can split tree nodes on a full disk.
+    reserve_blocks: u64,
+    pub(super) promises: Promises,
+    /// No run in the group is longer. Only a hint, to spare searches that would fail.
+    longest_runs: FxHashMap<Group, u64>,
+    pub(super) next_generation: u32,
+}
+
+impl Space {
+    pub fn new(superblock: &Superblock) -> Self {
+        let file_blocks = superblock.layout.file_blocks();
+        Self {
+            file_blocks,
+            reserve_blocks: (file_blocks / 128).clamp(4, 1024),
+            promises: Promises::default(),
+            longest_runs: FxHashMap::default(),
+            next_generation: superblock.nonce as u32,
+        }
+    }
+}
+
+impl Store<'_, '_> {
+    /// How many blocks files can have in all.
+    pub fn capacity_blocks(&self) -> u64 {
+        self.space.file_blocks.saturating_sub(self.space.reserve_blocks)
+    }
+
+    /// How many of them are neither allocated nor promised.
+    pub fn free_blocks(&self) -> Result<u64> {
+        let used_blocks = self.ledger()?.used_blocks.get();
+        Ok(self.capacity_blocks().saturating_sub(used_blocks).saturating_sub(self.space.promises.total_blocks()))
+    }
+
+    /// How many can be given out now. Each promised block may need a tree node too, when its time comes.
+    pub(super) fn available_blocks(&self) -> Result<u64> {
+        Ok(self.free_blocks()?.saturating_sub(self.space.promises.total_blocks()))
+    }
+
+    /// Lets the rest of this transaction take promised blocks and the reserve.
+    pub fn use_reserve(&mut self) {
+        self.may_use_reserve = true;
+    }
+
+    fn allowance(&self, wanted_blocks: u64) -> Result<u64> {
+        let allowed = if self.may_use_reserve { wanted_blocks } else { wanted_blocks.min(self.available_blocks()?) };
+        if allowed == 0 { Err(Error::NoSpace) } else { Ok(allowed) }
+    }
+
+    pub(super) fn allocate_one(&mut self, near: Group) -> Result<BlockNo> {
+        Ok(self.allocate(near, 1, 0)?.start)
+    }
+
+    /// Allocates from one to `wanted_blocks` consecutive blocks, after `gap_blocks` free ones if it can.
+    pub(super) fn allocate(&mut self, near: Group, wanted_blocks: u64, gap_blocks: u64) -> Result<Range<BlockNo>> {
+        let wanted_blocks = self.allowance(wanted_blocks)?;
+        let (mut enough, mut gap) = (wanted_blocks.min(LONG_RUN_BLOCKS), gap_blocks);
+        while enough > 0 {
+            if let Some(run) = self.find_run(near, gap + enough, gap + wanted_blocks)? {
+                return self.take(run.start + gap..run.end);
+            }
+            if std::mem::take(&mut gap) == 0 {
+                enough /= 2;
+            }
+        }
+        Err(Error::NoSpace)
+    }
+
+    /// Allocates up to `wanted_blocks` from `goal` on, if that very block is free.
+    pub(super) fn allocate_at(&mut self, goal: BlockNo, wanted_blocks: u64) -> Result<Option<Range<BlockNo>>> {
+        let group = self.layout.group_of(goal);
+        if group.0 >= self.layout.group_count() {
+            return Ok(None);
+        }
+        let area = self.layout.file_area(group);
+        let start = goal.max(area.start);
+        let limit = area.end.min(start + self.allowance(wanted_blocks)?);
+        let end = self.bits(group, Bitmap::Used)?.find(true, start..limit).unwrap_or(limit);
+        let run = self.transaction.first_reusable(start..end).filter(|run| run.start == start);
+        run.map(|run| self.take(run)).transpose()
+    }
+
+    /// The first free run of `least` blocks or more, cut to `most`.
+    fn find_run(&mut self, near: Group, least: u64, most: u64) -> Result<Option<Range<BlockNo>>> {
+        let mut searched = 0;
+        self.search_groups(near, |store, group, free_blocks, _| {
+            let hopeless = searched >= MAX_BITMAPS_SEARCHED
+                || store.space.longest_runs.get(&group).is_some_and(|&longest| longest < least);
+            if free_blocks < least || (hopeless && least > 1) {
+                return Ok(None);
+            }
+            searched += 1;
+            store.find_run_in(group, least, most)
+        })
+    }
+
+    fn find_run_in(&mut self, group: Group, least: u64, most: u64) -> Result<Option<Range<BlockNo>>> {
+        let (bits, mut rest) = (self.bits(group, Bitmap::Used)?, self.layout.file_area(group));
+        while let Some(start) = bits.find(false, rest.clone()) {
+            let Some(reusable) = self.transaction.first_reusable(start..rest.end) else { break };
+            let limit = reusable.end.min(reusable.start + most);
+            let end = bits.find(true, reusable.start..limit).unwrap_or(limit);
+            if end - reusable.start >= least {
+                return Ok(Some(reusable.start..end));
+            }
+            rest.start = end;
+        }
+        // Blocks that await a commit will lengthen the runs, so no hint is taken while there are any.
+        let area = self.layout.file_area(group);
+        if self.transaction.first_reusable(area.clone()) == Some(area) {
+            self.space.longest_runs.insert(group, least - 1);
+        }
+        Ok(None)
+    }
+
+    fn take(&mut self, run: Range<BlockNo>) -> Result<Range<BlockNo>> {
+        self.flip_bits(Bitmap::Used, run.clone(), true)?;
+        self.update_ledger(|ledger| ledger.used_blocks = ledger.used_blocks.get().saturating_add(run.end - run.start).into())?;
+        Ok(run)
+    }
+
+    pub(super) fn free(&mut self, run: Range<BlockNo>) -> Result<()> {
+        if !self.layout.in_file_area(run.start, run.end - run.start) {
+            return Err(Error::damaged(run.start, Corruption::OutOfBounds));
+        }
+        self.flip_bits(Bitmap::Used, run.clone(), false)?;
+        self.update_ledger(|ledger| ledger.used_blocks = ledger.used_blocks.get().saturating_sub(run.end - run.start).into())?;
+        self.space.longest_runs.remove(&self.layout.group_of(run.start));
+        self.transaction.note_freed(run);
+        Ok(())
+    }
+}
