@@ -76,7 +76,11 @@ impl FileSystem {
 }
 
 pub fn check(store: &Store, caller: &dyn Caller, file: &File, wanted: Access) -> Result<()> {
-    if caller.is_kernel() || is_allowed(store, caller, file, wanted)? { Ok(()) } else { Err(Error::AccessDenied) }
+    if caller.is_kernel() || is_allowed(store, caller, file, wanted)? {
+        Ok(())
+    } else {
+        Err(Error::AccessDenied)
+    }
 }
 
 fn is_allowed(store: &Store, caller: &dyn Caller, file: &File, wanted: Access) -> Result<bool> {
@@ -122,7 +126,10 @@ pub fn may_keep_set_gid(caller: &dyn Caller, gid: u32) -> bool {
 
 /// Takes away the privileges that a program has, because somebody changes its contents.
 pub fn drop_privileges_on_write(store: &mut Store, caller: &dyn Caller, file: &mut File) -> Result<()> {
-    if file.permissions() & (SET_UID | SET_GID) != 0 && file.kind() == FileKind::File && !caller.is_privileged() {
+    if file.permissions() & (SET_UID | SET_GID) != 0
+        && file.kind() == FileKind::File
+        && !caller.is_privileged()
+    {
         drop_set_id_bits(caller, file);
     }
     drop_capabilities(store, file)

@@ -68,7 +68,8 @@ impl ActiveFiles {
     }
 
     pub fn enter(&self, inode: InodeNo) -> Active<'_> {
-        let arrive = || Arc::new(ActiveFile { arrival: self.arrivals.fetch_add(1, Relaxed), ..ActiveFile::default() });
+        let arrive =
+            || Arc::new(ActiveFile { arrival: self.arrivals.fetch_add(1, Relaxed), ..ActiveFile::default() });
         self.guard(inode, self.files.lock().entry(inode).or_insert_with(arrive))
     }
 
@@ -78,7 +79,8 @@ impl ActiveFiles {
 
     /// All of them, in order of arrival.
     pub fn all(&self) -> Vec<Active<'_>> {
-        let mut all: Vec<_> = self.files.lock().iter().map(|(&inode, file)| self.guard(inode, file)).collect();
+        let mut all: Vec<_> =
+            self.files.lock().iter().map(|(&inode, file)| self.guard(inode, file)).collect();
         all.sort_unstable_by_key(|file| file.arrival);
         all
     }

@@ -28,11 +28,14 @@ impl Namespace {
         if name == ACCESS_ACL || name == DEFAULT_ACL {
             return Ok(Self::Acl);
         }
-        let prefixes = [(&b"user."[..], Self::User), (b"trusted.", Self::Trusted), (b"security.", Self::Security)];
+        let prefixes =
+            [(&b"user."[..], Self::User), (b"trusted.", Self::Trusted), (b"security.", Self::Security)];
         match prefixes.into_iter().find(|(prefix, _)| name.starts_with(prefix)) {
             None => Err(Error::Unsupported),
             Some(_) if name.len() > MAX_NAME_BYTES => Err(Error::NameTooLong),
-            Some((prefix, _)) if name == prefix || name.contains(&0) => Err(Error::Invalid("not an attribute's name")),
+            Some((prefix, _)) if name == prefix || name.contains(&0) => {
+                Err(Error::Invalid("not an attribute's name"))
+            }
             Some((_, namespace)) => Ok(namespace),
         }
     }
@@ -88,7 +91,9 @@ impl FileSystem {
             let mut attributes = store.attributes(&file)?;
             let must_exist = mode == AttributeMode::Replace || value.is_none();
             match attributes.get(name) {
-                _ if namespace == Namespace::Acl => attributes.set(name, adopt_acl(caller, &mut file, name, value)?),
+                _ if namespace == Namespace::Acl => {
+                    attributes.set(name, adopt_acl(caller, &mut file, name, value)?)
+                }
                 Some(_) if mode == AttributeMode::Create => return Err(Error::Exists),
                 None if must_exist => return Err(Error::NoAttribute),
                 // ext4 does not count this as a change.
@@ -104,7 +109,12 @@ impl FileSystem {
 }
 
 /// Brings the mode in step with a new ACL, and returns what is left to store.
-fn adopt_acl<'a>(caller: &dyn Caller, file: &mut File, name: &[u8], value: Option<&'a [u8]>) -> Result<Option<&'a [u8]>> {
+fn adopt_acl<'a>(
+    caller: &dyn Caller,
+    file: &mut File,
+    name: &[u8],
+    value: Option<&'a [u8]>,
+) -> Result<Option<&'a [u8]>> {
     let Some(value) = value else { return Ok(None) };
     let acl = Acl::parse(value).ok_or(Error::Invalid("not a valid ACL"))?;
     if file.kind() == FileKind::Symlink {

@@ -10,10 +10,23 @@ use crate::store::Store;
 #[derive(Clone, Copy, Debug)]
 pub enum Change<'a> {
     /// With no name, the file is a temporary one that may be linked later.
-    Created { parent: InodeNo, name: Option<&'a [u8]>, new: &'a NewFile<'a>, metadata: &'a Metadata },
-    Linked { parent: InodeNo, name: &'a [u8], inode: InodeNo },
+    Created {
+        parent: InodeNo,
+        name: Option<&'a [u8]>,
+        new: &'a NewFile<'a>,
+        metadata: &'a Metadata,
+    },
+    Linked {
+        parent: InodeNo,
+        name: &'a [u8],
+        inode: InodeNo,
+    },
     /// By unlink or rmdir.
-    Removed { parent: InodeNo, name: &'a [u8], inode: InodeNo },
+    Removed {
+        parent: InodeNo,
+        name: &'a [u8],
+        inode: InodeNo,
+    },
     /// `replaced` is what had the new name: now unlinked or, in an exchange, under the old name.
     Renamed {
         from: (InodeNo, &'a [u8]),
@@ -22,14 +35,35 @@ pub enum Change<'a> {
         inode: InodeNo,
         replaced: Option<InodeNo>,
     },
-    Wrote { inode: InodeNo, offset: u64, data: &'a [u8] },
+    Wrote {
+        inode: InodeNo,
+        offset: u64,
+        data: &'a [u8],
+    },
     /// Anything from `offset` on may differ.
-    Spliced { inode: InodeNo, offset: u64 },
-    Reshaped { inode: InodeNo, how: Reshape, offset: u64, length: u64 },
-    MetadataSet { inode: InodeNo, set: &'a SetMetadata },
-    AttributeSet { inode: InodeNo, name: &'a [u8], value: Option<&'a [u8]> },
+    Spliced {
+        inode: InodeNo,
+        offset: u64,
+    },
+    Reshaped {
+        inode: InodeNo,
+        how: Reshape,
+        offset: u64,
+        length: u64,
+    },
+    MetadataSet {
+        inode: InodeNo,
+        set: &'a SetMetadata,
+    },
+    AttributeSet {
+        inode: InodeNo,
+        name: &'a [u8],
+        value: Option<&'a [u8]>,
+    },
     /// By fsync, of a file or a directory.
-    Synced { inode: InodeNo },
+    Synced {
+        inode: InodeNo,
+    },
 }
 
 /// Hears of each change on the thread that made it, after it and with no lock held.

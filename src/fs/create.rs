@@ -39,8 +39,12 @@ impl<'a> NewFile<'a> {
         match self.kind {
             FileKind::Symlink if self.target.is_empty() => Err(Error::NotFound),
             FileKind::Symlink if self.target.len() > MAX_SYMLINK_BYTES => Err(Error::NameTooLong),
-            FileKind::Symlink if self.target.contains(&0) => Err(Error::Invalid("a link's target cannot hold a NUL")),
-            _ if self.is_device() && !caller.is_kernel() && !caller.is_privileged() => Err(Error::NotPermitted),
+            FileKind::Symlink if self.target.contains(&0) => {
+                Err(Error::Invalid("a link's target cannot hold a NUL"))
+            }
+            _ if self.is_device() && !caller.is_kernel() && !caller.is_privileged() => {
+                Err(Error::NotPermitted)
+            }
             _ => Ok(()),
         }
     }
@@ -63,7 +67,13 @@ pub fn save_directory(store: &mut Store, directory: &mut File, now: Timestamp) -
 }
 
 /// Makes a file with no links yet, with the group and the ACLs that it inherits from `directory`.
-fn new_file(store: &mut Store, caller: &dyn Caller, directory: &File, new: &NewFile, now: Timestamp) -> Result<File> {
+fn new_file(
+    store: &mut Store,
+    caller: &dyn Caller,
+    directory: &File,
+    new: &NewFile,
+    now: Timestamp,
+) -> Result<File> {
     let is_directory = new.kind == FileKind::Directory;
     let mut mode = new.permissions & if is_directory { STICKY | 0o777 } else { 0o7777 };
     let mut gid = caller.gid();
@@ -71,7 +81,9 @@ fn new_file(store: &mut Store, caller: &dyn Caller, directory: &File, new: &NewF
         gid = directory.gid.get();
         if is_directory {
             mode |= SET_GID;
-        } else if mode & (SET_GID | GROUP_EXECUTE) == SET_GID | GROUP_EXECUTE && !access::may_keep_set_gid(caller, gid) {
+        } else if mode & (SET_GID | GROUP_EXECUTE) == SET_GID | GROUP_EXECUTE
+            && !access::may_keep_set_gid(caller, gid)
+        {
             mode &= !SET_GID;
         }
     }
@@ -120,7 +132,13 @@ impl FileSystem {
     }
 
     /// Creates a regular file with no name, as `O_TMPFILE` does. It ends with its last hold, unless linked.
-    pub fn create_unnamed(&self, caller: &dyn Caller, parent: InodeNo, permissions: u16, umask: u16) -> Result<Entry> {
+    pub fn create_unnamed(
+        &self,
+        caller: &dyn Caller,
+        parent: InodeNo,
+        permissions: u16,
+        umask: u16,
+    ) -> Result<Entry> {
         let new = &NewFile { umask, ..NewFile::of(FileKind::File, permissions) };
         let entry = self.operate(|store| {
             let directory = store.file(parent)?;
@@ -172,7 +190,8 @@ impl FileSystem {
             Ok(self.entry(store, &file))
         };
         self.begin_operation()?;
-        let entry = self.with_room(|| patience::lock(&active.write_back).and_then(|_alone| self.change(add_name)))?;
+        let entry =
+            self.with_room(|| patience::lock(&active.write_back).and_then(|_alone| self.change(add_name)))?;
         self.announce(caller, &Change::Linked { parent, name, inode })?;
         Ok(entry)
     }

@@ -98,10 +98,20 @@ impl FileSystem {
 
 fn listing(store: &Store, directory: &File, after: u64, limit: usize) -> Result<Vec<Listed>> {
     let dots = [(1, &b"."[..], directory.number), (2, b"..", InodeNo(directory.parent.get()))];
-    let dot = |(cookie, name, inode): (u64, &[u8], _)| Listed { name: name.into(), inode, kind: FileKind::Directory, cookie };
+    let dot = |(cookie, name, inode): (u64, &[u8], _)| Listed {
+        name: name.into(),
+        inode,
+        kind: FileKind::Directory,
+        cookie,
+    };
     let mut listing: Vec<_> = dots.into_iter().filter(|(cookie, ..)| *cookie > after).map(dot).collect();
     store.scan_entries(directory, Cookie(after), |cookie, entry| {
-        listing.push(Listed { name: entry.name.into(), inode: entry.inode, kind: entry.kind, cookie: cookie.0 });
+        listing.push(Listed {
+            name: entry.name.into(),
+            inode: entry.inode,
+            kind: entry.kind,
+            cookie: cookie.0,
+        });
         (listing.len() >= limit).then_some(())
     })?;
     listing.truncate(limit);

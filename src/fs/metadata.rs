@@ -129,7 +129,13 @@ impl FileSystem {
         Ok(metadata)
     }
 
-    fn apply_set(&self, store: &mut Store, caller: &dyn Caller, file: &mut File, set: &SetMetadata) -> Result<()> {
+    fn apply_set(
+        &self,
+        store: &mut Store,
+        caller: &dyn Caller,
+        file: &mut File,
+        set: &SetMetadata,
+    ) -> Result<()> {
         let now = self.now();
         if set.size.is_some() {
             access::drop_privileges_on_write(store, caller, file)?;
@@ -155,7 +161,9 @@ impl FileSystem {
     pub(super) fn touch_accessed(&self, file: &File) {
         let now = self.now();
         let is_due = match self.options.access_times {
-            _ if self.options.read_only || (file.is_directory() && !self.options.directory_access_times) => false,
+            _ if self.options.read_only || (file.is_directory() && !self.options.directory_access_times) => {
+                false
+            }
             AccessTimes::Never => false,
             AccessTimes::Always => true,
             AccessTimes::Relative => {
@@ -212,7 +220,11 @@ fn check_set(store: &Store, caller: &dyn Caller, file: &File, set: &SetMetadata)
     }
     let times = [set.accessed, set.modified];
     let is_touch = times == [Some(SetTime::Now); 2];
-    if set.permissions.is_some() || set.uid.is_some() || set.gid.is_some() || (times != [None; 2] && !is_touch) {
+    if set.permissions.is_some()
+        || set.uid.is_some()
+        || set.gid.is_some()
+        || (times != [None; 2] && !is_touch)
+    {
         access::check_owner(caller, file)?;
     }
     if set.size.is_some() || (is_touch && file.uid != caller.uid()) {
@@ -226,7 +238,8 @@ fn change_mode(store: &mut Store, caller: &dyn Caller, file: &mut File, mut perm
     if file.kind() == FileKind::Symlink {
         return Err(Error::Unsupported);
     }
-    if permissions & SET_GID != 0 && !caller.is_kernel() && !access::may_keep_set_gid(caller, file.gid.get()) {
+    if permissions & SET_GID != 0 && !caller.is_kernel() && !access::may_keep_set_gid(caller, file.gid.get())
+    {
         permissions &= !SET_GID;
     }
     file.set_permissions(permissions);

@@ -38,7 +38,8 @@ pub fn format(disk: Arc<dyn Disk>, format: &Format) -> Result<Superblock> {
     volume.transact(|store| {
         let number = superblock.layout.root();
         let mut root = Inode::new(FileKind::Directory, 0o755, format.time.into());
-        (root.uid, root.gid, root.links, root.parent) = (format.uid.into(), format.gid.into(), 2.into(), number.0.into());
+        (root.uid, root.gid, root.links, root.parent) =
+            (format.uid.into(), format.gid.into(), 2.into(), number.0.into());
         assert_eq!(store.allocate_inode(number, root)?.number, number, "the first inode is the root");
         Ok(())
     })?;

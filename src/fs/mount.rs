@@ -94,7 +94,9 @@ impl FileSystem {
             background: Default::default(),
             observers: Default::default(),
         });
-        file_system.volume.transact(|store| store.named_file(superblock.layout.root(), FileKind::Directory))?;
+        file_system
+            .volume
+            .transact(|store| store.named_file(superblock.layout.root(), FileKind::Directory))?;
         if !file_system.options.read_only {
             file_system.recover_orphans()?;
             if file_system.options.background_work {

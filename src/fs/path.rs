@@ -17,18 +17,27 @@ pub enum FollowLast {
 
 /// The names along a path, last first. A trailing slash asks for a directory, as a last `.` does.
 fn names_reversed(path: &[u8]) -> impl Iterator<Item = Option<Vec<u8>>> {
-    let names = path.rsplit(|&byte| byte == b'/').filter(|name| !name.is_empty()).map(|name| Some(name.to_vec()));
+    let names =
+        path.rsplit(|&byte| byte == b'/').filter(|name| !name.is_empty()).map(|name| Some(name.to_vec()));
     path.ends_with(b"/").then_some(None).into_iter().chain(names)
 }
 
 impl FileSystem {
     /// The file that `path` leads to from the directory `start`.
-    pub fn resolve(&self, caller: &dyn Caller, start: InodeNo, path: &[u8], follow: FollowLast) -> Result<Entry> {
+    pub fn resolve(
+        &self,
+        caller: &dyn Caller,
+        start: InodeNo,
+        path: &[u8],
+        follow: FollowLast,
+    ) -> Result<Entry> {
         if path.len() > MAX_PATH_BYTES {
             return Err(Error::NameTooLong);
         }
-        let begin = |inode| Ok::<_, Error>(Entry { handle: self.hold(inode), metadata: self.metadata(inode)? });
-        let mut here = begin(if *path.first().ok_or(Error::NotFound)? == b'/' { self.root() } else { start })?;
+        let begin =
+            |inode| Ok::<_, Error>(Entry { handle: self.hold(inode), metadata: self.metadata(inode)? });
+        let mut here =
+            begin(if *path.first().ok_or(Error::NotFound)? == b'/' { self.root() } else { start })?;
         let mut ahead: Vec<_> = names_reversed(path).collect();
         let mut followed = 0;
         while let Some(step) = ahead.pop() {
@@ -56,7 +65,12 @@ impl FileSystem {
 
     /// The directory that holds the last name of `path`, and that name. For `/` the name is `.`.
     /// Slashes after the name are dropped.
-    pub fn resolve_parent<'p>(&self, caller: &dyn Caller, start: InodeNo, path: &'p [u8]) -> Result<(Handle, &'p [u8])> {
+    pub fn resolve_parent<'p>(
+        &self,
+        caller: &dyn Caller,
+        start: InodeNo,
+        path: &'p [u8],
+    ) -> Result<(Handle, &'p [u8])> {
         if path.len() > MAX_PATH_BYTES {
             return Err(Error::NameTooLong);
         }
@@ -80,7 +94,9 @@ impl FileSystem {
                     return Err(Error::NotFound);
                 }
                 let parent = store.named_file(InodeNo(directory.parent.get()), FileKind::Directory)?;
-                let name = store.scan_entries(&parent, Cookie(0), |_, entry| (entry.inode == directory.number).then(|| entry.name.to_vec()))?;
+                let name = store.scan_entries(&parent, Cookie(0), |_, entry| {
+                    (entry.inode == directory.number).then(|| entry.name.to_vec())
+                })?;
                 let name = name.ok_or_else(|| store.damage_in(parent.number, Corruption::DirectoryEntry))?;
                 Ok((self.hold(parent.number), name))
             })?;

@@ -69,10 +69,17 @@ pub fn check_regular(file: &File) -> Result<()> {
 
 impl FileSystem {
     /// Reads `length` bytes, or fewer at the end of the file.
-    pub fn read(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Contents<'_>> {
+    pub fn read(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+    ) -> Result<Contents<'_>> {
         let active = self.active.enter(inode);
         let mapping = &active.mapping;
-        let shared = mapping.try_read_arc().map_or_else(|| patience::may_wait().map(|()| mapping.read_arc()), Ok)?;
+        let shared =
+            mapping.try_read_arc().map_or_else(|| patience::may_wait().map(|()| mapping.read_arc()), Ok)?;
         let (file, length, sources) = self.volume.transact(|store| {
             let file = open_file(store, caller, inode, Access::READ)?;
             let length = self.size_of(&file).saturating_sub(offset).min(length as u64);
@@ -91,7 +98,13 @@ impl FileSystem {
     }
 
     /// A page is retired only after its extent is marked written, so inside a transaction the two agree.
-    pub(super) fn sources(&self, store: &Store, active: &Active, file: &File, blocks: Range<FileBlock>) -> Result<Sources> {
+    pub(super) fn sources(
+        &self,
+        store: &Store,
+        active: &Active,
+        file: &File,
+        blocks: Range<FileBlock>,
+    ) -> Result<Sources> {
         let pages = active.pages.lock().snapshot(blocks.clone());
         let all_dirty = pages.len() as u64 == blocks.end - blocks.start;
         let mut extents = if all_dirty { Vec::new() } else { store.extents(file, blocks.clone())? };
@@ -110,7 +123,8 @@ impl FileSystem {
 
     /// Copies whole blocks together from wherever they are.
     pub(super) fn gather(&self, inode: InodeNo, sources: &Sources) -> Result<Vec<u8>> {
-        let offset_of = |block: FileBlock| (block - sources.blocks.start) as usize * self.block_size().bytes();
+        let offset_of =
+            |block: FileBlock| (block - sources.blocks.start) as usize * self.block_size().bytes();
         let mut bytes = vec![0; offset_of(sources.blocks.end)];
         for extent in &sources.extents {
             let part = &mut bytes[offset_of(extent.first)..offset_of(extent.end())];
@@ -146,9 +160,15 @@ impl FileSystem {
 }
 
 /// The first dirty page or written extent from `from` on.
-fn next_data(store: &Store, active: &Active, file: &File, from: FileBlock) -> Result<Option<Range<FileBlock>>> {
+fn next_data(
+    store: &Store,
+    active: &Active,
+    file: &File,
+    from: FileBlock,
+) -> Result<Option<Range<FileBlock>>> {
     let page = active.pages.lock().range(from..).next().map(|(index, _)| index..index + 1);
-    let extent = store.scan_extents(file, from, |extent| extent.written.then(|| extent.first.max(from)..extent.end()))?;
+    let extent = store
+        .scan_extents(file, from, |extent| extent.written.then(|| extent.first.max(from)..extent.end()))?;
     Ok(extent.into_iter().chain(page).min_by_key(|data| data.start))
 }
 

@@ -32,7 +32,9 @@ impl FileSystem {
                     self.holds.lock().abandoned.push(inode);
                     return Err(Error::WouldWait);
                 }
-                Err(error) => log::error!("inode {inode} stays on the orphan list until the next mount: {error}"),
+                Err(error) => {
+                    log::error!("inode {inode} stays on the orphan list until the next mount: {error}")
+                }
             }
         }
     }
@@ -78,6 +80,9 @@ impl FileSystem {
 
     /// One step of freeing the blocks past a file's size.
     pub(super) fn free_past_end(&self, store: &mut Store, file: &mut File) -> Result<Progress> {
-        store.free_range(file, self.block_size().end_block(file.size.get())..self.block_size().end_block(MAX_FILE_BYTES))
+        store.free_range(
+            file,
+            self.block_size().end_block(file.size.get())..self.block_size().end_block(MAX_FILE_BYTES),
+        )
     }
 }

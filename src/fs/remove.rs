@@ -46,7 +46,13 @@ impl FileSystem {
         self.remove(caller, parent, name, true)
     }
 
-    fn remove(&self, caller: &dyn Caller, parent: InodeNo, name: &[u8], expects_directory: bool) -> Result<()> {
+    fn remove(
+        &self,
+        caller: &dyn Caller,
+        parent: InodeNo,
+        name: &[u8],
+        expects_directory: bool,
+    ) -> Result<()> {
         let inode = self.operate(|store| {
             let now = self.now();
             let mut directory = open_directory(store, caller, parent, Access::EXECUTE)?;

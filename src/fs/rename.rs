@@ -35,7 +35,8 @@ impl FileSystem {
             Ok((rename.source.number, replaced))
         })?;
         let changed = replaced != Some(inode);
-        let announced = changed.then(|| self.announce(caller, &Change::Renamed { from, to, mode, inode, replaced }));
+        let announced =
+            changed.then(|| self.announce(caller, &Change::Renamed { from, to, mode, inode, replaced }));
         self.reclaim_soon();
         announced.unwrap_or(Ok(()))
     }
@@ -68,8 +69,16 @@ struct Rename<'a> {
 }
 
 impl<'a> Rename<'a> {
-    fn look_up(store: &Store, caller: &dyn Caller, from: Place<'a>, to: Place<'a>, mode: RenameMode) -> Result<Self> {
-        let find = |(parent, name): Place| find(store, &open_directory(store, caller, parent, Access::EXECUTE)?, name);
+    fn look_up(
+        store: &Store,
+        caller: &dyn Caller,
+        from: Place<'a>,
+        to: Place<'a>,
+        mode: RenameMode,
+    ) -> Result<Self> {
+        let find = |(parent, name): Place| {
+            find(store, &open_directory(store, caller, parent, Access::EXECUTE)?, name)
+        };
         let (source_entry, source) = find(from)?.ok_or(Error::NotFound)?;
         match (find(to)?, mode) {
             (Some(_), RenameMode::NoReplace) => Err(Error::Exists),
@@ -117,7 +126,9 @@ impl<'a> Rename<'a> {
             Some((found, target)) => {
                 store.repoint_entry(&mut new_parent, *found, self.to.1, &self.source)?;
                 match self.mode {
-                    RenameMode::Exchange => count_subdirectories(&mut new_parent, -i32::from(target.is_directory())),
+                    RenameMode::Exchange => {
+                        count_subdirectories(&mut new_parent, -i32::from(target.is_directory()))
+                    }
                     _ => drop_link(store, &mut new_parent, target, now)?,
                 }
             }

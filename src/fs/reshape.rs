@@ -27,14 +27,24 @@ type Edge = (BlockNo, Block);
 
 impl FileSystem {
     /// Sets a file's size, in one transaction with `also`.
-    pub(super) fn truncate(&self, inode: InodeNo, size: u64, also: impl Fn(&mut Store, &mut File) -> Result<()>) -> Result<Metadata> {
+    pub(super) fn truncate(
+        &self,
+        inode: InodeNo,
+        size: u64,
+        also: impl Fn(&mut Store, &mut File) -> Result<()>,
+    ) -> Result<Metadata> {
         self.begin_operation()?;
         let active = self.active.enter(inode);
         let _writer = patience::lock(&active.writer)?;
         self.truncate_locked(&active, size, also)
     }
 
-    pub(super) fn truncate_locked(&self, active: &Active, size: u64, also: impl Fn(&mut Store, &mut File) -> Result<()>) -> Result<Metadata> {
+    pub(super) fn truncate_locked(
+        &self,
+        active: &Active,
+        size: u64,
+        also: impl Fn(&mut Store, &mut File) -> Result<()>,
+    ) -> Result<Metadata> {
         if size > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
         }
@@ -45,10 +55,14 @@ impl FileSystem {
         let _no_write_back = patience::lock(&active.write_back)?;
         let stored_size = self.stored_size(active.inode)?;
         let edge = self.zeroed_to_block_end(active, size.min(stored_size))?;
-        let _no_readers = active.mapping.try_write().map_or_else(|| patience::may_wait().map(|()| active.mapping.write()), Ok)?;
+        let _no_readers = active
+            .mapping
+            .try_write()
+            .map_or_else(|| patience::may_wait().map(|()| active.mapping.write()), Ok)?;
         let step = |store: &mut Store, file: &mut File| {
             // As on ext4, growing keeps what was preallocated past the end, and shrinking does not.
-            let progress = if size <= stored_size { self.free_past_end(store, file)? } else { Progress::Done };
+            let progress =
+                if size <= stored_size { self.free_past_end(store, file)? } else { Progress::Done };
             save_with_orphan_state(store, file, progress != Progress::Done).map(|()| progress)
         };
         let mut progress = self.change(|store| {
@@ -90,20 +104,31 @@ impl FileSystem {
             return Ok(None);
         }
         let blocks = self.block_size().blocks_touching(bytes.clone());
-        let extents = self.volume.transact(|store| store.extents(&store.file(active.inode)?, blocks.clone()))?;
+        let extents =
+            self.volume.transact(|store| store.extents(&store.file(active.inode)?, blocks.clone()))?;
         let Some(extent) = extents.first().filter(|extent| extent.written) else { return Ok(None) };
         let mut block = Block::zeros(self.block_size());
         self.journal().read_data(extent.address, block.bytes_mut(), super::read::data_tag(active.inode))?;
-        block.bytes_mut()[self.block_size().within_block(bytes.start)..][..(bytes.end - bytes.start) as usize].fill(0);
+        block.bytes_mut()[self.block_size().within_block(bytes.start)..]
+            [..(bytes.end - bytes.start) as usize]
+            .fill(0);
         Ok(Some((extent.address, block)))
     }
 
     /// fallocate. Returns whether that cleared a setuid or setgid bit.
-    pub fn reshape(&self, caller: &dyn Caller, inode: InodeNo, how: Reshape, offset: u64, length: u64) -> Result<bool> {
+    pub fn reshape(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        how: Reshape,
+        offset: u64,
+        length: u64,
+    ) -> Result<bool> {
         if length == 0 {
             return Err(Error::Invalid("the length is 0"));
         }
-        let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Error::FileTooLarge)?;
+        let end =
+            offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Error::FileTooLarge)?;
         self.begin_operation()?;
         let active = self.active.enter(inode);
         let mode_changed = {
@@ -115,10 +140,19 @@ impl FileSystem {
         Ok(mode_changed)
     }
 
-    fn reshape_locked(&self, caller: &dyn Caller, active: &Active, how: Reshape, bytes: Range<u64>) -> Result<bool> {
+    fn reshape_locked(
+        &self,
+        caller: &dyn Caller,
+        active: &Active,
+        how: Reshape,
+        bytes: Range<u64>,
+    ) -> Result<bool> {
         let _no_write_back = patience::lock(&active.write_back)?;
         let plan = self.plan_reshape(active, how, bytes)?;
-        let _no_readers = active.mapping.try_write().map_or_else(|| patience::may_wait().map(|()| active.mapping.write()), Ok)?;
+        let _no_readers = active
+            .mapping
+            .try_write()
+            .map_or_else(|| patience::may_wait().map(|()| active.mapping.write()), Ok)?;
         let (mut rest, mut is_first, mut mode_changed) = (plan.stages.clone(), true, false);
         while is_first || !rest.is_empty() {
             (rest, mode_changed) = self.change(|store| {
@@ -146,7 +180,9 @@ impl FileSystem {
         let (block_size, old_size) = (self.block_size(), self.stored_size(active.inode)?);
         let padded_size = old_size.next_multiple_of(block_size as u64);
         let size = match how {
-            Reshape::Allocate { keep_size: false } | Reshape::ZeroRange { keep_size: false } => old_size.max(bytes.end),
+            Reshape::Allocate { keep_size: false } | Reshape::ZeroRange { keep_size: false } => {
+                old_size.max(bytes.end)
+            }
             _ => old_size,
         };
         // Like ext4, punch no further than the file's last block.
@@ -158,14 +194,18 @@ impl FileSystem {
         let stages = match how {
             Reshape::Allocate { .. } => vec![(Stage::Allocate, touched.clone())],
             Reshape::PunchHole => vec![(Stage::Free, covered)],
-            Reshape::ZeroRange { .. } => vec![(Stage::Allocate, touched.clone()), (Stage::MarkUnwritten, covered)],
+            Reshape::ZeroRange { .. } => {
+                vec![(Stage::Allocate, touched.clone()), (Stage::MarkUnwritten, covered)]
+            }
         };
 
         let mut to_zero = rangemap::RangeSet::new();
         if !matches!(how, Reshape::Allocate { .. }) {
             let head_end = bytes.end.min(bytes.start.next_multiple_of(block_size as u64));
             let tail_start = head_end.max(block_size.offset_of(block_size.block_at(bytes.end)));
-            to_zero.extend([bytes.start..head_end, tail_start..bytes.end].into_iter().filter(|part| !part.is_empty()));
+            to_zero.extend(
+                [bytes.start..head_end, tail_start..bytes.end].into_iter().filter(|part| !part.is_empty()),
+            );
         }
         if size > old_size && old_size < padded_size {
             to_zero.insert(old_size..padded_size);
@@ -177,14 +217,20 @@ impl FileSystem {
     /// The written blocks that `parts` touch, with those parts zeroed.
     fn zeroed_parts(&self, active: &Active, parts: &rangemap::RangeSet<u64>) -> Result<Vec<Edge>> {
         let size = self.block_size();
-        let mut blocks: Vec<_> = parts.iter().flat_map(|part| [part.start, part.end - 1]).map(|at| size.block_at(at)).collect();
+        let mut blocks: Vec<_> =
+            parts.iter().flat_map(|part| [part.start, part.end - 1]).map(|at| size.block_at(at)).collect();
         blocks.dedup();
         let mut edges = Vec::new();
         for start in blocks.into_iter().map(|block| size.offset_of(block)) {
             let within = start..start + size as u64;
-            let mut clipped = parts.overlapping(&within).map(|part| part.start.max(start)..part.end.min(within.end));
-            let Some((address, mut block)) = self.zeroed(active, clipped.next().unwrap_or_default())? else { continue };
-            clipped.for_each(|part| block.bytes_mut()[(part.start - start) as usize..(part.end - start) as usize].fill(0));
+            let mut clipped =
+                parts.overlapping(&within).map(|part| part.start.max(start)..part.end.min(within.end));
+            let Some((address, mut block)) = self.zeroed(active, clipped.next().unwrap_or_default())? else {
+                continue;
+            };
+            clipped.for_each(|part| {
+                block.bytes_mut()[(part.start - start) as usize..(part.end - start) as usize].fill(0)
+            });
             edges.push((address, block));
         }
         Ok(edges)

@@ -49,7 +49,9 @@ impl FileSystem {
         let source = Arc::new(Mutex::new(self.hold(inode)));
         let size = {
             let _not_during_a_swap = active.mapping.read();
-            let size = self.volume.transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::READ)?)))?;
+            let size = self
+                .volume
+                .transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::READ)?)))?;
             let mut snapshots = active.snapshots.lock();
             snapshots.retain(|snapshot| snapshot.strong_count() > 0);
             snapshots.push(Arc::downgrade(&source));
@@ -60,12 +62,21 @@ impl FileSystem {
 
     /// Puts `data` in place of the `removed_bytes` at `offset`. Both numbers are cut to the file's size.
     /// Readers and crashes see the old file or the new one. It always waits, and it does not sync.
-    pub fn splice(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, removed_bytes: u64, data: &[u8]) -> Result<()> {
+    pub fn splice(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        removed_bytes: u64,
+        data: &[u8],
+    ) -> Result<()> {
         let active = self.active.enter(inode);
         let writer = active.writer.lock();
         self.journal().check_writable()?;
         let stamp = |store: &mut Store, file: &mut File| self.stamp_write(store, caller, file).map(drop);
-        let size = self.volume.transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::WRITE)?)))?;
+        let size = self
+            .volume
+            .transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::WRITE)?)))?;
         let (offset, kept_from) = (offset.min(size), offset.saturating_add(removed_bytes).min(size));
         if size - (kept_from - offset) + data.len() as u64 > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
@@ -76,7 +87,10 @@ impl FileSystem {
             self.append(&active, size, data, stamp)?;
         } else if offset == kept_from && data.is_empty() {
             return Ok(());
-        } else if !(kept_from == size && data.is_empty() && self.cut_unless_watched(&active, offset, stamp)?) {
+        } else if !(kept_from == size
+            && data.is_empty()
+            && self.cut_unless_watched(&active, offset, stamp)?)
+        {
             let draft = self.draft(inode, offset, data, kept_from..size)?;
             self.swap_contents(&active, &draft, stamp)?;
         }
@@ -84,7 +98,13 @@ impl FileSystem {
         self.announce(caller, &Change::Spliced { inode, offset })
     }
 
-    fn append(&self, active: &Active, size: u64, data: &[u8], stamp: impl Fn(&mut Store, &mut File) -> Result<()>) -> Result<()> {
+    fn append(
+        &self,
+        active: &Active,
+        size: u64,
+        data: &[u8],
+        stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
+    ) -> Result<()> {
         let end_offset = size + data.len() as u64;
         let blocks = self.block_size().blocks_touching(size..end_offset);
         let route = self.journal().route_before_commit((blocks.end - blocks.start) as usize);
@@ -101,7 +121,12 @@ impl FileSystem {
     }
 
     /// Truncating needs no space, so it works on a full disk; but it would cut a snapshot short.
-    fn cut_unless_watched(&self, active: &Active, size: u64, stamp: impl Fn(&mut Store, &mut File) -> Result<()>) -> Result<bool> {
+    fn cut_unless_watched(
+        &self,
+        active: &Active,
+        size: u64,
+        stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
+    ) -> Result<bool> {
         let is_watched = std::cell::Cell::new(false);
         let cut = self.truncate_locked(active, size, |store, file| {
             is_watched.set(active.snapshots.lock().iter().any(|snapshot| snapshot.strong_count() > 0));
@@ -111,7 +136,13 @@ impl FileSystem {
     }
 
     /// A new file with no name that holds the original up to `offset`, then `data`, then the part `kept`.
-    fn draft(&self, original: InodeNo, offset: u64, data: &[u8], kept: std::ops::Range<u64>) -> Result<Handle> {
+    fn draft(
+        &self,
+        original: InodeNo,
+        offset: u64,
+        data: &[u8],
+        kept: std::ops::Range<u64>,
+    ) -> Result<Handle> {
         let new = |store: &mut Store| {
             let file = store.allocate_inode(original, Inode::new(FileKind::File, 0o600, self.now()))?;
             self.adopt_as_orphan(store, &file)
@@ -132,7 +163,13 @@ impl FileSystem {
     }
 
     /// Copies part of a file into a draft, leaving its holes out.
-    fn copy_data(&self, original: InodeNo, part: std::ops::Range<u64>, draft: &Active, to_offset: u64) -> Result<()> {
+    fn copy_data(
+        &self,
+        original: InodeNo,
+        part: std::ops::Range<u64>,
+        draft: &Active,
+        to_offset: u64,
+    ) -> Result<()> {
         let mut next = part.start;
         loop {
             next = match self.seek(original, next, Seek::Data) {
@@ -155,7 +192,12 @@ impl FileSystem {
         if written.bytes == data.len() { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    fn swap_contents(&self, active: &Active, draft: &Handle, stamp: impl Fn(&mut Store, &mut File) -> Result<()>) -> Result<()> {
+    fn swap_contents(
+        &self,
+        active: &Active,
+        draft: &Handle,
+        stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
+    ) -> Result<()> {
         let _no_write_back = active.write_back.lock();
         let _no_readers = active.mapping.write();
         self.change(|store| {
@@ -167,7 +209,8 @@ impl FileSystem {
             stamp(store, &mut file)?;
             store.save(&file).and_then(|()| store.save(&other))
         })?;
-        for snapshot in std::mem::take(&mut *active.snapshots.lock()).iter().filter_map(|weak| weak.upgrade()) {
+        for snapshot in std::mem::take(&mut *active.snapshots.lock()).iter().filter_map(|weak| weak.upgrade())
+        {
             *snapshot.lock() = draft.clone();
         }
         Ok(())

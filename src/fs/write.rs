@@ -53,12 +53,21 @@ impl FileSystem {
         Ok(written)
     }
 
-    pub(super) fn write_locked(&self, caller: &dyn Caller, active: &Active, offset: u64, data: &[u8]) -> Result<Written> {
+    pub(super) fn write_locked(
+        &self,
+        caller: &dyn Caller,
+        active: &Active,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<Written> {
         let mut total = Written::default();
         for chunk in data.chunks(CHUNK_BYTES) {
             match self.write_chunk(caller, active, offset + total.bytes as u64, chunk) {
                 Ok(written) => {
-                    total = Written { bytes: total.bytes + written.bytes, mode_changed: total.mode_changed | written.mode_changed };
+                    total = Written {
+                        bytes: total.bytes + written.bytes,
+                        mode_changed: total.mode_changed | written.mode_changed,
+                    };
                     if written.bytes < chunk.len() {
                         break;
                     }
@@ -70,7 +79,13 @@ impl FileSystem {
         Ok(total)
     }
 
-    fn write_chunk(&self, caller: &dyn Caller, active: &Active, offset: u64, mut data: &[u8]) -> Result<Written> {
+    fn write_chunk(
+        &self,
+        caller: &dyn Caller,
+        active: &Active,
+        offset: u64,
+        mut data: &[u8],
+    ) -> Result<Written> {
         let is_direct = data.len() >= DIRECT_FROM_BYTES && self.is_quick_as_memory();
         if is_direct {
             self.write_back(active, Route::Home)?;
@@ -83,7 +98,12 @@ impl FileSystem {
             let mut file = open_file(store, caller, active.inode, Access::WRITE)?;
             let mode_changed = self.stamp_write(store, caller, &mut file)?;
             store.save(&file)?;
-            Ok((!is_direct && store.promise(&file, blocks.clone())?, mode_changed))
+            let promised = !is_direct && store.promise(&file, blocks.clone())?;
+            if !is_direct && !promised {
+                // Finding the last free blocks may take a commit.
+                self.journal().cache().may_start(Operation::Flush)?;
+            }
+            Ok((promised, mode_changed))
         })?;
         // From here on a second attempt would find the mode changed already, and not say so.
         patience::to_the_end(|| {
@@ -110,7 +130,12 @@ impl FileSystem {
     }
 
     /// Sets the times, and drops the privileges, of a file whose contents change. Returns whether its mode did.
-    pub(super) fn stamp_write(&self, store: &mut Store, caller: &dyn Caller, file: &mut File) -> Result<bool> {
+    pub(super) fn stamp_write(
+        &self,
+        store: &mut Store,
+        caller: &dyn Caller,
+        file: &mut File,
+    ) -> Result<bool> {
         let (mode, now) = (file.mode, self.now());
         access::drop_privileges_on_write(store, caller, file)?;
         (file.modified, file.changed) = (now, now);
@@ -119,9 +144,15 @@ impl FileSystem {
 
     /// Cuts a write into runs of whole blocks. A block that it covers only in part is completed with what
     /// the file has there.
-    pub(super) fn cut_into_blocks<'d>(&self, active: &Active, offset: u64, data: &'d [u8]) -> Result<Vec<Piece<'d>>> {
+    pub(super) fn cut_into_blocks<'d>(
+        &self,
+        active: &Active,
+        offset: u64,
+        data: &'d [u8],
+    ) -> Result<Vec<Piece<'d>>> {
         let size = self.block_size();
-        let (head, rest) = data.split_at(data.len().min((offset.next_multiple_of(size as u64) - offset) as usize));
+        let (head, rest) =
+            data.split_at(data.len().min((offset.next_multiple_of(size as u64) - offset) as usize));
         let (middle, tail) = rest.split_at(rest.len() - rest.len() % size.bytes());
         let end_offset = offset + data.len() as u64;
         let file_bytes = self.metadata(active.inode)?.size;
@@ -156,7 +187,8 @@ impl FileSystem {
             let file = store.file(active.inode)?;
             super::read::check_regular(&file)?;
             let meaningful_bytes = self.size_of(&file).saturating_sub(self.block_size().offset_of(index));
-            let sources = (meaningful_bytes > 0).then(|| self.sources(store, active, &file, index..index + 1));
+            let sources =
+                (meaningful_bytes > 0).then(|| self.sources(store, active, &file, index..index + 1));
             Ok(sources.transpose()?.filter(|sources| !sources.is_empty()).zip(Some(meaningful_bytes)))
         })?;
         let Some((sources, meaningful_bytes)) = found else { return Ok(None) };
@@ -168,7 +200,9 @@ impl FileSystem {
 
     fn add_pages(&self, active: &Active, pieces: &[Piece], end_offset: u64) {
         let pages = pieces.iter().flat_map(|piece| {
-            (piece.first.0..).map(FileBlock).zip(piece.bytes.chunks(self.block_size().bytes()).map(Block::raw))
+            (piece.first.0..)
+                .map(FileBlock)
+                .zip(piece.bytes.chunks(self.block_size().bytes()).map(Block::raw))
         });
         let pages = pages.collect();
         self.update_pages(active, |dirty| dirty.add(pages, end_offset));
@@ -190,8 +224,14 @@ impl FileSystem {
     }
 
     /// Gives the holes in `blocks` unwritten extents, in as many transactions as that takes.
-    pub(super) fn allocate(&self, inode: InodeNo, mut blocks: Range<FileBlock>, were_promised: bool) -> Result<()> {
-        let spacing = if self.journal().cache().disk().rewards_batching() { Spacing::Packed } else { Spacing::Spread };
+    pub(super) fn allocate(
+        &self,
+        inode: InodeNo,
+        mut blocks: Range<FileBlock>,
+        were_promised: bool,
+    ) -> Result<()> {
+        let spacing =
+            if self.journal().cache().disk().rewards_batching() { Spacing::Packed } else { Spacing::Spread };
         let step = |store: &mut Store, blocks: &Range<FileBlock>| {
             if were_promised {
                 store.use_reserve();
@@ -207,7 +247,13 @@ impl FileSystem {
     }
 
     /// Copies between files, or between two parts of one that do not overlap.
-    pub fn copy_range(&self, caller: &dyn Caller, from: (InodeNo, u64), to: (InodeNo, u64), length: usize) -> Result<Written> {
+    pub fn copy_range(
+        &self,
+        caller: &dyn Caller,
+        from: (InodeNo, u64),
+        to: (InodeNo, u64),
+        length: usize,
+    ) -> Result<Written> {
         if length > CHUNK_BYTES && self.metadata(from.0)?.size.saturating_sub(from.1) > CHUNK_BYTES as u64 {
             patience::may_wait()?;
         }
@@ -216,12 +262,16 @@ impl FileSystem {
         while total.bytes < length {
             let done = total.bytes as u64;
             // A copy, so that no lock on the source is held while the destination's is awaited.
-            let data = self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?.to_vec();
+            let data =
+                self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?.to_vec();
             let written = match self.write(caller, to.0, to.1.saturating_add(done), &data) {
                 Err(Error::NoSpace | Error::FileTooLarge) if done > 0 => break,
                 written => written?,
             };
-            total = Written { bytes: total.bytes + written.bytes, mode_changed: total.mode_changed | written.mode_changed };
+            total = Written {
+                bytes: total.bytes + written.bytes,
+                mode_changed: total.mode_changed | written.mode_changed,
+            };
             if written.bytes == 0 {
                 break;
             }

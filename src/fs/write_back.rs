@@ -56,7 +56,8 @@ impl<'a> Taken<'a> {
     }
 
     fn job(&self) -> Job<'_> {
-        let pieces = self.pages.iter().map(|(first, page)| Piece { first: *first, bytes: Cow::Borrowed(page) });
+        let pieces =
+            self.pages.iter().map(|(first, page)| Piece { first: *first, bytes: Cow::Borrowed(page) });
         Job { active: self.active, pieces: pieces.collect(), end_offset: self.end_offset }
     }
 }
@@ -118,7 +119,8 @@ impl FileSystem {
             let jobs: Vec<_> = batch.iter().map(Taken::job).collect();
             let placed: Vec<_> = jobs.iter().map(|job| self.place(job)).collect();
             let written = jobs.iter().zip(placed).map(|(job, runs)| {
-                runs.and_then(|runs| self.journal().write_data(&runs, route).map(|()| runs)).map(|runs| (job, runs))
+                runs.and_then(|runs| self.journal().write_data(&runs, route).map(|()| runs))
+                    .map(|runs| (job, runs))
             });
             for (taken, written) in batch.iter().zip(written.collect::<Vec<_>>()) {
                 match written.and_then(|(job, runs)| self.publish(job).map(|()| runs)) {
@@ -159,7 +161,8 @@ impl FileSystem {
     }
 
     fn blocks_of(&self, job: &Job) -> RangeSet<FileBlock> {
-        let blocks = |piece: &Piece| piece.first..piece.first + (piece.bytes.len() / self.block_size().bytes()) as u64;
+        let blocks =
+            |piece: &Piece| piece.first..piece.first + (piece.bytes.len() / self.block_size().bytes()) as u64;
         let mut joined: Vec<Range<FileBlock>> = Vec::new();
         for next in job.pieces.iter().map(blocks) {
             match joined.last_mut() {
@@ -171,7 +174,9 @@ impl FileSystem {
     }
 
     fn place<'j>(&self, job: &'j Job) -> Result<Vec<Run<'j>>> {
-        self.blocks_of(job).into_iter().try_for_each(|blocks| self.allocate(job.active.inode, blocks, true))?;
+        self.blocks_of(job)
+            .into_iter()
+            .try_for_each(|blocks| self.allocate(job.active.inode, blocks, true))?;
         self.locate(job)
     }
 
@@ -179,7 +184,10 @@ impl FileSystem {
     fn locate<'j>(&self, job: &'j Job) -> Result<Vec<Run<'j>>> {
         let mut extents: Vec<Extent> = Vec::new();
         for blocks in self.blocks_of(job) {
-            extents.extend(self.volume.transact(|store| store.extents(&store.file(job.active.inode)?, blocks.clone()))?);
+            extents.extend(
+                self.volume
+                    .transact(|store| store.extents(&store.file(job.active.inode)?, blocks.clone()))?,
+            );
         }
         let block_bytes = self.block_size().bytes();
         let mut addresses = extents.iter().map(Extent::addresses);
@@ -189,7 +197,8 @@ impl FileSystem {
                 if room.is_empty() {
                     room = addresses.next().ok_or(Error::NoSpace)?;
                 }
-                let (bytes, later) = rest.split_at(rest.len().min((room.end - room.start) as usize * block_bytes));
+                let (bytes, later) =
+                    rest.split_at(rest.len().min((room.end - room.start) as usize * block_bytes));
                 runs.push(Run { address: room.start, bytes, tag: data_tag(job.active.inode) });
                 (room.start, rest) = (room.start + (bytes.len() / block_bytes) as u64, later);
             }
@@ -247,18 +256,29 @@ impl FileSystem {
 
     /// On a full disk there may be no room to split preallocated extents. So this writes zeros to the rest
     /// of the first one, as far as the file goes, and publishes that whole.
-    fn publish_without_splitting(&self, job: &Job, written: &RangeSet<FileBlock>, ranges: &mut [Range<FileBlock>]) -> Result<Progress> {
+    fn publish_without_splitting(
+        &self,
+        job: &Job,
+        written: &RangeSet<FileBlock>,
+        ranges: &mut [Range<FileBlock>],
+    ) -> Result<Progress> {
         let inode = job.active.inode;
         let (extent, size) = self.volume.transact(|store| {
             let file = store.file(inode)?;
-            Ok((store.next_extent(&file, ranges[0].start)?.ok_or(Error::NoSpace)?, file.size.get().max(job.end_offset)))
+            Ok((
+                store.next_extent(&file, ranges[0].start)?.ok_or(Error::NoSpace)?,
+                file.size.get().max(job.end_offset),
+            ))
         })?;
         let whole = extent.first..extent.end().min(self.block_size().end_block(size));
         let zeros = vec![0; CHUNK_BYTES];
         for gap in written.gaps(&whole).filter(|_| !extent.written) {
-            for first in (gap.start.0..gap.end.0).step_by(CHUNK_BYTES / self.block_size().bytes()).map(FileBlock) {
+            for first in
+                (gap.start.0..gap.end.0).step_by(CHUNK_BYTES / self.block_size().bytes()).map(FileBlock)
+            {
                 let bytes = &zeros[..CHUNK_BYTES.min((gap.end - first) as usize * self.block_size().bytes())];
-                let run = Run { address: extent.address + (first - extent.first), bytes, tag: data_tag(inode) };
+                let run =
+                    Run { address: extent.address + (first - extent.first), bytes, tag: data_tag(inode) };
                 self.journal().write_data(&[run], Route::Home)?;
             }
         }
@@ -271,7 +291,11 @@ impl FileSystem {
             if is_last {
                 file.size = size.into();
             }
-            save_with_orphan_state(store, &file, !is_last && whole.end > self.block_size().end_block(file.size.get()))?;
+            save_with_orphan_state(
+                store,
+                &file,
+                !is_last && whole.end > self.block_size().end_block(file.size.get()),
+            )?;
             Ok(if is_last { Progress::Done } else { Progress::StoppedAt(whole.end) })
         })
     }

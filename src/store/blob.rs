@@ -11,7 +11,10 @@ impl Store<'_, '_> {
         let mut blob = Vec::new();
         self.scan(file, tree, 0, |key, chunk| {
             let in_place = key.checked_mul(BLOB_CHUNK_BYTES as u64) == Some(blob.len() as u64);
-            if !in_place || !(1..=BLOB_CHUNK_BYTES).contains(&chunk.len()) || blob.len() >= MAX_ATTRIBUTES_BYTES {
+            if !in_place
+                || !(1..=BLOB_CHUNK_BYTES).contains(&chunk.len())
+                || blob.len() >= MAX_ATTRIBUTES_BYTES
+            {
                 return Err(Corruption::Blob);
             }
             blob.extend_from_slice(chunk);
@@ -49,7 +52,8 @@ impl Store<'_, '_> {
     }
 
     pub fn attributes(&self, file: &File) -> Result<Attributes> {
-        Attributes::parse(&self.blob(file, Tree::Attributes)?).map_err(|cause| self.damage_in(file.number, cause))
+        Attributes::parse(&self.blob(file, Tree::Attributes)?)
+            .map_err(|cause| self.damage_in(file.number, cause))
     }
 
     pub fn set_attributes(&mut self, file: &mut File, attributes: &Attributes) -> Result<()> {

@@ -69,7 +69,13 @@ impl Store<'_, '_> {
     }
 
     /// Points a name at another file. It keeps its place in the listing, and needs no space.
-    pub fn repoint_entry(&mut self, directory: &mut File, found: Found, name: &[u8], file: &File) -> Result<()> {
+    pub fn repoint_entry(
+        &mut self,
+        directory: &mut File,
+        found: Found,
+        name: &[u8],
+        file: &File,
+    ) -> Result<()> {
         self.put_entry(directory, found.cookie, name, file)
     }
 

@@ -77,7 +77,12 @@ impl Store<'_, '_> {
     }
 
     /// Fills the holes in `blocks` with unwritten extents.
-    pub fn allocate_range(&mut self, file: &mut File, blocks: Range<FileBlock>, spacing: Spacing) -> Result<Progress> {
+    pub fn allocate_range(
+        &mut self,
+        file: &mut File,
+        blocks: Range<FileBlock>,
+        spacing: Spacing,
+    ) -> Result<Progress> {
         self.in_steps(file, blocks, |store, file, rest| {
             let hole_end = match store.next_extent(file, rest.start)? {
                 Some(extent) if extent.first <= rest.start => return Ok(extent.end()),
@@ -85,7 +90,8 @@ impl Store<'_, '_> {
                 None => rest.end,
             };
             let run = store.place(file, rest.start..hole_end, spacing)?;
-            let extent = Extent { first: rest.start, length: run.end - run.start, address: run.start, written: false };
+            let extent =
+                Extent { first: rest.start, length: run.end - run.start, address: run.start, written: false };
             Tree::Content.count_blocks(file, extent.length as i64);
             store.add_extent(file, extent)?;
             store.settle(file.number, extent.first..extent.end());
@@ -109,7 +115,12 @@ impl Store<'_, '_> {
     }
 
     /// Marks the allocated blocks in `blocks` as written, or as unwritten.
-    pub fn mark_range(&mut self, file: &mut File, blocks: Range<FileBlock>, written: bool) -> Result<Progress> {
+    pub fn mark_range(
+        &mut self,
+        file: &mut File,
+        blocks: Range<FileBlock>,
+        written: bool,
+    ) -> Result<Progress> {
         self.each_extent(file, blocks, |store, file, whole, part| {
             if whole.written != written {
                 store.cut(file, whole, part)?;
@@ -176,7 +187,8 @@ impl Store<'_, '_> {
             self.remove(file, Tree::Content, previous.key())?;
             extent = Extent { length: previous.length + extent.length, ..previous };
         }
-        if let Some(next) = self.next_extent(file, extent.end())?.filter(|next| extent.is_continued_by(next)) {
+        if let Some(next) = self.next_extent(file, extent.end())?.filter(|next| extent.is_continued_by(next))
+        {
             extent.length += next.length;
         }
         self.put(file, Tree::Content, extent.key(), &extent.value())

@@ -55,7 +55,8 @@ impl Volume {
     pub fn transact<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
         self.journal.transact(|transaction| {
             let (layout, space) = (&self.journal.superblock().layout, &mut *self.space.lock());
-            let mut store = Store { transaction, layout, space, promise_changes: Vec::new(), may_use_reserve: false };
+            let mut store =
+                Store { transaction, layout, space, promise_changes: Vec::new(), may_use_reserve: false };
             let value = work(&mut store)?;
             store.space.promises.apply(store.promise_changes);
             Ok(value)

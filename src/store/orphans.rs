@@ -44,6 +44,8 @@ impl Store<'_, '_> {
         if let Some(next) = InodeNo::optional(file.next_orphan.get()) {
             self.update_inode(next, |inode| inode.previous_orphan = file.previous_orphan)?;
         }
-        self.update_inode(number, |inode| (inode.orphan, inode.previous_orphan, inode.next_orphan) = Default::default())
+        self.update_inode(number, |inode| {
+            (inode.orphan, inode.previous_orphan, inode.next_orphan) = Default::default()
+        })
     }
 }

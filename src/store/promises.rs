@@ -41,7 +41,11 @@ impl Promises {
             let length = blocks.end - blocks.start;
             let before = length - entry.blocks.gaps(&blocks).map(|gap| gap.end - gap.start).sum::<u64>();
             let after = if promised { length } else { 0 };
-            if promised { entry.blocks.insert(blocks) } else { entry.blocks.remove(blocks) }
+            if promised {
+                entry.blocks.insert(blocks)
+            } else {
+                entry.blocks.remove(blocks)
+            }
             entry.count = entry.count + after - before;
             self.total_blocks = self.total_blocks + after - before;
             if entry.count == 0 {

@@ -51,7 +51,10 @@ impl Store<'_, '_> {
     /// How many of them are neither allocated nor promised.
     pub fn free_blocks(&self) -> Result<u64> {
         let used_blocks = self.ledger()?.used_blocks.get();
-        Ok(self.capacity_blocks().saturating_sub(used_blocks).saturating_sub(self.space.promises.total_blocks()))
+        Ok(self
+            .capacity_blocks()
+            .saturating_sub(used_blocks)
+            .saturating_sub(self.space.promises.total_blocks()))
     }
 
     /// How many can be given out now. Each promised block may need a tree node too, when its time comes.
@@ -65,7 +68,8 @@ impl Store<'_, '_> {
     }
 
     fn allowance(&self, wanted_blocks: u64) -> Result<u64> {
-        let allowed = if self.may_use_reserve { wanted_blocks } else { wanted_blocks.min(self.available_blocks()?) };
+        let allowed =
+            if self.may_use_reserve { wanted_blocks } else { wanted_blocks.min(self.available_blocks()?) };
         if allowed == 0 { Err(Error::NoSpace) } else { Ok(allowed) }
     }
 
@@ -74,7 +78,12 @@ impl Store<'_, '_> {
     }
 
     /// Allocates from one to `wanted_blocks` consecutive blocks, after `gap_blocks` free ones if it can.
-    pub(super) fn allocate(&mut self, near: Group, wanted_blocks: u64, gap_blocks: u64) -> Result<Range<BlockNo>> {
+    pub(super) fn allocate(
+        &mut self,
+        near: Group,
+        wanted_blocks: u64,
+        gap_blocks: u64,
+    ) -> Result<Range<BlockNo>> {
         let wanted_blocks = self.allowance(wanted_blocks)?;
         let (mut enough, mut gap) = (wanted_blocks.min(LONG_RUN_BLOCKS), gap_blocks);
         while enough > 0 {
@@ -89,7 +98,11 @@ impl Store<'_, '_> {
     }
 
     /// Allocates up to `wanted_blocks` from `goal` on, if that very block is free.
-    pub(super) fn allocate_at(&mut self, goal: BlockNo, wanted_blocks: u64) -> Result<Option<Range<BlockNo>>> {
+    pub(super) fn allocate_at(
+        &mut self,
+        goal: BlockNo,
+        wanted_blocks: u64,
+    ) -> Result<Option<Range<BlockNo>>> {
         let group = self.layout.group_of(goal);
         if group.0 >= self.layout.group_count() {
             return Ok(None);
@@ -137,7 +150,9 @@ impl Store<'_, '_> {
 
     fn take(&mut self, run: Range<BlockNo>) -> Result<Range<BlockNo>> {
         self.flip_bits(Bitmap::Used, run.clone(), true)?;
-        self.update_ledger(|ledger| ledger.used_blocks = ledger.used_blocks.get().saturating_add(run.end - run.start).into())?;
+        self.update_ledger(|ledger| {
+            ledger.used_blocks = ledger.used_blocks.get().saturating_add(run.end - run.start).into()
+        })?;
         Ok(run)
     }
 
@@ -146,7 +161,9 @@ impl Store<'_, '_> {
             return Err(Error::damaged(run.start, Corruption::OutOfBounds));
         }
         self.flip_bits(Bitmap::Used, run.clone(), false)?;
-        self.update_ledger(|ledger| ledger.used_blocks = ledger.used_blocks.get().saturating_sub(run.end - run.start).into())?;
+        self.update_ledger(|ledger| {
+            ledger.used_blocks = ledger.used_blocks.get().saturating_sub(run.end - run.start).into()
+        })?;
         self.space.longest_runs.remove(&self.layout.group_of(run.start));
         self.transaction.note_freed(run);
         Ok(())

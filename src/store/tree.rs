@@ -32,8 +32,12 @@ impl Tree {
     /// Adds to the file's count of this tree's blocks.
     pub fn count_blocks(self, file: &mut File, change: i64) {
         match self {
-            Self::Content => file.content_blocks = file.content_blocks.get().saturating_add_signed(change).into(),
-            Self::Attributes => file.attribute_blocks = file.attribute_blocks.saturating_add_signed(change as i8),
+            Self::Content => {
+                file.content_blocks = file.content_blocks.get().saturating_add_signed(change).into()
+            }
+            Self::Attributes => {
+                file.attribute_blocks = file.attribute_blocks.saturating_add_signed(change as i8)
+            }
         }
     }
 }
@@ -99,7 +103,9 @@ impl Store<'_, '_> {
         loop {
             let path = self.descend(file, tree, from)?;
             let leaf = path.leaf(file, tree);
-            let damage = |cause| path.place().map_or(self.damage_in(file.number, cause), |at| Error::damaged(at, cause));
+            let damage = |cause| {
+                path.place().map_or(self.damage_in(file.number, cause), |at| Error::damaged(at, cause))
+            };
             for index in leaf.search(from).unwrap_or_else(|after| after)..leaf.len() {
                 if path.next_key.is_some_and(|next_key| leaf.key(index) >= next_key) {
                     return Err(damage(Corruption::NodeLayout));
@@ -113,7 +119,12 @@ impl Store<'_, '_> {
         }
     }
 
-    fn node_mut<'a>(&'a mut self, file: &'a mut File, tree: Tree, place: Option<BlockNo>) -> Result<NodeMut<'a>> {
+    fn node_mut<'a>(
+        &'a mut self,
+        file: &'a mut File,
+        tree: Tree,
+        place: Option<BlockNo>,
+    ) -> Result<NodeMut<'a>> {
         Ok(match place {
             Some(address) => NodeMut(&mut self.transaction.modify(address, tree.kind(file))?[HEADER_BYTES..]),
             None => tree.root_mut(file),
@@ -147,7 +158,8 @@ impl Store<'_, '_> {
         value: &[u8],
     ) -> Result<Option<(u64, BlockNo)>> {
         let mut node = self.node_mut(file, tree, place)?;
-        let index = node.view().search(key).inspect(|&index| node.remove(index)).unwrap_or_else(|after| after);
+        let index =
+            node.view().search(key).inspect(|&index| node.remove(index)).unwrap_or_else(|after| after);
         if node.view().has_room_for(value) {
             node.insert(index, key, value);
             return Ok(None);
@@ -167,7 +179,13 @@ impl Store<'_, '_> {
         Ok(Some((right[0].0, self.new_node(file, tree, full.level(), right)?)))
     }
 
-    fn new_node(&mut self, file: &mut File, tree: Tree, level: u8, items: &[(u64, &[u8])]) -> Result<BlockNo> {
+    fn new_node(
+        &mut self,
+        file: &mut File,
+        tree: Tree,
+        level: u8,
+        items: &[(u64, &[u8])],
+    ) -> Result<BlockNo> {
         let address = self.allocate_one(self.home_of(file.number))?;
         let block = self.transaction.create(address, tree.kind(file))?;
         NodeMut(&mut block[HEADER_BYTES..]).fill(level, items.iter().copied());
