@@ -1,0 +1,29 @@
+//! The test programs pjdfstest and fsx, from crates.io, find nothing wrong.
+
+use super::volume::{PLATTERFS, Volume, lacks_root};
+
+#[test]
+fn pjdfstest_passes_every_case_that_runs_on_fuse() {
+    if lacks_root() {
+        return;
+    }
+    let volume = Volume::new(PLATTERFS, "256M");
+    let printed =
+        volume.run("NO_COLOR=1 pjdfstest -c \"$TESTS/it/conformance/pjdfstest.toml\" -p \"$PWD/mnt\"");
+    let summary = printed.lines().find(|line| line.starts_with("Summary")).expect(&printed);
+    assert!(summary.contains(": 0 failed") && summary.contains(" 382 passed"), "{printed}");
+    volume.remount_and_check();
+}
+
+#[test]
+fn fsx_runs_a_hundred_thousand_operations() {
+    if lacks_root() {
+        return;
+    }
+    let volume = Volume::new(PLATTERFS, "64M");
+    let printed = volume.run("fsx -f \"$TESTS/it/conformance/fsx.toml\" -N 100000 -S 1 -P . mnt/file");
+    assert!(printed.contains("All operations completed"), "{printed}");
+    let before = volume.run("cksum mnt/file");
+    volume.remount_and_check();
+    assert_eq!(volume.run("cksum mnt/file"), before);
+}

@@ -1,0 +1,34 @@
+//! The shell-script suite passes on platterfs, and on ext4, which shows that it asks for the right things.
+
+use super::volume::{EXT4, FUSE2FS, Kind, PLATTERFS, Volume, expect, lacks_root};
+
+fn passes_on(kind: Kind) {
+    if lacks_root() {
+        return;
+    }
+    let volume = Volume::new(kind, "256M");
+    let printed = volume.run(&format!("REMOUNT='{}' \"$TESTS/suite/run\" mnt", volume.remount_command()));
+    assert!(printed.contains(" 0 failed, 0 skipped"), "{printed}");
+    assert_eq!(volume.run("ls -A mnt | sed /lost+found/d"), "");
+    volume.remount_and_check();
+}
+
+#[test]
+fn passes_on_platterfs() {
+    passes_on(PLATTERFS);
+}
+
+#[test]
+fn passes_on_ext4() {
+    passes_on(EXT4);
+}
+
+#[test]
+fn fails_on_a_file_system_that_rounds_dates() {
+    if lacks_root() {
+        return;
+    }
+    let volume = Volume::new(FUSE2FS, "64M");
+    let printed = expect(1, volume.home(), "\"$TESTS/suite/run\" mnt hard-links extreme-dates");
+    assert!(printed.contains("FAIL  extreme-dates"), "{printed}");
+}
