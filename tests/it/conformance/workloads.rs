@@ -2,8 +2,8 @@
 
 use super::volume::{PLATTERFS, Volume, lacks_root};
 
-/// stress-ng's stressors that keep to the directory given. `chmod`, `dir` and `link` also try paths outside it.
-const STRESSORS: &str = "access chdir chown copy-file dentry dirdeep dirmany dnotify fallocate fcntl filename \
+/// stress-ng's stressors that keep to the directory given. `chdir`, `chmod`, `dir` and `link` try others too.
+const STRESSORS: &str = "access chown copy-file dentry dirdeep dirmany dnotify fallocate fcntl filename \
     flock fpunch fsize hdd inotify lease locka lockf lockofd rename symlink sync-file touch utime xattr";
 
 fn survives(script: &str) -> Option<Volume> {
