@@ -13,9 +13,6 @@ mod promises;
 mod space;
 mod tree;
 
-#[cfg(test)]
-mod tests;
-
 use parking_lot::Mutex;
 use zerocopy::{FromBytes, IntoBytes};
 

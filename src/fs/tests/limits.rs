@@ -1,0 +1,111 @@
+//! Full disks, large directories, fragmented files and the largest sizes.
+
+use super::*;
+use crate::format::{MAX_FILE_BYTES, MAX_LINKS};
+
+/// Appends until the disk is full, and returns the size reached.
+fn fill(fs: &FileSystem, inode: InodeNo) -> u64 {
+    let mut size = fs.metadata(inode).unwrap().size;
+    loop {
+        match fs.write(ROOT, inode, size, &[7; 20_000]) {
+            Ok(written) => size += written.bytes as u64,
+            Err(Error::NoSpace) => return size,
+            Err(error) => panic!("{error}"),
+        }
+    }
+}
+
+#[test]
+fn the_smallest_disks_hold_half_their_size_and_give_it_back() {
+    for (cylinders, sectors, sector_bytes) in [(16, 64, 256), (16, 64, 512), (256, 16, 256), (8, 8, 4096)] {
+        let disk = formatted(cylinders, sectors, sector_bytes);
+        let fs = FileSystem::mount(disk.clone(), Options::default()).unwrap();
+        let empty = fs.usage().unwrap();
+        for _ in 0..3 {
+            let file = new_file(&fs, "f");
+            assert!(fill(&fs, file.inode()) >= disk.geometry().total_bytes() / 2);
+            assert_eq!(fs.usage().unwrap().free_blocks, 0);
+            fs.fsync(ROOT, file.inode()).unwrap();
+            fs.unlink(ROOT, fs.root(), b"f").unwrap();
+            drop(file);
+            assert_eq!(fs.usage().unwrap(), empty);
+        }
+    }
+}
+
+#[test]
+fn preallocated_space_can_be_written_in_any_order_on_a_full_disk() {
+    let (disk, fs) = mounted(6);
+    let (file, blocks) = (new_file(&fs, "preallocated"), 5000);
+    fs.reshape(ROOT, file.inode(), Reshape::Allocate { keep_size: false }, 0, blocks * 1024).unwrap();
+    fill(&fs, new_file(&fs, "filler").inode());
+    let mut expected = vec![0; blocks as usize * 1024];
+    for block in (0..blocks).step_by(2) {
+        fs.write(ROOT, file.inode(), block * 1024, b"x").unwrap();
+        expected[block as usize * 1024] = b'x';
+    }
+    fs.fsync(ROOT, file.inode()).unwrap();
+    assert!(contents(&fs, file.inode()) == expected);
+    fs.close().unwrap();
+    assert_clean(&*disk);
+}
+
+#[test]
+fn a_listing_survives_the_removal_of_what_it_has_shown() {
+    let (disk, fs) = mounted(7);
+    let names: Vec<_> = (0..5000).map(|number| format!("{number}{}", "x".repeat(number % 250))).collect();
+    names.iter().for_each(|name| drop(new_file(&fs, name)));
+    fs.sync().unwrap();
+    assert_clean(&*disk);
+    let (mut cookie, mut seen) = (2, Vec::new());
+    while let listing @ [.., last] = &fs.list(ROOT, fs.root(), cookie, 37).unwrap()[..] {
+        listing.iter().for_each(|line| fs.unlink(ROOT, fs.root(), &line.name).unwrap());
+        seen.extend(listing.iter().map(|line| String::from_utf8(line.name.clone()).unwrap()));
+        cookie = last.cookie;
+    }
+    assert!(seen == names, "each once, in creation order");
+    assert_eq!(fs.metadata(fs.root()).unwrap().allocated_bytes, 0);
+}
+
+#[test]
+fn a_file_of_thousands_of_extents_is_cut_in_steps() {
+    let (disk, fs) = mounted(7);
+    let (empty, file) = (fs.usage().unwrap(), new_file(&fs, "f"));
+    (0..4000).for_each(|index| drop(fs.write(ROOT, file.inode(), index * 2048, b"x").unwrap()));
+    fs.fsync(ROOT, file.inode()).unwrap();
+    assert_eq!(fs.seek(file.inode(), 2048 * 3000, Seek::Hole).unwrap(), 2048 * 3000 + 1024);
+    resize(&fs, file.inode(), 1).unwrap();
+    assert_eq!(fs.usage().unwrap().free_blocks, empty.free_blocks - 1);
+    fs.close().unwrap();
+    assert_clean(&*disk);
+}
+
+#[test]
+fn sizes_and_links_stop_where_ext4_stops() {
+    let (_, fs) = mounted(32);
+    let file = new_file(&fs, "f");
+    assert_eq!(fs.write(ROOT, file.inode(), MAX_FILE_BYTES - 1, b"ab").unwrap().bytes, 1);
+    assert_errno(fs.write(ROOT, file.inode(), MAX_FILE_BYTES, b"a"), libc::EFBIG);
+    assert_errno(resize(&fs, file.inode(), MAX_FILE_BYTES + 1), libc::EFBIG);
+    fs.fsync(ROOT, file.inode()).unwrap();
+    assert_eq!(&*fs.read(ROOT, file.inode(), MAX_FILE_BYTES - 2, 9).unwrap(), b"\0a");
+    for number in 1..MAX_LINKS {
+        fs.link(ROOT, file.inode(), fs.root(), number.to_string().as_bytes()).unwrap();
+    }
+    assert_errno(fs.link(ROOT, file.inode(), fs.root(), b"one more"), libc::EMLINK);
+}
+
+#[test]
+fn a_snapshot_keeps_the_old_contents_through_every_kind_of_splice() {
+    let (_, fs) = mounted(8);
+    let file = new_file(&fs, "f");
+    for (offset, removed, data) in
+        [(0, u64::MAX, &b"new"[..]), (3, u64::MAX, b""), (99, 0, b"tail"), (2, 1, b"--")]
+    {
+        fs.splice(ROOT, file.inode(), 0, u64::MAX, b"old contents").unwrap();
+        let snapshot = fs.snapshot(ROOT, file.inode()).unwrap();
+        fs.splice(ROOT, file.inode(), offset, removed, data).unwrap();
+        assert_eq!(snapshot.read(0, 100).unwrap(), b"old contents");
+        assert_ne!(contents(&fs, file.inode()), b"old contents");
+    }
+}

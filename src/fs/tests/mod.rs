@@ -1,0 +1,118 @@
+//! Tests of the operations, on disks in memory.
+
+mod limits;
+mod model;
+mod races;
+mod random;
+
+use std::sync::Arc;
+
+use super::*;
+use crate::disk::{Disk, Geometry, MemoryDisk};
+use crate::format::FileKind;
+
+const ROOT: &User = &User::ROOT;
+
+fn formatted(cylinders: u32, sectors: u32, sector_bytes: u32) -> Arc<MemoryDisk> {
+    let disk = Arc::new(MemoryDisk::new(Geometry::new(cylinders, sectors, sector_bytes).unwrap()));
+    format(disk.clone(), &Format { uuid: uuid::Uuid::from_u128(0x5eed), ..Format::owned_by(0, 0) }).unwrap();
+    disk
+}
+
+fn mounted(mebibytes: u32) -> (Arc<MemoryDisk>, Arc<FileSystem>) {
+    let disk = formatted(mebibytes, 2048, 512);
+    (disk.clone(), FileSystem::mount(disk, Options::default()).unwrap())
+}
+
+fn new_file(fs: &FileSystem, name: &str) -> Handle {
+    fs.create(ROOT, fs.root(), name.as_bytes(), &NewFile::of(FileKind::File, 0o644)).unwrap().handle
+}
+
+fn contents(fs: &FileSystem, inode: InodeNo) -> Vec<u8> {
+    fs.read(ROOT, inode, 0, 1 << 30).unwrap().to_vec()
+}
+
+fn resize(fs: &FileSystem, inode: InodeNo, size: u64) -> Result<()> {
+    fs.set_metadata(ROOT, inode, &SetMetadata { size: Some(size), ..SetMetadata::default() }).map(drop)
+}
+
+#[track_caller]
+fn assert_clean(disk: &dyn Disk) {
+    let problems = crate::fsck::check(disk).unwrap();
+    assert!(problems.is_empty(), "{problems:#?}");
+}
+
+#[track_caller]
+fn assert_errno<T>(result: Result<T>, errno: i32) {
+    assert_eq!(result.err().map(|error| error.errno()), Some(errno));
+}
+
+/// Runs `case` for each seed, or for the one in `PLATTERFS_SEED`, and names the seed that fails.
+fn for_seeds(seeds: std::ops::Range<u64>, case: impl Fn(u64)) {
+    struct Replay(u64);
+    impl Drop for Replay {
+        fn drop(&mut self) {
+            if std::thread::panicking() {
+                let test = std::thread::current().name().unwrap_or_default().to_owned();
+                eprintln!("replay: PLATTERFS_SEED={} cargo test --lib -- --include-ignored {test}", self.0);
+            }
+        }
+    }
+    let chosen = std::env::var("PLATTERFS_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
+    for seed in chosen.map_or(seeds, |seed| seed..seed + 1) {
+        let _replay = Replay(seed);
+        case(seed);
+    }
+}
+
+/// A disk that asks for the cache and for read-ahead, and whose reads of one file can be held up.
+struct SlowDisk {
+    inner: Arc<MemoryDisk>,
+    held_file: Mutex<Option<u64>>,
+    released: parking_lot::Condvar,
+    waiting: std::sync::atomic::AtomicUsize,
+}
+
+impl SlowDisk {
+    fn over(inner: Arc<MemoryDisk>) -> Arc<Self> {
+        Arc::new(Self { inner, held_file: Mutex::new(None), released: Default::default(), waiting: 0.into() })
+    }
+
+    fn hold(&self, file: Option<InodeNo>) {
+        *self.held_file.lock() = file.map(|inode| inode.0);
+        self.released.notify_all();
+    }
+
+    fn pass(&self, tag: crate::disk::Tag) {
+        let mut held = self.held_file.lock();
+        while tag.file.is_some() && *held == tag.file {
+            self.waiting.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
+            self.released.wait(&mut held);
+        }
+    }
+}
+
+impl Disk for SlowDisk {
+    fn geometry(&self) -> Geometry {
+        self.inner.geometry()
+    }
+
+    fn read(
+        &self,
+        first: crate::disk::Sector,
+        buffer: &mut [u8],
+        tag: crate::disk::Tag,
+    ) -> std::io::Result<()> {
+        self.pass(tag);
+        self.inner.read(first, buffer, tag)
+    }
+
+    fn write(&self, first: crate::disk::Sector, bytes: &[u8], tag: crate::disk::Tag) -> std::io::Result<()> {
+        self.pass(tag);
+        self.inner.write(first, bytes, tag)
+    }
+
+    fn flush(&self) -> std::io::Result<()> {
+        self.inner.flush()
+    }
+}
