@@ -98,6 +98,17 @@ impl From<io::Error> for Error {
     }
 }
 
+impl From<Error> for io::Error {
+    /// A refusal becomes the errno that a system call would give. Trouble with the disk keeps its story.
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Disk(_) | Error::Damaged { .. } => Self::other(error),
+            Error::Invalid(_) | Error::Superblock(_) => Self::new(io::ErrorKind::InvalidInput, error),
+            _ => Self::from_raw_os_error(error.errno()),
+        }
+    }
+}
+
 impl From<SuperblockError> for Error {
     fn from(error: SuperblockError) -> Self {
         Self::Superblock(error)

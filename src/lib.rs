@@ -1,4 +1,11 @@
 //! A POSIX file system on a simulated disk that you can watch, slow down and break.
+//!
+//! Most people use the `platterfs` command. This library is for programs that want the file system
+//! without a mount: open a [`Disk`], format it, use a [`FileSystem`] by path, and cut the power.
+//!
+//! ```
+#![doc = include_str!("../examples/power_cut.rs")]
+//! ```
 
 // Each module uses only those listed before it.
 mod text;
@@ -17,7 +24,15 @@ mod command;
 mod control;
 mod fuse;
 mod lab;
+mod library;
 mod cli;
 
+pub use format::FileKind;
+pub use library::{Disk, FileSystem, Metadata};
+
+// For the binary and the fuzz targets. These are no part of the library's promise.
 #[doc(hidden)]
 pub use cli::main as run_command_line;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub use remote::fuzz;

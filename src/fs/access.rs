@@ -73,6 +73,11 @@ impl FileSystem {
     pub fn check_access(&self, caller: &dyn Caller, inode: InodeNo, wanted: Access) -> Result<()> {
         self.volume.transact(|store| check(store, caller, &store.file(inode)?, wanted))
     }
+
+    /// Fails unless the caller may take a name of `inode` out of the directory `parent`.
+    pub fn check_removal(&self, caller: &dyn Caller, parent: InodeNo, inode: InodeNo) -> Result<()> {
+        self.volume.transact(|store| check_removal(store, caller, &store.file(parent)?, &store.file(inode)?))
+    }
 }
 
 pub fn check(store: &Store, caller: &dyn Caller, file: &File, wanted: Access) -> Result<()> {

@@ -98,6 +98,20 @@ impl FileSystem {
         self.announce(caller, &Change::Spliced { inode, offset })
     }
 
+    /// Gives a file the contents of `draft`, a file with no name that only the caller writes to.
+    pub fn replace_contents(&self, caller: &dyn Caller, inode: InodeNo, draft: &Handle) -> Result<()> {
+        let active = self.active.enter(inode);
+        let writer = active.writer.lock();
+        self.volume.transact(|store| open_file(store, caller, inode, Access::WRITE))?;
+        for file in [&self.active.enter(draft.inode()), &active] {
+            self.write_back(file, self.unsynced_route())?;
+            file.check_failure()?;
+        }
+        self.swap_contents(&active, draft, |store, file| self.stamp_write(store, caller, file).map(drop))?;
+        drop(writer);
+        self.announce(caller, &Change::Spliced { inode, offset: 0 })
+    }
+
     fn append(
         &self,
         active: &Active,

@@ -1,0 +1,195 @@
+//! Files by path.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+use std::{fmt, io};
+
+use nix::unistd::{getegid, geteuid};
+
+use super::Disk;
+use crate::error::{Error, Result};
+use crate::format::FileKind;
+use crate::fs::{self, Entry, FollowLast, Handle, NewFile, Options, RenameMode, SetMetadata, User};
+
+/// A file system in use. Threads may share it.
+///
+/// Paths start at its root. The caller has the whole disk, so no permission is ever denied; new files
+/// belong to this process's user. Errors are those of the system calls. Dropping it unmounts it.
+pub struct FileSystem {
+    /// Before the disk, which must still be held when this closes.
+    mounted: ClosesOnDrop,
+    user: User,
+    disk: Disk,
+}
+
+struct ClosesOnDrop(Arc<fs::FileSystem>);
+
+impl Drop for ClosesOnDrop {
+    fn drop(&mut self) {
+        // Whoever wants to hear of a failure calls `unmount`.
+        self.0.close().ok();
+    }
+}
+
+/// What is known of a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Metadata {
+    /// Its type.
+    pub kind: FileKind,
+    /// Its length in bytes.
+    pub size: u64,
+    /// The twelve permission bits.
+    pub permissions: u16,
+    /// Its owner.
+    pub uid: u32,
+    /// Its group.
+    pub gid: u32,
+    /// When its contents last changed.
+    pub modified: SystemTime,
+}
+
+impl FileSystem {
+    pub(super) fn mount(disk: Disk, options: Options) -> io::Result<Self> {
+        let mounted = ClosesOnDrop(fs::FileSystem::mount(disk.0.disk.clone(), options)?);
+        Ok(Self {
+            mounted,
+            user: User { uid: geteuid().as_raw(), gid: getegid().as_raw(), ..User::ROOT },
+            disk,
+        })
+    }
+
+    fn fs(&self) -> &fs::FileSystem {
+        &self.mounted.0
+    }
+
+    fn find(&self, path: &Path) -> Result<Entry> {
+        self.fs().resolve(&self.user, self.fs().root(), path.as_os_str().as_bytes(), FollowLast::Yes)
+    }
+
+    fn find_parent<'p>(&self, path: &'p Path) -> Result<(Handle, &'p [u8])> {
+        self.fs().resolve_parent(&self.user, self.fs().root(), path.as_os_str().as_bytes())
+    }
+
+    fn create(&self, path: &Path, kind: FileKind, permissions: u16) -> Result<Entry> {
+        let (parent, name) = self.find_parent(path)?;
+        self.fs().create(&self.user, parent.inode(), name, &NewFile::of(kind, permissions))
+    }
+
+    /// A file's whole contents.
+    pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
+        self.read_at(path, 0, usize::MAX)
+    }
+
+    /// `length` bytes from `offset` on, or fewer at the end of the file.
+    pub fn read_at(&self, path: impl AsRef<Path>, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        const CHUNK_BYTES: usize = 1 << 20;
+        let file = self.find(path.as_ref())?;
+        let length = file.metadata.size.saturating_sub(offset).min(length as u64) as usize;
+        let mut bytes = Vec::new();
+        bytes.try_reserve_exact(length)?;
+        loop {
+            let wanted = CHUNK_BYTES.min(length - bytes.len());
+            let chunk =
+                self.fs().read(&self.user, file.handle.inode(), offset + bytes.len() as u64, wanted)?;
+            bytes.extend_from_slice(&chunk);
+            if chunk.len() < CHUNK_BYTES {
+                return Ok(bytes);
+            }
+        }
+    }
+
+    /// Creates or empties a file and writes to it, as [`std::fs::write`] does. This is not atomic.
+    pub fn write(&self, path: impl AsRef<Path>, bytes: &[u8]) -> io::Result<()> {
+        match self.create(path.as_ref(), FileKind::File, 0o644) {
+            Err(Error::Exists) => self.set_size(&path, 0)?,
+            created => drop(created?),
+        }
+        self.write_at(path, 0, bytes)
+    }
+
+    /// Writes all of `bytes` at `offset` in a file that exists.
+    pub fn write_at(&self, path: impl AsRef<Path>, mut offset: u64, mut bytes: &[u8]) -> io::Result<()> {
+        let file = self.find(path.as_ref())?;
+        while !bytes.is_empty() {
+            let written = self.fs().write(&self.user, file.handle.inode(), offset, bytes)?.bytes;
+            (offset, bytes) = (offset + written as u64, &bytes[written..]);
+        }
+        Ok(())
+    }
+
+    /// Cuts a file short, or extends it with zeros.
+    pub fn set_size(&self, path: impl AsRef<Path>, size: u64) -> io::Result<()> {
+        let set = SetMetadata { size: Some(size), ..SetMetadata::default() };
+        self.fs().set_metadata(&self.user, self.find(path.as_ref())?.handle.inode(), &set)?;
+        Ok(())
+    }
+
+    /// Creates a directory in one that exists.
+    pub fn create_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.create(path.as_ref(), FileKind::Directory, 0o755)?;
+        Ok(())
+    }
+
+    /// Removes a name that is not a directory's.
+    pub fn remove_file(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        let (parent, name) = self.find_parent(path.as_ref())?;
+        Ok(self.fs().unlink(&self.user, parent.inode(), name)?)
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        let (parent, name) = self.find_parent(path.as_ref())?;
+        Ok(self.fs().rmdir(&self.user, parent.inode(), name)?)
+    }
+
+    /// Moves a name, atomically replacing what has the new one.
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
+        let (from, to) = (self.find_parent(from.as_ref())?, self.find_parent(to.as_ref())?);
+        Ok(self.fs().rename(
+            &self.user,
+            (from.0.inode(), from.1),
+            (to.0.inode(), to.1),
+            RenameMode::Replace,
+        )?)
+    }
+
+    /// The names in a directory, oldest first, without `.` and `..`.
+    pub fn list(&self, path: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
+        let listing = self.fs().list(&self.user, self.find(path.as_ref())?.handle.inode(), 0, usize::MAX)?;
+        Ok(listing.into_iter().skip(2).map(|line| OsString::from_vec(line.name)).collect())
+    }
+
+    /// Describes a file, following symbolic links.
+    pub fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
+        let fs::Metadata { kind, size, permissions, uid, gid, modified, .. } =
+            self.find(path.as_ref())?.metadata;
+        Ok(Metadata { kind, size, permissions, uid, gid, modified })
+    }
+
+    /// Makes a file or a directory durable, as fsync does.
+    pub fn sync(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        Ok(self.fs().fsync(&self.user, self.find(path.as_ref())?.handle.inode())?)
+    }
+
+    /// Makes everything durable, and gives the disk back.
+    pub fn unmount(self) -> io::Result<Disk> {
+        self.fs().close()?;
+        Ok(self.disk)
+    }
+
+    /// Stops at once, losing all that has not reached the disk, and gives the disk back.
+    pub fn cut_power(self) -> Disk {
+        self.fs().abandon();
+        self.disk
+    }
+}
+
+impl fmt::Debug for FileSystem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("FileSystem").field(&self.disk).finish()
+    }
+}
