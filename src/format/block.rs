@@ -11,11 +11,11 @@ pub const HEADER_BYTES: usize = 16;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Header {
+pub(super) struct Header {
     /// CRC32C of the disk's UUID and then the rest of the block.
-    checksum: U32,
-    magic: [u8; 4],
-    address: U64,
+    pub(super) checksum: U32,
+    pub(super) magic: [u8; 4],
+    pub(super) address: U64,
 }
 const _: () = assert!(size_of::<Header>() == HEADER_BYTES);
 

@@ -13,10 +13,10 @@ const VALUE_BYTES: usize = 13;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Value {
-    address: U64,
-    length: U32,
-    written: u8,
+pub(super) struct Value {
+    pub(super) address: U64,
+    pub(super) length: U32,
+    pub(super) written: u8,
 }
 
 /// A run of a file's blocks. It lies within one group.

@@ -11,12 +11,12 @@ use super::{BlockNo, BlockSize, Corruption, Seal};
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct RawJournalHeader {
-    checksum: U32,
-    magic: [u8; 4],
-    epoch: U64,
-    in_use: u8,
-    reserved: [u8; 15],
+pub(super) struct RawJournalHeader {
+    pub(super) checksum: U32,
+    pub(super) magic: [u8; 4],
+    pub(super) epoch: U64,
+    pub(super) in_use: u8,
+    pub(super) reserved: [u8; 15],
 }
 const _: () = assert!(size_of::<RawJournalHeader>() == 32);
 
@@ -57,8 +57,8 @@ impl JournalHeader {
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct RecordHeader {
-    checksum: U32,
-    magic: [u8; 4],
+    pub(super) checksum: U32,
+    pub(super) magic: [u8; 4],
     pub epoch: U64,
     /// Counts the epoch's records from 0.
     pub sequence: U32,

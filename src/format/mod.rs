@@ -17,6 +17,9 @@ mod node;
 mod superblock;
 mod time;
 
+#[cfg(test)]
+mod tests;
+
 pub use address::{BlockNo, BlockSize, FileBlock, InodeNo};
 pub use attributes::{Attributes, BLOB_CHUNK_BYTES, MAX_ATTRIBUTES_BYTES};
 pub use block::{BlockKind, HEADER_BYTES, Seal};

@@ -12,22 +12,22 @@ const MAGIC: [u8; 8] = *b"PLATTRFS";
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Raw {
-    magic: [u8; 8],
+pub(super) struct Raw {
+    pub(super) magic: [u8; 8],
     /// CRC32C of the bytes after it.
-    checksum: U32,
-    version: U32,
-    compatible_features: U32,
-    read_only_features: U32,
-    incompatible_features: U32,
-    cylinders: U32,
-    sectors_per_cylinder: U32,
-    sector_bytes: U32,
-    block_bytes: U32,
-    journal_blocks: U32,
-    uuid: [u8; 16],
-    nonce: U64,
-    reserved: [u8; 184],
+    pub(super) checksum: U32,
+    pub(super) version: U32,
+    pub(super) compatible_features: U32,
+    pub(super) read_only_features: U32,
+    pub(super) incompatible_features: U32,
+    pub(super) cylinders: U32,
+    pub(super) sectors_per_cylinder: U32,
+    pub(super) sector_bytes: U32,
+    pub(super) block_bytes: U32,
+    pub(super) journal_blocks: U32,
+    pub(super) uuid: [u8; 16],
+    pub(super) nonce: U64,
+    pub(super) reserved: [u8; 184],
 }
 const _: () = assert!(size_of::<Raw>() == SUPERBLOCK_BYTES);
 
