@@ -76,7 +76,7 @@ pub struct Inode {
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub born: Timestamp,
-    /// A directory's parent. The root is its own.
+    /// A directory's parent. The root is its own, and so is the user table, which lets fsck find it again.
     pub parent: U64,
     /// The cookie that a directory's next entry will get.
     pub next_cookie: U64,

@@ -210,7 +210,10 @@ impl FileSystem {
             }
             let mut inode = Inode::new(FileKind::File, 0o600, self.now());
             inode.links = 1.into();
-            let number = store.allocate_inode(self.root(), inode)?.number;
+            let mut table = store.allocate_inode(self.root(), inode)?;
+            let number = table.number;
+            table.parent = number.0.into();
+            store.save(&table)?;
             store.update_ledger(|ledger| ledger.user_table = number.0.into())?;
             Ok(number)
         })?;
