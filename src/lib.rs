@@ -35,4 +35,7 @@ pub use library::{Disk, FileSystem, Metadata};
 pub use cli::main as run_command_line;
 #[cfg(fuzzing)]
 #[doc(hidden)]
-pub use remote::fuzz;
+pub mod fuzz {
+    pub use crate::command::fuzz as file_requests;
+    pub use crate::remote::fuzz::*;
+}

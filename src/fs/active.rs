@@ -8,13 +8,15 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{ArcRwLockReadGuard, Mutex, RawRwLock, RwLock, RwLockWriteGuard};
 use rustc_hash::FxHashMap;
 
 use super::{FileSystem, Handle};
-use crate::cache::DirtyPages;
+use crate::cache::{DirtyPages, patience};
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
+
+pub type SharedMapping = ArcRwLockReadGuard<RawRwLock, ()>;
 
 #[derive(Default)]
 pub struct ActiveFile {
@@ -23,7 +25,7 @@ pub struct ActiveFile {
     /// Held while data goes to the disk, and to keep that from starting.
     pub write_back: Mutex<()>,
     /// Shared by readers. Exclusive while blocks are taken from the file, so that none is read after that.
-    pub mapping: Arc<RwLock<()>>,
+    mapping: Arc<RwLock<()>>,
     /// Held only for a moment, and may be taken inside a transaction.
     pub pages: Mutex<DirtyPages>,
     /// Where each snapshot of the file reads from.
@@ -35,6 +37,16 @@ pub struct ActiveFile {
 }
 
 impl ActiveFile {
+    /// Lets the holder read the file's blocks.
+    pub fn share_mapping(&self) -> Result<SharedMapping> {
+        self.mapping.try_read_arc().map_or_else(|| patience::may_wait().map(|()| self.mapping.read_arc()), Ok)
+    }
+
+    /// Lets the holder take blocks from the file.
+    pub fn exclude_readers(&self) -> Result<RwLockWriteGuard<'_, ()>> {
+        self.mapping.try_write().map_or_else(|| patience::may_wait().map(|()| self.mapping.write()), Ok)
+    }
+
     pub fn record_failure(&self, error: &Error) {
         self.failure.lock().get_or_insert_with(|| error.clone());
     }

@@ -9,27 +9,40 @@
 //! Inside [`without_waiting`], an operation that would wait for the disk fails with
 //! [`Error::WouldWait`](crate::error::Error::WouldWait) instead, and can be repeated.
 
-mod access;
-mod acl;
-mod active;
-mod attributes;
-mod background;
-mod change;
-mod create;
-mod handle;
-mod list;
-mod metadata;
+// The file system as a whole.
 mod mkfs;
 mod mount;
+mod background;
+mod change;
+
+// Who may do what.
+mod access;
+mod acl;
+
+// Names and attributes.
+mod list;
 mod path;
-mod read;
-mod reclaim;
+mod create;
 mod remove;
 mod rename;
-mod reshape;
-mod splice;
+mod metadata;
+mod attributes;
+
+// A file's life.
+mod handle;
+mod reclaim;
+
+// Contents.
+mod active;
+mod read;
 mod write;
 mod write_back;
+mod job;
+mod truncate;
+mod reshape;
+mod edges;
+mod splice;
+mod copy;
 
 #[cfg(test)]
 mod tests;

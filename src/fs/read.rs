@@ -1,12 +1,11 @@
 //! Reading a file: its dirty pages first, then its written extents, and zeros for the rest.
 
+use std::borrow::Cow;
 use std::ops::{Deref, Range};
 
-use parking_lot::{ArcRwLockReadGuard, RawRwLock};
-
-use super::active::Active;
+use super::active::{Active, SharedMapping};
 use super::{Access, Caller, FileSystem, access};
-use crate::cache::{Block, patience};
+use crate::cache::Block;
 use crate::disk::{Content, Tag};
 use crate::error::{Error, Result};
 use crate::format::{Extent, FileBlock, FileKind, InodeNo};
@@ -14,9 +13,9 @@ use crate::store::{File, Store};
 
 /// Bytes of a file. They may be the disk's own, and then the file cannot be truncated until this is dropped.
 pub struct Contents<'a> {
-    blocks: std::borrow::Cow<'a, [u8]>,
+    blocks: Cow<'a, [u8]>,
     wanted: Range<usize>,
-    _lent: Option<(ArcRwLockReadGuard<RawRwLock, ()>, Active<'a>)>,
+    _lent: Option<(SharedMapping, Active<'a>)>,
 }
 
 impl Deref for Contents<'_> {
@@ -77,9 +76,7 @@ impl FileSystem {
         length: usize,
     ) -> Result<Contents<'_>> {
         let active = self.active.enter(inode);
-        let mapping = &active.mapping;
-        let shared =
-            mapping.try_read_arc().map_or_else(|| patience::may_wait().map(|()| mapping.read_arc()), Ok)?;
+        let shared = active.share_mapping()?;
         let (file, length, sources) = self.volume.transact(|store| {
             let file = open_file(store, caller, inode, Access::READ)?;
             let length = self.size_of(&file).saturating_sub(offset).min(length as u64);

@@ -85,4 +85,16 @@ impl FileSystem {
             self.block_size().end_block(file.size.get())..self.block_size().end_block(MAX_FILE_BYTES),
         )
     }
+
+    /// A change that fails between its steps leaves work that only recovery can finish.
+    pub(super) fn break_off(&self, error: &Error) {
+        self.journal().fail(error);
+    }
+}
+
+/// Saves a file in the middle of a change. While it has written blocks past its size it is an orphan, so
+/// that recovery frees them.
+pub fn save_with_orphan_state(store: &mut Store, file: &File, has_blocks_past_end: bool) -> Result<()> {
+    store.save(file)?;
+    store.set_orphan(file.number, has_blocks_past_end || file.links == 0)
 }

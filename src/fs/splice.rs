@@ -3,6 +3,7 @@
 //! An append and a cut at the end are atomic as they are. Anything else builds the new contents in a
 //! file with no name, and one transaction then swaps the two files' extent trees.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -10,7 +11,6 @@ use parking_lot::Mutex;
 use super::active::Active;
 use super::read::open_file;
 use super::write::CHUNK_BYTES;
-use super::write_back::Job;
 use super::{Access, Caller, Change, FileSystem, Handle, Seek, User};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, Inode, InodeNo, MAX_FILE_BYTES};
@@ -48,7 +48,7 @@ impl FileSystem {
         let active = self.active.enter(inode);
         let source = Arc::new(Mutex::new(self.hold(inode)));
         let size = {
-            let _not_during_a_swap = active.mapping.read();
+            let _not_during_a_swap = active.share_mapping()?;
             let size = self
                 .volume
                 .transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::READ)?)))?;
@@ -128,7 +128,7 @@ impl FileSystem {
                 let mut file = store.file(active.inode)?;
                 stamp(store, &mut file).and_then(|()| store.save(&file))
             })?;
-            self.write_through(&Job { active, pieces, end_offset }, route)
+            self.write_through(active, pieces, end_offset, route)
         });
         // Give back what was allocated in vain.
         appended.inspect_err(|_| drop(self.truncate_locked(active, size, |_, _| Ok(()))))
@@ -150,13 +150,7 @@ impl FileSystem {
     }
 
     /// A new file with no name that holds the original up to `offset`, then `data`, then the part `kept`.
-    fn draft(
-        &self,
-        original: InodeNo,
-        offset: u64,
-        data: &[u8],
-        kept: std::ops::Range<u64>,
-    ) -> Result<Handle> {
+    fn draft(&self, original: InodeNo, offset: u64, data: &[u8], kept: Range<u64>) -> Result<Handle> {
         let new = |store: &mut Store| {
             let file = store.allocate_inode(original, Inode::new(FileKind::File, 0o600, self.now()))?;
             self.adopt_as_orphan(store, &file)
@@ -177,13 +171,7 @@ impl FileSystem {
     }
 
     /// Copies part of a file into a draft, leaving its holes out.
-    fn copy_data(
-        &self,
-        original: InodeNo,
-        part: std::ops::Range<u64>,
-        draft: &Active,
-        to_offset: u64,
-    ) -> Result<()> {
+    fn copy_data(&self, original: InodeNo, part: Range<u64>, draft: &Active, to_offset: u64) -> Result<()> {
         let mut next = part.start;
         loop {
             next = match self.seek(original, next, Seek::Data) {
@@ -213,7 +201,7 @@ impl FileSystem {
         stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
     ) -> Result<()> {
         let _no_write_back = active.write_back.lock();
-        let _no_readers = active.mapping.write();
+        let _no_readers = active.exclude_readers()?;
         self.change(|store| {
             let (mut file, mut other) = (store.file(active.inode)?, store.file(draft.inode())?);
             let (new, old) = (&mut *file, &mut *other);

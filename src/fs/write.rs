@@ -7,18 +7,18 @@
 //! makes a file longer zeroes them first.
 
 use std::borrow::Cow;
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 
 use super::active::Active;
-use super::read::open_file;
-use super::write_back::{Job, Piece};
+use super::job::Piece;
+use super::read::{check_regular, open_file};
 use super::{Access, Caller, Change, FileSystem, access};
 use crate::cache::{Block, patience};
 use crate::disk::Operation;
 use crate::error::{Error, Result};
 use crate::format::{FileBlock, InodeNo, MAX_FILE_BYTES};
 use crate::journal::Route;
-use crate::store::{File, Progress, Spacing, Store};
+use crate::store::{File, Store};
 
 /// From this size on, gathering a write with others is not worth a copy.
 const DIRECT_FROM_BYTES: usize = 256 << 10;
@@ -32,6 +32,13 @@ pub struct Written {
     pub bytes: usize,
     /// A setuid or setgid bit was cleared.
     pub mode_changed: bool,
+}
+
+impl AddAssign for Written {
+    fn add_assign(&mut self, next: Self) {
+        self.bytes += next.bytes;
+        self.mode_changed |= next.mode_changed;
+    }
 }
 
 impl FileSystem {
@@ -64,10 +71,7 @@ impl FileSystem {
         for chunk in data.chunks(CHUNK_BYTES) {
             match self.write_chunk(caller, active, offset + total.bytes as u64, chunk) {
                 Ok(written) => {
-                    total = Written {
-                        bytes: total.bytes + written.bytes,
-                        mode_changed: total.mode_changed | written.mode_changed,
-                    };
+                    total += written;
                     if written.bytes < chunk.len() {
                         break;
                     }
@@ -116,7 +120,7 @@ impl FileSystem {
             }
             let end_offset = offset + data.len() as u64;
             if is_direct {
-                self.write_through(&Job { active, pieces, end_offset }, Route::Home)?;
+                self.write_through(active, pieces, end_offset, Route::Home)?;
             } else {
                 self.add_pages(active, &pieces, end_offset);
             }
@@ -185,7 +189,7 @@ impl FileSystem {
     pub(super) fn current_block(&self, active: &Active, index: FileBlock) -> Result<Option<Vec<u8>>> {
         let found = self.volume.transact(|store| {
             let file = store.file(active.inode)?;
-            super::read::check_regular(&file)?;
+            check_regular(&file)?;
             let meaningful_bytes = self.size_of(&file).saturating_sub(self.block_size().offset_of(index));
             let sources =
                 (meaningful_bytes > 0).then(|| self.sources(store, active, &file, index..index + 1));
@@ -221,61 +225,5 @@ impl FileSystem {
             }
         }
         if reached > blocks.start { Ok(reached) } else { Err(Error::NoSpace) }
-    }
-
-    /// Gives the holes in `blocks` unwritten extents, in as many transactions as that takes.
-    pub(super) fn allocate(
-        &self,
-        inode: InodeNo,
-        mut blocks: Range<FileBlock>,
-        were_promised: bool,
-    ) -> Result<()> {
-        let spacing =
-            if self.journal().cache().disk().rewards_batching() { Spacing::Packed } else { Spacing::Spread };
-        let step = |store: &mut Store, blocks: &Range<FileBlock>| {
-            if were_promised {
-                store.use_reserve();
-            }
-            let mut file = store.file(inode)?;
-            let progress = store.allocate_range(&mut file, blocks.clone(), spacing)?;
-            store.save(&file).map(|()| progress)
-        };
-        while let Progress::StoppedAt(reached) = self.change(|store| step(store, &blocks))? {
-            blocks.start = reached;
-        }
-        Ok(())
-    }
-
-    /// Copies between files, or between two parts of one that do not overlap.
-    pub fn copy_range(
-        &self,
-        caller: &dyn Caller,
-        from: (InodeNo, u64),
-        to: (InodeNo, u64),
-        length: usize,
-    ) -> Result<Written> {
-        if length > CHUNK_BYTES && self.metadata(from.0)?.size.saturating_sub(from.1) > CHUNK_BYTES as u64 {
-            patience::may_wait()?;
-        }
-        let length = self.metadata(from.0)?.size.saturating_sub(from.1).min(length as u64) as usize;
-        let mut total = Written::default();
-        while total.bytes < length {
-            let done = total.bytes as u64;
-            // A copy, so that no lock on the source is held while the destination's is awaited.
-            let data =
-                self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?.to_vec();
-            let written = match self.write(caller, to.0, to.1.saturating_add(done), &data) {
-                Err(Error::NoSpace | Error::FileTooLarge) if done > 0 => break,
-                written => written?,
-            };
-            total = Written {
-                bytes: total.bytes + written.bytes,
-                mode_changed: total.mode_changed | written.mode_changed,
-            };
-            if written.bytes == 0 {
-                break;
-            }
-        }
-        Ok(total)
     }
 }

@@ -1,0 +1,39 @@
+//! copy_file_range.
+
+use super::write::CHUNK_BYTES;
+use super::{Caller, FileSystem, Written};
+use crate::cache::patience;
+use crate::error::{Error, Result};
+use crate::format::InodeNo;
+
+impl FileSystem {
+    /// Copies between files, or between two parts of one that do not overlap.
+    pub fn copy_range(
+        &self,
+        caller: &dyn Caller,
+        from: (InodeNo, u64),
+        to: (InodeNo, u64),
+        length: usize,
+    ) -> Result<Written> {
+        let length = self.metadata(from.0)?.size.saturating_sub(from.1).min(length as u64) as usize;
+        if length > CHUNK_BYTES {
+            patience::may_wait()?;
+        }
+        let mut total = Written::default();
+        while total.bytes < length {
+            let done = total.bytes as u64;
+            // A copy, so that no lock on the source is held while the destination's is awaited.
+            let data =
+                self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?.to_vec();
+            let written = match self.write(caller, to.0, to.1.saturating_add(done), &data) {
+                Err(Error::NoSpace | Error::FileTooLarge) if done > 0 => break,
+                written => written?,
+            };
+            total += written;
+            if written.bytes == 0 {
+                break;
+            }
+        }
+        Ok(total)
+    }
+}

@@ -1,0 +1,208 @@
+//! Taking one file's data to the disk, in three steps that are each safe to crash after:
+//!
+//! 1. **allocate** unwritten extents, which read as zeros;
+//! 2. **write** the data;
+//! 3. **publish** it: mark the extents written and set the size, in a commit that follows a flush of the data.
+//!
+//! Whoever runs a job holds the file's write-back lock.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::FileSystem;
+use super::read::data_tag;
+use super::reclaim::save_with_orphan_state;
+use super::write::CHUNK_BYTES;
+use crate::cache::Run;
+use crate::error::{Error, Result};
+use crate::format::{BlockNo, Extent, FileBlock, InodeNo};
+use crate::journal::Route;
+use crate::store::{File, Progress, Spacing, Store};
+
+/// Consecutive whole blocks of a file.
+pub struct Piece<'d> {
+    pub first: FileBlock,
+    pub bytes: Cow<'d, [u8]>,
+}
+
+pub struct Job<'a> {
+    fs: &'a FileSystem,
+    inode: InodeNo,
+    /// In order.
+    pieces: Vec<Piece<'a>>,
+    /// The blocks that the pieces cover, with neighbours joined.
+    ranges: Vec<Range<FileBlock>>,
+    /// The file is at least this long once they are published.
+    end_offset: u64,
+}
+
+impl<'a> Job<'a> {
+    pub fn new(fs: &'a FileSystem, inode: InodeNo, pieces: Vec<Piece<'a>>, end_offset: u64) -> Self {
+        let mut ranges: Vec<Range<FileBlock>> = Vec::new();
+        for piece in &pieces {
+            let end = piece.first + (piece.bytes.len() / fs.block_size().bytes()) as u64;
+            match ranges.last_mut() {
+                Some(last) if last.end == piece.first => last.end = end,
+                _ => ranges.push(piece.first..end),
+            }
+        }
+        Self { fs, inode, pieces, ranges, end_offset }
+    }
+
+    /// Redeems the promises that the pieces were given.
+    pub fn allocate(&self) -> Result<()> {
+        self.ranges.iter().try_for_each(|blocks| self.fs.allocate(self.inode, blocks.clone(), true))
+    }
+
+    /// Returns where the pieces went.
+    pub fn write_and_publish(&self, route: Route) -> Result<Vec<Run<'_>>> {
+        let runs = self.locate()?;
+        self.fs.journal().write_data(&runs, route)?;
+        self.publish()?;
+        Ok(runs)
+    }
+
+    /// Pairs the pieces with their addresses.
+    fn locate(&self) -> Result<Vec<Run<'_>>> {
+        let mut extents: Vec<Extent> = Vec::new();
+        for blocks in &self.ranges {
+            extents.extend(
+                self.fs.volume.transact(|store| store.extents(&store.file(self.inode)?, blocks.clone()))?,
+            );
+        }
+        let block_bytes = self.fs.block_size().bytes();
+        let mut addresses = extents.iter().map(Extent::addresses);
+        let (mut runs, mut room) = (Vec::with_capacity(self.pieces.len()), BlockNo(0)..BlockNo(0));
+        for mut rest in self.pieces.iter().map(|piece| &*piece.bytes) {
+            while !rest.is_empty() {
+                if room.is_empty() {
+                    room = addresses.next().ok_or(Error::NoSpace)?;
+                }
+                let (bytes, later) =
+                    rest.split_at(rest.len().min((room.end - room.start) as usize * block_bytes));
+                runs.push(Run { address: room.start, bytes, tag: data_tag(self.inode) });
+                (room.start, rest) = (room.start + (bytes.len() / block_bytes) as u64, later);
+            }
+        }
+        Ok(runs)
+    }
+
+    /// The size grows in the last step only, so a crash shows all of an append or none of it.
+    fn publish(&self) -> Result<()> {
+        let mut step = self.publish_from(FileBlock(0))?;
+        while let Progress::StoppedAt(reached) = step {
+            step = self.publish_from(reached).inspect_err(|error| self.fs.break_off(error))?;
+        }
+        Ok(())
+    }
+
+    fn publish_from(&self, from: FileBlock) -> Result<Progress> {
+        match self.fs.change(|store| self.mark_written(store, from)) {
+            Err(Error::NoSpace) => self.publish_whole_extent(from),
+            step => step,
+        }
+    }
+
+    /// The job's blocks from `from` on.
+    fn ranges_from(&self, from: FileBlock) -> impl Iterator<Item = Range<FileBlock>> {
+        let later = &self.ranges[self.ranges.partition_point(|blocks| blocks.end <= from)..];
+        later.iter().map(move |blocks| blocks.start.max(from)..blocks.end)
+    }
+
+    fn mark_written(&self, store: &mut Store, from: FileBlock) -> Result<Progress> {
+        let mut file = store.file(self.inode)?;
+        for (index, blocks) in self.ranges_from(from).enumerate() {
+            let is_step_full = index > 0 && store.transaction.is_step_full();
+            let progress = if is_step_full {
+                Progress::StoppedAt(blocks.start)
+            } else {
+                store.mark_range(&mut file, blocks, true)?
+            };
+            if progress != Progress::Done {
+                return self.end_step(store, file, progress);
+            }
+        }
+        self.end_step(store, file, Progress::Done)
+    }
+
+    fn end_step(&self, store: &mut Store, mut file: File, progress: Progress) -> Result<Progress> {
+        let has_blocks_past_end = match progress {
+            Progress::StoppedAt(reached) => reached > self.fs.block_size().end_block(file.size.get()),
+            Progress::Done => {
+                file.size = file.size.get().max(self.end_offset).into();
+                false
+            }
+        };
+        save_with_orphan_state(store, &file, has_blocks_past_end).map(|()| progress)
+    }
+
+    /// On a full disk there may be no room to split a preallocated extent. So this writes zeros to the rest
+    /// of it, as far as the file goes, and publishes that whole.
+    fn publish_whole_extent(&self, from: FileBlock) -> Result<Progress> {
+        let extent = self.fs.volume.transact(|store| {
+            let file = store.file(self.inode)?;
+            let within_file =
+                FileBlock(0)..self.fs.block_size().end_block(file.size.get().max(self.end_offset));
+            let first = self.ranges_from(from).next().map_or(from, |blocks| blocks.start);
+            store
+                .next_extent(&file, first)?
+                .and_then(|extent| extent.clipped(&within_file))
+                .ok_or(Error::NoSpace)
+        })?;
+        let whole = extent.first..extent.end();
+        if !extent.written {
+            let written: RangeSet<_> =
+                self.ranges_from(whole.start).take_while(|blocks| blocks.start < whole.end).collect();
+            written
+                .gaps(&whole)
+                .filter_map(|gap| extent.clipped(&gap))
+                .try_for_each(|gap| self.write_zeros(gap))?;
+        }
+        let progress =
+            self.ranges_from(whole.end).next().map_or(Progress::Done, |_| Progress::StoppedAt(whole.end));
+        self.fs.change(|store| {
+            store.use_reserve();
+            let mut file = store.file(self.inode)?;
+            let _one_extent_is_one_step = store.mark_range(&mut file, whole.clone(), true)?;
+            self.end_step(store, file, progress)
+        })
+    }
+
+    fn write_zeros(&self, extent: Extent) -> Result<()> {
+        let block_bytes = self.fs.block_size().bytes();
+        let zeros = vec![0; CHUNK_BYTES.min(extent.length as usize * block_bytes)];
+        for done_blocks in (0..extent.length).step_by(zeros.len() / block_bytes) {
+            let bytes = &zeros[..zeros.len().min((extent.length - done_blocks) as usize * block_bytes)];
+            let run = Run { address: extent.address + done_blocks, bytes, tag: data_tag(self.inode) };
+            self.fs.journal().write_data(&[run], Route::Home)?;
+        }
+        Ok(())
+    }
+}
+
+impl FileSystem {
+    /// Gives the holes in `blocks` unwritten extents, in as many transactions as that takes.
+    pub(super) fn allocate(
+        &self,
+        inode: InodeNo,
+        mut blocks: Range<FileBlock>,
+        were_promised: bool,
+    ) -> Result<()> {
+        let spacing =
+            if self.journal().cache().disk().rewards_batching() { Spacing::Packed } else { Spacing::Spread };
+        let step = |store: &mut Store, blocks: &Range<FileBlock>| {
+            if were_promised {
+                store.use_reserve();
+            }
+            let mut file = store.file(inode)?;
+            let progress = store.allocate_range(&mut file, blocks.clone(), spacing)?;
+            store.save(&file).map(|()| progress)
+        };
+        while let Progress::StoppedAt(reached) = self.change(|store| step(store, &blocks))? {
+            blocks.start = reached;
+        }
+        Ok(())
+    }
+}
