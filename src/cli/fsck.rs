@@ -1,25 +1,177 @@
-//! `platterfs fsck`.
+//! `platterfs fsck`. Its flags and exit codes are those that fsck(8) expects of a checker.
 
+use std::cell::Cell;
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use crate::attach::{self, Access, DriveOptions, Location};
-use crate::fsck;
+use anyhow::Context;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// Check a file system
+use crate::attach::{self, Access, DriveOptions, Location};
+use crate::disk::Disk;
+use crate::error::Result;
+use crate::fsck::{self, Problem, Report};
+use crate::text::Escaped;
+
+const CLEAN: u8 = 0;
+const REPAIRED: u8 = 1;
+const DAMAGE_LEFT: u8 = 4;
+
+/// Check a file system, and with -y repair it
+///
+/// Without -y or -p nothing is changed, and each problem is shown with what -y would do about it.
+/// Exits 0 if the disk is clean, 1 if it was repaired, 4 if damage is left, and 8 if it could not be checked.
 #[derive(clap::Args)]
+#[command(args_override_self = true, after_help = "Example:\n  platterfs fsck disk.img -y")]
 pub struct Args {
-    disk: Location,
+    /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
+    disk: OsString,
     /// Change nothing
-    #[arg(short = 'n')]
+    #[arg(short = 'n', conflicts_with = "yes")]
     no: bool,
+    /// Repair everything
+    #[arg(short = 'y')]
+    yes: bool,
+    /// Repair only if no file loses anything by it, as at boot
+    #[arg(short = 'p', visible_short_alias = 'a')]
+    preen: bool,
+    /// Ignored: the check is always a full one
+    #[arg(short = 'f', short_aliases = ['r', 'v'])]
+    _force: bool,
+    /// Ignored: a terminal always shows progress
+    #[arg(short = 'C', value_name = "FD", hide = true)]
+    _progress: Option<i32>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let attached = attach::open_damaged(&args.disk, Access::Observe, &DriveOptions::default())?;
-    let problems = fsck::check(&*attached.disk)?;
-    for problem in &problems {
-        writeln!(io::stdout(), "{problem}").ok();
+    let location = Location::parse(&args.disk)?;
+    let may_write = args.yes || (args.preen && !args.no);
+    let access = if may_write { Access::ReadWrite } else { Access::Observe };
+    let attached = attach::open_damaged(&location, access, &DriveOptions::default())?;
+    if attached.live {
+        let warning = "it is in use, so what changes meanwhile may look like damage";
+        writeln!(io::stderr(), "platterfs: {location}: {warning}").ok();
     }
-    Ok(ExitCode::from(if problems.is_empty() { 0 } else { 4 }))
+    let run = Run { location: &location, disk: &*attached.disk, meter: Meter::new() };
+    let code = if args.yes { run.repair() } else { run.check(may_write) };
+    Ok(ExitCode::from(code.with_context(|| location.to_string())?))
+}
+
+/// A progress bar on standard error, if that is a terminal.
+pub(super) struct Meter {
+    bar: ProgressBar,
+    work: Cell<&'static str>,
+}
+
+impl Meter {
+    pub fn new() -> Self {
+        let style =
+            ProgressStyle::with_template("{msg} {wide_bar} {percent}%").expect("the template is valid");
+        let bar = ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear);
+        Self { bar, work: Cell::default() }
+    }
+
+    pub fn show(&self, work: &'static str, done: u64, total: u64) {
+        if self.work.replace(work) != work {
+            self.bar.set_message(work);
+        }
+        if done.is_multiple_of(64) {
+            self.bar.set_length(total);
+            self.bar.set_position(done);
+        }
+    }
+
+    pub fn clear(&self) {
+        self.bar.finish_and_clear();
+    }
+}
+
+struct Run<'a> {
+    location: &'a Location,
+    disk: &'a dyn Disk,
+    meter: Meter,
+}
+
+impl Run<'_> {
+    /// A closed pipe must not stop a repair halfway.
+    fn say(&self, line: impl Display) {
+        self.meter.bar.suspend(|| writeln!(io::stdout(), "{line}").ok());
+    }
+
+    fn conclude(&self, verdict: impl Display, report: &Report) {
+        self.meter.clear();
+        let Report { inodes, used_blocks, file_blocks, .. } = report;
+        let location = self.location;
+        self.say(format_args!(
+            "{location}: {verdict} ({}, {used_blocks} of {file_blocks} blocks)",
+            count(*inodes as usize, "inode")
+        ));
+    }
+
+    fn check(&self, repairs_if_harmless: bool) -> Result<u8> {
+        let report = fsck::report(self.disk, &|work, done, total| self.meter.show(work, done, total))?;
+        if report.problems.is_empty() {
+            return Ok(self.declare_clean(&report));
+        }
+        if repairs_if_harmless && report.problems.iter().all(Problem::is_harmless) {
+            return self.repair();
+        }
+        self.meter.clear();
+        for problem in &report.problems {
+            self.say(format_args!("{problem}; -y would {}", problem.remedy()));
+        }
+        let problems = count(report.problems.len(), "problem");
+        self.conclude(
+            format_args!("{problems}; nothing was changed, `platterfs fsck -y` repairs it"),
+            &report,
+        );
+        Ok(DAMAGE_LEFT)
+    }
+
+    fn declare_clean(&self, report: &Report) -> u8 {
+        match report.journal_records {
+            0 => self.conclude("clean", report),
+            records => {
+                let records = count(records, "journal record");
+                self.conclude(format_args!("clean, with {records} for the next mount to replay"), report);
+            }
+        }
+        CLEAN
+    }
+
+    fn repair(&self) -> Result<u8> {
+        let (mut found, mut victims) = (0, BTreeSet::new());
+        let mut announce = |problem: &Problem| {
+            self.say(format_args!("{problem}; will {}", problem.remedy()));
+            victims.extend(problem.victim().map(<[u8]>::to_vec));
+            found += 1;
+        };
+        let report =
+            fsck::repair(self.disk, &|work, done, total| self.meter.show(work, done, total), &mut announce)?;
+        if found == 0 {
+            return Ok(self.declare_clean(&report));
+        }
+        if !victims.is_empty() {
+            self.say("These may have lost contents, attributes or their names:");
+            victims.iter().for_each(|path| self.say(format_args!("  {}", Escaped(path))));
+        }
+        if report.problems.is_empty() {
+            self.conclude(format_args!("{} repaired", count(found, "problem")), &report);
+            return Ok(REPAIRED);
+        }
+        report.problems.iter().for_each(|problem| self.say(format_args!("not repaired: {problem}")));
+        let left = count(report.problems.len(), "problem");
+        self.conclude(
+            format_args!("{left} left for want of room; delete some files and run this again"),
+            &report,
+        );
+        Ok(DAMAGE_LEFT)
+    }
+}
+
+fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

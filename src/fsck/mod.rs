@@ -3,18 +3,23 @@
 //! - [`read`] gets what it can from bytes that may be damaged.
 //! - [`survey`] compares all that is on the disk, and changes nothing.
 //! - [`problem`] is the table of what can be wrong, and what to do about it.
+//! - [`mod@repair`] does it.
 
 mod block_set;
 mod problem;
 pub mod read;
 mod survey;
+mod repair;
+#[cfg(test)]
+mod tests;
 
-pub use problem::Problem;
+pub use problem::{Problem, Subject};
+pub use repair::repair;
+pub use survey::{Names, Survey};
 
 use crate::disk::Disk;
 use crate::error::Result;
 use read::Volume;
-use survey::Survey;
 
 /// Hears how many steps of some work are done, and how many there are.
 pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);

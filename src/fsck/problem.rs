@@ -38,7 +38,7 @@ pub enum Flaw {
     SharedNode(BlockNo),
     #[error("some of its extents are impossible")]
     Extents,
-    #[error("some of its blocks, from {0} on, are claimed twice")]
+    #[error("its extent at block {0} has blocks that are claimed twice")]
     SharedBlocks(BlockNo),
     #[error("it is a special file, yet has contents")]
     SpecialContents,
@@ -81,6 +81,8 @@ pub enum Flaw {
     LedgerCounts,
     #[error("the file server's table of users, inode {0}, is lost")]
     UserTable(InodeNo),
+    #[error("the ledger does not lead to the file server's table of users, inode {0}")]
+    ForgottenUserTable(InodeNo),
     #[error("block {0} of the group table is damaged")]
     GroupTable(BlockNo),
     #[error("the counts of group {} are wrong", .0.0)]
@@ -108,6 +110,8 @@ pub enum Remedy {
     RebuildAttributes,
     #[error("rebuild it from what is sound")]
     RebuildContents,
+    #[error("give it copies of shared data, and holes in place of metadata")]
+    Unshare,
     #[error("correct the entry")]
     CorrectEntry,
     #[error("remove the entry")]
@@ -118,7 +122,7 @@ pub enum Remedy {
     CorrectInode,
     #[error("link it anew")]
     RelinkOrphans,
-    #[error("recount")]
+    #[error("work it out from the files")]
     Recount,
 }
 
@@ -130,15 +134,15 @@ impl Flaw {
         const HARMLESS: bool = false;
         match self {
             Superblock | Backup(_) => (CopySuperblock, HARMLESS),
-            JournalHeader | JournalRecord(_) => (RestartJournal, HARMLESS),
-            InDamagedRecord => (RestartJournal, LOSS),
+            JournalHeader => (RestartJournal, HARMLESS),
+            JournalRecord(_) | InDamagedRecord => (RestartJournal, LOSS),
             InodeBlock(..) => (RewriteInodes, HARMLESS),
             InDamagedBlock(_) | InodeField(_) => (RewriteInodes, LOSS),
             Inode | Symlink => (ClearInode, LOSS),
             Root => (MakeRoot, LOSS),
             Attributes => (RebuildAttributes, LOSS),
-            Node(..) | SharedNode(_) | Extents | SharedBlocks(_) => (RebuildContents, LOSS),
-            Entries | DuplicateName => (RebuildContents, LOSS),
+            Node(..) | SharedNode(_) | Extents | Entries | DuplicateName => (RebuildContents, LOSS),
+            SharedBlocks(_) => (Unshare, LOSS),
             SpecialContents | Index | NextCookie => (RebuildContents, HARMLESS),
             EntryKind => (CorrectEntry, HARMLESS),
             Dangling(_) | ExtraName(_) | Cycle => (RemoveEntry, LOSS),
@@ -146,7 +150,8 @@ impl Flaw {
             Links { .. } | Parent { .. } | BlockCounts { .. } => (CorrectInode, HARMLESS),
             DataPastSize { .. } => (CorrectInode, LOSS),
             OrphanList => (RelinkOrphans, HARMLESS),
-            Ledger(_) | LedgerCounts | UserTable(_) => (Recount, HARMLESS),
+            Ledger(_) | LedgerCounts | ForgottenUserTable(_) => (Recount, HARMLESS),
+            UserTable(_) => (Recount, LOSS),
             GroupTable(_) | GroupCounts(_) | BitmapBlock { .. } | BitmapBits { .. } => (Recount, HARMLESS),
         }
     }
@@ -175,9 +180,14 @@ impl Problem {
         self.flaw.row().0
     }
 
+    /// Whether the remedy puts everything back as it was.
+    pub fn is_harmless(&self) -> bool {
+        !self.flaw.row().1
+    }
+
     /// The path of the file that may have lost something by this.
     pub fn victim(&self) -> Option<&[u8]> {
-        self.path.as_deref().filter(|_| self.flaw.row().1)
+        self.path.as_deref().filter(|_| !self.is_harmless())
     }
 
     /// The inode that the remedy changes.

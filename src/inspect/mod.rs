@@ -1,1 +1,74 @@
-//! inspect
+//! Read-only views of a disk, which may be damaged. They read it through fsck's eyes, so damage shows as
+//! part of a view and never ends it.
+
+mod sheet;
+mod owners;
+mod overview;
+mod file;
+mod tree;
+mod map;
+mod block;
+
+use std::io::{self, Write};
+
+use crate::error::Error;
+use crate::format::BlockNo;
+use crate::fsck::Progress;
+use crate::fsck::read::Volume;
+use sheet::Sheet;
+
+#[derive(Clone, Copy)]
+pub enum View<'a> {
+    Super,
+    Tree,
+    Inode(&'a [u8]),
+    Journal,
+    Map,
+    Block(BlockNo),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Style {
+    Text,
+    Json,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Disk(#[from] Error),
+    #[error("{0}")]
+    NoSuchThing(String),
+    #[error("cannot write the output")]
+    Output(#[from] io::Error),
+}
+
+/// A view that is ready to be written.
+pub enum Page<'a> {
+    Sheet(Sheet),
+    Map(map::Map),
+    /// The tree is read as it is written, since it may hold millions of names.
+    Tree(&'a Volume<'a>),
+}
+
+/// Does the slow part of a view.
+pub fn prepare<'a>(volume: &'a Volume<'a>, view: View, progress: Progress) -> Result<Page<'a>, Failure> {
+    Ok(match view {
+        View::Super => Page::Sheet(overview::superblock(volume)?),
+        View::Journal => Page::Sheet(overview::journal(volume)),
+        View::Inode(path) => Page::Sheet(file::describe(volume, path)?),
+        View::Block(address) => Page::Sheet(block::describe(volume, address, progress)?),
+        View::Map => Page::Map(map::Map::draw(volume, progress)?),
+        View::Tree => Page::Tree(volume),
+    })
+}
+
+impl Page<'_> {
+    pub fn write(&self, style: Style, out: &mut dyn Write) -> Result<(), Failure> {
+        match self {
+            Self::Sheet(sheet) => Ok(sheet.write(style, out)?),
+            Self::Map(map) => Ok(map.write(style, out)?),
+            Self::Tree(volume) => tree::write(volume, style, out),
+        }
+    }
+}

@@ -2,7 +2,7 @@
 
 use crate::disk::{Content, Disk, Sector, Tag};
 use crate::error::{Error, Result};
-use crate::format::{JournalHeader, Layout, Seal, Superblock, SuperblockError};
+use crate::format::{BlockKind, JournalHeader, Layout, Seal, Superblock, SuperblockError};
 
 /// The copy that starts a sector, if it is sound and describes this disk.
 pub fn copy_at(disk: &dyn Disk, sector: Sector) -> Result<Result<Superblock, SuperblockError>> {
@@ -24,7 +24,7 @@ fn is_borne_out(disk: &dyn Disk, copy: &Superblock, by_ledger: bool) -> Result<b
     let mut block = vec![0; layout.block_size().bytes()];
     disk.read(layout.sector_of(address), &mut block, Tag::of(Content::Superblock))?;
     Ok(match by_ledger {
-        true => seal.verify(address, &block) == Ok(crate::format::BlockKind::Ledger),
+        true => seal.verify(address, &block) == Ok(BlockKind::Ledger),
         false => JournalHeader::parse(&block, seal).is_ok(),
     })
 }

@@ -20,6 +20,8 @@ pub struct Item<'a> {
 pub struct Fault {
     pub block: BlockNo,
     pub cause: Corruption,
+    /// The level that it should have.
+    pub level: u8,
 }
 
 #[derive(Default)]
@@ -68,12 +70,12 @@ impl Tree {
         for index in 0..node.len() {
             let low = if index == 0 { bounds.0 } else { node.key(index) };
             let high = if index + 1 == node.len() { bounds.1 } else { Some(node.key(index + 1)) };
-            let address = node.child(index);
-            let Some((block, suspect)) = self.read_child(volume, kind, address, node.level() - 1)? else {
+            let (address, level) = (node.child(index), node.level() - 1);
+            let Some((block, suspect)) = self.read_child(volume, kind, address, level)? else {
                 continue;
             };
             if !keeps_within(Node::checked_before(&block[HEADER_BYTES..]), (low, high)) {
-                self.faults.push(Fault { block: address, cause: Corruption::NodeLayout });
+                self.faults.push(Fault { block: address, cause: Corruption::NodeLayout, level });
             }
             self.descend(volume, kind, &block[HEADER_BYTES..], (low, high), suspect)?;
         }
@@ -88,7 +90,7 @@ impl Tree {
         address: BlockNo,
         level: u8,
     ) -> Result<Option<(Vec<u8>, bool)>> {
-        let mut complain = |cause| self.faults.push(Fault { block: address, cause });
+        let mut complain = |cause| self.faults.push(Fault { block: address, cause, level });
         if !volume.layout.in_file_area(address, 1) || self.visited.contains(&address) {
             complain(Corruption::OutOfBounds);
             return Ok(None);

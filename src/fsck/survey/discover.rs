@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::format::{Bitmap, BlockNo, FileKind, Group, Inode, InodeNo};
 use crate::fsck::block_set::blocks_in;
 use crate::fsck::problem::{Flaw, Subject};
-use crate::fsck::read::{InodeBlock, Slot};
+use crate::fsck::read::{InodeBlock, Slot, Tree, read_extents};
 
 /// Why a block is thought to hold inodes, which decides how much is believed if it is damaged.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,7 +94,7 @@ impl Survey<'_> {
         let is_believed = block.has_header
             || evidence == Evidence::Bitmap
             || (evidence == Evidence::Reference && self.uncharted.contains(&group));
-        if !is_believed {
+        if !is_believed || (evidence == Evidence::None && self.is_stale(&block)?) {
             return Ok(());
         }
         // Whatever else is in the root's place makes way for a new root.
@@ -115,6 +115,17 @@ impl Survey<'_> {
         }
         self.pending.push_back(address);
         Ok(())
+    }
+
+    /// A freed block keeps its old inodes. It gives itself away if another file has since been given their data.
+    fn is_stale(&self, block: &InodeBlock) -> Result<bool> {
+        for (_, inode) in block.inodes().filter(|(_, inode)| inode.kind() == FileKind::File) {
+            let (extents, _) = read_extents(self.volume, &Tree::of_contents(self.volume, inode)?);
+            if extents.iter().any(|extent| self.used.overlaps(extent.addresses())) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn note_damage(&mut self, address: BlockNo, block: &InodeBlock, matters: bool) {

@@ -126,23 +126,23 @@ impl Survey<'_> {
         if self.contested.is_empty() && doubtful.is_empty() {
             return Ok(());
         }
-        for index in 0..self.census.files.len() {
-            (self.progress)("finding the owners of blocks", index as u64, self.census.files.len() as u64);
-            let number = self.census.files[index].number;
-            let Some(inode) = volume.inode(number)? else { continue };
-            let tree = Tree::of_contents(volume, &inode)?;
+        let mut found = Vec::new();
+        self.for_each_inode(|number, inode| {
+            let tree = Tree::of_contents(volume, inode)?;
             let extents =
                 if inode.kind() == FileKind::File { read_extents(volume, &tree).0 } else { Vec::new() };
             if let Some(extent) = extents.iter().find(|extent| self.contested.overlaps(extent.addresses())) {
-                self.note(Subject::File(number), Flaw::SharedBlocks(extent.address));
+                found.push((number, Flaw::SharedBlocks(extent.address)));
             }
             let (home, _) = volume.layout.block_size().locate_inode(number);
             if tree.nodes.iter().chain([&home]).any(|block| doubtful.contains(block))
                 || extents.iter().any(|extent| doubtful.range(extent.addresses()).next().is_some())
             {
-                self.note(Subject::File(number), Flaw::InDamagedRecord);
+                found.push((number, Flaw::InDamagedRecord));
             }
-        }
+            Ok(())
+        })?;
+        found.into_iter().for_each(|(number, flaw)| self.note(Subject::File(number), flaw));
         Ok(())
     }
 }

@@ -16,15 +16,16 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::block_set::BlockSet;
 use super::problem::{Flaw, Problem, Subject};
-use super::read::Volume;
+use super::read::{InodeBlock, Volume};
 use super::{Progress, Report};
 use crate::error::Result;
-use crate::format::{BlockNo, Group, GroupCounts, InodeNo, Ledger};
+use crate::format::{BlockNo, Group, GroupCounts, Inode, InodeNo, Ledger};
 use census::Census;
+pub use paths::Names;
 
 pub struct Survey<'a> {
     pub volume: &'a Volume<'a>,
-    progress: Progress<'a>,
+    pub progress: Progress<'a>,
     pub problems: Vec<Problem>,
     /// As stored, but without a user table that is lost.
     pub ledger: Ledger,
@@ -118,6 +119,26 @@ impl<'a> Survey<'a> {
     /// Whether this is one of the two files that no entry names: the root and the user table.
     fn needs_no_name(&self, inode: InodeNo) -> bool {
         inode == self.volume.layout.root() || self.ledger.user_table == inode.0
+    }
+
+    /// Reads again each inode that was found.
+    pub fn for_each_inode(&self, mut visit: impl FnMut(InodeNo, &Inode) -> Result<()>) -> Result<()> {
+        let block_of = |file: &census::File| self.volume.layout.block_size().locate_inode(file.number).0;
+        for neighbours in self.census.files.chunk_by(|a, b| block_of(a) == block_of(b)) {
+            for (number, inode) in InodeBlock::read(self.volume, block_of(&neighbours[0]))?.inodes() {
+                if let Some(index) = self.census.index_of(number) {
+                    (self.progress)("finding owners", index as u64, self.census.files.len() as u64);
+                    visit(number, inode)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn is_damaged_inode_block(&self, address: BlockNo) -> bool {
+        self.problems
+            .iter()
+            .any(|problem| matches!(problem.flaw, Flaw::InodeBlock(block, _) if block == address))
     }
 
     pub fn into_report(self) -> Report {

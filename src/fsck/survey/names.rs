@@ -44,6 +44,7 @@ impl Survey<'_> {
     }
 
     pub(super) fn check_names(&mut self) {
+        self.recognise_user_table();
         self.break_cycles();
         for index in 0..self.census.files.len() {
             let file = self.census.files[index];
@@ -55,6 +56,22 @@ impl Survey<'_> {
         }
         for index in 0..self.census.files.len() {
             self.check_links(self.census.files[index]);
+        }
+    }
+
+    /// Should the ledger lose it, the user table is the one nameless file that is its own parent.
+    fn recognise_user_table(&mut self) {
+        let is_table = |file: &&File| {
+            file.kind == FileKind::File
+                && file.parent == file.number
+                && file.links == 1
+                && file.name().is_none()
+        };
+        if self.ledger.user_table == 0
+            && let Some(table) = self.census.files.iter().find(is_table).map(|file| file.number)
+        {
+            self.ledger.user_table.set(table.0);
+            self.note(Subject::Disk, Flaw::ForgottenUserTable(table));
         }
     }
 

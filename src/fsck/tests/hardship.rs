@@ -1,0 +1,97 @@
+//! Repair where it is hard: with no free block, with the power failing, and on a very large disk.
+
+use std::sync::Arc;
+
+use super::sample::{self, ROOT};
+use super::surgery::{Patient, QUIET, each_sample};
+use crate::disk::{Disk, Drive, Geometry, Mechanics, Recorded, Recorder, Sector, Tag};
+use crate::format::{Bitmap, BlockNo, Extent, FileBlock, Group};
+use crate::fs::Reshape;
+use crate::fsck::problem::Flaw::*;
+use crate::fsck::{self, Survey};
+
+/// Gives one file every free block, the reserve included.
+fn fill_completely(p: &mut Patient) {
+    p.work(|fs| {
+        let filler = sample::write(fs, fs.root(), "filler", 0);
+        let bytes = (fs.usage().unwrap().free_blocks - 8) * fs.layout().block_size() as u64;
+        fs.reshape(ROOT, filler, Reshape::Allocate { keep_size: true }, 0, bytes).unwrap();
+        fs.close().unwrap();
+    });
+    let volume = fsck::open(&*p.disk, QUIET).unwrap();
+    let (used, area) = (Survey::take(&volume, QUIET).unwrap().used, p.layout.file_area(Group(0)));
+    let free: Vec<_> = (area.start.0..area.end.0).filter(|&block| !used.contains(BlockNo(block))).collect();
+    p.forge_items("/reserved", |items| {
+        for run in free.chunk_by(|a, b| a + 1 == *b) {
+            let (first, length) = (FileBlock(run[0]), run.len() as u64);
+            let extent = Extent { first, length, address: BlockNo(run[0]), written: false };
+            items.push((extent.key(), extent.value().to_vec()));
+        }
+    });
+    let report = fsck::repair(&*p.disk, QUIET, &mut |_| {}).unwrap();
+    assert_eq!((report.problems, report.used_blocks), (vec![], report.file_blocks));
+}
+
+#[test]
+fn a_disk_with_no_free_block_is_repaired() {
+    let mut full = Patient::new(sample::geometries()[0], sample::populate);
+    fill_completely(&mut full);
+
+    let p = full.fork();
+    p.zero(p.nodes("/many")[1]);
+    p.cure_fully(|flaw| matches!(flaw, Node(..)));
+
+    let p = full.fork();
+    p.zero(*p.nodes("/many").last().unwrap());
+    assert_eq!(p.cure(|flaw| flaw == Unattached).changed, [""; 0]);
+
+    let p = full.fork();
+    p.free_inode("/many");
+    assert_eq!(p.cure(|flaw| flaw == Unattached).changed, ["/many"]);
+}
+
+/// The disk after a cut in the midst of `requests`: of what follows the last flush, each sector may be lost.
+fn cut_short(damaged: &Patient, requests: &[Recorded], rng: &mut fastrand::Rng) -> Patient {
+    let (cut, sector_bytes) = (damaged.fork(), damaged.layout.geometry().sector_bytes());
+    let durable = requests.iter().rposition(|request| *request == Recorded::Flush).unwrap_or(0);
+    for (index, request) in requests.iter().enumerate() {
+        let Recorded::Write { first, bytes, .. } = request else { continue };
+        for (sector, bytes) in (first.0..).zip(bytes.chunks(sector_bytes)) {
+            if index < durable || rng.bool() {
+                cut.disk.write(Sector(sector), bytes, Tag::default()).unwrap();
+            }
+        }
+    }
+    cut
+}
+
+#[test]
+fn a_repair_that_is_cut_short_anywhere_loses_nothing_more() {
+    each_sample(|p| {
+        let (shared, entries) = (p.extents("/second")[0], *p.nodes("/many").last().unwrap());
+        p.forge_items("/first", |items| *items = vec![(shared.key(), shared.value().to_vec())]);
+        p.zero(p.nodes("/sparse")[0]);
+        p.free_inode("/a/b");
+        p.scribble(p.block_of(""), |block| block[100] ^= 1);
+        [entries, BlockNo(0), p.layout.bitmap(Group(0), Bitmap::Inodes)]
+            .into_iter()
+            .for_each(|at| p.zero(at));
+
+        let recorder = Recorder::new(Arc::new(p.disk.fork()));
+        fsck::repair(&recorder, QUIET, &mut |_| {}).unwrap();
+        let (requests, whole) = (recorder.take(), p.fork().repair());
+        let mut rng = fastrand::Rng::with_seed(1);
+        for length in (1..requests.len()).filter(|&length| requests[length] == Recorded::Flush) {
+            let resumed = cut_short(p, &requests[..length], &mut rng).repair();
+            assert_eq!((&resumed.changed, &resumed.moved), (&whole.changed, &whole.moved), "cut at {length}");
+        }
+    });
+}
+
+#[test]
+fn an_empty_terabyte_takes_a_few_dozen_reads() {
+    let (disk, _) = sample::format(Geometry::new(1 << 18, 1 << 10, 4096).unwrap());
+    let drive = Drive::new(disk, Mechanics::default(), None);
+    assert_eq!(fsck::check(&drive).unwrap(), []);
+    assert!(drive.counters().totals().reads < 64);
+}

@@ -1,0 +1,9 @@
+//! Damage, repair, check again, and compare with what was there.
+
+mod sample;
+mod surgery;
+mod blocks;
+mod names;
+mod journal;
+mod hardship;
+mod random;

@@ -1,0 +1,190 @@
+//! Sectors zeroed or overwritten at random. The file system must refuse or work, and one repair must do.
+//!
+//! `PLATTERFS_DAMAGE_SEED=N` replays one case.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::sample::{self, ROOT};
+use super::surgery::{Patient, QUIET};
+use crate::format::{BlockKind, BlockNo, FileKind, HEADER_BYTES};
+use crate::fs::{AttributeMode, FileSystem, NewFile, RenameMode, Reshape, Seek, SetMetadata};
+use crate::{fsck, inspect};
+
+/// A sample, and the blocks that are worth hitting, by kind so that rare kinds get their share.
+struct Target {
+    patient: Patient,
+    blocks: Vec<Vec<BlockNo>>,
+    has_records: bool,
+}
+
+impl Target {
+    fn new(patient: Patient) -> Self {
+        let volume = fsck::open(&*patient.disk, QUIET).unwrap();
+        let survey = fsck::Survey::take(&volume, QUIET).unwrap();
+        let layout = patient.layout;
+        let is_metadata = |&block: &BlockNo| {
+            survey.metadata.contains(block)
+                || (block >= layout.ledger()
+                    && !layout.in_file_area(block, 1)
+                    && volume.seal.holds(&patient.read(block)))
+        };
+        let mut blocks: Vec<_> = (0..layout.total_blocks()).map(BlockNo).filter(is_metadata).collect();
+        let kind_of = |&block: &BlockNo| BlockKind::claimed_by(&patient.read(block)).map(|kind| kind as u8);
+        blocks.sort_by_cached_key(kind_of);
+        let mut blocks: Vec<_> =
+            blocks.chunk_by(|a, b| kind_of(a) == kind_of(b)).map(<[_]>::to_vec).collect();
+        blocks.push(vec![BlockNo(0), BlockNo(1)]);
+        blocks.push(
+            patient.before.keys().filter(|path| path.len() < 20).map(|path| patient.block_of(path)).collect(),
+        );
+        blocks.push(patient.nodes(""));
+        let last = volume.journal.records.last().map(|record| record.address);
+        blocks.extend(last.map(|last| (1..last.0 + 4).map(BlockNo).collect()));
+        drop(survey);
+        drop(volume);
+        Self { patient, blocks, has_records: last.is_some() }
+    }
+
+    fn any_block(&self, rng: &mut Rng) -> BlockNo {
+        let kind = rng.choice(&self.blocks).unwrap();
+        *rng.choice(kind).unwrap()
+    }
+
+    fn hit_a_sector(&self, p: &Patient, rng: &mut Rng, block: &mut [u8]) {
+        let sector_bytes = p.layout.geometry().sector_bytes();
+        let start = rng.usize(..block.len() / sector_bytes) * sector_bytes;
+        if rng.bool() {
+            block[start..][..sector_bytes].fill(0)
+        } else {
+            rng.fill(&mut block[start..][..sector_bytes])
+        }
+    }
+
+    /// Small lies get past the parsers, where noise would not.
+    fn tell_a_lie(&self, p: &Patient, rng: &mut Rng, block: &mut [u8]) {
+        let busy: Vec<_> = (HEADER_BYTES..block.len()).filter(|&at| block[at] != 0).collect();
+        let near = rng.choice(busy).unwrap_or(HEADER_BYTES) + rng.usize(..8) * usize::from(rng.bool());
+        let at = near.min(block.len() - 8);
+        let number = match rng.u8(..8) {
+            0 => self.any_block(rng).0,
+            1 => rng.choice(p.before.values()).unwrap().inode.0,
+            2 => p.number(rng.choice(["", "/a", "/a/b", "/a/b/c", "/first"]).unwrap()).0,
+            3 => rng.choice([0, 1, u64::MAX, 1 << 62, (1 << 44) - 4096, u32::MAX.into()]).unwrap(),
+            4 => return block[at] = block[at].wrapping_add(rng.choice([1, 255]).unwrap()),
+            5 => return block[at] ^= 1 << rng.u8(..8),
+            6 => return block[at] = rng.u8(..),
+            _ => return self.hit_a_sector(p, rng, block),
+        };
+        block[at..][..8].copy_from_slice(&number.to_le_bytes());
+    }
+
+    fn try_seed(&self, seed: u64) {
+        let (p, mut rng) = (self.patient.fork(), Rng::with_seed(seed));
+        let forges_checksums = rng.bool();
+        for _ in 0..rng.choice([1, 1, 2, 4, 16]).unwrap() {
+            let block = self.any_block(&mut rng);
+            if forges_checksums && block >= p.layout.ledger() {
+                p.forge(block, |block| self.tell_a_lie(&p, &mut rng, block));
+            } else {
+                p.scribble(block, |block| self.hit_a_sector(&p, &mut rng, block));
+            }
+        }
+        look_at(&p, self.any_block(&mut rng));
+        if let Ok(fs) = sample::mount(&Arc::new(p.disk.fork()), false) {
+            exercise(&fs, &mut rng);
+        }
+        let outcome = p.repair();
+        // A lie with a true checksum, or the loss of the last record, cannot be noticed.
+        if !forges_checksums && !self.has_records {
+            p.assert_losses_were_named(&outcome);
+        }
+    }
+}
+
+fn look_at(p: &Patient, block: BlockNo) {
+    use inspect::View::*;
+    let volume = fsck::open(&*p.disk, QUIET).unwrap();
+    for view in [Super, Tree, Journal, Map, Block(block), Inode(b"/"), Inode(b"/sparse"), Inode(b"/marked")] {
+        match inspect::prepare(&volume, view, QUIET) {
+            Ok(page) => page.write(inspect::Style::Text, &mut std::io::sink()).unwrap(),
+            Err(error) => assert!(matches!(view, Inode(_)), "{error}"),
+        }
+    }
+}
+
+/// Reads everything, and tries every kind of change. Any of it may fail.
+fn exercise(fs: &FileSystem, rng: &mut Rng) {
+    let files: Vec<_> =
+        sample::walk(fs).0.into_iter().filter(|(path, _)| path.len() < 20 || rng.u8(..) < 16).collect();
+    let directories = files.iter().filter(|(_, seen)| seen.kind == FileKind::Directory);
+    let directories: Vec<_> = directories.map(|(_, seen)| seen.inode).chain([fs.root()]).collect();
+    for (path, seen) in &files {
+        let Ok((parent, name)) = fs.resolve_parent(ROOT, fs.root(), path.as_bytes()) else { continue };
+        let (inode, _held, offset) = (seen.inode, fs.hold(seen.inode), rng.u64(..100_000));
+        let (here, there) = (parent.inode(), *rng.choice(&directories).unwrap());
+        for _ in 0..3 {
+            let _ = match rng.u8(..12) {
+                0 => fs.write(ROOT, inode, offset, &[1; 9000]).and_then(|_| fs.fsync(ROOT, inode)),
+                1 => fs
+                    .set_metadata(ROOT, inode, &SetMetadata { size: Some(offset), ..Default::default() })
+                    .map(drop),
+                2 => fs.reshape(ROOT, inode, Reshape::PunchHole, offset, 20_000).map(drop),
+                3 => {
+                    fs.reshape(ROOT, inode, Reshape::Allocate { keep_size: false }, offset, 20_000).map(drop)
+                }
+                4 => fs.set_attribute(
+                    ROOT,
+                    inode,
+                    b"user.new",
+                    Some(&[2; 900]),
+                    AttributeMode::CreateOrReplace,
+                ),
+                5 => fs.create(ROOT, inode, b"new", &NewFile::of(FileKind::Directory, 0o700)).map(drop),
+                6 => fs.link(ROOT, inode, there, &[b'l'; 200]).map(drop),
+                7 => fs.rename(ROOT, (here, name), (there, b"moved"), RenameMode::Replace),
+                8 => fs.seek(inode, offset, Seek::Hole).and_then(|_| fs.path_of(there)).map(drop),
+                _ => fs.unlink(ROOT, here, name).or_else(|_| fs.rmdir(ROOT, here, name)),
+            };
+        }
+    }
+    fs.close().ok();
+}
+
+fn try_seeds(seeds: std::ops::Range<u64>) {
+    let clean = sample::geometries().map(|geometry| Patient::new(geometry, sample::populate));
+    let mut crashed = clean[0].fork();
+    crashed.work(|fs| {
+        for name in ["open", "synced", "last"] {
+            fs.fsync(ROOT, sample::write(fs, fs.root(), name, 1500)).unwrap();
+            fs.create_unnamed(ROOT, fs.root(), 0o600, 0).unwrap().handle.into_lookup();
+        }
+    });
+    let with_orphans = crashed.fork();
+    with_orphans.replay_journal();
+    let [small, large] = clean;
+    let targets = [small, with_orphans, crashed, large].map(Target::new);
+
+    let chosen = std::env::var("PLATTERFS_DAMAGE_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
+    let failed: Vec<_> = (chosen.map_or(seeds, |seed| seed..seed + 1))
+        .filter(|&seed| {
+            let target = &targets[[0, 1, 2, 0, 1, 2, 1, 3][seed as usize % 8]];
+            catch_unwind(AssertUnwindSafe(|| target.try_seed(seed))).is_err()
+        })
+        .take(5)
+        .collect();
+    assert!(failed.is_empty(), "replay each of {failed:?} with PLATTERFS_DAMAGE_SEED");
+}
+
+#[test]
+fn random_damage_is_survived_and_repaired_at_once() {
+    try_seeds(0..1200);
+}
+
+#[test]
+#[ignore = "long"]
+fn soak_random_damage() {
+    try_seeds(1200..200_000);
+}

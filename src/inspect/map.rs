@@ -1,0 +1,90 @@
+//! The `map` view: the role of every block. Its text is a picture, and its JSON lists every run.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::ops::Range;
+
+use rangemap::RangeMap;
+
+use super::Style;
+use super::owners::{Role, fixed_claims, visit_file_claims};
+use super::sheet::Sheet;
+use crate::error::Result;
+use crate::format::{BlockNo, Layout};
+use crate::fsck::read::Volume;
+use crate::fsck::{Progress, Survey};
+
+const COLUMNS: u64 = 64;
+const MAX_ROWS: u64 = 32;
+
+pub struct Map {
+    layout: Layout,
+    roles: RangeMap<BlockNo, Role>,
+}
+
+impl Map {
+    pub fn draw(volume: &Volume, progress: Progress) -> Result<Self> {
+        let (layout, survey) = (volume.layout, Survey::take(volume, progress)?);
+        let mut roles = RangeMap::from_iter([(BlockNo(0)..BlockNo(layout.total_blocks()), Role::Free)]);
+        // An empty group's bitmaps are never read or written, and would only speckle the picture.
+        let is_idle = |block| survey.used.count_in(layout.group_of(block)) == 0;
+        let fixed =
+            fixed_claims(layout).filter(|claim| claim.role != Role::Bitmap || !is_idle(claim.blocks.start));
+        roles.extend(fixed.map(|claim| (claim.blocks, claim.role)));
+        visit_file_claims(&survey, |claim| roles.insert(claim.blocks, claim.role))?;
+        Ok(Self { layout, roles })
+    }
+
+    /// How many of some blocks have each role.
+    fn tally(&self, blocks: Range<BlockNo>) -> BTreeMap<Role, u64> {
+        let mut counts = BTreeMap::new();
+        for (run, &role) in self.roles.overlapping(&blocks) {
+            *counts.entry(role).or_default() += run.end.min(blocks.end) - run.start.max(blocks.start);
+        }
+        counts
+    }
+
+    pub fn write(&self, style: Style, out: &mut dyn Write) -> io::Result<()> {
+        let total_blocks = self.layout.total_blocks();
+        let totals = self.tally(BlockNo(0)..BlockNo(total_blocks)).into_iter().map(|(role, blocks)| {
+            let letter = role.label().1.to_string();
+            Sheet::default().with("letter", letter).with("role", role.name()).with("blocks", blocks)
+        });
+        let sheet = Sheet::default()
+            .with("blocks", total_blocks)
+            .with("block_bytes", self.layout.block_size().bytes())
+            .with_table("totals", totals);
+        if style == Style::Json {
+            let runs = self.roles.iter().map(|(run, role)| {
+                Sheet::at(&self.layout, run.start)
+                    .with("blocks", run.end - run.start)
+                    .with("role", role.name())
+            });
+            return sheet.with_table("runs", runs).write(style, out);
+        }
+        let cell_blocks = total_blocks.div_ceil(COLUMNS * MAX_ROWS);
+        sheet.with("blocks_a_letter", cell_blocks).write(style, out)?;
+        self.write_picture(cell_blocks, out)
+    }
+
+    /// A letter shows the commonest role among its blocks, and free only if all are.
+    fn write_picture(&self, cell_blocks: u64, out: &mut dyn Write) -> io::Result<()> {
+        let letter = |first: u64| {
+            let used = self.tally(BlockNo(first)..BlockNo(first + cell_blocks)).into_iter();
+            let commonest = used.filter(|&(role, _)| role != Role::Free).max_by_key(|&(_, blocks)| blocks);
+            commonest.map_or(Role::Free, |(role, _)| role).label().1
+        };
+        writeln!(out, "\n{:>11} {:>9}", "block", "cylinder")?;
+        let cells: Vec<_> = (0..self.layout.total_blocks()).step_by(cell_blocks as usize).collect();
+        for row in cells.chunks(COLUMNS as usize) {
+            let (cylinder, _) = self.layout.geometry().locate(self.layout.sector_of(BlockNo(row[0])));
+            writeln!(
+                out,
+                "{:>11} {cylinder:>9}  {}",
+                row[0],
+                String::from_iter(row.iter().copied().map(letter))
+            )?;
+        }
+        Ok(())
+    }
+}

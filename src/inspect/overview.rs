@@ -1,0 +1,73 @@
+//! The views of the disk as a whole: `super` and `journal`.
+
+use super::sheet::{Sheet, Value};
+use crate::error::Result;
+use crate::format::{BlockNo, Corruption, Group, InodeNo, Ledger, Superblock};
+use crate::fsck::read::Volume;
+
+/// Numbers that use all 64 bits are text, since many readers of JSON would round them.
+pub fn wide(number: u64) -> String {
+    format!("{number:016x}")
+}
+
+pub fn with_superblock(sheet: Sheet, superblock: &Superblock) -> Sheet {
+    let (layout, geometry) = (&superblock.layout, superblock.layout.geometry());
+    sheet
+        .with("version", Superblock::VERSION)
+        .with("uuid", superblock.uuid.to_string())
+        .with("nonce", wide(superblock.nonce))
+        .with("compatible_features", superblock.compatible_features)
+        .with("read_only_features", superblock.read_only_features)
+        .with("cylinders", geometry.cylinders())
+        .with("sectors_per_cylinder", geometry.sectors_per_cylinder())
+        .with("sector_bytes", geometry.sector_bytes())
+        .with("block_bytes", layout.block_size().bytes())
+        .with("journal_blocks", layout.journal_blocks())
+}
+
+pub fn with_ledger(sheet: Sheet, ledger: Option<Ledger>) -> Sheet {
+    sheet
+        .with("used_blocks", ledger.map(|ledger| ledger.used_blocks.get()))
+        .with("inodes", ledger.map(|ledger| ledger.inodes.get()))
+        .with("first_orphan", ledger.and_then(|ledger| InodeNo::optional(ledger.first_orphan.get())))
+        .with("user_table", ledger.and_then(|ledger| InodeNo::optional(ledger.user_table.get())))
+}
+
+pub fn superblock(volume: &Volume) -> Result<Sheet> {
+    let (layout, (ledger, fault)) = (&volume.layout, volume.ledger()?);
+    let mut copies = Vec::new();
+    for block in [BlockNo(0)].into_iter().chain(layout.backups()) {
+        copies.push(Sheet::at(layout, block).with("sound", volume.holds_superblock(block)?));
+    }
+    let sheet = with_superblock(Sheet::default(), &volume.superblock)
+        .with("blocks", layout.total_blocks())
+        .with("groups", layout.group_count())
+        .with("blocks_per_group", layout.group_start(Group(1)).0)
+        .with("ledger_block", layout.ledger())
+        .with("root_inode", layout.root())
+        .with("file_blocks", layout.file_blocks());
+    Ok(with_ledger(sheet, fault.is_none().then_some(ledger))
+        .with("unmounted_cleanly", volume.journal.header.map(|header| !header.in_use))
+        .with_damage(fault.map(|cause| format!("the ledger: {cause}")))
+        .with_table("copies", copies))
+}
+
+pub fn journal(volume: &Volume) -> Sheet {
+    let (layout, journal) = (&volume.layout, &volume.journal);
+    let records = journal.records.iter().map(|record| {
+        Sheet::at(layout, record.address)
+            .with("carries", Value::Numbers(record.homes.iter().map(|home| home.0).collect()))
+    });
+    let damage = match journal.header {
+        None => Some(Corruption::JournalHeader),
+        Some(_) => (!journal.damaged.is_empty()).then_some(Corruption::JournalRecord),
+    };
+    Sheet::at(layout, layout.journal().start)
+        .with("blocks", layout.journal_blocks())
+        .with("epoch", journal.header.map(|header| wide(header.epoch)))
+        .with("in_use", journal.header.map(|header| header.in_use))
+        .with("blocks_to_replay", journal.blocks.len())
+        .with_damage(damage)
+        .with_table("records", records)
+        .with_table("damaged_records", journal.damaged.iter().map(|&block| Sheet::at(layout, block)))
+}
