@@ -49,9 +49,15 @@ pub fn read_attributes(tree: &Tree) -> (Attributes, bool) {
     if let Ok(attributes) = Attributes::parse(&blob) {
         return (attributes, whole);
     }
-    // Only a prefix that ends where an attribute does can be parsed.
-    let longest = (0..blob.len()).rev().find_map(|length| Attributes::parse(&blob[..length]).ok());
-    (longest.unwrap_or_default(), false)
+    let (mut kept, mut start) = (Attributes::default(), 0);
+    for end in 1..=blob.len() {
+        // A piece can be parsed only if it ends where an attribute does.
+        if let Ok(Attributes(next)) = Attributes::parse(&blob[start..end]) {
+            kept.0.extend(next);
+            start = end;
+        }
+    }
+    (kept, false)
 }
 
 /// A directory's entries.

@@ -22,20 +22,27 @@ pub fn reconnect(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
 
     let directory = find_or_make_directory(editor)?;
     let tree = Tree::of_contents(editor.volume, &editor.inode(directory)?)?;
-    let mut entries = kept_entries(survey, directory, &tree);
-    let (present, taken) = (entries.len(), entries.iter().map(|entry| entry.name).collect());
-    let files = problems.iter().filter_map(|problem| survey.census.get(problem.inode()?));
-    let named: Vec<_> = files
-        .map(|file| (file, new_name(file.number, old_names.get(&file.number).copied(), &taken)))
-        .collect();
-    entries.extend(named.iter().map(|(file, name)| DirectoryEntry {
-        name,
-        inode: file.number,
-        kind: file.kind,
-    }));
+    let present = kept_entries(survey, directory, &tree);
+    let taken = present.iter().map(|entry| entry.name).collect();
+    let files: Vec<_> = problems.iter().filter_map(|problem| survey.census.get(problem.inode()?)).collect();
 
-    while entries.len() > present && !store_entries(editor, directory, &tree, &entries)? {
-        entries.truncate(present.midpoint(entries.len()));
+    // For want of room, first the old names are left out, and then more and more of the files.
+    let halvings =
+        std::iter::successors(Some(files.len()), |count| Some(count / 2)).take_while(|&count| count > 0);
+    for (count, keeps_names) in [(files.len(), true)].into_iter().chain(halvings.map(|count| (count, false)))
+    {
+        let old_name = |inode| old_names.get(&inode).copied().filter(|_| keeps_names);
+        let names = Vec::from_iter(
+            files[..count].iter().map(|file| new_name(file.number, old_name(file.number), &taken)),
+        );
+        let added = files.iter().zip(&names).map(|(file, name)| DirectoryEntry {
+            name,
+            inode: file.number,
+            kind: file.kind,
+        });
+        if store_entries(editor, directory, &tree, &Vec::from_iter(present.iter().copied().chain(added)))? {
+            break;
+        }
     }
     Ok(())
 }

@@ -38,6 +38,10 @@ impl<'a> Space<'a> {
     fn visit(&mut self, visit: u64) -> Result<()> {
         let (survey, layout) = (self.survey, &self.survey.volume.layout);
         let group = Group(visit % layout.group_count());
+        let area = layout.file_area(group);
+        if u64::from(survey.used.count_in(group)) == area.end - area.start {
+            return Ok(());
+        }
         let mut avoided = BlockSet::new(layout);
         if visit < layout.group_count() {
             let stored = survey.volume.bitmap(group, Bitmap::Used, survey.counts[group.0 as usize])?;
@@ -45,7 +49,6 @@ impl<'a> Space<'a> {
                 avoided.insert(block);
             }
         }
-        let area = layout.file_area(group);
         let is_free = |block| ![&survey.used, &survey.broken, &avoided].iter().any(|set| set.contains(block));
         let free = (area.start.0..area.end.0).rev().map(BlockNo).filter(|&block| is_free(block));
         self.found.splice(0..0, free.filter(|&block| self.seen.insert(block)));

@@ -11,8 +11,11 @@ use crate::fsck::read::{InodeBlock, Slot, Tree, read_extents};
 /// Why a block is thought to hold inodes, which decides how much is believed if it is damaged.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Evidence {
-    Bitmap,
+    /// The bitmap of inode blocks has it.
+    Listed,
     Reference,
+    /// The bitmap of used blocks has it, and nothing else claims it.
+    Unclaimed,
     None,
 }
 
@@ -32,7 +35,7 @@ impl Survey<'_> {
 
     fn count_listed_blocks(&mut self) -> Result<()> {
         let layout = self.volume.layout;
-        self.count_block(layout.block_size().locate_inode(layout.root()).0, Evidence::Bitmap)?;
+        self.count_block(layout.block_size().locate_inode(layout.root()).0, Evidence::Listed)?;
         for group in layout.groups() {
             let Some(words) = self.volume.bitmap(group, Bitmap::Inodes, self.counts[group.0 as usize])?
             else {
@@ -40,7 +43,7 @@ impl Survey<'_> {
                 continue;
             };
             for block in blocks_in(words, layout.group_start(group)) {
-                self.count_block(block, Evidence::Bitmap)?;
+                self.count_block(block, Evidence::Listed)?;
                 (self.progress)("finding inodes", self.census.files.len() as u64, self.ledger.inodes.get());
             }
         }
@@ -70,15 +73,17 @@ impl Survey<'_> {
     fn search(&mut self, group: Group) -> Result<()> {
         let (layout, counts) = (self.volume.layout, self.counts[group.0 as usize]);
         let area = layout.file_area(group);
-        let candidates: Vec<_> = match self.volume.bitmap(group, Bitmap::Used, counts)? {
-            Some(words) if !words.is_empty() => blocks_in(words, layout.group_start(group)).collect(),
+        let (candidates, evidence): (Vec<_>, _) = match self.volume.bitmap(group, Bitmap::Used, counts)? {
+            Some(words) if !words.is_empty() => {
+                (blocks_in(words, layout.group_start(group)).collect(), Evidence::Unclaimed)
+            }
             // No count, no bitmap and no file: the group was never used.
-            None if counts.is_none() && self.used.count_in(group) == 0 => Vec::new(),
-            _ => (area.start.0..area.end.0).map(BlockNo).collect(),
+            None if counts.is_none() && self.used.count_in(group) == 0 => return Ok(()),
+            _ => ((area.start.0..area.end.0).map(BlockNo).collect(), Evidence::None),
         };
         for (done, &block) in candidates.iter().enumerate() {
             if !self.used.contains(block) {
-                self.count_block(block, Evidence::None)?;
+                self.count_block(block, evidence)?;
                 (self.progress)("searching for inodes", done as u64, candidates.len() as u64);
             }
         }
@@ -91,17 +96,21 @@ impl Survey<'_> {
             return Ok(());
         }
         let (block, group) = (InodeBlock::read(self.volume, address)?, layout.group_of(address));
-        let is_believed = block.has_header
-            || evidence == Evidence::Bitmap
-            || (evidence == Evidence::Reference && self.uncharted.contains(&group));
-        if !is_believed || (evidence == Evidence::None && self.is_stale(&block)?) {
+        let is_believed = match evidence {
+            Evidence::Listed => true,
+            Evidence::Reference => block.has_header || self.uncharted.contains(&group),
+            Evidence::Unclaimed => block.has_header,
+            // What an earlier mkfs left behind has a header too, but not the checksum.
+            Evidence::None => block.fault.is_none() && !self.is_stale(&block)?,
+        };
+        if !is_believed {
             return Ok(());
         }
         // Whatever else is in the root's place makes way for a new root.
         let is_usurper = |number, inode: &Inode| number == layout.root() && !inode.is_directory();
         let count =
             self.census.add(address, block.inodes().filter(|&(number, inode)| !is_usurper(number, inode)));
-        self.note_damage(address, &block, count > 0 || evidence == Evidence::Bitmap);
+        self.note_damage(address, &block, count > 0 || evidence == Evidence::Listed);
         if count == 0 {
             return Ok(());
         }

@@ -5,6 +5,7 @@ use super::surgery::{Patient, QUIET, cured_fully, each_sample};
 use crate::format::{
     self, Bitmap, BlockNo, Extent, FileBlock, FileKind, Group, HEADER_BYTES, INODE_BYTES, NodeMut,
 };
+use crate::fs;
 use crate::fsck::{self, problem::Flaw::*, read::Tree};
 
 fn flip_bit(patient: &Patient, bitmap: Bitmap, block: BlockNo) {
@@ -151,6 +152,16 @@ fn a_lost_user_table_is_reported() {
     each_sample(|p| {
         p.free_inode(USERS);
         assert_eq!(p.cure(|flaw| matches!(flaw, UserTable(_))).changed, [USERS]);
+    });
+}
+
+#[test]
+fn files_of_an_earlier_format_do_not_come_back_when_all_bitmaps_are_lost() {
+    each_sample(|p| {
+        p.superblock = fs::format(p.disk.clone(), &fs::Format::owned_by(0, 0)).unwrap();
+        p.work(|fs| fs.close().unwrap());
+        Bitmap::ALL.into_iter().for_each(|bitmap| p.zero(p.layout.bitmap(Group(0), bitmap)));
+        p.cure_fully(|flaw| matches!(flaw, BitmapBlock { .. }));
     });
 }
 

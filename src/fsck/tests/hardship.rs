@@ -50,6 +50,25 @@ fn a_disk_with_no_free_block_is_repaired() {
     assert_eq!(p.cure(|flaw| flaw == Unattached).changed, ["/many"]);
 }
 
+#[test]
+fn what_there_is_no_room_to_name_is_kept_for_the_next_run() {
+    let p = &mut Patient::new(sample::geometries()[0], sample::populate);
+    fill_completely(p);
+    let nodes = p.nodes("/many");
+    p.free_inode("/many");
+    for (path, address) in p.before.keys().filter(|path| path.starts_with("/many/")).zip(nodes) {
+        let extent = Extent { first: FileBlock(9), length: 1, address, written: false };
+        p.forge_items(path, |items| items.push((extent.key(), extent.value().to_vec())));
+    }
+    let left = fsck::repair(&*p.disk, QUIET, &mut |_| {}).unwrap().problems;
+    assert!(!left.is_empty() && left.iter().all(|problem| problem.flaw == Unattached), "{left:?}");
+
+    let fs = sample::mount(&p.disk, false).unwrap();
+    fs.unlink(ROOT, fs.root(), b"filler").unwrap();
+    fs.close().unwrap();
+    assert_eq!(p.repair().changed, ["/filler", "/many"]);
+}
+
 /// The disk after a cut in the midst of `requests`: of what follows the last flush, each sector may be lost.
 fn cut_short(damaged: &Patient, requests: &[Recorded], rng: &mut fastrand::Rng) -> Patient {
     let (cut, sector_bytes) = (damaged.fork(), damaged.layout.geometry().sector_bytes());

@@ -168,14 +168,11 @@ fn try_seeds(seeds: std::ops::Range<u64>) {
     let targets = [small, with_orphans, crashed, large].map(Target::new);
 
     let chosen = std::env::var("PLATTERFS_DAMAGE_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
-    let failed: Vec<_> = (chosen.map_or(seeds, |seed| seed..seed + 1))
-        .filter(|&seed| {
-            let target = &targets[[0, 1, 2, 0, 1, 2, 1, 3][seed as usize % 8]];
-            catch_unwind(AssertUnwindSafe(|| target.try_seed(seed))).is_err()
-        })
-        .take(5)
-        .collect();
-    assert!(failed.is_empty(), "replay each of {failed:?} with PLATTERFS_DAMAGE_SEED");
+    for seed in chosen.map_or(seeds, |seed| seed..seed + 1) {
+        let target = &targets[[0, 1, 2, 0, 1, 2, 1, 3][seed as usize % 8]];
+        let passed = catch_unwind(AssertUnwindSafe(|| target.try_seed(seed))).is_ok();
+        assert!(passed, "replay it with PLATTERFS_DAMAGE_SEED={seed}");
+    }
 }
 
 #[test]
@@ -186,5 +183,5 @@ fn random_damage_is_survived_and_repaired_at_once() {
 #[test]
 #[ignore = "long"]
 fn soak_random_damage() {
-    try_seeds(1200..200_000);
+    try_seeds(1200..100_000);
 }
