@@ -120,6 +120,11 @@ impl Attached {
         self.faults.clear();
     }
 
+    /// Lets `flushes` more flushes succeed, and tears the writes that follow them.
+    pub fn fade_power(&self, flushes: u32, seed: u64) {
+        self.power.fade(flushes, seed);
+    }
+
     /// Says that a mount holds the disk. Others then wait a while, if they cannot see the mount.
     pub fn announce_mount(&self) {
         self.announce(Stage::Mounted);

@@ -1,8 +1,10 @@
 //! A disk's power switch.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
 
 use super::{Disk, Geometry, Operation, Sector, Tag};
 
@@ -10,12 +12,19 @@ use super::{Disk, Geometry, Operation, Sector, Tag};
 pub struct PowerSwitch {
     disk: Arc<dyn Disk>,
     is_cut: AtomicBool,
+    fading: OnceLock<Mutex<Fading>>,
+}
+
+/// Power that is about to go.
+struct Fading {
+    flushes_left: u32,
+    random: fastrand::Rng,
 }
 
 impl PowerSwitch {
     /// `disk`, switched on.
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        Self { disk, is_cut: AtomicBool::new(false) }
+        Self { disk, is_cut: AtomicBool::new(false), fading: OnceLock::new() }
     }
 
     /// Every later request fails. A write under way may land, but is not acknowledged.
@@ -23,8 +32,19 @@ impl PowerSwitch {
         self.is_cut.store(true, Ordering::SeqCst);
     }
 
+    /// Lets `flushes` more flushes succeed. After them each sector that is written lands or not, as `seed`
+    /// has it, and reads and flushes fail. So nothing is ever said to be durable that is not.
+    pub fn fade(&self, flushes: u32, seed: u64) {
+        let random = fastrand::Rng::with_seed(seed);
+        self.fading.get_or_init(|| Mutex::new(Fading { flushes_left: flushes, random }));
+    }
+
+    fn last_gasp(&self) -> Option<&Mutex<Fading>> {
+        self.fading.get().filter(|fading| fading.lock().flushes_left == 0)
+    }
+
     fn check(&self) -> io::Result<()> {
-        if self.is_cut.load(Ordering::SeqCst) {
+        if self.is_cut.load(Ordering::SeqCst) || self.last_gasp().is_some() {
             Err(io::Error::other("the disk has lost power"))
         } else {
             Ok(())
@@ -48,11 +68,21 @@ impl Disk for PowerSwitch {
     }
 
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
-        self.while_powered(|| self.disk.write(first, bytes, tag))
+        let Some(fading) = self.last_gasp().filter(|_| !self.is_cut.load(Ordering::SeqCst)) else {
+            return self.while_powered(|| self.disk.write(first, bytes, tag));
+        };
+        (first.0..)
+            .zip(bytes.chunks(self.geometry().sector_bytes()))
+            .filter(|_| fading.lock().random.bool())
+            .try_for_each(|(sector, bytes)| self.disk.write(Sector(sector), bytes, tag))
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.while_powered(|| self.disk.flush())
+        self.while_powered(|| self.disk.flush())?;
+        if let Some(mut fading) = self.fading.get().map(Mutex::lock) {
+            fading.flushes_left = fading.flushes_left.saturating_sub(1);
+        }
+        Ok(())
     }
 
     fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
