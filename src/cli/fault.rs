@@ -1,10 +1,120 @@
 //! `platterfs fault`.
 
+use std::io::{self, Write};
+use std::ops::Range;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Component, Path, PathBuf};
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub struct Args {}
+use anyhow::Context;
 
-pub fn run(_: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("fault is not built yet")
+use crate::control::{Client, FaultRequest};
+use crate::disk::{Fault, FaultKind, Place, When};
+
+/// Make a mounted disk fail, lie, crawl or stall
+///
+/// Only the mount's owner and root may. A fault strikes requests to the disk, so what a cache answers escapes it.
+#[derive(clap::Args)]
+#[command(
+    disable_help_subcommand = true,
+    after_help = "Example:
+  platterfs fault mnt add write-error --file mnt/notes.txt --once"
+)]
+pub struct Args {
+    /// The mount point
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    directory: PathBuf,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    Add(Add),
+    /// Show each fault, and how often it has fired
+    #[command(after_help = "Example:\n  platterfs fault mnt list")]
+    List {
+        /// Print a JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove every fault, and let stalled requests go on
+    #[command(after_help = "Example:\n  platterfs fault mnt clear")]
+    Clear,
+}
+
+/// Add a fault; by default it strikes every request, on the whole disk
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  platterfs fault mnt add stall
+  platterfs fault mnt add slow=50ms --file mnt/database
+  platterfs fault mnt add read-error --sectors 2048-4095 --probability 0.1 --seed 7")]
+struct Add {
+    /// read-error, write-error, flush-error, corrupt-read, corrupt-write, lying-flush, slow[=TIME] or stall
+    kind: FaultKind,
+    /// Strike only these sectors, numbered from 0 across the disk
+    #[arg(long, alias = "sector", value_name = "FIRST[-LAST]", value_parser = parse_sectors, conflicts_with = "file")]
+    sectors: Option<Range<u64>>,
+    /// Strike only this file's contents: a path into the mount, or from its root
+    #[arg(long, value_name = "PATH")]
+    file: Option<PathBuf>,
+    /// Strike no more than once
+    #[arg(long)]
+    once: bool,
+    /// Spare this many requests first
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    after: u64,
+    /// Strike with this chance, from 0 to 1
+    #[arg(long, value_name = "P")]
+    probability: Option<f64>,
+    /// Decides which requests the chance falls on
+    #[arg(long, value_name = "N", default_value_t = 0, requires = "probability")]
+    seed: u64,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let (client, mut output) = (Client::connect(&args.directory)?, io::stdout());
+    match args.action {
+        Action::Add(Add { kind, sectors, file, once, after, probability, seed }) => {
+            let when = When { after, once, probability, seed };
+            let fault = Fault { kind, place: sectors.map_or(Place::Disk, Place::Sectors), when };
+            let mount_names = [std::path::absolute(&args.directory)?, client.point().directory.clone()];
+            let file = file.map(|path| within_mount(&path, &mount_names).into_os_string().into_vec());
+            client.faults(FaultRequest::Add { fault, file })?;
+        }
+        Action::List { json: true } => {
+            writeln!(output, "{}", serde_json::to_string_pretty(&client.faults(FaultRequest::List)?)?)?
+        }
+        Action::List { json: false } => {
+            client.faults(FaultRequest::List)?.iter().try_for_each(|status| writeln!(output, "{status}"))?
+        }
+        Action::Clear => drop(client.faults(FaultRequest::Clear)?),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// The part of `path` inside the mount, or all of it if it leads elsewhere. It goes by the names alone,
+/// because the mount may be stalled.
+fn within_mount(path: &Path, mount_names: &[PathBuf]) -> PathBuf {
+    let whole = without_dots(&std::path::absolute(path).unwrap_or_default());
+    let inside = mount_names.iter().find_map(|mount| whole.strip_prefix(without_dots(mount)).ok());
+    Path::new("/").join(inside.unwrap_or(path))
+}
+
+fn without_dots(path: &Path) -> PathBuf {
+    let mut plain = PathBuf::new();
+    for component in path.components() {
+        if component == Component::ParentDir {
+            plain.pop();
+        } else {
+            plain.push(component);
+        }
+    }
+    plain
+}
+
+fn parse_sectors(text: &str) -> anyhow::Result<Range<u64>> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = || Some(first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?);
+    range().context("give a sector's number, or two with a dash between them")
 }

@@ -1,10 +1,59 @@
 //! `platterfs mkfs`.
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub struct Args {}
+use anyhow::Context;
+use indicatif::HumanBytes;
+use nix::unistd::{getegid, geteuid};
 
-pub fn run(_: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("mkfs is not built yet")
+use super::{disk_location, parse_size};
+use crate::attach::{self, DriveOptions, Location, Shape};
+use crate::fs::{self, Format};
+
+/// Make an empty file system on a disk
+///
+/// An image that does not exist is made, as a sparse file of 1 GiB unless a size or a geometry is given.
+/// One that exists is never resized. The root directory belongs to whoever runs this.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  platterfs mkfs disk.img --size 1G
+  platterfs mkfs tiny.img --cylinders 16 --sectors 64 --sector-size 256")]
+pub struct Args {
+    /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
+    #[arg(value_parser = disk_location(), value_hint = clap::ValueHint::FilePath)]
+    disk: Location,
+    /// The disk's size, from 256K on; K, M, G and T are powers of 1,024
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// The number of cylinders
+    #[arg(long, value_name = "N")]
+    cylinders: Option<u32>,
+    /// The number of sectors in a cylinder
+    #[arg(long, value_name = "N")]
+    sectors: Option<u32>,
+    /// The bytes in a sector: 256, 512 (the default) or 4096
+    #[arg(long, value_name = "N")]
+    sector_size: Option<u32>,
+    /// Format a disk that holds data, and lose that data
+    #[arg(short, long, short_alias = 'F')]
+    force: bool,
+    /// Say nothing unless it fails
+    #[arg(short, long)]
+    quiet: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let Args { disk, size: size_bytes, cylinders, sectors, sector_size: sector_bytes, force, quiet } = args;
+    let shape = Shape { size_bytes, cylinders, sectors, sector_bytes };
+    let attached = attach::create(&disk, &shape, force, &DriveOptions::default())?;
+    let format = Format::owned_by(geteuid().as_raw(), getegid().as_raw());
+    let layout = fs::format(attached.disk.clone(), &format).context(disk.to_string())?.layout;
+    if !quiet {
+        let (geometry, block_bytes) = (layout.geometry(), layout.block_size().bytes());
+        let size = HumanBytes(geometry.total_bytes());
+        // The disk is formatted, whether or not anybody is listening.
+        writeln!(io::stdout(), "{disk}: {size}, {geometry}, in blocks of {block_bytes} bytes").ok();
+    }
+    Ok(ExitCode::SUCCESS)
 }

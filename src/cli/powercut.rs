@@ -1,10 +1,29 @@
 //! `platterfs powercut`.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub struct Args {}
+use crate::control::Client;
 
-pub fn run(_: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("powercut is not built yet")
+/// End a mount as a power cut would
+///
+/// Nothing more is written, even if files are in use; the next mount recovers from the journal. With
+/// `mount -o volatile` nothing reaches the disk until it is fsynced, so the cut loses everything else.
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  platterfs mount disk.img mnt -o volatile
+  echo unsaved >mnt/notes.txt
+  platterfs powercut mnt")]
+pub struct Args {
+    /// The mount point
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    directory: PathBuf,
+    /// Keep a torn, random part of what was not yet durable
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    Client::connect(&args.directory)?.cut_power(args.seed)?;
+    Ok(ExitCode::SUCCESS)
 }

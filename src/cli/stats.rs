@@ -1,10 +1,60 @@
 //! `platterfs stats`.
 
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub struct Args {}
+use indicatif::HumanCount;
 
-pub fn run(_: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("stats is not built yet")
+use crate::control::{Client, Stats};
+
+/// Show what a mount has asked of its disk and its cache
+///
+/// The figures count from the mount, or from the last --reset. A change reaches the disk when it is
+/// synced or committed, and what the kernel answers from its own cache is not counted at all.
+#[derive(clap::Args)]
+#[command(after_help = "Example, to see what one command costs:
+  platterfs stats mnt --reset >/dev/null
+  cp notes.txt mnt && sync mnt/notes.txt
+  platterfs stats mnt")]
+pub struct Args {
+    /// The mount point
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    directory: PathBuf,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// After printing, count from zero again
+    #[arg(long)]
+    reset: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let stats = Client::connect(&args.directory)?.stats(args.reset)?;
+    let text = if args.json { serde_json::to_string_pretty(&stats)? } else { table(&stats) };
+    writeln!(io::stdout(), "{text}")?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn table(&Stats { disk, cache_hits, cache_misses, journal_commits }: &Stats) -> String {
+    let count = |number| HumanCount(number).to_string();
+    let hit_rate = match cache_hits + cache_misses {
+        0 => "-".into(),
+        references => format!("{:.1}%", 100.0 * cache_hits as f64 / references as f64),
+    };
+    let rows = [
+        ("reads", count(disk.reads)),
+        ("writes", count(disk.writes)),
+        ("flushes", count(disk.flushes)),
+        ("bytes read", count(disk.bytes_read)),
+        ("bytes written", count(disk.bytes_written)),
+        ("seeks", count(disk.seeks)),
+        ("cylinders travelled", count(disk.cylinders_travelled)),
+        ("disk seconds", format!("{:.6}", disk.disk_seconds)),
+        ("cache hits", count(cache_hits)),
+        ("cache misses", count(cache_misses)),
+        ("cache hit rate", hit_rate),
+        ("journal commits", count(journal_commits)),
+    ];
+    rows.map(|(name, value)| format!("{name:<20}{value:>16}")).join("\n")
 }

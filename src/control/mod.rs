@@ -1,1 +1,17 @@
-//! control
+//! How commands reach a mount's daemon: one Unix socket, outside the mount, so a stalled disk is no obstacle.
+//!
+//! The socket is abstract, so it vanishes with the daemon. Its name has the mount's device number, by
+//! which a client finds it, and a random part, so that nobody can take it first. Anybody can make a
+//! lookalike, so both ends check the other's credentials: the mount's owner, or root.
+//!
+//! A connection carries one request and its reply, each a line of JSON.
+
+mod table;
+mod messages;
+mod client;
+mod server;
+
+pub use client::Client;
+pub use messages::{FaultRequest, Stats};
+pub use server::{Daemon, Ending, Peer, Server};
+pub use table::{MountPoint, SUBTYPE};

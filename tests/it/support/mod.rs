@@ -1,1 +1,9 @@
-//! support
+//! What the tests share: programs run with a time limit, and disks and mounts that clean up after themselves.
+
+mod run;
+mod disk;
+mod user;
+
+pub use disk::{Disk, Mount, Scratch};
+pub use run::{BINARY, Outcome, Run, Running, eventually, platterfs, sh};
+pub use user::{OrdinaryUser, as_user, is_root_or_skip};

@@ -1,0 +1,76 @@
+//! The names under which mount(8), umount(8), mkfs(8) and fsck(8) call this program, through links.
+//! Each has its own conventions, which are translated to those of a command.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::bail;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Alias {
+    Mount,
+    Umount,
+    Mkfs,
+    Fsck,
+}
+
+impl Alias {
+    /// Recognises `mount.platterfs`, `mount.fuse.platterfs` and the like.
+    pub fn of(program: &OsStr) -> Option<Self> {
+        let tool = Path::new(program).file_name()?.to_str()?.strip_suffix(".platterfs")?;
+        match tool.strip_suffix(".fuse").unwrap_or(tool) {
+            "mount" => Some(Self::Mount),
+            "umount" => Some(Self::Umount),
+            "mkfs" => Some(Self::Mkfs),
+            "fsck" => Some(Self::Fsck),
+            _ => None,
+        }
+    }
+
+    /// The exit code by which mount(8) and umount(8) say that they failed.
+    pub fn failure_code(self) -> Option<u8> {
+        matches!(self, Self::Mount | Self::Umount).then_some(32)
+    }
+
+    /// The command, with its arguments. `None` if the caller asks that nothing be done.
+    pub fn translate(self, arguments: Vec<OsString>) -> anyhow::Result<Option<Vec<OsString>>> {
+        let mut words = vec![OsString::from(match self {
+            Self::Mount => "mount",
+            Self::Umount => "unmount",
+            Self::Mkfs => "mkfs",
+            Self::Fsck => "fsck",
+        })];
+        if matches!(self, Self::Mkfs | Self::Fsck) {
+            return Ok(Some([words, arguments].concat()));
+        }
+        let mut arguments = arguments.into_iter();
+        while let Some(argument) = arguments.next() {
+            let mut letters = match argument.as_bytes() {
+                [b'-', letters @ ..] if letters.first().is_some_and(|&first| first != b'-') => letters,
+                _ => {
+                    words.push(argument);
+                    continue;
+                }
+            };
+            while let Some((&letter, rest)) = letters.split_first() {
+                letters = rest;
+                let mut value = || match std::mem::take(&mut letters) {
+                    [] => arguments.next(),
+                    joined => Some(OsStr::from_bytes(joined).into()),
+                };
+                match (self, letter) {
+                    (Self::Mount, b'f') => return Ok(None),
+                    (Self::Mount, b'o') => words.extend(["-o".into()].into_iter().chain(value())),
+                    (Self::Mount, b's') => words.push("--sloppy".into()),
+                    (Self::Mount, b'r') => words.push("-oro".into()),
+                    (Self::Mount | Self::Umount, b't') => drop(value()),
+                    (Self::Mount | Self::Umount, b'N') => bail!("-N is not supported; use nsenter"),
+                    (Self::Mount, b'n' | b'v' | b'w') | (Self::Umount, b'c' | b'f' | b'n' | b'r' | b'v') => {}
+                    _ => words.push(OsStr::from_bytes(&[b'-', letter]).into()),
+                }
+            }
+        }
+        Ok(Some(words))
+    }
+}

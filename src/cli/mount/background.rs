@@ -1,0 +1,61 @@
+//! Becoming a daemon. Until the mount is usable the child shares the terminal, and reports its own failures.
+
+use std::fs::File;
+use std::io::{self, PipeWriter, Read, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, bail};
+use nix::sys::stat::{SFlag, fstat};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{self, ForkResult};
+
+pub enum Side {
+    /// The daemon is ready, or has failed: exit with this.
+    Parent(ExitCode),
+    Daemon(Parent),
+}
+
+/// The command that is waiting to hear from its daemon.
+pub struct Parent {
+    pipe: PipeWriter,
+    nowhere: File,
+}
+
+/// Must be called before any thread is started.
+pub fn fork() -> anyhow::Result<Side> {
+    let nowhere = File::options().read(true).write(true).open("/dev/null").context("/dev/null")?;
+    let (mut news, pipe) = io::pipe()?;
+    // SAFETY: the process has one thread, so the child inherits no lock that another is holding.
+    let ForkResult::Parent { child } = unsafe { unistd::fork() }.context("cannot start the daemon")? else {
+        return Ok(Side::Daemon(Parent { pipe, nowhere }));
+    };
+    drop(pipe);
+    if news.read_exact(&mut [0]).is_ok() {
+        return Ok(Side::Parent(ExitCode::SUCCESS));
+    }
+    match waitpid(child, None)? {
+        WaitStatus::Exited(_, code) => Ok(Side::Parent(ExitCode::from(code as u8))),
+        WaitStatus::Signaled(_, signal, _) => {
+            bail!("the daemon was killed by {signal} before it had mounted")
+        }
+        status => bail!("the daemon did not mount: {status:?}"),
+    }
+}
+
+impl Parent {
+    /// Lets go of the terminal and the working directory, and lets the command return. Standard error can
+    /// be kept for the log, unless it is a pipe, whose reader would wait for the daemon.
+    pub fn release(mut self, logs_to_stderr: bool) {
+        let kind =
+            fstat(io::stderr()).map(|status| SFlag::from_bits_truncate(status.st_mode) & SFlag::S_IFMT);
+        // With the mount in place there is no going back, and none of these is worth failing for.
+        unistd::setsid().ok();
+        unistd::chdir("/").ok();
+        unistd::dup2_stdin(&self.nowhere).ok();
+        unistd::dup2_stdout(&self.nowhere).ok();
+        if !logs_to_stderr || kind == Ok(SFlag::S_IFIFO) {
+            unistd::dup2_stderr(&self.nowhere).ok();
+        }
+        self.pipe.write_all(b"!").ok();
+    }
+}

@@ -1,0 +1,91 @@
+//! The parts of a running mount, and what they do for the control socket's clients.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::mpsc::SyncSender;
+
+use parking_lot::Mutex;
+
+use crate::attach::Attached;
+use crate::control::{self, FaultRequest, Peer, Stats};
+use crate::disk::{Fault, FaultStatus, Place};
+use crate::fs::{FileSystem, FollowLast, User};
+use crate::fuse::Mounted;
+use crate::text::Escaped;
+
+/// Why a mount ends. Only the first counts.
+pub enum End {
+    Unmount,
+    PowerCut { seed: Option<u64> },
+}
+
+pub struct Daemon {
+    pub mounted: Arc<Mounted>,
+    pub files: Arc<FileSystem>,
+    pub attached: Attached,
+    pub end: SyncSender<End>,
+    /// The cache's hits and misses and the journal's commits, at the last reset.
+    pub counted_before: Mutex<[u64; 3]>,
+}
+
+impl Daemon {
+    fn place_of(&self, path: &[u8]) -> io::Result<Place> {
+        let find = || {
+            let file = self.files.resolve(&User::ROOT, self.files.root(), path, FollowLast::Yes)?;
+            let (inode, name) = (file.metadata.inode, String::from_utf8_lossy(path).into());
+            self.files.sectors_of(inode).map(|sectors| Place::File { inode: inode.0, name, sectors })
+        };
+        find().map_err(|error| io::Error::other(format!("{}: {error}", Escaped(path))))
+    }
+}
+
+impl control::Daemon for Daemon {
+    fn is_mounted(&self) -> bool {
+        self.mounted.is_connected()
+    }
+
+    fn stats(&self, reset: bool) -> Stats {
+        let (mut before, cache) = (self.counted_before.lock(), self.files.cache_counts());
+        let counted = [cache.hits, cache.misses, self.files.commits()];
+        let [cache_hits, cache_misses, journal_commits] = std::array::from_fn(|at| counted[at] - before[at]);
+        if reset {
+            *before = counted;
+        }
+        let disk = if reset { self.attached.counters.reset() } else { self.attached.counters.totals() };
+        Stats { disk, cache_hits, cache_misses, journal_commits }
+    }
+
+    fn faults(&self, request: FaultRequest) -> io::Result<Vec<FaultStatus>> {
+        let faults = &self.attached.faults;
+        match request {
+            FaultRequest::Add { fault, file: None } => faults.add(fault)?,
+            FaultRequest::Add { fault, file: Some(path) } => {
+                faults.add(Fault { place: self.place_of(&path)?, ..fault })?
+            }
+            FaultRequest::List => {}
+            FaultRequest::Clear => faults.clear(),
+        }
+        Ok(faults.list())
+    }
+
+    fn shell(&self, stream: UnixStream, peer: Peer) -> io::Result<()> {
+        self.mounted.beside(|| {
+            drop((stream, peer));
+            Ok(())
+        })
+    }
+
+    /// A bind mount keeps the daemon at work. The copies that other namespaces happened to inherit do not.
+    fn unmounted(&self) -> Option<io::Result<()>> {
+        if self.mounted.point().is_in_table().unwrap_or(true) && self.is_mounted() {
+            return Some(self.files.sync().map_err(io::Error::other));
+        }
+        self.end.try_send(End::Unmount).ok();
+        None
+    }
+
+    fn cut_power(&self, seed: Option<u64>) {
+        self.end.try_send(End::PowerCut { seed }).ok();
+    }
+}

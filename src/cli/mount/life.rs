@@ -1,0 +1,113 @@
+//! A daemon's life: putting the layers together, waiting for the end, and taking them apart in order.
+
+use std::io::{self, IsTerminal};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread;
+
+use anyhow::Context;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::daemon::{Daemon, End};
+use crate::attach::{self, Location};
+use crate::cli::options::Options;
+use crate::cli::shown;
+use crate::control::Server;
+use crate::disk::{Fault, FaultKind, FaultStatus, Faults, When};
+use crate::fs::FileSystem;
+use crate::fuse;
+
+pub struct Life {
+    daemon: Arc<Daemon>,
+    server: Server,
+    end: Receiver<End>,
+}
+
+impl Life {
+    /// Returns once the mount is usable.
+    pub fn begin(disk: &Location, directory: &Path, options: &Options) -> anyhow::Result<Self> {
+        let source = disk.source().to_string_lossy().into_owned();
+        let attached = attach::open(disk, options.access(), &options.drive)?;
+        attached.announce_mount();
+        let files =
+            FileSystem::mount(attached.disk.clone(), options.files.clone()).context(disk.to_string())?;
+        let (sender, end) = mpsc::sync_channel(1);
+        end_on_signals(sender.clone())?;
+
+        let mut kernel = fuse::Options { trace: attached.trace.clone(), ..options.kernel.clone() };
+        if kernel.source.is_empty() {
+            kernel.source = source;
+        }
+        let mounted = fuse::mount(files.clone(), directory, &kernel)
+            .inspect_err(|_| drop(files.close()))
+            .with_context(|| format!("cannot mount on {}", shown(directory)))?;
+        let mounted = Arc::new(mounted);
+        let (watched, on_unmount) = (Arc::clone(&mounted), sender.clone());
+        end_after("unmount", on_unmount, move || watched.wait())?;
+
+        let point = mounted.point().clone();
+        let daemon =
+            Arc::new(Daemon { mounted, files, attached, end: sender, counted_before: Default::default() });
+        let server = Server::start(point, daemon.clone())
+            .inspect_err(|_| daemon.mounted.stop())
+            .context("cannot open the control socket")?;
+        Ok(Self { daemon, server, end })
+    }
+
+    /// Serves until the end. Those who wait for it hear how it went only when the disk is free.
+    pub fn live(self) -> anyhow::Result<()> {
+        let Self { daemon, server, end } = self;
+        let end = end.recv()?;
+        daemon.attached.announce_leaving();
+        let cut = match end {
+            End::Unmount => None,
+            End::PowerCut { seed } => Some(cut_power(&daemon, seed)),
+        };
+        keep_only_errors(&daemon.attached.faults);
+        daemon.mounted.stop();
+        let ending = server.stop();
+        let outcome = cut.unwrap_or_else(|| daemon.files.close().context("not everything could be written"));
+        drop(daemon);
+        ending.announce(&outcome.as_ref().copied().map_err(|error| format!("{error:#}")));
+        outcome
+    }
+}
+
+fn cut_power(daemon: &Daemon, _seed: Option<u64>) -> anyhow::Result<()> {
+    daemon.attached.cut_power();
+    daemon.files.abandon();
+    Ok(())
+}
+
+/// Nobody could lift a stall during the last writes. Faults that fail them stay, and fail the unmount.
+fn keep_only_errors(faults: &Faults) {
+    let armed = faults.list();
+    faults.clear();
+    for FaultStatus { fault, fired } in armed {
+        if matches!(fault.kind, FaultKind::WriteError | FaultKind::FlushError)
+            && !(fault.when.once && fired > 0)
+        {
+            let after = if fired > 0 { 0 } else { fault.when.after };
+            faults.add(Fault { when: When { after, ..fault.when }, ..fault }).ok();
+        }
+    }
+}
+
+/// A closed terminal counts as well, but not under nohup, which leaves the command none.
+fn end_on_signals(end: SyncSender<End>) -> io::Result<()> {
+    let mut signals =
+        Signals::new([SIGINT, SIGTERM].into_iter().chain(io::stderr().is_terminal().then_some(SIGHUP)))?;
+    end_after("signals", end, move || {
+        signals.forever().next();
+    })
+}
+
+fn end_after(name: &str, end: SyncSender<End>, wait: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    let watch = move || {
+        wait();
+        end.try_send(End::Unmount).ok();
+    };
+    thread::Builder::new().name(name.into()).spawn(watch).map(drop)
+}

@@ -1,0 +1,96 @@
+//! `platterfs mount`.
+
+mod background;
+mod daemon;
+mod life;
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, bail};
+
+use super::options::{Options, Scope};
+use super::{disk_location, shown};
+use crate::attach::Location;
+use crate::control::{Client, MountPoint};
+use crate::fuse;
+use background::Side;
+use life::Life;
+
+/// Mount a disk on a directory
+///
+/// It returns once the mount is usable, and leaves a daemon that serves it until it is unmounted.
+/// SIGINT and SIGTERM make the daemon unmount and write everything out.
+#[derive(clap::Args)]
+#[command(after_help = "Options for -o:
+  ro, sync, noatime, strictatime, nodiratime, allow_other, allow_root, suid, dev, noexec
+                          as mount(8) and mount.fuse(8) describe them
+  cache=SIZE              memory for blocks (default 64M)
+  cache-policy=lru|clock  which block leaves a full cache (default lru)
+  commit=SECONDS          how long a change may wait to become durable (default 5)
+  volatile                write nothing until it is fsynced or the cache is full
+  seek-delay=TIME         the cost of crossing a cylinder; a bare number is microseconds
+  profile=hdd             time requests as a 7,200 rpm drive would
+  clock=real|virtual      wait that time out, or only add it up (default real)
+  scheduler=NAME          fcfs, sstf, scan or clook (default clook)
+  reconnect=SECONDS       how long a disk server may be unreachable (default 30)
+  trace=FILE              record each disk request, for `platterfs report`
+  log=FILE                write a line for each operation
+
+Example:
+  platterfs mount disk.img mnt -o seek-delay=20us,log=mount.log")]
+pub struct Args {
+    /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
+    #[arg(value_parser = disk_location(), value_hint = clap::ValueHint::FilePath)]
+    disk: Location,
+    /// The mount point
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    directory: PathBuf,
+    /// Stay in the foreground until it is unmounted
+    #[arg(short, long)]
+    foreground: bool,
+    /// Options, separated by commas
+    #[arg(short, value_name = "OPTION,...", value_delimiter = ',')]
+    options: Vec<String>,
+    /// Pass over unknown options, as `mount -s` asks
+    #[arg(long, hide = true)]
+    sloppy: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let scope = if args.sloppy { Scope::SloppyMount } else { Scope::Mount };
+    let options = Options::parse(&args.options, scope)?;
+    prepare(&args.directory)?;
+    let parent = match (!args.foreground).then(background::fork).transpose()? {
+        Some(Side::Parent(code)) => return Ok(code),
+        Some(Side::Daemon(parent)) => Some(parent),
+        None => None,
+    };
+    options.start_log()?;
+    let life = Life::begin(&args.disk, &args.directory, &options)?;
+    if let Some(parent) = parent {
+        parent.release(options.log.is_none() && std::env::var_os("RUST_LOG").is_some());
+    }
+    life.live().map(|()| ExitCode::SUCCESS)
+}
+
+/// Checks the mount point before the disk is touched, and clears it of a mount whose daemon has died.
+fn prepare(directory: &Path) -> anyhow::Result<()> {
+    let name = shown(directory);
+    if let Ok(point) = MountPoint::at(directory) {
+        match Client::connect(directory) {
+            Err(error) if error.kind() == ErrorKind::NotConnected => fuse::detach(&point.directory)
+                .with_context(|| format!("{name}: cannot clear a dead mount"))?,
+            _ => bail!("{name}: in use: a platterfs is mounted there already; unmount it first"),
+        }
+    }
+    match directory.metadata() {
+        Ok(metadata) if metadata.is_dir() => Ok(()),
+        Ok(_) => bail!("{name}: the mount point is not a directory"),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            bail!("{name}: the mount point does not exist; make it with mkdir")
+        }
+        Err(error) => Err(error).context(name.to_string()),
+    }
+}

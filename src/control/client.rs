@@ -1,0 +1,132 @@
+//! The commands' end of the socket.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use serde::de::DeserializeOwned;
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::messages::{Reply, Request, receive, send, socket_prefix};
+use super::{FaultRequest, MountPoint, Peer, Stats};
+use crate::disk::FaultStatus;
+use crate::text::Escaped;
+
+/// A mount is in the table a moment before its daemon listens.
+const PATIENCE: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+
+/// A connection to a mount's daemon, good for one request. Its errors begin with the directory's name.
+pub struct Client {
+    stream: UnixStream,
+    point: MountPoint,
+}
+
+impl Client {
+    /// Reaches the daemon of the mount on `directory`. If that has died, the error's kind is `NotConnected`.
+    pub fn connect(directory: &Path) -> io::Result<Self> {
+        let connect =
+            || MountPoint::at(directory).and_then(|point| Ok(Self { stream: reach(&point)?, point }));
+        connect().map_err(|error| name(directory, error))
+    }
+
+    pub fn point(&self) -> &MountPoint {
+        &self.point
+    }
+
+    /// With `reset`, counting starts again after these figures.
+    pub fn stats(self, reset: bool) -> io::Result<Stats> {
+        self.ask(&Request::Stats { reset })
+    }
+
+    pub fn faults(self, request: FaultRequest) -> io::Result<Vec<FaultStatus>> {
+        self.ask(&Request::Fault(request))
+    }
+
+    /// Returns once the mount is gone, and the disk is free.
+    pub fn cut_power(self, seed: Option<u64>) -> io::Result<()> {
+        self.ask(&Request::PowerCut { seed })
+    }
+
+    /// A stream that speaks the file protocol, as the caller.
+    pub fn shell(self) -> io::Result<UnixStream> {
+        self.ask::<()>(&Request::Shell).map(|()| self.stream)
+    }
+
+    /// Calls `unmount`, and returns once everything is on the disk.
+    pub fn unmount(self, unmount: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
+        self.ask::<()>(&Request::Unmount)?;
+        unmount(&self.point.directory).map_err(|error| name(&self.point.directory, error))?;
+        // The daemon may have noticed, answered and gone already.
+        send(&self.stream, &()).ok();
+        self.reply()
+    }
+
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> io::Result<T> {
+        // If the daemon has gone, the missing reply says so.
+        send(&self.stream, request).ok();
+        self.reply()
+    }
+
+    fn reply<T: DeserializeOwned>(&self) -> io::Result<T> {
+        let error = match receive::<Reply<T>>(&self.stream) {
+            Ok(Ok(value)) => return Ok(value),
+            Ok(Err(why)) => io::Error::other(why),
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                io::Error::other("its daemon is of another release; use that release, or umount")
+            }
+            Err(_) => io::Error::new(ErrorKind::NotConnected, "its daemon ended before it answered"),
+        };
+        Err(name(&self.point.directory, error))
+    }
+}
+
+fn name(directory: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", Escaped(directory.as_os_str().as_bytes())))
+}
+
+fn reach(point: &MountPoint) -> io::Result<UnixStream> {
+    let began = Instant::now();
+    for attempt in 0.. {
+        if let Some(greeted) = socket_names(point)?.iter().find_map(|name| greet(name, point)) {
+            return greeted;
+        }
+        // The list of sockets can miss one while others come and go, so it is read twice before the mount is asked.
+        if attempt > 0 && point.is_dead() {
+            let why = "its daemon has died; `platterfs unmount` or the next mount clears it";
+            return Err(io::Error::new(ErrorKind::NotConnected, why));
+        }
+        if began.elapsed() > PATIENCE {
+            break;
+        }
+        thread::sleep(POLL_INTERVAL * attempt.min(1));
+    }
+    Err(io::Error::new(
+        ErrorKind::HostUnreachable,
+        "cannot find its daemon; is that in another network namespace?",
+    ))
+}
+
+fn socket_names(point: &MountPoint) -> io::Result<Vec<String>> {
+    let (table, prefix) = (fs::read("/proc/net/unix")?, socket_prefix(point));
+    let table = String::from_utf8_lossy(&table);
+    let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
+    Ok(names.filter(|name| name.starts_with(&prefix)).map(String::from).collect())
+}
+
+/// `None` unless this socket is the mount's own. The daemon of an earlier mount with its number hangs up.
+fn greet(name: &str, point: &MountPoint) -> Option<io::Result<UnixStream>> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None).ok()?;
+    // A lookalike that accepts nobody must not make us wait.
+    socket.set_nonblocking(true).ok()?;
+    socket.connect(&SockAddr::unix(format!("\0{name}")).ok()?).ok()?;
+    socket.set_nonblocking(false).ok()?;
+    let stream = UnixStream::from(OwnedFd::from(socket));
+    Peer::of(&stream).ok().filter(|peer| peer.may_control(point))?;
+    let greeting = receive::<Reply<()>>(&stream).ok()?;
+    Some(greeting.map(|()| stream).map_err(|why| io::Error::new(ErrorKind::PermissionDenied, why)))
+}

@@ -1,0 +1,87 @@
+//! What is said over the socket.
+
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::net::UnixStream;
+
+use nix::sys::socket::{MsgFlags, recv};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::MountPoint;
+use crate::disk::{Fault, Totals};
+
+const MAX_MESSAGE_BYTES: usize = 64 << 20;
+const PEEK_BYTES: usize = 16 << 10;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    Stats {
+        reset: bool,
+    },
+    Fault(FaultRequest),
+    /// After the reply the client unmounts, and says so. A second reply tells how the last writes went.
+    Unmount,
+    PowerCut {
+        seed: Option<u64>,
+    },
+    /// After the reply the connection speaks the file protocol.
+    Shell,
+}
+
+/// Each is answered with the faults that are armed afterwards.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum FaultRequest {
+    /// `file` is a path from the file system's root, and takes the fault's place.
+    Add {
+        fault: Fault,
+        file: Option<Vec<u8>>,
+    },
+    List,
+    Clear,
+}
+
+/// What a mount has cost since it began, or since the last reset.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Stats {
+    #[serde(flatten)]
+    pub disk: Totals,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    pub journal_commits: u64,
+}
+
+/// A failure crosses as its message. The daemon's first line is a `Reply<()>`, too: whether it will listen.
+pub type Reply<T> = Result<T, String>;
+
+/// How the names of a mount's socket begin.
+pub fn socket_prefix(point: &MountPoint) -> String {
+    format!("platterfs/mount/{}/", point.device)
+}
+
+pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    io::Write::write_all(&mut stream, &line)
+}
+
+/// Reads one message, and not a byte beyond it.
+pub fn receive<T: DeserializeOwned>(mut stream: &UnixStream) -> io::Result<T> {
+    use std::os::fd::AsRawFd;
+    let (mut line, mut buffer) = (Vec::new(), vec![0; PEEK_BYTES]);
+    while line.last() != Some(&b'\n') {
+        let seen = match recv(stream.as_raw_fd(), &mut buffer, MsgFlags::MSG_PEEK) {
+            Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+            Ok(_) if line.len() > MAX_MESSAGE_BYTES => {
+                return Err(io::Error::other("the message is too long"));
+            }
+            Err(nix::errno::Errno::EINTR) => continue,
+            seen => seen?,
+        };
+        let wanted = buffer[..seen].iter().position(|&byte| byte == b'\n').map_or(seen, |end| end + 1);
+        stream.read_exact(&mut buffer[..wanted])?;
+        line.extend(&buffer[..wanted]);
+    }
+    Ok(serde_json::from_slice(&line)?)
+}

@@ -1,0 +1,99 @@
+//! Finding a mount in the kernel's table, without sending its daemon a request.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use crate::text::Escaped;
+
+/// The mount table shows the type as `fuse.` and this.
+pub const SUBTYPE: &str = "platterfs";
+/// The table is read in pieces, and a line can be missed while other mounts come and go.
+const READINGS: usize = 3;
+
+/// One mount of a platterfs.
+#[derive(Clone, Debug)]
+pub struct MountPoint {
+    pub directory: PathBuf,
+    /// `MAJOR:MINOR`, which all mounts of one daemon share.
+    pub device: String,
+    pub owner: u32,
+    id: String,
+}
+
+impl MountPoint {
+    /// The platterfs that is mounted on `directory`, whether its daemon lives or not.
+    pub fn at(directory: &Path) -> io::Result<Self> {
+        let (id, place) = locate(directory)?;
+        let find = || all().map(|all| all.into_iter().find(|mount| mount.id == id)).transpose();
+        let why = match (0..READINGS).find_map(|_| find()).transpose()? {
+            Some(mount) if mount.directory == place => return Ok(mount),
+            Some(mount) => {
+                format!("not a mount point; it is inside {}", Escaped(mount.directory.as_os_str().as_bytes()))
+            }
+            None => "no platterfs is mounted there".into(),
+        };
+        Err(io::Error::new(ErrorKind::InvalidInput, why))
+    }
+
+    /// Whether this namespace still has a mount of the same daemon, such as a bind mount.
+    pub fn is_in_table(&self) -> io::Result<bool> {
+        Ok(all()?.iter().any(|mount| mount.device == self.device))
+    }
+
+    /// Whether the daemon has gone. If it has not, this waits for its answer.
+    pub fn is_dead(&self) -> bool {
+        use nix::errno::Errno;
+        matches!(nix::sys::statfs::statfs(&self.directory), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+    }
+
+    fn parse(line: &[u8]) -> Option<Self> {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let [id, _parent, device, _root, directory, .., kind, _source, options] = fields[..] else {
+            return None;
+        };
+        if kind.strip_prefix(b"fuse.")? != SUBTYPE.as_bytes() {
+            return None;
+        }
+        let text = |field| str::from_utf8(field).ok();
+        let owner =
+            text(options)?.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
+        let directory = OsString::from_vec(unescape(directory)).into();
+        Some(Self { directory, device: text(device)?.into(), owner, id: text(id)?.into() })
+    }
+}
+
+fn all() -> io::Result<Vec<MountPoint>> {
+    let table = fs::read("/proc/thread-self/mountinfo")?;
+    Ok(table.split(|&byte| byte == b'\n').filter_map(MountPoint::parse).collect())
+}
+
+/// The id of the mount that `path` is on, and its canonical name. `O_PATH` asks nothing of that mount.
+fn locate(path: &Path) -> io::Result<(String, PathBuf)> {
+    let file = File::options().read(true).custom_flags(libc::O_PATH).open(path)?;
+    let about = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()))?;
+    let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:")).unwrap_or_default();
+    Ok((id.trim().into(), fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))?))
+}
+
+/// Undoes the table's `\040` for a space, and the like.
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    loop {
+        field = match *field {
+            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', ref rest @ ..] => {
+                bytes.push((high - b'0') << 6 | (middle - b'0') << 3 | (low - b'0'));
+                rest
+            }
+            [byte, ref rest @ ..] => {
+                bytes.push(byte);
+                rest
+            }
+            [] => return bytes,
+        };
+    }
+}

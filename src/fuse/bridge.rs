@@ -1,0 +1,106 @@
+//! What every request has at hand: the file system on one side, and the kernel's connection on the other.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use fuser::{INodeNo, Notifier};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+
+use crate::cache::patience;
+use crate::disk::Trace;
+use crate::error::Result;
+use crate::format::InodeNo;
+use crate::fs::FileSystem;
+
+/// How long the kernel may trust an answer. It is told of every change, so this only needs to be long.
+pub const LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// A busy mount's queue may never be empty. By then it has turned over many times.
+const QUEUE_PATIENCE: Duration = Duration::from_millis(200);
+/// For a FORGET that a reader has taken from the queue, and is about to act on.
+const READER_PATIENCE: Duration = Duration::from_millis(10);
+const POLL_INTERVAL: Duration = Duration::from_micros(100);
+
+pub struct Bridge {
+    pub files: Arc<FileSystem>,
+    pub numbering: Numbering,
+    pub notifier: Notifier,
+    pub connection: Arc<Connection>,
+    pub trace: Option<Arc<Trace>>,
+    /// Somebody other than the kernel has changed a file.
+    pub was_bypassed: AtomicBool,
+}
+
+/// The kernel's number for the root is 1, which no inode has. The other numbers are the same on both sides.
+#[derive(Clone, Copy)]
+pub struct Numbering {
+    pub root: InodeNo,
+}
+
+impl Numbering {
+    pub fn inode(self, node: INodeNo) -> InodeNo {
+        if node == INodeNo::ROOT { self.root } else { InodeNo(node.0) }
+    }
+
+    pub fn node(self, inode: InodeNo) -> INodeNo {
+        if inode == self.root { INodeNo::ROOT } else { INodeNo(inode.0) }
+    }
+}
+
+/// The FUSE device, for asking how the kernel's side stands.
+pub struct Connection {
+    pub device: OwnedFd,
+    /// How many callers are working beside the kernel.
+    pub visitors: AtomicUsize,
+}
+
+impl Connection {
+    /// False once the last mount of it is gone.
+    pub fn is_open(&self) -> bool {
+        !self.state().contains(PollFlags::POLLERR)
+    }
+
+    fn has_queued_requests(&self) -> bool {
+        self.state().contains(PollFlags::POLLIN)
+    }
+
+    fn state(&self) -> PollFlags {
+        let mut device = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
+        poll(&mut device, PollTimeout::ZERO).ok().and(device[0].revents()).unwrap_or(PollFlags::empty())
+    }
+}
+
+impl Bridge {
+    /// How long the attributes that come with a name hold. Until the kernel has taken in that reply it cannot
+    /// be told of a change to the file, so beside a visitor it has to ask once more.
+    pub fn first_lifetime(&self) -> Duration {
+        if self.connection.visitors.load(SeqCst) == 0 { LIFETIME } else { Duration::ZERO }
+    }
+
+    pub fn note_name(&self, inode: InodeNo, parent: InodeNo, name: &[u8]) {
+        if let Some(trace) = &self.trace {
+            trace.name(inode.0, parent.0, name);
+        }
+    }
+
+    /// A deleted file's space is free once the kernel forgets the file, and other requests can overtake
+    /// that message. Waits for those that are on their way, and returns whether there may have been any.
+    pub fn await_forgets(&self) -> Result<bool> {
+        if !self.files.holds_unlinked_files() {
+            return Ok(false);
+        }
+        patience::may_wait()?;
+        self.while_unlinked_files_are_held(QUEUE_PATIENCE, || self.connection.has_queued_requests());
+        self.while_unlinked_files_are_held(READER_PATIENCE, || true);
+        Ok(true)
+    }
+
+    fn while_unlinked_files_are_held(&self, limit: Duration, is_worth_waiting: impl Fn() -> bool) {
+        let began = Instant::now();
+        while self.files.holds_unlinked_files() && is_worth_waiting() && began.elapsed() < limit {
+            thread::sleep(POLL_INTERVAL);
+        }
+    }
+}

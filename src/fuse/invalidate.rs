@@ -1,0 +1,97 @@
+//! Telling the kernel that what it has cached is out of date.
+//!
+//! Dropping a name takes its directory's lock, and dropping a file's pages takes theirs. A request may
+//! be holding either, so neither is done while answering one. Dropping attributes takes no lock.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::bridge::Bridge;
+use crate::format::{FileKind, InodeNo};
+use crate::fs::{Caller, Change, RenameMode};
+
+impl Bridge {
+    /// Hears of every change, before whoever made it goes on.
+    pub fn observe(&self, caller: &dyn Caller, change: &Change) {
+        self.follow_names(change);
+        if !caller.is_kernel() {
+            self.was_bypassed.store(true, SeqCst);
+            self.drop_what_changed(change);
+        }
+    }
+
+    fn follow_names(&self, change: &Change) {
+        match *change {
+            Change::Created { parent, name: Some(name), metadata, .. } => {
+                self.note_name(metadata.inode, parent, name)
+            }
+            Change::Linked { parent, name, inode } => self.note_name(inode, parent, name),
+            Change::Renamed { from, to, mode, inode, replaced } => {
+                self.note_move(inode, from.0, to);
+                if let (RenameMode::Exchange, Some(other)) = (mode, replaced) {
+                    self.note_move(other, to.0, from);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// A directory's listing has its parent's number in `..`, which the kernel overlooks in its own renames.
+    /// No request holds the pages of a listing.
+    fn note_move(&self, inode: InodeNo, old_parent: InodeNo, (parent, name): (InodeNo, &[u8])) {
+        self.note_name(inode, parent, name);
+        if old_parent != parent && self.files.metadata(inode).is_ok_and(|it| it.kind == FileKind::Directory) {
+            self.drop_contents(inode, 0);
+        }
+    }
+
+    fn drop_what_changed(&self, change: &Change) {
+        match *change {
+            Change::Created { parent, name: Some(name), .. } => self.drop_name(parent, name),
+            Change::Linked { parent, name, inode } | Change::Removed { parent, name, inode } => {
+                self.drop_attributes(inode);
+                self.drop_name(parent, name);
+            }
+            Change::Renamed { from, to, inode, replaced, .. } => {
+                replaced.into_iter().chain([inode]).for_each(|inode| self.drop_attributes(inode));
+                self.drop_name(to.0, to.1);
+                self.drop_name(from.0, from.1);
+            }
+            Change::Wrote { inode, offset, .. }
+            | Change::Spliced { inode, offset }
+            | Change::Reshaped { inode, offset, .. } => self.drop_contents(inode, offset),
+            Change::MetadataSet { inode, set } => match set.size {
+                Some(size) => self.drop_contents(inode, size),
+                None => self.drop_attributes(inode),
+            },
+            Change::AttributeSet { inode, .. } => self.drop_attributes(inode),
+            Change::Created { name: None, .. } | Change::Synced { .. } => {}
+        }
+    }
+
+    /// Drops a file's attributes and ACLs.
+    pub fn drop_attributes(&self, inode: InodeNo) {
+        self.report(self.notifier.inval_inode(self.numbering.node(inode), -1, 0));
+    }
+
+    /// Drops a file's attributes, and its pages or its listing from `offset` on.
+    pub fn drop_contents(&self, inode: InodeNo, offset: u64) {
+        self.report(self.notifier.inval_inode(self.numbering.node(inode), offset as i64, 0));
+    }
+
+    /// Drops a name, or the knowledge that it is missing, and the directory's listing.
+    fn drop_name(&self, parent: InodeNo, name: &[u8]) {
+        self.report(self.notifier.inval_entry(self.numbering.node(parent), OsStr::from_bytes(name)));
+        self.drop_contents(parent, 0);
+    }
+
+    fn report(&self, outcome: io::Result<()>) {
+        if let Err(error) = outcome
+            && self.connection.is_open()
+        {
+            log::warn!("cannot tell the kernel of a change: {error}");
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! The requests that take more than one call to translate, because of what the kernel leaves unsaid.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use fuser::{Errno, RenameFlags};
+use rustix::thread::CapabilitySet;
+
+use super::bridge::Bridge;
+use super::caller::Process;
+use super::dispatch::{Dispatcher, Failure};
+use crate::error::{Error, Result};
+use crate::format::{FileKind, InodeNo};
+use crate::fs::{
+    AttributeMode, Caller, Entry, Listed, Metadata, NewFile, RenameMode, Reshape, Seek, SetMetadata, Written,
+};
+
+/// What an entry with a name of up to eight bytes takes in a listing.
+const MIN_LISTED_BYTES: usize = 160;
+
+impl Bridge {
+    pub fn lookup(&self, caller: &Process, parent: InodeNo, name: &[u8]) -> Result<Option<Entry>> {
+        match self.files.lookup(caller, parent, name) {
+            Err(Error::NotFound) => Ok(None),
+            found => found.inspect(|entry| self.note_name(entry.metadata.inode, parent, name)).map(Some),
+        }
+    }
+
+    pub fn create(
+        &self,
+        caller: &Process,
+        parent: InodeNo,
+        name: &[u8],
+        new: &NewFile,
+    ) -> Result<Option<Entry>, Failure> {
+        match self.files.create(caller, parent, name, new) {
+            // This may be an open that is content with the file that a visitor made just now.
+            Err(Error::Exists) if new.kind == FileKind::File => {
+                Err(Failure::Protocol(Errno::ESTALE, "the kernel is to look the name up again"))
+            }
+            created => Ok(Some(created?)),
+        }
+    }
+
+    pub fn list(
+        &self,
+        caller: &Process,
+        inode: InodeNo,
+        after: u64,
+        room_bytes: usize,
+    ) -> Result<Vec<(Listed, Option<Entry>)>> {
+        let listing =
+            self.files.list_entries(caller, inode, after, (room_bytes / MIN_LISTED_BYTES).max(1))?;
+        for (listed, _) in listing.iter().filter(|(listed, _)| !matches!(&listed.name[..], b"." | b"..")) {
+            self.note_name(listed.inode, inode, &listed.name);
+        }
+        Ok(listing)
+    }
+
+    /// A setattr that sets nothing is `chown(-1, -1)`, or comes before a write to a privileged program.
+    /// That write will drop what it must by itself.
+    pub fn set_metadata(&self, caller: &Process, inode: InodeNo, set: &SetMetadata) -> Result<Metadata> {
+        if *set != SetMetadata::default() {
+            return self.files.set_metadata(caller, inode, set);
+        }
+        let file = self.files.metadata(inode)?;
+        let is_allowed =
+            !loses_set_id(caller, &file) || file.uid == caller.uid() || caller.has(CapabilitySet::FOWNER);
+        match caller.is_in_chown() {
+            Some(true) | None if is_allowed => {
+                self.files.set_metadata(caller, inode, &SetMetadata { drop_set_id: true, ..*set })
+            }
+            Some(true) => Err(Error::NotPermitted),
+            _ => Ok(file),
+        }
+    }
+
+    /// A write is short only if the disk is full even with the space of files that were just deleted.
+    pub fn write(&self, caller: &Process, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
+        let write = || self.files.write(caller, inode, offset, data).map(|it| self.finish_write(inode, it));
+        match write()? {
+            count if count < data.len() && self.await_forgets()? => write(),
+            count => Ok(count),
+        }
+    }
+
+    /// The kernel appends where it last saw the file end, which a visitor may have changed since.
+    pub fn append(
+        &self,
+        dispatcher: &Dispatcher,
+        caller: &Process,
+        inode: InodeNo,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<usize> {
+        let end = if self.was_bypassed.load(SeqCst) { self.files.metadata(inode)?.size } else { offset };
+        if end == offset {
+            return self.write(caller, inode, offset, data);
+        }
+        let written = self.files.write(caller, inode, end, data)?;
+        self.drop_attributes(inode);
+        dispatcher.later(move |bridge| bridge.drop_contents(inode, offset.min(end)));
+        Ok(written.bytes)
+    }
+
+    /// The kernel expects a write to change the size and the times, but not the mode.
+    pub fn finish_write(&self, inode: InodeNo, written: Written) -> usize {
+        if written.mode_changed {
+            self.drop_attributes(inode);
+        }
+        written.bytes
+    }
+}
+
+/// Whether a chown would change the file's mode.
+fn loses_set_id(caller: &Process, file: &Metadata) -> bool {
+    let has = |bits| u32::from(file.permissions) & bits != 0;
+    let keeps_set_gid = || !has(libc::S_IXGRP) && (caller.is_in_group(file.gid) || caller.is_privileged());
+    file.kind != FileKind::Directory && (has(libc::S_ISUID) || (has(libc::S_ISGID) && !keeps_set_gid()))
+}
+
+pub fn new_file(mode: u32, umask: u32, device: u32) -> Result<NewFile<'static>> {
+    let kind = FileKind::from_code((mode >> 12) as u8).ok_or(Error::Invalid("not a type of file"))?;
+    Ok(NewFile { umask: permissions(umask), device, ..NewFile::of(kind, permissions(mode)) })
+}
+
+pub fn permissions(mode: u32) -> u16 {
+    (mode & 0o7777) as u16
+}
+
+pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
+    match flags.bits() {
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        _ => Err(Error::Invalid("these flags are not supported")),
+    }
+}
+
+pub fn reshape(mode: i32) -> Result<Reshape> {
+    let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Ok(Reshape::Allocate { keep_size }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(Reshape::ZeroRange { keep_size }),
+        libc::FALLOC_FL_PUNCH_HOLE if keep_size => Ok(Reshape::PunchHole),
+        _ => Err(Error::Unsupported),
+    }
+}
+
+pub fn seek(whence: i32) -> Result<Seek> {
+    match whence {
+        libc::SEEK_DATA => Ok(Seek::Data),
+        libc::SEEK_HOLE => Ok(Seek::Hole),
+        _ => Err(Error::Invalid("not a place to seek from")),
+    }
+}
+
+/// With both flags, an attribute is refused whether it exists or not.
+pub fn attribute_mode(flags: i32, exists: impl FnOnce() -> Result<Vec<u8>>) -> Result<AttributeMode> {
+    match (flags & libc::XATTR_CREATE != 0, flags & libc::XATTR_REPLACE != 0) {
+        (false, false) => Ok(AttributeMode::CreateOrReplace),
+        (true, false) => Ok(AttributeMode::Create),
+        (false, true) => Ok(AttributeMode::Replace),
+        (true, true) => exists().and(Err(Error::Exists)),
+    }
+}

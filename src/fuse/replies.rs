@@ -1,0 +1,204 @@
+//! From an operation's result to the kernel's reply, and to the end of its line in the log.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, UNIX_EPOCH};
+
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, StatxAttr,
+};
+
+use super::bridge::{Bridge, LIFETIME};
+use crate::format::{FileKind, MAX_NAME_BYTES};
+use crate::fs::{Contents, Entry, Listed, Metadata, Usage};
+use crate::text::Escaped;
+
+/// The unit of `st_blocks`.
+const STAT_BLOCK_BYTES: u64 = 512;
+/// `st_blksize`, by which programs size their buffers.
+const PREFERRED_IO_BYTES: u32 = 4096;
+
+/// The way back to the kernel for one request.
+pub trait Reply: Send + 'static {
+    type Value<'a>;
+
+    fn describe(value: &Self::Value<'_>) -> String;
+    fn send(self, bridge: &Bridge, value: Self::Value<'_>);
+    fn fail(self, errno: Errno);
+}
+
+/// The reply to a readlink.
+pub struct Target(pub ReplyData);
+
+/// The reply to a getxattr or a listxattr. With no room, the caller asks only how much it would need.
+pub struct Sized {
+    pub reply: ReplyXattr,
+    pub room_bytes: u32,
+}
+
+/// Implements [`Reply`] from a table: the reply, the field that is fuser's, the value, and the two functions.
+macro_rules! replies {
+    ($($reply:ty $([$inner:tt])?: $value:ty => $describe:expr, $send:expr;)*) => {$(
+        impl Reply for $reply {
+            type Value<'a> = $value;
+
+            fn describe(value: &Self::Value<'_>) -> String {
+                let describe: fn(&Self::Value<'_>) -> String = $describe;
+                describe(value)
+            }
+
+            fn send(self, bridge: &Bridge, value: Self::Value<'_>) {
+                let send: fn(Self, &Bridge, Self::Value<'_>) = $send;
+                send(self, bridge, value)
+            }
+
+            fn fail(self, errno: Errno) {
+                self$(.$inner)?.error(errno)
+            }
+        }
+    )*};
+}
+
+replies! {
+    ReplyEmpty: () => |()| "ok".into(), |reply, _, ()| reply.ok();
+    ReplyEntry: Option<Entry> => describe_entry, send_entry;
+    ReplyCreate: Entry => |entry| describe_file(&entry.metadata), send_opened;
+    ReplyAttr: Metadata => describe_file, |reply, bridge, file| reply.attr(&LIFETIME, &attributes(bridge, &file));
+    ReplyStatx: Metadata => describe_file, send_statx;
+    ReplyData: Contents<'a> => |data| describe_bytes(data.len()), |reply, _, data| reply.data(&data);
+    Target[0]: Vec<u8> => |path| format!("\"{}\"", Escaped(path)), |reply, _, path| reply.0.data(&path);
+    Sized[reply]: Vec<u8> => |bytes| describe_bytes(bytes.len()), send_sized;
+    ReplyWrite: usize => |&count| describe_bytes(count), |reply, _, count| reply.written(count as u32);
+    ReplyLseek: u64 => u64::to_string, |reply, _, offset| reply.offset(offset as i64);
+    ReplyStatfs: Usage => |it| format!("{} of {} blocks free", it.free_blocks, it.blocks), send_usage;
+    ReplyDirectoryPlus: Vec<(Listed, Option<Entry>)> => |all| format!("{} entries", all.len()), send_listing;
+}
+
+fn describe_bytes(count: usize) -> String {
+    format!("{count} bytes")
+}
+
+fn describe_file(file: &Metadata) -> String {
+    let Metadata { inode, kind, permissions, uid, gid, size, .. } = file;
+    format!("inode={inode} {kind:?} mode={permissions:04o} owner={uid}:{gid} size={size}")
+}
+
+fn describe_entry(entry: &Option<Entry>) -> String {
+    entry.as_ref().map_or_else(|| "ENOENT".into(), |entry| describe_file(&entry.metadata))
+}
+
+fn file_type(kind: FileKind) -> FileType {
+    match kind {
+        FileKind::Fifo => FileType::NamedPipe,
+        FileKind::CharacterDevice => FileType::CharDevice,
+        FileKind::Directory => FileType::Directory,
+        FileKind::BlockDevice => FileType::BlockDevice,
+        FileKind::File => FileType::RegularFile,
+        FileKind::Symlink => FileType::Symlink,
+        FileKind::Socket => FileType::Socket,
+    }
+}
+
+/// Attributes that say only which file this is.
+fn bare_attributes(ino: INodeNo, kind: FileKind) -> FileAttr {
+    FileAttr {
+        ino,
+        size: 0,
+        blocks: 0,
+        atime: UNIX_EPOCH,
+        mtime: UNIX_EPOCH,
+        ctime: UNIX_EPOCH,
+        crtime: UNIX_EPOCH,
+        kind: file_type(kind),
+        perm: 0,
+        nlink: 1,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+fn attributes(bridge: &Bridge, file: &Metadata) -> FileAttr {
+    FileAttr {
+        size: file.size,
+        blocks: file.allocated_bytes.div_ceil(STAT_BLOCK_BYTES),
+        atime: file.accessed,
+        mtime: file.modified,
+        ctime: file.changed,
+        perm: file.permissions,
+        nlink: file.links,
+        uid: file.uid,
+        gid: file.gid,
+        rdev: file.device,
+        ..bare_attributes(bridge.numbering.node(file.inode), file.kind)
+    }
+}
+
+fn generation(file: &Metadata) -> Generation {
+    Generation(file.generation.into())
+}
+
+fn send_entry(reply: ReplyEntry, bridge: &Bridge, entry: Option<Entry>) {
+    let Some(Entry { handle, metadata }) = entry else {
+        // Inode 0 lets the kernel remember that the name is missing.
+        return reply.entry(&LIFETIME, &bare_attributes(INodeNo(0), FileKind::File), Generation(0));
+    };
+    handle.into_lookup();
+    let attributes = attributes(bridge, &metadata);
+    reply.entry_with_ttls(&bridge.first_lifetime(), &LIFETIME, &attributes, generation(&metadata));
+}
+
+fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { handle, metadata }: Entry) {
+    handle.into_lookup();
+    let attributes = attributes(bridge, &metadata);
+    reply.created(&LIFETIME, &attributes, generation(&metadata), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+}
+
+fn send_statx(reply: ReplyStatx, bridge: &Bridge, file: Metadata) {
+    reply.statx(&LIFETIME, &StatxAttr { btime: Some(file.born), ..attributes(bridge, &file).into() });
+}
+
+fn send_sized(Sized { reply, room_bytes }: Sized, _: &Bridge, bytes: Vec<u8>) {
+    match room_bytes as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(Errno::ERANGE),
+        _ => reply.data(&bytes),
+    }
+}
+
+fn send_usage(reply: ReplyStatfs, _: &Bridge, usage: Usage) {
+    let Usage { block_bytes, blocks, free_blocks, inodes, free_inodes } = usage;
+    let name_bytes = MAX_NAME_BYTES as u32;
+    reply.statfs(blocks, free_blocks, free_blocks, inodes, free_inodes, block_bytes, name_bytes, block_bytes);
+}
+
+/// The kernel takes a hold on each entry that fits, except `.` and `..`.
+fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Vec<(Listed, Option<Entry>)>) {
+    for (listed, entry) in listing {
+        let node = bridge.numbering.node(listed.inode);
+        let (handle, lifetime, attributes, generation) = match entry {
+            Some(Entry { handle, metadata }) => {
+                (handle, bridge.first_lifetime(), attributes(bridge, &metadata), generation(&metadata))
+            }
+            // A damaged file is listed, and fails when the kernel looks at it again.
+            None => (
+                bridge.files.hold(listed.inode),
+                Duration::ZERO,
+                bare_attributes(node, listed.kind),
+                Generation(0),
+            ),
+        };
+        if reply.add(node, listed.cookie, OsStr::from_bytes(&listed.name), &lifetime, &attributes, generation)
+        {
+            break;
+        }
+        if !matches!(&listed.name[..], b"." | b"..") {
+            handle.into_lookup();
+        }
+    }
+    reply.ok();
+}

@@ -1,0 +1,329 @@
+//! Each of the kernel's requests, as its line in the log and its call of the file system.
+//!
+//! A request that is not here gets ENOSYS, and the kernel then does without it: `create` becomes mknod,
+//! and `flush`, `access` and `poll` are never sent again.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, INodeNo, InitFlags, KernelConfig, LockOwner,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
+    TimeOrNow, WriteFlags,
+};
+use rustix::thread::CapabilitySet;
+
+use super::bridge::Numbering;
+use super::caller::Process;
+use super::dispatch::Dispatcher;
+use super::operations::{attribute_mode, new_file, permissions, rename_mode, reshape, seek};
+use super::replies::{Sized, Target};
+use crate::fs::{AttributeMode, NewFile, SetMetadata, SetTime, Written};
+use crate::text::Escaped;
+
+/// Without these the mount would behave differently. Linux has had them all since 5.11.
+const NEEDED: InitFlags = InitFlags::FUSE_POSIX_ACL
+    .union(InitFlags::FUSE_DONT_MASK)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2)
+    .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
+    .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT)
+    .union(InitFlags::FUSE_DO_READDIRPLUS)
+    .union(InitFlags::FUSE_CACHE_SYMLINKS)
+    .union(InitFlags::FUSE_PARALLEL_DIROPS);
+/// How many requests for read-ahead and for mapped pages the kernel may have under way.
+const MAX_BACKGROUND_REQUESTS: u16 = 64;
+
+pub struct Requests {
+    pub dispatcher: Dispatcher,
+    pub numbering: Numbering,
+}
+
+fn set_time(time: TimeOrNow) -> SetTime {
+    if let TimeOrNow::SpecificTime(time) = time { SetTime::To(time) } else { SetTime::Now }
+}
+
+/// The fields that are set, for the log.
+fn describe(set: &SetMetadata, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+    set.permissions.map_or(Ok(()), |mode| write!(f, " mode={mode:04o}"))?;
+    for (name, value) in
+        [("owner", set.uid.map(u64::from)), ("group", set.gid.map(u64::from)), ("size", set.size)]
+    {
+        value.map_or(Ok(()), |value| write!(f, " {name}={value}"))?;
+    }
+    for (name, time) in [("atime", set.accessed), ("mtime", set.modified)] {
+        match time {
+            Some(SetTime::To(time)) => write!(f, " {name}={}", crate::format::Timestamp::from(time).seconds)?,
+            Some(SetTime::Now) => write!(f, " {name}=now")?,
+            None => {}
+        }
+    }
+    Ok(())
+}
+
+// One argument to a line would make this table three times as long.
+#[rustfmt::skip]
+impl fuser::Filesystem for Requests {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
+        config.add_capabilities(NEEDED).map_err(|missing| {
+            io::Error::other(format!("this kernel's FUSE lacks {missing:?}; Linux 5.11 or later is needed"))
+        })
+    }
+
+    // Refusing the first open makes the kernel open and close files by itself, and keep their caches.
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
+        let what = format_args!("lookup parent={parent} name=\"{}\"", Escaped(name));
+        self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            Ok(bridge.lookup(caller, parent, name)?)
+        });
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, count: u64) {
+        let inode = self.numbering.inode(node);
+        log::info!("forget inode={inode} count={count} = ok");
+        self.dispatcher.now(|bridge| bridge.files.forget(inode, count));
+    }
+
+    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let inode = self.numbering.inode(node);
+        let what = format_args!("getattr inode={inode}");
+        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.files.metadata(inode)?));
+    }
+
+    fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
+        reply: ReplyStatx) {
+        let inode = self.numbering.inode(node);
+        let what = format_args!("statx inode={inode}");
+        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.files.metadata(inode)?));
+    }
+
+    fn setattr(&self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
+        size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
+        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<BsdFileFlags>, kills_set_id: bool, reply: ReplyAttr) {
+        let inode = self.numbering.inode(node);
+        let (permissions, accessed, modified) = (mode.map(permissions), atime.map(set_time), mtime.map(set_time));
+        let set = SetMetadata { permissions, uid, gid, size, accessed, modified, drop_set_id: false };
+        // Only in a truncate does the flag tell of the caller.
+        let caller = Process::from(request).keeping_set_id(size.map(|_| !kills_set_id));
+        let fields = std::fmt::from_fn(move |f| describe(&set, f));
+        let what = format_args!("setattr inode={inode}{fields}");
+        self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
+            Ok(bridge.set_metadata(caller, inode, &set)?)
+        });
+    }
+
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        let inode = self.numbering.inode(node);
+        let what = format_args!("readlink inode={inode}");
+        self.dispatcher.answer(request, Target(reply), what, [], move |bridge, _, []| {
+            Ok(bridge.files.read_link(inode)?)
+        });
+    }
+
+    fn mknod(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
+        _: Owner, reply: ReplyEntry) {
+        let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
+        let verb = match mode & libc::S_IFMT { libc::S_IFREG => "create", libc::S_IFDIR => "mkdir", _ => "mknod" };
+        let what = format_args!("{verb} parent={parent} name=\"{}\" mode={mode:o} umask={umask:03o}", Escaped(name));
+        self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            bridge.create(caller, parent, name, &new_file(mode, umask, device)?)
+        });
+    }
+
+    fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        reply: ReplyEntry) {
+        self.mknod(request, parent, name, libc::S_IFDIR | mode, umask, 0, owner, reply);
+    }
+
+    fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner,
+        reply: ReplyEntry) {
+        let (parent, name, target) = (self.numbering.inode(parent), name.as_bytes(), target.as_os_str().as_bytes());
+        let what = format_args!("symlink parent={parent} name=\"{}\" target=\"{}\"", Escaped(name), Escaped(target));
+        self.dispatcher.answer(request, reply, what, [name, target], move |bridge, caller, [name, target]| {
+            bridge.create(caller, parent, name, &NewFile::symlink(target))
+        });
+    }
+
+    fn tmpfile(&self, request: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, _: Owner,
+        reply: ReplyCreate) {
+        let parent = self.numbering.inode(parent);
+        let what = format_args!("tmpfile parent={parent} mode={mode:o} umask={umask:03o}");
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+            Ok(bridge.files.create_unnamed(caller, parent, permissions(mode), permissions(umask))?)
+        });
+    }
+
+    fn link(&self, request: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (inode, parent, name) = (self.numbering.inode(node), self.numbering.inode(parent), name.as_bytes());
+        let what = format_args!("link inode={inode} parent={parent} name=\"{}\"", Escaped(name));
+        self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            Ok(Some(bridge.files.link(caller, inode, parent, name)?))
+        });
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
+        let what = format_args!("unlink parent={parent} name=\"{}\"", Escaped(name));
+        self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            Ok(bridge.files.unlink(caller, parent, name)?)
+        });
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
+        let what = format_args!("rmdir parent={parent} name=\"{}\"", Escaped(name));
+        self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            Ok(bridge.files.rmdir(caller, parent, name)?)
+        });
+    }
+
+    fn rename(&self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
+        let [parent, new_parent] = [parent, new_parent].map(|node| self.numbering.inode(node));
+        let names = [name.as_bytes(), new_name.as_bytes()];
+        let ([name, new_name], bits) = (names.map(Escaped), flags.bits());
+        let what = format_args!(
+            "rename parent={parent} name=\"{name}\" new_parent={new_parent} new_name=\"{new_name}\" flags={bits}"
+        );
+        self.dispatcher.answer(request, reply, what, names, move |bridge, caller, [name, new_name]| {
+            Ok(bridge.files.rename(caller, (parent, name), (new_parent, new_name), rename_mode(flags)?)?)
+        });
+    }
+
+    fn readdirplus(&self, request: &Request, node: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectoryPlus) {
+        let (inode, room_bytes) = (self.numbering.inode(node), reply.remaining_capacity());
+        let what = format_args!("readdir inode={inode} after={after}");
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+            Ok(bridge.list(caller, inode, after, room_bytes)?)
+        });
+    }
+
+    fn read(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData) {
+        let inode = self.numbering.inode(node);
+        let what = format_args!("read inode={inode} offset={offset} length={length}");
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+            Ok(bridge.files.read(caller, inode, offset, length as usize)?)
+        });
+    }
+
+    fn write(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
+        opened: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
+        let (inode, length) = (self.numbering.inode(node), data.len());
+        let caller = Process::from(request).keeping_set_id(Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)));
+        let appends = opened.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let for_append = appends.then(|| self.dispatcher.clone());
+        let what = format_args!("write inode={inode} offset={offset} length={length}");
+        self.dispatcher.answer(caller, reply, what, [data], move |bridge, caller, [data]| match &for_append {
+            Some(dispatcher) => Ok(bridge.append(dispatcher, caller, inode, offset, data)?),
+            None => Ok(bridge.write(caller, inode, offset, data)?),
+        });
+    }
+
+    fn copy_file_range(&self, request: &Request, source: INodeNo, _: FileHandle, source_offset: u64,
+        node: INodeNo, _: FileHandle, offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite) {
+        let [source, inode] = [source, node].map(|node| self.numbering.inode(node));
+        let length = length.min(i32::MAX as u64) as usize;
+        let what = format_args!(
+            "copy_file_range source={source} source_offset={source_offset} inode={inode} offset={offset} \
+             length={length}"
+        );
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+            let written = bridge.files.copy_range(caller, (source, source_offset), (inode, offset), length)?;
+            Ok(bridge.finish_write(inode, written))
+        });
+    }
+
+    fn fallocate(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
+        reply: ReplyEmpty) {
+        let inode = self.numbering.inode(node);
+        let what = format_args!("fallocate inode={inode} offset={offset} length={length} mode={mode:#x}");
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+            let mode_changed = bridge.files.reshape(caller, inode, reshape(mode)?, offset, length)?;
+            bridge.finish_write(inode, Written { bytes: 0, mode_changed });
+            Ok(())
+        });
+    }
+
+    fn lseek(&self, request: &Request, node: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let inode = self.numbering.inode(node);
+        let what = format_args!("lseek inode={inode} offset={offset} whence={whence}");
+        // A negative offset counts as one past the end, as in ext4.
+        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| {
+            Ok(bridge.files.seek(inode, offset as u64, seek(whence)?)?)
+        });
+    }
+
+    fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let inode = self.numbering.inode(node);
+        let what = format_args!("fsync inode={inode}");
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+            Ok(bridge.files.fsync(caller, inode)?)
+        });
+    }
+
+    fn fsyncdir(&self, request: &Request, node: INodeNo, handle: FileHandle, only_data: bool, reply: ReplyEmpty) {
+        self.fsync(request, node, handle, only_data, reply);
+    }
+
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.dispatcher.answer(request, reply, format_args!("syncfs"), [], |bridge, _, []| Ok(bridge.files.sync()?));
+    }
+
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.dispatcher.answer(request, reply, format_args!("statfs"), [], |bridge, _, []| {
+            bridge.await_forgets()?;
+            Ok(bridge.files.usage()?)
+        });
+    }
+
+    fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room_bytes: u32, reply: ReplyXattr) {
+        let (inode, name) = (self.numbering.inode(node), name.as_bytes());
+        let what = format_args!("getxattr inode={inode} name=\"{}\" room={room_bytes}", Escaped(name));
+        self.dispatcher.answer(request, Sized { reply, room_bytes }, what, [name], move |bridge, caller, [name]| {
+            Ok(bridge.files.attribute(caller, inode, name)?)
+        });
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, room_bytes: u32, reply: ReplyXattr) {
+        let inode = self.numbering.inode(node);
+        let caller = Process::from(request).privileged_by(CapabilitySet::SYS_ADMIN);
+        let what = format_args!("listxattr inode={inode} room={room_bytes}");
+        self.dispatcher.answer(caller, Sized { reply, room_bytes }, what, [], move |bridge, caller, []| {
+            let names = bridge.files.attribute_names(caller, inode)?;
+            Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
+        });
+    }
+
+    fn setxattr(&self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty) {
+        let (inode, name, length) = (self.numbering.inode(node), name.as_bytes(), value.len());
+        let what = format_args!("setxattr inode={inode} name=\"{}\" length={length} flags={flags}", Escaped(name));
+        self.dispatcher.answer(request, reply, what, [name, value], move |bridge, caller, [name, value]| {
+            let mode = attribute_mode(flags, || bridge.files.attribute(caller, inode, name))?;
+            Ok(bridge.files.set_attribute(caller, inode, name, Some(value), mode)?)
+        });
+    }
+
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (inode, name) = (self.numbering.inode(node), name.as_bytes());
+        let what = format_args!("removexattr inode={inode} name=\"{}\"", Escaped(name));
+        self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            Ok(bridge.files.set_attribute(caller, inode, name, None, AttributeMode::Replace)?)
+        });
+    }
+}

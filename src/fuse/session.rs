@@ -1,0 +1,171 @@
+//! A mount's life: making it, the threads that read its requests, and its end.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+
+use fuser::{Config, Session};
+use parking_lot::{Condvar, Mutex};
+
+use super::bridge::{Bridge, Connection, Numbering};
+use super::dispatch::Dispatcher;
+use super::requests::Requests;
+use super::{Audience, Flag};
+use crate::control::{MountPoint, SUBTYPE};
+use crate::disk::Trace;
+use crate::fs::FileSystem;
+
+const DEVICE: &str = "/dev/fuse";
+/// A second reader is often still awake when the next request comes, and waking is most of the cost.
+const MAX_READERS: usize = 2;
+/// The largest request. The kernel's default is an eighth of that.
+const READ_AHEAD_KIB: u32 = 1024;
+
+/// What the kernel is told about a mount.
+#[derive(Clone, Default)]
+pub struct Options {
+    /// What the mount table shows as the source.
+    pub source: String,
+    pub flags: Vec<Flag>,
+    pub audience: Audience,
+    /// Is told the names of files.
+    pub trace: Option<Arc<Trace>>,
+}
+
+/// A mount that is being served. Dropping it is [`Mounted::stop`]. The file system is the caller's to close.
+pub struct Mounted {
+    point: MountPoint,
+    connection: Arc<Connection>,
+    dispatcher: Dispatcher,
+    readers: Arc<Readers>,
+}
+
+#[derive(Default)]
+struct Readers {
+    have_ended: Mutex<bool>,
+    ended: Condvar,
+}
+
+/// Mounts `files` on `directory`, and returns once it is usable.
+pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io::Result<Mounted> {
+    let directory = check_directory(directory)?;
+    check_device()?;
+    let (dispatcher, numbering) = (Dispatcher::default(), Numbering { root: files.root() });
+    let requests = Requests { dispatcher: dispatcher.clone(), numbering };
+    let session = Session::new(requests, &directory, &configure(options))?;
+    let point = MountPoint::at(&directory)?;
+    let connection =
+        Arc::new(Connection { device: session.as_fd().try_clone_to_owned()?, visitors: 0.into() });
+    let bridge = Arc::new(Bridge {
+        files,
+        numbering,
+        notifier: session.notifier(),
+        connection: Arc::clone(&connection),
+        trace: options.trace.clone(),
+        was_bypassed: false.into(),
+    });
+    let observer = Arc::downgrade(&bridge);
+    bridge.files.observe(Box::new(move |caller, change| {
+        observer.upgrade().inspect(|bridge| bridge.observe(caller, change));
+    }));
+    dispatcher.open(bridge);
+    // Only root may, and others do with the default.
+    fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", point.device), READ_AHEAD_KIB.to_string()).ok();
+    Ok(Mounted { point, connection, dispatcher, readers: start_readers(session)? })
+}
+
+fn check_directory(directory: &Path) -> io::Result<PathBuf> {
+    match directory.canonicalize() {
+        Ok(directory) if !fs::metadata(&directory)?.is_dir() => Err(ErrorKind::NotADirectory.into()),
+        outcome => outcome,
+    }
+}
+
+fn check_device() -> io::Result<()> {
+    File::options().read(true).write(true).open(DEVICE).map(drop).map_err(|error| {
+        let remedy = match error.kind() {
+            ErrorKind::PermissionDenied => "ask root to give it mode 666",
+            _ => "run `modprobe fuse`, or give the container that device",
+        };
+        io::Error::new(error.kind(), format!("cannot open {DEVICE}: {error}; {remedy}"))
+    })
+}
+
+fn configure(options: &Options) -> Config {
+    let mut config = Config::default();
+    let source = if options.source.is_empty() { SUBTYPE } else { &options.source };
+    // fuser passes its own `Subtype` only to fusermount3.
+    let fixed =
+        [Flag::DefaultPermissions, Flag::FSName(source.into()), Flag::CUSTOM(format!("subtype={SUBTYPE}"))];
+    config.mount_options = options.flags.iter().cloned().chain(fixed).collect();
+    config.acl = options.audience;
+    config.n_threads = Some(thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MAX_READERS)));
+    config
+}
+
+/// Starts the threads that read requests. They inherit this thread's placement and priority.
+fn start_readers(session: Session<Requests>) -> io::Result<Arc<Readers>> {
+    let readers = Arc::new(Readers::default());
+    let shared = Arc::clone(&readers);
+    thread::Builder::new().name("session".into()).spawn(move || {
+        if let Err(error) = session.run() {
+            log::error!("cannot read the kernel's requests: {error}");
+        }
+        *shared.have_ended.lock() = true;
+        shared.ended.notify_all();
+    })?;
+    Ok(readers)
+}
+
+impl Mounted {
+    pub fn point(&self) -> &MountPoint {
+        &self.point
+    }
+
+    /// Whether the kernel still has the mount, here or in another namespace.
+    pub fn is_connected(&self) -> bool {
+        self.connection.is_open()
+    }
+
+    /// Runs `visit`, which uses the file system beside the kernel.
+    pub fn beside<T>(&self, visit: impl FnOnce() -> T) -> T {
+        struct Visitor<'a>(&'a Connection);
+        impl Drop for Visitor<'_> {
+            fn drop(&mut self) {
+                self.0.visitors.fetch_sub(1, SeqCst);
+            }
+        }
+        self.connection.visitors.fetch_add(1, SeqCst);
+        let _visitor = Visitor(&self.connection);
+        visit()
+    }
+
+    /// Returns once somebody has unmounted it, and nothing in it is in use.
+    pub fn wait(&self) {
+        self.readers.ended.wait_while(&mut self.readers.have_ended.lock(), |have_ended| !*have_ended);
+    }
+
+    /// Ends the mount, even if it is in use, and lets go of the file system. Waits for running requests.
+    pub fn stop(&self) {
+        // Once the connection has closed, the device's number may be another mount's.
+        let is_ours =
+            || MountPoint::at(&self.point.directory).is_ok_and(|now| now.device == self.point.device);
+        if self.is_connected()
+            && is_ours()
+            && let Err(error) = super::detach(&self.point.directory)
+        {
+            log::error!("cannot unmount: {error}");
+        }
+        self.dispatcher.close();
+    }
+}
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

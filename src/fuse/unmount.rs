@@ -1,0 +1,42 @@
+//! Taking a mount out of the tree: directly as root, and through fusermount3 as anybody else.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::process::Command;
+
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+
+/// Unmounts `directory`, unless something in it is in use.
+pub fn unmount(directory: &Path) -> io::Result<()> {
+    remove(directory, MntFlags::empty(), "-u").map_err(|error| match error.kind() {
+        ErrorKind::ResourceBusy => io::Error::new(
+            error.kind(),
+            "it is busy; close its files and leave its directories (`fuser -vm` lists who has them)",
+        ),
+        _ => error,
+    })
+}
+
+/// Unmounts `directory` now. What is in use stays so, for as long as the daemon answers.
+pub fn detach(directory: &Path) -> io::Result<()> {
+    remove(directory, MntFlags::MNT_DETACH, "-uz")
+}
+
+fn remove(directory: &Path, flags: MntFlags, fusermount_flags: &str) -> io::Result<()> {
+    match umount2(directory, flags | MntFlags::UMOUNT_NOFOLLOW) {
+        Err(Errno::EPERM) => {}
+        outcome => return Ok(outcome?),
+    }
+    let output = Command::new("fusermount3")
+        .env("LC_ALL", "C")
+        .args([fusermount_flags, "--"])
+        .arg(directory)
+        .output()
+        .map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}; install fuse3")))?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(()),
+        complaint if complaint.ends_with("busy") => Err(ErrorKind::ResourceBusy.into()),
+        complaint => Err(io::Error::other(complaint)),
+    }
+}
