@@ -5,7 +5,7 @@ mod text;
 mod handshake;
 mod transmission;
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::net::Shutdown;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +20,9 @@ use text::Ending;
 const CONNECTION_LIMIT: usize = 512;
 /// How many NBD clients, besides the holder, cannot be displaced by newcomers.
 const KEPT_LIMIT: usize = 64;
+/// How much of a request is in memory at a time: for those clients, and for the rest.
+const LARGE_PIECE_BYTES: usize = 1 << 20;
+const SMALL_PIECE_BYTES: usize = 64 << 10;
 /// How many threads all connections together may add, to keep several requests waiting at the drive.
 const HELPER_LIMIT: usize = 64;
 /// A holder that acknowledges nothing for this long has vanished. Its mount waits longer to come back.
@@ -77,28 +80,21 @@ impl DiskServer {
         if client.is_holder() {
             stream.socket().set_tcp_user_timeout(Some(HOLDER_PATIENCE))?;
         }
-        if client.is_holder() || kept.is_some() {
+        let is_favoured = client.is_holder() || kept.is_some();
+        if is_favoured {
             connection.keep();
         }
-        self.transmit(input, stream.clone(), client, &|| stream.shut(Shutdown::Both))
+        let piece_bytes = if is_favoured { LARGE_PIECE_BYTES } else { SMALL_PIECE_BYTES };
+        let hang_up = || stream.shut(Shutdown::Both);
+        transmission::serve(input, stream.clone(), client, &self.helpers, piece_bytes, &hang_up)
     }
 
-    fn transmit(
-        &self,
-        input: impl Read + Send,
-        output: impl Write + Send,
-        client: &Client,
-        hang_up: &(dyn Fn() + Sync),
-    ) -> io::Result<()> {
-        transmission::serve(input, output, client, &self.helpers, hang_up)
-    }
-
-    /// Serves NBD to a client whose every byte is given beforehand.
+    /// Serves NBD to a client whose every byte is given beforehand, in pieces of an awkward size.
     #[cfg(any(test, fuzzing))]
     pub(super) fn replay_nbd(&self, mut input: &[u8], output: &mut Vec<u8>) -> io::Result<()> {
         let client = self.disk.client("script");
         match handshake::negotiate(&mut input, output, &client)? {
-            true => self.transmit(input, output, &client, &|| ()),
+            true => transmission::serve(input, output, &client, &self.helpers, 500, &|| ()),
             false => Ok(()),
         }
     }

@@ -15,7 +15,6 @@ use super::shared::{Allowance, Client, room};
 use crate::disk::Operation;
 use crate::remote::nbd::{self, Reply, Request, command, error, magic};
 
-const PIECE_BYTES: usize = 1 << 20;
 /// The most threads, and so the most requests at the drive, for one connection.
 const THREAD_LIMIT: usize = 16;
 
@@ -25,6 +24,7 @@ struct Transmission<'a, R, W> {
     output: Mutex<W>,
     client: &'a Client<'a>,
     helpers: &'a Allowance,
+    piece_bytes: usize,
     hang_up: &'a (dyn Fn() + Sync),
     threads: AtomicUsize,
     /// Threads that are waiting for their turn at the input.
@@ -45,6 +45,7 @@ pub fn serve(
     output: impl Write + Send,
     client: &Client,
     helpers: &Allowance,
+    piece_bytes: usize,
     hang_up: &(dyn Fn() + Sync),
 ) -> io::Result<()> {
     let transmission = Transmission {
@@ -52,6 +53,7 @@ pub fn serve(
         output: Mutex::new(output),
         client,
         helpers,
+        piece_bytes,
         hang_up,
         threads: AtomicUsize::new(1),
         spare_threads: AtomicUsize::new(0),
@@ -62,10 +64,10 @@ pub fn serve(
 }
 
 /// A request's bytes, as offsets and lengths of at most one piece.
-fn pieces(request: &Request) -> impl DoubleEndedIterator<Item = (u64, usize)> + use<> {
+fn pieces(request: &Request, piece_bytes: usize) -> impl DoubleEndedIterator<Item = (u64, usize)> + use<> {
     let (offset, length_bytes) = (request.offset.get(), request.length_bytes.get() as usize);
-    let piece = move |done: usize| (offset.wrapping_add(done as u64), PIECE_BYTES.min(length_bytes - done));
-    (0..length_bytes).step_by(PIECE_BYTES).map(piece)
+    let piece = move |done: usize| (offset.wrapping_add(done as u64), piece_bytes.min(length_bytes - done));
+    (0..length_bytes).step_by(piece_bytes).map(piece)
 }
 
 impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
@@ -141,7 +143,7 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
                 )));
             }
             command::WRITE => {
-                let mut pieces = pieces(&request).peekable();
+                let mut pieces = pieces(&request, self.piece_bytes).peekable();
                 while let Some((offset, length_bytes)) = pieces.next() {
                     input.read_exact(room(buffer, length_bytes))?;
                     if pieces.peek().is_some() {
@@ -184,14 +186,14 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
     }
 
     fn finish_write(&self, request: &Request, buffer: &[u8]) -> io::Result<()> {
-        if let Some((offset, length_bytes)) = pieces(request).next_back() {
+        if let Some((offset, length_bytes)) = pieces(request, self.piece_bytes).next_back() {
             self.client.write(offset, &buffer[..length_bytes])?;
         }
         if request.flags & command::FORCE_UNIT_ACCESS != 0 { self.client.flush() } else { Ok(()) }
     }
 
     fn answer_read(&self, request: &Request, buffer: &mut Vec<u8>) -> io::Result<()> {
-        let mut pieces = pieces(request);
+        let mut pieces = pieces(request, self.piece_bytes);
         let first =
             pieces.next().map_or(Ok(&[][..]), |(offset, length)| self.client.read(offset, length, buffer));
         let reply = self.conclude(request, first.as_ref().err());
