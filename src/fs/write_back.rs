@@ -90,6 +90,18 @@ impl FileSystem {
         busy.into_iter().try_for_each(|active| self.write_back(active, Route::Home))
     }
 
+    /// Commits what write-behind might have reached by now: of each file's pages, the first `share(count)`.
+    pub fn sync_part(&self, mut share: impl FnMut(usize) -> usize) -> Result<()> {
+        for active in self.active.all().iter().filter(|active| !active.pages.lock().is_empty()) {
+            let mut taken = Taken::new(active, active.write_back.lock());
+            taken.pages.truncate(share(taken.pages.len()));
+            let end = taken.pages.last().map_or(0, |&(index, _)| self.block_size().offset_of(index + 1));
+            taken.end_offset = taken.end_offset.min(end);
+            self.write_batch(vec![taken], Route::Home);
+        }
+        self.journal().commit()
+    }
+
     /// All are allocated before any is written, so that their data lies together and goes out in one sweep.
     fn write_batch(&self, mut batch: Vec<Taken>, route: Route) {
         batch.retain(|taken| !taken.pages.is_empty());
