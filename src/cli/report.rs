@@ -2,7 +2,6 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, BufReader, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -10,9 +9,9 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+use super::shown;
 use crate::disk::trace::Reader;
 use crate::lab::report::{Run, render};
-use crate::text::Escaped;
 
 const MAX_TRACES: usize = 12;
 
@@ -49,7 +48,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let read = |path: &PathBuf| {
         File::open(path)
             .and_then(|file| Run::read(title(path, &args.traces), BufReader::new(progress.wrap_read(file))))
-            .with_context(|| shown(path))
+            .with_context(|| shown(path).to_string())
     };
     let runs = args.traces.iter().map(read).collect::<anyhow::Result<Vec<Run>>>()?;
     progress.set_message("drawing");
@@ -59,7 +58,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     // The page shows file names, so it is as private as a trace.
     let file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(output);
     match file.and_then(|mut file| file.write_all(page.as_bytes())) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error).with_context(|| shown(output)),
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(error).with_context(|| shown(output).to_string())
+        }
         _ => Ok(ExitCode::SUCCESS),
     }
 }
@@ -71,9 +72,5 @@ fn is_trace(path: &Path) -> bool {
 /// A trace's file name, or its whole path if another has the same name.
 fn title(path: &Path, all: &[PathBuf]) -> String {
     let is_unique = all.iter().filter(|other| other.file_name() == path.file_name()).count() == 1;
-    shown(path.file_name().filter(|_| is_unique).map_or(path, Path::new))
-}
-
-fn shown(path: &Path) -> String {
-    Escaped(path.as_os_str().as_bytes()).to_string()
+    shown(path.file_name().filter(|_| is_unique).map_or(path, Path::new)).to_string()
 }

@@ -1,1 +1,6 @@
-//! drive
+//! The simulated drive, and how commands open a disk.
+
+mod opening;
+mod holding;
+mod mechanics;
+mod traces;

@@ -1,0 +1,51 @@
+//! One user of a disk at a time, and no race with a daemon that is finishing.
+
+use nix::sys::signal::Signal;
+
+use crate::support::{Disk, Run};
+
+#[test]
+fn a_mounted_disk_is_refused_under_any_name_but_can_be_observed() {
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("");
+    disk.scratch.sh("mkdir other; ln -s disk.img 'soft link'; ln disk.img hard").succeeds();
+    let attempts = [
+        ("mount disk.img other", 1, "mounted on"),
+        ("mount disk.img other -o ro", 1, "mounted on"),
+        ("mkfs --force 'soft link'", 1, "mounted on"),
+        ("fsck -y hard", 8, "in use"),
+        ("disk serve disk.img --stdio", 1, "in use"),
+    ];
+    let running = attempts.map(|(command, ..)| disk.scratch.sh(&format!("platterfs {command}")).start());
+    for (attempt, (_, code, words)) in running.into_iter().zip(attempts) {
+        attempt.wait().refuses(code, words);
+    }
+    disk.scratch.sh("platterfs inspect disk.img super").succeeds();
+    mount.unmount();
+    disk.assert_clean();
+}
+
+#[test]
+fn a_repair_waits_for_the_last_writes_of_a_slow_mount() {
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("commit=600,seek-delay=2ms");
+    // Writing this out takes the head over 400 cylinders and back.
+    mount.sh("head -c 6M /dev/zero >ballast; echo last words >file").succeeds();
+    disk.scratch.sh("fusermount3 -u mnt && platterfs fsck -y disk.img").succeeds();
+    mount.wait().exits(0);
+    assert_eq!(disk.mount("").sh("cat file").succeeds(), "last words\n");
+}
+
+#[test]
+fn a_daemon_that_has_not_noticed_its_unmount_is_waited_for() {
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("commit=600");
+    mount.sh("echo last words >file").succeeds();
+    mount.daemon().signal(Signal::SIGSTOP);
+    disk.scratch.sh("fusermount3 -uz mnt").succeeds();
+    let mut tree = disk.scratch.sh("platterfs inspect disk.img tree").start();
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    assert!(!tree.has_ended());
+    mount.daemon().signal(Signal::SIGCONT);
+    assert!(tree.wait().exits(0).contains("file"));
+}
