@@ -5,7 +5,6 @@
 //! is shrunk to a few steps. An `Err` from here means that nothing could be compared, never a finding.
 //! `docs/ext4.md` lists what is left out of the comparison.
 
-mod interrupt;
 mod tool;
 mod side;
 mod folder;
@@ -22,6 +21,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::interrupt;
 pub use random::Steps;
 pub use script::Script;
 use side::{Layout, Side};
