@@ -1,10 +1,125 @@
 //! `platterfs serve`.
 
+use std::fs::Permissions;
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub struct Args {}
+use anyhow::{Context, bail};
 
-pub fn run(_: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("serve is not built yet")
+use super::options::{Options, Scope};
+use super::{WrongUsage, disk_location, shown};
+use crate::attach::{self, Attached, Location, Shape};
+use crate::command::{PORT, Server, Settings};
+use crate::disk::{Content, Sector, Tag};
+use crate::format::SuperblockError;
+use crate::remote::net::{Listener, Stop};
+
+pub const OPTIONS_HELP: &str = "ro, cache=SIZE, cache-policy=lru|clock, noatime, seek-delay=TIME, profile=hdd, \
+    clock=real|virtual, scheduler=NAME, reconnect=SECONDS, trace=FILE, log=FILE";
+
+/// Serve a disk's files to shells and course clients
+///
+/// A client over TCP can do nothing until it logs in with a name and a key, and there is no default key.
+/// Create the first users through --socket, or beforehand with `platterfs shell DISK`.
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  platterfs serve disk.img --listen 127.0.0.1:12356 --socket files.sock")]
+pub struct Args {
+    /// An image, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]; it need not be formatted
+    #[arg(value_parser = disk_location())]
+    disk: Location,
+    /// Where to listen on TCP; port 0 is any free one [default without --socket: 127.0.0.1:12356]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Listen on a Unix socket, where root and the server's own user are trusted
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Trust TCP clients too, as course clients expect; loopback only
+    #[arg(long)]
+    trust: bool,
+    /// The administrator's uid
+    #[arg(long, value_name = "UID", default_value_t = 0, value_parser = clap::value_parser!(u32).range(..i64::from(u32::MAX)))]
+    admin: u32,
+    /// Let plain rmdir remove a directory that has entries
+    #[arg(long)]
+    recursive_rmdir: bool,
+    #[arg(short, value_name = "OPTION,...", value_delimiter = ',', help = OPTIONS_HELP)]
+    options: Vec<String>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let options = Options::parse(&args.options, Scope::Files)?;
+    let stop = Stop::on_signals()?;
+    let address = args.listen.or_else(|| args.socket.is_none().then(|| PORT.to_string()));
+    let tcp = address.map(|address| listen_on_tcp(&address, args.trust)).transpose()?;
+    let unix = args.socket.as_deref().map(listen_on_socket).transpose()?;
+    let listeners: Vec<Listener> = tcp.into_iter().chain(unix).collect();
+    let settings =
+        Settings { administrator: args.admin, recursive_rmdir: args.recursive_rmdir, trusts_tcp: args.trust };
+    with_server(&args.disk, &options, settings, |server| {
+        listeners.iter().for_each(announce);
+        server.listen(&listeners, &stop)
+    })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn listen_on_tcp(address: &str, is_trusted: bool) -> anyhow::Result<Listener> {
+    let listener = Listener::tcp(address, PORT)?;
+    if is_trusted && !listener.is_local() {
+        let remedy = "listen on loopback, or leave out --trust";
+        bail!(WrongUsage(format!(
+            "--trust would let anyone who reaches {listener} erase the disk; {remedy}"
+        )));
+    }
+    Ok(listener)
+}
+
+/// Anyone may connect, as over TCP. The kernel tells the server whom to trust.
+fn listen_on_socket(path: &Path) -> anyhow::Result<Listener> {
+    let listener = Listener::unix(path)?;
+    std::fs::set_permissions(path, Permissions::from_mode(0o666)).context(shown(path).to_string())?;
+    Ok(listener)
+}
+
+/// Nobody need be reading.
+fn announce(listener: &Listener) {
+    if !listener.is_local() {
+        let warning = "is beyond loopback, and keys and files cross the network unencrypted";
+        let _ = writeln!(io::stderr(), "platterfs: warning: {listener} {warning}");
+    }
+    let _ = writeln!(io::stdout(), "listening on {listener}");
+}
+
+/// Runs `work` with a server on the disk, and then leaves the disk clean.
+pub fn with_server<T>(
+    disk: &Location,
+    options: &Options,
+    settings: Settings,
+    work: impl FnOnce(&Server) -> io::Result<T>,
+) -> anyhow::Result<T> {
+    options.start_log()?;
+    let (attached, has_file_system) = attach_disk(disk, options)?;
+    let server =
+        Server::on_disk(attached.disk.clone(), options.files.clone(), settings).context(disk.to_string())?;
+    if has_file_system && !server.is_formatted() {
+        bail!("{disk}: {}", SuperblockError::Damaged);
+    }
+    let outcome = work(&server);
+    server.close().with_context(|| format!("{disk}: not everything could be written"))?;
+    Ok(outcome?)
+}
+
+/// Also says whether the disk holds a file system, however damaged. A disk that holds anything else
+/// that is known is refused: it must not pass for an empty one.
+fn attach_disk(disk: &Location, options: &Options) -> io::Result<(Attached, bool)> {
+    let refusal = match attach::open_damaged(disk, options.access(), &options.drive) {
+        Err(error) if error.kind() == ErrorKind::InvalidData && !options.files.read_only => error,
+        attached => return Ok((attached?, true)),
+    };
+    let attached = attach::open_raw(disk, &Shape::default(), &options.drive)?;
+    let mut start = vec![0; attached.disk.geometry().total_bytes().min(4096) as usize];
+    attached.disk.read(Sector(0), &mut start, Tag::of(Content::Superblock))?;
+    if attach::recognise(&start).is_some() { Err(refusal) } else { Ok((attached, false)) }
 }

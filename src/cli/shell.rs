@@ -1,10 +1,108 @@
-//! `platterfs shell`.
+//! `platterfs shell`. Wherever the server is, the shell reaches it through a stream.
 
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::process::ExitCode;
+use std::time::Duration;
 
+use anyhow::bail;
+
+use super::options::{Options, Scope};
+use super::serve::{OPTIONS_HELP, with_server};
+use super::{WrongUsage, disk_location, shown};
+use crate::attach::Location;
+use crate::command::{PORT, Server, Settings, shell};
+use crate::control;
+use crate::remote::net::{Listener, Stream};
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Type commands on a disk's files: directly, beside a mount, or through a file server
+///
+/// `help` lists the commands. From a pipe it prints only the replies, and exits 1 if any was No.
 #[derive(clap::Args)]
-pub struct Args {}
+#[command(after_help = "Examples:
+  platterfs shell disk.img
+  platterfs shell --connect 127.0.0.1:12356
+  printf 'mk a.txt\\nw a.txt 5 hello\\ncat a.txt\\n' | platterfs shell mnt")]
+pub struct Args {
+    /// An image, tcp://HOST:PORT, nbd://HOST:PORT[/EXPORT], or the directory that a disk is mounted on
+    #[arg(value_name = "DISK|DIR", value_parser = disk_location(), required_unless_present = "connect")]
+    place: Option<Location>,
+    /// A file server: HOST:PORT, a port on this machine, or the path of its socket
+    #[arg(long, value_name = "ADDR-OR-SOCKET", conflicts_with_all = ["place", "options"])]
+    connect: Option<OsString>,
+    #[arg(short, value_name = "OPTION,...", value_delimiter = ',', help = OPTIONS_HELP)]
+    options: Vec<String>,
+}
 
-pub fn run(_: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("shell is not built yet")
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let went_well = match &args.place {
+        None => run_connected(args.connect.as_deref().unwrap_or_default())?,
+        Some(Location::Image(directory)) if is_directory(directory) => {
+            if !args.options.is_empty() {
+                bail!(WrongUsage(format!(
+                    "{}: a mount keeps its own options; leave out -o",
+                    shown(directory)
+                )));
+            }
+            shell::run(&|| Ok(control::Client::connect(directory)?.shell()?.into()))?
+        }
+        Some(Location::Image(path)) if is_socket(path) => {
+            bail!(WrongUsage(format!("{}: it is a socket; put --connect before it", shown(path))))
+        }
+        Some(disk) => with_server(
+            disk,
+            &Options::parse(&args.options, Scope::Files)?,
+            Settings::default(),
+            run_embedded,
+        )?,
+    };
+    Ok(if went_well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// A mount cannot be looked at if its daemon has died, or if it is another user's.
+fn is_directory(path: &Path) -> bool {
+    path.metadata().map_or_else(|_| control::MountPoint::at(path).is_ok(), |metadata| metadata.is_dir())
+}
+
+fn is_socket(path: &Path) -> bool {
+    path.metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
+}
+
+fn run_embedded(server: &Server) -> io::Result<bool> {
+    std::thread::scope(|scope| {
+        shell::run(&|| {
+            let (ours, theirs) = UnixStream::pair()?;
+            // The shell sees a failure as the connection's end.
+            scope.spawn(|| server.attend_local(theirs).inspect_err(|error| log::info!("shell: {error}")));
+            Ok(ours.into())
+        })
+    })
+}
+
+/// The TCP address that `--connect` gives, unless it gives a socket's path. This is settled once, since
+/// the socket is gone while its server restarts.
+fn tcp_address(server: &OsStr) -> Option<String> {
+    let text = server.to_str()?;
+    let is_path = text.contains('/') || text.ends_with(".sock") || is_socket(text.as_ref());
+    text.strip_prefix("tcp://")
+        .or((!is_path).then_some(text))
+        .map(|address| Listener::full_address(address, PORT))
+}
+
+fn run_connected(server: &OsStr) -> io::Result<bool> {
+    let address = tcp_address(server);
+    shell::run(&|| {
+        let connected = match &address {
+            Some(address) => Stream::connect(address, CONNECT_PATIENCE),
+            None => UnixStream::connect(server).map(Stream::from),
+        };
+        connected.map_err(|error| {
+            io::Error::other(format!("{}: {error}; is `platterfs serve` listening there?", shown(server)))
+        })
+    })
 }

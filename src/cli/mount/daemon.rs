@@ -8,6 +8,7 @@ use std::sync::mpsc::SyncSender;
 use parking_lot::Mutex;
 
 use crate::attach::Attached;
+use crate::command;
 use crate::control::{self, FaultRequest, Peer, Stats};
 use crate::disk::{Fault, FaultStatus, Place};
 use crate::fs::{FileSystem, FollowLast, User};
@@ -24,6 +25,7 @@ pub struct Daemon {
     pub mounted: Arc<Mounted>,
     pub files: Arc<FileSystem>,
     pub attached: Attached,
+    pub shells: command::Server,
     pub end: SyncSender<End>,
     /// The cache's hits and misses and the journal's commits, at the last reset.
     pub counted_before: Mutex<[u64; 3]>,
@@ -69,11 +71,8 @@ impl control::Daemon for Daemon {
         Ok(faults.list())
     }
 
-    fn shell(&self, stream: UnixStream, peer: Peer) -> io::Result<()> {
-        self.mounted.beside(|| {
-            drop((stream, peer));
-            Ok(())
-        })
+    fn shell(&self, stream: UnixStream, _: Peer) -> io::Result<()> {
+        self.mounted.beside(|| self.shells.attend_local(stream))
     }
 
     /// A bind mount keeps the daemon at work. The copies that other namespaces happened to inherit do not.

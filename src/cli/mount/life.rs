@@ -14,6 +14,7 @@ use super::daemon::{Daemon, End};
 use crate::attach::{self, Location};
 use crate::cli::options::Options;
 use crate::cli::shown;
+use crate::command;
 use crate::control::Server;
 use crate::disk::{Fault, FaultKind, FaultStatus, Faults, When};
 use crate::fs::FileSystem;
@@ -48,8 +49,15 @@ impl Life {
         end_after("unmount", on_unmount, move || watched.wait())?;
 
         let point = mounted.point().clone();
-        let daemon =
-            Arc::new(Daemon { mounted, files, attached, end: sender, counted_before: Default::default() });
+        let shells = command::Server::beside_mount(files.clone());
+        let daemon = Arc::new(Daemon {
+            mounted,
+            files,
+            attached,
+            shells,
+            end: sender,
+            counted_before: Default::default(),
+        });
         let server = Server::start(point, daemon.clone())
             .inspect_err(|_| daemon.mounted.stop())
             .context("cannot open the control socket")?;

@@ -1,0 +1,149 @@
+//! A connection from start to end: who it is, its requests, and the bytes of its replies.
+//!
+//! Strangers cannot use up memory or lock others out: their requests are small, and when every seat is
+//! taken a newcomer displaces the one who has been silent longest.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
+
+use super::identity;
+use super::refusal::{Outcome, Refusal};
+use super::request::{self, find_counted};
+use super::server::Server;
+use super::session::{Answer, Session};
+use super::verbs::Verb;
+use super::words::{self, WIDE_TEXT};
+use crate::fs::User;
+use crate::remote::framing::{Conversation, Incoming};
+use crate::remote::net::{self, Listener, Stop, Stream, Wire};
+
+const MAX_CONNECTIONS: usize = 256;
+pub const MAX_REQUEST_BYTES: usize = 64 << 20;
+const MAX_STRANGER_REQUEST_BYTES: usize = 8 << 10;
+pub const TOO_LONG_FOR_A_FRAME: &str = "more than a frame can hold; read it in parts with r";
+const YES: &[u8] = b"Yes ";
+
+impl Server {
+    /// Serves until `stop` is asked for.
+    pub fn listen(&self, listeners: &[Listener], stop: &Stop) -> io::Result<()> {
+        net::serve(listeners, MAX_CONNECTIONS, stop, |connection| {
+            let local_user = if connection.stream().socket().local_addr()?.is_unix() {
+                identity::trusted_peer(connection.stream())?
+            } else {
+                self.settings.trusts_tcp.then(identity::own)
+            };
+            self.converse(connection.clone(), local_user, connection.peer(), || connection.keep())
+        })
+    }
+
+    /// Serves one Unix connection until it ends.
+    pub fn attend_local(&self, stream: UnixStream) -> io::Result<()> {
+        let stream = Stream::from(stream);
+        let local_user = identity::trusted_peer(&stream)?;
+        self.converse(stream, local_user, "shell", || {})
+    }
+
+    /// `keep` is called once the client is somebody, and no longer a stranger.
+    pub(super) fn converse(
+        &self,
+        wire: impl Wire,
+        local_user: Option<User>,
+        peer: &str,
+        keep: impl Fn(),
+    ) -> io::Result<()> {
+        let mut client =
+            Client { conversation: Conversation::new(wire), session: Session::new(self, local_user), peer };
+        loop {
+            let limit_bytes = match client.session.uid() {
+                Some(_) => {
+                    keep();
+                    MAX_REQUEST_BYTES
+                }
+                None => MAX_STRANGER_REQUEST_BYTES,
+            };
+            if !client.serve_next(self, limit_bytes)? {
+                return Ok(());
+            }
+        }
+    }
+}
+
+struct Client<'a, W> {
+    conversation: Conversation<W>,
+    session: Session<'a>,
+    peer: &'a str,
+}
+
+impl<W: Wire> Client<'_, W> {
+    /// Returns whether the connection goes on.
+    fn serve_next(&mut self, server: &Server, limit_bytes: usize) -> io::Result<bool> {
+        let incoming = self.conversation.next(limit_bytes, find_counted)?;
+        let in_lines = !self.conversation.is_framed();
+        match incoming {
+            Incoming::End | Incoming::Http => Ok(false),
+            Incoming::TooLong => {
+                let refusal = Refusal::because(format!("the request is longer than {limit_bytes} bytes"));
+                let remedy =
+                    if self.session.uid().is_some() { "send the data in parts" } else { "log in first" };
+                self.reply(b"", Err(refusal.and(remedy))).map(|_| false)
+            }
+            Incoming::Short { head, announced_bytes, received_bytes } => {
+                self.reply(&head, Err(request::too_short(announced_bytes, received_bytes)))
+            }
+            Incoming::Request(request) if in_lines && words::is_wide_text(request.head()) => {
+                self.reply(b"", Err(Refusal::because(WIDE_TEXT))).map(|_| false)
+            }
+            Incoming::Request(request) if in_lines && words::is_blank_or_comment(request.head()) => Ok(true),
+            Incoming::Request(request) => {
+                let volume = server.volume();
+                let outcome =
+                    request::parse(&request).and_then(|command| self.session.run(volume.as_ref(), command));
+                self.reply(request.head(), outcome)
+            }
+        }
+    }
+
+    fn reply(&mut self, head: &[u8], outcome: Outcome<Answer>) -> io::Result<bool> {
+        let is_framed = self.conversation.is_framed();
+        let outcome = outcome.and_then(|answer| match answer {
+            Answer::Contents(excerpt)
+                if is_framed && excerpt.length_bytes + YES.len() as u64 > u32::MAX.into() =>
+            {
+                Err(Refusal::because(format!("{} bytes are {TOO_LONG_FOR_A_FRAME}", excerpt.length_bytes)))
+            }
+            answer => Ok(answer),
+        });
+        self.log(head, &outcome);
+        let goes_on = !matches!(outcome, Ok(Answer::Goodbye));
+        let text = match outcome {
+            Ok(Answer::Yes) => "Yes".into(),
+            Ok(Answer::YesAnd(text)) => format!("Yes {text}"),
+            Ok(Answer::Prompt(text)) => text,
+            Ok(Answer::Goodbye) => if is_framed { "Bye!\0" } else { "Goodbye!" }.into(),
+            Ok(Answer::Contents(excerpt)) => {
+                let mut reply = self.conversation.begin_reply(YES.len() as u64 + excerpt.length_bytes)?;
+                reply.write_all(YES)?;
+                excerpt.send(&mut reply)?;
+                return reply.finish().map(|()| true);
+            }
+            Err(refusal) => refusal.reply(Verb::of(head)),
+        };
+        self.conversation.reply(text.as_bytes()).map(|()| goes_on)
+    }
+
+    /// Neither keys nor data are logged, nor an unknown command, which may be a mistyped login.
+    fn log(&self, head: &[u8], outcome: &Outcome<Answer>) {
+        if !log::log_enabled!(log::Level::Info) {
+            return;
+        }
+        let result = outcome.as_ref().map_or_else(|refusal| refusal.reply(None), |_| "Yes".into());
+        let (request, result) = match Verb::of(head) {
+            Some(verb) if verb.takes_a_key() => (verb.name().into(), result),
+            Some(_) => (words::shown(head.trim_ascii()), result),
+            None if head.is_empty() => ("?".into(), result),
+            None => ("?".into(), "No unknown command".into()),
+        };
+        let uid = self.session.uid().map_or("-".into(), |uid| uid.to_string());
+        log::info!("{} uid {uid}: {request}: {result}", self.peer);
+    }
+}

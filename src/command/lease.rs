@@ -1,0 +1,62 @@
+//! One file system's use of the disk. Formatting ends it, so that no command still under way in the old
+//! file system can write over the new one.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use crate::disk::{Disk, Geometry, Operation, Sector, Tag};
+
+pub struct Lease {
+    disk: Arc<dyn Disk>,
+    /// Each request holds this shared while it runs.
+    has_ended: RwLock<bool>,
+}
+
+impl Lease {
+    pub fn of(disk: Arc<dyn Disk>) -> Arc<Self> {
+        Arc::new(Self { disk, has_ended: RwLock::new(false) })
+    }
+
+    /// Waits for the requests under way, and fails all later ones.
+    pub fn end(&self) {
+        *self.has_ended.write() = true;
+    }
+
+    fn while_it_lasts(&self, request: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let has_ended = self.has_ended.read();
+        if *has_ended { Err(io::Error::other("it was formatted meanwhile")) } else { request() }
+    }
+}
+
+/// It lends nothing, since lent bytes would outlive the request.
+impl Disk for Lease {
+    fn geometry(&self) -> Geometry {
+        self.disk.geometry()
+    }
+
+    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
+        self.while_it_lasts(|| self.disk.read(first, buffer, tag))
+    }
+
+    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
+        self.while_it_lasts(|| self.disk.write(first, bytes, tag))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.while_it_lasts(|| self.disk.flush())
+    }
+
+    fn rewards_batching(&self) -> bool {
+        self.disk.rewards_batching()
+    }
+
+    fn would_wait(&self, operation: Operation) -> bool {
+        self.disk.would_wait(operation)
+    }
+
+    fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {
+        self.disk.note_cache_hit(first, length_bytes, tag);
+    }
+}

@@ -1,0 +1,115 @@
+//! The shell: a client of the file protocol, whether the server is far away, in a mount's daemon or in this
+//! process. Each line goes to the server as one frame, as it was typed. Only `help`, `put` and `get` are its own.
+
+mod interrupt;
+mod link;
+mod screen;
+mod transfer;
+mod script;
+mod complete;
+mod terminal;
+
+use std::io::{self, ErrorKind, IsTerminal};
+
+use super::conversation::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
+use super::request::Arguments;
+use super::verbs::{self, Verb};
+use super::words::{self, Words};
+use crate::remote::net::Stream;
+use link::{Failure, Link};
+use screen::Screen;
+pub use terminal::history_path;
+
+const OWN_VERBS: [Verb; 3] = [
+    Verb { usage: "put host-file [f]", purpose: "copy a file from this machine, all or nothing" },
+    Verb { usage: "get f [host-file]", purpose: "copy a file to this machine, all or nothing" },
+    Verb { usage: "help [command]", purpose: "show this list, or one line of it" },
+];
+
+/// Runs a shell on standard input and output. `dial` connects to the server, at first and whenever the
+/// connection is lost. Returns whether all went well: at a terminal, or with no `No` in a script.
+pub fn run(dial: &dyn Fn() -> io::Result<Stream>) -> io::Result<bool> {
+    let at_terminal = io::stdin().is_terminal();
+    let mut shell = Shell { link: Link::open(dial)?, screen: Screen::new(), at_terminal, was_refused: false };
+    let outcome = if at_terminal { terminal::converse(&mut shell) } else { script::run(&mut shell) };
+    match outcome {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error),
+        _ => Ok(at_terminal || !shell.was_refused),
+    }
+}
+
+struct Shell<'a> {
+    link: Link<'a>,
+    screen: Screen,
+    at_terminal: bool,
+    was_refused: bool,
+}
+
+impl Shell<'_> {
+    /// Runs a line and shows its reply. Returns whether the shell goes on.
+    fn run_line(&mut self, line: &[u8]) -> io::Result<bool> {
+        let mut arguments = Arguments(Words::new(line));
+        let name = arguments.optional().ok().flatten().unwrap_or_default();
+        let outcome = match &name[..] {
+            _ if words::is_blank_or_comment(line) => Ok(()),
+            b"exit" | b"quit" => return Ok(false),
+            b"e" if arguments.0.next().is_none() => return self.screen.line(b"Bye!").map(|()| false),
+            b"help" | b"?" => self.help(arguments.optional().ok().flatten()),
+            b"put" => self.transfer(&OWN_VERBS[0], arguments, Self::put),
+            b"get" => self.transfer(&OWN_VERBS[1], arguments, Self::get),
+            _ if line.len() > MAX_REQUEST_BYTES => {
+                Err(Failure::no("the line is longer than 64 MiB; use put"))
+            }
+            b"cat" | b"r" => self.show_contents(line, arguments),
+            _ => self.pass_on(&name, line),
+        };
+        let (reply, goes_on) = match outcome {
+            Ok(()) => return Ok(true),
+            Err(Failure::Output(error)) => return Err(error),
+            Err(Failure::No(reply)) => (reply, true),
+            Err(Failure::Interrupted) => ("No interrupted".into(), self.at_terminal),
+            // The rest of a script would run as another user or in another directory.
+            Err(Failure::Adrift(why)) => (format!("No {why}").into(), self.at_terminal),
+        };
+        self.was_refused = true;
+        self.screen.line(&reply).map(|()| goes_on)
+    }
+
+    fn pass_on(&mut self, name: &[u8], line: &[u8]) -> Result<(), Failure> {
+        let reply = self.link.ask(line)?;
+        if name == b"ls" { self.screen.listing(&reply) } else { self.screen.line(&reply) }
+            .map_err(Failure::Output)
+    }
+
+    /// Shows a reply as it arrives, since it may be larger than memory.
+    fn show_contents(&mut self, line: &[u8], mut arguments: Arguments) -> Result<(), Failure> {
+        let _stoppable = self.link.interrupt.catch();
+        let mut piece = match (self.link.begin(line), arguments.optional(), arguments.optional()) {
+            (Err(Failure::No(reply)), Ok(Some(path)), Ok(None))
+                if reply.ends_with(TOO_LONG_FOR_A_FRAME.as_bytes()) =>
+            {
+                self.screen.piece(b"Yes ").map_err(Failure::Output)?;
+                transfer::read_in_parts(&mut self.link, &path, |piece, _| {
+                    self.screen.piece(piece).map_err(Failure::Output)
+                })?;
+                Vec::new()
+            }
+            (first, ..) => first?,
+        };
+        while !piece.is_empty() {
+            self.screen.piece(&piece).map_err(Failure::Output)?;
+            piece = self.link.next_piece()?;
+        }
+        self.screen.end_line().map_err(Failure::Output)
+    }
+
+    fn help(&mut self, topic: Option<Vec<u8>>) -> Result<(), Failure> {
+        let is_wanted = |verb: &&Verb| topic.as_ref().is_none_or(|topic| topic == verb.name().as_bytes());
+        let line = |verb: &Verb| format!("{:<28}{}", verb.usage, verb.purpose);
+        let lines: Vec<_> = verbs::TYPED.iter().chain(&OWN_VERBS).filter(is_wanted).map(line).collect();
+        if lines.is_empty() {
+            return Err(Failure::no("no such command; help lists them"));
+        }
+        self.screen.line(lines.join("\n").as_bytes()).map_err(Failure::Output)
+    }
+}
