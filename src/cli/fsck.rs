@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
-use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -28,7 +27,8 @@ const DAMAGE_LEFT: u8 = 4;
 #[command(args_override_self = true, after_help = "Example:\n  platterfs fsck disk.img -y")]
 pub struct Args {
     /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
-    disk: OsString,
+    #[arg(value_parser = super::disk_location())]
+    disk: Location,
     /// Change nothing
     #[arg(short = 'n', conflicts_with = "yes")]
     no: bool,
@@ -47,15 +47,15 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let location = Location::parse(&args.disk)?;
+    let location = &args.disk;
     let may_write = args.yes || (args.preen && !args.no);
     let access = if may_write { Access::ReadWrite } else { Access::Observe };
-    let attached = attach::open_damaged(&location, access, &DriveOptions::default())?;
+    let attached = attach::open_damaged(location, access, &DriveOptions::default())?;
     if attached.live {
         let warning = "it is in use, so what changes meanwhile may look like damage";
         writeln!(io::stderr(), "platterfs: {location}: {warning}").ok();
     }
-    let run = Run { location: &location, disk: &*attached.disk, meter: Meter::new() };
+    let run = Run { location, disk: &*attached.disk, meter: Meter::new() };
     let code = if args.yes { run.repair() } else { run.check(may_write) };
     Ok(ExitCode::from(code.with_context(|| location.to_string())?))
 }

@@ -25,7 +25,8 @@ use crate::inspect::{self, Failure, Style};
 )]
 pub struct Args {
     /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
-    disk: OsString,
+    #[arg(value_parser = super::disk_location())]
+    disk: Location,
     #[command(subcommand)]
     view: View,
     /// Print one JSON object
@@ -62,8 +63,8 @@ enum View {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let location = Location::parse(&args.disk)?;
-    let attached = attach::open_damaged(&location, Access::Observe, &DriveOptions::default())?;
+    let location = &args.disk;
+    let attached = attach::open_damaged(location, Access::Observe, &DriveOptions::default())?;
     if attached.live {
         let warning = "it is in use, so changes that are not yet synced do not show";
         writeln!(io::stderr(), "platterfs: {location}: {warning}").ok();

@@ -60,7 +60,8 @@ impl BlockSet {
     }
 
     pub fn contains(&self, block: BlockNo) -> bool {
-        self.overlaps(block..block + 1)
+        let (group, bit) = (Group(block.0 / self.group_blocks), block.0 % self.group_blocks);
+        self.words(group).get(bit as usize / 64).is_some_and(|word| word >> (bit % 64) & 1 == 1)
     }
 
     pub fn overlaps(&self, blocks: Range<BlockNo>) -> bool {

@@ -52,6 +52,9 @@ cured_fully! {
         let children = [0, 1].map(|index| format::Node::parse(&inode.content_root).unwrap().child(index).0.to_le_bytes());
         NodeMut(&mut inode.content_root).fill(1, [(0, &children[0][..]), (2, &children[1][..])]);
     });
+    child_off_the_disk: Node(..) => |p| p.forge_inode("/pipe", |inode| {
+        NodeMut(&mut inode.content_root).fill(1, [(0, &[0xff; 8][..])]);
+    });
     extent_off_the_disk: Extents => |p| p.forge_items("/second", |items| {
         let extent = Extent { first: FileBlock(9), length: 1, address: BlockNo(1 << 40), written: true };
         items.push((extent.key(), extent.value().to_vec()));
