@@ -1,13 +1,13 @@
 //! `platterfs disk serve`.
 
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 
-use crate::attach::{self, DriveOptions, Location, Shape};
+use crate::attach::{self, Location, Shape};
+use crate::cli::options::{Options, Scope};
 use crate::remote::framing::Conversation;
 use crate::remote::net::{Listener, StandardStreams, Stop};
 use crate::remote::sectors::{self, Dialect};
@@ -20,6 +20,7 @@ use crate::remote::{DiskServer, NBD_PORT};
 #[command(after_help = "Example:
   platterfs disk serve disk.img --cylinders 256 --sectors 16 -o seek-delay=2ms,log=disk.log")]
 pub struct Args {
+    /// The file that holds the sectors
     image: PathBuf,
     /// The number of cylinders
     #[arg(long, value_name = "N", requires = "sectors")]
@@ -50,37 +51,14 @@ pub struct Args {
     options: Vec<String>,
 }
 
-#[derive(Default)]
-struct Options {
-    drive: DriveOptions,
-    log: Option<PathBuf>,
-    read_only: bool,
-}
-
-impl Options {
-    fn parse(words: &[String]) -> anyhow::Result<Self> {
-        let mut options = Self::default();
-        for word in words {
-            match word.split_once('=').unwrap_or((word, "")) {
-                ("", "") => {}
-                (access @ ("ro" | "rw"), "") => options.read_only = access == "ro",
-                ("log", path) if !path.is_empty() => options.log = Some(path.into()),
-                (key, value) if options.drive.set(key, value)? => {}
-                _ => bail!("option {word:?} is not one of the disk server's; `--help` lists them"),
-            }
-        }
-        Ok(options)
-    }
-}
-
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let options = Options::parse(&args.options)?;
+    let options = Options::parse(&args.options, Scope::Drive)?;
     let stop = Stop::on_signals()?;
     let text = (!args.stdio).then(|| Listener::tcp(&args.listen, sectors::PORT)).transpose()?;
     let nbd = args.nbd.as_ref().map(|address| Listener::tcp(address, NBD_PORT)).transpose()?;
     let nbd_listener = nbd.is_some().then_some(text.iter().count());
     let listeners: Vec<Listener> = text.into_iter().chain(nbd).collect();
-    start_log(options.log)?;
+    options.start_log()?;
 
     let location = Location::Image(args.image);
     let shape = Shape {
@@ -91,7 +69,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     let attached = attach::open_raw(&location, &shape, &options.drive)?;
     let dialect = Dialect { hex: args.hex, linear: args.linear };
-    let server = DiskServer::new(attached.disk.clone(), dialect, !options.read_only);
+    let server = DiskServer::new(attached.disk.clone(), dialect, !options.files.read_only);
     for (index, listener) in listeners.iter().enumerate() {
         announce(listener, nbd_listener == Some(index), args.stdio);
     }
@@ -101,16 +79,6 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     attached.disk.flush().with_context(|| format!("{location}: cannot flush"))?;
     outcome?;
     Ok(ExitCode::SUCCESS)
-}
-
-fn start_log(path: Option<PathBuf>) -> anyhow::Result<()> {
-    let level = if path.is_some() { "info" } else { "warn" };
-    let mut builder = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or(level));
-    if let Some(path) = path {
-        let file = std::fs::File::options().append(true).create(true).mode(0o600).open(&path);
-        builder.target(env_logger::Target::Pipe(Box::new(file.with_context(|| format!("log {path:?}"))?)));
-    }
-    Ok(builder.try_init()?)
 }
 
 /// Says where the server listens. Nobody need be reading.

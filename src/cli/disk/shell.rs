@@ -1,7 +1,6 @@
 //! `platterfs disk shell`. Each typed line goes to the server as one frame, just as it was typed.
 
 use std::io::{self, BufRead, ErrorKind, IsTerminal, Read, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -9,6 +8,7 @@ use anyhow::{Context, bail, ensure};
 use rustyline::error::ReadlineError;
 
 use super::sector_view;
+use crate::command::shell::history_path;
 use crate::disk::Geometry;
 use crate::remote::framing::Incoming;
 use crate::remote::net::Stream;
@@ -53,7 +53,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 fn converse(session: &mut Session) -> anyhow::Result<()> {
     let mut editor = rustyline::DefaultEditor::new()?;
     // The shell works as well without a history file.
-    let history = history_path().inspect(|path| drop(editor.load_history(path)));
+    let history = history_path("disk-history").inspect(|path| drop(editor.load_history(path)));
     let (cylinders, sectors) = session.shape;
     writeln!(io::stdout(), "{cylinders} cylinders of {sectors} sectors; type help for the requests")?;
     loop {
@@ -69,12 +69,6 @@ fn converse(session: &mut Session) -> anyhow::Result<()> {
             return Ok(());
         }
     }
-}
-
-fn history_path() -> Option<PathBuf> {
-    let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let folder = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("platterfs");
-    std::fs::create_dir_all(&folder).ok().map(|()| folder.join("disk-history"))
 }
 
 fn run_script(session: &mut Session) -> anyhow::Result<()> {

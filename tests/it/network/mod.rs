@@ -1,1 +1,11 @@
-//! network
+//! The disk server, its clients, and mounts across a socket.
+
+mod rig;
+mod course_server;
+mod protocol;
+mod bad_peers;
+mod tools;
+mod stock_clients;
+mod mounts;
+mod outages;
+mod manual;

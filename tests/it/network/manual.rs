@@ -1,0 +1,36 @@
+//! The commands in the manual, run as they stand but for their addresses.
+
+use super::rig::Rig;
+use crate::support::is_root_or_skip;
+
+/// Runs the block of commands under a heading, and returns what it printed.
+fn follow(rig: &Rig, heading: &str) -> String {
+    let section = include_str!("../../../docs/network.md").split_once(heading).unwrap().1;
+    let commands = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
+    let commands = commands.replace("127.0.0.1:", "").replace("10356", "$TEXT").replace("10809", "$NBD");
+    let tidy = "trap 'set +e; jobs -p | xargs -r kill; losetup --detach \"${loop-}\" 2>/dev/null; true' EXIT";
+    rig.sh(&format!("{tidy}\n{}", commands.replace("disk serve", "disk serve --listen $TEXT")))
+}
+
+#[test]
+fn mounting_a_served_disk() {
+    let rig = Rig::new();
+    follow(&rig, "## Mounting a served disk");
+    assert_eq!(rig.mount("disk.img", "").sh("cat mnt/greeting; platterfs unmount mnt"), "hello\n");
+}
+
+#[test]
+fn the_shell_and_random() {
+    let output = follow(&Rig::new(), "## `disk shell` and `disk random`");
+    assert!(output.contains("\nYes hello\n") && output.ends_with(" 0 wrong\n"), "{output}");
+}
+
+#[test]
+fn kernel_ext4_on_the_served_drive() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let rig = Rig::new();
+    follow(&rig, "## Kernel ext4 on the same drive");
+    assert_eq!(rig.sh("grep -q write ext4.trace; debugfs -R 'cat greeting' ext4.img"), "hello\n");
+}

@@ -1,0 +1,35 @@
+//! Other people's NBD clients against our server.
+
+use super::rig::{Rig, stop};
+use crate::support::eventually;
+
+#[test]
+fn nbdinfo_nbdcopy_and_qemu_io_work_on_a_quick_drive_and_a_slow_one() {
+    for flags in ["--sectors 1024 --sector-size 256", "--sectors 64 --sector-size 4096 -o seek-delay=10"] {
+        let rig = Rig::new();
+        let _server = rig.serve(&format!("--cylinders 32 {flags}"));
+        assert_eq!(rig.sh("nbdinfo --size nbd://$NBD/any"), "8388608\n");
+        assert!(rig.sh("nbdinfo --can flush nbd://$NBD; nbdinfo --list nbd://$NBD").contains("export=\"\""));
+        rig.sh("head -c 8M /dev/urandom >source; nbdcopy --flush source nbd://$NBD; cmp source disk.img");
+        rig.sh("nbdcopy nbd://$NBD copy; cmp source copy");
+        rig.sh(
+            "qemu-io -f raw -c 'write -f -P 7 1001 5000001' -c 'read -P 7 1001 5000001' -c flush nbd://$NBD",
+        );
+        let mut expected = rig.read("source");
+        expected[1001..][..5_000_001].fill(7);
+        assert!(rig.read("disk.img") == expected);
+    }
+}
+
+#[test]
+fn ext4_formatted_through_nbdfuse_passes_e2fsck() {
+    let rig = Rig::new();
+    let server = rig.serve("--cylinders 64 --sectors 512");
+    rig.sh("mkdir raw tree; seq 100000 >tree/numbers");
+    let nbdfuse = rig.spawn("nbdfuse -P pid raw/disk nbd://$NBD");
+    eventually("nbdfuse mounts", || rig.path("pid").exists());
+    rig.sh("mkfs.ext4 -q -d tree raw/disk; e2fsck -fn raw/disk; fusermount3 -u raw");
+    nbdfuse.wait().exits(0);
+    stop(server);
+    rig.sh("e2fsck -fn disk.img; debugfs -R 'cat numbers' disk.img | cmp - tree/numbers");
+}
