@@ -1,10 +1,10 @@
 //! The head's path over time: a line from request to request, and a dot for each in the colour of its kind.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
 use super::run::{Hue, Run};
+use super::sketch::Sketch;
 use super::svg::{Axis, Chart, Size, note};
 use super::units;
 use crate::disk::trace::Record;
@@ -14,13 +14,19 @@ const LONGEST_REST: Duration = Duration::from_millis(500);
 /// Runs share one scale of time unless one would get less than this part of its chart.
 const LEAST_SHARE_OF_TIME: f64 = 0.04;
 
+/// Under a virtual clock, the real time between requests tells only how fast the host was.
+fn has_only_disk_time(run: &Run) -> bool {
+    run.drive.contains("clock=virtual") && run.transfers().any(|transfer| !transfer.disk_time.is_zero())
+}
+
 /// The transfers of a run, each with its time in seconds and the pause that was skipped before it.
 fn timeline(run: &Run) -> impl Iterator<Item = (f64, Duration, &Record)> {
     let (mut clock, mut previous) = (0.0, None);
+    let is_real = !has_only_disk_time(run);
     run.transfers().map(move |transfer| {
-        let step =
-            previous.replace(transfer.time).map_or(transfer.disk_time, |previous| transfer.time - previous);
-        let rest = step.saturating_sub(transfer.wait);
+        let previous = previous.replace(transfer.time).filter(|_| is_real);
+        let step = previous.map_or(transfer.disk_time, |previous| transfer.time - previous);
+        let rest = step.saturating_sub(transfer.wait.max(transfer.disk_time));
         let skipped = if rest > LONGEST_REST { rest } else { Duration::ZERO };
         clock += (step - skipped).as_secs_f64();
         (clock, skipped, transfer)
@@ -63,7 +69,8 @@ fn remarks(run: &Run, is_shared: bool) -> String {
 
 fn chart(run: &Run, size: Size, seconds: f64, cylinders: Range<f64>) -> String {
     let time_label = |seconds| units::time(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX));
-    let across = Axis::linear("time", 0.0..seconds * 1.01, size.0 / 90.0, 1e-6, time_label);
+    let title = if has_only_disk_time(run) { "disk time" } else { "time" };
+    let across = Axis::linear(title, 0.0..seconds * 1.01, size.0 / 90.0, 1e-6, time_label);
     let up = Axis::linear("cylinder", cylinders.clone(), 7.0, 1.0, |cylinder| units::count(cylinder as u64));
     let mut chart = Chart::new(size, across, up);
     let mut sketch = Sketch::new(run);
@@ -72,10 +79,13 @@ fn chart(run: &Run, size: Size, seconds: f64, cylinders: Range<f64>) -> String {
         if !skipped.is_zero() {
             pauses.push(previous_x as u32);
         }
+        // A trace does not divide a request's time between seek and transfer, so their cylinders do.
+        let [first, last] = run.cylinders(transfer).map(f64::from);
+        let share = (last - first) / (last - first + transfer.seek_cylinders as f64).max(1.0);
+        let start_x = chart.x(time - share * transfer.disk_time.as_secs_f64()).max(previous_x);
         previous_x = chart.x(time);
-        for cylinder in run.cylinders(transfer) {
-            sketch.visit(previous_x as u32, chart.y(cylinder.into()) as u32, Hue::of(transfer));
-        }
+        let pixel = |x: f64, cylinder| (x as u32, chart.y(cylinder) as u32);
+        sketch.add(pixel(start_x, first), pixel(previous_x, last), Hue::of(transfer));
     }
     pauses.dedup();
     let (top, bottom) = (chart.y(cylinders.end), chart.y(cylinders.start));
@@ -84,64 +94,4 @@ fn chart(run: &Run, size: Size, seconds: f64, cylinders: Range<f64>) -> String {
     chart.draw(&sketch.line());
     chart.draw(&sketch.dots());
     chart.finish("The head's cylinder over time")
-}
-
-/// What the head did in one column of pixels.
-struct Column {
-    x: u32,
-    /// Where it came in, its two extremes, and where it left.
-    ys: [u32; 4],
-}
-
-/// A path, reduced to what can be seen of it.
-struct Sketch {
-    columns: Vec<Column>,
-    /// One dot for each square of two pixels.
-    dots: BTreeMap<(u32, u32), (u32, u32, Hue)>,
-    requests: [u64; Hue::ALL.len()],
-}
-
-impl Sketch {
-    fn new(run: &Run) -> Self {
-        let mut requests = [0; Hue::ALL.len()];
-        run.transfers().for_each(|transfer| requests[Hue::of(transfer) as usize] += 1);
-        Self { columns: Vec::new(), dots: BTreeMap::new(), requests }
-    }
-
-    fn visit(&mut self, x: u32, y: u32, hue: Hue) {
-        match self.columns.last_mut().filter(|column| column.x == x) {
-            Some(Column { ys, .. }) => *ys = [ys[0], ys[1].min(y), ys[2].max(y), y],
-            None => self.columns.push(Column { x, ys: [y; 4] }),
-        }
-        // Where kinds meet the rarer is shown, or it would never be.
-        let dot = self.dots.entry((x / 2, y / 2)).or_insert((x, y, hue));
-        if self.requests[hue as usize] < self.requests[dot.2 as usize] {
-            *dot = (x, y, hue);
-        }
-    }
-
-    fn line(&self) -> String {
-        let mut points: Vec<(u32, u32)> =
-            self.columns.iter().flat_map(|column| column.ys.map(|y| (column.x, y))).collect();
-        points.dedup();
-        let points: String = points.iter().map(|(x, y)| format!("{x},{y} ")).collect();
-        format!(r#"<polyline class="trail" points="{points}"/>"#)
-    }
-
-    fn dots(&self) -> String {
-        let width = match self.dots.len() {
-            ..200 => 7.0,
-            200..1500 => 5.0,
-            1500..8000 => 3.5,
-            _ => 2.5,
-        };
-        let mut commonest_first = Hue::ALL;
-        commonest_first.sort_by_key(|&hue| std::cmp::Reverse(self.requests[hue as usize]));
-        let layer = |hue: Hue| {
-            let dots = self.dots.values().filter(|dot| dot.2 == hue);
-            let dots: String = dots.map(|(x, y, _)| format!("M{x} {y}h0")).collect();
-            format!(r#"<path class="dots {}" stroke-width="{width}" d="{dots}"/>"#, hue.name())
-        };
-        commonest_first.into_iter().filter(|&hue| self.requests[hue as usize] > 0).map(layer).collect()
-    }
 }

@@ -4,6 +4,7 @@ use super::replay::{Curve, Point, replay};
 use super::run::{Run, legend};
 use super::svg::{Axis, Chart, Size, note, tooltip};
 use super::units;
+use crate::disk::trace::Event;
 
 const MIN_DOUBLINGS: u32 = 4;
 
@@ -11,10 +12,11 @@ pub fn charts(runs: &[Run], size: Size) -> Vec<String> {
     let curves: Vec<Curve> = runs.iter().map(replay).collect();
     let largest =
         curves.iter().filter_map(|curve| curve.points.last()).map(|point| point.blocks.ilog2()).max();
-    curves.iter().map(|curve| chart(curve, size, largest.unwrap_or(0).max(MIN_DOUBLINGS))).collect()
+    let doublings = largest.unwrap_or(0).max(MIN_DOUBLINGS);
+    runs.iter().zip(&curves).map(|(run, curve)| chart(run, curve, size, doublings)).collect()
 }
 
-fn chart(curve: &Curve, size: Size, doublings: u32) -> String {
+fn chart(run: &Run, curve: &Curve, size: Size, doublings: u32) -> String {
     let Some(&last) = curve.points.last() else { return note("Nothing was read, so no cache could hit.") };
     // Once a cache holds everything, a larger one does no better.
     let beyond = (last.blocks.ilog2() + 1..=doublings).map(|power| Point { blocks: 1 << power, ..last });
@@ -41,6 +43,9 @@ fn chart(curve: &Curve, size: Size, doublings: u32) -> String {
         chart.draw(&format!(r#"<circle class="lru" cx="{x:.1}" cy="{y:.1}" r="4">{tip}</circle>"#));
     }
     let mut remark = format!("At best {}: the other reads are each block's first.", units::percent(last.lru));
+    if !run.records.iter().any(|record| record.event == Event::CacheHit) {
+        remark += " This trace has only the reads that got past its client's own cache.";
+    }
     if curve.is_sampled {
         remark += " Estimated from a sample.";
     }

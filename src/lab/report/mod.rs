@@ -7,6 +7,7 @@ mod units;
 mod svg;
 mod run;
 mod summary;
+mod sketch;
 mod head_path;
 mod disk_map;
 mod spread;

@@ -21,7 +21,7 @@ pub fn render(runs: &[Run]) -> String {
         (
             "path",
             "The head's path",
-            "A dot is a request; a steep line is a seek.",
+            "Colour is a request; a grey line is a seek.",
             head_path::charts(runs, path),
         ),
         (
@@ -33,11 +33,11 @@ pub fn render(runs: &[Run]) -> String {
         ("cache", "Cache", "The same reads, replayed at every size.", hit_rate::charts(runs, small)),
         ("seeks", "Seeks", "How far the head went for each request.", SEEKS.charts(runs, small)),
         ("waits", "Waits", "Time in the queue and on the head.", WAITS.charts(runs, small)),
-        ("files", "Costliest files", "", runs.iter().map(summary::files).collect()),
+        ("files", "Costliest files", "Read-ahead counts for the file that set it off.", summary::files(runs)),
     ];
     let titles: Vec<String> = runs.iter().map(|run| format!("<bdi>{}</bdi>", escape(&run.title))).collect();
     let mut body = String::new();
-    for (id, heading, hint, cards) in sections {
+    for (id, heading, hint, cards) in sections.into_iter().filter(|(.., cards)| !cards.is_empty()) {
         body += &format!(r#"<section id="{id}"><h2>{heading} <small>{hint}</small></h2><div class="cards">"#);
         for (title, card) in titles.iter().zip(cards) {
             let caption = if is_alone { String::new() } else { format!("<figcaption>{title}</figcaption>") };

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::disk::trace::{Entry, Event, Reader, Record};
 use crate::disk::{Content, Geometry, Operation, Sector};
@@ -63,6 +63,7 @@ pub struct Run {
     pub(super) records: Vec<Record>,
     /// The last name of each inode, and the directory that it was in.
     names: FxHashMap<u64, (u64, String)>,
+    parents: FxHashSet<u64>,
 }
 
 impl Run {
@@ -80,7 +81,16 @@ impl Run {
         // Lines are written as requests are answered, which is not quite the order of the head.
         records.sort_by_key(|record| record.time);
         let is_cut_short = reader.is_cut_short();
-        Ok(Self { title, geometry: reader.geometry, drive: reader.drive, is_cut_short, records, names })
+        let parents = names.values().map(|&(parent, _)| parent).collect();
+        Ok(Self {
+            title,
+            geometry: reader.geometry,
+            drive: reader.drive,
+            is_cut_short,
+            records,
+            names,
+            parents,
+        })
     }
 
     /// The reads and writes that moved the head.
@@ -107,7 +117,12 @@ impl Run {
             *outermost = "…";
         }
         names.reverse();
-        if names.is_empty() { format!("inode {inode}") } else { names.join("/") }
+        match names.as_slice() {
+            // Only the root is reached without a name.
+            [] if self.parents.contains(&inode) => "/".into(),
+            [] => format!("inode {inode}"),
+            names => names.join("/"),
+        }
     }
 
     /// The colours that its charts use.

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::run::Run;
-use super::svg::{Axis, Chart, Size, note, tooltip};
+use super::svg::{Axis, Chart, Size, note, text, tooltip};
 use super::units;
 use crate::disk::trace::{Event, Record};
 
 const MIN_BARS: usize = 8;
+const DIGIT_WIDTH: f64 = 8.0;
 
 /// One thing to measure about each request.
 pub struct Measure {
@@ -42,7 +43,7 @@ impl Measure {
         let largest = samples.iter().filter_map(|values| values.last()).max().map_or(0, |&value| value);
         let bars = (MIN_BARS..).find(|&bar| (self.edge)(bar) > largest).unwrap_or(MIN_BARS);
         let counts: Vec<Vec<u64>> = samples.iter().map(|values| self.histogram(values, bars)).collect();
-        let tallest = counts.iter().flatten().copied().max().unwrap_or(0);
+        let tallest = counts.iter().flat_map(|counts| shares(counts)).fold(0.0, f64::max);
         let draw = |(values, counts): (&Vec<u64>, &Vec<u64>)| match values.as_slice() {
             [] => note("This trace has no requests."),
             values => self.chart(counts, tallest, size) + &self.quantiles(values),
@@ -62,26 +63,30 @@ impl Measure {
         (0..bars).map(|bar| below(bar + 1) - below(bar)).collect()
     }
 
-    fn chart(&self, counts: &[u64], tallest: u64, size: Size) -> String {
-        let widest_label = (self.show)((self.edge)(counts.len())).len().max(5) as f64 * 8.0;
+    fn chart(&self, counts: &[u64], tallest: f64, size: Size) -> String {
+        let widest_label = (self.show)((self.edge)(counts.len())).len().max(5) as f64 * DIGIT_WIDTH;
         let bars_a_label = (widest_label * counts.len() as f64 / (size.0 - 100.0)).ceil() as usize;
         let step = bars_a_label.next_multiple_of(self.label_bars);
         let labelled = (step == 1).then_some(0).into_iter().chain((1..=counts.len()).step_by(step));
         let ticks = labelled.map(|bar| (bar as f64, (self.show)((self.edge)(bar)))).collect();
         let across = Axis { title: self.title.into(), range: 0.0..counts.len() as f64, ticks };
-        let up = Axis::linear("requests", 0.0..tallest as f64 * 1.05, 5.0, 1.0, |count| {
-            units::count(count as u64)
-        });
+        let up = Axis::linear("share of requests", 0.0..tallest * 1.12, 6.0, 0.01, units::percent);
         let mut chart = Chart::new(size, across, up);
-        for (bar, &count) in counts.iter().enumerate().filter(|&(_, &count)| count > 0) {
+        for ((bar, &count), share) in
+            counts.iter().enumerate().zip(shares(counts)).filter(|&(_, share)| share > 0.0)
+        {
             let (x, width) = (chart.x(bar as f64) + 1.0, chart.x(1.0) - chart.x(0.0) - 2.0);
             // A bar of one request among millions is still to be seen.
-            let height = (chart.y(0.0) - chart.y(count as f64)).max(1.5);
+            let height = (chart.y(0.0) - chart.y(share)).max(1.5);
             let (least, beyond) = ((self.show)((self.edge)(bar)), (self.show)((self.edge)(bar + 1)));
             let tip =
                 tooltip(&format!("from {least} to under {beyond}: {}", units::counted(count, "request")));
             let y = chart.y(0.0) - height;
-            chart.draw(&format!(r#"<rect class="bar" x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}">{tip}</rect>"#));
+            let place = format!(r#"x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}""#);
+            chart.draw(&format!(r#"<rect class="bar" {place}>{tip}</rect>"#));
+            if units::count(count).len() as f64 * DIGIT_WIDTH <= width + 2.0 {
+                chart.draw(&text(x + width / 2.0, y - 5.0, "middle count", &units::count(count)));
+            }
         }
         chart.finish(&format!("Requests by {}", self.title))
     }
@@ -90,4 +95,9 @@ impl Measure {
         let at = |percent: usize| (self.show)(sorted[(sorted.len() * percent).div_ceil(100) - 1]);
         note(&format!("median {} · 99th percentile {} · longest {}", at(50), at(99), at(100)))
     }
+}
+
+fn shares(counts: &[u64]) -> impl Iterator<Item = f64> {
+    let total = counts.iter().sum::<u64>().max(1) as f64;
+    counts.iter().map(move |&count| count as f64 / total)
 }

@@ -33,14 +33,14 @@ impl Cost {
 pub fn totals(run: &Run) -> String {
     let (mut reads, mut writes) = (Cost::default(), Cost::default());
     for transfer in run.transfers() {
-        if transfer.event == Event::Request(Operation::Read) { &mut reads } else { &mut writes }
-            .add(run, transfer);
+        let is_read = transfer.event == Event::Request(Operation::Read);
+        Cost::add(if is_read { &mut reads } else { &mut writes }, run, transfer);
     }
     let count = |event| run.records.iter().filter(|record| record.event == event).count() as u64;
     let figures = [
         ("disk time", units::time(reads.disk_time.saturating_add(writes.disk_time))),
         ("seeks", units::count(reads.seeks + writes.seeks)),
-        ("cylinders sought", units::count(run.transfers().map(|transfer| transfer.seek_cylinders).sum())),
+        ("cylinders travelled", units::count(cylinders_travelled(run))),
         ("cache hits", units::count(count(Event::CacheHit))),
         ("reads", units::count(reads.requests)),
         ("read", units::bytes(reads.bytes)),
@@ -49,7 +49,7 @@ pub fn totals(run: &Run) -> String {
     ];
     let figures = figures.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).concat();
     let flushes = units::count(count(Event::Request(Operation::Flush)));
-    let mut remarks = vec![run.geometry.to_string().replace(" x ", " × "), run.drive.replace(',', ", ")];
+    let mut remarks = vec![run.geometry.to_string().replace(" x ", " × ")];
     remarks.push(format!("flushes: {flushes}"));
     match run.records.iter().filter(|record| record.failed).count() as u64 {
         0 => {}
@@ -58,11 +58,27 @@ pub fn totals(run: &Run) -> String {
     if run.is_cut_short {
         remarks.push("the trace was cut short".into());
     }
-    remarks.retain(|remark| !remark.is_empty());
-    format!("<dl>{figures}</dl>{}", note(&remarks.join(" · ")))
+    format!("<dl>{figures}</dl>{}{}", note(&remarks.join(" · ")), note(&run.drive.replace(',', ", ")))
 }
 
-pub fn files(run: &Run) -> String {
+/// A transfer that goes straight on has no seek, but may begin on the next cylinder.
+fn cylinders_travelled(run: &Run) -> u64 {
+    let mut head = 0;
+    let travel = |transfer: &Record| {
+        let [first, last] = run.cylinders(transfer);
+        let step = u64::from(first != std::mem::replace(&mut head, last));
+        transfer.seek_cylinders.max(step) + u64::from(last - first)
+    };
+    run.transfers().map(travel).sum()
+}
+
+/// A table for each run, or none at all if no run names a file.
+pub fn files(runs: &[Run]) -> Vec<String> {
+    let names_files = runs.iter().flat_map(Run::transfers).any(|transfer| transfer.tag.file.is_some());
+    runs.iter().filter(|_| names_files).map(costliest_files).collect()
+}
+
+fn costliest_files(run: &Run) -> String {
     let mut costs = FxHashMap::<u64, Cost>::default();
     for transfer in run.transfers() {
         if let Some(inode) = transfer.tag.file {

@@ -9,6 +9,7 @@ fn a_trace_agrees_with_the_counters_and_outlives_its_daemon() {
     mount.sh("mkdir d; seq 50000 >d/numbers; sync d/numbers").succeeds();
     let inode = mount.sh("stat -c %i d/numbers").succeeds();
     let counted = ["reads", "writes", "flushes", "seeks"].map(|name| mount.stat(name).to_string()).join(" ");
+    let travelled = indicatif::HumanCount(mount.stat("cylinders_travelled") as u64);
     mount.kill();
 
     let awk =
@@ -20,6 +21,8 @@ fn a_trace_agrees_with_the_counters_and_outlives_its_daemon() {
     assert_eq!(awk(r#"&& $2 == "write" && $9 == "data" { print $10 }"#), inode);
     assert_eq!(awk(r"&& $11 ~ /\/numbers$/ { print $10 }"), inode);
     assert_eq!(disk.scratch.sh("stat -c %a t; platterfs report t -o t.html").succeeds(), "600\n");
+    let page = std::fs::read_to_string(disk.scratch.join("t.html")).unwrap();
+    assert!(page.contains(&format!("cylinders travelled</dt><dd>{travelled}</dd>")));
 }
 
 #[test]

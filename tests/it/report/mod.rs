@@ -32,7 +32,7 @@ fn the_figures_are_the_traces() {
     for expected in [
         "<dt>disk time</dt><dd>12 ms</dd>",
         "<dt>seeks</dt><dd>2</dd>",
-        "<dt>cylinders sought</dt><dd>100</dd>",
+        "<dt>cylinders travelled</dt><dd>100</dd>",
         "<dt>written</dt><dd>1 MiB</dd>",
         "1 request failed",
         "cut short",
