@@ -99,6 +99,10 @@ impl Disk for Drive {
         self.mechanics.timing != Timing::Instant || self.medium.rewards_batching()
     }
 
+    fn has_aimed_faults(&self) -> bool {
+        self.medium.has_aimed_faults()
+    }
+
     fn would_wait(&self, operation: Operation) -> bool {
         self.mechanics.sleeps() || self.medium.would_wait(operation)
     }

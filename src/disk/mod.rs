@@ -78,6 +78,12 @@ pub trait Disk: Send + Sync {
         true
     }
 
+    /// Whether a fault is armed on a file or on sectors. Data must then be written to its own place,
+    /// where the fault can meet it.
+    fn has_aimed_faults(&self) -> bool {
+        false
+    }
+
     /// Hears of a read that a cache answered, so that a trace holds every reference.
     fn note_cache_hit(&self, _first: Sector, _length_bytes: usize, _tag: Tag) {}
 }

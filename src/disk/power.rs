@@ -94,6 +94,10 @@ impl Disk for PowerSwitch {
         self.disk.rewards_batching()
     }
 
+    fn has_aimed_faults(&self) -> bool {
+        self.disk.has_aimed_faults()
+    }
+
     fn would_wait(&self, operation: Operation) -> bool {
         self.disk.would_wait(operation)
     }

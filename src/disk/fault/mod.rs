@@ -187,6 +187,11 @@ impl Disk for Faults {
         self.disk.rewards_batching()
     }
 
+    fn has_aimed_faults(&self) -> bool {
+        let is_aimed = |armed: &Armed| armed.status.fault.place != Place::Disk;
+        self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(is_aimed)
+    }
+
     fn would_wait(&self, operation: Operation) -> bool {
         self.disk.would_wait(operation)
             || (self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(Armed::may_delay))

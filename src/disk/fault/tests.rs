@@ -73,7 +73,9 @@ fn a_flush_fails_in_a_place_only_after_a_write_there() {
     faults.write(Sector(4), &[1; 256], DATA).unwrap();
     faults.flush().unwrap_err();
     faults.flush().unwrap_err();
+    assert!(faults.has_aimed_faults());
     faults.clear();
+    assert!(!faults.has_aimed_faults());
     faults.flush().unwrap();
 }
 

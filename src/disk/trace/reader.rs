@@ -30,6 +30,8 @@ pub struct Reader<R> {
     pub geometry: Geometry,
     /// The drive's options, as far as the lines read so far give them.
     pub drive: String,
+    /// How many lines were passed over because their event is unknown.
+    pub unknown_events: u64,
 }
 
 struct Lines<R> {
@@ -91,7 +93,7 @@ impl<R: BufRead> Reader<R> {
         let geometry = lines.next()?.and_then(parse_geometry);
         let geometry = geometry
             .ok_or_else(|| malformed("its second line is not `# geometry CYLINDERS SECTORS BYTES`"))?;
-        Ok(Self { lines, geometry, drive: String::new() })
+        Ok(Self { lines, geometry, drive: String::new(), unknown_events: 0 })
     }
 
     /// Whether the trace ended in the middle of a line, which was left out.
@@ -106,7 +108,7 @@ impl<R: BufRead> Reader<R> {
                 self.drive = Escaped(drive.trim_ascii()).to_string();
             } else if !line.starts_with(b"#") && !line.starts_with(b"time_us\t") {
                 match parse_entry(&String::from_utf8_lossy(line), self.geometry) {
-                    Ok(None) => {}
+                    Ok(None) => self.unknown_events += 1,
                     Ok(entry) => return Ok(entry),
                     Err(why) => return Err(self.lines.fault(&why)),
                 }
