@@ -13,6 +13,17 @@ use crate::disk::{Operation, Tag};
 use crate::error::Result;
 use crate::format::BlockNo;
 
+/// A read this long is its own read-ahead.
+const STREAMED_FROM_BYTES: usize = 256 << 10;
+
+/// Whether file data is worth keeping.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reuse {
+    Likely,
+    /// Its file is larger than the cache, so it would only push other blocks out before going itself.
+    Unlikely,
+}
+
 /// A read under way. No two overlap.
 pub struct Load {
     pub span: Range<BlockNo>,
@@ -23,6 +34,12 @@ pub struct Load {
 impl State {
     fn is_loading(&self, address: BlockNo) -> bool {
         self.loads.iter().any(|load| load.span.contains(&address))
+    }
+
+    /// The first of `blocks` that is neither here nor on its way.
+    fn end_of_known(&self, blocks: &Range<BlockNo>) -> BlockNo {
+        let is_unknown = |&address: &BlockNo| !self.resident.contains(address) && !self.is_loading(address);
+        (blocks.start.0..blocks.end.0).map(BlockNo).find(is_unknown).unwrap_or(blocks.end)
     }
 
     /// The part of `span` around `needed` that nobody is loading, less what is resident at its ends.
@@ -45,6 +62,14 @@ impl State {
 }
 
 impl Cache {
+    pub fn reuse_of(&self, file_bytes: u64) -> Reuse {
+        if file_bytes > (self.budget_blocks * self.block_bytes()) as u64 {
+            Reuse::Unlikely
+        } else {
+            Reuse::Likely
+        }
+    }
+
     /// Reads consecutive blocks of a file without a copy, if the disk is one that lends them.
     pub fn borrow_data(&self, first: BlockNo, count: usize, tag: Tag) -> Result<Option<&[u8]>> {
         if self.disk.rewards_batching() {
@@ -58,19 +83,27 @@ impl Cache {
     }
 
     /// Fills `buffer` with consecutive blocks of a file. A disk as quick as memory is read directly.
-    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], tag: Tag) -> Result<()> {
-        let count = (buffer.len() / self.block_bytes()) as u64;
-        if self.disk.rewards_batching() {
-            let blocks = self.load(first..first + count, tag)?;
-            buffer
+    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], tag: Tag, reuse: Reuse) -> Result<()> {
+        let wanted = first..first + (buffer.len() / self.block_bytes()) as u64;
+        let cached_end = match reuse {
+            _ if !self.disk.rewards_batching() => first,
+            Reuse::Unlikely if buffer.len() >= STREAMED_FROM_BYTES => self.state.lock().end_of_known(&wanted),
+            _ => wanted.end,
+        };
+        let (cached, direct) = buffer.split_at_mut((cached_end - first) as usize * self.block_bytes());
+        if !cached.is_empty() {
+            let blocks = self.load(first..cached_end, tag)?;
+            cached
                 .chunks_mut(self.block_bytes())
                 .zip(blocks)
                 .for_each(|(to, from)| to.copy_from_slice(&from));
-            return Ok(());
         }
-        self.may_start(Operation::Read)?;
-        self.misses.fetch_add(count, Relaxed);
-        Ok(self.disk.read(self.layout.sector_of(first), buffer, tag)?)
+        if !direct.is_empty() {
+            self.may_start(Operation::Read)?;
+            self.misses.fetch_add(wanted.end - cached_end, Relaxed);
+            self.disk.read(self.layout.sector_of(cached_end), direct, tag)?;
+        }
+        Ok(())
     }
 
     /// Returns the blocks, reading those that are missing. They stay in the cache while the result lives.

@@ -128,6 +128,11 @@ impl FileSystem {
         self.active.all().iter().try_for_each(|active| active.check_failure())
     }
 
+    /// Sends committed blocks to their homes, where a fault that is aimed at them can reach them.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.journal().empty()
+    }
+
     /// Ends every hold, makes everything durable and marks the disk clean. No change is possible afterwards.
     pub fn close(&self) -> Result<()> {
         self.background.stop();

@@ -5,7 +5,7 @@ use std::ops::{Deref, Range};
 
 use super::active::{Active, SharedMapping};
 use super::{Access, Caller, FileSystem, access};
-use crate::cache::Block;
+use crate::cache::{Block, Reuse};
 use crate::disk::{Content, Tag};
 use crate::error::{Error, Result};
 use crate::format::{Extent, FileBlock, FileKind, InodeNo};
@@ -38,6 +38,7 @@ pub struct Sources {
     blocks: Range<FileBlock>,
     pages: Vec<(FileBlock, Block)>,
     extents: Vec<Extent>,
+    reuse: Reuse,
 }
 
 impl Sources {
@@ -106,7 +107,7 @@ impl FileSystem {
         let all_dirty = pages.len() as u64 == blocks.end - blocks.start;
         let mut extents = if all_dirty { Vec::new() } else { store.extents(file, blocks.clone())? };
         extents.retain(|extent| extent.written);
-        Ok(Sources { blocks, pages, extents })
+        Ok(Sources { blocks, pages, extents, reuse: self.journal().cache().reuse_of(file.size.get()) })
     }
 
     fn borrow(&self, inode: InodeNo, sources: &Sources) -> Result<Option<&[u8]>> {
@@ -125,7 +126,7 @@ impl FileSystem {
         let mut bytes = vec![0; offset_of(sources.blocks.end)];
         for extent in &sources.extents {
             let part = &mut bytes[offset_of(extent.first)..offset_of(extent.end())];
-            self.journal().read_data(extent.address, part, data_tag(inode))?;
+            self.journal().read_data(extent.address, part, data_tag(inode), sources.reuse)?;
         }
         for (index, page) in &sources.pages {
             bytes[offset_of(*index)..][..page.len()].copy_from_slice(page);

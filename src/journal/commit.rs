@@ -90,6 +90,13 @@ impl Journal {
         self.flush()
     }
 
+    /// Takes what is committed out of the journal, so that it is next read and written at its home.
+    pub fn empty(&self) -> Result<()> {
+        let mut log = self.log.lock();
+        self.check_writable()
+            .map_or(Ok(()), |()| self.checkpoint(&mut log, true).inspect_err(|error| self.fail(error)))
+    }
+
     /// Writes every logged block home, and then voids the records.
     fn checkpoint(&self, log: &mut Log, stays_in_use: bool) -> Result<()> {
         let blocks = self.state.lock().logged.clone();

@@ -93,7 +93,9 @@ impl Store<'_, '_> {
     }
 
     fn new_inode_block(&mut self, near: Group) -> Result<BlockNo> {
-        let address = self.allocate_one(near)?;
+        // The root alone lies at the start of its group, where the layout expects it.
+        let is_root = self.ledger()?.inodes == 0;
+        let address = if is_root { self.allocate_one(near)? } else { self.allocate_for_inodes(near)? };
         self.transaction.create(address, BlockKind::Inodes)?;
         self.flip_bits(Bitmap::Inodes, address..address + 1, true)?;
         self.flip_bits(Bitmap::SpareSlots, address..address + 1, true)?;

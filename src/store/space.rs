@@ -77,6 +77,18 @@ impl Store<'_, '_> {
         Ok(self.allocate(near, 1, 0)?.start)
     }
 
+    /// Takes a block in the last sixteenth of a group, which other things reach last. So inode blocks lie
+    /// side by side, and a walk through a tree reads them, and writes their access times, without seeking.
+    pub(super) fn allocate_for_inodes(&mut self, group: Group) -> Result<BlockNo> {
+        self.allowance(1)?;
+        let area = self.layout.file_area(group);
+        let zone = area.start + (area.end - area.start) * 15 / 16..area.end;
+        match self.find_run_within(group, zone, 1, 1)? {
+            Some(run) => Ok(self.take(run)?.start),
+            None => self.allocate_one(group),
+        }
+    }
+
     /// Allocates from one to `wanted_blocks` consecutive blocks, after `gap_blocks` free ones if it can.
     pub(super) fn allocate(
         &mut self,
@@ -130,7 +142,23 @@ impl Store<'_, '_> {
     }
 
     fn find_run_in(&mut self, group: Group, least: u64, most: u64) -> Result<Option<Range<BlockNo>>> {
-        let (bits, mut rest) = (self.bits(group, Bitmap::Used)?, self.layout.file_area(group));
+        let area = self.layout.file_area(group);
+        let run = self.find_run_within(group, area.clone(), least, most)?;
+        // Blocks that await a commit will lengthen the runs, so no hint is taken while there are any.
+        if run.is_none() && self.transaction.first_reusable(area.clone()) == Some(area) {
+            self.space.longest_runs.insert(group, least - 1);
+        }
+        Ok(run)
+    }
+
+    fn find_run_within(
+        &self,
+        group: Group,
+        mut rest: Range<BlockNo>,
+        least: u64,
+        most: u64,
+    ) -> Result<Option<Range<BlockNo>>> {
+        let bits = self.bits(group, Bitmap::Used)?;
         while let Some(start) = bits.find(false, rest.clone()) {
             let Some(reusable) = self.transaction.first_reusable(start..rest.end) else { break };
             let limit = reusable.end.min(reusable.start + most);
@@ -139,11 +167,6 @@ impl Store<'_, '_> {
                 return Ok(Some(reusable.start..end));
             }
             rest.start = end;
-        }
-        // Blocks that await a commit will lengthen the runs, so no hint is taken while there are any.
-        let area = self.layout.file_area(group);
-        if self.transaction.first_reusable(area.clone()) == Some(area) {
-            self.space.longest_runs.insert(group, least - 1);
         }
         Ok(None)
     }
