@@ -1,8 +1,9 @@
 //! The `-o` options of every command that takes them, and the log that they ask for.
 
 use std::fs::File;
+use std::io::Read;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
@@ -86,10 +87,8 @@ impl Options {
         builder.filter_module("fuser", LevelFilter::Error);
         builder.parse_default_env().format_timestamp_micros().format_target(false);
         if let Some(path) = &self.log {
-            let file = File::options().append(true).create(true).mode(0o600).open(path);
-            builder.target(env_logger::Target::Pipe(Box::new(
-                file.with_context(|| format!("log {}", shown(path)))?,
-            )));
+            let file = open_log(path).with_context(|| format!("log {}", shown(path)))?;
+            builder.target(env_logger::Target::Pipe(Box::new(file)));
             let print_panic = std::panic::take_hook();
             std::panic::set_hook(Box::new(move |panic| {
                 log::error!("{}", panic.to_string().escape_debug());
@@ -158,6 +157,18 @@ impl Options {
         self.kernel.flags.retain(|other| *other != flag);
         self.kernel.flags.extend(is_on.then_some(flag));
     }
+}
+
+/// A log is added to, so one that holds anything but text, such as an image, would be spoiled.
+fn open_log(path: &Path) -> anyhow::Result<File> {
+    let mut start = Vec::new();
+    if path.is_file() {
+        File::open(path)?.take(512).read_to_end(&mut start)?;
+    }
+    if start.contains(&0) {
+        bail!("it holds something other than text; name another file");
+    }
+    Ok(File::options().append(true).create(true).mode(0o600).open(path)?)
 }
 
 /// As in ext4, 0 means the default.

@@ -6,4 +6,4 @@ mod user;
 
 pub use disk::{Disk, Mount, Scratch};
 pub use run::{BINARY, Outcome, Run, Running, eventually, platterfs, sh};
-pub use user::{OrdinaryUser, as_user, is_root_or_skip};
+pub use user::{OrdinaryUser, as_user, is_root_or_skip, isolated};

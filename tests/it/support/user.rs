@@ -1,6 +1,5 @@
 //! Being root, and being somebody else.
 
-use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -27,6 +26,16 @@ pub fn as_user(uid: u32, groups: &[u32], command: &Command) -> Command {
     behind(&["setpriv", "--reuid", &uid, "--regid", gid, "--groups", &all_groups, "--"], command)
 }
 
+/// `command`, run by root with mounts and processes of its own, which end when it does.
+pub fn isolated(command: &Command) -> Command {
+    // Its copies of other tests' mounts would keep their daemons from seeing an unmount.
+    let script = "umount -a -l -c -i -t fuse,fuse.platterfs 2>/dev/null; \"$@\"";
+    behind(
+        &["unshare", "--mount", "--pid", "--kill-child", "--mount-proc", "sh", "-c", script, "sh"],
+        command,
+    )
+}
+
 /// `command`, as the last arguments of another.
 fn behind(words: &[&str], command: &Command) -> Command {
     let mut outer = Command::new(words[0]);
@@ -51,14 +60,12 @@ impl OrdinaryUser {
         let user = Self { scratch: Scratch::new() };
         // The build directory may be out of the user's reach.
         user.scratch
-            .sh("mkdir bin dev home; cp \"$0\" bin/platterfs; chmod -R a+rX .")
+            .sh("mkdir bin dev home; cp \"$0\" bin/platterfs; chmod -R a+rX .; mkdir -m 1777 tmp")
             .arg(BINARY)
             .succeeds();
         if let Some(nobody) = stand_in() {
             chown(&user.home(), Some(nobody.uid), Some(nobody.gid)).unwrap();
         }
-        fs::create_dir(user.scratch.join("tmp")).unwrap();
-        user.scratch.sh("chmod 1777 tmp").succeeds();
         user
     }
 
@@ -76,10 +83,9 @@ impl OrdinaryUser {
         command.env("HOME", self.home()).env("TMPDIR", self.scratch.join("tmp"));
         let Some(nobody) = stand_in() else { return command };
         let with_device = "mount -t tmpfs none ../dev && mknod -m 666 ../dev/fuse c 10 229 \
-                           && mount --bind ../dev/fuse /dev/fuse && \"$@\"";
-        let unshare =
-            ["unshare", "--mount", "--pid", "--kill-child", "--mount-proc", "sh", "-c", with_device, "sh"];
-        behind(&unshare, &as_user(nobody.uid.as_raw(), &[nobody.gid.as_raw()], &command))
+                           && mount --bind ../dev/fuse /dev/fuse && exec \"$@\"";
+        let command = as_user(nobody.uid.as_raw(), &[nobody.gid.as_raw()], &command);
+        isolated(&behind(&["sh", "-c", with_device, "sh"], &command))
     }
 }
 
