@@ -66,7 +66,7 @@ impl Alias {
                     (Self::Mount, b'r') => words.push("-oro".into()),
                     (Self::Mount | Self::Umount, b't') => drop(value()),
                     (Self::Mount | Self::Umount, b'N') => bail!("-N is not supported; use nsenter"),
-                    (Self::Mount, b'n' | b'v' | b'w') | (Self::Umount, b'c' | b'f' | b'n' | b'r' | b'v') => {}
+                    (Self::Mount, b'n' | b'v' | b'w') | (Self::Umount, b'c' | b'n' | b'r' | b'v') => {}
                     _ => words.push(OsStr::from_bytes(&[b'-', letter]).into()),
                 }
             }

@@ -1,10 +1,10 @@
 //! `platterfs unmount`.
 
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 
 use super::shown;
 use crate::control::{Client, MountPoint};
@@ -23,27 +23,30 @@ pub struct Args {
     /// Leave the tree now and return; the daemon goes on until nothing is in use
     #[arg(short, long)]
     lazy: bool,
+    /// For a daemon that does not answer: fail whatever waits for it, and return (root only)
+    #[arg(short, long)]
+    force: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let named = |outcome: io::Result<()>| outcome.with_context(|| shown(&args.directory).to_string());
-    let point = MountPoint::at(&args.directory).with_context(|| shown(&args.directory).to_string())?;
-    if args.lazy {
-        return named(fuse::detach(&point.directory)).map(|()| ExitCode::SUCCESS);
-    }
-    let mut was_tried = false;
-    let outcome = Client::connect(&args.directory).and_then(|client| {
-        client.unmount(|directory| {
-            was_tried = true;
-            fuse::unmount(directory)
-        })
-    });
-    match outcome {
-        // Whoever still has files open there can do nothing with them.
-        Err(error) if error.kind() == ErrorKind::NotConnected && !was_tried => {
-            named(fuse::detach(&point.directory))?
+pub fn run(Args { directory, lazy, force }: Args) -> anyhow::Result<ExitCode> {
+    let name = || shown(&directory).to_string();
+    let place = MountPoint::at(&directory).with_context(name)?.directory;
+    if force {
+        fuse::abort(&place).with_context(name)?;
+    } else if lazy {
+        fuse::detach(&place).with_context(name)?;
+    } else {
+        match Client::connect(&directory) {
+            // Whoever still has files open there can do nothing with them.
+            Err(error) if error.kind() == ErrorKind::NotConnected => {
+                fuse::detach(&place).with_context(name)?
+            }
+            Err(error) if error.kind() == ErrorKind::HostUnreachable => {
+                fuse::unmount(&place).with_context(name)?;
+                bail!("{error}; it is unmounted, but its last writes are unconfirmed");
+            }
+            client => client?.unmount(fuse::unmount)?,
         }
-        outcome => outcome?,
     }
     Ok(ExitCode::SUCCESS)
 }

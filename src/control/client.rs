@@ -11,13 +11,15 @@ use std::{fs, thread};
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::messages::{Reply, Request, receive, send, socket_prefix};
-use super::{FaultRequest, MountPoint, Peer, Stats};
+use super::messages::{Reply, Request, is_trusted, receive, send, socket_prefix};
+use super::{FaultRequest, MountPoint, Stats};
 use crate::disk::FaultStatus;
 use crate::text::Escaped;
 
 /// A mount is in the table a moment before its daemon listens.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// A daemon greets at once, whatever its disk is doing, unless it has been stopped.
+const GREETING_PATIENCE: Duration = Duration::from_secs(30);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A connection to a mount's daemon, good for one request. Its errors begin with the directory's name.
@@ -27,7 +29,8 @@ pub struct Client {
 }
 
 impl Client {
-    /// Reaches the daemon of the mount on `directory`. If that has died, the error's kind is `NotConnected`.
+    /// Reaches the daemon of the mount on `directory`. If that has died, the error's kind is `NotConnected`;
+    /// if there is no telling, `HostUnreachable`.
     pub fn connect(directory: &Path) -> io::Result<Self> {
         let connect =
             || MountPoint::at(directory).and_then(|point| Ok(Self { stream: reach(&point)?, point }));
@@ -77,7 +80,7 @@ impl Client {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(why)) => io::Error::other(why),
             Err(error) if error.kind() == ErrorKind::InvalidData => {
-                io::Error::other("its daemon is of another release; use that release, or umount")
+                io::Error::other("its daemon is of another release; use that release, or `umount -i`")
             }
             Err(_) => io::Error::new(ErrorKind::NotConnected, "its daemon ended before it answered"),
         };
@@ -105,10 +108,7 @@ fn reach(point: &MountPoint) -> io::Result<UnixStream> {
         }
         thread::sleep(POLL_INTERVAL * attempt.min(1));
     }
-    Err(io::Error::new(
-        ErrorKind::HostUnreachable,
-        "cannot find its daemon; is that in another network namespace?",
-    ))
+    Err(io::Error::new(ErrorKind::HostUnreachable, "its daemon has died, or is in another network namespace"))
 }
 
 fn socket_names(point: &MountPoint) -> io::Result<Vec<String>> {
@@ -126,7 +126,16 @@ fn greet(name: &str, point: &MountPoint) -> Option<io::Result<UnixStream>> {
     socket.connect(&SockAddr::unix(format!("\0{name}")).ok()?).ok()?;
     socket.set_nonblocking(false).ok()?;
     let stream = UnixStream::from(OwnedFd::from(socket));
-    Peer::of(&stream).ok().filter(|peer| peer.may_control(point))?;
-    let greeting = receive::<Reply<()>>(&stream).ok()?;
-    Some(greeting.map(|()| stream).map_err(|why| io::Error::new(ErrorKind::PermissionDenied, why)))
+    if !is_trusted(&stream, point) {
+        return None;
+    }
+    stream.set_read_timeout(Some(GREETING_PATIENCE)).ok()?;
+    match receive::<Reply<()>>(&stream) {
+        Ok(Ok(())) => Some(stream.set_read_timeout(None).map(|()| stream)),
+        Ok(Err(why)) => Some(Err(io::Error::new(ErrorKind::PermissionDenied, why))),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Some(Err(io::Error::other(
+            "its daemon does not answer; `platterfs unmount --force` ends the mount",
+        ))),
+        Err(_) => None,
+    }
 }

@@ -1,9 +1,10 @@
-//! What is said over the socket.
+//! What is said over the socket, and to whom.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 
-use nix::sys::socket::{MsgFlags, recv};
+use nix::sys::socket::{MsgFlags, getsockopt, recv, sockopt::PeerCredentials};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -60,15 +61,19 @@ pub fn socket_prefix(point: &MountPoint) -> String {
     format!("platterfs/mount/{}/", point.device)
 }
 
+/// Whether the other end is the mount's owner or root, as the kernel says.
+pub fn is_trusted(stream: &UnixStream, point: &MountPoint) -> bool {
+    getsockopt(stream, PeerCredentials).is_ok_and(|peer| [0, point.owner].contains(&peer.uid()))
+}
+
 pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');
-    io::Write::write_all(&mut stream, &line)
+    stream.write_all(&line)
 }
 
 /// Reads one message, and not a byte beyond it.
 pub fn receive<T: DeserializeOwned>(mut stream: &UnixStream) -> io::Result<T> {
-    use std::os::fd::AsRawFd;
     let (mut line, mut buffer) = (Vec::new(), vec![0; PEEK_BYTES]);
     while line.last() != Some(&b'\n') {
         let seen = match recv(stream.as_raw_fd(), &mut buffer, MsgFlags::MSG_PEEK) {

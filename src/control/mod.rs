@@ -13,5 +13,5 @@ mod server;
 
 pub use client::Client;
 pub use messages::{FaultRequest, Stats};
-pub use server::{Daemon, Ending, Peer, Server};
+pub use server::{Daemon, Server};
 pub use table::{MountPoint, SUBTYPE};

@@ -8,11 +8,10 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::messages::{Reply, Request, receive, send, socket_prefix};
+use super::messages::{Reply, Request, is_trusted, receive, send, socket_prefix};
 use super::{FaultRequest, MountPoint, Stats};
 use crate::disk::FaultStatus;
 
@@ -26,27 +25,11 @@ pub trait Daemon: Send + Sync + 'static {
     fn is_mounted(&self) -> bool;
     fn stats(&self, reset: bool) -> Stats;
     fn faults(&self, request: FaultRequest) -> io::Result<Vec<FaultStatus>>;
-    fn shell(&self, stream: UnixStream, peer: Peer) -> io::Result<()>;
+    fn shell(&self, stream: UnixStream) -> io::Result<()>;
     /// A client has unmounted. `None` if that ends the mount; otherwise, how writing everything went.
     fn unmounted(&self) -> Option<io::Result<()>>;
     /// Asks for the mount to end so.
     fn cut_power(&self, seed: Option<u64>);
-}
-
-/// Who is at the other end, as the kernel says.
-#[derive(Clone, Copy, Debug)]
-pub struct Peer {
-    pub uid: u32,
-}
-
-impl Peer {
-    pub(super) fn of(stream: &UnixStream) -> io::Result<Self> {
-        Ok(Self { uid: getsockopt(stream, PeerCredentials)?.uid() })
-    }
-
-    pub(super) fn may_control(self, point: &MountPoint) -> bool {
-        self.uid == 0 || self.uid == point.owner
-    }
 }
 
 pub struct Server {
@@ -121,8 +104,10 @@ impl Shared {
 
     /// A stranger costs neither a thread nor a place.
     fn admit(self: &Arc<Self>, stream: Arc<UnixStream>, others: usize) -> Option<Attended> {
-        let peer = Peer::of(&stream).ok().filter(|_| self.daemon.is_mounted())?;
-        let greeting: Reply<()> = if !peer.may_control(&self.point) {
+        if !self.daemon.is_mounted() {
+            return None;
+        }
+        let greeting: Reply<()> = if !is_trusted(&stream, &self.point) {
             Err(format!("only its owner (uid {}) and root may control this mount", self.point.owner))
         } else if others >= MAX_CONNECTIONS {
             Err(format!("its daemon has {MAX_CONNECTIONS} connections already; close some shells"))
@@ -132,7 +117,7 @@ impl Shared {
         send(&stream, &greeting).ok().and(greeting.ok())?;
         let (shared, weak) = (Arc::clone(self), Arc::downgrade(&stream));
         let attend = move || {
-            if let Err(error) = shared.attend(&stream, peer) {
+            if let Err(error) = shared.attend(&stream) {
                 log::debug!("a connection to the control socket ended: {error}");
             }
         };
@@ -142,13 +127,11 @@ impl Shared {
         })
     }
 
-    fn attend(&self, stream: &Arc<UnixStream>, peer: Peer) -> io::Result<()> {
+    fn attend(&self, stream: &Arc<UnixStream>) -> io::Result<()> {
         match receive(stream)? {
             Request::Stats { reset } => reply(stream, Ok(self.daemon.stats(reset))),
             Request::Fault(request) => reply(stream, self.daemon.faults(request)),
-            Request::Shell => {
-                reply(stream, Ok(())).and_then(|()| self.daemon.shell(stream.try_clone()?, peer))
-            }
+            Request::Shell => reply(stream, Ok(())).and_then(|()| self.daemon.shell(stream.try_clone()?)),
             Request::Unmount => self.attend_unmount(stream),
             Request::PowerCut { seed } => {
                 self.waiting.lock().push(Arc::clone(stream));

@@ -17,7 +17,9 @@ mod operations;
 mod requests;
 mod unmount;
 mod session;
+#[cfg(test)]
+mod tests;
 
 pub use fuser::{MountOption as Flag, SessionACL as Audience};
 pub use session::{Mounted, Options, mount};
-pub use unmount::{detach, unmount};
+pub use unmount::{abort, detach, unmount};

@@ -33,7 +33,7 @@ pub trait Reply: Send + 'static {
 pub struct Target(pub ReplyData);
 
 /// The reply to a getxattr or a listxattr. With no room, the caller asks only how much it would need.
-pub struct Sized {
+pub struct Buffer {
     pub reply: ReplyXattr,
     pub room_bytes: u32,
 }
@@ -69,7 +69,7 @@ replies! {
     ReplyStatx: Metadata => describe_file, send_statx;
     ReplyData: Contents<'a> => |data| describe_bytes(data.len()), |reply, _, data| reply.data(&data);
     Target[0]: Vec<u8> => |path| format!("\"{}\"", Escaped(path)), |reply, _, path| reply.0.data(&path);
-    Sized[reply]: Vec<u8> => |bytes| describe_bytes(bytes.len()), send_sized;
+    Buffer[reply]: Vec<u8> => |bytes| describe_bytes(bytes.len()), send_buffer;
     ReplyWrite: usize => |&count| describe_bytes(count), |reply, _, count| reply.written(count as u32);
     ReplyLseek: u64 => u64::to_string, |reply, _, offset| reply.offset(offset as i64);
     ReplyStatfs: Usage => |it| format!("{} of {} blocks free", it.free_blocks, it.blocks), send_usage;
@@ -162,7 +162,7 @@ fn send_statx(reply: ReplyStatx, bridge: &Bridge, file: Metadata) {
     reply.statx(&LIFETIME, &StatxAttr { btime: Some(file.born), ..attributes(bridge, &file).into() });
 }
 
-fn send_sized(Sized { reply, room_bytes }: Sized, _: &Bridge, bytes: Vec<u8>) {
+fn send_buffer(Buffer { reply, room_bytes }: Buffer, _: &Bridge, bytes: Vec<u8>) {
     match room_bytes as usize {
         0 => reply.size(bytes.len() as u32),
         room if room < bytes.len() => reply.error(Errno::ERANGE),

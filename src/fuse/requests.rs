@@ -21,7 +21,7 @@ use super::bridge::Numbering;
 use super::caller::Process;
 use super::dispatch::Dispatcher;
 use super::operations::{attribute_mode, new_file, permissions, rename_mode, reshape, seek};
-use super::replies::{Sized, Target};
+use super::replies::{Buffer, Target};
 use crate::fs::{AttributeMode, NewFile, SetMetadata, SetTime, Written};
 use crate::text::Escaped;
 
@@ -294,7 +294,7 @@ impl fuser::Filesystem for Requests {
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room_bytes: u32, reply: ReplyXattr) {
         let (inode, name) = (self.numbering.inode(node), name.as_bytes());
         let what = format_args!("getxattr inode={inode} name=\"{}\" room={room_bytes}", Escaped(name));
-        self.dispatcher.answer(request, Sized { reply, room_bytes }, what, [name], move |bridge, caller, [name]| {
+        self.dispatcher.answer(request, Buffer { reply, room_bytes }, what, [name], move |bridge, caller, [name]| {
             Ok(bridge.files.attribute(caller, inode, name)?)
         });
     }
@@ -303,7 +303,7 @@ impl fuser::Filesystem for Requests {
         let inode = self.numbering.inode(node);
         let caller = Process::from(request).privileged_by(CapabilitySet::SYS_ADMIN);
         let what = format_args!("listxattr inode={inode} room={room_bytes}");
-        self.dispatcher.answer(caller, Sized { reply, room_bytes }, what, [], move |bridge, caller, []| {
+        self.dispatcher.answer(caller, Buffer { reply, room_bytes }, what, [], move |bridge, caller, []| {
             let names = bridge.files.attribute_names(caller, inode)?;
             Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
         });

@@ -23,6 +23,11 @@ pub fn detach(directory: &Path) -> io::Result<()> {
     remove(directory, MntFlags::MNT_DETACH, "-uz")
 }
 
+/// Unmounts `directory` now, and fails every request, even one that a stopped daemon has read. Only root may.
+pub fn abort(directory: &Path) -> io::Result<()> {
+    Ok(umount2(directory, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW)?)
+}
+
 fn remove(directory: &Path, flags: MntFlags, fusermount_flags: &str) -> io::Result<()> {
     match umount2(directory, flags | MntFlags::UMOUNT_NOFOLLOW) {
         Err(Errno::EPERM) => {}

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::attach::Attached;
 use crate::command;
-use crate::control::{self, FaultRequest, Peer, Stats};
+use crate::control::{self, FaultRequest, Stats};
 use crate::disk::{Fault, FaultStatus, Place};
 use crate::fs::{FileSystem, FollowLast, User};
 use crate::fuse::Mounted;
@@ -71,7 +71,7 @@ impl control::Daemon for Daemon {
         Ok(faults.list())
     }
 
-    fn shell(&self, stream: UnixStream, _: Peer) -> io::Result<()> {
+    fn shell(&self, stream: UnixStream) -> io::Result<()> {
         self.mounted.beside(|| self.shells.attend_local(stream))
     }
 

@@ -33,17 +33,14 @@ fn mkfs_refuses_to_lose_data_or_to_make_a_disk_that_cannot_be() {
     assert_ne!(state(), before);
 }
 
-/// The disk's image, as a later release would write it.
+/// The disk's image, as a later release would write it: after the magic come the checksum and the version.
 fn newer(disk: &Disk) -> Vec<u8> {
     let mut image = fs::read(&disk.image).unwrap();
-    image[VERSION_OFFSET] += 1;
-    let checksum = crc32c::crc32c(&image[..CHECKSUM_OFFSET]);
-    image[CHECKSUM_OFFSET..][..4].copy_from_slice(&checksum.to_le_bytes());
+    let (checksum, rest) = image[8..256].split_at_mut(4);
+    rest[..4].copy_from_slice(&2u32.to_le_bytes());
+    checksum.copy_from_slice(&crc32c::crc32c(rest).to_le_bytes());
     image
 }
-
-const VERSION_OFFSET: usize = 8;
-const CHECKSUM_OFFSET: usize = 252;
 
 #[test]
 fn mount_refuses_what_it_cannot_mount() {
@@ -71,6 +68,7 @@ fn mount_refuses_what_it_cannot_mount() {
         ("disk.img mnt -o remount", 2, "unmount"),
         ("disk.img mnt -o log=missing/log", 1, "log missing/log"),
         ("disk.img mnt -o log=disk.img", 1, "log disk.img"),
+        ("disk.img mnt -o trace=disk.img", 1, "trace"),
         ("disk.img", 2, "DIR"),
     ] {
         for foreground in ["", "-f"] {

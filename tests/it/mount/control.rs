@@ -13,7 +13,7 @@ use crate::support::{BINARY, Disk, Mount, Run, as_user, eventually, is_root_or_s
 fn two_files(options: &str) -> (Disk, Mount) {
     let disk = Disk::new("--size 16M");
     let mount = disk.mount("");
-    mount.sh("seq 9000 >a; seq 9000 >b").succeeds();
+    mount.sh("seq 200000 >a; seq 200000 >b").succeeds();
     mount.unmount();
     let mount = disk.mount(options);
     (disk, mount)
@@ -72,12 +72,13 @@ fn silent_corruption_reaches_the_reader() {
 
 #[test]
 fn a_failed_write_or_flush_is_reported_by_fsync() {
+    const LENGTH_BYTES: usize = 300 << 10;
     for words in ["add write-error --file a --once", "add flush-error --once", "add write-error"] {
         let (disk, mount) = two_files("volatile");
         let mut file = File::create(mount.join("a")).unwrap();
-        file.write_all(b"new").unwrap();
+        file.write_all(&vec![1; LENGTH_BYTES]).unwrap();
         fault(&mount, words);
-        assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::EIO), "{words}");
+        assert_eq!(file.sync_all().expect_err(words).raw_os_error(), Some(libc::EIO), "{words}");
         drop(file);
         mount.kill();
         disk.assert_clean();

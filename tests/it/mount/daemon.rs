@@ -47,7 +47,7 @@ fn fsck_and_mount_wait_for_a_daemon_that_is_finishing() {
         "platterfs mount disk.img mnt; test -s mnt/file; platterfs unmount mnt",
     ] {
         // The last writes take seconds, which is longer than any other holder is waited for.
-        let mount = disk.mount("volatile,seek-delay=30ms");
+        let mount = disk.mount("volatile,seek-delay=15ms");
         disk.scratch
             .sh(&format!("head -c 100K /dev/urandom >mnt/file; fusermount3 -u mnt; {next}"))
             .succeeds();
@@ -67,6 +67,23 @@ fn unmounting_one_of_two_mounts_syncs_and_leaves_the_other() {
         cat bound/file; platterfs powercut bound
         platterfs mount disk.img mnt; cat mnt/file";
     assert_eq!(isolated(&disk.scratch.sh(script)).succeeds(), "hello\nhello\n");
+}
+
+#[test]
+fn force_ends_the_mount_of_a_daemon_that_does_not_answer() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("volatile");
+    fs::write(mount.join("file"), "unsynced").unwrap();
+    let root = File::open(mount.path()).unwrap();
+    mount.daemon().signal(Signal::SIGSTOP);
+    mount.command("unmount").arg("--force").succeeds();
+    assert_eq!(nix::sys::statfs::fstatfs(&root).err(), Some(nix::errno::Errno::ENOTCONN));
+    mount.daemon().signal(Signal::SIGCONT);
+    mount.wait().exits(0);
+    assert_eq!(fs::read(disk.mount("").join("file")).unwrap(), b"unsynced");
 }
 
 fn contents(number: usize) -> Vec<u8> {

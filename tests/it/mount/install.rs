@@ -70,6 +70,18 @@ fn the_system_s_own_tools_work_through_the_installed_helpers() {
 }
 
 #[test]
+fn the_walk_through_in_the_manual_works() {
+    let manual = include_str!("../../../docs/mounting.md");
+    let commands: Vec<&str> = manual.lines().filter_map(|line| line.strip_prefix("$ ")).collect();
+    let output = Scratch::new().sh(&commands.join("\n")).succeeds();
+    let shown = manual.split("```console").skip(1).flat_map(|rest| rest.split("```").next().unwrap().lines());
+    for line in shown.filter(|line| !line.starts_with("$ ") && !line.contains(|it: char| it.is_ascii_digit()))
+    {
+        assert!(output.contains(line), "{line:?} is not in {output}");
+    }
+}
+
+#[test]
 fn every_command_s_help_has_an_example() {
     let (mut commands, mut checked) = (vec![Vec::<String>::new()], 0);
     while let Some(command) = commands.pop() {

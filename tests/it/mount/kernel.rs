@@ -73,7 +73,7 @@ fn set_id_bits_go_exactly_when_ext4_would_clear_them() {
         ("2767", root, "chown 1001 f", "2767"),
         ("6777", root, "setpriv --bounding-set -fsetid fallocate -l 9 f", "777"),
         ("6777", owner, chown, "777"),
-        ("6777", stranger, &format!("! {chown}"), "6777"),
+        ("6777", stranger, &format!("if {chown}; then exit 1; fi"), "6777"),
         ("6777", stranger, "echo x >>f", "777"),
         ("6777", stranger, ": >f", "777"),
         ("6777", stranger, "fallocate -l 9 f", "777"),
