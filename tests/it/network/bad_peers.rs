@@ -4,20 +4,14 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::time::Duration;
 
-use super::rig::{Peer, Rig, SMALL, frame, stop};
+use super::rig::{NBD_HELLO, Peer, Rig, SMALL, frame, nbd_request, stop};
 use crate::support::{Running, eventually};
-
-const NBD_HELLO: &[u8] = b"\0\0\0\x03IHAVEOPT\0\0\0\x01\0\0\0\0";
 
 /// A number from the process's status file.
 fn status(process: &Running, field: &str) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
     let line = status.lines().find(|line| line.starts_with(field)).unwrap();
     line.split_whitespace().nth(1).unwrap().parse().unwrap()
-}
-
-fn nbd_request(command: u8, length_bytes: u32) -> Vec<u8> {
-    [&[0x25, 0x60, 0x95, 0x13, 0, 0, 0, command][..], &[0; 16], &length_bytes.to_be_bytes()].concat()
 }
 
 #[test]
@@ -51,7 +45,8 @@ fn garbage_idlers_and_clients_that_never_read_neither_stop_nor_swell_the_server(
         let garbage: Vec<u8> = (0..random.usize(..9000)).map(|_| random.u8(..)).collect();
         let _ = Peer::connect(address).0.write_all(&garbage);
     }
-    let floods = [(rig.text, &b""[..], b"X 0 0\n".to_vec()), (rig.nbd, NBD_HELLO, nbd_request(0, 32 << 20))];
+    let floods =
+        [(rig.text, &b""[..], b"X 0 0\n".to_vec()), (rig.nbd, NBD_HELLO, nbd_request(0, 0, 32 << 20))];
     let deaf = floods.map(|(address, hello, request)| {
         let mut peer = Peer::connect(address);
         peer.send(hello).0.set_write_timeout(Some(Duration::from_millis(300))).unwrap();
@@ -60,7 +55,7 @@ fn garbage_idlers_and_clients_that_never_read_neither_stop_nor_swell_the_server(
         peer
     });
     let mut halves = [(); 40].map(|()| Peer::connect(rig.nbd));
-    halves.iter_mut().for_each(|peer| _ = peer.send(NBD_HELLO).send(nbd_request(1, 32 << 20)));
+    halves.iter_mut().for_each(|peer| _ = peer.send(NBD_HELLO).send(nbd_request(1, 0, 32 << 20)));
     let idle: Vec<Peer> = (0..600).map(|_| rig.connect()).collect();
 
     rig.connect().send("W 0 0 2 hi\n").expect("Yes\n");

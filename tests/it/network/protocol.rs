@@ -1,9 +1,11 @@
 //! The sector protocol, byte for byte, and the life of the server.
 
+use std::io::Read;
+
 use nix::sys::signal::Signal;
 
-use super::rig::{Rig, SMALL, frame, stop};
-use crate::support::Run;
+use super::rig::{NBD_HELLO, Peer, Rig, SMALL, frame, nbd_request, stop};
+use crate::support::{Run, is_root_or_skip};
 
 fn sector(text: &str) -> String {
     format!("{text:\0<256}")
@@ -131,4 +133,32 @@ fn an_image_keeps_its_size_and_its_geometry() {
     rig.refuses("platterfs disk serve new --listen $TEXT", "cannot listen");
     rig.connect().send("W 0 0 1 x\n").expect("No\n");
     rig.sh("cmp disk.img before; test ! -e new; test \"$(cat other)\" = data");
+}
+
+#[test]
+fn the_requests_of_one_nbd_connection_wait_together_for_the_scheduler() {
+    let rig = Rig::new();
+    let _server = rig.serve(&format!("{SMALL} -o seek-delay=10ms,scheduler=sstf"));
+    let offsets = [200, 255, 201].map(|cylinder| cylinder * 16 * 256);
+    let mut peer = Peer::connect(rig.nbd);
+    peer.send(NBD_HELLO).send(offsets.map(|offset| nbd_request(0, offset, 256)).concat());
+    let mut replies = [0; 28 + 3 * (16 + 256)];
+    peer.0.read_exact(&mut replies).unwrap();
+    let cookie = |reply: &[u8]| u64::from_be_bytes(reply[8..16].try_into().unwrap());
+    let order: Vec<u64> = replies[28..].chunks(16 + 256).map(cookie).collect();
+    assert!(order != offsets && offsets.iter().all(|offset| order.contains(offset)), "{order:?}");
+}
+
+#[test]
+fn listening_beyond_loopback_gets_a_warning() {
+    if !is_root_or_skip() {
+        return;
+    }
+    // In a network namespace of its own, nobody can reach it.
+    let script = format!("unshare --net platterfs disk serve disk.img {SMALL} --stdio --nbd 0.0.0.0:0 2>&1");
+    let rig = Rig::new();
+    assert!(rig.sh(&script).contains("beyond loopback"));
+    assert!(
+        !rig.sh(&script.replace("0.0.0.0", "127.0.0.1").replace("unshare --net ", "")).contains("warning")
+    );
 }

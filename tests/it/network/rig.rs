@@ -110,6 +110,15 @@ pub fn frame(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     [&(bytes.as_ref().len() as u32).to_be_bytes(), bytes.as_ref()].concat()
 }
 
+/// The client's whole part in the shortest NBD handshake. The server's part has 28 bytes.
+pub const NBD_HELLO: &[u8] = b"\0\0\0\x03IHAVEOPT\0\0\0\x01\0\0\0\0";
+
+/// A request whose cookie is its offset.
+pub fn nbd_request(command: u8, offset: u64, length_bytes: u32) -> Vec<u8> {
+    let offset = offset.to_be_bytes();
+    [&[0x25, 0x60, 0x95, 0x13, 0, 0, 0, command][..], &offset, &offset, &length_bytes.to_be_bytes()].concat()
+}
+
 /// A client that sends and expects exact bytes.
 pub struct Peer(pub TcpStream);
 
