@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::stream::first_ready;
 use super::{Listener, Stop, Stream, Wire};
@@ -22,7 +22,7 @@ const SEND_PATIENCE: Duration = Duration::from_secs(30);
 /// How long a handler gets to finish once it is displaced, or the server stops.
 const GRACE: Duration = Duration::from_secs(1);
 /// The pause after a failed accept, which usually means that descriptors ran out.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 
 struct Seat {
     stream: Stream,
@@ -96,13 +96,7 @@ impl Room {
     fn admit(&self, stream: Stream, peer: String, limit: usize) -> Option<Arc<Seat>> {
         let mut seats = self.seats.lock();
         if seats.len() >= limit {
-            let strangers = seats.iter().filter(|seat| !seat.kept.load(Relaxed));
-            let idlest = strangers.min_by_key(|seat| *seat.last_heard.lock())?;
-            log::info!("{}: closed to make room for a new connection", idlest.peer);
-            idlest.stream.shut(Shutdown::Both);
-            // Should its handler be slow to notice, the next newcomer picks another.
-            *idlest.last_heard.lock() = Instant::now();
-            self.vacated.wait_while_for(&mut seats, |seats| seats.len() >= limit, GRACE);
+            self.displace(&mut seats);
         }
         (seats.len() < limit).then(|| {
             let last_heard = Mutex::new(Instant::now());
@@ -110,6 +104,18 @@ impl Room {
             seats.push(seat.clone());
             seat
         })
+    }
+
+    /// Closes the connection that has been silent longest, if any may be, and waits for its seat.
+    fn displace(&self, seats: &mut MutexGuard<Vec<Arc<Seat>>>) {
+        let strangers = seats.iter().filter(|seat| !seat.kept.load(Relaxed));
+        let Some(idlest) = strangers.min_by_key(|seat| *seat.last_heard.lock()) else { return };
+        log::info!("{}: closed to make room for a new connection", idlest.peer);
+        idlest.stream.shut(Shutdown::Both);
+        // Should its handler be slow to notice, the next newcomer picks another.
+        *idlest.last_heard.lock() = Instant::now();
+        let taken = seats.len();
+        self.vacated.wait_while_for(seats, |seats| seats.len() >= taken, GRACE);
     }
 
     fn vacate(&self, seat: &Arc<Seat>) {
@@ -167,7 +173,10 @@ fn next_seat(listener: &Listener, room: &Room, limit: usize) -> Option<Arc<Seat>
         }),
         Err(error) if error.kind() == ErrorKind::WouldBlock => None,
         Err(error) => {
-            log::warn!("{listener}: cannot accept a connection: {error}");
+            log::info!("{listener}: cannot accept a connection: {error}");
+            if error.raw_os_error() == Some(libc::EMFILE) {
+                room.displace(&mut room.seats.lock());
+            }
             thread::sleep(ACCEPT_PAUSE);
             None
         }

@@ -101,3 +101,12 @@ fn a_server_that_talks_nonsense_gets_one_line_from_each_client() {
     }
     Rig::new().refuses(tcp, "is the server running?");
 }
+
+#[test]
+fn idlers_give_way_when_descriptors_run_out() {
+    let rig = Rig::new();
+    let server = rig.serve(SMALL);
+    rig.sh(&format!("prlimit --pid {} --nofile=32", server.pid()));
+    let _idle: Vec<Peer> = (0..50).map(|_| rig.connect()).collect();
+    rig.connect().send("I\n").expect("256 16\n");
+}
