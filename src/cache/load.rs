@@ -36,10 +36,12 @@ impl State {
         self.loads.iter().any(|load| load.span.contains(&address))
     }
 
-    /// The first of `blocks` that is neither here nor on its way.
-    fn end_of_known(&self, blocks: &Range<BlockNo>) -> BlockNo {
+    /// From where on `blocks` are to be read past the cache: not what is here or on its way, and nothing
+    /// if this read has overtaken the one before it, which read-ahead puts right without a seek.
+    fn start_of_streamed(&mut self, blocks: &Range<BlockNo>) -> BlockNo {
         let is_unknown = |&address: &BlockNo| !self.resident.contains(address) && !self.is_loading(address);
-        (blocks.start.0..blocks.end.0).map(BlockNo).find(is_unknown).unwrap_or(blocks.end)
+        let start = (blocks.start.0..blocks.end.0).map(BlockNo).find(is_unknown);
+        start.filter(|&start| self.read_ahead.passes(&(start..blocks.end))).unwrap_or(blocks.end)
     }
 
     /// The part of `span` around `needed` that nobody is loading, less what is resident at its ends.
@@ -87,7 +89,12 @@ impl Cache {
         let wanted = first..first + (buffer.len() / self.block_bytes()) as u64;
         let cached_end = match reuse {
             _ if !self.disk.rewards_batching() => first,
-            Reuse::Unlikely if buffer.len() >= STREAMED_FROM_BYTES => self.state.lock().end_of_known(&wanted),
+            // A thread that must not wait can still be served what is cached.
+            Reuse::Unlikely
+                if buffer.len() >= STREAMED_FROM_BYTES && self.may_start(Operation::Read).is_ok() =>
+            {
+                self.state.lock().start_of_streamed(&wanted)
+            }
             _ => wanted.end,
         };
         let (cached, direct) = buffer.split_at_mut((cached_end - first) as usize * self.block_bytes());

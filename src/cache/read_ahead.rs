@@ -37,9 +37,7 @@ impl ReadAhead {
     /// The blocks to read when `wanted` are missing. A miss just ahead of a stream continues it, over the
     /// gap and with twice the window. Any other starts a stream.
     pub fn plan(&mut self, wanted: &Range<BlockNo>) -> Range<BlockNo> {
-        let is_near =
-            |stream: &Stream| (stream.end..stream.end + stream.window_blocks).contains(&wanted.start);
-        let continued = self.streams.iter().position(is_near).and_then(|index| self.streams.remove(index));
+        let continued = self.stream_before(wanted.start).and_then(|index| self.streams.remove(index));
         let (start, window_blocks) = match continued {
             Some(stream) => (stream.end, (stream.window_blocks * 2).min(self.max_window_blocks)),
             None => {
@@ -48,9 +46,32 @@ impl ReadAhead {
             }
         };
         let end = wanted.end.max(start + window_blocks);
-        self.streams.truncate(MAX_STREAMS - 1);
-        self.streams.push_front(Stream { end, window_blocks });
+        self.remember(Stream { end, window_blocks });
         start..end
+    }
+
+    /// Notes a long read that takes nothing along, unless it would leave a gap behind a stream.
+    pub fn passes(&mut self, wanted: &Range<BlockNo>) -> bool {
+        if let Some(index) = self.stream_before(wanted.start) {
+            if self.streams[index].end != wanted.start {
+                return false;
+            }
+            self.streams.remove(index);
+        }
+        self.remember(Stream { end: wanted.end, window_blocks: self.max_window_blocks });
+        true
+    }
+
+    /// The stream that ends at `address`, or within its window before that.
+    fn stream_before(&self, address: BlockNo) -> Option<usize> {
+        self.streams
+            .iter()
+            .position(|stream| (stream.end..stream.end + stream.window_blocks).contains(&address))
+    }
+
+    fn remember(&mut self, stream: Stream) {
+        self.streams.truncate(MAX_STREAMS - 1);
+        self.streams.push_front(stream);
     }
 }
 

@@ -24,7 +24,10 @@ impl Journal {
     /// The quicker way for this much data, when a commit follows at once.
     pub fn route_before_commit(&self, blocks: usize) -> Route {
         let limit = MAX_LOGGED_BYTES / self.superblock.layout.block_size().bytes();
-        if blocks <= limit.min(self.running_limit() / 2) { Route::Logged } else { Route::Home }
+        // Somebody who aimed a fault at a file expects its fsync to meet it.
+        let is_logged =
+            blocks <= limit.min(self.running_limit() / 2) && !self.cache.disk().has_aimed_faults();
+        if is_logged { Route::Logged } else { Route::Home }
     }
 
     /// The newest versions of those of `blocks` that are not home.
