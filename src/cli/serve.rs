@@ -2,6 +2,7 @@
 
 use std::fs::Permissions;
 use std::io::{self, ErrorKind, Write};
+use std::net::ToSocketAddrs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -65,15 +66,18 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// A trusting server does not listen beyond loopback even for a moment.
 fn listen_on_tcp(address: &str, is_trusted: bool) -> anyhow::Result<Listener> {
-    let listener = Listener::tcp(address, PORT)?;
-    if is_trusted && !listener.is_local() {
-        let remedy = "listen on loopback, or leave out --trust";
-        bail!(WrongUsage(format!(
-            "--trust would let anyone who reaches {listener} erase the disk; {remedy}"
-        )));
+    if !is_trusted {
+        return Ok(Listener::tcp(address, PORT)?);
     }
-    Ok(listener)
+    let places = Listener::full_address(address, PORT).to_socket_addrs();
+    let place = places.with_context(|| format!("cannot listen on {}", shown(address)))?.next();
+    let Some(place) = place.filter(|place| place.ip().to_canonical().is_loopback()) else {
+        let danger = format!("--trust would let anyone who reaches {} erase the disk", shown(address));
+        bail!(WrongUsage(format!("{danger}; listen on loopback, or leave out --trust")));
+    };
+    Ok(Listener::tcp(&place.to_string(), PORT)?)
 }
 
 /// Anyone may connect, as over TCP. The kernel tells the server whom to trust.

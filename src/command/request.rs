@@ -82,7 +82,7 @@ pub fn find_counted(head: &[u8]) -> Option<Counted> {
 
 /// The refusal for a count that is longer than its data.
 pub fn too_short(announced_bytes: u64, received_bytes: usize) -> Refusal {
-    Refusal::misuse(format!("the count is {announced_bytes} but the data has {received_bytes} bytes"))
+    Refusal::misuse(format!("the count is {announced_bytes} but the data ends after {received_bytes}"))
 }
 
 pub fn parse(request: &Request) -> Outcome<Command<'_>> {

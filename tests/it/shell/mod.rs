@@ -1,1 +1,12 @@
-//! shell
+//! The file server, its users and the shell.
+
+mod harness;
+mod transcript;
+mod permissions;
+mod bad_input;
+mod strangers;
+mod durability;
+mod beside_mount;
+mod scripts;
+mod reconnecting;
+mod terminal;

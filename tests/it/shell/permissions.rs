@@ -1,0 +1,204 @@
+//! Each command as each kind of user, with the kernel's verdict on the mount beside it.
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use rustix::thread::{Gid, Uid, set_thread_gid, set_thread_groups, set_thread_uid};
+
+use super::harness::{Client, Framing, Server, run_script};
+use crate::support::{Disk, OrdinaryUser, Run, as_user, is_root_or_skip, sh};
+
+const OWNER: u32 = 2_000_000_000;
+const OTHER: u32 = 2_000_000_001;
+
+/// What a program does in a directory that has the file `f`, the empty `e`, and `t` with `t/f` in it.
+type Program = fn(&Path) -> io::Result<()>;
+
+fn write(at: &Path) -> io::Result<()> {
+    File::options().write(true).open(at.join("f")).map(drop)
+}
+
+/// `@` is that directory.
+const COMMANDS: [(&str, Program); 18] = [
+    ("mk @/new", |at| File::create_new(at.join("new")).map(drop)),
+    ("mkdir @/new", |at| fs::create_dir(at.join("new"))),
+    ("rm @/f", |at| fs::remove_file(at.join("f"))),
+    ("rmdir @/e", |at| fs::remove_dir(at.join("e"))),
+    ("rmdir -r @/t", |at| {
+        fs::read_dir(at.join("t"))?;
+        fs::remove_file(at.join("t/f")).and_then(|()| fs::remove_dir(at.join("t")))
+    }),
+    ("cd @", |at| fs::metadata(at.join(".")).map(drop)),
+    ("ls @/t", |at| fs::read_dir(at.join("t"))?.try_for_each(|entry| entry?.metadata().map(drop))),
+    ("stat @/f", |at| fs::metadata(at.join("f")).map(drop)),
+    ("cat @/f", |at| File::open(at.join("f")).map(drop)),
+    ("r @/f 0 1", |at| File::open(at.join("f")).map(drop)),
+    ("w @/f 1 x", write),
+    ("i @/f 0 1 x", write),
+    ("d @/f 0 0", write),
+    ("draft @/f", write),
+    ("draft @/new", |at| File::create_new(at.join("new")).map(drop)),
+    ("mv @/f @/new", |at| fs::rename(at.join("f"), at.join("new"))),
+    ("mv @/e @/t/e", |at| fs::rename(at.join("e"), at.join("t/e"))),
+    ("chmod @/f 600", |at| fs::set_permissions(at.join("f"), Permissions::from_mode(0o600))),
+];
+
+/// The directories' mode, the files' mode, their group, and an entry for `setfacl -R`.
+const SETTINGS: [(u32, u32, u32, &str); 11] = [
+    (0o755, 0o644, OWNER, ""),
+    (0o700, 0o666, OWNER, ""),
+    (0o711, 0o622, OWNER, ""),
+    (0o766, 0o666, OWNER, ""),
+    (0o733, 0o600, OWNER, ""),
+    (0o777, 0o066, OWNER, ""),
+    (0o577, 0o000, OWNER, ""),
+    (0o1777, 0o666, OWNER, ""),
+    (0o770, 0o640, OTHER, ""),
+    (0o700, 0o600, OWNER, "u:2000000001:rwx"),
+    (0o777, 0o666, OWNER, "u:2000000001:x"),
+];
+
+/// A directory for each command under `top`, since commands change them.
+fn build(top: &Path, (directory_mode, file_mode, group, acl): (u32, u32, u32, &str)) {
+    for index in 0..COMMANDS.len() {
+        let at = top.join(index.to_string());
+        for name in ["", "e", "t", "f", "t/f"] {
+            let (path, is_file) = (at.join(name), name.ends_with('f'));
+            if is_file { fs::write(&path, "") } else { fs::create_dir_all(&path) }.unwrap();
+            chown(&path, Some(OWNER), Some(group)).unwrap();
+            fs::set_permissions(
+                &path,
+                Permissions::from_mode(if is_file { file_mode } else { directory_mode }),
+            )
+            .unwrap();
+        }
+    }
+    if !acl.is_empty() {
+        sh(top, &format!("setfacl -R -m {acl} *")).succeeds();
+    }
+}
+
+/// The kernel's verdicts, as the words that a reply ends with.
+fn ask_kernel(top: &Path, uid: u32) -> Vec<&'static str> {
+    let verdicts = || {
+        set_thread_groups(&[])
+            .and(set_thread_gid(Gid::from_raw(uid)))
+            .and(set_thread_uid(Uid::from_raw(uid)))
+            .unwrap();
+        let verdict =
+            |(index, (_, program)): (usize, &(_, Program))| match program(&top.join(index.to_string()))
+                .map_err(|error| error.raw_os_error())
+            {
+                Ok(()) => "Yes",
+                Err(Some(libc::EACCES)) => "permission denied",
+                Err(Some(libc::EPERM)) => "operation not permitted",
+                Err(other) => panic!("errno {other:?}"),
+            };
+        COMMANDS.iter().enumerate().map(verdict).collect()
+    };
+    std::thread::scope(|scope| scope.spawn(verdicts).join().unwrap())
+}
+
+#[test]
+fn verdicts_on_files_agree_with_the_kernel() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let disk = Disk::new("--size 256M");
+    let mount = disk.mount("allow_other");
+    let mut shell = Client::through(mount.command("shell"));
+    shell.play("cr owner key\n cr other key\n passwd root key");
+    let mut seen = std::collections::BTreeSet::new();
+    for (name, uid) in [("owner", OWNER), ("other", OTHER), ("root", 0)] {
+        shell.play(&format!("login {name} key"));
+        for (number, setting) in SETTINGS.into_iter().enumerate() {
+            let [ours, theirs] = ["shell", "kernel"].map(|side| format!("{side}-{name}-{number}"));
+            [&ours, &theirs].into_iter().for_each(|top| build(&mount.join(top), setting));
+            for (index, verdict) in ask_kernel(&mount.join(theirs), uid).into_iter().enumerate() {
+                let request = COMMANDS[index].0.replace('@', &format!("/{ours}/{index}"));
+                let reply = shell.ask(&request);
+                let agrees =
+                    if verdict == "Yes" { reply.starts_with("Yes") } else { reply.ends_with(verdict) };
+                assert!(agrees, "{name}, {setting:?}: {request}: {reply}; the kernel: {verdict}");
+                seen.insert((index, verdict == "Yes"));
+            }
+        }
+    }
+    assert_eq!(seen.len(), 2 * COMMANDS.len(), "each command is both allowed and refused");
+    assert_eq!(shell.finish(), 1);
+    mount.unmount();
+    disk.assert_clean();
+}
+
+#[test]
+fn each_kind_of_user_has_its_own_commands() {
+    // Whether the owner of an account, another user, the administrator and a stranger may.
+    let table = [
+        ("pwd", [true, true, true, false]),
+        ("p", [true, true, true, false]),
+        ("ls /owner", [true, false, true, false]),
+        ("login 0", [false; 4]),
+        ("passwd key", [true, true, true, false]),
+        ("passwd owner key", [true, false, true, false]),
+        ("passwd root key", [false, false, true, false]),
+        ("cr third key", [false, false, true, false]),
+        ("f", [false, false, true, false]),
+    ];
+    let disk = Disk::new("--size 4M");
+    run_script(&disk.image, "cr owner key\ncr other key\npasswd root key\n").exits(0);
+    let server = Server::on(&disk.image, "");
+    let mut clients = [(); 4].map(|()| server.framed());
+    for (client, name) in clients.iter_mut().zip(["owner", "other", "root"]) {
+        client.play(&format!("login {name} key"));
+    }
+    for request in COMMANDS.iter().map(|(request, _)| *request).chain(["add 1 x", "publish", "discard"]) {
+        clients[3].play(&format!("{request} => No not logged in; use login name key"));
+    }
+    for (request, wanted) in table {
+        assert_eq!(
+            clients.each_mut().map(|client| !client.ask(request).starts_with("No ")),
+            wanted,
+            "{request}"
+        );
+    }
+}
+
+#[test]
+fn there_is_no_default_key() {
+    let disk = Disk::new("--size 4M");
+    Server::on(&disk.image, "")
+        .framed()
+        .play("login root root => No wrong name or key\n login root '' => No a key has 1 to…");
+}
+
+#[test]
+fn a_socket_trusts_only_root_and_the_servers_user() {
+    let disk = Disk::new("--size 4M");
+    let socket = disk.scratch.join("files.sock");
+    let server = Server::on(&disk.image, &format!("--socket {}", socket.display()));
+    Client::over(UnixStream::connect(&socket).unwrap().into(), Framing::Frames)
+        .play("cr alice key\n login 0");
+    if is_root_or_skip() {
+        let script = "printf 'ls\\nlogin 0\\nlogin alice key\\npwd\\n' | nc -NU files.sock | cut -c -10";
+        assert_eq!(
+            as_user(7001, &[7001], &disk.scratch.sh(script)).succeeds(),
+            "No not log\nNo only a \nYes\nYes /alice\n"
+        );
+    }
+    server.stop();
+    assert!(!socket.exists());
+}
+
+#[test]
+fn an_ordinary_user_manages_their_own_disk_until_they_log_in() {
+    let script = "truncate -s 4M disk.img
+        printf '%s\\n' f 'cr alice key' 'ls alice' 'mk own' 'login alice key' 'cr bob key' f 'login 0' 'ls alice' \
+            | platterfs shell disk.img | cut -c -13 || true
+        mkdir mnt; platterfs mount disk.img mnt; test -O mnt/own -a -O mnt
+        echo 'mk beside' | platterfs shell mnt; test -O mnt/beside; platterfs unmount mnt";
+    let wanted = "Yes\nYes\nNo alice: per\nYes\nYes\nNo permission\nNo permission\nYes\nYes\nYes\n";
+    assert_eq!(OrdinaryUser::new().sh(script).succeeds(), wanted);
+}

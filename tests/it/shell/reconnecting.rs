@@ -1,0 +1,79 @@
+//! The shell across a server's restart.
+
+use std::net::TcpListener;
+use std::thread;
+
+use nix::sys::signal::Signal;
+
+use super::harness::{Client, Framing, Server, run_script, trusting_server};
+use crate::support::{Disk, Run, platterfs};
+
+#[test]
+fn it_comes_back_as_the_same_user_in_the_same_directory() {
+    let disk = Disk::new("--size 4M");
+    run_script(&disk.image, "cr alice old\n").exits(0);
+    let mut server = Server::on(&disk.image, "");
+    let mut shell = Client::through(server.shell());
+    shell.play("login alice old\n passwd 'new key'\n mkdir a\n cd a\n mk log\n i log 0 1 x\n mv ../a \"../b \\\"\\n\"");
+    server.kill_and_restart();
+    shell.play("i log 0 1 y");
+    server.end_by(Signal::SIGTERM).exits(0);
+    shell.send(b"i log 0 1 z");
+    server.start_again();
+    assert_eq!(shell.reply(), "Yes");
+    shell.play("cat log => Yes zyx\n p => alice:/alice/b \"\\n$…");
+    assert_eq!(shell.finish(), 0);
+}
+
+#[test]
+fn it_comes_back_to_a_directory_that_is_mounted_again() {
+    let disk = Disk::new("--size 4M");
+    let mount = disk.mount("");
+    let mut shell = Client::through(mount.command("shell"));
+    shell.play("mkdir d\n cd d");
+    mount.kill();
+    let _mount = disk.mount("");
+    shell.play("pwd => Yes /d");
+}
+
+#[test]
+fn a_script_ends_rather_than_run_in_another_directory() {
+    let (_disk, mut server) = trusting_server();
+    let mut shell = Client::through(server.shell());
+    shell.play("mk precious\n mkdir d\n cd d");
+    server.kill_and_restart();
+    server.framed().play("rmdir d");
+    shell.send(b"rm precious\nrm precious");
+    assert!(shell.reply().starts_with("No reconnected, but cannot return to the directory"));
+    assert_eq!(shell.finish(), 1);
+    server.framed().play("rm precious");
+}
+
+#[test]
+fn a_read_is_sent_again_but_a_change_never_is() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    // It hangs up, unanswering, the first time that it hears each request.
+    let forgetful_server = thread::spawn(move || {
+        let mut heard = Vec::new();
+        for stream in listener.incoming().take(3) {
+            let mut peer = Client::over(stream.unwrap().into(), Framing::Frames);
+            while let Some(request) = peer.receive().map(|bytes| String::from_utf8(bytes).unwrap()) {
+                let is_answered = request == "p" || heard.contains(&request);
+                heard.extend((request != "p").then_some(request));
+                if !is_answered {
+                    break;
+                }
+                peer.send(b"Yes text");
+            }
+        }
+        heard
+    });
+    let shell = platterfs().args(["shell", "--connect", &address]).start_with_input(b"i f 0 1 x\ncat f\n");
+    let doubt = "the change may or may not have happened, and was not repeated";
+    assert_eq!(
+        shell.wait().exits(1),
+        format!("No the connection was lost before the reply; {doubt}\nYes text\n")
+    );
+    assert_eq!(forgetful_server.join().unwrap(), ["i f 0 1 x", "cat f", "cat f"]);
+}

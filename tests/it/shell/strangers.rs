@@ -1,0 +1,83 @@
+//! Those who have not logged in can neither use up memory nor lock others out.
+
+use std::time::{Duration, Instant};
+
+use super::harness::{Framing, Server, run_script};
+use crate::support::Disk;
+
+fn server_with_alice() -> (Disk, Server) {
+    let disk = Disk::new("--size 4M");
+    run_script(&disk.image, "cr alice key\n").exits(0);
+    let server = Server::on(&disk.image, "");
+    (disk, server)
+}
+
+#[test]
+fn a_request_past_the_limit_is_refused_before_it_arrives() {
+    let (_disk, server) = server_with_alice();
+    for (login, limit_bytes) in [("", 8_u32 << 10), ("login alice key", 64 << 20)] {
+        for framing in [Framing::Frames, Framing::Lines] {
+            let mut client = server.client(framing);
+            client.play(login);
+            match framing {
+                Framing::Frames => client.send_raw(&(limit_bytes + 1).to_be_bytes()),
+                Framing::Lines => client.send_raw(format!("w f {limit_bytes} ").as_bytes()),
+            }
+            assert!(
+                client.reply().starts_with(&format!("No the request is longer than {limit_bytes} bytes"))
+            );
+            assert_eq!(client.receive(), None);
+        }
+    }
+}
+
+#[test]
+fn a_web_page_cannot_post_commands() {
+    let disk = Disk::new("--size 4M");
+    let server = Server::on(&disk.image, "--trust");
+    let mut browser = server.client(Framing::Lines);
+    browser.send(b"POST / HTTP/1.1\r\nHost: localhost\r\n\r\nmk posted");
+    assert_eq!(browser.receive(), None);
+    server.framed().play("ls");
+}
+
+#[test]
+fn idle_strangers_displace_only_one_another() {
+    let (_disk, server) = server_with_alice();
+    let mut early = server.framed();
+    early.play("login alice key");
+    let mut strangers: Vec<_> = (0..300).map(|_| server.framed()).collect();
+    server.framed().play("login alice key\n pwd => Yes /alice");
+    early.play("pwd => Yes /alice");
+    assert_eq!(strangers[0].receive(), None);
+    server.stop();
+}
+
+#[test]
+fn logins_wait_their_turn_in_bounded_memory() {
+    let (_disk, server) = server_with_alice();
+    let mut clients: Vec<_> = (0..24).map(|_| server.framed()).collect();
+    let tries = [
+        ("alice key", "Yes"),
+        ("alice guess", "No wrong name or key"),
+        ("nobody guess", "No wrong name or key"),
+    ];
+    for (client, (words, _)) in clients.iter_mut().zip(tries.iter().cycle()) {
+        client.send(format!("login {words}").as_bytes());
+    }
+    for (client, (_, reply)) in clients.iter_mut().zip(tries.iter().cycle()) {
+        assert_eq!(client.reply(), *reply);
+    }
+    // All at once would take 768 MiB.
+    assert!(server.peak_memory_mib() < 160, "{} MiB", server.peak_memory_mib());
+}
+
+#[test]
+fn a_failed_login_is_slow() {
+    let (_disk, server) = server_with_alice();
+    for name in ["alice", "nobody"] {
+        let began = Instant::now();
+        server.framed().play(&format!("login {name} guess => No wrong name or key"));
+        assert!(began.elapsed() >= Duration::from_millis(750));
+    }
+}
