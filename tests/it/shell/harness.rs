@@ -191,7 +191,8 @@ impl Client {
         for line in transcript.lines().map(str::trim_start).filter(|line| !line.is_empty()) {
             let (request, wanted) = line.split_once(" => ").unwrap_or((line, "Yes"));
             let mut reply = self.ask(request.trim_end());
-            for _ in wanted.matches("|>").filter(|_| self.framing == Framing::Lines) {
+            let more_lines = if self.framing == Framing::Lines { wanted.matches("|>").count() } else { 0 };
+            for _ in 0..more_lines {
                 reply = format!("{reply}\n{}", self.reply());
             }
             assert!(
