@@ -43,7 +43,7 @@ impl Server {
         self.converse(stream, local_user, "shell", || {})
     }
 
-    /// `keep` is called once the client is somebody, and no longer a stranger.
+    /// `keep` is called once the client is somebody and has spoken, so that it is not displaced.
     pub(super) fn converse(
         &self,
         wire: impl Wire,
@@ -53,18 +53,12 @@ impl Server {
     ) -> io::Result<()> {
         let mut client =
             Client { conversation: Conversation::new(wire), session: Session::new(self, local_user), peer };
-        loop {
-            let limit_bytes = match client.session.uid() {
-                Some(_) => {
-                    keep();
-                    MAX_REQUEST_BYTES
-                }
-                None => MAX_STRANGER_REQUEST_BYTES,
-            };
-            if !client.serve_next(self, limit_bytes)? {
-                return Ok(());
+        while client.serve_next(self)? {
+            if client.session.uid().is_some() {
+                keep();
             }
         }
+        Ok(())
     }
 }
 
@@ -76,15 +70,16 @@ struct Client<'a, W> {
 
 impl<W: Wire> Client<'_, W> {
     /// Returns whether the connection goes on.
-    fn serve_next(&mut self, server: &Server, limit_bytes: usize) -> io::Result<bool> {
+    fn serve_next(&mut self, server: &Server) -> io::Result<bool> {
+        let is_stranger = self.session.uid().is_none();
+        let limit_bytes = if is_stranger { MAX_STRANGER_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
         let incoming = self.conversation.next(limit_bytes, find_counted)?;
         let in_lines = !self.conversation.is_framed();
         match incoming {
             Incoming::End | Incoming::Http => Ok(false),
             Incoming::TooLong => {
                 let refusal = Refusal::because(format!("the request is longer than {limit_bytes} bytes"));
-                let remedy =
-                    if self.session.uid().is_some() { "send the data in parts" } else { "log in first" };
+                let remedy = if is_stranger { "log in first" } else { "send the data in parts" };
                 self.reply(b"", Err(refusal.and(remedy))).map(|_| false)
             }
             Incoming::Short { head, announced_bytes, received_bytes } => {

@@ -18,6 +18,7 @@ use super::words::{self, Words};
 use crate::remote::net::Stream;
 use link::{Failure, Link};
 use screen::Screen;
+pub use script::read_script;
 pub use terminal::history_path;
 
 const OWN_VERBS: [Verb; 3] = [
@@ -31,7 +32,8 @@ const OWN_VERBS: [Verb; 3] = [
 pub fn run(dial: &dyn Fn() -> io::Result<Stream>) -> io::Result<bool> {
     let at_terminal = io::stdin().is_terminal();
     let mut shell = Shell { link: Link::open(dial)?, screen: Screen::new(), at_terminal, was_refused: false };
-    let outcome = if at_terminal { terminal::converse(&mut shell) } else { script::run(&mut shell) };
+    let outcome =
+        if at_terminal { terminal::converse(&mut shell) } else { read_script(|line| shell.run_line(line)) };
     match outcome {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error),
         _ => Ok(at_terminal || !shell.was_refused),

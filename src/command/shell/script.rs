@@ -2,14 +2,14 @@
 
 use std::io::{self, BufRead, Read};
 
-use super::Shell;
 use crate::command::conversation::MAX_REQUEST_BYTES;
 use crate::command::words::{WIDE_TEXT, is_wide_text};
 
 /// The longest request with its CRLF, and one byte that shows a line to be longer.
 const READ_LIMIT_BYTES: u64 = MAX_REQUEST_BYTES as u64 + 3;
 
-pub fn run(shell: &mut Shell) -> io::Result<()> {
+/// Passes each line of standard input to `run_line`, until that returns false.
+pub fn read_script(mut run_line: impl FnMut(&[u8]) -> io::Result<bool>) -> io::Result<()> {
     let mut input = io::stdin().lock();
     for number in 1_u64.. {
         let mut line = Vec::new();
@@ -21,7 +21,7 @@ pub fn run(shell: &mut Shell) -> io::Result<()> {
         }
         if line.len() as u64 == READ_LIMIT_BYTES && !line.ends_with(b"\n") {
             return Err(io::Error::other(format!(
-                "line {number} is longer than 64 MiB; use put for a large file"
+                "line {number} is longer than 64 MiB, which no request is"
             )));
         }
         let request = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
@@ -31,7 +31,7 @@ pub fn run(shell: &mut Shell) -> io::Result<()> {
         if is_whole_script && request.contains(&b'\r') {
             return Err(io::Error::other("the script's lines end in CR alone; save it with LF or CRLF"));
         }
-        if !shell.run_line(request)? {
+        if !run_line(request)? {
             break;
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::harness::{Framing, Server, run_script};
+use super::harness::{Framing, Server, run_script, trusting_server};
 use crate::support::Disk;
 
 fn server_with_alice() -> (Disk, Server) {
@@ -33,8 +33,7 @@ fn a_request_past_the_limit_is_refused_before_it_arrives() {
 
 #[test]
 fn a_web_page_cannot_post_commands() {
-    let disk = Disk::new("--size 4M");
-    let server = Server::on(&disk.image, "--trust");
+    let (_disk, server) = trusting_server();
     let mut browser = server.client(Framing::Lines);
     browser.send(b"POST / HTTP/1.1\r\nHost: localhost\r\n\r\nmk posted");
     assert_eq!(browser.receive(), None);
@@ -80,4 +79,11 @@ fn a_failed_login_is_slow() {
         server.framed().play(&format!("login {name} guess => No wrong name or key"));
         assert!(began.elapsed() >= Duration::from_millis(750));
     }
+}
+
+#[test]
+fn silent_connections_do_not_fill_a_trusting_server() {
+    let (_disk, server) = trusting_server();
+    let _silent: Vec<_> = (0..300).map(|_| server.framed()).collect();
+    server.framed().play("pwd => Yes /");
 }
