@@ -1,1 +1,108 @@
-//! proof
+//! The proof that a power cut at any moment leaves what `docs/crashes.md` promises.
+//!
+//! 1. [`session`] runs a [`workload`] and records its writes and flushes, while [`model`] works out from the
+//!    operations alone what may be seen after each.
+//! 2. [`cuts`] builds the disks that a cut could leave.
+//! 3. [`recovery`] checks and mounts each, cuts the power again, and tries new work.
+//! 4. [`oracle`] decides whether what a disk shows is something that the model allows.
+//!
+//! Everything is seeded. A failure is shrunk, and printed with the test that replays it.
+
+mod step;
+mod model;
+mod oracle;
+mod rig;
+mod session;
+mod cuts;
+mod recovery;
+mod workload;
+mod tests;
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use cuts::{Cut, Effort};
+use oracle::{History, Tree};
+use rig::Quirk;
+use session::{Recording, Session};
+use workload::Workload;
+
+/// What went wrong, in words.
+type Verdict<T = ()> = Result<T, String>;
+
+/// The fingerprints of the disks that were checked.
+type States = FxHashSet<u64>;
+
+/// Checks every cut of a recording.
+fn check_cuts(recording: &Recording, history: &History, effort: Effort) -> Verdict<States> {
+    let (mut states, mut shown) = (States::default(), FxHashMap::<u64, Tree>::default());
+    cuts::each(&recording.start, &recording.requests, effort, &mut |cut: Cut| {
+        if cut.requests < recording.first_cut {
+            return Ok(());
+        }
+        let fingerprint = cut.platter.fingerprint();
+        let mut check = || {
+            if !shown.contains_key(&fingerprint) {
+                shown.insert(fingerprint, recovery::check(&cut.platter, effort, &mut states)?);
+            }
+            history.judge(&shown[&fingerprint], cut.requests)
+        };
+        check().map_err(|why| format!("cut after {} requests, keeping {:?}: {why}", cut.requests, cut.kept))
+    })?;
+    Ok(states)
+}
+
+fn prove(workload: &Workload, quirk: Quirk, effort: Effort) -> Verdict<States> {
+    let mut session = Session::begin(workload, quirk)?;
+    workload.steps.iter().try_for_each(|step| session.run(step))?;
+    let (recording, history) = session.finish()?;
+    check_cuts(&recording, &history, effort)
+}
+
+/// Leaves out steps for as long as `attempt` still fails.
+fn shrink(mut workload: Workload, mut why: String, attempt: impl Fn(&Workload) -> Verdict<States>) -> String {
+    let mut stride = workload.steps.len();
+    while stride > 0 {
+        let before = workload.steps.len();
+        for start in (0..before).step_by(stride).rev() {
+            let mut shorter = workload.clone();
+            shorter.steps.drain(start..(start + stride).min(workload.steps.len()));
+            if let Err(still) = attempt(&shorter) {
+                (workload, why) = (shorter, still);
+            }
+        }
+        if stride > 1 || workload.steps.len() == before {
+            stride /= 2;
+        }
+    }
+    format!("{why}\n{workload}\nThe run is seeded: the same test replays it.")
+}
+
+/// Tries all the workloads on every processor, and returns how many distinct disks were checked.
+fn prove_all(
+    workloads: impl Iterator<Item = Workload> + Send,
+    attempt: impl Fn(&Workload) -> Verdict<States> + Sync,
+) -> usize {
+    let (workloads, states) = (Mutex::new(workloads), Mutex::new(States::default()));
+    let has_failed = AtomicBool::new(false);
+    let next = || workloads.lock().next().filter(|_| !has_failed.load(Relaxed));
+    let work = || {
+        while let Some(workload) = next() {
+            match attempt(&workload) {
+                Ok(checked) => states.lock().extend(checked),
+                Err(_) if has_failed.swap(true, Relaxed) => {}
+                Err(why) => panic!("{}", shrink(workload, why, &attempt)),
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
+    });
+    let count = states.lock().len();
+    println!("{count} distinct crash states");
+    count
+}

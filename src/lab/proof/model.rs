@@ -1,0 +1,229 @@
+//! What the files are after each step, and what a crash may make of their unsynced data.
+//! It knows the promises and the steps, and nothing of how the file system works.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::rc::Rc;
+
+use super::step::{self, OPEN, Step};
+use crate::format::FileKind;
+use crate::fs::Reshape;
+
+/// The number of the step that made a file. It is also the file's owner, so it can be told after a crash.
+pub type FileId = u32;
+
+pub const PERMISSIONS: u16 = 0o755;
+
+/// All about a file that changes atomically and in order, but for its names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Facts {
+    pub id: FileId,
+    pub kind: FileKind,
+    pub permissions: u16,
+    pub attribute: Option<Vec<u8>>,
+    pub target: Vec<u8>,
+}
+
+/// A file's contents.
+#[derive(Clone)]
+pub struct Data {
+    /// Each sector on the disk is from one of these. The last is what a reader sees now.
+    pub versions: Vec<Rc<Vec<u8>>>,
+    /// The size on the disk is one of these.
+    pub sizes: Vec<usize>,
+}
+
+impl Data {
+    fn exactly(bytes: Rc<Vec<u8>>) -> Self {
+        Self { sizes: vec![bytes.len()], versions: vec![bytes] }
+    }
+
+    pub fn now(&self) -> &Rc<Vec<u8>> {
+        self.versions.last().expect("there is always a version")
+    }
+
+    fn pin(&mut self) {
+        *self = Self::exactly(self.now().clone());
+    }
+
+    fn write(&mut self, offset: usize, bytes: &[u8]) {
+        let mut new = self.now().to_vec();
+        new.resize(new.len().max(offset + bytes.len()), 0);
+        new[offset..][..bytes.len()].copy_from_slice(bytes);
+        self.sizes.push(new.len());
+        self.versions.push(new.into());
+    }
+
+    /// A version from before an append is not padded: that would let the append show as zeros.
+    fn resize(&mut self, size: usize) {
+        let old_size = self.now().len();
+        for version in self.versions.iter_mut().filter(|version| version.len() >= size.min(old_size)) {
+            Rc::make_mut(version).resize(size, 0);
+        }
+        self.sizes = vec![size];
+    }
+
+    fn fallocate(&mut self, how: Reshape, range: &Range<usize>) {
+        if !matches!(how, Reshape::Allocate { .. }) {
+            for version in self.versions.iter_mut().filter(|version| version.len() > range.start) {
+                let end = range.end.min(version.len());
+                Rc::make_mut(version)[range.start..end].fill(0);
+            }
+        }
+        let grows =
+            matches!(how, Reshape::Allocate { keep_size: false } | Reshape::ZeroRange { keep_size: false });
+        if grows && range.end > self.now().len() {
+            self.resize(range.end);
+        }
+    }
+
+    fn splice(&mut self, range: &Range<usize>, bytes: Vec<u8>) {
+        let mut new = self.now().to_vec();
+        let range = range.start.min(new.len())..range.end.min(new.len());
+        if bytes.is_empty() && range.is_empty() {
+            return;
+        }
+        new.splice(range, bytes);
+        *self = Self::exactly(new.into());
+    }
+}
+
+#[derive(Clone)]
+pub struct File {
+    pub facts: Facts,
+    pub data: Data,
+}
+
+#[derive(Clone)]
+pub struct Model {
+    pub names: BTreeMap<String, FileId>,
+    pub files: BTreeMap<FileId, Rc<File>>,
+    open: Option<FileId>,
+    /// Otherwise a file that replaces another by rename takes its data along.
+    is_volatile: bool,
+}
+
+impl Model {
+    /// An empty root directory.
+    pub fn new(is_volatile: bool) -> Self {
+        let mut model =
+            Self { names: [(String::new(), 0)].into(), files: BTreeMap::new(), open: None, is_volatile };
+        model.make(0, FileKind::Directory, Vec::new());
+        model
+    }
+
+    pub fn id_of(&self, path: &str) -> Option<FileId> {
+        if path == OPEN { self.open } else { self.names.get(path).copied() }
+    }
+
+    pub fn file(&self, path: &str) -> Option<&File> {
+        Some(&self.files[&self.id_of(path)?])
+    }
+
+    /// The model after step `number`, or `None` if the step makes no sense here.
+    pub fn after(&self, number: u32, step: &Step) -> Option<Self> {
+        let mut next = self.clone();
+        next.apply(number, step)?;
+        next.files.retain(|id, _| next.open == Some(*id) || next.names.values().any(|named| named == id));
+        Some(next)
+    }
+
+    fn apply(&mut self, number: u32, step: &Step) -> Option<()> {
+        let bytes = |length| step::bytes(number, length);
+        match *step {
+            Step::Create(path) => self.create(path, number, FileKind::File, Vec::new())?,
+            Step::Mkdir(path) => self.create(path, number, FileKind::Directory, Vec::new())?,
+            Step::Symlink(path, length) => self.create(path, number, FileKind::Symlink, bytes(length))?,
+            Step::Link(from, to) => self.name(to, self.of_kind(from, FileKind::File)?)?,
+            Step::Unlink(path) => self.remove(path, false)?,
+            Step::Rmdir(path) => self.remove(path, true)?,
+            Step::Rename(from, to) => self.rename(from, to, false)?,
+            Step::Exchange(from, to) => self.rename(from, to, true)?,
+            Step::Chmod(path, permissions) => self.facts(path)?.permissions = permissions,
+            Step::Attribute(path, None) => drop(self.facts(path)?.attribute.take()?),
+            Step::Attribute(path, Some(length)) => self.facts(path)?.attribute = Some(bytes(length)),
+            Step::Write(path, ref range) => self.data(path)?.write(range.start, &bytes(range.len())),
+            Step::Append(path, length) => {
+                let data = self.data(path)?;
+                data.write(data.now().len(), &bytes(length));
+            }
+            Step::Fill(path, _) => drop(self.of_kind(path, FileKind::File)?),
+            Step::Truncate(path, size) => self.data(path)?.resize(size),
+            Step::Fallocate(path, how, ref range) => self.data(path)?.fallocate(how, range),
+            Step::Splice(path, ref range, length) => self.data(path)?.splice(range, bytes(length)),
+            Step::Open(path) => self.open = Some(self.of_kind(path, FileKind::File)?),
+            Step::OpenTemporary => {
+                self.make(number, FileKind::File, Vec::new());
+                self.open = Some(number);
+            }
+            Step::Close => drop(self.open.take()?),
+            Step::Fsync(path) => self.file_mut(self.id_of(path)?).data.pin(),
+            Step::Sync => self.files.values_mut().for_each(|file| Rc::make_mut(file).data.pin()),
+        }
+        Some(())
+    }
+
+    fn make(&mut self, id: FileId, kind: FileKind, target: Vec<u8>) {
+        let permissions = if kind == FileKind::Symlink { 0o777 } else { PERMISSIONS };
+        let facts = Facts { id, kind, permissions, attribute: None, target };
+        self.files.insert(id, File { facts, data: Data::exactly(Rc::default()) }.into());
+    }
+
+    fn create(&mut self, path: &str, id: FileId, kind: FileKind, target: Vec<u8>) -> Option<()> {
+        self.name(path, id).map(|()| self.make(id, kind, target))
+    }
+
+    fn name(&mut self, path: &str, id: FileId) -> Option<()> {
+        self.of_kind(step::split(path).0, FileKind::Directory)?;
+        self.names.insert(path.into(), id).is_none().then_some(())
+    }
+
+    fn remove(&mut self, path: &str, is_directory: bool) -> Option<()> {
+        let fits = self.of_kind(path, FileKind::Directory).is_some() == is_directory;
+        (self.take_subtree(path).len() == 1 && fits).then_some(())
+    }
+
+    fn rename(&mut self, from: &str, to: &str, exchanges: bool) -> Option<()> {
+        let is_directory = self.of_kind(from, FileKind::Directory).is_some();
+        if Some(self.id_of(from)?) == self.id_of(to) || is_within(from, to) || is_within(to, from) {
+            return None;
+        }
+        if !exchanges && self.id_of(to).is_some() {
+            self.remove(to, is_directory)?;
+            if !self.is_volatile {
+                self.file_mut(self.id_of(from)?).data.pin();
+            }
+        }
+        let (moved, displaced) = (self.take_subtree(from), self.take_subtree(to));
+        (displaced.is_empty() != exchanges).then_some(())?;
+        let moved = moved.into_iter().map(|(rest, id)| (format!("{to}{rest}"), id));
+        let displaced = displaced.into_iter().map(|(rest, id)| (format!("{from}{rest}"), id));
+        moved.chain(displaced).try_for_each(|(path, id)| self.name(&path, id))
+    }
+
+    /// Removes `top` and all below it, and returns their paths without `top`.
+    fn take_subtree(&mut self, top: &str) -> Vec<(String, FileId)> {
+        let taken = self.names.extract_if(.., |path, _| is_within(path, top));
+        taken.map(|(path, id)| (path[top.len()..].into(), id)).collect()
+    }
+
+    fn of_kind(&self, path: &str, kind: FileKind) -> Option<FileId> {
+        self.id_of(path).filter(|id| self.files[id].facts.kind == kind)
+    }
+
+    fn file_mut(&mut self, id: FileId) -> &mut File {
+        Rc::make_mut(self.files.get_mut(&id).expect("a file lasts as long as its names"))
+    }
+
+    fn facts(&mut self, path: &str) -> Option<&mut Facts> {
+        Some(&mut self.file_mut(self.id_of(path)?).facts).filter(|facts| facts.kind != FileKind::Symlink)
+    }
+
+    fn data(&mut self, path: &str) -> Option<&mut Data> {
+        Some(&mut self.file_mut(self.of_kind(path, FileKind::File)?).data)
+    }
+}
+
+fn is_within(path: &str, top: &str) -> bool {
+    path.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}

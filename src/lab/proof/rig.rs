@@ -1,0 +1,132 @@
+//! The disks and mounts that workloads run on, with nothing left to chance or to the clock.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use crate::disk::{Content, Disk, Geometry, MemoryDisk, Operation, Sector, Tag};
+use crate::error::Result;
+use crate::fs::{self, AccessTimes, FileSystem, Format, Options};
+
+/// A disk and the way that it is mounted.
+#[derive(Clone, Copy, Debug)]
+pub struct Rig {
+    pub disk_kibibytes: u32,
+    pub sector_bytes: u32,
+    pub has_small_cache: bool,
+    pub is_volatile: bool,
+    /// The file system places and caches data differently for a disk with a moving head.
+    pub has_head: bool,
+}
+
+impl Rig {
+    pub const fn new(disk_kibibytes: u32, sector_bytes: u32) -> Self {
+        Self { disk_kibibytes, sector_bytes, has_small_cache: false, is_volatile: false, has_head: false }
+    }
+
+    pub fn geometry(self) -> Geometry {
+        Geometry::new(self.disk_kibibytes / 16, (16 << 10) / self.sector_bytes, self.sector_bytes).unwrap()
+    }
+
+    pub fn options(self) -> Options {
+        let cache_bytes = if self.has_small_cache { 0 } else { 64 << 20 };
+        Options { cache_bytes, volatile: self.is_volatile, ..options(1) }
+    }
+}
+
+pub fn options(nonce: u64) -> Options {
+    Options {
+        background_work: false,
+        access_times: AccessTimes::Never,
+        clock: || SystemTime::UNIX_EPOCH,
+        nonce: Some(nonce),
+        ..Options::default()
+    }
+}
+
+pub fn format(geometry: Geometry) -> MemoryDisk {
+    let disk = Arc::new(MemoryDisk::new(geometry));
+    let format = Format { uid: 0, gid: 0, uuid: uuid::Uuid::from_u128(1), time: SystemTime::UNIX_EPOCH };
+    fs::format(disk.clone(), &format).unwrap();
+    disk.fork()
+}
+
+pub fn mount(disk: Arc<dyn Disk>, nonce: u64) -> Result<Arc<FileSystem>> {
+    FileSystem::mount(disk, options(nonce))
+}
+
+/// What is wrong with a disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quirk {
+    None,
+    IgnoresFlushes,
+    /// The write or flush with this number fails. Such a write stores its first half.
+    Fails(usize),
+}
+
+/// A disk that shows its quirk once it is armed.
+pub struct Quirky {
+    disk: Arc<dyn Disk>,
+    has_head: bool,
+    quirk: OnceLock<Quirk>,
+    requests: AtomicUsize,
+    /// What the request that failed was for. A flush is the journal's.
+    pub failed: OnceLock<Content>,
+}
+
+impl Quirky {
+    pub fn new(disk: Arc<dyn Disk>, has_head: bool) -> Self {
+        Self {
+            disk,
+            has_head,
+            quirk: OnceLock::new(),
+            requests: AtomicUsize::new(0),
+            failed: OnceLock::new(),
+        }
+    }
+
+    pub fn arm(&self, quirk: Quirk) {
+        self.quirk.set(quirk).unwrap();
+    }
+
+    fn admit(&self, content: Content) -> io::Result<()> {
+        match self.quirk.get() {
+            Some(&Quirk::Fails(number)) if self.requests.fetch_add(1, Relaxed) == number => {
+                self.failed.set(content).unwrap();
+                Err(io::Error::other("injected"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Disk for Quirky {
+    fn geometry(&self) -> Geometry {
+        self.disk.geometry()
+    }
+
+    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
+        self.disk.read(first, buffer, tag)
+    }
+
+    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
+        let (admitted, sector_bytes) = (self.admit(tag.content), self.geometry().sector_bytes());
+        let stored =
+            if admitted.is_ok() { bytes } else { &bytes[..bytes.len() / sector_bytes / 2 * sector_bytes] };
+        self.disk.write(first, stored, tag).and(admitted)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.admit(Content::Journal)?;
+        if self.quirk.get() == Some(&Quirk::IgnoresFlushes) { Ok(()) } else { self.disk.flush() }
+    }
+
+    fn rewards_batching(&self) -> bool {
+        self.has_head
+    }
+
+    fn would_wait(&self, _: Operation) -> bool {
+        self.has_head
+    }
+}

@@ -1,0 +1,75 @@
+//! The operations that workloads are made of.
+
+use std::ops::Range;
+
+use crate::fs::Reshape;
+
+/// Relative to the root, which is the empty path.
+pub type Path = &'static str;
+
+/// Stands for the file that the workload keeps open, whether or not that has a name.
+pub const OPEN: Path = "(open)";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Step {
+    Create(Path),
+    Mkdir(Path),
+    /// With a target of this many bytes.
+    Symlink(Path, usize),
+    Link(Path, Path),
+    Unlink(Path),
+    Rmdir(Path),
+    Rename(Path, Path),
+    Exchange(Path, Path),
+    Chmod(Path, u16),
+    /// Sets an extended attribute of this many bytes, or removes it.
+    Attribute(Path, Option<usize>),
+    Write(Path, Range<usize>),
+    Append(Path, usize),
+    Truncate(Path, usize),
+    Fallocate(Path, Reshape, Range<usize>),
+    /// Replaces a range with this many bytes.
+    Splice(Path, Range<usize>, usize),
+    /// Closes the open file, and opens this one.
+    Open(Path),
+    /// Closes the open file, and opens a new one with no name.
+    OpenTemporary,
+    Close,
+    Fsync(Path),
+    Sync,
+    /// Appends to a file until only this many blocks are free.
+    Fill(Path, u64),
+}
+
+impl Step {
+    /// The existing file whose contents or attributes the step is about.
+    pub fn subject(&self) -> Option<Path> {
+        match *self {
+            Self::Chmod(path, _)
+            | Self::Attribute(path, _)
+            | Self::Write(path, _)
+            | Self::Append(path, _)
+            | Self::Truncate(path, _)
+            | Self::Fallocate(path, ..)
+            | Self::Splice(path, ..)
+            | Self::Link(path, _)
+            | Self::Open(path)
+            | Self::Fsync(path)
+            | Self::Fill(path, _) => Some(path),
+            _ => None,
+        }
+    }
+}
+
+/// The bytes that the step with this number writes: never zeros, and unlike any other step's.
+pub fn bytes(number: u32, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(number.into()).fill(&mut bytes);
+    bytes.iter_mut().for_each(|byte| *byte |= 1);
+    bytes
+}
+
+/// A path's directory and last name.
+pub fn split(path: &str) -> (&str, &str) {
+    path.rsplit_once('/').unwrap_or(("", path))
+}
