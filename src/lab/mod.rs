@@ -3,6 +3,7 @@
 mod interrupt;
 pub mod compare;
 pub mod crashtest;
+pub mod powercut;
 pub mod report;
 #[cfg(test)]
 mod proof;

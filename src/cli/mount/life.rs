@@ -19,6 +19,7 @@ use crate::control::Server;
 use crate::disk::{Fault, FaultKind, FaultStatus, Faults, When};
 use crate::fs::FileSystem;
 use crate::fuse;
+use crate::lab::powercut;
 
 pub struct Life {
     daemon: Arc<Daemon>,
@@ -69,24 +70,20 @@ impl Life {
         let Self { daemon, server, end } = self;
         let end = end.recv()?;
         daemon.attached.announce_leaving();
-        let cut = match end {
-            End::Unmount => None,
-            End::PowerCut { seed } => Some(cut_power(&daemon, seed)),
-        };
+        if let End::PowerCut { seed } = end {
+            powercut::cut(&daemon.files, &daemon.attached, seed);
+        }
         keep_only_errors(&daemon.attached.faults);
         daemon.mounted.stop();
         let ending = server.stop();
-        let outcome = cut.unwrap_or_else(|| daemon.files.close().context("not everything could be written"));
+        let outcome = match end {
+            End::Unmount => daemon.files.close().context("not everything could be written"),
+            End::PowerCut { .. } => Ok(()),
+        };
         drop(daemon);
         ending.announce(&outcome.as_ref().copied().map_err(|error| format!("{error:#}")));
         outcome
     }
-}
-
-fn cut_power(daemon: &Daemon, _seed: Option<u64>) -> anyhow::Result<()> {
-    daemon.attached.cut_power();
-    daemon.files.abandon();
-    Ok(())
 }
 
 /// Nobody could lift a stall during the last writes. Faults that fail them stay, and fail the unmount.
