@@ -1,1 +1,187 @@
-//! lab/crashtest
+//! Tests whether a user's program survives power cuts.
+//!
+//! The run is [`record`]ed once, as a [`script`] of changes to files, and not of writes to a disk: those would
+//! show only what this file system's journal happens to do. [`state`] says what POSIX lets a cut make of each
+//! change, [`explore`] chooses the cuts, and [`build`] makes each real for the user's check to look at.
+//!
+//! An `Err` from here means that nothing could be tested, never a finding.
+
+mod script;
+mod capture;
+mod process;
+mod record;
+mod state;
+mod explore;
+mod build;
+mod bench;
+mod paths;
+mod explain;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use super::interrupt;
+use crate::text::Escaped;
+use bench::{Bench, Checked};
+use explain::{Versions, explain, printed};
+use explore::{Crash, Selection};
+use process::Ending;
+use script::Script;
+use state::Fate;
+
+/// How many more checks may be spent on making a failure simpler.
+const MAX_SIMPLIFYING_CHECKS: usize = 40;
+
+/// The three commands, each for `sh -c`, and how far to go.
+pub struct Test {
+    pub setup: Option<OsString>,
+    pub run: OsString,
+    pub check: OsString,
+    pub max_states: usize,
+    pub seed: u64,
+    /// For each command.
+    pub time_limit: Duration,
+}
+
+struct Failure {
+    crash: Crash,
+    checked: Checked,
+}
+
+/// Returns whether the check passed on every state, and prints why not.
+pub fn crashtest(test: &Test) -> Result<bool> {
+    interrupt::watch()?;
+    let bench = Bench::set_up(test.setup.as_deref(), test.time_limit)?;
+    let script = bench.record(&test.run)?;
+    let selection = Selection::of(&script, test.max_states, test.seed)?;
+    say(&introduction(test, &script, &selection));
+    let trial = Trial { test, bench, script };
+    let Some((failure, summary)) = trial.find_failure(&selection.crashes)? else {
+        let noun = if selection.is_sample { "sampled state" } else { "state" };
+        say(&format!("PASSED: the check holds in {}.", counted(selection.crashes.len(), noun)));
+        return Ok(true);
+    };
+    say(&format!("FAILED: {summary}\n"));
+    trial.report(&failure)?;
+    Ok(false)
+}
+
+fn introduction(test: &Test, script: &Script, selection: &Selection) -> String {
+    let (steps, states) = (counted(script.steps.len(), "step"), selection.crashes.len());
+    match selection.is_sample {
+        _ if script.steps.is_empty() => {
+            "The run changed nothing in the directory that it started in, so a cut has nothing to lose."
+                .into()
+        }
+        false => {
+            format!("The run took {steps}. A power cut could leave {}.", counted(states, "distinct state"))
+        }
+        true => format!(
+            "The run took {steps}, with too many states to check them all. Sampling {states} with --seed {} (see --max-states).",
+            test.seed
+        ),
+    }
+}
+
+struct Trial<'a> {
+    test: &'a Test,
+    bench: Bench,
+    script: Script,
+}
+
+impl Trial<'_> {
+    fn failure_of(&self, crash: &Crash) -> Result<Option<Failure>> {
+        let checked = self.bench.check(&self.test.check, &self.script, crash)?;
+        Ok((!checked.ending.is_success()).then(|| Failure { crash: crash.clone(), checked }))
+    }
+
+    /// Checks the crashes, of which the first is harmless. Returns the earliest that fails, and a summary.
+    fn find_failure(&self, crashes: &[Crash]) -> Result<Option<(Failure, String)>> {
+        let style = ProgressStyle::with_template("checking {bar:30} {pos}/{len} states{msg}")?;
+        let progress =
+            ProgressBar::new(crashes.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);
+        let (mut first, mut failures) = (None, 0);
+        for (index, crash) in progress.wrap_iter(crashes.iter()).enumerate() {
+            let Some(failure) = self.failure_of(crash)? else { continue };
+            let Checked { ending, output } = &failure.checked;
+            if index == 0 && ending.never_started() {
+                bail!(
+                    "the check {ending}: {}",
+                    Escaped(&output.trim_ascii()[..output.trim_ascii().len().min(400)])
+                );
+            } else if index == 0 {
+                return Ok(Some((
+                    failure,
+                    "the check fails even when the run ends and nothing is lost.".into(),
+                )));
+            } else if !matches!(ending, Ending::Exited(_)) {
+                let summary =
+                    format!("the check had to be stopped in state {}, so the rest were left.", index + 1);
+                return Ok(Some((failure, summary)));
+            }
+            failures += 1;
+            progress.set_message(format!(", {failures} failed"));
+            first.get_or_insert(failure);
+        }
+        let summary =
+            format!("the check fails in {failures} of {} states. This is the first.", crashes.len());
+        first.map(|failure| Ok((self.simplify(failure)?, summary))).transpose()
+    }
+
+    /// Takes back the losses without which the check still fails, so that those left are to blame.
+    fn simplify(&self, mut failure: Failure) -> Result<Failure> {
+        let (mut checks_left, mut stride) = (MAX_SIMPLIFYING_CHECKS, failure.crash.losses.len());
+        while stride > 0 {
+            let losses: Vec<_> = failure.crash.losses.keys().copied().collect();
+            for spared in losses.chunks(stride).rev().take(checks_left) {
+                let crash = &failure.crash;
+                let fate = |index| if spared.contains(&index) { Fate::Kept } else { crash.fate(index) };
+                let milder = Crash::new(&self.script, crash.cut, crash.printed, fate);
+                if milder.losses != crash.losses {
+                    checks_left -= 1;
+                    failure = self.failure_of(&milder)?.unwrap_or(failure);
+                }
+            }
+            stride = if stride == 1 { 0 } else { stride.div_ceil(2) };
+        }
+        Ok(failure)
+    }
+
+    fn report(&self, Failure { crash, checked }: &Failure) -> Result<()> {
+        let (bench, script) = (&self.bench, &self.script);
+        let (crashed, finished) =
+            (bench.after(script, crash)?.0, bench.after(script, &Crash::harmless(script))?.0);
+        let versions = Versions { before: &*bench.before_the_run()?, crashed: &crashed, finished: &finished };
+        let ending = printed(&format!("The check {} and printed", checked.ending), &checked.output);
+        say(&(explain(script, crash, &versions)? + &ending));
+        match bench.keep(script, crash) {
+            Ok(paths) => {
+                let [image, output] = paths.map(|path| quoted(path.as_os_str().as_bytes()));
+                say(&format!(
+                    "To look at this state:\n  platterfs mount {image} DIR\n  export PLATTERFS_OUTPUT={output}"
+                ));
+            }
+            Err(error) => say(&format!("No image of this state could be kept (set TMPDIR): {error:#}")),
+        }
+        Ok(())
+    }
+}
+
+fn quoted(path: &[u8]) -> String {
+    let text = Escaped(path).to_string();
+    shlex::try_quote(&text).map_or_else(|_| text.clone(), Into::into)
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// With nobody left to read the report, the exit status still tells.
+fn say(text: &str) {
+    writeln!(io::stdout(), "{text}").ok();
+}

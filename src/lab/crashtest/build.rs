@@ -1,0 +1,161 @@
+//! Makes a [`State`] real, on a copy of the disk that the setup left.
+
+use std::collections::BTreeMap;
+
+use super::script::{Effect, Node, SECTOR_BYTES, Script};
+use super::state::{File, Source, State};
+use crate::error::{Error, Result};
+use crate::format::{FileKind, InodeNo};
+use crate::fs::{AttributeMode, FileSystem, Handle, NewFile, RenameMode, Reshape, SetMetadata, User};
+
+const ROOT: &User = &User::ROOT;
+/// Holds the files that lose a name, until they have their new ones. It is gone before anyone looks.
+const LIMBO: &[u8] = b"\x01 files on their way \x01";
+
+pub fn build(file_system: &FileSystem, script: &Script, state: &State) -> Result<()> {
+    let visible = state.visible(script);
+    let mut builder = Builder { file_system, script, handles: BTreeMap::new(), displaced: Vec::new() };
+    let limbo =
+        file_system.create(ROOT, file_system.root(), LIMBO, &NewFile::of(FileKind::Directory, 0o700))?.handle;
+    for &directory in &visible {
+        for (name, binding) in state.names_in(directory) {
+            binding
+                .original
+                .map_or(Ok(()), |node| builder.displace((directory, name), node, limbo.inode()))?;
+        }
+    }
+    for &directory in &visible {
+        for (name, binding) in state.names_in(directory) {
+            binding.current.map_or(Ok(()), |node| builder.name((directory, name), node, limbo.inode()))?;
+        }
+    }
+    for node in visible {
+        state.files.get(&node).map_or(Ok(()), |file| builder.fill(node, file))?;
+    }
+    builder.remove_displaced(limbo.inode())?;
+    file_system.rmdir(ROOT, file_system.root(), LIMBO)
+}
+
+struct Builder<'a> {
+    file_system: &'a FileSystem,
+    script: &'a Script,
+    /// The run's own files, once they are made.
+    handles: BTreeMap<Node, Handle>,
+    /// What is in limbo, named by its position here.
+    displaced: Vec<Option<Node>>,
+}
+
+impl Builder<'_> {
+    fn inode(&self, node: Node) -> Option<InodeNo> {
+        self.script.origin(node).inode.or_else(|| self.handles.get(&node).map(Handle::inode))
+    }
+
+    fn existing(&self, node: Node) -> InodeNo {
+        self.inode(node).expect("a file is named before it is used")
+    }
+
+    fn displace(&mut self, (directory, name): (Node, &[u8]), node: Node, limbo: InodeNo) -> Result<()> {
+        let position = self.displaced.len().to_string();
+        self.displaced.push(Some(node));
+        self.file_system.rename(
+            ROOT,
+            (self.existing(directory), name),
+            (limbo, position.as_bytes()),
+            RenameMode::NoReplace,
+        )
+    }
+
+    fn name(&mut self, (directory, name): (Node, &[u8]), node: Node, limbo: InodeNo) -> Result<()> {
+        let (file_system, parent, origin) =
+            (self.file_system, self.existing(directory), self.script.origin(node));
+        if let Some(position) = self.displaced.iter().position(|displaced| *displaced == Some(node)) {
+            self.displaced[position] = None;
+            return file_system.rename(
+                ROOT,
+                (limbo, position.to_string().as_bytes()),
+                (parent, name),
+                RenameMode::NoReplace,
+            );
+        }
+        if let Some(inode) = self.inode(node) {
+            return file_system.link(ROOT, inode, parent, name).map(drop);
+        }
+        let new = NewFile {
+            device: origin.device,
+            target: &origin.target,
+            ..NewFile::of(origin.kind, origin.ownership.permissions)
+        };
+        self.handles.insert(node, file_system.create(ROOT, parent, name, &new)?.handle);
+        self.describe(node, &File::original(self.script, node))
+    }
+
+    fn fill(&self, node: Node, file: &File) -> Result<()> {
+        let (file_system, inode, origin) = (self.file_system, self.existing(node), self.script.origin(node));
+        if origin.kind == FileKind::File {
+            for gap in file.contents.gaps(&(0..origin.size)).filter(|gap| !gap.is_empty()) {
+                file_system.reshape(ROOT, inode, Reshape::PunchHole, gap.start, gap.end - gap.start)?;
+            }
+            if file.size != origin.size {
+                file_system.set_metadata(
+                    ROOT,
+                    inode,
+                    &SetMetadata { size: Some(file.size), ..Default::default() },
+                )?;
+            }
+            for (bytes, source) in file.contents.iter() {
+                if let Source::Step(step) = *source
+                    && let Effect::Write { written, sectors, .. } = &self.script.steps[step].effect
+                {
+                    let start = written.start - written.start % SECTOR_BYTES;
+                    let data = &sectors[(bytes.start - start) as usize..(bytes.end - start) as usize];
+                    let is_whole = file_system.write(ROOT, inode, bytes.start, data)?.bytes == data.len();
+                    is_whole.then_some(()).ok_or(Error::NoSpace)?;
+                }
+            }
+        }
+        for &step in file.attributes.values() {
+            if let Effect::Attribute { name, value, .. } = &self.script.steps[step].effect {
+                match file_system.set_attribute(
+                    ROOT,
+                    inode,
+                    name,
+                    value.as_deref(),
+                    AttributeMode::CreateOrReplace,
+                ) {
+                    // The step that had set it was lost.
+                    Err(Error::NoAttribute) => {}
+                    result => result?,
+                }
+            }
+        }
+        self.describe(node, file)
+    }
+
+    fn describe(
+        &self,
+        node: Node,
+        &File { ownership, times: [accessed, modified], .. }: &File,
+    ) -> Result<()> {
+        let permissions =
+            (self.script.origin(node).kind != FileKind::Symlink).then_some(ownership.permissions);
+        let (uid, gid) = (Some(ownership.uid), Some(ownership.gid));
+        let set = SetMetadata { permissions, uid, gid, accessed, modified, ..Default::default() };
+        self.file_system.set_metadata(ROOT, self.existing(node), &set).map(drop)
+    }
+
+    /// What is left has no name in the state, or has one only in a directory that was lost.
+    fn remove_displaced(&self, limbo: InodeNo) -> Result<()> {
+        let mut doomed = vec![limbo];
+        let mut names = Vec::new();
+        while let Some(directory) = doomed.pop() {
+            for listed in self.file_system.list(ROOT, directory, 0, usize::MAX)?.into_iter().skip(2) {
+                doomed.extend((listed.kind == FileKind::Directory).then_some(listed.inode));
+                names.push((directory, listed));
+            }
+        }
+        names.iter().rev().try_for_each(|(directory, listed)| match listed.kind {
+            FileKind::Directory => self.file_system.rmdir(ROOT, *directory, &listed.name),
+            _ => self.file_system.unlink(ROOT, *directory, &listed.name),
+        })
+    }
+}

@@ -1,0 +1,103 @@
+//! What files are called, and steps in words.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use rustc_hash::FxHashMap;
+
+use super::script::{Edit, Effect, Node, Script, Slot};
+use crate::format::{FileKind, InodeNo};
+use crate::fs::{FileSystem, User};
+use crate::text::Escaped;
+
+/// What each file is called as the run goes on.
+pub struct Paths {
+    /// The names that the run has given.
+    slots: BTreeMap<Node, Slot>,
+    original: BTreeMap<Node, Vec<u8>>,
+}
+
+impl Paths {
+    pub fn before_the_run(script: &Script, file_system: &FileSystem) -> Result<Self> {
+        let nodes = script
+            .origins
+            .iter()
+            .enumerate()
+            .filter_map(|(index, origin)| Some((origin.inode?, Node(index))));
+        let nodes: FxHashMap<InodeNo, Node> = nodes.collect();
+        let mut original = BTreeMap::from([(Script::ROOT, b".".to_vec())]);
+        let mut directories = vec![(file_system.root(), b".".to_vec())];
+        while let Some((directory, path)) = directories.pop() {
+            for listed in file_system.list(&User::ROOT, directory, 0, usize::MAX)?.iter().skip(2) {
+                let below = join(&path, &listed.name);
+                if let Some(&node) = nodes.get(&listed.inode) {
+                    original.entry(node).or_insert_with(|| below.clone());
+                }
+                directories.extend((listed.kind == FileKind::Directory).then_some((listed.inode, below)));
+            }
+        }
+        Ok(Self { slots: BTreeMap::new(), original })
+    }
+
+    pub fn follow(&mut self, effect: &Effect) {
+        if let Effect::Names { edits, .. } = effect {
+            self.slots.extend(edits.iter().filter_map(|edit| Some((edit.after?, edit.slot.clone()))));
+        }
+    }
+
+    pub fn of(&self, mut node: Node) -> Vec<u8> {
+        let mut names = Vec::new();
+        while let Some((directory, name)) = self.slots.get(&node) {
+            names.push(name);
+            node = *directory;
+        }
+        let top = self.original.get(&node).cloned().unwrap_or_else(|| b"(a file with no name)".into());
+        names.into_iter().rev().fold(top, |path, name| join(&path, name))
+    }
+
+    pub fn of_slot(&self, (directory, name): &Slot) -> Vec<u8> {
+        join(&self.of(*directory), name)
+    }
+
+    pub fn describe(&self, script: &Script, effect: &Effect) -> String {
+        let path = |node: &Node| Escaped(&self.of(*node)).to_string();
+        let name = |edit: &Edit| Escaped(&self.of_slot(&edit.slot)).to_string();
+        match effect {
+            Effect::Names { edits, .. } => match &edits[..] {
+                [from, to] if from.after.is_some() => format!("exchange {} and {}", name(from), name(to)),
+                [from, to] => format!("rename {} to {}", name(from), name(to)),
+                [edit @ Edit { after: Some(node), .. }]
+                    if self.slots.contains_key(node) || script.origin(*node).inode.is_some() =>
+                {
+                    format!("link {} as {}", path(node), name(edit))
+                }
+                [edit, ..] => {
+                    format!("{} {}", if edit.after.is_some() { "create" } else { "remove" }, name(edit))
+                }
+                [] => unreachable!("a change of names has edits"),
+            },
+            Effect::Write { node, written, .. } => {
+                format!(
+                    "write {} bytes to {} at offset {}",
+                    written.end - written.start,
+                    path(node),
+                    written.start
+                )
+            }
+            Effect::Truncate { node, size } => format!("truncate {} to {size} bytes", path(node)),
+            Effect::Fallocate { node, .. } => format!("fallocate {}", path(node)),
+            Effect::Describe { node, .. } => format!("set the mode, owner or times of {}", path(node)),
+            Effect::Attribute { node, name, .. } => {
+                format!("change the attribute {} of {}", Escaped(name), path(node))
+            }
+            Effect::Fsync { node } if script.origin(*node).kind == FileKind::Directory => {
+                format!("fsync the directory {}", path(node))
+            }
+            Effect::Fsync { node } => format!("fsync {}", path(node)),
+        }
+    }
+}
+
+fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+    if directory == b"." { name.into() } else { [directory, name].join(&b'/') }
+}

@@ -1,0 +1,28 @@
+//! Runs the commands of `docs/crashes.md`, and compares what they print with what the page shows.
+
+use crate::support::{Run, Scratch};
+
+const PAGE: &str = include_str!("../../../docs/crashes.md");
+
+#[test]
+fn the_page_on_crashes_shows_what_its_commands_print() {
+    let blocks: Vec<_> = PAGE.split("```").skip(1).step_by(2).collect();
+    let shown =
+        blocks.windows(2).filter_map(|pair| pair[0].strip_prefix("sh\n").zip(pair[1].strip_prefix("text\n")));
+    let (script, expected): (String, String) = shown.unzip();
+    assert_eq!(script.matches("\ntry").count(), 4, "the walk-through was not found");
+    let scratch = Scratch::new();
+    let output = scratch.sh(&script).env("TMPDIR", scratch.path()).succeeds();
+    // The kept images have random names.
+    let plain = |text: &str| -> Vec<String> {
+        text.lines()
+            .map(|line| {
+                line.split_once('/')
+                    .filter(|_| line.contains("platterfs-crash."))
+                    .map_or(line, |parts| parts.0)
+                    .into()
+            })
+            .collect()
+    };
+    assert_eq!(plain(&output), plain(&expected), "{output}");
+}
