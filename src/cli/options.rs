@@ -71,6 +71,9 @@ impl Options {
         for word in words.iter().map(|word| word.trim()).filter(|word| !word.is_empty()) {
             options.take(word, scope).map_err(|error| WrongUsage(format!("{error:#}")))?;
         }
+        if options.kernel.flags.contains(&Flag::AutoUnmount) && options.kernel.audience == Audience::Owner {
+            bail!(WrongUsage("option auto_unmount: it needs allow_other or allow_root as well".into()));
+        }
         Ok(options)
     }
 
