@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::attach::Attached;
 use crate::command;
 use crate::control::{self, FaultRequest, Stats};
-use crate::disk::{Fault, FaultStatus, Place};
+use crate::disk::{Fault, FaultKind, FaultStatus, Place};
 use crate::fs::{FileSystem, FollowLast, User};
 use crate::fuse::Mounted;
 use crate::text::Escaped;
@@ -32,6 +32,20 @@ pub struct Daemon {
 }
 
 impl Daemon {
+    fn add_fault(&self, mut fault: Fault, file: Option<&[u8]>) -> io::Result<()> {
+        if let Some(path) = file {
+            fault.place = self.place_of(path)?;
+        }
+        // Blocks in the journal are out of its reach, so they go home first, unless another fault would
+        // strike that. A journal that has failed stays as it is.
+        let spares_writes =
+            |armed: &FaultStatus| matches!(armed.fault.kind, FaultKind::ReadError | FaultKind::CorruptRead);
+        if fault.place != Place::Disk && self.attached.faults.list().iter().all(spares_writes) {
+            self.files.checkpoint().ok();
+        }
+        self.attached.faults.add(fault)
+    }
+
     fn place_of(&self, path: &[u8]) -> io::Result<Place> {
         let find = || {
             let file = self.files.resolve(&User::ROOT, self.files.root(), path, FollowLast::Yes)?;
@@ -61,10 +75,7 @@ impl control::Daemon for Daemon {
     fn faults(&self, request: FaultRequest) -> io::Result<Vec<FaultStatus>> {
         let faults = &self.attached.faults;
         match request {
-            FaultRequest::Add { fault, file: None } => faults.add(fault)?,
-            FaultRequest::Add { fault, file: Some(path) } => {
-                faults.add(Fault { place: self.place_of(&path)?, ..fault })?
-            }
+            FaultRequest::Add { fault, file } => self.add_fault(fault, file.as_deref())?,
             FaultRequest::List => {}
             FaultRequest::Clear => faults.clear(),
         }

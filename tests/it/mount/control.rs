@@ -64,6 +64,14 @@ fn a_read_error_strikes_its_file_until_it_is_cleared() {
 }
 
 #[test]
+fn a_fault_reaches_a_file_that_was_synced_through_the_journal() {
+    let (_disk, mount) = two_files("");
+    mount.sh("echo small >new; sync new").succeeds();
+    fault(&mount, "add read-error --file new");
+    mount.sh("dd if=new iflag=direct status=none").run().refuses(1, "Input/output error");
+}
+
+#[test]
 fn silent_corruption_reaches_the_reader() {
     let (_disk, mount) = two_files("");
     mount.sh("platterfs fault . add corrupt-read --file a").succeeds();
@@ -72,11 +80,10 @@ fn silent_corruption_reaches_the_reader() {
 
 #[test]
 fn a_failed_write_or_flush_is_reported_by_fsync() {
-    const LENGTH_BYTES: usize = 300 << 10;
     for words in ["add write-error --file a --once", "add flush-error --once", "add write-error"] {
         let (disk, mount) = two_files("volatile");
         let mut file = File::create(mount.join("a")).unwrap();
-        file.write_all(&vec![1; LENGTH_BYTES]).unwrap();
+        file.write_all(b"new").unwrap();
         fault(&mount, words);
         assert_eq!(file.sync_all().expect_err(words).raw_os_error(), Some(libc::EIO), "{words}");
         drop(file);
