@@ -7,6 +7,7 @@
 
 use std::ops::Range;
 
+use super::space::Request;
 use super::tree::Tree;
 use super::{File, Store};
 use crate::error::Result;
@@ -103,15 +104,20 @@ impl Store<'_, '_> {
     fn place(&mut self, file: &File, hole: Range<FileBlock>, spacing: Spacing) -> Result<Range<BlockNo>> {
         let wanted_blocks = hole.end - hole.start;
         let Some(previous) = self.extent_ending_at(file, hole.start)? else {
-            return self.allocate(self.home_of(file.number), wanted_blocks, 0);
+            return self.allocate(Request::plain(self.home_of(file.number), wanted_blocks));
         };
         if let Some(run) = self.allocate_at(previous.addresses().end, wanted_blocks)? {
             return Ok(run);
         }
-        let held_blocks = file.content_blocks.get();
-        let leaves_gap = spacing == Spacing::Spread && held_blocks >= GROWING_FROM_BLOCKS;
-        let gap_blocks = if leaves_gap { held_blocks.min(MAX_GAP_BLOCKS) } else { 0 };
-        self.allocate(self.layout.group_of(previous.address), wanted_blocks, gap_blocks)
+        let mut request = Request::plain(self.layout.group_of(previous.address), wanted_blocks);
+        if file.content_blocks >= GROWING_FROM_BLOCKS {
+            // Expect it to double.
+            request.room_blocks = file.content_blocks.get();
+            if spacing == Spacing::Spread {
+                request.gap_blocks = request.room_blocks.min(MAX_GAP_BLOCKS);
+            }
+        }
+        self.allocate(request)
     }
 
     /// Marks the allocated blocks in `blocks` as written, or as unwritten.

@@ -42,6 +42,23 @@ impl Space {
     }
 }
 
+/// Blocks that are wanted.
+#[derive(Clone, Copy)]
+pub struct Request {
+    pub near: Group,
+    pub blocks: u64,
+    /// The run should be this long, for what will follow.
+    pub room_blocks: u64,
+    /// This many blocks should stay free before it.
+    pub gap_blocks: u64,
+}
+
+impl Request {
+    pub fn plain(near: Group, blocks: u64) -> Self {
+        Self { near, blocks, room_blocks: 0, gap_blocks: 0 }
+    }
+}
+
 impl Store<'_, '_> {
     /// How many blocks files can have in all.
     pub fn capacity_blocks(&self) -> u64 {
@@ -74,7 +91,7 @@ impl Store<'_, '_> {
     }
 
     pub(super) fn allocate_one(&mut self, near: Group) -> Result<BlockNo> {
-        Ok(self.allocate(near, 1, 0)?.start)
+        Ok(self.allocate(Request::plain(near, 1))?.start)
     }
 
     /// Takes a block in the last sixteenth of a group, which other things reach last. So inode blocks lie
@@ -89,18 +106,14 @@ impl Store<'_, '_> {
         }
     }
 
-    /// Allocates from one to `wanted_blocks` consecutive blocks, after `gap_blocks` free ones if it can.
-    pub(super) fn allocate(
-        &mut self,
-        near: Group,
-        wanted_blocks: u64,
-        gap_blocks: u64,
-    ) -> Result<Range<BlockNo>> {
-        let wanted_blocks = self.allowance(wanted_blocks)?;
-        let (mut enough, mut gap) = (wanted_blocks.min(LONG_RUN_BLOCKS), gap_blocks);
+    /// Allocates from one to `request.blocks` consecutive blocks, in as good a run as can be found.
+    pub(super) fn allocate(&mut self, request: Request) -> Result<Range<BlockNo>> {
+        let wanted_blocks = self.allowance(request.blocks)?;
+        let mut enough = wanted_blocks.max(request.room_blocks).min(LONG_RUN_BLOCKS);
+        let mut gap = request.gap_blocks;
         while enough > 0 {
-            if let Some(run) = self.find_run(near, gap + enough, gap + wanted_blocks)? {
-                return self.take(run.start + gap..run.end);
+            if let Some(run) = self.find_run(request.near, gap + enough, gap + enough.max(wanted_blocks))? {
+                return self.take(run.start + gap..run.end.min(run.start + gap + wanted_blocks));
             }
             if std::mem::take(&mut gap) == 0 {
                 enough /= 2;
