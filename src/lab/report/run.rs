@@ -60,6 +60,7 @@ pub struct Run {
     pub(super) geometry: Geometry,
     pub(super) drive: String,
     pub(super) is_cut_short: bool,
+    pub(super) unknown_events: u64,
     pub(super) records: Vec<Record>,
     /// The last name of each inode, and the directory that it was in.
     names: FxHashMap<u64, (u64, String)>,
@@ -87,6 +88,7 @@ impl Run {
             geometry: reader.geometry,
             drive: reader.drive,
             is_cut_short,
+            unknown_events: reader.unknown_events,
             records,
             names,
             parents,

@@ -55,6 +55,9 @@ pub fn totals(run: &Run) -> String {
         0 => {}
         failed => remarks.push(format!("{} failed", units::counted(failed, "request"))),
     }
+    if run.unknown_events > 0 {
+        remarks.push(format!("{} left out", units::counted(run.unknown_events, "unknown event")));
+    }
     if run.is_cut_short {
         remarks.push("the trace was cut short".into());
     }

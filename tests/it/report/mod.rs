@@ -27,6 +27,7 @@ fn the_figures_are_the_traces() {
          20\thit\t4096\t8\t2\t0\t0\t0\tdata\t7\t-\n\
          30\twrite\t204800\t2048\t100\t98\t9000\t8000\tjournal\t-\tfailed\n\
          40\tflush\t-\t-\t-\t0\t1\t0\t-\t-\t-\n\
+         45\ttrim\t0\t8\t0\t0\t0\t0\t-\t-\t-\n\
          50\tread\t40"
     ));
     for expected in [
@@ -36,6 +37,7 @@ fn the_figures_are_the_traces() {
         "<dt>written</dt><dd>1 MiB</dd>",
         "1 request failed",
         "cut short",
+        "1 unknown event left out",
         "1 block: LRU 50%, CLOCK 50%",
         "from 64 to under 128: 1 request",
         "median 5 ms",
