@@ -1,14 +1,14 @@
 //! `platterfs disk shell`. Each typed line goes to the server as one frame, just as it was typed.
 
-use std::io::{self, BufRead, ErrorKind, IsTerminal, Read, Write};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::Context;
 use rustyline::error::ReadlineError;
 
 use super::sector_view;
-use crate::command::shell::history_path;
+use crate::command::shell::{history_path, read_script};
 use crate::disk::Geometry;
 use crate::remote::framing::Incoming;
 use crate::remote::net::Stream;
@@ -17,8 +17,6 @@ use crate::remote::{self, Address};
 use crate::text::Escaped;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
-/// Far past what any server takes.
-const LINE_LIMIT_BYTES: u64 = 64 << 10;
 
 const HELP: &str = "\
 I               the number of cylinders, and of sectors in each
@@ -46,7 +44,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         converse(&mut session)?;
         return Ok(ExitCode::SUCCESS);
     }
-    run_script(&mut session)?;
+    read_script(|line| session.run(line).map_err(|error| io::Error::other(format!("{error:#}"))))?;
     Ok(if session.was_refused { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
@@ -69,23 +67,6 @@ fn converse(session: &mut Session) -> anyhow::Result<()> {
             return Ok(());
         }
     }
-}
-
-fn run_script(session: &mut Session) -> anyhow::Result<()> {
-    for number in 1.. {
-        let mut line = Vec::new();
-        io::stdin().lock().take(LINE_LIMIT_BYTES).read_until(b'\n', &mut line)?;
-        ensure!((line.len() as u64) < LINE_LIMIT_BYTES, "line {number} is longer than any request");
-        if number == 1 && matches!(line[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..]) {
-            bail!("the script is in UTF-16 or UTF-32; save it as UTF-8");
-        }
-        let request = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
-        let request = request.strip_suffix(b"\n").unwrap_or(request);
-        if line.is_empty() || !session.run(request.strip_suffix(b"\r").unwrap_or(request))? {
-            break;
-        }
-    }
-    Ok(())
 }
 
 struct Session {
