@@ -23,6 +23,6 @@ pub mod shell;
 #[cfg(test)]
 mod tests;
 
-#[cfg(any(test, fuzzing))]
+#[cfg(fuzzing)]
 pub use request::fuzz;
 pub use server::{PORT, Server, Settings};
