@@ -16,12 +16,16 @@ use crate::format::BlockNo;
 /// A read this long is its own read-ahead.
 const STREAMED_FROM_BYTES: usize = 256 << 10;
 
-/// Whether file data is worth keeping.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reuse {
-    Likely,
-    /// Its file is larger than the cache, so it would only push other blocks out before going itself.
-    Unlikely,
+/// A file this large is read for its own sake, and says nothing of its neighbours.
+const LARGE_FILE_BYTES: u64 = 1 << 20;
+
+/// What is being read.
+#[derive(Clone)]
+pub struct Reading {
+    pub tag: Tag,
+    pub file_bytes: u64,
+    /// The extent that the blocks are part of.
+    pub extent: Range<BlockNo>,
 }
 
 /// A read under way. No two overlap.
@@ -38,10 +42,10 @@ impl State {
 
     /// From where on `blocks` are to be read past the cache: not what is here or on its way, and nothing
     /// if this read has overtaken the one before it, which read-ahead puts right without a seek.
-    fn start_of_streamed(&mut self, blocks: &Range<BlockNo>) -> BlockNo {
+    fn start_of_streamed(&mut self, blocks: &Range<BlockNo>, bounds: &Range<BlockNo>) -> BlockNo {
         let is_unknown = |&address: &BlockNo| !self.resident.contains(address) && !self.is_loading(address);
         let start = (blocks.start.0..blocks.end.0).map(BlockNo).find(is_unknown);
-        start.filter(|&start| self.read_ahead.passes(&(start..blocks.end))).unwrap_or(blocks.end)
+        start.filter(|&start| self.read_ahead.passes(&(start..blocks.end), bounds)).unwrap_or(blocks.end)
     }
 
     /// The part of `span` around `needed` that nobody is loading, less what is resident at its ends.
@@ -64,12 +68,9 @@ impl State {
 }
 
 impl Cache {
-    pub fn reuse_of(&self, file_bytes: u64) -> Reuse {
-        if file_bytes > (self.budget_blocks * self.block_bytes()) as u64 {
-            Reuse::Unlikely
-        } else {
-            Reuse::Likely
-        }
+    /// Whether a file can stay in the cache. A larger one would only push others out before going itself.
+    pub fn can_hold(&self, file_bytes: u64) -> bool {
+        file_bytes <= (self.budget_blocks * self.block_bytes()) as u64
     }
 
     /// Reads consecutive blocks of a file without a copy, if the disk is one that lends them.
@@ -85,21 +86,21 @@ impl Cache {
     }
 
     /// Fills `buffer` with consecutive blocks of a file. A disk as quick as memory is read directly.
-    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], tag: Tag, reuse: Reuse) -> Result<()> {
-        let wanted = first..first + (buffer.len() / self.block_bytes()) as u64;
-        let cached_end = match reuse {
-            _ if !self.disk.rewards_batching() => first,
-            // A thread that must not wait can still be served what is cached.
-            Reuse::Unlikely
-                if buffer.len() >= STREAMED_FROM_BYTES && self.may_start(Operation::Read).is_ok() =>
-            {
-                self.state.lock().start_of_streamed(&wanted)
-            }
-            _ => wanted.end,
+    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], reading: &Reading) -> Result<()> {
+        let (wanted, tag) = (first..first + (buffer.len() / self.block_bytes()) as u64, reading.tag);
+        let bounds =
+            if reading.file_bytes < LARGE_FILE_BYTES { self.whole_disk() } else { reading.extent.clone() };
+        let is_streamed = buffer.len() >= STREAMED_FROM_BYTES && !self.can_hold(reading.file_bytes);
+        let cached_end = if !self.disk.rewards_batching() {
+            first
+        } else if is_streamed && self.may_start(Operation::Read).is_ok() {
+            self.state.lock().start_of_streamed(&wanted, &bounds)
+        } else {
+            wanted.end
         };
         let (cached, direct) = buffer.split_at_mut((cached_end - first) as usize * self.block_bytes());
         if !cached.is_empty() {
-            let blocks = self.load(first..cached_end, tag)?;
+            let blocks = self.load_within(first..cached_end, &bounds, tag)?;
             cached
                 .chunks_mut(self.block_bytes())
                 .zip(blocks)
@@ -113,8 +114,17 @@ impl Cache {
         Ok(())
     }
 
-    /// Returns the blocks, reading those that are missing. They stay in the cache while the result lives.
-    pub fn load(&self, wanted: Range<BlockNo>, tag: Tag) -> Result<Vec<Block>> {
+    fn whole_disk(&self) -> Range<BlockNo> {
+        BlockNo(0)..BlockNo(self.layout.total_blocks())
+    }
+
+    /// Brings a block in. It stays in the cache while the result lives.
+    pub fn load(&self, address: BlockNo, tag: Tag) -> Result<Vec<Block>> {
+        self.load_within(address..address + 1, &self.whole_disk(), tag)
+    }
+
+    /// Returns the blocks, reading those that are missing, and reading ahead within `bounds`.
+    fn load_within(&self, wanted: Range<BlockNo>, bounds: &Range<BlockNo>, tag: Tag) -> Result<Vec<Block>> {
         let mut blocks = Vec::with_capacity((wanted.end - wanted.start) as usize);
         let mut next = wanted.start;
         let mut read_until = wanted.start;
@@ -129,7 +139,7 @@ impl Cache {
             } else {
                 self.may_start(Operation::Read)?;
                 self.count_hits_between(read_until, next, tag);
-                read_until = self.read_around(&mut state, next..wanted.end, tag)?.min(wanted.end);
+                read_until = self.read_around(&mut state, next..wanted.end, bounds, tag)?.min(wanted.end);
                 self.misses.fetch_add(read_until - next, Relaxed);
             }
         }
@@ -149,11 +159,11 @@ impl Cache {
         &self,
         state: &mut MutexGuard<State>,
         wanted: Range<BlockNo>,
+        bounds: &Range<BlockNo>,
         tag: Tag,
     ) -> Result<BlockNo> {
         if self.disk.rewards_batching() {
-            let mut span = state.read_ahead.plan(&wanted);
-            span.end = span.end.min(BlockNo(self.layout.total_blocks()));
+            let span = state.read_ahead.plan(&wanted, bounds);
             let span = state.trim(span, wanted.start);
             let only_wanted = span.start == wanted.start && span.end <= wanted.end;
             match self.read_span(state, span, tag) {

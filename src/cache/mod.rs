@@ -22,7 +22,7 @@ use parking_lot::{Condvar, Mutex};
 pub use block::Block;
 pub use dirty::DirtyPages;
 pub use eviction::CachePolicy;
-pub use load::Reuse;
+pub use load::Reading;
 pub use write::Run;
 
 use crate::disk::{Disk, Operation, Tag};

@@ -34,25 +34,25 @@ impl ReadAhead {
         }
     }
 
-    /// The blocks to read when `wanted` are missing. A miss just ahead of a stream continues it, over the
+    /// The blocks within `bounds` to read when `wanted` are missing. A miss just ahead of a stream continues it, over the
     /// gap and with twice the window. Any other starts a stream.
-    pub fn plan(&mut self, wanted: &Range<BlockNo>) -> Range<BlockNo> {
-        let continued = self.stream_before(wanted.start).and_then(|index| self.streams.remove(index));
+    pub fn plan(&mut self, wanted: &Range<BlockNo>, bounds: &Range<BlockNo>) -> Range<BlockNo> {
+        let continued = self.stream_before(wanted.start, bounds).and_then(|index| self.streams.remove(index));
         let (start, window_blocks) = match continued {
             Some(stream) => (stream.end, (stream.window_blocks * 2).min(self.max_window_blocks)),
             None => {
                 let behind = wanted.start.0 % (self.first_window_blocks / 2);
-                (BlockNo(wanted.start.0 - behind), self.first_window_blocks)
+                (BlockNo(wanted.start.0 - behind).max(bounds.start), self.first_window_blocks)
             }
         };
-        let end = wanted.end.max(start + window_blocks);
+        let end = wanted.end.max(start + window_blocks).min(bounds.end);
         self.remember(Stream { end, window_blocks });
         start..end
     }
 
     /// Notes a long read that takes nothing along, unless it would leave a gap behind a stream.
-    pub fn passes(&mut self, wanted: &Range<BlockNo>) -> bool {
-        if let Some(index) = self.stream_before(wanted.start) {
+    pub fn passes(&mut self, wanted: &Range<BlockNo>, bounds: &Range<BlockNo>) -> bool {
+        if let Some(index) = self.stream_before(wanted.start, bounds) {
             if self.streams[index].end != wanted.start {
                 return false;
             }
@@ -63,10 +63,10 @@ impl ReadAhead {
     }
 
     /// The stream that ends at `address`, or within its window before that.
-    fn stream_before(&self, address: BlockNo) -> Option<usize> {
-        self.streams
-            .iter()
-            .position(|stream| (stream.end..stream.end + stream.window_blocks).contains(&address))
+    fn stream_before(&self, address: BlockNo, bounds: &Range<BlockNo>) -> Option<usize> {
+        self.streams.iter().position(|stream| {
+            stream.end >= bounds.start && (stream.end..stream.end + stream.window_blocks).contains(&address)
+        })
     }
 
     fn remember(&mut self, stream: Stream) {
@@ -83,12 +83,12 @@ mod tests {
     fn a_stream_grows_and_a_jump_starts_small() {
         let mut read_ahead = ReadAhead::new(BlockSize::Large, 16384);
         let mut plan = |block| {
-            let span = read_ahead.plan(&(BlockNo(block)..BlockNo(block + 1)));
+            let span = read_ahead.plan(&(BlockNo(block)..BlockNo(block + 1)), &(BlockNo(0)..BlockNo(9020)));
             span.start.0..span.end.0
         };
         assert_eq!(plan(100), 96..128);
         assert_eq!(plan(130), 128..192);
-        assert_eq!(plan(9000), 8992..9024);
+        assert_eq!(plan(9000), 8992..9020);
         assert_eq!(plan(192), 192..320);
     }
 }

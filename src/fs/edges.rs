@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::FileSystem;
 use super::read::data_tag;
-use crate::cache::{Block, Reuse};
+use crate::cache::{Block, Reading};
 use crate::error::Result;
 use crate::format::{BlockNo, InodeNo};
 use crate::store::Store;
@@ -38,12 +38,9 @@ impl FileSystem {
                 Entry::Occupied(edge) => edge.into_mut(),
                 Entry::Vacant(edge) => {
                     let block = edge.insert(Block::zeros(size));
-                    self.journal().read_data(
-                        extent.address,
-                        block.bytes_mut(),
-                        data_tag(inode),
-                        Reuse::Likely,
-                    )?;
+                    let reading =
+                        Reading { tag: data_tag(inode), file_bytes: part.end, extent: extent.addresses() };
+                    self.journal().read_data(extent.address, block.bytes_mut(), &reading)?;
                     block
                 }
             };

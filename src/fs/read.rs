@@ -5,7 +5,7 @@ use std::ops::{Deref, Range};
 
 use super::active::{Active, SharedMapping};
 use super::{Access, Caller, FileSystem, access};
-use crate::cache::{Block, Reuse};
+use crate::cache::{Block, Reading};
 use crate::disk::{Content, Tag};
 use crate::error::{Error, Result};
 use crate::format::{Extent, FileBlock, FileKind, InodeNo};
@@ -37,8 +37,9 @@ pub enum Seek {
 pub struct Sources {
     blocks: Range<FileBlock>,
     pages: Vec<(FileBlock, Block)>,
+    /// Whole, so they may reach beyond the blocks.
     extents: Vec<Extent>,
-    reuse: Reuse,
+    file_bytes: u64,
 }
 
 impl Sources {
@@ -105,17 +106,16 @@ impl FileSystem {
     ) -> Result<Sources> {
         let pages = active.pages.lock().snapshot(blocks.clone());
         let all_dirty = pages.len() as u64 == blocks.end - blocks.start;
-        let mut extents = if all_dirty { Vec::new() } else { store.extents(file, blocks.clone())? };
+        let mut extents = if all_dirty { Vec::new() } else { store.whole_extents(file, blocks.clone())? };
         extents.retain(|extent| extent.written);
-        Ok(Sources { blocks, pages, extents, reuse: self.journal().cache().reuse_of(file.size.get()) })
+        Ok(Sources { blocks, pages, extents, file_bytes: file.size.get() })
     }
 
     fn borrow(&self, inode: InodeNo, sources: &Sources) -> Result<Option<&[u8]>> {
-        match (&sources.pages[..], &sources.extents[..]) {
-            ([], [extent]) if (extent.first..extent.end()) == sources.blocks => {
-                self.journal().borrow_data(extent.addresses(), data_tag(inode))
-            }
-            _ => Ok(None),
+        let ([], [extent]) = (&sources.pages[..], &sources.extents[..]) else { return Ok(None) };
+        match extent.clipped(&sources.blocks).filter(|part| (part.first..part.end()) == sources.blocks) {
+            Some(part) => self.journal().borrow_data(part.addresses(), data_tag(inode)),
+            None => Ok(None),
         }
     }
 
@@ -124,9 +124,15 @@ impl FileSystem {
         let offset_of =
             |block: FileBlock| (block - sources.blocks.start) as usize * self.block_size().bytes();
         let mut bytes = vec![0; offset_of(sources.blocks.end)];
-        for extent in &sources.extents {
-            let part = &mut bytes[offset_of(extent.first)..offset_of(extent.end())];
-            self.journal().read_data(extent.address, part, data_tag(inode), sources.reuse)?;
+        for whole in &sources.extents {
+            let Some(part) = whole.clipped(&sources.blocks) else { continue };
+            let reading =
+                Reading { tag: data_tag(inode), file_bytes: sources.file_bytes, extent: whole.addresses() };
+            self.journal().read_data(
+                part.address,
+                &mut bytes[offset_of(part.first)..offset_of(part.end())],
+                &reading,
+            )?;
         }
         for (index, page) in &sources.pages {
             bytes[offset_of(*index)..][..page.len()].copy_from_slice(page);

@@ -43,21 +43,40 @@ impl AddAssign for Written {
 
 impl FileSystem {
     pub fn write(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, data: &[u8]) -> Result<Written> {
+        self.write_at(caller, inode, data, || Ok(offset)).map(|(_, written)| written)
+    }
+
+    /// Writes where the file ends, with no other writer in between, and says where that was.
+    pub fn write_at_end(&self, caller: &dyn Caller, inode: InodeNo, data: &[u8]) -> Result<(u64, Written)> {
+        if data.len() > CHUNK_BYTES {
+            // A second attempt would append the first chunk again.
+            patience::may_wait()?;
+        }
+        self.write_at(caller, inode, data, || Ok(self.metadata(inode)?.size))
+    }
+
+    fn write_at(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        data: &[u8],
+        offset: impl Fn() -> Result<u64>,
+    ) -> Result<(u64, Written)> {
+        self.begin_operation()?;
+        let active = self.active.enter(inode);
+        let writer = patience::lock(&active.writer)?;
+        let offset = offset()?;
         if data.is_empty() {
-            return Ok(Written::default());
+            return Ok((offset, Written::default()));
         }
         if offset >= MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
         }
         let data = &data[..(MAX_FILE_BYTES - offset).min(data.len() as u64) as usize];
-        self.begin_operation()?;
-        let active = self.active.enter(inode);
-        let written = {
-            let _writer = patience::lock(&active.writer)?;
-            self.write_locked(caller, &active, offset, data)?
-        };
+        let written = self.write_locked(caller, &active, offset, data)?;
+        drop(writer);
         self.announce(caller, &Change::Wrote { inode, offset, data: &data[..written.bytes] })?;
-        Ok(written)
+        Ok((offset, written))
     }
 
     pub(super) fn write_locked(

@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 use super::FileSystem;
 use super::active::Active;
 use super::job::{Job, Piece};
-use crate::cache::{Block, Reuse, Run, patience};
+use crate::cache::{Block, Run, patience};
 use crate::disk::Operation;
 use crate::error::{Error, Result};
 use crate::format::FileBlock;
@@ -121,7 +121,7 @@ impl FileSystem {
 
     fn keep_in_cache(&self, taken: &Taken, runs: &[Run]) {
         let cache = self.journal().cache();
-        if cache.disk().rewards_batching() && cache.reuse_of(taken.end_offset) == Reuse::Likely {
+        if cache.disk().rewards_batching() && cache.can_hold(taken.end_offset) {
             cache.keep(runs.iter().zip(&taken.pages).map(|(run, (_, page))| (run.address, page.clone())));
         }
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Journal;
-use crate::cache::{Block, Reuse, Run};
+use crate::cache::{Block, Reading, Run};
 use crate::disk::Tag;
 use crate::error::{Error, Result};
 use crate::format::BlockNo;
@@ -47,14 +47,14 @@ impl Journal {
     }
 
     /// Fills `buffer` with consecutive blocks of a file.
-    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], tag: Tag, reuse: Reuse) -> Result<()> {
+    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], reading: &Reading) -> Result<()> {
         let block_bytes = self.superblock.layout.block_size().bytes();
         let count = buffer.len() / block_bytes;
         let held = self.held_within(first..first + count as u64);
         if held.len() == count {
-            self.cache.count_hits(first, count, tag);
+            self.cache.count_hits(first, count, reading.tag);
         } else {
-            self.cache.read_data(first, buffer, tag, reuse)?;
+            self.cache.read_data(first, buffer, reading)?;
         }
         for (address, block) in held {
             buffer[(address - first) as usize * block_bytes..][..block_bytes].copy_from_slice(&block);

@@ -124,7 +124,7 @@ impl Journal {
             let commit_frees_space = !(state.freed.is_empty() && state.freeing.is_empty());
             drop(state);
             match error {
-                Error::Uncached(address, tag) => loaded.extend(self.cache.load(address..address + 1, tag)?),
+                Error::Uncached(address, tag) => loaded.extend(self.cache.load(address, tag)?),
                 Error::CommitFirst => self.commit()?,
                 Error::NoSpace if commit_frees_space => self.commit()?,
                 Error::Damaged { .. } => return Err(error).inspect_err(|error| log::error!("{error}")),

@@ -59,14 +59,23 @@ impl Store<'_, '_> {
         self.scan_extents(file, from, Some)
     }
 
-    /// The parts of the extents that lie within `blocks`.
-    pub fn extents(&self, file: &File, blocks: Range<FileBlock>) -> Result<Vec<Extent>> {
+    /// The extents that hold any of `blocks`.
+    pub fn whole_extents(&self, file: &File, blocks: Range<FileBlock>) -> Result<Vec<Extent>> {
         let mut found = Vec::new();
         self.scan_extents(file, blocks.start, |extent| {
-            found.extend(extent.clipped(&blocks));
+            found.extend(extent.clipped(&blocks).and(Some(extent)));
             (extent.end() >= blocks.end).then_some(())
         })?;
         Ok(found)
+    }
+
+    /// The parts of the extents that lie within `blocks`.
+    pub fn extents(&self, file: &File, blocks: Range<FileBlock>) -> Result<Vec<Extent>> {
+        Ok(self
+            .whole_extents(file, blocks.clone())?
+            .into_iter()
+            .filter_map(|whole| whole.clipped(&blocks))
+            .collect())
     }
 
     /// The parts of `blocks` that no extent holds.
