@@ -22,8 +22,8 @@ use crate::disk::Disk;
 use crate::error::Result;
 use editor::Editor;
 
-/// A remedy that found no room gets two more chances, once the others have freed what they can.
-const MAX_ROUNDS: usize = 3;
+/// Each stage is needed about once. It takes more only where one stage uncovers work for an earlier one.
+const MAX_STAGES_RUN: usize = 64;
 
 struct Stage {
     handles: fn(&Problem) -> bool,
@@ -69,23 +69,20 @@ pub fn repair(disk: &dyn Disk, progress: Progress, announce: &mut dyn FnMut(&Pro
         announcer.open_with(&survey.problems);
         foundation::restore(&volume)?;
     }
-    let mut stages = STAGES.iter().cycle().take(MAX_ROUNDS * STAGES.len());
+    let mut stages_run = 0;
     loop {
         let volume = super::open(disk, progress)?;
         let survey = Survey::take(&volume, progress)?;
-        if !advance(&survey, &mut stages, &mut announcer)? {
+        if stages_run == MAX_STAGES_RUN || !advance(&survey, &mut announcer)? {
             return Ok(survey.into_report());
         }
+        stages_run += 1;
     }
 }
 
-/// Runs stages until one changes the disk, and says whether one did.
-fn advance<'a>(
-    survey: &Survey,
-    stages: impl Iterator<Item = &'a Stage>,
-    announcer: &mut Announcer,
-) -> Result<bool> {
-    for stage in stages {
+/// Runs the first stage that has work and room for it, and says whether there was one.
+fn advance(survey: &Survey, announcer: &mut Announcer) -> Result<bool> {
+    for stage in &STAGES {
         let problems: Vec<_> = survey.problems.iter().filter(|problem| (stage.handles)(problem)).collect();
         if problems.is_empty() {
             continue;

@@ -35,14 +35,19 @@ impl Survey<'_> {
 
     fn count_listed_blocks(&mut self) -> Result<()> {
         let layout = self.volume.layout;
-        self.count_block(layout.block_size().locate_inode(layout.root()).0, Evidence::Listed)?;
+        let (root_block, _) = layout.block_size().locate_inode(layout.root());
+        self.count_block(root_block, Evidence::Listed)?;
         for group in layout.groups() {
-            let Some(words) = self.volume.bitmap(group, Bitmap::Inodes, self.counts[group.0 as usize])?
-            else {
+            let counts = self.counts[group.0 as usize];
+            let words = self.volume.bitmap(group, Bitmap::Inodes, counts)?;
+            let listed =
+                Vec::from_iter(blocks_in(words.iter().flatten().copied(), layout.group_start(group)));
+            let adds_up =
+                counts.is_none_or(|counts| counts.0[Bitmap::Inodes as usize] == listed.len() as u32);
+            if words.is_none() || !adds_up || (group == Group(0) && listed.first() != Some(&root_block)) {
                 self.uncharted.insert(group);
-                continue;
-            };
-            for block in blocks_in(words, layout.group_start(group)) {
+            }
+            for block in listed {
                 self.count_block(block, Evidence::Listed)?;
                 (self.progress)("finding inodes", self.census.files.len() as u64, self.ledger.inodes.get());
             }

@@ -110,6 +110,16 @@ fn a_lost_root_is_rebuilt_even_without_the_bitmaps() {
 }
 
 #[test]
+fn files_that_neither_a_directory_nor_the_bitmap_leads_to_are_found() {
+    each_sample(|p| {
+        p.free_inode("/many");
+        let group = p.layout.group_of(p.block_of("/many"));
+        p.forge(p.layout.bitmap(group, Bitmap::Inodes), |block| block[HEADER_BYTES..].fill(0));
+        assert_eq!(p.cure(|flaw| flaw == Unattached).changed, ["/many"]);
+    });
+}
+
+#[test]
 fn a_file_called_lost_and_found_is_left_alone() {
     each_sample(|p| {
         p.work(|fs| {

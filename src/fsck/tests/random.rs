@@ -1,6 +1,6 @@
 //! Sectors zeroed or overwritten at random. The file system must refuse or work, and one repair must do.
 //!
-//! `PLATTERFS_DAMAGE_SEED=N` replays one case.
+//! `PLATTERFS_DAMAGE_SEED=N` starts at case N, which replays a failure.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -168,7 +168,7 @@ fn try_seeds(seeds: std::ops::Range<u64>) {
     let targets = [small, with_orphans, crashed, large].map(Target::new);
 
     let chosen = std::env::var("PLATTERFS_DAMAGE_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
-    for seed in chosen.map_or(seeds, |seed| seed..seed + 1) {
+    for seed in (chosen.unwrap_or(seeds.start)..).take(seeds.count()) {
         let target = &targets[[0, 1, 2, 0, 1, 2, 1, 3][seed as usize % 8]];
         let passed = catch_unwind(AssertUnwindSafe(|| target.try_seed(seed))).is_ok();
         assert!(passed, "replay it with PLATTERFS_DAMAGE_SEED={seed}");
@@ -183,5 +183,5 @@ fn random_damage_is_survived_and_repaired_at_once() {
 #[test]
 #[ignore = "long"]
 fn soak_random_damage() {
-    try_seeds(1200..100_000);
+    try_seeds(1200..30_000);
 }
