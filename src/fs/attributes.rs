@@ -90,16 +90,18 @@ impl FileSystem {
             namespace.check(store, caller, &file, Access::WRITE)?;
             let mut attributes = store.attributes(&file)?;
             let must_exist = mode == AttributeMode::Replace || value.is_none();
-            match attributes.get(name) {
-                _ if namespace == Namespace::Acl => {
-                    attributes.set(name, adopt_acl(caller, &mut file, name, value)?)
-                }
+            let (old, old_mode) = (attributes.get(name), file.mode);
+            let new = match old {
+                _ if namespace == Namespace::Acl => adopt_acl(caller, &mut file, name, value)?,
                 Some(_) if mode == AttributeMode::Create => return Err(Error::Exists),
                 None if must_exist => return Err(Error::NoAttribute),
-                // ext4 does not count this as a change.
-                old if old == value => return Ok(()),
-                _ => attributes.set(name, value),
+                _ => value,
+            };
+            // ext4 does not count this as a change.
+            if new == old && file.mode == old_mode {
+                return Ok(());
             }
+            attributes.set(name, new);
             store.set_attributes(&mut file, &attributes)?;
             file.changed = self.now();
             store.save(&file)

@@ -67,7 +67,7 @@ pub fn save_directory(store: &mut Store, directory: &mut File, now: Timestamp) -
 }
 
 /// Makes a file with no links yet, with the group and the ACLs that it inherits from `directory`.
-fn new_file(
+pub fn new_file(
     store: &mut Store,
     caller: &dyn Caller,
     directory: &File,

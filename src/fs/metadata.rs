@@ -12,6 +12,8 @@ use crate::format::{FileBlock, FileKind, InodeNo, MAX_LINKS, Timestamp};
 use crate::store::{File, Store};
 
 const SECONDS_PER_DAY: i64 = 24 * 3600;
+/// The first and the last second that ext4 can hold, in 1901 and 2446.
+const DATE_LIMITS: [i64; 2] = [-(1 << 31), (1 << 34) - (1 << 31) - 1];
 
 /// What stat tells of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -150,7 +152,7 @@ impl FileSystem {
         if let Some(permissions) = set.permissions {
             change_mode(store, caller, file, permissions)?;
         }
-        let resolve = |time| if let SetTime::To(time) = time { Timestamp::from(time) } else { now };
+        let resolve = |time| if let SetTime::To(time) = time { within_ext4_dates(time.into()) } else { now };
         file.accessed = set.accessed.map_or(file.accessed, resolve);
         file.modified = set.modified.map_or(file.modified, resolve);
         file.changed = now;
@@ -206,6 +208,16 @@ impl FileSystem {
             let runs = extents.iter().map(|extent| extent.addresses());
             Ok(runs.map(|run| layout.sector_of(run.start).0..layout.sector_of(run.end).0).collect())
         })
+    }
+}
+
+/// As on ext4, a date at or past a limit becomes that limit, with no fraction.
+fn within_ext4_dates(time: Timestamp) -> Timestamp {
+    let seconds = time.seconds.get().clamp(DATE_LIMITS[0], DATE_LIMITS[1]);
+    if DATE_LIMITS.contains(&seconds) {
+        Timestamp { seconds: seconds.into(), nanoseconds: 0.into() }
+    } else {
+        time
     }
 }
 

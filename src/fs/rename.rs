@@ -1,9 +1,9 @@
 //! rename: moving a name, replacing one, or exchanging two, in one transaction.
 
-use super::create::save_directory;
+use super::create::{new_file, save_directory};
 use super::list::{find, open_directory};
 use super::remove::{check_removable, count_subdirectories, drop_link};
-use super::{Access, Caller, Change, FileSystem, access};
+use super::{Access, Caller, Change, FileSystem, NewFile, access};
 use crate::error::{Error, Result};
 use crate::format::{Corruption, FileKind, InodeNo, Timestamp};
 use crate::store::{File, Found, Store};
@@ -14,6 +14,10 @@ pub enum RenameMode {
     Replace,
     NoReplace,
     Exchange,
+    /// Also leaves a device numbered 0 under the old name, which overlayfs reads as "deleted".
+    Whiteout {
+        may_replace: bool,
+    },
 }
 
 /// A directory, and a name in it.
@@ -21,7 +25,7 @@ type Place<'a> = (InodeNo, &'a [u8]);
 
 impl FileSystem {
     pub fn rename(&self, caller: &dyn Caller, from: Place, to: Place, mode: RenameMode) -> Result<()> {
-        if mode == RenameMode::Replace {
+        if matches!(mode, RenameMode::Replace | RenameMode::Whiteout { may_replace: true }) {
             self.write_back_replacement(from, to)?;
         }
         let (inode, replaced) = self.operate(|store| {
@@ -29,7 +33,7 @@ impl FileSystem {
             let replaced = rename.target.as_ref().map(|(found, _)| found.inode);
             if replaced != Some(rename.source.number) {
                 rename.check(store, caller)?;
-                rename.apply(store, self.now())?;
+                rename.apply(store, caller, self.now())?;
                 rename.target.inspect(|(_, target)| self.note_links(target));
             }
             Ok((rename.source.number, replaced))
@@ -81,7 +85,9 @@ impl<'a> Rename<'a> {
         };
         let (source_entry, source) = find(from)?.ok_or(Error::NotFound)?;
         match (find(to)?, mode) {
-            (Some(_), RenameMode::NoReplace) => Err(Error::Exists),
+            (Some(_), RenameMode::NoReplace | RenameMode::Whiteout { may_replace: false }) => {
+                Err(Error::Exists)
+            }
             (None, RenameMode::Exchange) => Err(Error::NotFound),
             (target, _) => Ok(Self { mode, from, to, source_entry, source, target }),
         }
@@ -107,12 +113,19 @@ impl<'a> Rename<'a> {
     }
 
     /// The two parents may be one, so each is read, changed and saved before the other is read.
-    fn apply(&mut self, store: &mut Store, now: Timestamp) -> Result<()> {
+    fn apply(&mut self, store: &mut Store, caller: &dyn Caller, now: Timestamp) -> Result<()> {
         let mut old_parent = store.file(self.from.0)?;
         match &mut self.target {
             Some((_, target)) if self.mode == RenameMode::Exchange => {
                 store.repoint_entry(&mut old_parent, self.source_entry, self.from.1, target)?;
                 arrive(store, target, &mut old_parent, now)?;
+            }
+            _ if matches!(self.mode, RenameMode::Whiteout { .. }) => {
+                let mut whiteout =
+                    new_file(store, caller, &old_parent, &NewFile::of(FileKind::CharacterDevice, 0), now)?;
+                whiteout.links = 1.into();
+                store.repoint_entry(&mut old_parent, self.source_entry, self.from.1, &whiteout)?;
+                store.save(&whiteout)?;
             }
             _ => store.remove_entry(&mut old_parent, self.source_entry)?,
         }

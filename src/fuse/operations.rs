@@ -132,6 +132,9 @@ pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
         0 => Ok(RenameMode::Replace),
         libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
         libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        bits if bits & !libc::RENAME_NOREPLACE == libc::RENAME_WHITEOUT => {
+            Ok(RenameMode::Whiteout { may_replace: bits & libc::RENAME_NOREPLACE == 0 })
+        }
         _ => Err(Error::Invalid("these flags are not supported")),
     }
 }
