@@ -2,16 +2,15 @@
 
 use std::fs;
 
-use tempfile::TempDir;
-
-use super::volume::{EXT4, FUSE2FS, Volume, expect, lacks_root, open_directory};
+use super::volume::{EXT4, FUSE2FS, Volume, expect};
+use crate::support::{Scratch, is_root_or_skip};
 
 /// A place to run compare in, which holds it to leaving no file and no mount behind.
-struct Desk(TempDir);
+struct Desk(Scratch);
 
 impl Desk {
     fn new() -> Self {
-        let desk = Self(open_directory());
+        let desk = Self(Scratch::new());
         expect(0, desk.0.path(), "mkdir -m 1777 tmp one two");
         desk
     }
@@ -39,7 +38,7 @@ fn repeat_command(printed: &str) -> &str {
 }
 
 fn random_calls_agree(arguments: &str, count: u32) {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let printed = Desk::new().expect(0, &format!("platterfs compare --random {count} {arguments}"));
@@ -60,7 +59,7 @@ fn soak_a_million_random_calls_find_no_difference() {
 
 #[test]
 fn ext4_does_not_differ_from_itself() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let ext4 = Volume::new(EXT4, "256M");
@@ -69,7 +68,7 @@ fn ext4_does_not_differ_from_itself() {
 
 #[test]
 fn a_difference_in_fuse2fs_is_shrunk_to_steps_that_show_it_again() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let (desk, fuse2fs) = (Desk::new(), Volume::new(FUSE2FS, "256M"));
@@ -88,7 +87,7 @@ fn a_difference_in_fuse2fs_is_shrunk_to_steps_that_show_it_again() {
 
 #[test]
 fn a_script_that_differs_is_shrunk_to_the_lines_that_matter() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let (desk, fuse2fs) = (Desk::new(), Volume::new(FUSE2FS, "64M"));
@@ -108,7 +107,7 @@ fn a_script_that_differs_is_shrunk_to_the_lines_that_matter() {
 
 #[test]
 fn layout_and_time_are_not_differences() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let desk = Desk::new();
@@ -167,7 +166,7 @@ fn a_script_saved_on_windows_runs_as_a_clean_one_does() {
 
 #[test]
 fn an_ordinary_user_needs_a_reference_and_is_told_what_it_is() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let (desk, ext4) = (Desk::new(), Volume::new(EXT4, "256M"));
@@ -183,7 +182,7 @@ fn an_ordinary_user_needs_a_reference_and_is_told_what_it_is() {
 
 #[test]
 fn an_interrupt_leaves_nothing_behind() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let desk = Desk::new();

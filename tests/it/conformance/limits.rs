@@ -3,13 +3,14 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use super::volume::{EXT4, PLATTERFS, Volume, lacks_root};
+use super::volume::{EXT4, PLATTERFS, Volume};
+use crate::support::is_root_or_skip;
 
 const MOST_LINKS: u64 = 65_000;
 
 #[test]
 fn a_file_takes_65000_links_and_no_more() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     for kind in [EXT4, PLATTERFS] {
@@ -28,7 +29,7 @@ fn a_file_takes_65000_links_and_no_more() {
 #[test]
 #[ignore = "long"]
 fn soak_a_directory_with_too_many_subdirectories_to_count_shows_one_link() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     for kind in [EXT4, PLATTERFS] {

@@ -1,10 +1,11 @@
 //! The test programs pjdfstest and fsx, from crates.io, find nothing wrong.
 
-use super::volume::{PLATTERFS, Volume, lacks_root};
+use super::volume::{PLATTERFS, Volume};
+use crate::support::is_root_or_skip;
 
 #[test]
 fn pjdfstest_passes_every_case_that_runs_on_fuse() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let volume = Volume::new(PLATTERFS, "256M");
@@ -17,7 +18,7 @@ fn pjdfstest_passes_every_case_that_runs_on_fuse() {
 
 #[test]
 fn fsx_runs_a_hundred_thousand_operations() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let volume = Volume::new(PLATTERFS, "64M");

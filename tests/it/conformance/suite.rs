@@ -1,9 +1,10 @@
 //! The shell-script suite passes on platterfs, and on ext4, which shows that it asks for the right things.
 
-use super::volume::{EXT4, FUSE2FS, Kind, PLATTERFS, Volume, expect, lacks_root};
+use super::volume::{EXT4, FUSE2FS, Kind, PLATTERFS, Volume, expect};
+use crate::support::is_root_or_skip;
 
 fn passes_on(kind: Kind) {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let volume = Volume::new(kind, "256M");
@@ -25,7 +26,7 @@ fn passes_on_ext4() {
 
 #[test]
 fn fails_on_a_file_system_that_rounds_dates() {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return;
     }
     let volume = Volume::new(FUSE2FS, "64M");

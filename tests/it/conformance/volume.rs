@@ -1,47 +1,25 @@
 //! A mounted image of platterfs or of a peer, open to all users, and a shell to drive it with.
 
-use std::fs::Permissions;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output, Stdio};
+use std::time::Duration;
 
-use tempfile::TempDir;
+use crate::support::{Outcome, Run, Scratch, sh};
 
-pub const PROGRAM: &str = env!("CARGO_BIN_EXE_platterfs");
-const LIMIT: &str = "3000s";
+/// Enough for the soak tests, in a debug build.
+const LIMIT: Duration = Duration::from_secs(3000);
 
-/// Whether the test has to be skipped, which it never may be in CI.
-pub fn lacks_root() -> bool {
-    let lacks = !rustix::process::geteuid().is_root();
-    if lacks {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "this test needs root");
-        eprintln!("skipped: this test needs root");
-    }
-    lacks
-}
-
-/// A temporary directory that every user can enter.
-pub fn open_directory() -> TempDir {
-    tempfile::Builder::new().permissions(Permissions::from_mode(0o755)).tempdir().unwrap()
-}
-
-/// Runs a script in `directory`, with the program under test first on the path.
-pub fn shell(directory: &Path, script: &str) -> Output {
-    let path =
-        format!("{}:{}", Path::new(PROGRAM).parent().unwrap().display(), std::env::var("PATH").unwrap());
-    let mut command = Command::new("timeout");
-    command.args(["-k10", LIMIT, "sh", "-ec", script]).current_dir(directory).stdin(Stdio::null());
-    command.env("PATH", path).env("TESTS", concat!(env!("CARGO_MANIFEST_DIR"), "/tests")).env("LC_ALL", "C");
-    command.output().unwrap()
+/// Runs a script in `directory`, with the project's `tests/` as `$TESTS`.
+#[track_caller]
+fn shell(directory: &Path, script: &str) -> Outcome {
+    sh(directory, script).env("TESTS", concat!(env!("CARGO_MANIFEST_DIR"), "/tests")).start().wait_for(LIMIT)
 }
 
 /// Runs a script that must exit with `status`, and returns all that it printed.
 #[track_caller]
 pub fn expect(status: i32, directory: &Path, script: &str) -> String {
-    let output = shell(directory, script);
-    let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    assert_eq!(output.status.code(), Some(status), "{script}\n{printed}");
-    printed
+    let outcome = shell(directory, script);
+    let stderr = outcome.stderr.clone();
+    outcome.exits(status) + &stderr
 }
 
 /// Shell commands for one kind of file system, on `disk.img` and `mnt`.
@@ -70,12 +48,12 @@ pub const FUSE2FS: Kind = Kind { mount: "fuse2fs disk.img mnt -o allow_other,sui
 
 pub struct Volume {
     kind: Kind,
-    home: TempDir,
+    home: Scratch,
 }
 
 impl Volume {
     pub fn new(kind: Kind, size: &str) -> Self {
-        let volume = Self { kind, home: open_directory() };
+        let volume = Self { kind, home: Scratch::new() };
         volume.run(&format!("size={size}; mkdir mnt; {}; {}", volume.kind.format, volume.kind.mount));
         volume
     }

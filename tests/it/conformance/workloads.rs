@@ -1,13 +1,14 @@
 //! Heavy work by real programs succeeds, and leaves fsck nothing to find.
 
-use super::volume::{PLATTERFS, Volume, lacks_root};
+use super::volume::{PLATTERFS, Volume};
+use crate::support::is_root_or_skip;
 
 /// stress-ng's stressors that keep to the directory given. `chdir`, `chmod`, `dir` and `link` try others too.
 const STRESSORS: &str = "access chown copy-file dentry dirdeep dirmany dnotify fallocate fcntl filename \
     flock fpunch fsize hdd inotify lease locka lockf lockofd rename symlink sync-file touch utime xattr";
 
 fn survives(script: &str) -> Option<Volume> {
-    if lacks_root() {
+    if !is_root_or_skip() {
         return None;
     }
     let volume = Volume::new(PLATTERFS, "4G");
