@@ -7,7 +7,7 @@ use indicatif::ProgressBar;
 
 use super::interrupt;
 
-const TIME_LIMIT: Duration = Duration::from_secs(60);
+const TIME_LIMIT: Duration = Duration::from_secs(45);
 /// Up to this length, every short run of items is tried, since a loop or a pair goes only as a whole.
 const SHORT: usize = 24;
 const LONGEST_RUN: usize = 4;
@@ -24,7 +24,7 @@ pub fn shrink<T: Clone>(
         let mut end = items.len();
         while end > 0 && started.elapsed() < TIME_LIMIT {
             interrupt::check()?;
-            progress.set_message(format!("shrinking: {} steps left", items.len()));
+            progress.set_message(format!("shrinking: {} left", items.len()));
             let start = end.saturating_sub(length);
             let candidate = [&items[..start], &items[end..]].concat();
             if !candidate.is_empty() && still_differs(&candidate)? {

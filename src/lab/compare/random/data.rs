@@ -16,6 +16,8 @@ use super::argument::LENGTH_LIMIT;
 use crate::lab::compare::contents;
 
 const PAGE_BYTES: usize = 4096;
+/// On ext4 with blocks of 4 KiB.
+pub const LARGEST_FILE_BYTES: u64 = (1 << 44) - 4096;
 /// How much of a supposed hole is read to see that it is one.
 const CHECKED_HOLE_BYTES: u64 = 128 << 10;
 
@@ -71,6 +73,11 @@ pub fn write(file: &File, offset: u64, length: usize, pattern: u8) -> io::Result
 pub fn copy(from: &File, mut offset: u64, to: &File, mut at: u64, length: usize) -> io::Result<String> {
     if is_direct(from)? || is_direct(to)? {
         return Ok("not made: O_DIRECT".into());
+    }
+    let copied_bytes = from.metadata()?.len().saturating_sub(offset).min(length as u64);
+    // The kernel answers this for FUSE, without knowing how large a file may be.
+    if copied_bytes == 0 && at >= LARGEST_FILE_BYTES {
+        return Ok("not made: nothing to copy".into());
     }
     Ok(rustix::fs::copy_file_range(from, Some(&mut offset), to, Some(&mut at), length)?.to_string())
 }

@@ -16,6 +16,7 @@ mod values;
 mod data;
 mod calls;
 mod player;
+mod reduce;
 
 use std::path::Path;
 
@@ -24,17 +25,16 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::finding::{self, Difference};
 use super::script::read_text;
-use super::shrink::shrink;
+
 use super::side::Side;
 use super::tree::Tree;
-use super::{Pair, Verdict, interrupt, say, shown};
+use super::{Pair, Verdict, say, shown};
 use choose::Chooser;
 use player::{Player, Rules};
-use step::{Call, Step};
+use reduce::reduce;
+use step::Step;
 
 const ROUND_STEPS: u64 = 2000;
-/// How many of the steps left after shrinking are also tried without their `as`.
-const FEW_STEPS: usize = 20;
 
 /// Steps in the form in which a difference is printed.
 pub struct Steps(Vec<Step>);
@@ -57,7 +57,8 @@ impl Steps {
 /// What the reference made of some steps.
 struct Record {
     outcomes: Vec<String>,
-    tree: Tree,
+    /// Without it, only outcomes are compared.
+    tree: Option<Tree>,
 }
 
 struct Finding {
@@ -79,7 +80,7 @@ pub fn compare(pair: &Pair, count: u64, seed: u64) -> Result<Verdict> {
             drop(progress);
             let calls = done + finding.step.map_or(length, |step| step as u64 + 1);
             let heading = format!("after {calls} calls");
-            match shrink_finding(pair, rules, steps, &finding)? {
+            match reduce(pair, rules, steps, &expected, &finding)? {
                 Some((steps, finding)) => report(pair, &heading, &steps, &finding),
                 None => {
                     finding::report(
@@ -105,7 +106,8 @@ pub fn replay(pair: &Pair, Steps(steps): &Steps) -> Result<Verdict> {
         rules.several_users || !other_users,
         "steps with `as` need root, and mounts that let others in"
     );
-    let Some(finding) = try_on_both(pair, rules, steps)? else {
+    let expected = record(&pair.reference, rules, steps, true)?;
+    let Some(finding) = check_subject(&pair.subject, rules, steps, &expected)? else {
         say(format_args!("no difference in {} calls", steps.len()));
         return Ok(Verdict::Same);
     };
@@ -131,14 +133,13 @@ fn choose_round(
         chooser.learn(&step, |object| player.kind_of(object));
         steps.push(step);
     }
-    Ok((steps, Record { outcomes, tree: player.finish()? }))
+    Ok((steps, Record { outcomes, tree: Some(player.finish()?) }))
 }
 
-fn try_on_both(pair: &Pair, rules: Rules, steps: &[Step]) -> Result<Option<Finding>> {
-    let mut player = Player::new(&pair.reference, rules)?;
+fn record(reference: &Side, rules: Rules, steps: &[Step], with_tree: bool) -> Result<Record> {
+    let mut player = Player::new(reference, rules)?;
     let outcomes = steps.iter().map(|step| player.play(step)).collect::<Result<_>>()?;
-    let expected = Record { outcomes, tree: player.finish()? };
-    check_subject(&pair.subject, rules, steps, &expected)
+    Ok(Record { outcomes, tree: with_tree.then(|| player.finish()).transpose()? })
 }
 
 /// Stops at the first difference: what follows would mean nothing, and might do the subject harm.
@@ -151,39 +152,9 @@ fn check_subject(subject: &Side, rules: Rules, steps: &[Step], expected: &Record
             return Ok(Some(Finding { step: Some(at), differences }));
         }
     }
-    let differences = player.finish()?.differences(&expected.tree, &expected.tree);
+    let Some(tree) = &expected.tree else { return Ok(None) };
+    let differences = player.finish()?.differences(tree, tree);
     Ok((!differences.is_empty()).then_some(Finding { step: None, differences }))
-}
-
-/// The fewest steps that differ in the same call, or `None` if the difference does not come again.
-fn shrink_finding(
-    pair: &Pair,
-    rules: Rules,
-    mut steps: Vec<Step>,
-    original: &Finding,
-) -> Result<Option<(Vec<Step>, Finding)>> {
-    let call_of = |steps: &[Step], finding: &Finding| finding.step.map(|at| Call::name(&steps[at].call));
-    let wanted = call_of(&steps, original);
-    let mut latest = None;
-    let mut still_differs = |steps: &[Step]| -> Result<bool> {
-        // A subject too broken for another try must not cost us the finding.
-        let finding = try_on_both(pair, rules, steps).unwrap_or(None);
-        interrupt::check()?;
-        let finding = finding.filter(|finding| call_of(steps, finding) == wanted);
-        Ok(finding.map(|finding| latest = Some(finding)).is_some())
-    };
-    steps.truncate(original.step.map_or(steps.len(), |at| at + 1));
-    if !still_differs(&steps)? {
-        return Ok(None);
-    }
-    let mut steps = shrink(steps, &mut still_differs)?;
-    for at in 0..steps.len().min(FEW_STEPS) {
-        let user = steps[at].user.take();
-        if user.is_some() && !still_differs(&steps)? {
-            steps[at].user = user;
-        }
-    }
-    Ok(latest.map(|finding| (steps, finding)))
 }
 
 fn report(pair: &Pair, heading: &str, steps: &[Step], finding: &Finding) {

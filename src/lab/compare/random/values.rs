@@ -5,11 +5,12 @@ use rustix::process::{getegid, geteuid, getgroups};
 
 use super::argument::{Below, Bytes, Flags, Length, Octal};
 use super::choose::Chooser;
+use super::data::LARGEST_FILE_BYTES;
 use super::metadata::{Acl, Time};
 use super::user::{SHARED_GROUP, USERS};
 
 const BLOCK_BYTES: u64 = 4096;
-const LARGEST_FILE_BYTES: u64 = (1 << 44) - BLOCK_BYTES;
+
 /// The first and the last second that ext4 can store.
 const DATE_LIMITS: [i64; 2] = [-(1 << 31), (1 << 34) - (1 << 31) - 1];
 
