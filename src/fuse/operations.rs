@@ -92,14 +92,16 @@ impl Bridge {
         offset: u64,
         data: &[u8],
     ) -> Result<usize> {
-        let end = if self.was_bypassed.load(SeqCst) { self.files.metadata(inode)?.size } else { offset };
-        if end == offset {
+        if self.connection.visitors.load(SeqCst) == 0 && !self.was_bypassed.load(SeqCst) {
             return self.write(caller, inode, offset, data);
         }
-        let written = self.files.write(caller, inode, end, data)?;
-        self.drop_attributes(inode);
-        dispatcher.later(move |bridge| bridge.drop_contents(inode, offset.min(end)));
-        Ok(written.bytes)
+        let (end, written) = self.files.write_at_end(caller, inode, data)?;
+        if end != offset {
+            // The kernel has put these bytes in the wrong place in its own pages.
+            self.drop_attributes(inode);
+            dispatcher.later(move |bridge| bridge.drop_contents(inode, offset.min(end)));
+        }
+        Ok(self.finish_write(inode, written))
     }
 
     /// The kernel expects a write to change the size and the times, but not the mode.
