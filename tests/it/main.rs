@@ -10,3 +10,4 @@ mod shell;
 mod repair;
 mod power;
 mod library;
+mod released;
