@@ -17,6 +17,8 @@ const RECONNECT_FOR: Duration = Duration::from_secs(30);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 /// How often a request that changes nothing is sent.
 const ATTEMPTS: usize = 3;
+/// `pwd` costs the server a step for each level, so deep in a tree not every `cd` is followed by one.
+const PATH_BYTES_PER_MOVE: usize = 64;
 const PIECE_BYTES: u64 = 1 << 20;
 /// The longest reply that is held whole: a listing of millions of names.
 const MAX_WHOLE_REPLY_BYTES: u64 = 1 << 30;
@@ -52,6 +54,8 @@ pub struct Link<'a> {
     login: Option<Login>,
     /// The path to follow after logging in; empty for none.
     directory: Vec<u8>,
+    /// How often `cd` has added to that path since the server was asked for it.
+    unconfirmed_moves: usize,
 }
 
 impl<'a> Link<'a> {
@@ -69,6 +73,7 @@ impl<'a> Link<'a> {
                     unread_bytes: 0,
                     login: None,
                     directory: Vec::new(),
+                    unconfirmed_moves: 0,
                 });
             }
         };
@@ -210,7 +215,13 @@ impl<'a> Link<'a> {
             Ok(Command::ChangeDirectory(path)) if path.starts_with(b"/") || self.directory.is_empty() => {
                 self.directory = path
             }
-            Ok(Command::ChangeDirectory(path)) => self.directory.extend(b"/".iter().chain(&path)),
+            Ok(Command::ChangeDirectory(path)) => {
+                self.directory.extend(b"/".iter().chain(&path));
+                self.unconfirmed_moves += 1;
+                if self.unconfirmed_moves < self.directory.len() / PATH_BYTES_PER_MOVE {
+                    return;
+                }
+            }
             _ => {}
         }
         self.look_around();
@@ -218,6 +229,7 @@ impl<'a> Link<'a> {
 
     /// Asks where the directory is now, since anybody may have moved it. It never waits for a lost server.
     pub fn look_around(&mut self) {
+        self.unconfirmed_moves = 0;
         if let Some(path) =
             self.ask_in_passing("pwd").as_deref().and_then(|reply| reply.strip_prefix(b"Yes "))
         {

@@ -26,6 +26,17 @@ fn it_comes_back_as_the_same_user_in_the_same_directory() {
 }
 
 #[test]
+fn it_finds_its_way_back_into_a_deep_tree() {
+    let (_disk, mut server) = trusting_server();
+    let mut shell = Client::through(server.shell());
+    let name = "n".repeat(100);
+    shell.play(&format!("mkdir {name}\n cd {name}\n").repeat(20));
+    shell.play("cd ..");
+    server.kill_and_restart();
+    assert_eq!(shell.ask("pwd"), format!("Yes {}", format!("/{name}").repeat(19)));
+}
+
+#[test]
 fn it_comes_back_to_a_directory_that_is_mounted_again() {
     let disk = Disk::new("--size 4M");
     let mount = disk.mount("");
