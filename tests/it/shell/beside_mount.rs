@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use super::harness::Client;
-use crate::support::{Disk, OrdinaryUser, Run, is_root_or_skip};
+use crate::support::{BINARY, Disk, Run, as_user, is_root_or_skip};
 
 fn contents(file: &File) -> String {
     let mut bytes = [0; 100];
@@ -58,6 +59,22 @@ fn each_side_sees_the_others_changes_at_once() {
 }
 
 #[test]
+fn appends_from_both_sides_all_stay() {
+    let disk = Disk::new("--size 64M");
+    let mount = disk.mount("");
+    let mut log = File::options().append(true).create(true).open(mount.join("log")).unwrap();
+    let mut shell = mount.command("shell").start_with_input("i log 999999999 1 s\n".repeat(500).as_bytes());
+    let mut appended = 0;
+    while !shell.has_ended() {
+        log.write_all(b"k").unwrap();
+        appended += 1;
+    }
+    shell.wait().exits(0);
+    let log = fs::read_to_string(mount.join("log")).unwrap();
+    assert_eq!((log.matches('s').count(), log.matches('k').count()), (500, appended));
+}
+
+#[test]
 fn owners_and_modes_are_the_same_on_both_sides() {
     if !is_root_or_skip() {
         return;
@@ -79,8 +96,12 @@ fn only_the_mounts_owner_and_root_get_a_shell() {
     }
     let disk = Disk::new("--size 4M");
     let mount = disk.mount("allow_other");
-    let script = format!("echo 'login 0' | platterfs shell {}", mount.path().display());
-    OrdinaryUser::new().sh(&script).run().refuses(1, "only its owner");
+    // The build directory may be out of another user's reach.
+    disk.scratch.sh("install -m 755 \"$0\" program").arg(BINARY).succeeds();
+    as_user(7001, &[7001], &disk.scratch.sh("echo 'login 0' | ./program shell mnt"))
+        .run()
+        .refuses(1, "only its owner");
+    mount.unmount();
 }
 
 #[test]

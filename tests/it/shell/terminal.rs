@@ -105,6 +105,7 @@ fn it_completes_remembers_colours_and_escapes() {
     terminal.press("m\t", "$ put hosted.txt \"papers/my notes\"");
     terminal.press("\r", "Yes 5 bytes\nalice:/alice$");
     terminal.press("cd \t\r", "cd papers/\nYes\nalice:/alice/papers$");
+    terminal.press("mkdir ahead\rcd ahead\rcd ..\r", "/papers/ahead$ cd ..\nYes\nalice:/alice/papers$");
     terminal.press("half typed", "half typed");
     terminal.press("\x03", "\nalice:/alice/papers$");
     terminal.press("help mv\r", "rename a to b\nalice:/alice/papers$");
