@@ -51,7 +51,7 @@ fn changes_in_several_steps_survive_every_cut() {
 #[ignore = "takes minutes"]
 fn soak_a_million_crash_states() {
     let short = short_workloads(&[&BASIC_STEPS[..], &FURTHER_STEPS].concat());
-    let long = (1000..1600).map(|seed| workload::random(seed, 200));
+    let long = (1000..2200).map(|seed| workload::random(seed, 200));
     assert!(prove_all(long.chain(short), honest(THOROUGH)) >= 1_000_000);
 }
 
