@@ -97,8 +97,10 @@ fn see(fs: &FileSystem, inode: InodeNo) -> Result<Seen> {
         FileKind::Symlink => crc32c::crc32c(&fs.read_link(inode)?),
         _ => 0,
     };
-    // A name in no known namespace can be listed but not read.
-    let names = fs.attribute_names(ROOT, inode)?.into_iter().filter(|name| name.starts_with(b"user."));
+    // Any other attribute can be listed but not read.
+    let is_readable =
+        |name: &Vec<u8>| name.starts_with(b"user.") && matches!(kind, FileKind::File | FileKind::Directory);
+    let names = fs.attribute_names(ROOT, inode)?.into_iter().filter(is_readable);
     let attributes = names.map(|name| Ok((name.clone(), fs.attribute(ROOT, inode, &name)?)));
     Ok(Seen { inode, kind, permissions, size, contents, attributes: attributes.collect::<Result<_>>()? })
 }
