@@ -18,6 +18,7 @@ mod recovery;
 mod workload;
 mod tests;
 
+use std::collections::hash_map::Entry;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
@@ -42,12 +43,13 @@ fn check_cuts(recording: &Recording, history: &History, effort: Effort) -> Verdi
         if cut.requests < recording.first_cut {
             return Ok(());
         }
-        let fingerprint = cut.platter.fingerprint();
+
         let mut check = || {
-            if !shown.contains_key(&fingerprint) {
-                shown.insert(fingerprint, recovery::check(&cut.platter, effort, &mut states)?);
-            }
-            history.judge(&shown[&fingerprint], cut.requests)
+            let tree = match shown.entry(cut.platter.fingerprint()) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => new.insert(recovery::check(&cut.platter, effort, &mut states)?),
+            };
+            history.judge(tree, cut.requests)
         };
         check().map_err(|why| format!("cut after {} requests, keeping {:?}: {why}", cut.requests, cut.kept))
     })?;

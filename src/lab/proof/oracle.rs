@@ -73,18 +73,15 @@ impl History {
     /// The file must be as at the first of `moments`, but for what the others changed early.
     fn check_data(&self, path: &str, seen: &Seen, moments: Range<usize>) -> Verdict {
         let (id, size) = (seen.facts.id, seen.contents.len());
+        if self.reported.contains(&id) {
+            return self.check_own_bytes(path, seen);
+        }
         let data = &self.moments[moments.start].model.files[&id].data;
         let mut sources: Vec<_> = data.versions.iter().map(|version| (version, 0..usize::MAX)).collect();
         for (distance, later) in self.moments[moments].iter().skip(1).enumerate() {
             let early =
                 later.early.as_ref().filter(|early| early.file == id && (early.overtakes || distance == 0));
             sources.extend(early.map(|early| (later.model.files[&id].data.now(), early.bytes.clone())));
-        }
-        if self.reported.contains(&id) {
-            let is_own =
-                |(at, byte)| byte == &0 || sources.iter().any(|(source, _)| source.get(at) == Some(byte));
-            let is_clean = seen.contents.iter().enumerate().all(is_own);
-            return is_clean.then_some(()).ok_or_else(|| format!("{path} has bytes that were never its own"));
         }
         if !data.sizes.contains(&size) {
             return Err(format!("{path} has {size} bytes, not one of {:?}", data.sizes));
@@ -102,6 +99,15 @@ impl History {
             }
         }
         Ok(())
+    }
+
+    /// A file that has lost data still shows nothing but zeros and what it once had in the same place.
+    fn check_own_bytes(&self, path: &str, seen: &Seen) -> Verdict {
+        let files = self.moments.iter().filter_map(|moment| moment.model.files.get(&seen.facts.id));
+        let versions: Vec<_> = files.map(|file| file.data.now()).collect();
+        let is_own = |(at, byte)| byte == &0 || versions.iter().any(|version| version.get(at) == Some(byte));
+        let is_clean = seen.contents.iter().enumerate().all(is_own);
+        is_clean.then_some(()).ok_or_else(|| format!("{path} has bytes that were never its own"))
     }
 }
 
