@@ -1,6 +1,6 @@
 //! Makes a [`State`] real, on a copy of the disk that the setup left.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::script::{Effect, Node, SECTOR_BYTES, Script};
 use super::state::{File, Source, State};
@@ -14,7 +14,7 @@ const LIMBO: &[u8] = b"\x01 files on their way \x01";
 
 pub fn build(file_system: &FileSystem, script: &Script, state: &State) -> Result<()> {
     let visible = state.visible(script);
-    let mut builder = Builder { file_system, script, handles: BTreeMap::new(), displaced: Vec::new() };
+    let mut builder = Builder { file_system, script, handles: BTreeMap::new(), displaced: BTreeSet::new() };
     let limbo =
         file_system.create(ROOT, file_system.root(), LIMBO, &NewFile::of(FileKind::Directory, 0o700))?.handle;
     for &directory in &visible {
@@ -41,8 +41,8 @@ struct Builder<'a> {
     script: &'a Script,
     /// The run's own files, once they are made.
     handles: BTreeMap<Node, Handle>,
-    /// What is in limbo, named by its position here.
-    displaced: Vec<Option<Node>>,
+    /// What is in limbo, and the number that it is named by there.
+    displaced: BTreeSet<(Node, usize)>,
 }
 
 impl Builder<'_> {
@@ -55,12 +55,12 @@ impl Builder<'_> {
     }
 
     fn displace(&mut self, (directory, name): (Node, &[u8]), node: Node, limbo: InodeNo) -> Result<()> {
-        let position = self.displaced.len().to_string();
-        self.displaced.push(Some(node));
+        let number = self.displaced.len();
+        self.displaced.insert((node, number));
         self.file_system.rename(
             ROOT,
             (self.existing(directory), name),
-            (limbo, position.as_bytes()),
+            (limbo, number.to_string().as_bytes()),
             RenameMode::NoReplace,
         )
     }
@@ -68,11 +68,11 @@ impl Builder<'_> {
     fn name(&mut self, (directory, name): (Node, &[u8]), node: Node, limbo: InodeNo) -> Result<()> {
         let (file_system, parent, origin) =
             (self.file_system, self.existing(directory), self.script.origin(node));
-        if let Some(position) = self.displaced.iter().position(|displaced| *displaced == Some(node)) {
-            self.displaced[position] = None;
+        if let Some(&(_, number)) = self.displaced.range((node, 0)..(node, usize::MAX)).next() {
+            self.displaced.remove(&(node, number));
             return file_system.rename(
                 ROOT,
-                (limbo, position.to_string().as_bytes()),
+                (limbo, number.to_string().as_bytes()),
                 (parent, name),
                 RenameMode::NoReplace,
             );

@@ -12,7 +12,7 @@ use crate::lab::interrupt;
 
 /// A write of more sectors than this is torn at its first, middle and last seam only, unless by a sample.
 const FEW_SECTORS: u64 = 4;
-/// How many steps may be played, and states looked at, in search of all the states.
+/// How many steps may be played in search of all the states.
 const MAX_SEARCH_WORK: usize = 300_000;
 /// A sample gives up after this many draws in a row that find nothing new.
 const MAX_FRUITLESS_DRAWS: usize = 300;
@@ -55,7 +55,9 @@ impl Crash {
 
     pub fn state(&self, script: &Script) -> State {
         let mut state = State::default();
-        (0..self.cut).for_each(|index| drop(state.apply(script, index, self.fate(index))));
+        for index in 0..self.cut {
+            state.apply(script, index, self.fate(index));
+        }
         state
     }
 }
@@ -95,6 +97,7 @@ impl Selection {
         let start = || vec![(State::default(), Crash { cut: 0, printed: 0, losses: BTreeMap::new() })];
         let (mut frontier, mut played) = (start(), 0);
         for cut in 0..=script.steps.len() {
+            interrupt::check().ok()?;
             if cut > 0 && matches!(script.steps[cut - 1].effect, Effect::Fsync { .. }) {
                 (frontier, played) = (start(), 0);
             }
