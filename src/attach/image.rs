@@ -56,8 +56,13 @@ fn open_existing(path: &Path, access: Access, holder: &Holder) -> io::Result<Fil
     }
     // With O_EXCL the kernel refuses a device that it has mounted itself.
     let flags = if kind.is_block_device() && access != Access::Observe { libc::O_EXCL } else { 0 };
-    holder.outwait(|| {
-        OpenOptions::new().read(true).write(access == Access::ReadWrite).custom_flags(flags).open(path)
+    let open = |writes| OpenOptions::new().read(true).write(writes).custom_flags(flags).open(path);
+    holder.outwait(|| open(access == Access::ReadWrite)).map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem if open(false).is_ok() => {
+            let remedy = "make it writable, or use it with `-o ro` or `fsck -n`";
+            io::Error::new(error.kind(), format!("it is write-protected: {error}; {remedy}"))
+        }
+        _ => error,
     })
 }
 

@@ -1,5 +1,6 @@
 //! Arguments and wiring. Each command has its `Args` and its `run`; a failure becomes one line here.
 
+mod text_file;
 mod options;
 mod aliases;
 mod mkfs;

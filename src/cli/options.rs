@@ -1,7 +1,6 @@
 //! The `-o` options of every command that takes them, and the log that they ask for.
 
 use std::fs::File;
-use std::io::Read;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 use log::LevelFilter;
 
-use super::{WrongUsage, parse_size, shown};
+use super::{WrongUsage, parse_size, shown, text_file};
 use crate::attach::{Access, DriveOptions};
 use crate::fs::{self, AccessTimes};
 use crate::fuse::{self, Audience, Flag};
@@ -162,15 +161,8 @@ impl Options {
     }
 }
 
-/// A log is added to, so one that holds anything but text, such as an image, would be spoiled.
 fn open_log(path: &Path) -> anyhow::Result<File> {
-    let mut start = Vec::new();
-    if path.is_file() {
-        File::open(path)?.take(512).read_to_end(&mut start)?;
-    }
-    if start.contains(&0) {
-        bail!("it holds something other than text; name another file");
-    }
+    text_file::check(path)?;
     Ok(File::options().append(true).create(true).mode(0o600).open(path)?)
 }
 

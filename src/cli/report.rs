@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::shown;
+use super::{WrongUsage, shown, text_file};
 use crate::disk::trace::Reader;
 use crate::lab::report::{Run, render};
 
@@ -36,9 +36,13 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    ensure!(args.traces.len() <= MAX_TRACES, "a page holds {MAX_TRACES} traces at most; make several");
+    ensure!(
+        args.traces.len() <= MAX_TRACES,
+        WrongUsage(format!("a page holds {MAX_TRACES} traces at most; make several"))
+    );
     let output = &args.output;
     ensure!(!is_trace(output), "{}: it is a trace; give the page another name", shown(output));
+    text_file::check(output).with_context(|| shown(output).to_string())?;
 
     let total_bytes = args.traces.iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum();
     let progress = ProgressBar::new(total_bytes)

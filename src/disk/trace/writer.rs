@@ -3,7 +3,7 @@
 use std::fmt;
 use std::fs::{File, OpenOptions, Permissions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -43,8 +43,12 @@ impl Trace {
     /// Starts a trace at `path`. It replaces an older trace there, but no other file.
     pub fn create(path: &Path, geometry: Geometry, mechanics: Mechanics) -> io::Result<Self> {
         let mut file = OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
-        if file.metadata()?.is_file() {
-            make_room(&file, path)?;
+        match file.metadata()?.file_type() {
+            kind if kind.is_file() => make_room(&file, path)?,
+            kind if kind.is_block_device() => {
+                return Err(io::Error::other("it is a block device; name a file"));
+            }
+            _ => {}
         }
         let (cylinders, sectors) = (geometry.cylinders(), geometry.sectors_per_cylinder());
         let header = format!(

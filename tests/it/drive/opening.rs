@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Disk, Mount, Run, Scratch, is_root_or_skip};
+use crate::support::{Disk, Mount, OrdinaryUser, Run, Scratch, is_root_or_skip};
 
 /// Asserts that `command` is refused with `words`, and leaves `disk.img` as it was.
 #[track_caller]
@@ -82,6 +82,16 @@ fn what_cannot_be_opened_is_named() {
 }
 
 #[test]
+fn a_write_protected_image_can_only_be_read() {
+    let user = OrdinaryUser::new();
+    user.sh("mkdir mnt; platterfs mkfs disk.img --size 1M; chmod 400 disk.img").succeeds();
+    user.sh("platterfs mount disk.img mnt").run().refuses(1, "-o ro");
+    user.sh("platterfs fsck -y disk.img").run().refuses(8, "write-protected");
+    user.sh("platterfs fsck disk.img; platterfs mount disk.img mnt -o ro; platterfs unmount mnt").succeeds();
+    user.sh("chmod 0 disk.img; platterfs fsck -y disk.img").run().refuses(8, "disk.img: Permission denied");
+}
+
+#[test]
 fn a_newer_image_is_refused_by_its_version() {
     let disk = Disk::new("--size 1M");
     let mut image = fs::read(&disk.image).unwrap();
@@ -113,6 +123,10 @@ fn a_block_device_serves_as_an_image() {
         device=$(losetup --find --show disk.img); trap 'losetup -d $device' EXIT
         platterfs mkfs $device
         platterfs mount $device mnt; cp numbers mnt; umount mnt
+        platterfs mkfs other.img --size 1M; platterfs mount other.img mnt -o trace=t; umount mnt
+        for slip in "report t -o " "mount other.img mnt -o log=" "mount other.img mnt -o trace="; do
+            if platterfs $slip$device 2>said; then exit 1; fi; grep "is a block device" said
+        done
         platterfs fsck $device
         platterfs mount $device mnt; cmp numbers mnt/numbers; platterfs unmount mnt"#;
     let scratch = Scratch::new();

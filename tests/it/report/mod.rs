@@ -5,7 +5,7 @@ mod browser;
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
 
-use crate::support::{Run, Scratch};
+use crate::support::{Disk, Run, Scratch};
 
 const HEADER: &str = "# platterfs trace 1\n# geometry 1024 2048 512\n";
 const READ: &str = "10\tread\t4096\t8\t2\t2\t5000\t4000\tdata\t7\t-\n";
@@ -85,6 +85,16 @@ fn what_is_not_a_trace_gets_one_line_and_no_page() {
     refuses("t -o ./t", "it is a trace");
     refuses("t -o no/page", "no/page: No such file");
     assert_eq!(fs::read_to_string(scratch.join("t")).unwrap(), HEADER);
+    scratch.sh(&format!("platterfs report {} -o page", "t ".repeat(13))).run().refuses(2, "12 traces");
+}
+
+#[test]
+fn a_page_replaces_an_older_page_but_no_image() {
+    let disk = Disk::new("--size 1M");
+    fs::write(disk.scratch.join("t"), HEADER).unwrap();
+    disk.scratch.sh("platterfs report t -o page; platterfs report t -o page").succeeds();
+    disk.scratch.sh("platterfs report t -o disk.img").run().refuses(1, "disk.img: it holds something other");
+    disk.assert_clean();
 }
 
 #[test]
