@@ -1,7 +1,8 @@
 //! Becoming a daemon. Until the mount is usable the child shares the terminal, and reports its own failures.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, PipeWriter, Read, Write};
+use std::os::fd::RawFd;
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
@@ -19,15 +20,17 @@ pub enum Side {
 pub struct Parent {
     pipe: PipeWriter,
     nowhere: File,
+    inherited: Vec<RawFd>,
 }
 
-/// Must be called before any thread is started.
+/// Must be called before any thread is started, or any file opened.
 pub fn fork() -> anyhow::Result<Side> {
+    let inherited = open_descriptors().context("cannot list the open files in /proc")?;
     let nowhere = File::options().read(true).write(true).open("/dev/null").context("/dev/null")?;
     let (mut news, pipe) = io::pipe()?;
     // SAFETY: the process has one thread, so the child inherits no lock that another is holding.
     let ForkResult::Parent { child } = unsafe { unistd::fork() }.context("cannot start the daemon")? else {
-        return Ok(Side::Daemon(Parent { pipe, nowhere }));
+        return Ok(Side::Daemon(Parent { pipe, nowhere, inherited }));
     };
     drop(pipe);
     if news.read_exact(&mut [0]).is_ok() {
@@ -42,9 +45,20 @@ pub fn fork() -> anyhow::Result<Side> {
     }
 }
 
+/// All but the three standard ones.
+fn open_descriptors() -> io::Result<Vec<RawFd>> {
+    let names = fs::read_dir("/proc/self/fd")?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    let mut numbers: Vec<RawFd> = names.filter_map(|name| name.parse().ok()).collect();
+    // One of them was the listing's own, and is closed by now.
+    numbers.retain(|&number| {
+        number > libc::STDERR_FILENO && fs::symlink_metadata(format!("/proc/self/fd/{number}")).is_ok()
+    });
+    Ok(numbers)
+}
+
 impl Parent {
-    /// Lets go of the terminal and the working directory, and lets the command return. Standard error can
-    /// be kept for the log, unless it is a pipe, whose reader would wait for the daemon.
+    /// Lets go of the terminal, the working directory and the caller's pipes and locks, and lets the command
+    /// return. Standard error can be kept for the log, unless its reader would wait for the daemon.
     pub fn release(mut self, logs_to_stderr: bool) {
         let kind =
             fstat(io::stderr()).map(|status| SFlag::from_bits_truncate(status.st_mode) & SFlag::S_IFMT);
@@ -53,8 +67,11 @@ impl Parent {
         unistd::chdir("/").ok();
         unistd::dup2_stdin(&self.nowhere).ok();
         unistd::dup2_stdout(&self.nowhere).ok();
-        if !logs_to_stderr || kind == Ok(SFlag::S_IFIFO) {
+        if !logs_to_stderr || matches!(kind, Ok(SFlag::S_IFIFO | SFlag::S_IFSOCK)) {
             unistd::dup2_stderr(&self.nowhere).ok();
+        }
+        for descriptor in self.inherited {
+            unistd::close(descriptor).ok();
         }
         self.pipe.write_all(b"!").ok();
     }

@@ -1,6 +1,6 @@
 //! A daemon's life: putting the layers together, waiting for the end, and taking them apart in order.
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -100,13 +100,21 @@ fn keep_only_errors(faults: &Faults) {
     }
 }
 
-/// A closed terminal counts as well, but not under nohup, which leaves the command none.
+/// A closed terminal counts as well, but not under nohup.
 fn end_on_signals(end: SyncSender<End>) -> io::Result<()> {
     let mut signals =
-        Signals::new([SIGINT, SIGTERM].into_iter().chain(io::stderr().is_terminal().then_some(SIGHUP)))?;
+        Signals::new([SIGINT, SIGTERM].into_iter().chain((!is_ignored(SIGHUP)).then_some(SIGHUP)))?;
     end_after("signals", end, move || {
         signals.forever().next();
     })
+}
+
+fn is_ignored(signal: libc::c_int) -> bool {
+    // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only fills in the old one.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
 }
 
 fn end_after(name: &str, end: SyncSender<End>, wait: impl FnOnce() + Send + 'static) -> io::Result<()> {

@@ -22,6 +22,36 @@ fn mount_returns_when_usable_and_keeps_no_pipe_open() {
 }
 
 #[test]
+fn the_daemon_keeps_no_lock_or_pipe_of_its_callers() {
+    let disk = Disk::new("--size 16M");
+    let script = "
+        mkdir mnt; flock lock platterfs mount disk.img mnt -o log=/dev/fd/7 7>log
+        flock --nonblock lock true; mkdir mnt/made; platterfs unmount mnt; grep -c mkdir log
+        platterfs mount disk.img mnt 3>&1 | timeout 60 cat; platterfs unmount mnt";
+    assert_eq!(disk.scratch.sh(script).succeeds(), "1\n");
+}
+
+#[test]
+fn a_hangup_unmounts_cleanly_except_under_nohup() {
+    let disk = Disk::new("--size 16M");
+    let start = |wrapper: &str| {
+        let script = format!("mkdir -p mnt; exec {wrapper} platterfs mount -f disk.img mnt -o volatile");
+        let daemon = disk.scratch.sh(&script).start();
+        eventually("the mount", || disk.scratch.sh("platterfs stats mnt").run().code == 0);
+        daemon
+    };
+    let daemon = start("env --default-signal=HUP");
+    disk.scratch.sh("echo unsynced >mnt/file").succeeds();
+    daemon.signal(Signal::SIGHUP);
+    daemon.wait().exits(0);
+
+    let daemon = start("nohup");
+    daemon.signal(Signal::SIGHUP);
+    assert_eq!(disk.scratch.sh("sleep 0.2; cat mnt/file; platterfs unmount mnt").succeeds(), "unsynced\n");
+    daemon.wait().exits(0);
+}
+
+#[test]
 fn a_signal_unmounts_cleanly_even_when_busy_and_stalled() {
     let disk = Disk::new("--size 16M");
     for signal in [Signal::SIGINT, Signal::SIGTERM] {
