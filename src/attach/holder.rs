@@ -105,20 +105,28 @@ impl Holder {
 
     fn mount_point(&self) -> Option<Vec<u8>> {
         fs::read("/proc/self/mounts").ok()?.split(|&byte| byte == b'\n').find_map(|line| {
-            let mut fields = line.split(|&byte| byte == b' ').map(unescape);
+            let mut fields = line.split(|&byte| byte == b' ').map(unescape_mount_field);
             let (source, directory) = (fields.next()?, fields.next()?);
-            (source == self.source.as_bytes()).then_some(directory)
+            // A mount can give the kernel its source only as UTF-8.
+            (String::from_utf8_lossy(&source) == self.source.to_string_lossy()).then_some(directory)
         })
     }
 }
 
 /// Undoes the mount table's `\040` for a space, and the like.
-fn unescape(field: &[u8]) -> Vec<u8> {
-    let mut pieces = field.split(|&byte| byte == b'\\');
-    let mut bytes = pieces.next().unwrap_or_default().to_vec();
-    for (octal, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
-        bytes.extend(str::from_utf8(octal).ok().and_then(|octal| u8::from_str_radix(octal, 8).ok()));
-        bytes.extend(rest);
+pub fn unescape_mount_field(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    loop {
+        field = match *field {
+            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', ref rest @ ..] => {
+                bytes.push((high - b'0') << 6 | (middle - b'0') << 3 | (low - b'0'));
+                rest
+            }
+            [byte, ref rest @ ..] => {
+                bytes.push(byte);
+                rest
+            }
+            [] => return bytes,
+        };
     }
-    bytes
 }

@@ -22,6 +22,7 @@ use parking_lot::Mutex;
 
 use crate::disk::{Counters, Disk, Drive, Faults, PowerSwitch, Trace};
 use crate::text::Escaped;
+pub use holder::unescape_mount_field;
 use holder::{Holder, Stage};
 use identify::Expect;
 pub use identify::recognise;

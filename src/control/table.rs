@@ -8,6 +8,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::attach::unescape_mount_field;
 use crate::text::Escaped;
 
 /// The mount table shows the type as `fuse.` and this.
@@ -62,7 +63,7 @@ impl MountPoint {
         let text = |field| str::from_utf8(field).ok();
         let owner =
             text(options)?.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
-        let directory = OsString::from_vec(unescape(directory)).into();
+        let directory = OsString::from_vec(unescape_mount_field(directory)).into();
         Some(Self { directory, device: text(device)?.into(), owner, id: text(id)?.into() })
     }
 }
@@ -78,22 +79,4 @@ fn locate(path: &Path) -> io::Result<(String, PathBuf)> {
     let about = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()))?;
     let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:")).unwrap_or_default();
     Ok((id.trim().into(), fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))?))
-}
-
-/// Undoes the table's `\040` for a space, and the like.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    loop {
-        field = match *field {
-            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', ref rest @ ..] => {
-                bytes.push((high - b'0') << 6 | (middle - b'0') << 3 | (low - b'0'));
-                rest
-            }
-            [byte, ref rest @ ..] => {
-                bytes.push(byte);
-                rest
-            }
-            [] => return bytes,
-        };
-    }
 }

@@ -26,6 +26,15 @@ fn a_mounted_disk_is_refused_under_any_name_but_can_be_observed() {
 }
 
 #[test]
+fn a_mount_is_found_whatever_bytes_its_names_have() {
+    let disk = Disk::new("--size 1M");
+    let script = r#"
+        name=$'a, \\\n\xff'; mv disk.img "$name"; mkdir "m$name"; platterfs mount "$name" "m$name"
+        trap 'platterfs unmount "m$name"' EXIT; platterfs mkfs --force "$name""#;
+    disk.scratch.sh(script).run().refuses(1, r"/ma, \\\n\xff; unmount it first");
+}
+
+#[test]
 fn a_repair_waits_for_the_last_writes_of_a_slow_mount() {
     let disk = Disk::new("--size 8M");
     let mount = disk.mount("commit=600,seek-delay=2ms");
