@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
 use crate::control::{Client, FaultRequest};
 use crate::disk::{Fault, FaultKind, Place, When};
@@ -65,7 +65,7 @@ struct Add {
     #[arg(long, value_name = "N", default_value_t = 0)]
     after: u64,
     /// Strike with this chance, from 0 to 1
-    #[arg(long, value_name = "P")]
+    #[arg(long, value_name = "P", value_parser = parse_probability)]
     probability: Option<f64>,
     /// Decides which requests the chance falls on
     #[arg(long, value_name = "N", default_value_t = 0, requires = "probability")]
@@ -116,5 +116,11 @@ fn without_dots(path: &Path) -> PathBuf {
 fn parse_sectors(text: &str) -> anyhow::Result<Range<u64>> {
     let (first, last) = text.split_once('-').unwrap_or((text, text));
     let range = || Some(first.parse().ok()?..last.parse::<u64>().ok()?.checked_add(1)?);
-    range().context("give a sector's number, or two with a dash between them")
+    let range = range().context("give a sector's number, or two with a dash between them")?;
+    ensure!(!range.is_empty(), "the range ends before it begins");
+    Ok(range)
+}
+
+fn parse_probability(text: &str) -> anyhow::Result<f64> {
+    text.parse().ok().filter(|chance| (0.0..=1.0).contains(chance)).context("give a number between 0 and 1")
 }

@@ -126,10 +126,10 @@ fn a_fault_that_cannot_be_is_refused() {
     for (words, code, complaint) in [
         ("gremlins", 2, "choose from"),
         ("stall --sectors x", 2, "sector"),
-        ("stall --sectors 9-3", 1, "ends before it begins"),
+        ("stall --sectors 9-3", 2, "ends before it begins"),
         ("stall --sectors 99999999", 1, "the disk ends at"),
         ("stall --sectors 1 --file a", 2, "cannot be used with"),
-        ("stall --probability 2", 1, "between 0 and 1"),
+        ("stall --probability 2", 2, "between 0 and 1"),
         ("stall --file missing", 1, "missing: no such file"),
     ] {
         mount.command("fault").arg("add").args(words.split(' ')).run().refuses(code, complaint);
