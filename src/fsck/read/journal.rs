@@ -6,8 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use super::sectors;
 use crate::cache::Block;
-use crate::disk::{Content, Disk, Tag};
+use crate::disk::{Content, Disk};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, JournalHeader, RecordHeader, Seal, Superblock};
 use crate::journal::recovery::{self, Record};
@@ -38,7 +39,7 @@ impl Journal {
         };
         let layout = &superblock.layout;
         let mut area = vec![0; layout.journal_blocks() as usize * layout.block_size().bytes()];
-        disk.read(layout.sector_of(layout.journal().start), &mut area, Tag::of(Content::Journal))?;
+        sectors::read(disk, layout.sector_of(layout.journal().start), &mut area, Content::Journal)?;
         let saved = Self { header, ..Self::default() };
         Salvage { disk, superblock, seal: Seal::new(superblock.uuid), area: &area, saved }.run()
     }
@@ -173,7 +174,7 @@ impl<'a> Salvage<'a> {
     fn read_home(&self, home: BlockNo) -> Result<Vec<u8>> {
         let layout = &self.superblock.layout;
         let mut block = vec![0; layout.block_size().bytes()];
-        self.disk.read(layout.sector_of(home), &mut block, Tag::of(Content::Journal))?;
+        sectors::read(self.disk, layout.sector_of(home), &mut block, Content::Journal)?;
         Ok(block)
     }
 

@@ -1,6 +1,7 @@
 //! Reading a disk that may be damaged. Each reader returns what it could make out, and says what it could not.
 //! Only a failing disk is an error.
 
+mod sectors;
 mod superblocks;
 mod journal;
 mod volume;

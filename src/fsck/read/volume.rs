@@ -3,8 +3,8 @@
 use zerocopy::FromBytes;
 
 use super::journal::Journal;
-use super::superblocks;
-use crate::disk::{Content, Disk, Tag};
+use super::{sectors, superblocks};
+use crate::disk::{Content, Disk};
 use crate::error::Result;
 use crate::format::{
     Bitmap, BlockKind, BlockNo, Corruption, Group, GroupCounts, HEADER_BYTES, Layout, Ledger, Seal,
@@ -39,7 +39,7 @@ impl<'a> Volume<'a> {
             return Ok(block.to_vec());
         }
         let mut block = vec![0; self.layout.block_size().bytes()];
-        self.disk.read(self.layout.sector_of(address), &mut block, Tag::of(content))?;
+        sectors::read(self.disk, self.layout.sector_of(address), &mut block, content)?;
         Ok(block)
     }
 

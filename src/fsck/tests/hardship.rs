@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use super::sample::{self, ROOT};
 use super::surgery::{Patient, QUIET, each_sample};
-use crate::disk::{Disk, Drive, Geometry, Mechanics, Recorded, Recorder, Sector, Tag};
+use crate::disk::{
+    Disk, Drive, Fault, FaultKind, Faults, Geometry, Mechanics, Place, Recorded, Recorder, Sector, Tag, When,
+};
 use crate::format::{Bitmap, BlockNo, Extent, FileBlock, Group};
 use crate::fs::Reshape;
 use crate::fsck::problem::Flaw::*;
@@ -105,6 +107,18 @@ fn a_repair_that_is_cut_short_anywhere_loses_nothing_more() {
             assert_eq!((&resumed.changed, &resumed.moved), (&whole.changed, &whole.moved), "cut at {length}");
         }
     });
+}
+
+#[test]
+fn a_sector_that_cannot_be_read_is_named_and_costs_no_file() {
+    let p = Patient::new(sample::geometries()[0], sample::populate);
+    let (faults, first) = (Faults::new(p.disk.clone()), p.layout.sector_of(p.nodes("/many")[1]).0);
+    let place = Place::Sectors(first..first + 1);
+    faults.add(Fault { kind: FaultKind::ReadError, place, when: When::default() }).unwrap();
+    let said = fsck::repair(&faults, QUIET, &mut |_| {}).err().expect("the repair stops").to_string();
+    assert!(said.contains(&format!("cannot read sectors {first}-")) && said.contains("ddrescue"), "{said}");
+    let outcome = p.repair();
+    assert!(outcome.announced.is_empty() && outcome.changed.is_empty());
 }
 
 #[test]
