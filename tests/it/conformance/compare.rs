@@ -58,6 +58,13 @@ fn soak_a_million_random_calls_find_no_difference() {
 }
 
 #[test]
+fn rare_corners_match_too() {
+    if is_root_or_skip() {
+        Desk::new().expect(0, "platterfs compare --replay \"$TESTS/it/conformance/quirks.steps\"");
+    }
+}
+
+#[test]
 fn ext4_does_not_differ_from_itself() {
     if !is_root_or_skip() {
         return;
