@@ -38,6 +38,10 @@ impl<W: Wire> Input<W> {
                 outcome => break outcome?,
             }
         };
+        // The first half of `rmdir -r a/b` is a request too, and must not pass for one.
+        if count == 0 && !self.bytes.is_empty() && self.wire.is_cut_off() {
+            return Err(io::Error::new(ErrorKind::ConnectionAborted, "closed in the middle of a request"));
+        }
         self.bytes.extend_from_slice(&chunk[..count]);
         self.ended = count == 0;
         Ok(!self.ended)

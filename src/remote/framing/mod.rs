@@ -79,7 +79,7 @@ pub enum Incoming {
 }
 
 impl Incoming {
-    /// Reads one whole message as a frame is read. An embedded shell needs no connection for it.
+    /// Reads one whole message as a frame is read. The shells use it to understand what they send.
     pub fn from_message(bytes: Vec<u8>, find_counted: impl Fn(&[u8]) -> Option<Counted>) -> Self {
         let counted = find_counted(first_line(&bytes));
         Self::cut(bytes, counted)

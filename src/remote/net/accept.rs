@@ -8,7 +8,7 @@ use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -29,6 +29,14 @@ struct Seat {
     peer: String,
     last_heard: Mutex<Instant>,
     kept: AtomicBool,
+    is_cut_off: AtomicBool,
+}
+
+impl Seat {
+    fn cut_off(&self, direction: Shutdown) {
+        self.is_cut_off.store(true, SeqCst);
+        self.stream.shut(direction);
+    }
 }
 
 /// One client, as its handler sees it. Clones are the same connection.
@@ -57,7 +65,7 @@ impl Connection {
 
     /// Exempts this connection from being displaced by newcomers.
     pub fn keep(&self) {
-        self.seat.kept.store(true, Relaxed);
+        self.seat.kept.store(true, SeqCst);
     }
 }
 
@@ -83,6 +91,10 @@ impl Wire for Connection {
     fn wait(&mut self, patience: Duration) -> io::Result<bool> {
         self.stream.wait(patience)
     }
+
+    fn is_cut_off(&self) -> bool {
+        self.seat.is_cut_off.load(SeqCst)
+    }
 }
 
 #[derive(Default)]
@@ -100,7 +112,8 @@ impl Room {
         }
         (seats.len() < limit).then(|| {
             let last_heard = Mutex::new(Instant::now());
-            let seat = Arc::new(Seat { stream, peer, last_heard, kept: AtomicBool::new(false) });
+            let seat =
+                Arc::new(Seat { stream, peer, last_heard, kept: false.into(), is_cut_off: false.into() });
             seats.push(seat.clone());
             seat
         })
@@ -108,10 +121,10 @@ impl Room {
 
     /// Closes the connection that has been silent longest, if any may be, and waits for its seat.
     fn displace(&self, seats: &mut MutexGuard<Vec<Arc<Seat>>>) {
-        let strangers = seats.iter().filter(|seat| !seat.kept.load(Relaxed));
+        let strangers = seats.iter().filter(|seat| !seat.kept.load(SeqCst));
         let Some(idlest) = strangers.min_by_key(|seat| *seat.last_heard.lock()) else { return };
         log::info!("{}: closed to make room for a new connection", idlest.peer);
-        idlest.stream.shut(Shutdown::Both);
+        idlest.cut_off(Shutdown::Both);
         // Should its handler be slow to notice, the next newcomer picks another.
         *idlest.last_heard.lock() = Instant::now();
         let taken = seats.len();
@@ -126,9 +139,9 @@ impl Room {
     /// Lets replies under way go out, then cuts every connection.
     fn clear(&self) {
         let mut seats = self.seats.lock();
-        seats.iter().for_each(|seat| seat.stream.shut(Shutdown::Read));
+        seats.iter().for_each(|seat| seat.cut_off(Shutdown::Read));
         self.vacated.wait_while_for(&mut seats, |seats| !seats.is_empty(), GRACE);
-        seats.iter().for_each(|seat| seat.stream.shut(Shutdown::Both));
+        seats.iter().for_each(|seat| seat.cut_off(Shutdown::Both));
     }
 }
 

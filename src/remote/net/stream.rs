@@ -21,6 +21,11 @@ const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 pub trait Wire: Read + Write {
     /// Whether a read would now return, with bytes or with the end, after waiting at most `patience`.
     fn wait(&mut self, patience: Duration) -> io::Result<bool>;
+
+    /// Whether this side has ended the input, so that its end is not where the peer meant to stop.
+    fn is_cut_off(&self) -> bool {
+        false
+    }
 }
 
 /// Waits until one of `sources` can be read, and says which is the first that can.

@@ -172,3 +172,22 @@ fn more_than_a_frame_can_hold_is_refused_and_the_shell_reads_it_in_parts() {
         format!("echo 'cat huge' | platterfs shell --connect {} | head -c 9M | tr -d '\\0'", server.address);
     assert_eq!(disk.scratch.sh(&script).succeeds(), "Yes re-start");
 }
+
+#[test]
+fn a_server_that_stops_does_not_run_half_a_line() {
+    let (disk, server) = trusting_server();
+    let mut client = server.client(Framing::Lines);
+    client.play("mkdir d\n mkdir d/old");
+    client.send_raw(b"pwd\nrmdir -r d/");
+    assert_eq!(client.reply(), "Yes /");
+    server.stop();
+    assert_eq!(client.receive(), None);
+    run_script(&disk.image, "cd d/old\n").exits(0);
+}
+
+#[test]
+fn a_last_line_needs_no_newline_when_the_client_ends_it() {
+    let (disk, server) = trusting_server();
+    let script = format!("printf 'mkdir d\\ncd d\\npwd' | nc -N {}", server.address.replace(':', " "));
+    assert_eq!(disk.scratch.sh(&script).succeeds(), "Yes\nYes\nYes /d\n");
+}
