@@ -56,7 +56,59 @@ impl Disk for Lease {
         self.disk.would_wait(operation)
     }
 
+    fn has_aimed_faults(&self) -> bool {
+        self.disk.has_aimed_faults()
+    }
+
     fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {
         self.disk.note_cache_hit(first, length_bytes, tag);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Answers each question otherwise than a disk does by default.
+    struct Contrary;
+
+    impl Disk for Contrary {
+        fn geometry(&self) -> Geometry {
+            Geometry::new(16, 64, 256).unwrap()
+        }
+
+        fn read(&self, _: Sector, _: &mut [u8], _: Tag) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn write(&self, _: Sector, _: &[u8], _: Tag) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn flush(&self) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn rewards_batching(&self) -> bool {
+            false
+        }
+
+        fn would_wait(&self, _: Operation) -> bool {
+            false
+        }
+
+        fn has_aimed_faults(&self) -> bool {
+            true
+        }
+    }
+
+    #[test]
+    fn a_lease_is_its_disk_until_it_ends() {
+        let lease = Lease::of(Arc::new(Contrary));
+        assert!(!lease.rewards_batching() && !lease.would_wait(Operation::Read) && lease.has_aimed_faults());
+        let write = || lease.write(Sector(0), &[0; 256], Tag::default());
+        assert!(write().is_ok());
+        lease.end();
+        assert!(write().is_err() && lease.flush().is_err());
     }
 }
