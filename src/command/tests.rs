@@ -150,3 +150,36 @@ fn a_damaged_user_table_costs_only_the_lines_that_are_damaged() {
     files.splice(&User::ROOT, table, 16, 1, b"2").unwrap();
     assert!(replies(&server, "cr dave key\n").contains("needs a newer platterfs"));
 }
+
+#[test]
+fn pwd_is_right_after_links_dots_and_moves() {
+    let server = serve(blank_disk());
+    replies(&server, "f\nmkdir a\nmkdir a/b\nmkdir a/b/c\nmkdir b\n");
+    let files = server.volume().unwrap().file_system.clone();
+    files.create(&User::ROOT, files.root(), b"link", &fs::NewFile::symlink(b"a/b/c")).unwrap();
+    for (lines, path) in [
+        ("cd ../a//./b/", "/a/b"),
+        ("cd link", "/a/b/c"),
+        ("cd link/../../b", "/a/b"),
+        ("cd a/b\npwd\nmv /a /z\nmkdir /a\nmkdir /a/b", "/z/b"),
+    ] {
+        let answer = replies(&server, &format!("{lines}\npwd\n"));
+        assert!(answer.ends_with(&format!("\nYes {path}\n")), "{lines}: {answer}");
+    }
+}
+
+#[test]
+fn pwd_costs_the_same_wherever_the_directory_stands_in_its_parent() {
+    let server = serve(Arc::new(MemoryDisk::new(Geometry::new(256, 128, 512).unwrap())));
+    let name = |number| format!("{number:0>250}");
+    let setup: String = (0..600).map(|number| format!("mkdir {}\n", name(number))).collect();
+    assert!(!replies(&server, &format!("f\n{setup}")).contains("No"));
+    let files = server.volume().unwrap().file_system.clone();
+    let references = || files.cache_counts().hits + files.cache_counts().misses;
+    let [first, last] = [0, 599].map(|number| {
+        let (before, name) = (references(), name(number));
+        assert_eq!(replies(&server, &format!("cd {name}\npwd\n")), format!("Yes\nYes /{name}\n"));
+        references() - before
+    });
+    assert!(first > 0 && last <= first + 4, "{first} blocks for the first, {last} for the last");
+}

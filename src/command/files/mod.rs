@@ -1,36 +1,20 @@
 //! The commands on files, as one user in one directory. Each follows its paths, calls the file system, and
 //! syncs what it changed.
 
+mod directory;
 mod names;
 mod contents;
 mod tree;
 mod draft;
 
 pub use contents::Excerpt;
+pub use directory::Directory;
 pub use draft::Draft;
 
 use super::refusal::{About, Outcome, Refusal};
 use crate::error::Error;
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Access, Entry, FileSystem, FollowLast, Handle, User};
-
-/// A connection's directory.
-pub struct Directory {
-    own: Handle,
-    /// Where `..` leads once the directory has been removed, as it still does on Linux.
-    last_parent: Handle,
-}
-
-impl Directory {
-    pub fn new(file_system: &FileSystem, own: Handle) -> Self {
-        let parent = file_system.lookup(&User::ROOT, own.inode(), b"..");
-        Self { last_parent: parent.map_or_else(|_| own.clone(), |parent| parent.handle), own }
-    }
-
-    pub fn root(file_system: &FileSystem) -> Self {
-        Self::new(file_system, file_system.hold(file_system.root()))
-    }
-}
 
 pub struct Files<'volume, 'session> {
     pub file_system: &'volume FileSystem,
@@ -45,12 +29,12 @@ fn directory_is_gone() -> Refusal {
 impl Files<'_, '_> {
     /// The directory that `path` starts from, and the way from there.
     fn start_of<'p>(&self, path: &'p [u8]) -> Outcome<(InodeNo, &'p [u8])> {
-        let own = self.directory.own.inode();
+        let own = self.directory.inode();
         match path {
             [b'/', ..] => Ok((own, path)),
             _ if self.file_system.metadata(own)?.links > 0 => Ok((own, path)),
             // Without its first dot, `../name` is `./name`.
-            b".." | [b'.', b'.', b'/', ..] => Ok((self.directory.last_parent.inode(), &path[1..])),
+            b".." | [b'.', b'.', b'/', ..] => Ok((self.directory.last_parent(), &path[1..])),
             _ => Err(directory_is_gone()),
         }
     }
@@ -79,11 +63,11 @@ impl Files<'_, '_> {
             return Err(Error::NotADirectory).about(path);
         }
         self.file_system.check_access(self.user, entry.metadata.inode, Access::EXECUTE).about(path)?;
-        Ok(Directory::new(self.file_system, entry.handle))
+        Ok(self.directory.step_to(self.file_system, entry.handle, path))
     }
 
     pub fn path_of_directory(&self) -> Outcome<Vec<u8>> {
-        self.file_system.path_of(self.directory.own.inode()).map_err(|error| match error {
+        self.directory.path(self.file_system).map_err(|error| match error {
             Error::NotFound => directory_is_gone(),
             Error::NameTooLong => Refusal::because("the directory's path is longer than 4,095 bytes"),
             error => error.into(),

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Answer, Session};
-use crate::command::files::Directory;
 use crate::command::identity;
 use crate::command::refusal::{Outcome, Refusal};
 use crate::command::users::{ADMINISTRATOR, Account, check_name};
@@ -70,8 +69,9 @@ impl Session<'_> {
         (self.user, self.has_logged_in, self.place) = (Some(user.clone()), true, None);
         let Some(volume) = volume.filter(|_| !user.privileged) else { return Answer::Yes };
         match volume.home(&user, home) {
-            Ok(home) => {
-                self.place_in(volume).directory = Directory::new(&volume.file_system, home);
+            Ok(handle) => {
+                let directory = &mut self.place_in(volume).directory;
+                *directory = directory.step_to(&volume.file_system, handle, home.as_bytes());
                 Answer::Yes
             }
             Err(error) => Answer::YesAnd(format!("in /, without the home /{home}: {error}")),
