@@ -62,10 +62,12 @@ fn busy_mount(rig: &Rig, options: &str) -> Running {
 }
 
 fn fails_with_eio(rig: &Rig) {
-    let outcome = File::create(rig.path("mnt/late")).and_then(|file| file.sync_all());
-    assert_eq!(outcome.unwrap_err().raw_os_error(), Some(libc::EIO));
-    rig.command("platterfs unmount mnt").run();
-    assert!(rig.fails("grep -F \"$PWD/mnt\" /proc/self/mounts"));
+    // Not in this process, where another test's child could inherit the file and keep the mount busy.
+    let late = rig.command("LC_ALL=C dd if=/dev/null of=mnt/late conv=fsync").run();
+    let fails_at = |step| late.stderr.contains(&format!("{step} 'mnt/late': Input/output error"));
+    assert!(fails_at("failed to open") || fails_at("fsync failed for"), "{late:#?}");
+    let unmount = rig.command("platterfs unmount mnt").run();
+    assert!(rig.fails("grep -F \"$PWD/mnt\" /proc/self/mounts"), "{unmount:#?}");
 }
 
 #[test]
@@ -82,9 +84,13 @@ fn a_server_that_stays_dead_or_silent_gives_eio_and_a_consistent_disk() {
 }
 
 #[test]
-fn a_disk_that_was_mounted_or_formatted_meanwhile_is_left_alone() {
+fn a_disk_that_was_mounted_repaired_or_formatted_meanwhile_is_left_alone() {
     for (meanwhile, logged) in [
         ("mkdir other; platterfs mount disk.img other; platterfs unmount other", "mounted or repaired"),
+        (
+            "dd if=/dev/zero of=disk.img bs=4K seek=1 count=1 conv=notrunc; platterfs fsck -y disk.img || [ $? = 1 ]",
+            "mounted or repaired",
+        ),
         ("platterfs mkfs --force disk.img", "formatted or replaced"),
     ] {
         let rig = Rig::new();
