@@ -91,10 +91,7 @@ pub fn parse(request: &Request) -> Outcome<Command<'_>> {
     let unknown = || Refusal::because(format!("unknown command {}", shown(&name)));
     let verb = Verb::of(request.head()).ok_or_else(unknown)?;
     let command = arguments.of(verb, request.data())?;
-    match arguments.optional()? {
-        Some(_) => Err(Refusal::misuse("too many words; quotes hold a name with spaces")),
-        None => Ok(command),
-    }
+    arguments.end().map(|()| command)
 }
 
 pub struct Arguments<'a>(pub Words<'a>);
@@ -150,6 +147,13 @@ impl Arguments<'_> {
 
     pub fn word(&mut self, what: &str) -> Outcome<Word> {
         self.optional()?.ok_or_else(|| Refusal::misuse(format!("{what} is missing")))
+    }
+
+    pub fn end(&mut self) -> Outcome {
+        match self.optional()? {
+            Some(_) => Err(Refusal::misuse("too many words; quotes hold a name with spaces")),
+            None => Ok(()),
+        }
     }
 
     fn path(&mut self) -> Outcome<Word> {

@@ -61,7 +61,7 @@ pub struct Link<'a> {
 impl<'a> Link<'a> {
     pub fn open(dial: &'a dyn Fn() -> io::Result<Stream>) -> io::Result<Self> {
         let mut stream = dial()?;
-        let cause = match ask_once(&mut stream, "p") {
+        let cause = match greet(&mut stream) {
             Ok(reply) if reply == b"No \0" => "that is a disk server; use `platterfs disk shell`".into(),
             Err(error) => format!("no answer from a file server: {error}"),
             Ok(_) => {
@@ -173,7 +173,7 @@ impl<'a> Link<'a> {
         });
         let cd = (!self.directory.is_empty()).then(|| format!("cd {}", quote(&self.directory)));
         // A server that is going down may still accept a connection; only a reply shows that it works.
-        ask_once(&mut stream, "p")?;
+        greet(&mut stream)?;
         let mut outcome = Ok(());
         for (request, what) in [(login, "log in again"), (cd, "return to the directory")] {
             let Some(request) = request else { continue };
@@ -243,6 +243,16 @@ impl<'a> Link<'a> {
         let reply = ask_once(self.stream.as_mut()?, request);
         reply.inspect_err(|_| self.stream = None).ok()
     }
+}
+
+/// The first exchange, which alone has a time limit: a later request may rightly take hours.
+fn greet(stream: &mut Stream) -> io::Result<Vec<u8>> {
+    let silent = || io::Error::other(format!("it has been silent for {} s", RECONNECT_FOR.as_secs()));
+    stream.set_patience(Some(RECONNECT_FOR))?;
+    let reply = ask_once(stream, "p");
+    let reply =
+        reply.map_err(|error| if error.kind() == ErrorKind::WouldBlock { silent() } else { error })?;
+    stream.set_patience(None).map(|()| reply)
 }
 
 fn ask_once(stream: &mut Stream, request: &str) -> io::Result<Vec<u8>> {

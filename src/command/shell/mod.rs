@@ -31,7 +31,8 @@ const OWN_VERBS: [Verb; 3] = [
 /// connection is lost. Returns whether all went well: at a terminal, or with no `No` in a script.
 pub fn run(dial: &dyn Fn() -> io::Result<Stream>) -> io::Result<bool> {
     let at_terminal = io::stdin().is_terminal();
-    let mut shell = Shell { link: Link::open(dial)?, screen: Screen::new(), at_terminal, was_refused: false };
+    let (link, screen) = (Link::open(dial)?, Screen::new());
+    let mut shell = Shell { link, screen, at_terminal, was_refused: false, is_broken_off: false };
     let outcome =
         if at_terminal { terminal::converse(&mut shell) } else { read_script(|line| shell.run_line(line)) };
     match outcome {
@@ -45,6 +46,9 @@ struct Shell<'a> {
     screen: Screen,
     at_terminal: bool,
     was_refused: bool,
+    /// The lines that came with the latest one must not run: they would do so as another user, in
+    /// another directory, or against the wish of whoever pressed Ctrl-C.
+    is_broken_off: bool,
 }
 
 impl Shell<'_> {
@@ -65,16 +69,16 @@ impl Shell<'_> {
             b"cat" | b"r" => self.show_contents(line, arguments),
             _ => self.pass_on(&name, line),
         };
-        let (reply, goes_on) = match outcome {
+        self.is_broken_off = matches!(outcome, Err(Failure::Interrupted | Failure::Adrift(_)));
+        let reply = match outcome {
             Ok(()) => return Ok(true),
             Err(Failure::Output(error)) => return Err(error),
-            Err(Failure::No(reply)) => (reply, true),
-            Err(Failure::Interrupted) => ("No interrupted".into(), self.at_terminal),
-            // The rest of a script would run as another user or in another directory.
-            Err(Failure::Adrift(why)) => (format!("No {why}").into(), self.at_terminal),
+            Err(Failure::No(reply)) => reply,
+            Err(Failure::Interrupted) => "No interrupted".into(),
+            Err(Failure::Adrift(why)) => format!("No {why}").into(),
         };
         self.was_refused = true;
-        self.screen.line(&reply).map(|()| goes_on)
+        self.screen.line(&reply).map(|()| self.at_terminal || !self.is_broken_off)
     }
 
     fn pass_on(&mut self, name: &[u8], line: &[u8]) -> Result<(), Failure> {

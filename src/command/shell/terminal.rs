@@ -54,6 +54,9 @@ pub(super) fn converse(shell: &mut Shell) -> io::Result<()> {
             if !shell_of(&mut editor).run_typed(line)? {
                 return Ok(());
             }
+            if std::mem::take(&mut shell_of(&mut editor).is_broken_off) {
+                break;
+            }
         }
     }
 }

@@ -11,7 +11,6 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Shell;
 use super::link::{Failure, Link};
-use crate::command::refusal::Refusal;
 use crate::command::request::Arguments;
 use crate::command::verbs::Verb;
 use crate::command::words::{quote, shown};
@@ -29,9 +28,9 @@ impl<'a> Shell<'a> {
         mut arguments: Arguments,
         copy: Copy<'a>,
     ) -> Result<(), Failure> {
-        let mut names = || match (arguments.word("the name")?, arguments.optional()?, arguments.optional()?) {
-            (from, to, None) => Ok((from, to)),
-            _ => Err(Refusal::misuse("too many words; quotes hold a name with spaces")),
+        let mut names = || {
+            let names = (arguments.word("the name")?, arguments.optional()?);
+            arguments.end().map(|()| names)
         };
         let (from, to) = names().map_err(|refusal| Failure::No(refusal.reply(Some(verb)).into()))?;
         let _stoppable = self.link.interrupt.catch();
@@ -45,8 +44,11 @@ impl<'a> Shell<'a> {
         let mut file = File::open(&source).map_err(failed)?;
         let progress = self.progress(file.metadata().map_err(failed)?.len());
         let target = match to {
-            Some(to) if !stat(&mut self.link, to).is_ok_and(|found| found.is_directory) => to.to_vec(),
-            Some(directory) => [directory, b"/", last_name(from)].concat(),
+            Some(to) => match stat(&mut self.link, to) {
+                Ok(Stat { is_directory: true, .. }) => [to, b"/", last_name(from)].concat(),
+                Ok(_) | Err(Failure::No(_)) => to.to_vec(),
+                Err(failure) => return Err(failure),
+            },
             None => last_name(from).to_vec(),
         };
         self.link.ask(format!("draft {}", quote(&target)).as_bytes())?;

@@ -5,7 +5,7 @@ use std::thread;
 
 use nix::sys::signal::Signal;
 
-use super::harness::{Client, Framing, Server, run_script, trusting_server};
+use super::harness::{Client, Framing, Server, private_address, run_script, trusting_server};
 use crate::support::{Disk, Run, platterfs};
 
 #[test]
@@ -50,14 +50,32 @@ fn it_comes_back_to_a_directory_that_is_mounted_again() {
 #[test]
 fn a_script_ends_rather_than_run_in_another_directory() {
     let (_disk, mut server) = trusting_server();
-    let mut shell = Client::through(server.shell());
-    shell.play("mk precious\n mkdir d\n cd d");
-    server.kill_and_restart();
-    server.framed().play("rmdir d");
-    shell.send(b"rm precious\nrm precious");
-    assert!(shell.reply().starts_with("No reconnected, but cannot return to the directory"));
-    assert_eq!(shell.finish(), 1);
-    server.framed().play("rm precious");
+    server.framed().play("mk precious\n w precious 4 kept");
+    for command in ["rm precious", "put /dev/null precious", "cat precious", "get precious /dev/null"] {
+        let mut shell = Client::through(server.shell());
+        shell.play("mkdir d\n cd d");
+        server.kill_and_restart();
+        server.framed().play("rmdir d");
+        shell.send(format!("{command}\nrm precious").as_bytes());
+        assert!(shell.reply().starts_with("No reconnected, but cannot return to the directory"), "{command}");
+        assert_eq!(shell.finish(), 1);
+        server.framed().play("cat precious => Yes kept");
+    }
+}
+
+#[test]
+fn a_server_that_accepts_and_never_answers_is_given_up() {
+    let listener = TcpListener::bind(private_address()).unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    let shell = |address| platterfs().args(["shell", "--connect", address]).start_with_input(b"mk a\nmk b\n");
+    let returning = shell(&address);
+    // It serves the greeting and hangs up on one request; every later connection waits in the backlog.
+    let mut peer = Client::over(listener.accept().unwrap().0.into(), Framing::Frames);
+    assert_eq!(peer.reply(), "p");
+    assert_eq!(peer.ask("$ "), "mk a");
+    drop(peer);
+    shell(&address).wait().refuses(1, "silent for 30 s");
+    assert!(returning.wait().exits(1).ends_with("the command was not run: it has been silent for 30 s\n"));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use super::harness::{Server, run_script};
+use super::harness::{Server, run_script, trusting_server};
 use crate::support::{Disk, Run, Scratch, eventually, sh};
 
 /// bash in a tmux server of its own, with the prompt `$` and its home in `directory`.
@@ -153,6 +153,21 @@ fn ctrl_c_stops_long_work_and_the_shell_goes_on() {
     assert!(terminal.screen().contains("No interrupted"));
     terminal.press("ls\r", ":/d$");
     eventually("the listing", || terminal.screen().contains("Z huge"));
+}
+
+#[test]
+fn the_rest_of_a_paste_does_not_run_in_another_directory() {
+    let (disk, mut server) = trusting_server();
+    server.framed().play("mk precious\n mkdir d");
+    let terminal = Terminal::open(disk.scratch.path());
+    terminal.press(&format!("platterfs shell --connect {}\r", server.address), ":/$");
+    terminal.press("cd d\r", ":/d$");
+    server.kill_and_restart();
+    server.framed().play("rmdir d");
+    terminal.press("\x1b[200~mk precious\nrm precious\x1b[201~", "rm precious");
+    terminal.press("\r", ":/$");
+    assert!(terminal.screen().contains("No reconnected, but"), "{}", terminal.screen());
+    server.framed().play("rm precious");
 }
 
 #[test]
