@@ -21,7 +21,7 @@ fn what_cannot_be_tested_exits_with_two_and_one_line() {
         ("", "no-such-program", "true", "the run exited with status 127"),
         ("", "kill -9 $$", "true", "the run was ended by signal: 9"),
         ("", "yes", "true", "the run printed more than the limit of 16 MiB"),
-        ("", "head -c 300M /dev/zero >f", "true", "more than 256 MiB"),
+        ("", "dd if=/dev/zero of=f bs=1M count=257", "true", "more than 256 MiB"),
         ("", ": >f", "no-such-program", "the check exited with status 127"),
         ("", ": >f", " ", "--check is empty"),
     ] {
