@@ -31,7 +31,7 @@ def wait_for(condition: Callable[[], bool], what: str, seconds: float = 30) -> N
 
 
 def is_mounted(path: Path) -> bool:
-    return f" {path} " in Path("/proc/self/mounts").read_text()
+    return b" %s " % bytes(path) in Path("/proc/self/mounts").read_bytes()
 
 
 def source_tree(files: int) -> Path:

@@ -22,7 +22,7 @@ const CHOWN_CALLS: &[libc::c_long] = &[libc::SYS_fchown, libc::SYS_fchownat];
 pub struct Process {
     uid: u32,
     gid: u32,
-    thread_id: u32,
+    pub thread_id: u32,
     /// Set if the kernel has said whether the caller may keep setuid bits.
     keeps_set_id: Option<bool>,
     /// The capability that counts as privilege in this request.

@@ -11,6 +11,7 @@ use parking_lot::RwLock;
 
 use super::bridge::Bridge;
 use super::caller::Process;
+use super::follow::Follow;
 use super::replies::Reply;
 use super::workers::Workers;
 use crate::error::{Error, Result};
@@ -29,11 +30,12 @@ impl From<Error> for Failure {
 }
 
 /// Lets requests through to the file system, until it is closed.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Dispatcher {
     /// Each running request holds this shared.
     bridge: Arc<RwLock<Option<Arc<Bridge>>>>,
     workers: Arc<Workers>,
+    follow: Option<Arc<Follow>>,
 }
 
 /// A request that has yet to be answered.
@@ -46,12 +48,19 @@ struct Pending<R, W> {
 }
 
 impl Dispatcher {
+    pub fn new() -> Self {
+        let follow = Follow::new();
+        Self { bridge: Arc::default(), workers: Arc::new(Workers::new(follow.clone())), follow }
+    }
+
     pub fn open(&self, bridge: Arc<Bridge>) {
         *self.bridge.write() = Some(bridge);
+        self.follow.iter().for_each(Follow::start);
     }
 
     /// Waits for the requests that are running. Later ones fail as if the daemon had gone.
     pub fn close(&self) {
+        self.follow.iter().for_each(|follow| follow.end());
         self.bridge.write().take();
     }
 
@@ -67,10 +76,13 @@ impl Dispatcher {
     ) {
         let caller = caller.into();
         let line = log::log_enabled!(log::Level::Info).then(|| format!("{what} uid={}", caller.uid()));
+        let thread_id = caller.thread_id;
         let request = Pending { caller, reply, work, line };
         if let Some(request) = without_waiting(|| self.attempt(request, bytes)) {
             let (dispatcher, bytes) = (self.clone(), bytes.map(<[u8]>::to_vec));
             self.workers.run(move || drop(dispatcher.attempt(request, bytes.each_ref().map(Vec::as_slice))));
+        } else if let Some(follow) = &self.follow {
+            follow.after_request(thread_id);
         }
     }
 

@@ -11,6 +11,7 @@ mod caller;
 mod bridge;
 mod invalidate;
 mod replies;
+mod follow;
 mod workers;
 mod dispatch;
 mod operations;

@@ -54,7 +54,7 @@ struct Readers {
 pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io::Result<Mounted> {
     let directory = check_directory(directory)?;
     check_device()?;
-    let (dispatcher, numbering) = (Dispatcher::default(), Numbering { root: files.root() });
+    let (dispatcher, numbering) = (Dispatcher::new(), Numbering { root: files.root() });
     let requests = Requests { dispatcher: dispatcher.clone(), numbering };
     let session = Session::new(requests, &directory, &configure(options))?;
     let point = MountPoint::at(&directory)?;

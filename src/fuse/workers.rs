@@ -9,13 +9,15 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::follow::Follow;
+
 const MAX_THREADS: usize = 256;
 const IDLE_LIFE: Duration = Duration::from_secs(10);
 
 type Job = Box<dyn FnOnce() + Send>;
 
-#[derive(Default)]
 pub struct Workers {
+    follow: Option<Arc<Follow>>,
     state: Mutex<State>,
     job_came: Condvar,
 }
@@ -28,6 +30,10 @@ struct State {
 }
 
 impl Workers {
+    pub fn new(follow: Option<Arc<Follow>>) -> Self {
+        Self { follow, state: Mutex::default(), job_came: Condvar::new() }
+    }
+
     /// Runs `job`, which must not panic, on another thread.
     pub fn run(self: &Arc<Self>, job: impl FnOnce() + Send + 'static) {
         let mut state = self.state.lock();
@@ -38,6 +44,7 @@ impl Workers {
             return;
         }
         let workers = Arc::clone(self);
+        let _ordinary = self.follow.as_deref().map(Follow::step_out);
         match thread::Builder::new().name("worker".into()).spawn(move || workers.work()) {
             Ok(_) => state.threads += 1,
             Err(error) => {

@@ -1,0 +1,198 @@
+//! Keeping the reader on the CPU of the program that it serves.
+//!
+//! A round trip costs about 5 µs when both share a CPU, and ten times that when each has to wake an idle
+//! one. Yet the scheduler always prefers an idle CPU. So while one program sends request after request,
+//! one reader *follows* it: it is pinned to that program's CPU, under `SCHED_IDLE`, which makes the CPU count
+//! as idle when the program wakes. The other readers stand aside.
+//!
+//! Such a thread gets no time beside other work. So a guide at normal priority looks in every millisecond,
+//! and ends the following as soon as requests slow down or come from several programs. It sleeps when they
+//! stop. Only a process that may raise a priority again can do this: root's, or one with `RLIMIT_NICE`.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::{Pid, gettid};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+const TICK: Duration = Duration::from_millis(1);
+/// With fewer requests in a tick, following gains little, or the follower is being starved.
+const MIN_REQUESTS_PER_TICK: u32 = 2;
+/// A sleeping guide is woken by every so-manyth request.
+const REQUESTS_PER_WAKE: u32 = 16;
+/// Following that ends sooner than this was a mistake, and the next try waits twice as long.
+const WORTHWHILE_TICKS: u32 = 4;
+const MAX_PAUSE_TICKS: u32 = 128;
+
+thread_local! {
+    static THIS_THREAD: Pid = gettid();
+}
+
+pub struct Follow {
+    /// Where the daemon may run.
+    allowed: CpuSet,
+    /// Since the guide last looked: how many requests, and how often the caller changed.
+    requests: AtomicU32,
+    switches: AtomicU32,
+    last_caller: AtomicU32,
+    last_reader: AtomicI32,
+    /// The reader that follows, or 0.
+    follower: AtomicI32,
+    has_ended: AtomicBool,
+    /// Held to keep a reader from being pinned.
+    placing: Mutex<()>,
+    /// Guards no data, only the two waits.
+    waiting: Mutex<()>,
+    wake_guide: Condvar,
+    following_ended: Condvar,
+}
+
+impl Follow {
+    /// `None` where following is pointless or could not be undone.
+    pub fn new() -> Option<Arc<Self>> {
+        let has_several_cpus = thread::available_parallelism().is_ok_and(|cpus| cpus.get() > 1);
+        if !has_several_cpus || !may_change_policy() {
+            return None;
+        }
+        Some(Arc::new(Self {
+            allowed: sched_getaffinity(Pid::from_raw(0)).ok()?,
+            requests: 0.into(),
+            switches: 0.into(),
+            last_caller: 0.into(),
+            last_reader: 0.into(),
+            follower: 0.into(),
+            has_ended: false.into(),
+            placing: Mutex::new(()),
+            waiting: Mutex::new(()),
+            wake_guide: Condvar::new(),
+            following_ended: Condvar::new(),
+        }))
+    }
+
+    /// Starts the guide. Without one nobody follows, which is only slower.
+    pub fn start(self: &Arc<Self>) {
+        let follow = Arc::clone(self);
+        thread::Builder::new().name("guide".into()).spawn(move || follow.guide()).ok();
+    }
+
+    pub fn end(&self) {
+        let _waiting = self.waiting.lock();
+        self.has_ended.store(true, Relaxed);
+        self.wake_guide.notify_one();
+    }
+
+    /// A reader calls this after it has answered a request for which `caller` was waiting.
+    pub fn after_request(&self, caller: u32) {
+        let reader = THIS_THREAD.with(|reader| reader.as_raw());
+        self.last_reader.store(reader, Relaxed);
+        if self.last_caller.swap(caller, Relaxed) != caller {
+            self.switches.fetch_add(1, Relaxed);
+        }
+        let is_other_following = || ![0, reader].contains(&self.follower.load(Relaxed));
+        if self.requests.fetch_add(1, Relaxed) % REQUESTS_PER_WAKE == REQUESTS_PER_WAKE - 1 {
+            self.wake_guide.notify_one();
+        }
+        if is_other_following() {
+            self.following_ended.wait_while(&mut self.waiting.lock(), |()| is_other_following());
+        }
+    }
+
+    /// Keeps this thread ordinary while the result lives, so that a thread that it starts is ordinary too.
+    pub fn step_out(&self) -> MutexGuard<'_, ()> {
+        let placing = self.placing.lock();
+        self.release(gettid());
+        placing
+    }
+
+    /// Gives a thread its ordinary priority and CPUs.
+    fn release(&self, thread: Pid) {
+        set_policy(thread, libc::SCHED_OTHER);
+        sched_setaffinity(thread, &self.allowed).ok();
+    }
+
+    fn guide(&self) {
+        let mut pause_ticks = 0;
+        while self.await_requests() {
+            while let Some(caller) = self.watch_one_tick() {
+                let was_worthwhile = self.follow(caller) >= WORTHWHILE_TICKS;
+                pause_ticks = if was_worthwhile { 0 } else { (2 * pause_ticks + 1).min(MAX_PAUSE_TICKS) };
+                thread::sleep(TICK * pause_ticks);
+            }
+        }
+    }
+
+    /// Returns false when the mount has ended.
+    fn await_requests(&self) -> bool {
+        let mut waiting = self.waiting.lock();
+        if !self.has_ended.load(Relaxed) {
+            self.wake_guide.wait(&mut waiting);
+        }
+        !self.has_ended.load(Relaxed)
+    }
+
+    /// The program that kept the readers busy for a tick, if one did and mostly alone.
+    fn watch_one_tick(&self) -> Option<u32> {
+        self.requests.store(0, Relaxed);
+        self.switches.store(0, Relaxed);
+        thread::sleep(TICK);
+        let (requests, switches) = (self.requests.load(Relaxed), self.switches.load(Relaxed));
+        (requests >= MIN_REQUESTS_PER_TICK && switches * 4 <= requests)
+            .then(|| self.last_caller.load(Relaxed))
+    }
+
+    /// Returns how many ticks the following lasted.
+    fn follow(&self, first_caller: u32) -> u32 {
+        let reader = Pid::from_raw(self.last_reader.load(Relaxed));
+        let Some(mut pinned_to) = self.cpu_of(first_caller) else { return 0 };
+        self.follower.store(reader.as_raw(), Relaxed);
+        self.pin(reader, &pinned_to);
+        let mut ticks = 0_u32;
+        while let Some(caller) = self.watch_one_tick() {
+            if let Some(cpu) = self.cpu_of(caller).filter(|cpu| *cpu != pinned_to) {
+                self.pin(reader, &cpu);
+                pinned_to = cpu;
+            }
+            ticks = ticks.saturating_add(1);
+        }
+        self.release(reader);
+        let _waiting = self.waiting.lock();
+        self.follower.store(0, Relaxed);
+        self.following_ended.notify_all();
+        ticks
+    }
+
+    fn pin(&self, reader: Pid, cpu: &CpuSet) {
+        // Never waiting here keeps the guide free to rescue a follower that is starved with the lock.
+        if let Some(_placing) = self.placing.try_lock() {
+            sched_setaffinity(reader, cpu).ok();
+            set_policy(reader, libc::SCHED_IDLE);
+        }
+    }
+
+    /// The CPU on which a thread last ran, if the daemon may run there.
+    fn cpu_of(&self, caller: u32) -> Option<CpuSet> {
+        const FIELDS_BETWEEN_NAME_AND_CPU: usize = 36;
+        let status = std::fs::read(format!("/proc/{caller}/task/{caller}/stat")).ok()?;
+        let after_name = str::from_utf8(status.rsplit(|&byte| byte == b')').next()?).ok()?;
+        let cpu = after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_CPU)?.parse().ok()?;
+        let mut only = CpuSet::new();
+        (self.allowed.is_set(cpu).ok()? && only.set(cpu).is_ok()).then_some(only)
+    }
+}
+
+/// Leaving `SCHED_IDLE` takes the same right as lowering a nice value, which is tried on a thread that is
+/// about to end. A policy that the user chose for the daemon is left alone.
+fn may_change_policy() -> bool {
+    // SAFETY: the call takes no pointer.
+    let is_ordinary = unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER;
+    let probe = thread::Builder::new().spawn(|| rustix::process::nice(-1).is_ok());
+    is_ordinary && probe.is_ok_and(|probe| probe.join().unwrap_or(false))
+}
+
+fn set_policy(thread: Pid, policy: i32) {
+    // SAFETY: the parameter outlives the call, which only reads it.
+    unsafe { libc::sched_setscheduler(thread.as_raw(), policy, &libc::sched_param { sched_priority: 0 }) };
+}
