@@ -34,6 +34,10 @@ pub trait Caller {
     fn is_kernel(&self) -> bool {
         false
     }
+    /// Whether the request writes back pages of a shared mapping, which costs a program no privilege.
+    fn writes_mapping(&self) -> bool {
+        false
+    }
 }
 
 /// A caller that is checked here.
@@ -131,6 +135,9 @@ pub fn may_keep_set_gid(caller: &dyn Caller, gid: u32) -> bool {
 
 /// Takes away the privileges that a program has, because somebody changes its contents.
 pub fn drop_privileges_on_write(store: &mut Store, caller: &dyn Caller, file: &mut File) -> Result<()> {
+    if caller.writes_mapping() {
+        return Ok(());
+    }
     if file.permissions() & (SET_UID | SET_GID) != 0
         && file.kind() == FileKind::File
         && !caller.is_privileged()

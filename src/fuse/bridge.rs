@@ -31,6 +31,8 @@ pub struct Bridge {
     pub trace: Option<Arc<Trace>>,
     /// Somebody other than the kernel has changed a file.
     pub was_bypassed: AtomicBool,
+    /// A write has been refused for its size, so the kernel may be about to undo it.
+    pub has_refused_write: AtomicBool,
 }
 
 /// The kernel's number for the root is 1, which no inode has. The other numbers are the same on both sides.

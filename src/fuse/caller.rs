@@ -13,10 +13,16 @@ const MAX_LOOKS: usize = 1000;
 const BETWEEN_LOOKS: Duration = Duration::from_micros(100);
 
 #[cfg(target_arch = "x86_64")]
-const CHOWN_CALLS: &[libc::c_long] =
+pub const CHOWN_CALLS: &[libc::c_long] =
     &[libc::SYS_fchown, libc::SYS_fchownat, libc::SYS_chown, libc::SYS_lchown];
 #[cfg(not(target_arch = "x86_64"))]
-const CHOWN_CALLS: &[libc::c_long] = &[libc::SYS_fchown, libc::SYS_fchownat];
+pub const CHOWN_CALLS: &[libc::c_long] = &[libc::SYS_fchown, libc::SYS_fchownat];
+
+pub const WRITE_CALLS: &[libc::c_long] =
+    &[libc::SYS_write, libc::SYS_pwrite64, libc::SYS_writev, libc::SYS_pwritev, libc::SYS_pwritev2];
+/// The other calls that change what a file holds.
+pub const RESHAPE_CALLS: &[libc::c_long] =
+    &[libc::SYS_truncate, libc::SYS_ftruncate, libc::SYS_fallocate, libc::SYS_copy_file_range];
 
 /// A thread that waits for an answer.
 pub struct Process {
@@ -25,6 +31,7 @@ pub struct Process {
     pub thread_id: u32,
     /// Set if the kernel has said whether the caller may keep setuid bits.
     keeps_set_id: Option<bool>,
+    writes_mapping: bool,
     /// The capability that counts as privilege in this request.
     privilege: CapabilitySet,
     status: OnceCell<Option<Status>>,
@@ -43,6 +50,7 @@ impl From<&fuser::Request> for Process {
             gid: request.gid().unwrap_or(u32::MAX),
             thread_id: request.pid(),
             keeps_set_id: None,
+            writes_mapping: false,
             privilege: CapabilitySet::FSETID,
             status: OnceCell::new(),
         }
@@ -54,16 +62,25 @@ impl Process {
         Self { keeps_set_id, ..self }
     }
 
+    pub fn writing_mapping(self, writes_mapping: bool) -> Self {
+        Self { writes_mapping, ..self }
+    }
+
     pub fn privileged_by(self, privilege: CapabilitySet) -> Self {
         Self { privilege, ..self }
     }
 
     /// Whether the caller is inside a chown. `None` if procfs will not say.
     pub fn is_in_chown(&self) -> Option<bool> {
+        self.system_call().map(|call| CHOWN_CALLS.contains(&call))
+    }
+
+    /// The system call that the caller is inside. `None` if procfs will not say.
+    pub fn system_call(&self) -> Option<libc::c_long> {
         for _ in 0..MAX_LOOKS {
             match self.read("syscall")?.split_whitespace().next()? {
                 "running" => thread::sleep(BETWEEN_LOOKS),
-                number => return Some(CHOWN_CALLS.contains(&number.parse().ok()?)),
+                number => return number.parse().ok(),
             }
         }
         None
@@ -114,5 +131,9 @@ impl Caller for Process {
 
     fn is_kernel(&self) -> bool {
         true
+    }
+
+    fn writes_mapping(&self) -> bool {
+        self.writes_mapping
     }
 }

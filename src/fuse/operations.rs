@@ -6,12 +6,13 @@ use fuser::{Errno, RenameFlags};
 use rustix::thread::CapabilitySet;
 
 use super::bridge::Bridge;
-use super::caller::Process;
+use super::caller::{CHOWN_CALLS, Process,, RESHAPE_CALLS, WRITE_CALLS};
 use super::dispatch::{Dispatcher, Failure};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{
-    AttributeMode, Caller, Entry, Listed, Metadata, NewFile, RenameMode, Reshape, Seek, SetMetadata, Written,
+    AttributeMode, Caller, Entry, Listed, Metadata, NewFile, RenameMode, Reshape, Seek, SetMetadata, SetTime,
+    Written,
 };
 
 /// What an entry with a name of up to eight bytes takes in a listing.
@@ -56,9 +57,35 @@ impl Bridge {
         Ok(listing)
     }
 
+    /// ext4 puts a whiteout in place before it finds that the target is not empty, so the old parent's times move.
+    pub fn rename(
+        &self,
+        caller: &Process,
+        from: (InodeNo, &[u8]),
+        to: (InodeNo, &[u8]),
+        mode: RenameMode,
+    ) -> Result<()> {
+        let renamed = self.files.rename(caller, from, to, mode);
+        if let (Err(Error::NotEmpty), RenameMode::Whiteout { .. }) = (&renamed, mode) {
+            let touch = SetMetadata { modified: Some(SetTime::Now), ..SetMetadata::default() };
+            self.files.set_metadata(caller, from.0, &touch)?;
+            self.drop_attributes(from.0);
+        }
+        renamed
+    }
+
     /// A setattr that sets nothing is `chown(-1, -1)`, or comes before a write to a privileged program.
     /// That write will drop what it must by itself.
     pub fn set_metadata(&self, caller: &Process, inode: InodeNo, set: &SetMetadata) -> Result<Metadata> {
+        if let Some(size) = set.size
+            && self.has_refused_write.load(SeqCst)
+            && let file = self.files.metadata(inode)?
+            && file.size == size
+            && caller.system_call().is_some_and(|call| WRITE_CALLS.contains(&call))
+        {
+            // After a failed O_DIRECT write the kernel truncates to the old size, which is to change nothing.
+            return Ok(file);
+        }
         if *set != SetMetadata::default() {
             return self.files.set_metadata(caller, inode, set);
         }
@@ -74,10 +101,23 @@ impl Bridge {
         }
     }
 
+    /// The kernel removes a program's capabilities before a write or a chown, even one that is then refused.
+    /// That is left to the change itself, which drops them in its own transaction.
+    pub fn remove_attribute(&self, caller: &Process, inode: InodeNo, name: &[u8]) -> Result<()> {
+        let is_change = |call| [WRITE_CALLS, RESHAPE_CALLS, CHOWN_CALLS].iter().any(|calls| calls.contains(&call));
+        if name == b"security.capability" && caller.system_call().is_some_and(is_change) {
+            return Ok(());
+        }
+        self.files.set_attribute(caller, inode, name, None, AttributeMode::Replace)
+    }
+
     /// A write is short only if the disk is full even with the space of files that were just deleted.
     pub fn write(&self, caller: &Process, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
         let write = || self.files.write(caller, inode, offset, data).map(|it| self.finish_write(inode, it));
-        match write()? {
+        let note_refusal = |error: &Error| {
+            self.has_refused_write.fetch_or(matches!(error, Error::FileTooLarge | Error::NoSpace), SeqCst);
+        };
+        match write().inspect_err(note_refusal)? {
             count if count < data.len() && self.await_forgets()? => write(),
             count => Ok(count),
         }

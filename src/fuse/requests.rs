@@ -22,7 +22,7 @@ use super::caller::Process;
 use super::dispatch::Dispatcher;
 use super::operations::{attribute_mode, new_file, permissions, rename_mode, reshape, seek};
 use super::replies::{Buffer, Target};
-use crate::fs::{AttributeMode, NewFile, SetMetadata, SetTime, Written};
+use crate::fs::{NewFile, SetMetadata, SetTime, Written};
 use crate::text::Escaped;
 
 /// Without these the mount would behave differently. Linux has had them all since 5.11.
@@ -200,7 +200,7 @@ impl fuser::Filesystem for Requests {
             "rename parent={parent} name=\"{name}\" new_parent={new_parent} new_name=\"{new_name}\" flags={bits}"
         );
         self.dispatcher.answer(request, reply, what, names, move |bridge, caller, [name, new_name]| {
-            Ok(bridge.files.rename(caller, (parent, name), (new_parent, new_name), rename_mode(flags)?)?)
+            Ok(bridge.rename(caller, (parent, name), (new_parent, new_name), rename_mode(flags)?)?)
         });
     }
 
@@ -225,6 +225,7 @@ impl fuser::Filesystem for Requests {
         opened: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
         let (inode, length) = (self.numbering.inode(node), data.len());
         let caller = Process::from(request).keeping_set_id(Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)));
+        let caller = caller.writing_mapping(how.contains(WriteFlags::FUSE_WRITE_CACHE));
         let appends = opened.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let for_append = appends.then(|| self.dispatcher.clone());
         let what = format_args!("write inode={inode} offset={offset} length={length}");
@@ -323,7 +324,7 @@ impl fuser::Filesystem for Requests {
         let (inode, name) = (self.numbering.inode(node), name.as_bytes());
         let what = format_args!("removexattr inode={inode} name=\"{}\"", Escaped(name));
         self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
-            Ok(bridge.files.set_attribute(caller, inode, name, None, AttributeMode::Replace)?)
+            Ok(bridge.remove_attribute(caller, inode, name)?)
         });
     }
 }

@@ -67,6 +67,7 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io:
         connection: Arc::clone(&connection),
         trace: options.trace.clone(),
         was_bypassed: false.into(),
+        has_refused_write: false.into(),
     });
     let observer = Arc::downgrade(&bridge);
     bridge.files.observe(Box::new(move |caller, change| {
