@@ -153,6 +153,8 @@ impl<'a> Job<'a> {
         })?;
         let whole = extent.first..extent.end();
         if !extent.written {
+            // Until the fallocate that made it unwritten is durable, the extent may hold the file's old data.
+            self.fs.journal().commit()?;
             let written: RangeSet<_> =
                 self.ranges_from(whole.start).take_while(|blocks| blocks.start < whole.end).collect();
             written
