@@ -56,7 +56,7 @@ pub enum Error {
     /// Never leaves the journal: a transaction needs this block read in, and then starts again.
     #[error("block {0} is not in memory")]
     Uncached(BlockNo, crate::disk::Tag),
-    /// Never leaves the journal: a transaction has to wait for room, and then starts again.
+    /// Never leaves the journal: a transaction needs the room or the blocks that a commit frees, and then starts again.
     #[error("the running transactions fill a journal record")]
     CommitFirst,
 }

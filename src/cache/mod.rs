@@ -1,4 +1,4 @@
-//! Blocks in memory, within a budget. Every read and write of the file system passes through here.
+//! Blocks in memory, within a budget. Once a disk is mounted, all reads and writes pass through here.
 //!
 //! The cache holds only copies of what the disk holds, so it can drop any of them. Changed blocks stay
 //! with their owner (the journal, or a file's [`DirtyPages`]) until written, and are charged to the same

@@ -20,22 +20,23 @@ pub struct Run<'a> {
 
 impl Cache {
     /// Writes runs that do not overlap, in one sweep of the head. Only runs with the same tag merge.
+    /// One that fails does not keep the others from being written.
     pub fn write_sorted(&self, runs: &mut [Run]) -> Result<()> {
         runs.sort_unstable_by_key(|run| run.address);
-        let mut merged = Vec::new();
+        let (mut merged, mut outcome) = (Vec::new(), Ok(()));
         let mut rest = &*runs;
         while let [first, ..] = rest {
             let (neighbours, later) = rest.split_at(self.mergeable(rest));
             if neighbours.len() == 1 {
-                self.write(*first)?;
+                outcome = outcome.and(self.write(*first));
             } else {
                 merged.clear();
                 neighbours.iter().for_each(|run| merged.extend_from_slice(run.bytes));
-                self.write(Run { bytes: &merged, ..*first })?;
+                outcome = outcome.and(self.write(Run { bytes: &merged, ..*first }));
             }
             rest = later;
         }
-        Ok(())
+        outcome
     }
 
     /// How many of the first `runs` make one request.

@@ -23,7 +23,7 @@ const _: () = assert!(size_of::<RawJournalHeader>() == 32);
 /// Says which records count. It lies within one sector, so it is written whole or not at all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct JournalHeader {
-    /// It starts at a secret number, so that no file's contents can pass for a record.
+    /// It starts at half of the UUID, which no file's owner is told, so that no contents can pass for a record.
     pub epoch: u64,
     /// False after a clean unmount, when there are no records to look for.
     pub in_use: bool,

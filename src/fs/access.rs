@@ -30,6 +30,10 @@ pub trait Caller {
     fn is_in_group(&self, gid: u32) -> bool;
     /// Whether the caller overrides permissions and keeps setuid bits, as root does.
     fn is_privileged(&self) -> bool;
+    /// Whether the file was opened with `O_NOATIME`.
+    fn leaves_access_time(&self) -> bool {
+        false
+    }
     /// Whether the request comes through the kernel, which has checked permissions already.
     fn is_kernel(&self) -> bool {
         false

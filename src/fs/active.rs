@@ -11,9 +11,10 @@ use std::sync::{Arc, Weak};
 use parking_lot::{ArcRwLockReadGuard, Mutex, RawRwLock, RwLock, RwLockWriteGuard};
 use rustc_hash::FxHashMap;
 
+use super::loss::Loss;
 use super::{FileSystem, Handle};
 use crate::cache::{DirtyPages, patience};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::InodeNo;
 
 pub type SharedMapping = ArcRwLockReadGuard<RawRwLock, ()>;
@@ -22,16 +23,15 @@ pub type SharedMapping = ArcRwLockReadGuard<RawRwLock, ()>;
 pub struct ActiveFile {
     /// Held by whoever changes the contents.
     pub writer: Mutex<()>,
+    /// Where each snapshot of the file reads from.
+    pub snapshots: Mutex<Vec<Weak<Mutex<Handle>>>>,
     /// Held while data goes to the disk, and to keep that from starting.
     pub write_back: Mutex<()>,
     /// Shared by readers. Exclusive while blocks are taken from the file, so that none is read after that.
     mapping: Arc<RwLock<()>>,
     /// Held only for a moment, and may be taken inside a transaction.
     pub pages: Mutex<DirtyPages>,
-    /// Where each snapshot of the file reads from.
-    pub snapshots: Mutex<Vec<Weak<Mutex<Handle>>>>,
-    /// Why written data was lost, until an fsync has said so.
-    failure: Mutex<Option<Error>>,
+    pub loss: Loss,
     /// Files are written back in the order in which they came into use.
     pub arrival: u64,
 }
@@ -45,18 +45,6 @@ impl ActiveFile {
     /// Lets the holder take blocks from the file.
     pub fn exclude_readers(&self) -> Result<RwLockWriteGuard<'_, ()>> {
         self.mapping.try_write().map_or_else(|| patience::may_wait().map(|()| self.mapping.write()), Ok)
-    }
-
-    pub fn record_failure(&self, error: &Error) {
-        self.failure.lock().get_or_insert_with(|| error.clone());
-    }
-
-    pub fn check_failure(&self) -> Result<()> {
-        self.failure.lock().clone().map_or(Ok(()), Err)
-    }
-
-    pub fn take_failure(&self) -> Result<()> {
-        self.failure.lock().take().map_or(Ok(()), Err)
     }
 }
 
@@ -121,7 +109,7 @@ impl Drop for Active<'_> {
         let mut files = self.table.files.lock();
         // Taken under the lock, so that of two guards that go at once, one is the last.
         let Some(file) = self.file.take() else { return };
-        if Arc::strong_count(&file) == 2 && file.pages.lock().is_empty() && file.failure.lock().is_none() {
+        if Arc::strong_count(&file) == 2 && file.pages.lock().is_empty() && file.loss.is_clear() {
             files.remove(&self.inode);
         }
     }

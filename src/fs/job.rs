@@ -17,7 +17,7 @@ use super::reclaim::save_with_orphan_state;
 use super::write::CHUNK_BYTES;
 use crate::cache::Run;
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, Extent, FileBlock, InodeNo};
+use crate::format::{BlockNo, Corruption, Extent, FileBlock, InodeNo};
 use crate::journal::Route;
 use crate::store::{File, Progress, Spacing, Store};
 
@@ -78,7 +78,7 @@ impl<'a> Job<'a> {
         for mut rest in self.pieces.iter().map(|piece| &*piece.bytes) {
             while !rest.is_empty() {
                 if room.is_empty() {
-                    room = addresses.next().ok_or(Error::NoSpace)?;
+                    room = addresses.next().ok_or(Error::damaged(room.end, Corruption::Extent))?;
                 }
                 let (bytes, later) =
                     rest.split_at(rest.len().min((room.end - room.start) as usize * block_bytes));
@@ -93,7 +93,8 @@ impl<'a> Job<'a> {
     fn publish(&self) -> Result<()> {
         let mut step = self.publish_from(FileBlock(0))?;
         while let Progress::StoppedAt(reached) = step {
-            step = self.publish_from(reached).inspect_err(|error| self.fs.break_off(error))?;
+            // A failure between steps leaves work that only recovery can finish.
+            step = self.publish_from(reached).inspect_err(|error| self.fs.journal().fail(error))?;
         }
         Ok(())
     }

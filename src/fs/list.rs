@@ -1,9 +1,12 @@
 //! Reading directories and symbolic links.
 
-use super::{Access, Caller, Entry, FileSystem, access};
+use super::{Access, Caller, Entry, FileSystem, User, access};
 use crate::error::{Error, Result};
 use crate::format::{Cookie, DirectoryEntry, FileKind, InodeNo, MAX_NAME_BYTES};
 use crate::store::{File, Found, Store};
+
+/// A long scan of a directory takes this many entries in each transaction.
+pub const PAGE_ENTRIES: usize = 256;
 
 /// One line of a listing.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,15 +55,25 @@ impl FileSystem {
 
     /// Up to `limit` entries after the cookie `after`, oldest first. Cookie 0 starts with `.` and `..`.
     pub fn list(&self, caller: &dyn Caller, inode: InodeNo, after: u64, limit: usize) -> Result<Vec<Listed>> {
-        let (directory, listing) = self.volume.transact(|store| {
-            let directory = open_directory(store, caller, inode, Access::READ)?;
-            listing(store, &directory, after, limit).map(|listing| (directory, listing))
-        })?;
-        self.touch_accessed(&directory);
-        Ok(listing)
+        let mut all: Vec<Listed> = Vec::new();
+        loop {
+            let (after, wanted) =
+                (all.last().map_or(after, |last| last.cookie), PAGE_ENTRIES.min(limit - all.len()));
+            let (directory, page) = self.volume.transact(|store| {
+                let directory = open_directory(store, caller, inode, Access::READ)?;
+                listing(store, &directory, after, wanted).map(|page| (directory, page))
+            })?;
+            let is_last = page.len() < PAGE_ENTRIES;
+            all.extend(page);
+            if is_last {
+                self.touch_accessed(caller, &directory);
+                return Ok(all);
+            }
+        }
     }
 
     /// As [`FileSystem::list`], with each file looked up. A damaged one is listed without its entry.
+    /// It is one transaction, so keep `limit` small.
     pub fn list_entries(
         &self,
         caller: &dyn Caller,
@@ -79,7 +92,7 @@ impl FileSystem {
             let entries = files.iter().map(|file| file.as_ref().map(|file| self.entry(store, file)));
             Ok((directory, listing.into_iter().zip(entries).collect()))
         })?;
-        self.touch_accessed(&directory);
+        self.touch_accessed(caller, &directory);
         Ok(listing)
     }
 
@@ -91,12 +104,12 @@ impl FileSystem {
             }
             store.link_target(&link).map(|target| (link, target))
         })?;
-        self.touch_accessed(&link);
+        self.touch_accessed(&User::ROOT, &link);
         Ok(target)
     }
 }
 
-fn listing(store: &Store, directory: &File, after: u64, limit: usize) -> Result<Vec<Listed>> {
+pub fn listing(store: &Store, directory: &File, after: u64, limit: usize) -> Result<Vec<Listed>> {
     let dots = [(1, &b"."[..], directory.number), (2, b"..", InodeNo(directory.parent.get()))];
     let dot = |(cookie, name, inode): (u64, &[u8], _)| Listed {
         name: name.into(),

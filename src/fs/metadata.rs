@@ -160,7 +160,7 @@ impl FileSystem {
     }
 
     /// Notes that a file was read, if the options ask for that. A read never waits or fails for it.
-    pub(super) fn touch_accessed(&self, file: &File) {
+    pub(super) fn touch_accessed(&self, caller: &dyn Caller, file: &File) {
         let now = self.now();
         let is_due = match self.options.access_times {
             _ if self.options.read_only || (file.is_directory() && !self.options.directory_access_times) => {
@@ -178,7 +178,7 @@ impl FileSystem {
             file.accessed = now;
             store.save(&file)
         };
-        if is_due {
+        if is_due && !caller.leaves_access_time() {
             patience::without_waiting(|| self.change(touch)).ok();
         }
     }
@@ -201,13 +201,16 @@ impl FileSystem {
 
     /// The sectors that a regular file's data has now. Pages still in memory have none yet.
     pub fn sectors_of(&self, inode: InodeNo) -> Result<Vec<Range<u64>>> {
-        self.volume.transact(|store| {
-            let (file, layout) = (store.file(inode)?, self.layout());
-            let all = FileBlock(0)..FileBlock(u64::MAX);
-            let extents = if file.kind() == FileKind::File { store.extents(&file, all)? } else { Vec::new() };
-            let runs = extents.iter().map(|extent| extent.addresses());
-            Ok(runs.map(|run| layout.sector_of(run.start).0..layout.sector_of(run.end).0).collect())
-        })
+        let (mut sectors, mut from, layout) = (Vec::new(), FileBlock(0), self.layout());
+        let next_extent = |store: &mut Store, from| {
+            let file = store.file(inode)?;
+            if file.kind() == FileKind::File { store.next_extent(&file, from) } else { Ok(None) }
+        };
+        while let Some(extent) = self.volume.transact(|store| next_extent(store, from))? {
+            sectors.push(layout.sector_of(extent.address).0..layout.sector_of(extent.addresses().end).0);
+            from = extent.end();
+        }
+        Ok(sectors)
     }
 }
 

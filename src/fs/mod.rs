@@ -33,6 +33,7 @@ mod handle;
 mod reclaim;
 
 // Contents.
+mod loss;
 mod active;
 mod read;
 mod write;

@@ -107,14 +107,14 @@ impl FileSystem {
     }
 
     /// Makes one file durable, with every change of names and attributes so far.
-    /// Reports, once, any earlier failure to write the file's data.
+    /// Reports any earlier failure to write the file's data.
     pub fn fsync(&self, caller: &dyn Caller, inode: InodeNo) -> Result<()> {
         self.journal().cache().may_start(Operation::Flush)?;
         let active = self.active.enter(inode);
         let route = self.journal().route_before_commit(active.pages.lock().len());
         self.write_back(&active, route)?;
         self.journal().commit()?;
-        active.take_failure()?;
+        active.loss.report()?;
         drop(active);
         self.announce(caller, &Change::Synced { inode })
     }
@@ -125,12 +125,12 @@ impl FileSystem {
         self.reclaim_all()?;
         self.write_back_all()?;
         self.journal().commit()?;
-        self.active.all().iter().try_for_each(|active| active.check_failure())
+        self.active.all().iter().try_for_each(|active| active.loss.check_unreported())
     }
 
     /// Sends committed blocks to their homes, where a fault that is aimed at them can reach them.
     pub fn checkpoint(&self) -> Result<()> {
-        self.journal().empty()
+        self.journal().checkpoint_now()
     }
 
     /// Ends every hold, makes everything durable and marks the disk clean. No change is possible afterwards.

@@ -1,5 +1,6 @@
 //! Following paths, for the callers that have no kernel to do it. `/` is the file system's own root.
 
+use super::list::{PAGE_ENTRIES, listing};
 use super::{Caller, Entry, FileSystem, Handle};
 use crate::error::{Error, Result};
 use crate::format::{Cookie, Corruption, FileKind, InodeNo};
@@ -88,18 +89,7 @@ impl FileSystem {
     pub fn path_of(&self, inode: InodeNo) -> Result<Vec<u8>> {
         let (mut names, mut length, mut here) = (Vec::new(), 0, self.hold(inode));
         while here.inode() != self.root() {
-            let (parent, name) = self.volume.transact(|store| {
-                let directory = store.file(here.inode())?;
-                if directory.links == 0 {
-                    return Err(Error::NotFound);
-                }
-                let parent = store.named_file(InodeNo(directory.parent.get()), FileKind::Directory)?;
-                let name = store.scan_entries(&parent, Cookie(0), |_, entry| {
-                    (entry.inode == directory.number).then(|| entry.name.to_vec())
-                })?;
-                let name = name.ok_or_else(|| store.damage_in(parent.number, Corruption::DirectoryEntry))?;
-                Ok((self.hold(parent.number), name))
-            })?;
+            let (parent, name) = self.parent_and_name(here.inode())?;
             length += name.len() + 1;
             if length > MAX_PATH_BYTES {
                 return Err(Error::NameTooLong);
@@ -109,5 +99,37 @@ impl FileSystem {
         }
         names.reverse();
         Ok([&b"/"[..], &names.join(&b'/')].concat())
+    }
+
+    fn parent_and_name(&self, inode: InodeNo) -> Result<(Handle, Vec<u8>)> {
+        let (mut after, mut searched, mut is_second_pass) = (0, None, false);
+        loop {
+            let found = self.volume.transact(|store| {
+                let directory = store.file(inode)?;
+                if directory.links == 0 {
+                    return Err(Error::NotFound);
+                }
+                let parent = store.named_file(InodeNo(directory.parent.get()), FileKind::Directory)?;
+                // It may have moved since the last page, or onto an earlier name, which a second pass finds.
+                if searched.replace(parent.number) != Some(parent.number) {
+                    after = Cookie::FIRST.0 - 1;
+                }
+                let page = listing(store, &parent, after, PAGE_ENTRIES)?;
+                match page.last() {
+                    Some(last) => after = last.cookie,
+                    None if std::mem::replace(&mut is_second_pass, true) => {
+                        return Err(store.damage_in(parent.number, Corruption::DirectoryEntry));
+                    }
+                    None => searched = None,
+                }
+                Ok(page
+                    .into_iter()
+                    .find(|line| line.inode == inode)
+                    .map(|line| (self.hold(parent.number), line.name)))
+            })?;
+            if let Some(found) = found {
+                return Ok(found);
+            }
+        }
     }
 }

@@ -92,7 +92,7 @@ impl FileSystem {
             Some(blocks) => Contents { blocks: blocks.into(), wanted, _lent: Some((shared, active)) },
             None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, _lent: None },
         };
-        self.touch_accessed(&file);
+        self.touch_accessed(caller, &file);
         Ok(contents)
     }
 
@@ -143,42 +143,40 @@ impl FileSystem {
     /// The first offset from `offset` on that has data, or has none. The end of the file counts as a hole.
     pub fn seek(&self, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
         let active = self.active.enter(inode);
-        self.volume.transact(|store| {
-            let file = store.file(inode)?;
-            check_regular(&file)?;
-            let (size, from) = (self.size_of(&file), self.block_size().block_at(offset));
-            if offset >= size {
-                return Err(Error::PastTheEnd);
+        let mut from = self.block_size().block_at(offset);
+        // One extent for each transaction, so that a fragmented file holds nobody up.
+        loop {
+            let (size, stretch) = self.volume.transact(|store| {
+                let file = store.file(inode)?;
+                check_regular(&file)?;
+                Ok((self.size_of(&file), stretch_at(store, &active, &file, from)?))
+            })?;
+            let here = self.block_size().offset_of(from).max(offset);
+            if here >= size {
+                return if offset < size && wanted == Seek::Hole { Ok(size) } else { Err(Error::PastTheEnd) };
             }
-            let found = match wanted {
-                Seek::Data => next_data(store, &active, &file, from)?.map(|data| data.start),
-                Seek::Hole => Some(next_hole(store, &active, &file, from)?),
-            };
-            match found.map(|block| self.block_size().offset_of(block).max(offset)) {
-                Some(found) if found < size => Ok(found),
-                _ if wanted == Seek::Hole => Ok(size),
-                _ => Err(Error::PastTheEnd),
+            if stretch.holds == wanted {
+                return Ok(here);
             }
-        })
+            from = stretch.end.min(self.block_size().end_block(size));
+        }
     }
 }
 
-/// The first dirty page or written extent from `from` on.
-fn next_data(
-    store: &Store,
-    active: &Active,
-    file: &File,
-    from: FileBlock,
-) -> Result<Option<Range<FileBlock>>> {
-    let page = active.pages.lock().range(from..).next().map(|(index, _)| index..index + 1);
-    let extent = store
-        .scan_extents(file, from, |extent| extent.written.then(|| extent.first.max(from)..extent.end()))?;
-    Ok(extent.into_iter().chain(page).min_by_key(|data| data.start))
+/// Consecutive blocks of a file that all have data, or all have none.
+struct Stretch {
+    holds: Seek,
+    end: FileBlock,
 }
 
-fn next_hole(store: &Store, active: &Active, file: &File, mut from: FileBlock) -> Result<FileBlock> {
-    while let Some(data) = next_data(store, active, file, from)?.filter(|data| data.start == from) {
-        from = data.end;
-    }
-    Ok(from)
+fn stretch_at(store: &Store, active: &Active, file: &File, from: FileBlock) -> Result<Stretch> {
+    let next_page = active.pages.lock().range(from..).next().map_or(FileBlock(u64::MAX), |(index, _)| index);
+    let hole = |end: FileBlock| Stretch { holds: Seek::Hole, end: end.min(next_page) };
+    Ok(match store.next_extent(file, from)? {
+        _ if next_page == from => Stretch { holds: Seek::Data, end: from + 1 },
+        Some(extent) if extent.first > from => hole(extent.first),
+        Some(extent) if extent.written => Stretch { holds: Seek::Data, end: extent.end() },
+        Some(unwritten) => hole(unwritten.end()),
+        None => hole(next_page),
+    })
 }

@@ -3,7 +3,7 @@
 use super::FileSystem;
 use crate::cache::patience;
 use crate::error::{Error, Result};
-use crate::format::{Attributes, FileBlock, FileKind, InodeNo, MAX_FILE_BYTES};
+use crate::format::{Attributes, FileKind, InodeNo, MAX_FILE_BYTES};
 use crate::store::{File, Progress, Store};
 
 impl FileSystem {
@@ -43,7 +43,7 @@ impl FileSystem {
         if let Some(active) = self.active.find(inode) {
             let _no_write_back = patience::lock(&active.write_back)?;
             self.update_pages(&active, |pages| pages.truncate(0, self.block_size()));
-            active.take_failure().ok();
+            active.loss.clear();
         }
         while self.change(|store| self.finish_orphan(store, inode))? != Progress::Done {}
         Ok(())
@@ -63,9 +63,10 @@ impl FileSystem {
         if file.links == 0 {
             file.size = 0.into();
         }
-        if file.kind() == FileKind::File && self.free_past_end(store, &mut file)? != Progress::Done {
-            store.save(&file)?;
-            return Ok(Progress::StoppedAt(FileBlock(0)));
+        if file.kind() == FileKind::File
+            && let stopped @ Progress::StoppedAt(_) = self.free_past_end(store, &mut file)?
+        {
+            return store.save(&file).map(|()| stopped);
         }
         store.set_orphan(inode, false)?;
         if file.links > 0 {
@@ -84,11 +85,6 @@ impl FileSystem {
             file,
             self.block_size().end_block(file.size.get())..self.block_size().end_block(MAX_FILE_BYTES),
         )
-    }
-
-    /// A change that fails between its steps leaves work that only recovery can finish.
-    pub(super) fn break_off(&self, error: &Error) {
-        self.journal().fail(error);
     }
 }
 

@@ -48,14 +48,10 @@ impl FileSystem {
         let active = self.active.enter(inode);
         let source = Arc::new(Mutex::new(self.hold(inode)));
         let size = {
-            let _not_during_a_swap = active.share_mapping()?;
-            let size = self
-                .volume
-                .transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::READ)?)))?;
             let mut snapshots = active.snapshots.lock();
             snapshots.retain(|snapshot| snapshot.strong_count() > 0);
             snapshots.push(Arc::downgrade(&source));
-            size
+            self.volume.transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::READ)?)))?
         };
         Ok(Snapshot { file_system: self, source, size, _registered: active })
     }
@@ -82,17 +78,19 @@ impl FileSystem {
             return Err(Error::FileTooLarge);
         }
         self.write_back(&active, self.unsynced_route())?;
-        active.check_failure()?;
+        active.loss.check_unreported()?;
+        active.loss.move_on();
         if offset == size && !data.is_empty() {
             self.append(&active, size, data, stamp)?;
         } else if offset == kept_from && data.is_empty() {
             return Ok(());
-        } else if !(kept_from == size
-            && data.is_empty()
-            && self.cut_unless_watched(&active, offset, stamp)?)
-        {
-            let draft = self.draft(inode, offset, data, kept_from..size)?;
-            self.swap_contents(&active, &draft, stamp)?;
+        } else {
+            let is_cut_at_end = kept_from == size && data.is_empty();
+            let was_cut = is_cut_at_end && self.cut_unless_watched(&active, offset, stamp)?;
+            if !was_cut {
+                let draft = self.draft(inode, offset, data, kept_from..size)?;
+                self.swap_contents(&active, &draft, stamp)?;
+            }
         }
         drop(writer);
         self.announce(caller, &Change::Spliced { inode, offset })
@@ -105,7 +103,8 @@ impl FileSystem {
         self.volume.transact(|store| open_file(store, caller, inode, Access::WRITE))?;
         for file in [&self.active.enter(draft.inode()), &active] {
             self.write_back(file, self.unsynced_route())?;
-            file.check_failure()?;
+            file.loss.check_unreported()?;
+            file.loss.move_on();
         }
         self.swap_contents(&active, draft, |store, file| self.stamp_write(store, caller, file).map(drop))?;
         drop(writer);
@@ -141,12 +140,12 @@ impl FileSystem {
         size: u64,
         stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
     ) -> Result<bool> {
-        let is_watched = std::cell::Cell::new(false);
-        let cut = self.truncate_locked(active, size, |store, file| {
-            is_watched.set(active.snapshots.lock().iter().any(|snapshot| snapshot.strong_count() > 0));
-            if is_watched.get() { Err(Error::Unsupported) } else { stamp(store, file) }
-        });
-        if is_watched.get() { Ok(false) } else { cut.map(|_| true) }
+        // A snapshot begins under this lock, so none can begin meanwhile.
+        let snapshots = active.snapshots.lock();
+        if snapshots.iter().any(|snapshot| snapshot.strong_count() > 0) {
+            return Ok(false);
+        }
+        self.truncate_locked(active, size, stamp).map(|_| true)
     }
 
     /// A new file with no name that holds the original up to `offset`, then `data`, then the part `kept`.
@@ -167,7 +166,7 @@ impl FileSystem {
         if self.metadata(draft.inode)?.size < size {
             self.truncate_locked(&draft, size, |_, _| Ok(()))?;
         }
-        draft.take_failure().map(|()| handle)
+        draft.loss.report().map(|()| handle)
     }
 
     /// Copies part of a file into a draft, leaving its holes out.
@@ -200,6 +199,7 @@ impl FileSystem {
         draft: &Handle,
         stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
     ) -> Result<()> {
+        let mut snapshots = active.snapshots.lock();
         let _no_write_back = active.write_back.lock();
         let _no_readers = active.exclude_readers()?;
         self.change(|store| {
@@ -211,8 +211,7 @@ impl FileSystem {
             stamp(store, &mut file)?;
             store.save(&file).and_then(|()| store.save(&other))
         })?;
-        for snapshot in std::mem::take(&mut *active.snapshots.lock()).iter().filter_map(|weak| weak.upgrade())
-        {
+        for snapshot in snapshots.drain(..).filter_map(|weak| weak.upgrade()) {
             *snapshot.lock() = draft.clone();
         }
         Ok(())

@@ -32,6 +32,7 @@ impl FileSystem {
         if size > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
         }
+        active.loss.move_on();
         // The new size is stored at once, so the data below it must go first.
         if size > self.stored_size(active.inode)? {
             self.write_back(active, self.unsynced_route())?;
@@ -63,7 +64,8 @@ impl FileSystem {
         patience::to_the_end(|| {
             while progress != Progress::Done {
                 let next = self.change(|store| step(store, &mut store.file(active.inode)?));
-                progress = next.inspect_err(|error| self.break_off(error))?;
+                // A failure between steps leaves work that only recovery can finish.
+                progress = next.inspect_err(|error| self.journal().fail(error))?;
             }
             self.metadata(active.inode)
         })

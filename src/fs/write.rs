@@ -73,6 +73,7 @@ impl FileSystem {
             return Err(Error::FileTooLarge);
         }
         let data = &data[..(MAX_FILE_BYTES - offset).min(data.len() as u64) as usize];
+        active.loss.move_on();
         let written = self.write_locked(caller, &active, offset, data)?;
         drop(writer);
         self.announce(caller, &Change::Wrote { inode, offset, data: &data[..written.bytes] })?;
@@ -111,6 +112,7 @@ impl FileSystem {
     ) -> Result<Written> {
         let is_direct = data.len() >= DIRECT_FROM_BYTES && self.is_quick_as_memory();
         if is_direct {
+            self.may_start_writing()?;
             self.write_back(active, Route::Home)?;
         } else {
             self.make_room_for_pages(active)?;

@@ -32,6 +32,7 @@ pub struct Process {
     /// Set if the kernel has said whether the caller may keep setuid bits.
     keeps_set_id: Option<bool>,
     writes_mapping: bool,
+    leaves_access_time: bool,
     /// The capability that counts as privilege in this request.
     privilege: CapabilitySet,
     status: OnceCell<Option<Status>>,
@@ -51,6 +52,7 @@ impl From<&fuser::Request> for Process {
             thread_id: request.pid(),
             keeps_set_id: None,
             writes_mapping: false,
+            leaves_access_time: false,
             privilege: CapabilitySet::FSETID,
             status: OnceCell::new(),
         }
@@ -64,6 +66,10 @@ impl Process {
 
     pub fn writing_mapping(self, writes_mapping: bool) -> Self {
         Self { writes_mapping, ..self }
+    }
+
+    pub fn leaving_access_time(self, leaves_access_time: bool) -> Self {
+        Self { leaves_access_time, ..self }
     }
 
     pub fn privileged_by(self, privilege: CapabilitySet) -> Self {
@@ -127,6 +133,10 @@ impl Caller for Process {
 
     fn is_privileged(&self) -> bool {
         self.keeps_set_id.unwrap_or_else(|| self.has(self.privilege))
+    }
+
+    fn leaves_access_time(&self) -> bool {
+        self.leaves_access_time
     }
 
     fn is_kernel(&self) -> bool {

@@ -6,7 +6,7 @@ use fuser::{Errno, RenameFlags};
 use rustix::thread::CapabilitySet;
 
 use super::bridge::Bridge;
-use super::caller::{CHOWN_CALLS, Process,, RESHAPE_CALLS, WRITE_CALLS};
+use super::caller::{CHOWN_CALLS, Process, RESHAPE_CALLS, WRITE_CALLS};
 use super::dispatch::{Dispatcher, Failure};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
@@ -104,7 +104,8 @@ impl Bridge {
     /// The kernel removes a program's capabilities before a write or a chown, even one that is then refused.
     /// That is left to the change itself, which drops them in its own transaction.
     pub fn remove_attribute(&self, caller: &Process, inode: InodeNo, name: &[u8]) -> Result<()> {
-        let is_change = |call| [WRITE_CALLS, RESHAPE_CALLS, CHOWN_CALLS].iter().any(|calls| calls.contains(&call));
+        let is_change =
+            |call| [WRITE_CALLS, RESHAPE_CALLS, CHOWN_CALLS].iter().any(|calls| calls.contains(&call));
         if name == b"security.capability" && caller.system_call().is_some_and(is_change) {
             return Ok(());
         }

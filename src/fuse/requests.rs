@@ -212,11 +212,12 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    fn read(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u32, _: OpenFlags,
+    fn read(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u32, opened: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData) {
         let inode = self.numbering.inode(node);
+        let caller = Process::from(request).leaving_access_time(opened.0 & libc::O_NOATIME != 0);
         let what = format_args!("read inode={inode} offset={offset} length={length}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+        self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
             Ok(bridge.files.read(caller, inode, offset, length as usize)?)
         });
     }

@@ -91,7 +91,7 @@ impl Journal {
     }
 
     /// Takes what is committed out of the journal, so that it is next read and written at its home.
-    pub fn empty(&self) -> Result<()> {
+    pub fn checkpoint_now(&self) -> Result<()> {
         let mut log = self.log.lock();
         self.check_writable()
             .map_or(Ok(()), |()| self.checkpoint(&mut log, true).inspect_err(|error| self.fail(error)))

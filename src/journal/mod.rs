@@ -121,12 +121,10 @@ impl Journal {
                 }
                 Err(error) => error,
             };
-            let commit_frees_space = !(state.freed.is_empty() && state.freeing.is_empty());
             drop(state);
             match error {
                 Error::Uncached(address, tag) => loaded.extend(self.cache.load(address, tag)?),
                 Error::CommitFirst => self.commit()?,
-                Error::NoSpace if commit_frees_space => self.commit()?,
                 Error::Damaged { .. } => return Err(error).inspect_err(|error| log::error!("{error}")),
                 _ => return Err(error),
             }

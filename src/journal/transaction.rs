@@ -113,6 +113,11 @@ impl<'a> Transaction<'a> {
         self.changes.freed.push(blocks);
     }
 
+    /// Whether a commit would make more blocks reusable.
+    pub fn awaits_freed_blocks(&self) -> bool {
+        !(self.state.freed.is_empty() && self.state.freeing.is_empty())
+    }
+
     /// The first stretch of `blocks` that a crash could not give back to an earlier owner.
     pub fn first_reusable(&self, mut blocks: Range<BlockNo>) -> Option<Range<BlockNo>> {
         while !blocks.is_empty() {

@@ -74,8 +74,21 @@ impl FileSystem {
         self.fs().resolve_parent(&self.user, self.fs().root(), path.as_os_str().as_bytes())
     }
 
+    /// Only a directory's name may have a slash after it.
+    fn check_slash(&self, path: &Path, named: &Path) -> Result<()> {
+        if !path.as_os_str().as_bytes().ends_with(b"/") {
+            return Ok(());
+        }
+        let (parent, name) = self.find_parent(named)?;
+        let kind = self.fs().lookup(&self.user, parent.inode(), name)?.metadata.kind;
+        if kind == FileKind::Directory { Ok(()) } else { Err(Error::NotADirectory) }
+    }
+
     fn create(&self, path: &Path, kind: FileKind, permissions: u16) -> Result<Entry> {
         let (parent, name) = self.find_parent(path)?;
+        if kind != FileKind::Directory && path.as_os_str().as_bytes().ends_with(b"/") {
+            return Err(Error::IsADirectory);
+        }
         self.fs().create(&self.user, parent.inode(), name, &NewFile::of(kind, permissions))
     }
 
@@ -136,6 +149,7 @@ impl FileSystem {
 
     /// Removes a name that is not a directory's.
     pub fn remove_file(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.check_slash(path.as_ref(), path.as_ref())?;
         let (parent, name) = self.find_parent(path.as_ref())?;
         Ok(self.fs().unlink(&self.user, parent.inode(), name)?)
     }
@@ -148,6 +162,7 @@ impl FileSystem {
 
     /// Moves a name, atomically replacing what has the new one.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
+        [from.as_ref(), to.as_ref()].iter().try_for_each(|path| self.check_slash(path, from.as_ref()))?;
         let (from, to) = (self.find_parent(from.as_ref())?, self.find_parent(to.as_ref())?);
         Ok(self.fs().rename(
             &self.user,

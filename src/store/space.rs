@@ -108,6 +108,7 @@ impl Store<'_, '_> {
 
     /// Allocates from one to `request.blocks` consecutive blocks, in as good a run as can be found.
     pub(super) fn allocate(&mut self, request: Request) -> Result<Range<BlockNo>> {
+        self.transaction.check_writable()?;
         let wanted_blocks = self.allowance(request.blocks)?;
         let mut enough = wanted_blocks.max(request.room_blocks).min(LONG_RUN_BLOCKS);
         let mut gap = request.gap_blocks;
@@ -119,7 +120,7 @@ impl Store<'_, '_> {
                 enough /= 2;
             }
         }
-        Err(Error::NoSpace)
+        Err(if self.transaction.awaits_freed_blocks() { Error::CommitFirst } else { Error::NoSpace })
     }
 
     /// Allocates up to `wanted_blocks` from `goal` on, if that very block is free.

@@ -1,5 +1,6 @@
 //! Tests of the operations, on disks in memory.
 
+mod failures;
 mod limits;
 mod model;
 mod races;

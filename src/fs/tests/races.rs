@@ -69,6 +69,24 @@ fn other_files_work_while_one_waits_for_the_disk() {
     });
 }
 
+#[test]
+fn a_stalled_write_back_holds_no_other_file() {
+    let disk = SlowDisk::over(formatted(16, 2048, 512));
+    let fs = FileSystem::mount(disk.clone(), Options::default()).unwrap();
+    let [stuck, other] = ["stuck", "other"].map(|name| new_file(&fs, name).inode());
+    [stuck, other].iter().for_each(|&inode| assert!(fs.write(ROOT, inode, 0, b"dirty").is_ok()));
+    disk.hold(Some(stuck));
+    thread::scope(|scope| {
+        scope.spawn(|| fs.sync().unwrap());
+        while disk.waiting.load(SeqCst) == 0 {
+            thread::yield_now();
+        }
+        resize(&fs, other, 2).unwrap();
+        fs.fsync(ROOT, other).unwrap();
+        disk.hold(None);
+    });
+}
+
 /// Each thread owns one byte value, so a block that reached the wrong file shows.
 #[test]
 fn threads_that_fill_a_small_disk_keep_their_own_bytes() {

@@ -43,6 +43,10 @@ fn errors_are_those_of_the_system_calls() {
     assert_eq!(files.read("missing").unwrap_err().kind(), ErrorKind::NotFound);
     assert_eq!(files.read("d").unwrap_err().kind(), ErrorKind::IsADirectory);
     assert_eq!(files.read("d/f/").unwrap_err().kind(), ErrorKind::NotADirectory);
+    assert_eq!(files.remove_file("d/f/").unwrap_err().kind(), ErrorKind::NotADirectory);
+    assert_eq!(files.rename("d/f", "g/").unwrap_err().kind(), ErrorKind::NotADirectory);
+    assert_eq!(files.write("new/", b"").unwrap_err().kind(), ErrorKind::IsADirectory);
+    assert_eq!(files.list("/").unwrap(), ["d"]);
     assert_eq!(files.remove_dir("d").unwrap_err().kind(), ErrorKind::DirectoryNotEmpty);
     assert_eq!(files.write("d/f", &vec![1; 2 << 20]).unwrap_err().kind(), ErrorKind::StorageFull);
     files.remove_file("d/f").unwrap();
