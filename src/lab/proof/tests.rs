@@ -39,7 +39,12 @@ fn long_random_workloads_survive_every_cut() {
 fn the_delicate_places_survive_every_cut() {
     let small = Rig { has_small_cache: true, has_head: true, ..RIGS[1] };
     let aimed = RIGS.into_iter().chain([small]).flat_map(workload::aimed);
-    assert!(prove_all(aimed.chain([workload::large_writes()]), honest(QUICK)) >= 1000);
+    assert!(
+        prove_all(
+            aimed.chain([workload::large_writes(), workload::write_into_zeroed_range()]),
+            honest(QUICK)
+        ) >= 1000
+    );
 }
 
 #[test]

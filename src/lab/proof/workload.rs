@@ -187,6 +187,29 @@ pub fn aimed(rig: Rig) -> Vec<Workload> {
     lists.into_iter().map(|steps| short(rig, steps)).collect()
 }
 
+/// On a full disk, a write into the middle of a range whose zeroing is not yet durable.
+pub fn write_into_zeroed_range() -> Workload {
+    let prelude = [two_files(), vec![Create("ballast"), Fill("ballast", 13)]].concat();
+    let steps = vec![
+        Write("d/b", 0..12288),
+        Fsync(""),
+        Fsync("d/b"),
+        Write("a", 7314..19719),
+        Fsync("a"),
+        Append("a", 10636),
+        Rename("a", "e/b"),
+        Splice("d/b", 16382..1 << 30, 4097),
+        Fsync("d/b"),
+        Rename("d/b", "e/c"),
+        Create("a"),
+        Rename("e", "d"),
+        Write("a", 28672..40960),
+        Fallocate("d/b", ZeroRange { keep_size: false }, 8192..23188),
+        Write("d/b", 12288..16384),
+    ];
+    Workload { rig: RIGS[2], prelude, steps }
+}
+
 /// Writes so large that they go around the cache.
 pub fn large_writes() -> Workload {
     let steps = vec![Append("a", 300_000), Fsync("d"), Write("a", 1000..290_000), Unlink("d/b"), Fsync("a")];
