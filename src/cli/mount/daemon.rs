@@ -11,7 +11,8 @@ use crate::attach::Attached;
 use crate::command;
 use crate::control::{self, FaultRequest, Stats};
 use crate::disk::{Fault, FaultKind, FaultStatus, Place};
-use crate::fs::{FileSystem, FollowLast, User};
+use crate::error::Error;
+use crate::fs::{FileSystem, FollowLast, User, without_waiting};
 use crate::fuse::Mounted;
 use crate::text::Escaped;
 
@@ -52,7 +53,18 @@ impl Daemon {
             let (inode, name) = (file.metadata.inode, String::from_utf8_lossy(path).into());
             self.files.sectors_of(inode).map(|sectors| Place::File { inode: inode.0, name, sectors })
         };
-        find().map_err(|error| io::Error::other(format!("{}: {error}", Escaped(path))))
+        let stalls_all = |FaultStatus { fault, .. }: &FaultStatus| {
+            fault.kind == FaultKind::Stall && fault.place == Place::Disk
+        };
+        let is_stalled = self.attached.faults.list().iter().any(stalls_all);
+        let why = match if is_stalled { without_waiting(find) } else { find() } {
+            Ok(place) => return Ok(place),
+            Err(Error::WouldWait) => {
+                "it cannot be found while the disk is stalled; add this fault first".into()
+            }
+            Err(error) => error.to_string(),
+        };
+        Err(io::Error::other(format!("{}: {why}", Escaped(path))))
     }
 }
 

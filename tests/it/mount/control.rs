@@ -138,6 +138,19 @@ fn a_fault_that_cannot_be_is_refused() {
 }
 
 #[test]
+fn a_file_that_only_a_stalled_disk_could_find_is_refused_at_once() {
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("");
+    // More names than read-ahead brings in with the root.
+    mount.sh("mkdir a; touch a/{1..1500}").succeeds();
+    mount.unmount();
+    let mount = disk.mount("cache=256K");
+    fault(&mount, "add stall");
+    mount.command("fault").args(["add", "read-error", "--file", "a/1500"]).run().refuses(1, "stalled");
+    fault(&mount, "clear");
+}
+
+#[test]
 fn garbage_and_silence_on_the_socket_stop_nothing() {
     let (_disk, mount) = two_files("");
     let (prefix, mut name) = (socket_prefix(&mount), None);
