@@ -81,11 +81,17 @@ impl FileSystem {
         after: u64,
         limit: usize,
     ) -> Result<Vec<(Listed, Option<Entry>)>> {
+        // The cache keeps no damaged block, so asking for one again would start the transaction over for ever.
+        let damaged = std::cell::RefCell::new(std::collections::BTreeSet::new());
         let (directory, listing) = self.volume.transact(|store| {
             let directory = open_directory(store, caller, inode, Access::READ | Access::EXECUTE)?;
             let listing = listing(store, &directory, after, limit)?;
             let file_of = |listed: &Listed| match store.named_file(listed.inode, listed.kind) {
-                Err(Error::Damaged { .. }) => Ok(None),
+                Err(Error::Damaged { block, .. }) => {
+                    damaged.borrow_mut().insert(block);
+                    Ok(None)
+                }
+                Err(Error::Uncached(block, _)) if damaged.borrow().contains(&block) => Ok(None),
                 file => file.map(Some),
             };
             let files = listing.iter().map(file_of).collect::<Result<Vec<_>>>()?;

@@ -26,6 +26,23 @@ fn damage_gives_eio_and_a_log_line_until_it_is_repaired() {
 }
 
 #[test]
+fn a_directory_is_listed_when_the_inodes_of_its_files_are_damaged() {
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("");
+    mount.sh("mkdir d; touch d/{1..800}").succeeds();
+    mount.unmount();
+    // An inode's number says where it is: a block of 4 KiB has room for 16.
+    let script = r#"
+        for inode in $(platterfs inspect disk.img tree | awk '$NF ~ /^[1-7][0-9]0$/ { print $1 }'); do
+            dd if=/dev/zero of=disk.img bs=4096 seek=$((inode / 16)) count=1 conv=notrunc status=none
+        done"#;
+    disk.scratch.sh(script).succeeds();
+    let mount = disk.mount("ro");
+    assert_eq!(mount.sh("ls -f d | wc -l").succeeds(), "802\n");
+    assert_eq!(fs::metadata(mount.join("d/500")).unwrap_err().raw_os_error(), Some(libc::EIO));
+}
+
+#[test]
 fn only_y_changes_a_disk_that_would_lose_something() {
     let disk = sample();
     break_directory(&disk);
