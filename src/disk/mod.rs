@@ -21,6 +21,7 @@ pub mod trace;
 mod drive;
 mod fault;
 mod power;
+#[cfg(test)]
 mod recorder;
 #[cfg(test)]
 mod tests;
@@ -35,6 +36,7 @@ pub use image::Image;
 pub use mechanics::{Clock, Mechanics, Timing, parse_duration};
 pub use memory::MemoryDisk;
 pub use power::PowerSwitch;
+#[cfg(test)]
 pub use recorder::{Recorded, Recorder};
 pub use scheduler::Scheduler;
 pub use tag::{Content, Tag};

@@ -148,15 +148,16 @@ impl Follow {
         let reader = Pid::from_raw(self.last_reader.load(Relaxed));
         let Some(mut pinned_to) = self.cpu_of(first_caller) else { return 0 };
         self.follower.store(reader.as_raw(), Relaxed);
-        self.pin(reader, &pinned_to);
+        self.pin(reader, pinned_to);
         let mut ticks = 0_u32;
         while let Some(caller) = self.watch_one_tick() {
-            if let Some(cpu) = self.cpu_of(caller).filter(|cpu| *cpu != pinned_to) {
-                self.pin(reader, &cpu);
+            if let Some(cpu) = self.cpu_of(caller).filter(|&cpu| cpu != pinned_to) {
+                self.pin(reader, cpu);
                 pinned_to = cpu;
             }
             ticks = ticks.saturating_add(1);
         }
+        self.release(gettid());
         self.release(reader);
         let _waiting = self.waiting.lock();
         self.follower.store(0, Relaxed);
@@ -164,22 +165,24 @@ impl Follow {
         ticks
     }
 
-    fn pin(&self, reader: Pid, cpu: &CpuSet) {
+    /// The guide itself keeps off that CPU, which would not count as idle while it ran there.
+    fn pin(&self, reader: Pid, cpu: usize) {
+        let (mut only, mut others) = (CpuSet::new(), self.allowed);
         // Never waiting here keeps the guide free to rescue a follower that is starved with the lock.
-        if let Some(_placing) = self.placing.try_lock() {
-            sched_setaffinity(reader, cpu).ok();
+        if let (Ok(()), Ok(()), Some(_placing)) = (only.set(cpu), others.unset(cpu), self.placing.try_lock()) {
+            sched_setaffinity(gettid(), &others).ok();
+            sched_setaffinity(reader, &only).ok();
             set_policy(reader, libc::SCHED_IDLE);
         }
     }
 
     /// The CPU on which a thread last ran, if the daemon may run there.
-    fn cpu_of(&self, caller: u32) -> Option<CpuSet> {
+    fn cpu_of(&self, caller: u32) -> Option<usize> {
         const FIELDS_BETWEEN_NAME_AND_CPU: usize = 36;
         let status = std::fs::read(format!("/proc/{caller}/task/{caller}/stat")).ok()?;
         let after_name = str::from_utf8(status.rsplit(|&byte| byte == b')').next()?).ok()?;
         let cpu = after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_CPU)?.parse().ok()?;
-        let mut only = CpuSet::new();
-        (self.allowed.is_set(cpu).ok()? && only.set(cpu).is_ok()).then_some(only)
+        self.allowed.is_set(cpu).ok()?.then_some(cpu)
     }
 }
 

@@ -25,7 +25,10 @@ pub fn detach(directory: &Path) -> io::Result<()> {
 
 /// Unmounts `directory` now, and fails every request, even one that a stopped daemon has read. Only root may.
 pub fn abort(directory: &Path) -> io::Result<()> {
-    Ok(umount2(directory, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW)?)
+    match umount2(directory, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW) {
+        Err(Errno::EPERM) => Err(io::Error::new(ErrorKind::PermissionDenied, "only root can force an unmount; try --lazy")),
+        outcome => Ok(outcome?),
+    }
 }
 
 fn remove(directory: &Path, flags: MntFlags, fusermount_flags: &str) -> io::Result<()> {
@@ -33,7 +36,9 @@ fn remove(directory: &Path, flags: MntFlags, fusermount_flags: &str) -> io::Resu
         Err(Errno::EPERM) => {}
         outcome => return Ok(outcome?),
     }
-    let output = Command::new("fusermount3")
+    // Mounting finds the program in its usual place whatever the PATH, so unmounting must too.
+    let program = ["/usr/bin/fusermount3", "/bin/fusermount3"].into_iter().find(|path| Path::new(path).exists());
+    let output = Command::new(program.unwrap_or("fusermount3"))
         .env("LC_ALL", "C")
         .args([fusermount_flags, "--"])
         .arg(directory)

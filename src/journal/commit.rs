@@ -65,6 +65,7 @@ impl Journal {
         }
         state.logged.extend(blocks.iter().cloned());
         state.freeing = std::mem::take(&mut state.freed);
+        state.created.clear();
         state.commits_begun += 1;
         self.cache.charge(held_before, state.held_blocks());
         Ok(blocks)

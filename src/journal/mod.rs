@@ -10,7 +10,7 @@
 //! - Transactions run one at a time, in memory. One that meets an uncached block is undone, the block is
 //!   read with no lock held, and it runs again. So nobody waits for another's disk I/O.
 //! - File data that was written in place is flushed before a record that may point to it.
-//! - A freed block is not used again until the record that frees it is durable.
+//! - A freed block is not used again until the record that frees it is durable, unless no record knew of it.
 //! - A block that is running or logged is written only through the journal, even once it holds file data.
 //!   So a replay never puts an old version over a newer one.
 //! - After a failed write or flush of the journal's, nothing more is written.
@@ -25,6 +25,7 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use rangemap::RangeSet;
+use rustc_hash::FxHashSet;
 
 pub use data::Route;
 pub use transaction::Transaction;
@@ -51,6 +52,8 @@ pub struct Journal {
 struct State {
     running: BTreeMap<BlockNo, Block>,
     logged: BTreeMap<BlockNo, Block>,
+    /// Metadata blocks that the running transactions began. No crash can bring back a use of these.
+    created: FxHashSet<BlockNo>,
     /// Freed by the running transactions.
     freed: RangeSet<BlockNo>,
     /// Freed by the commit under way.

@@ -20,6 +20,7 @@ pub struct Transaction<'a> {
 #[derive(Default)]
 pub(super) struct Changes {
     blocks: Vec<(BlockNo, Block)>,
+    created: Vec<BlockNo>,
     freed: Vec<Range<BlockNo>>,
 }
 
@@ -62,6 +63,7 @@ impl<'a> Transaction<'a> {
 
     /// A new, empty metadata block, whatever was at `address` before.
     pub fn create(&mut self, address: BlockNo, kind: BlockKind) -> Result<&mut [u8]> {
+        self.changes.created.push(address);
         self.put(address, Block::empty(kind, address, self.superblock().layout.block_size()))
     }
 
@@ -146,9 +148,13 @@ impl Changes {
                 cache.discard(address);
             }
         }
+        state.created.extend(self.created);
         for blocks in self.freed {
             state.running.extract_if(blocks.clone(), |_, _| true).for_each(drop);
-            state.freed.insert(blocks);
+            let was_never_committed = blocks.end - blocks.start == 1 && state.created.remove(&blocks.start);
+            if !was_never_committed {
+                state.freed.insert(blocks);
+            }
         }
         cache.charge(held_before, state.held_blocks());
     }

@@ -1,6 +1,6 @@
 //! Experiments on file systems: comparing two, cutting the power, and charting a trace.
 
-mod interrupt;
+pub mod interrupt;
 pub mod compare;
 pub mod crashtest;
 pub mod powercut;

@@ -20,6 +20,7 @@ use crate::disk::{Fault, FaultKind, FaultStatus, Faults, When};
 use crate::fs::FileSystem;
 use crate::fuse;
 use crate::lab::powercut;
+use crate::lab::interrupt::is_ignored;
 
 pub struct Life {
     daemon: Arc<Daemon>,
@@ -107,14 +108,6 @@ fn end_on_signals(end: SyncSender<End>) -> io::Result<()> {
     end_after("signals", end, move || {
         signals.forever().next();
     })
-}
-
-fn is_ignored(signal: libc::c_int) -> bool {
-    // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only fills in the old one.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
-    }
 }
 
 fn end_after(name: &str, end: SyncSender<End>, wait: impl FnOnce() + Send + 'static) -> io::Result<()> {

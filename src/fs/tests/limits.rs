@@ -71,7 +71,7 @@ fn a_listing_survives_the_removal_of_what_it_has_shown() {
 fn a_file_of_thousands_of_extents_is_cut_in_steps() {
     let (disk, fs) = mounted(7);
     let (empty, file) = (fs.usage().unwrap(), new_file(&fs, "f"));
-    (0..4000).for_each(|index| drop(fs.write(ROOT, file.inode(), index * 2048, b"x").unwrap()));
+    (0..4000).for_each(|index| assert!(fs.write(ROOT, file.inode(), index * 2048, b"x").is_ok()));
     fs.fsync(ROOT, file.inode()).unwrap();
     assert_eq!(fs.seek(file.inode(), 2048 * 3000, Seek::Hole).unwrap(), 2048 * 3000 + 1024);
     resize(&fs, file.inode(), 1).unwrap();
