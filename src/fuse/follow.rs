@@ -17,6 +17,7 @@ use std::time::Duration;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::{Pid, gettid};
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::process::{getpriority_process, nice};
 
 const TICK: Duration = Duration::from_millis(1);
 /// With fewer requests in a tick, following gains little, or the follower is being starved.
@@ -169,7 +170,8 @@ impl Follow {
     fn pin(&self, reader: Pid, cpu: usize) {
         let (mut only, mut others) = (CpuSet::new(), self.allowed);
         // Never waiting here keeps the guide free to rescue a follower that is starved with the lock.
-        if let (Ok(()), Ok(()), Some(_placing)) = (only.set(cpu), others.unset(cpu), self.placing.try_lock()) {
+        if let (Ok(()), Ok(()), Some(_placing)) = (only.set(cpu), others.unset(cpu), self.placing.try_lock())
+        {
             sched_setaffinity(gettid(), &others).ok();
             sched_setaffinity(reader, &only).ok();
             set_policy(reader, libc::SCHED_IDLE);
@@ -191,7 +193,8 @@ impl Follow {
 fn may_change_policy() -> bool {
     // SAFETY: the call takes no pointer.
     let is_ordinary = unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER;
-    let probe = thread::Builder::new().spawn(|| rustix::process::nice(-1).is_ok());
+    let probe = thread::Builder::new()
+        .spawn(|| getpriority_process(None).is_ok_and(|value| value > -20) && nice(-1).is_ok());
     is_ordinary && probe.is_ok_and(|probe| probe.join().unwrap_or(false))
 }
 

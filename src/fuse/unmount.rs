@@ -26,7 +26,9 @@ pub fn detach(directory: &Path) -> io::Result<()> {
 /// Unmounts `directory` now, and fails every request, even one that a stopped daemon has read. Only root may.
 pub fn abort(directory: &Path) -> io::Result<()> {
     match umount2(directory, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW) {
-        Err(Errno::EPERM) => Err(io::Error::new(ErrorKind::PermissionDenied, "only root can force an unmount; try --lazy")),
+        Err(Errno::EPERM) => {
+            Err(io::Error::new(ErrorKind::PermissionDenied, "only root can force an unmount; try --lazy"))
+        }
         outcome => Ok(outcome?),
     }
 }
@@ -37,7 +39,8 @@ fn remove(directory: &Path, flags: MntFlags, fusermount_flags: &str) -> io::Resu
         outcome => return Ok(outcome?),
     }
     // Mounting finds the program in its usual place whatever the PATH, so unmounting must too.
-    let program = ["/usr/bin/fusermount3", "/bin/fusermount3"].into_iter().find(|path| Path::new(path).exists());
+    let program =
+        ["/usr/bin/fusermount3", "/bin/fusermount3"].into_iter().find(|path| Path::new(path).exists());
     let output = Command::new(program.unwrap_or("fusermount3"))
         .env("LC_ALL", "C")
         .args([fusermount_flags, "--"])

@@ -10,7 +10,11 @@ static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// From now on the signals that ask a program to stop only make [`check`] fail.
 pub fn watch() -> Result<()> {
-    for signal in [SIGHUP, SIGINT, SIGTERM].into_iter().filter(|&signal| signal != SIGHUP || !is_ignored(SIGHUP)) {
+    // A second Ctrl-C is for when something hangs, and ends the program where it is.
+    signal_hook::flag::register_conditional_shutdown(SIGINT, 2, Arc::clone(&INTERRUPTED))?;
+    for signal in
+        [SIGHUP, SIGINT, SIGTERM].into_iter().filter(|&signal| signal != SIGHUP || !is_ignored(SIGHUP))
+    {
         signal_hook::flag::register(signal, Arc::clone(&INTERRUPTED))?;
     }
     Ok(())

@@ -19,8 +19,8 @@ use crate::control::Server;
 use crate::disk::{Fault, FaultKind, FaultStatus, Faults, When};
 use crate::fs::FileSystem;
 use crate::fuse;
-use crate::lab::powercut;
 use crate::lab::interrupt::is_ignored;
+use crate::lab::powercut;
 
 pub struct Life {
     daemon: Arc<Daemon>,

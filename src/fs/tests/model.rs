@@ -93,9 +93,9 @@ impl Model {
         match self.nodes[to.0].entries.insert(to.1.to_vec(), source) {
             Some(target) if target == source => {}
             Some(target) if mode == RenameMode::Exchange => {
-                drop(self.nodes[from.0].entries.insert(from.1.to_vec(), target))
+                self.nodes[from.0].entries.insert(from.1.to_vec(), target);
             }
-            _ => drop(self.nodes[from.0].entries.remove(from.1)),
+            _ => _ = self.nodes[from.0].entries.remove(from.1),
         }
     }
 

@@ -94,7 +94,7 @@ fn threads_that_fill_a_small_disk_keep_their_own_bytes() {
         let memory = formatted(3, 2048, 512);
         let disk: Arc<dyn Disk> = if seed % 2 == 0 { memory.clone() } else { SlowDisk::over(memory.clone()) };
         let options = Options {
-            cache_bytes: seed / 2 << 22,
+            cache_bytes: (seed / 2) << 22,
             commit_interval: Duration::from_millis(2),
             ..Options::default()
         };

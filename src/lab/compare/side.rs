@@ -6,6 +6,7 @@
 use std::cell::Cell;
 use std::fmt;
 use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -145,7 +146,13 @@ impl Image {
             Layout::Usual => (IMAGE_BYTES, ["-b4096", "-I256", "-Odir_index"]),
             Layout::Unusual => (IMAGE_BYTES / 4 * 3, ["-b2048", "-I512", "-O^dir_index"]),
         };
-        File::create(self.path())?.set_len(bytes)?;
+        File::options()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(self.path())?
+            .set_len(bytes)?;
         // No blocks are kept back for root, and nothing is zeroed that is sparse already.
         let quick = ["-q", "-m0", "-Elazy_itable_init=1,lazy_journal_init=1"];
         tool::run(Command::new("mkfs.ext4").args(quick).args(options).arg(self.path()))

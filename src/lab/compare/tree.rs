@@ -107,6 +107,8 @@ impl Tree {
                 [self, reference].map(|tree| tree.trouble.as_deref().unwrap_or("sound"));
             return Vec::from_iter(Difference::between("the final tree", subject, reference));
         }
+        // A control run that went wrong excuses nothing.
+        let control = if control.trouble.is_some() { reference } else { control };
         let names_vary = !reference.paths.keys().eq(control.paths.keys());
         let paths: BTreeSet<_> = self.paths.keys().chain(reference.paths.keys()).collect();
         let mut found = Vec::new();

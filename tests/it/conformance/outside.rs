@@ -1,4 +1,4 @@
-//! The test programs pjdfstest and fsx, from crates.io, find nothing wrong.
+//! The test programs pjdfstest and fsx find nothing wrong.
 
 use super::volume::{PLATTERFS, Volume};
 use crate::support::is_root_or_skip;

@@ -123,3 +123,20 @@ fn soak_cargo_installs_the_packaged_crate() {
            cargo install --locked --root root --path platterfs-*/"#,
     );
 }
+
+#[test]
+fn the_readmes_commands_work() {
+    let blocks =
+        include_str!("../../../README.md").split("```").filter_map(|block| block.strip_prefix("sh\n"));
+    let scratch = Scratch::new();
+    let printed = with_make(
+        &scratch,
+        &format!("export IMAGE=$PWD/disk.img MOUNTPOINT=$PWD/mnt\n{}", blocks.collect::<String>()),
+    )
+    .succeeds();
+    for expected in ["disk.img is mounted on", "seeks", "Yes kept"] {
+        assert!(printed.contains(expected), "{expected} is not in {printed}");
+    }
+    assert!(scratch.join("tour.html").exists());
+    assert!(!scratch.sh("platterfs inspect tour.img tree").succeeds().contains(" b\n"));
+}

@@ -43,6 +43,8 @@ struct Judgement {
 
 pub fn compare(pair: &Pair, scripts: &[Script], limit: Duration) -> Result<Verdict> {
     let scratch = scratch_directory()?;
+    // The scripts and what they print are nobody else's business.
+    std::fs::set_permissions(scratch.path(), std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
     let judge = Judge { pair, other_ext4: OnceCell::new() };
     let conditions = Conditions { scratch: scratch.path(), limit, confined: false };
     let mut different = 0;
@@ -116,6 +118,9 @@ impl Judge<'_> {
         };
         if still_differs(&script.body())? {
             let shrunken = script.with_body(&shrink(script.body(), still_differs)?);
+            say(
+                "This script has lost lines, and ran only with all other files read-only. Read it before you run it.",
+            );
             finding::report_repeat(self.pair, "-", Some(shrunken.text()));
         } else if script.is_on_disk() {
             let name = finding::quoted(script.name.as_os_str().as_encoded_bytes());
