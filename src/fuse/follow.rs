@@ -9,12 +9,14 @@
 //! and ends the following as soon as requests slow down or come from several programs. It sleeps when they
 //! stop. Only a process that may raise a priority again can do this: root's, or one with `RLIMIT_NICE`.
 
+use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::{Pid, gettid};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::process::{getpriority_process, nice};
@@ -30,6 +32,8 @@ const MAX_PAUSE_TICKS: u32 = 128;
 
 thread_local! {
     static THIS_THREAD: Pid = gettid();
+    /// How often this thread had been preempted when it last looked.
+    static PREEMPTIONS: Cell<i64> = const { Cell::new(0) };
 }
 
 pub struct Follow {
@@ -40,6 +44,7 @@ pub struct Follow {
     switches: AtomicU32,
     last_caller: AtomicU32,
     last_reader: AtomicI32,
+    guide: AtomicI32,
     /// The reader that follows, or 0.
     follower: AtomicI32,
     has_ended: AtomicBool,
@@ -64,6 +69,7 @@ impl Follow {
             switches: 0.into(),
             last_caller: 0.into(),
             last_reader: 0.into(),
+            guide: 0.into(),
             follower: 0.into(),
             has_ended: false.into(),
             placing: Mutex::new(()),
@@ -98,13 +104,37 @@ impl Follow {
         }
         if is_other_following() {
             self.following_ended.wait_while(&mut self.waiting.lock(), |()| is_other_following());
+        } else if self.follower.load(Relaxed) == reader {
+            self.keep_up(Pid::from_raw(reader), caller);
         }
+    }
+
+    /// The scheduler moves the caller every few milliseconds. A caller on this CPU takes it over as soon as
+    /// it has its answer, so a follower that was not preempted has been left behind.
+    fn keep_up(&self, reader: Pid, caller: u32) {
+        let preemptions =
+            getrusage(UsageWho::RUSAGE_THREAD).map_or(0, |usage| usage.involuntary_context_switches());
+        if PREEMPTIONS.replace(preemptions) != preemptions {
+            return;
+        }
+        if let Some(cpu) = self.cpu_of(caller).filter(|&cpu| sched_getcpu() != Ok(cpu)) {
+            self.pin(reader, cpu);
+            if self.follower.load(SeqCst) != reader.as_raw() {
+                self.release(reader);
+                self.release(self.guide_thread());
+            }
+        }
+    }
+
+    fn guide_thread(&self) -> Pid {
+        Pid::from_raw(self.guide.load(Relaxed))
     }
 
     /// Keeps this thread ordinary while the result lives, so that a thread that it starts is ordinary too.
     pub fn step_out(&self) -> MutexGuard<'_, ()> {
         let placing = self.placing.lock();
         self.release(gettid());
+        self.dismiss();
         placing
     }
 
@@ -115,6 +145,7 @@ impl Follow {
     }
 
     fn guide(&self) {
+        self.guide.store(gettid().as_raw(), Relaxed);
         let mut pause_ticks = 0;
         while self.await_requests() {
             while let Some(caller) = self.watch_one_tick() {
@@ -145,36 +176,38 @@ impl Follow {
     }
 
     /// Returns how many ticks the following lasted.
-    fn follow(&self, first_caller: u32) -> u32 {
+    fn follow(&self, caller: u32) -> u32 {
         let reader = Pid::from_raw(self.last_reader.load(Relaxed));
-        let Some(mut pinned_to) = self.cpu_of(first_caller) else { return 0 };
-        self.follower.store(reader.as_raw(), Relaxed);
-        self.pin(reader, pinned_to);
+        // Never waiting for the lock keeps the guide free to rescue a follower that is starved with it.
+        let (Some(cpu), Some(placing)) = (self.cpu_of(caller), self.placing.try_lock()) else { return 0 };
+        self.follower.store(reader.as_raw(), SeqCst);
+        self.pin(reader, cpu);
+        set_policy(reader, libc::SCHED_IDLE);
+        drop(placing);
         let mut ticks = 0_u32;
-        while let Some(caller) = self.watch_one_tick() {
-            if let Some(cpu) = self.cpu_of(caller).filter(|&cpu| cpu != pinned_to) {
-                self.pin(reader, cpu);
-                pinned_to = cpu;
-            }
+        while self.watch_one_tick().is_some() && self.follower.load(Relaxed) != 0 {
             ticks = ticks.saturating_add(1);
         }
-        self.release(gettid());
+        self.dismiss();
         self.release(reader);
-        let _waiting = self.waiting.lock();
-        self.follower.store(0, Relaxed);
-        self.following_ended.notify_all();
+        self.release(gettid());
         ticks
     }
 
-    /// The guide itself keeps off that CPU, which would not count as idle while it ran there.
+    /// Lets the other readers work again.
+    fn dismiss(&self) {
+        self.follower.store(0, SeqCst);
+        // Whoever saw the old value is waiting by the time this is free.
+        drop(self.waiting.lock());
+        self.following_ended.notify_all();
+    }
+
+    /// The guide keeps off that CPU, which would not count as idle while it ran there.
     fn pin(&self, reader: Pid, cpu: usize) {
         let (mut only, mut others) = (CpuSet::new(), self.allowed);
-        // Never waiting here keeps the guide free to rescue a follower that is starved with the lock.
-        if let (Ok(()), Ok(()), Some(_placing)) = (only.set(cpu), others.unset(cpu), self.placing.try_lock())
-        {
-            sched_setaffinity(gettid(), &others).ok();
+        if only.set(cpu).and(others.unset(cpu)).is_ok() {
+            sched_setaffinity(self.guide_thread(), &others).ok();
             sched_setaffinity(reader, &only).ok();
-            set_policy(reader, libc::SCHED_IDLE);
         }
     }
 

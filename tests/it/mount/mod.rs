@@ -21,3 +21,4 @@ fn fault(mount: &Mount, words: &str) -> String {
 fn await_fault(mount: &Mount) {
     eventually("the fault to fire", || !fault(mount, "list").contains("fired 0 times"));
 }
+mod idle;
