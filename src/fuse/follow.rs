@@ -177,6 +177,9 @@ impl Follow {
 
     /// Returns how many ticks the following lasted.
     fn follow(&self, caller: u32) -> u32 {
+        if is_every_cpu_busy() {
+            return 0;
+        }
         let reader = Pid::from_raw(self.last_reader.load(Relaxed));
         // Never waiting for the lock keeps the guide free to rescue a follower that is starved with it.
         let (Some(cpu), Some(placing)) = (self.cpu_of(caller), self.placing.try_lock()) else { return 0 };
@@ -219,6 +222,18 @@ impl Follow {
         let cpu = after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_CPU)?.parse().ok()?;
         self.allowed.is_set(cpu).ok()?.then_some(cpu)
     }
+}
+
+/// Then there is no idle CPU to wake, and a follower would only starve.
+fn is_every_cpu_busy() -> bool {
+    let runnable = || {
+        let load = std::fs::read_to_string("/proc/loadavg").ok()?;
+        load.split([' ', '/']).nth(3)?.parse::<libc::c_long>().ok()
+    };
+    // SAFETY: the call takes no pointer.
+    let cpus = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) };
+    // One of them is the guide, and one the caller or its reader.
+    runnable().is_some_and(|runnable| runnable - 2 >= cpus)
 }
 
 /// Leaving `SCHED_IDLE` takes the same right as lowering a nice value, which is tried on a thread that is

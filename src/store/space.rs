@@ -110,15 +110,19 @@ impl Store<'_, '_> {
     pub(super) fn allocate(&mut self, request: Request) -> Result<Range<BlockNo>> {
         self.transaction.check_writable()?;
         let wanted_blocks = self.allowance(request.blocks)?;
+        // A gap is left only where there is plenty, since it cuts a run in two.
+        let (near, gap) = (request.near, request.gap_blocks);
+        if gap > 0
+            && let Some(run) = self.find_run(near, 2 * gap + LONG_RUN_BLOCKS, 2 * gap + LONG_RUN_BLOCKS)?
+        {
+            return self.take(run.start + gap..run.end.min(run.start + gap + wanted_blocks));
+        }
         let mut enough = wanted_blocks.max(request.room_blocks).min(LONG_RUN_BLOCKS);
-        let mut gap = request.gap_blocks;
         while enough > 0 {
-            if let Some(run) = self.find_run(request.near, gap + enough, gap + enough.max(wanted_blocks))? {
-                return self.take(run.start + gap..run.end.min(run.start + gap + wanted_blocks));
+            if let Some(run) = self.find_run(near, enough, enough.max(wanted_blocks))? {
+                return self.take(run.start..run.end.min(run.start + wanted_blocks));
             }
-            if std::mem::take(&mut gap) == 0 {
-                enough /= 2;
-            }
+            enough = enough * 3 / 4;
         }
         Err(if self.transaction.awaits_freed_blocks() { Error::CommitFirst } else { Error::NoSpace })
     }

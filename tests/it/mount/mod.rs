@@ -6,6 +6,7 @@ mod bad_input;
 mod concurrency;
 mod kernel;
 mod control;
+mod idle;
 mod install;
 
 use crate::support::{Mount, Run, eventually};
@@ -21,4 +22,3 @@ fn fault(mount: &Mount, words: &str) -> String {
 fn await_fault(mount: &Mount) {
     eventually("the fault to fire", || !fault(mount, "list").contains("fired 0 times"));
 }
-mod idle;
