@@ -15,6 +15,8 @@ use crate::format::{Bitmap, BlockNo, Corruption, Group, Superblock};
 
 /// A run this long is as good as any longer one: a seek to it is a small part of reading it.
 const LONG_RUN_BLOCKS: u64 = 2048;
+/// Passing over runs of this length for longer ones further off costs more in seeks than it saves.
+const MAX_ROOM_BLOCKS: u64 = 384;
 /// How many bitmaps one search reads before it settles for a shorter run.
 const MAX_BITMAPS_SEARCHED: usize = 32;
 
@@ -117,7 +119,7 @@ impl Store<'_, '_> {
         {
             return self.take(run.start + gap..run.end.min(run.start + gap + wanted_blocks));
         }
-        let mut enough = wanted_blocks.max(request.room_blocks).min(LONG_RUN_BLOCKS);
+        let mut enough = wanted_blocks.max(request.room_blocks.min(MAX_ROOM_BLOCKS)).min(LONG_RUN_BLOCKS);
         while enough > 0 {
             if let Some(run) = self.find_run(near, enough, enough.max(wanted_blocks))? {
                 return self.take(run.start..run.end.min(run.start + wanted_blocks));
