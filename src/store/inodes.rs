@@ -6,6 +6,9 @@ use super::Store;
 use crate::error::{Error, Result};
 use crate::format::{Bitmap, BlockKind, BlockNo, Corruption, Group, INODE_BYTES, Inode, InodeNo};
 
+/// How many groups' places for inodes are tried before any free block will do.
+const MAX_ZONES_TRIED: usize = 8;
+
 /// A copy of an inode. Changes count once it is saved.
 #[derive(Clone, Debug)]
 pub struct File {
@@ -82,20 +85,26 @@ impl Store<'_, '_> {
     }
 
     fn block_with_spare_slot(&mut self, near: Group) -> Result<BlockNo> {
-        let may_allocate = self.available_blocks()? > 0;
+        // The root alone lies at the start of its group, where the layout expects it.
+        let is_root = self.ledger()?.inodes == 0;
+        let mut zones_left = if is_root || self.available_blocks()? == 0 { 0 } else { MAX_ZONES_TRIED };
         let found = self.search_groups(near, |store, group, free_blocks, spare_blocks| {
             if spare_blocks > 0 {
                 return Ok(store.bits(group, Bitmap::SpareSlots)?.find(true, store.layout.file_area(group)));
             }
-            (may_allocate && free_blocks > 0).then(|| store.new_inode_block(group)).transpose()
+            if free_blocks == 0 || zones_left == 0 {
+                return Ok(None);
+            }
+            zones_left -= 1;
+            store.allocate_for_inodes(group)?.map(|address| store.begin_inode_block(address)).transpose()
         });
-        found?.ok_or(Error::NoSpace)
+        match found? {
+            Some(address) => Ok(address),
+            None => self.allocate_one(near).and_then(|address| self.begin_inode_block(address)),
+        }
     }
 
-    fn new_inode_block(&mut self, near: Group) -> Result<BlockNo> {
-        // The root alone lies at the start of its group, where the layout expects it.
-        let is_root = self.ledger()?.inodes == 0;
-        let address = if is_root { self.allocate_one(near)? } else { self.allocate_for_inodes(near)? };
+    fn begin_inode_block(&mut self, address: BlockNo) -> Result<BlockNo> {
         self.transaction.create(address, BlockKind::Inodes)?;
         self.flip_bits(Bitmap::Inodes, address..address + 1, true)?;
         self.flip_bits(Bitmap::SpareSlots, address..address + 1, true)?;

@@ -98,14 +98,11 @@ impl Store<'_, '_> {
 
     /// Takes a block in the last sixteenth of a group, which other things reach last. So inode blocks lie
     /// side by side, and a walk through a tree reads them, and writes their access times, without seeking.
-    pub(super) fn allocate_for_inodes(&mut self, group: Group) -> Result<BlockNo> {
+    pub(super) fn allocate_for_inodes(&mut self, group: Group) -> Result<Option<BlockNo>> {
         self.allowance(1)?;
         let area = self.layout.file_area(group);
         let zone = area.start + (area.end - area.start) * 15 / 16..area.end;
-        match self.find_run_within(group, zone, 1, 1)? {
-            Some(run) => Ok(self.take(run)?.start),
-            None => self.allocate_one(group),
-        }
+        self.find_run_within(group, zone, 1, 1)?.map(|run| Ok(self.take(run)?.start)).transpose()
     }
 
     /// Allocates from one to `request.blocks` consecutive blocks, in as good a run as can be found.
