@@ -3,6 +3,7 @@
 use std::ops::{Deref, DerefMut};
 
 use super::Store;
+use super::space::Zone;
 use crate::error::{Error, Result};
 use crate::format::{Bitmap, BlockKind, BlockNo, Corruption, Group, INODE_BYTES, Inode, InodeNo};
 
@@ -96,7 +97,10 @@ impl Store<'_, '_> {
                 return Ok(None);
             }
             zones_left -= 1;
-            store.allocate_for_inodes(group)?.map(|address| store.begin_inode_block(address)).transpose()
+            store
+                .allocate_in_zone(group, Zone::Inodes)?
+                .map(|address| store.begin_inode_block(address))
+                .transpose()
         });
         match found? {
             Some(address) => Ok(address),

@@ -44,6 +44,14 @@ impl Space {
     }
 }
 
+/// The last two sixteenths of a group, which file data reaches last. Metadata of one kind lies side by side
+/// there, so a walk through a tree reads it, and writes its access times, with few seeks.
+#[derive(Clone, Copy)]
+pub enum Zone {
+    Nodes = 14,
+    Inodes = 15,
+}
+
 /// Blocks that are wanted.
 #[derive(Clone, Copy)]
 pub struct Request {
@@ -96,13 +104,13 @@ impl Store<'_, '_> {
         Ok(self.allocate(Request::plain(near, 1))?.start)
     }
 
-    /// Takes a block in the last sixteenth of a group, which other things reach last. So inode blocks lie
-    /// side by side, and a walk through a tree reads them, and writes their access times, without seeking.
-    pub(super) fn allocate_for_inodes(&mut self, group: Group) -> Result<Option<BlockNo>> {
+    /// Takes a block in a zone of a group, if that has one free.
+    pub(super) fn allocate_in_zone(&mut self, group: Group, zone: Zone) -> Result<Option<BlockNo>> {
         self.allowance(1)?;
         let area = self.layout.file_area(group);
-        let zone = area.start + (area.end - area.start) * 15 / 16..area.end;
-        self.find_run_within(group, zone, 1, 1)?.map(|run| Ok(self.take(run)?.start)).transpose()
+        let sixteenth = |index: u64| area.start + (area.end - area.start) * index / 16;
+        let blocks = sixteenth(zone as u64)..sixteenth(zone as u64 + 1);
+        self.find_run_within(group, blocks, 1, 1)?.map(|run| Ok(self.take(run)?.start)).transpose()
     }
 
     /// Allocates from one to `request.blocks` consecutive blocks, in as good a run as can be found.

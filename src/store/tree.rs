@@ -4,6 +4,7 @@
 //! when it empties, so removing an item never allocates. Every step down must lower the level by one,
 //! so even a damaged tree has no loop. The caller saves the file afterwards.
 
+use super::space::Zone;
 use super::{File, Store};
 use crate::cache::Block;
 use crate::error::{Error, Result};
@@ -186,7 +187,9 @@ impl Store<'_, '_> {
         level: u8,
         items: &[(u64, &[u8])],
     ) -> Result<BlockNo> {
-        let address = self.allocate_one(self.home_of(file.number))?;
+        let home = self.home_of(file.number);
+        let address =
+            self.allocate_in_zone(home, Zone::Nodes)?.map_or_else(|| self.allocate_one(home), Ok)?;
         let block = self.transaction.create(address, tree.kind(file))?;
         NodeMut(&mut block[HEADER_BYTES..]).fill(level, items.iter().copied());
         tree.count_blocks(file, 1);
