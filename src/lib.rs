@@ -8,6 +8,8 @@
 //! ```
 
 // Each module uses only those listed before it.
+#[cfg(test)]
+mod seeds;
 mod text;
 mod disk;
 mod format;

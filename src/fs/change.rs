@@ -40,10 +40,9 @@ pub enum Change<'a> {
         offset: u64,
         data: &'a [u8],
     },
-    /// Anything from `offset` on may differ.
+    /// Any of the contents may differ.
     Spliced {
         inode: InodeNo,
-        offset: u64,
     },
     Reshaped {
         inode: InodeNo,
@@ -92,7 +91,7 @@ impl FileSystem {
             _ if !self.options.synchronous => Ok(()),
             Change::Synced { .. } => Ok(()),
             Change::Wrote { inode, .. }
-            | Change::Spliced { inode, .. }
+            | Change::Spliced { inode }
             | Change::Reshaped { inode, .. }
             | Change::MetadataSet { inode, .. }
             | Change::AttributeSet { inode, .. } => self.fsync(caller, inode),

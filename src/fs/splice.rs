@@ -93,7 +93,7 @@ impl FileSystem {
             }
         }
         drop(writer);
-        self.announce(caller, &Change::Spliced { inode, offset })
+        self.announce(caller, &Change::Spliced { inode })
     }
 
     /// Gives a file the contents of `draft`, a file with no name that only the caller writes to.
@@ -108,7 +108,7 @@ impl FileSystem {
         }
         self.swap_contents(&active, draft, |store, file| self.stamp_write(store, caller, file).map(drop))?;
         drop(writer);
-        self.announce(caller, &Change::Spliced { inode, offset: 0 })
+        self.announce(caller, &Change::Spliced { inode })
     }
 
     fn append(

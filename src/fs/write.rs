@@ -43,11 +43,11 @@ impl AddAssign for Written {
 
 impl FileSystem {
     pub fn write(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, data: &[u8]) -> Result<Written> {
-        self.write_at(caller, inode, data, || Ok(offset)).map(|(_, written)| written)
+        self.write_at(caller, inode, data, || Ok(offset))
     }
 
-    /// Writes where the file ends, with no other writer in between, and says where that was.
-    pub fn write_at_end(&self, caller: &dyn Caller, inode: InodeNo, data: &[u8]) -> Result<(u64, Written)> {
+    /// Writes where the file ends, with no other writer in between.
+    pub fn write_at_end(&self, caller: &dyn Caller, inode: InodeNo, data: &[u8]) -> Result<Written> {
         if data.len() > CHUNK_BYTES {
             // A second attempt would append the first chunk again.
             patience::may_wait()?;
@@ -61,13 +61,13 @@ impl FileSystem {
         inode: InodeNo,
         data: &[u8],
         offset: impl Fn() -> Result<u64>,
-    ) -> Result<(u64, Written)> {
+    ) -> Result<Written> {
         self.begin_operation()?;
         let active = self.active.enter(inode);
         let writer = patience::lock(&active.writer)?;
         let offset = offset()?;
         if data.is_empty() {
-            return Ok((offset, Written::default()));
+            return Ok(Written::default());
         }
         if offset >= MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
@@ -77,7 +77,7 @@ impl FileSystem {
         let written = self.write_locked(caller, &active, offset, data)?;
         drop(writer);
         self.announce(caller, &Change::Wrote { inode, offset, data: &data[..written.bytes] })?;
-        Ok((offset, written))
+        Ok(written)
     }
 
     pub(super) fn write_locked(

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use fuser::{INodeNo, Notifier};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::resize::OwnCalls;
 use crate::cache::patience;
 use crate::disk::Trace;
 use crate::error::Result;
@@ -28,6 +29,7 @@ pub struct Bridge {
     pub numbering: Numbering,
     pub notifier: Notifier,
     pub connection: Arc<Connection>,
+    pub own_calls: OwnCalls,
     pub trace: Option<Arc<Trace>>,
     /// Somebody other than the kernel has changed a file.
     pub was_bypassed: AtomicBool,

@@ -94,16 +94,6 @@ impl Dispatcher {
         }
     }
 
-    /// Runs something that has no reply, and may wait for a request to end.
-    pub fn later(&self, work: impl FnOnce(&Bridge) + Send + 'static) {
-        // Not under the lock: that request could be waiting for it, behind `close`.
-        let bridge = Arc::clone(&self.bridge);
-        self.workers.run(move || {
-            let bridge = bridge.read().clone();
-            bridge.inspect(|bridge| work(bridge));
-        });
-    }
-
     /// Gives the request back if it would wait.
     fn attempt<R: Reply, W, const N: usize>(
         &self,

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::bridge::Bridge;
 use crate::format::{FileKind, InodeNo};
-use crate::fs::{Caller, Change, RenameMode};
+use crate::fs::{Caller, Change, RenameMode, SetMetadata};
 
 impl Bridge {
     /// Hears of every change, before whoever made it goes on.
@@ -43,7 +43,7 @@ impl Bridge {
     fn note_move(&self, inode: InodeNo, old_parent: InodeNo, (parent, name): (InodeNo, &[u8])) {
         self.note_name(inode, parent, name);
         if old_parent != parent && self.files.metadata(inode).is_ok_and(|it| it.kind == FileKind::Directory) {
-            self.drop_contents(inode, 0);
+            self.drop_contents(inode);
         }
     }
 
@@ -59,14 +59,15 @@ impl Bridge {
                 self.drop_name(to.0, to.1);
                 self.drop_name(from.0, from.1);
             }
-            Change::Wrote { inode, offset, .. }
-            | Change::Spliced { inode, offset }
-            | Change::Reshaped { inode, offset, .. } => self.drop_contents(inode, offset),
-            Change::MetadataSet { inode, set } => match set.size {
-                Some(size) => self.drop_contents(inode, size),
-                None => self.drop_attributes(inode),
-            },
-            Change::AttributeSet { inode, .. } => self.drop_attributes(inode),
+            Change::Wrote { inode, .. }
+            | Change::Spliced { inode }
+            | Change::Reshaped { inode, .. }
+            | Change::MetadataSet { inode, set: SetMetadata { size: Some(_), .. } } => {
+                self.refresh_file(inode)
+            }
+            Change::MetadataSet { inode, .. } | Change::AttributeSet { inode, .. } => {
+                self.drop_attributes(inode)
+            }
             Change::Created { name: None, .. } | Change::Synced { .. } => {}
         }
     }
@@ -76,15 +77,27 @@ impl Bridge {
         self.report(self.notifier.inval_inode(self.numbering.node(inode), -1, 0));
     }
 
-    /// Drops a file's attributes, and its pages or its listing from `offset` on.
-    pub fn drop_contents(&self, inode: InodeNo, offset: u64) {
-        self.report(self.notifier.inval_inode(self.numbering.node(inode), offset as i64, 0));
+    /// Drops a file's attributes, and its pages or its listing.
+    fn drop_contents(&self, inode: InodeNo) {
+        self.report(self.notifier.inval_inode(self.numbering.node(inode), 0, 0));
+    }
+
+    /// Drops all that is cached of a regular file, and puts its size right.
+    fn refresh_file(&self, inode: InodeNo) {
+        // First, or the old last page would show zeros where the new bytes belong.
+        self.drop_contents(inode);
+        // A file with no name is the visitor's own draft.
+        if self.files.metadata(inode).is_ok_and(|file| file.links > 0) {
+            self.report(self.tell_size(inode));
+            // Until now, the kernel may have been appending to the wrong pages.
+            self.drop_contents(inode);
+        }
     }
 
     /// Drops a name, or the knowledge that it is missing, and the directory's listing.
     fn drop_name(&self, parent: InodeNo, name: &[u8]) {
         self.report(self.notifier.inval_entry(self.numbering.node(parent), OsStr::from_bytes(name)));
-        self.drop_contents(parent, 0);
+        self.drop_contents(parent);
     }
 
     fn report(&self, outcome: io::Result<()>) {

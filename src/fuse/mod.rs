@@ -4,11 +4,13 @@
 //! answered through [`replies`].
 //!
 //! The kernel checks permissions and ACLs, keeps file locks, and caches names, attributes, listings and
-//! pages for as long as it likes: [`invalidate`] tells it when they are out of date. Opening and closing
-//! a file send no request. Every write does, so sizes, times and ENOSPC are ours.
+//! pages for as long as it likes: [`invalidate`] tells it when they are out of date, and [`resize`]
+//! how long a file has become. Opening and closing a file send no request. Every write does, so sizes,
+//! times and ENOSPC are ours.
 
 mod caller;
 mod bridge;
+mod resize;
 mod invalidate;
 mod replies;
 mod follow;

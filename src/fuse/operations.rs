@@ -7,9 +7,9 @@ use rustix::thread::CapabilitySet;
 
 use super::bridge::Bridge;
 use super::caller::{CHOWN_CALLS, Process, RESHAPE_CALLS, WRITE_CALLS};
-use super::dispatch::{Dispatcher, Failure};
+use super::dispatch::Failure;
 use crate::error::{Error, Result};
-use crate::format::{FileKind, InodeNo};
+use crate::format::{FileKind, InodeNo, MAX_NAME_BYTES};
 use crate::fs::{
     AttributeMode, Caller, Entry, Listed, Metadata, NewFile, RenameMode, Reshape, Seek, SetMetadata, SetTime,
     Written,
@@ -20,6 +20,11 @@ const MIN_LISTED_BYTES: usize = 160;
 
 impl Bridge {
     pub fn lookup(&self, caller: &Process, parent: InodeNo, name: &[u8]) -> Result<Option<Entry>> {
+        if name.len() > MAX_NAME_BYTES
+            && let Some(inode) = self.own_calls.file_of(caller)
+        {
+            return Ok(Some(Entry { metadata: self.files.metadata(inode)?, handle: self.files.hold(inode) }));
+        }
         match self.files.lookup(caller, parent, name) {
             Err(Error::NotFound) => Ok(None),
             found => found.inspect(|entry| self.note_name(entry.metadata.inode, parent, name)).map(Some),
@@ -90,6 +95,9 @@ impl Bridge {
             return self.files.set_metadata(caller, inode, set);
         }
         let file = self.files.metadata(inode)?;
+        if self.own_calls.file_of(caller).is_some() {
+            return Ok(file);
+        }
         let is_allowed =
             !loses_set_id(caller, &file) || file.uid == caller.uid() || caller.has(CapabilitySet::FOWNER);
         match caller.is_in_chown() {
@@ -106,7 +114,9 @@ impl Bridge {
     pub fn remove_attribute(&self, caller: &Process, inode: InodeNo, name: &[u8]) -> Result<()> {
         let is_change =
             |call| [WRITE_CALLS, RESHAPE_CALLS, CHOWN_CALLS].iter().any(|calls| calls.contains(&call));
-        if name == b"security.capability" && caller.system_call().is_some_and(is_change) {
+        if name == b"security.capability"
+            && (self.own_calls.file_of(caller).is_some() || caller.system_call().is_some_and(is_change))
+        {
             return Ok(());
         }
         self.files.set_attribute(caller, inode, name, None, AttributeMode::Replace)
@@ -124,24 +134,13 @@ impl Bridge {
         }
     }
 
-    /// The kernel appends where it last saw the file end, which a visitor may have changed since.
-    pub fn append(
-        &self,
-        dispatcher: &Dispatcher,
-        caller: &Process,
-        inode: InodeNo,
-        offset: u64,
-        data: &[u8],
-    ) -> Result<usize> {
+    /// The kernel appends where it last saw the file end. A visitor may have changed that, and be about to
+    /// say so, which will also drop the pages where the kernel has put these bytes.
+    pub fn append(&self, caller: &Process, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
         if self.connection.visitors.load(SeqCst) == 0 && !self.was_bypassed.load(SeqCst) {
             return self.write(caller, inode, offset, data);
         }
-        let (end, written) = self.files.write_at_end(caller, inode, data)?;
-        if end != offset {
-            // The kernel has put these bytes in the wrong place in its own pages.
-            self.drop_attributes(inode);
-            dispatcher.later(move |bridge| bridge.drop_contents(inode, offset.min(end)));
-        }
+        let written = self.files.write_at_end(caller, inode, data)?;
         Ok(self.finish_write(inode, written))
     }
 

@@ -17,7 +17,7 @@ use fuser::{
 };
 use rustix::thread::CapabilitySet;
 
-use super::bridge::Numbering;
+use super::bridge::{Bridge, Numbering};
 use super::caller::Process;
 use super::dispatch::Dispatcher;
 use super::operations::{attribute_mode, new_file, permissions, rename_mode, reshape, seek};
@@ -228,11 +228,10 @@ impl fuser::Filesystem for Requests {
         let caller = Process::from(request).keeping_set_id(Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)));
         let caller = caller.writing_mapping(how.contains(WriteFlags::FUSE_WRITE_CACHE));
         let appends = opened.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let for_append = appends.then(|| self.dispatcher.clone());
         let what = format_args!("write inode={inode} offset={offset} length={length}");
-        self.dispatcher.answer(caller, reply, what, [data], move |bridge, caller, [data]| match &for_append {
-            Some(dispatcher) => Ok(bridge.append(dispatcher, caller, inode, offset, data)?),
-            None => Ok(bridge.write(caller, inode, offset, data)?),
+        self.dispatcher.answer(caller, reply, what, [data], move |bridge, caller, [data]| {
+            let write = if appends { Bridge::append } else { Bridge::write };
+            Ok(write(bridge, caller, inode, offset, data)?)
         });
     }
 

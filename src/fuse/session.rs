@@ -14,6 +14,7 @@ use parking_lot::{Condvar, Mutex};
 use super::bridge::{Bridge, Connection, Numbering};
 use super::dispatch::Dispatcher;
 use super::requests::Requests;
+use super::resize::OwnCalls;
 use super::{Audience, Flag};
 use crate::control::{MountPoint, SUBTYPE};
 use crate::disk::Trace;
@@ -65,6 +66,7 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io:
         numbering,
         notifier: session.notifier(),
         connection: Arc::clone(&connection),
+        own_calls: OwnCalls::through(directory),
         trace: options.trace.clone(),
         was_bypassed: false.into(),
         has_refused_write: false.into(),

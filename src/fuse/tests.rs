@@ -4,19 +4,20 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::SystemTime;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant, SystemTime};
 
 use tempfile::TempDir;
 
 use super::{Mounted, Options, mount};
 use crate::disk::{Geometry, MemoryDisk};
-use crate::format::FileKind;
+use crate::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, Format, NewFile, RenameMode, SetMetadata, User};
+use crate::seeds::for_seeds;
 
 /// In this order, so that the directory is removed last.
 struct Rig {
-    _mounted: Mounted,
+    mounted: Mounted,
     files: Arc<FileSystem>,
     directory: TempDir,
 }
@@ -26,7 +27,7 @@ fn rig(options: crate::fs::Options) -> Rig {
     let format = Format::owned_by(nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
     crate::fs::format(disk.clone(), &format).unwrap();
     let (files, directory) = (FileSystem::mount(disk, options).unwrap(), tempfile::tempdir().unwrap());
-    Rig { _mounted: mount(files.clone(), directory.path(), &Options::default()).unwrap(), files, directory }
+    Rig { mounted: mount(files.clone(), directory.path(), &Options::default()).unwrap(), files, directory }
 }
 
 #[test]
@@ -82,4 +83,95 @@ fn the_kernel_sees_at_once_what_is_changed_beside_it() {
     files.unlink(&User::ROOT, root, b"b").unwrap();
     assert!(!path("b").exists() && names().is_empty());
     assert_eq!((contents(&open).as_str(), open.metadata().unwrap().nlink()), ("ONE!", 0));
+}
+
+/// A read that ends inside the size that the kernel remembers does not make it ask for the true one.
+#[test]
+fn an_open_file_is_true_after_any_changes_from_both_sides() {
+    let rig = rig(Default::default());
+    let (files, path) = (&rig.files, rig.directory.path().join("file"));
+    for_seeds(0..20, |seed| {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let in_place = File::create(&path).unwrap();
+        let mut open = File::options().read(true).append(true).open(&path).unwrap();
+        let inode = files.lookup(&User::ROOT, files.root(), b"file").unwrap().metadata.inode;
+        let mut model = Vec::new();
+        for step in 0..500 {
+            let length = rng.choice([1, 9, 700, 4096, 10_000]).unwrap();
+            let data: Vec<u8> = (0..length).map(|_| rng.u8(1..)).collect();
+            let offset = rng.usize(..=model.len().min(30_000) + 5000);
+            let put = |model: &mut Vec<u8>| {
+                model.resize(model.len().max(offset + length), 0);
+                model[offset..offset + length].copy_from_slice(&data);
+            };
+            match rng.u8(..9) {
+                0 => {
+                    files.write(&User::ROOT, inode, offset as u64, &data).unwrap();
+                    put(&mut model);
+                }
+                1 | 2 => {
+                    let set = SetMetadata { size: Some(offset as u64), ..Default::default() };
+                    files.set_metadata(&User::ROOT, inode, &set).unwrap();
+                    model.resize(offset, 0);
+                }
+                3 => {
+                    in_place.write_all_at(&data, offset as u64).unwrap();
+                    put(&mut model);
+                }
+                4 | 5 => {
+                    open.write_all(&data).unwrap();
+                    model.extend(data);
+                }
+                _ => {
+                    let (mut bytes, offset) = (vec![0; length], model.len().saturating_sub(offset));
+                    let count = open.read_at(&mut bytes, offset as u64).unwrap();
+                    let expected = &model[offset..model.len().min(offset + length)];
+                    assert_eq!(count, expected.len(), "step {step}");
+                    assert!(bytes[..count] == *expected, "step {step}: wrong bytes from {offset} on");
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn an_open_file_is_true_once_a_race_of_appends_with_a_visitor_is_over() {
+    let rig = rig(Default::default());
+    let (files, path) = (&rig.files, rig.directory.path().join("log"));
+    let open = File::options().read(true).append(true).create(true).open(path).unwrap();
+    let inode = InodeNo(open.metadata().unwrap().ino());
+    for round in 0..200 {
+        rig.mounted.beside(|| {
+            std::thread::scope(|scope| {
+                scope.spawn(|| (1..20).for_each(|byte| (&open).write_all(&[byte; 3000]).unwrap()));
+                scope.spawn(|| (0..20).for_each(|page| _ = open.read_at(&mut [0], page * 4096).unwrap()));
+                let set = SetMetadata { size: Some(round * 397 % 70_000), ..Default::default() };
+                files.set_metadata(&User::ROOT, inode, &set).unwrap();
+            })
+        });
+        let truth = files.read(&User::ROOT, inode, 0, 1 << 20).unwrap().to_vec();
+        let mut seen = vec![0; truth.len()];
+        open.read_exact_at(&mut seen, 0).unwrap();
+        assert!(seen == truth && open.read_at(&mut [0], seen.len() as u64).unwrap() == 0, "round {round}");
+    }
+}
+
+#[test]
+fn telling_the_kernel_a_size_leaves_no_trace() {
+    let rig = rig(Default::default());
+    let (files, path) = (&rig.files, rig.directory.path().join("program"));
+    let new = NewFile::of(FileKind::File, 0o6755);
+    let inode = files.create(&User::ROOT, files.root(), b"program", &new).unwrap().metadata.inode;
+    let changes = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&changes);
+    files.observe(Box::new(move |_, _| _ = counter.fetch_add(1, SeqCst)));
+    files.write(&User::ROOT, inode, 0, b"text").unwrap();
+    assert_eq!((changes.load(SeqCst), path.metadata().unwrap().mode() & 0o7777), (1, 0o6755));
+
+    fs::remove_file(path).unwrap();
+    let began = Instant::now();
+    while files.holds_unlinked_files() {
+        assert!(began.elapsed() < Duration::from_secs(60), "the kernel still has the file");
+        std::thread::sleep(Duration::from_millis(1));
+    }
 }

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::*;
 use crate::disk::{Disk, Geometry, MemoryDisk};
 use crate::format::FileKind;
+use crate::seeds::for_seeds;
 
 const ROOT: &User = &User::ROOT;
 
@@ -46,24 +47,6 @@ fn assert_clean(disk: &dyn Disk) {
 #[track_caller]
 fn assert_errno<T>(result: Result<T>, errno: i32) {
     assert_eq!(result.err().map(|error| error.errno()), Some(errno));
-}
-
-/// Runs `case` for each seed, or for the one in `PLATTERFS_SEED`, and names the seed that fails.
-fn for_seeds(seeds: std::ops::Range<u64>, case: impl Fn(u64)) {
-    struct Replay(u64);
-    impl Drop for Replay {
-        fn drop(&mut self) {
-            if std::thread::panicking() {
-                let test = std::thread::current().name().unwrap_or_default().to_owned();
-                eprintln!("replay: PLATTERFS_SEED={} cargo test --lib -- --include-ignored {test}", self.0);
-            }
-        }
-    }
-    let chosen = std::env::var("PLATTERFS_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
-    for seed in chosen.map_or(seeds, |seed| seed..seed + 1) {
-        let _replay = Replay(seed);
-        case(seed);
-    }
 }
 
 /// A disk that asks for the cache and for read-ahead, and whose reads of one file can be held up.

@@ -138,7 +138,7 @@ impl Recorder {
             }
             Change::Synced { inode } => return Ok(vec![Effect::Fsync { node: self.node(inode)? }]),
             Change::Wrote { inode, .. }
-            | Change::Spliced { inode, .. }
+            | Change::Spliced { inode }
             | Change::Reshaped { inode, .. }
             | Change::MetadataSet { inode, .. }
             | Change::AttributeSet { inode, .. } => return self.file_effects(live, inode, change),
