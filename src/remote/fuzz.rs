@@ -47,6 +47,7 @@ pub fn nbd_server(bytes: &[u8]) {
 pub fn clients(bytes: &[u8]) {
     let _ = read_frame(&mut { bytes }, course::REPLY_LIMIT_BYTES);
     course::parse_shape(bytes);
+    course::sector_bytes_in_hex(bytes);
     assert!(course::parse_sector(bytes).is_none_or(|sector| [256, 512, 4096].contains(&sector.len())));
     for prefix in [&b"NBDMAGIC"[..], b"NBDMAGICIHAVEOPT\0\x03"] {
         if let Ok(offer) = handshake::negotiate(&mut Script::new([prefix, bytes]), "", true) {

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use crate::attach;
 use crate::disk::{Geometry, Sector};
-use crate::remote::{Address, RECONNECT_FOR, Route, Visitor};
+use crate::remote::{Address, Contact, RECONNECT_FOR, Route};
 
 /// Past this many sectors, writes go to those already written, so that memory stays bounded.
 const REMEMBERED_LIMIT: usize = 1 << 20;
@@ -44,14 +44,14 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 fn exercise(args: &Args) -> anyhow::Result<()> {
-    let visitor =
-        Visitor::connect(&Route { address: args.address.clone(), hold: false, patience: RECONNECT_FOR })?;
-    let geometry = visitor.geometry().context("the server does not tell its geometry")?;
-    if let Some(what) = attach::recognise(visitor.start()) {
+    let contact =
+        Contact::connect(&Route { address: args.address.clone(), hold: false, patience: RECONNECT_FOR })?;
+    let geometry = contact.geometry().context("the server does not tell its geometry")?;
+    if let Some(what) = attach::recognise(contact.start()) {
         ensure!(args.force, "it holds {what}; use --force to overwrite it");
     }
     let seed = args.seed.unwrap_or_else(|| fastrand::u32(..).into());
-    let mut run = Run::new(visitor, geometry, seed);
+    let mut run = Run::new(contact, geometry, seed);
     let (began, mut output) = (Instant::now(), io::stdout().lock());
     for _ in 0..args.count {
         let line = if run.random.bool() { run.write() } else { run.read() };
@@ -78,7 +78,7 @@ struct Totals {
 }
 
 struct Run {
-    visitor: Visitor,
+    contact: Contact,
     geometry: Geometry,
     random: fastrand::Rng,
     written: Vec<Sector>,
@@ -88,9 +88,9 @@ struct Run {
 }
 
 impl Run {
-    fn new(visitor: Visitor, geometry: Geometry, seed: u64) -> Self {
+    fn new(contact: Contact, geometry: Geometry, seed: u64) -> Self {
         let (random, patterns) = (fastrand::Rng::with_seed(seed), FxHashMap::default());
-        Self { visitor, geometry, random, written: Vec::new(), patterns, totals: Totals::default() }
+        Self { contact, geometry, random, written: Vec::new(), patterns, totals: Totals::default() }
     }
 
     /// A sector, its offset, and its name in a request.
@@ -110,7 +110,7 @@ impl Run {
     fn write(&mut self) -> anyhow::Result<String> {
         let (sector, offset, name) = self.choose(self.written.len() >= REMEMBERED_LIMIT);
         let pattern = self.random.u64(..);
-        self.visitor.write_at(offset, &self.bytes(pattern)).with_context(|| format!("W {name}"))?;
+        self.contact.write_at(offset, &self.bytes(pattern)).with_context(|| format!("W {name}"))?;
         if self.patterns.insert(sector, pattern).is_none() {
             self.written.push(sector);
         }
@@ -123,7 +123,7 @@ impl Run {
         let revisit = self.random.bool();
         let (sector, offset, name) = self.choose(revisit);
         let mut found = vec![0; self.geometry.sector_bytes()];
-        self.visitor.read_at(offset, &mut found).with_context(|| format!("R {name}"))?;
+        self.contact.read_at(offset, &mut found).with_context(|| format!("R {name}"))?;
         self.totals.reads += 1;
         let Some(&pattern) = self.patterns.get(&sector) else { return Ok(format!("R {name} Yes")) };
         let is_right = found == self.bytes(pattern);

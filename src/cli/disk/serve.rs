@@ -75,7 +75,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
 
     let listen = || server.listen(&listeners, nbd_listener, &stop);
-    let outcome = if args.stdio { serve_standard_streams(&server, &stop, listen) } else { listen() };
+    let outcome = if args.stdio {
+        serve_standard_streams(&server, &stop, listen)
+    } else {
+        listen().map_err(Into::into)
+    };
     attached.disk.flush().with_context(|| format!("{location}: cannot flush"))?;
     outcome?;
     Ok(ExitCode::SUCCESS)
@@ -96,7 +100,7 @@ fn serve_standard_streams(
     server: &DiskServer,
     stop: &Stop,
     listen: impl FnOnce() -> io::Result<()> + Send,
-) -> io::Result<()> {
+) -> anyhow::Result<()> {
     let conversation = Conversation::in_lines(StandardStreams::open(stop.clone())?);
     std::thread::scope(|scope| {
         scope.spawn(|| listen().inspect_err(|error| log::error!("cannot serve NBD: {error}")));
@@ -106,7 +110,7 @@ fn serve_standard_streams(
             Err(error) if matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionAborted) => {
                 Ok(())
             }
-            outcome => outcome,
+            outcome => outcome.context("--stdio"),
         }
     })
 }

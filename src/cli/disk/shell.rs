@@ -129,10 +129,13 @@ impl Session {
 
     /// The geometry, with the largest sector if the server will not show one.
     fn geometry(&self) -> anyhow::Result<Geometry> {
-        let in_hex = remote::after_yes(&self.ask(b"X 0 0\0")?).map(|digits| digits.len() / 2);
-        let sector_bytes = match in_hex {
-            Some(bytes @ (256 | 512 | 4096)) => bytes,
-            _ => remote::parse_sector(&self.ask(b"R 0 0\0")?).map_or(4096, <[u8]>::len),
+        let sector_bytes = match remote::sector_bytes_in_hex(&self.ask(b"X 0 0\0")?) {
+            Some(sector_bytes) => sector_bytes,
+            None => {
+                let reply = self.ask(b"R 0 0\0")?;
+                let raw = remote::parse_sector(&reply).map(<[u8]>::len);
+                remote::sector_bytes_in_hex(&reply).or(raw).unwrap_or(4096)
+            }
         };
         Geometry::new(self.shape.0, self.shape.1, sector_bytes as u32)
             .with_context(|| self.address.to_string())

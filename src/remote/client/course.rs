@@ -27,7 +27,7 @@ pub fn ask(stream: &Stream, request: &[u8]) -> Result<Vec<u8>, Failure> {
 }
 
 /// What follows `Yes`, in any letter case, and one space.
-pub fn after_yes(reply: &[u8]) -> Option<&[u8]> {
+fn after_yes(reply: &[u8]) -> Option<&[u8]> {
     let (word, rest) = reply.split_at_checked(3)?;
     word.eq_ignore_ascii_case(b"yes").then(|| rest.strip_prefix(b" ").unwrap_or(rest))
 }
@@ -44,6 +44,34 @@ pub fn parse_sector(reply: &[u8]) -> Option<&[u8]> {
     let bytes = after_yes(reply).filter(|bytes| bytes.len() + "Yes ".len() == reply.len())?;
     let (sector, terminator) = [4096, 512, 256].into_iter().find_map(|size| bytes.split_at_checked(size))?;
     (terminator.len() <= 2 && terminator.iter().all(|byte| b"\0\r\n".contains(byte))).then_some(sector)
+}
+
+/// The size of the sector in a reply that could be one in hex.
+pub fn sector_bytes_in_hex(reply: &[u8]) -> Option<usize> {
+    let text = after_yes(reply)?;
+    let digits = text.iter().take_while(|byte| byte.is_ascii_hexdigit()).count();
+    let is_all = text[digits..].iter().all(|byte| b"\0\r\n".contains(byte));
+    [256, 512, 4096].into_iter().find(|sector_bytes| is_all && digits == 2 * sector_bytes)
+}
+
+/// Fails if the server answers in hex. A raw sector can look so too, so the last one is asked as well.
+fn refuse_hex(stream: &Stream, first_reply: &[u8], (cylinders, sectors): (u32, u32)) -> Result<(), Failure> {
+    let Some(sector_bytes) = sector_bytes_in_hex(first_reply) else { return Ok(()) };
+    let last = format!("R {} {}\0", cylinders.saturating_sub(1), sectors.saturating_sub(1));
+    if parse_sector(first_reply).is_some() && parse_sector(&ask(stream, last.as_bytes())?).is_some_and(is_raw)
+    {
+        return Ok(());
+    }
+    let why = format!(
+        "the server answers `R` in hex ({} digits for {sector_bytes} bytes); tcp:// needs raw sectors, \
+         and `W c s l data` with raw bytes",
+        2 * sector_bytes
+    );
+    Err(Failure::Refused(ErrorKind::Unsupported, why))
+}
+
+fn is_raw(sector: &[u8]) -> bool {
+    !sector.iter().all(u8::is_ascii_hexdigit)
 }
 
 fn unexpected(request: &str, reply: &[u8]) -> Failure {
@@ -67,6 +95,7 @@ impl CourseLink {
         let reply = ask(&stream, b"I\0")?;
         let (cylinders, sectors) = parse_shape(&reply).ok_or_else(|| unexpected("I", &reply))?;
         let reply = ask(&stream, b"R 0 0\0")?;
+        refuse_hex(&stream, &reply, (cylinders, sectors))?;
         let sector = parse_sector(&reply).ok_or_else(|| unexpected("R 0 0", &reply))?;
         let geometry = Geometry::new(cylinders, sectors, sector.len() as u32)?;
         Ok((Self { stream, geometry, lost: Mutex::new(None) }, geometry))

@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use super::backlog::Backlog;
 use super::handshake::Offer;
 use super::link::{Failure, Link};
-use super::{Route, Visitor};
+use super::{Contact, Route};
 use crate::format::Superblock;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -38,7 +38,7 @@ pub struct Keeper {
 
 impl Keeper {
     /// Starts to watch a link.
-    pub fn start(first: Visitor) -> io::Result<Arc<Self>> {
+    pub fn start(first: Contact) -> io::Result<Arc<Self>> {
         let keeper = Arc::new(Self {
             route: first.route.clone(),
             offer: first.offer,
@@ -139,18 +139,18 @@ impl Keeper {
         (!matches!(*status, Status::Abandoned(_))).then(|| *status = next)
     }
 
-    fn watch(&self, mut visitor: Visitor) -> Option<()> {
+    fn watch(&self, mut contact: Contact) -> Option<()> {
         loop {
-            visitor.link.stream().wait_for_hang_up();
-            visitor.link.cut();
-            self.note_loss(&mut self.status.lock(), &visitor.link, Failure::ended().to_string());
-            visitor = self.reconnect()?;
+            contact.link.stream().wait_for_hang_up();
+            contact.link.cut();
+            self.note_loss(&mut self.status.lock(), &contact.link, Failure::ended().to_string());
+            contact = self.reconnect()?;
             log::warn!("{}: reconnected", self.route.address);
         }
     }
 
     /// `None` means that the disk has been abandoned.
-    fn reconnect(&self) -> Option<Visitor> {
+    fn reconnect(&self) -> Option<Contact> {
         let mut pause = FIRST_PAUSE;
         loop {
             let mut status = self.status.lock();
@@ -159,10 +159,10 @@ impl Keeper {
                 return None;
             }
             drop(status);
-            let why = match Visitor::connect(&self.route) {
+            let why = match Contact::connect(&self.route) {
                 Err(error) => error.to_string(),
-                Ok(visitor) => match self.resume(&visitor)? {
-                    Ok(()) => return Some(visitor),
+                Ok(contact) => match self.resume(&contact)? {
+                    Ok(()) => return Some(contact),
                     Err(failure) => failure.to_string(),
                 },
             };
@@ -171,30 +171,30 @@ impl Keeper {
         }
     }
 
-    fn resume(&self, visitor: &Visitor) -> Option<Result<(), Failure>> {
+    fn resume(&self, contact: &Contact) -> Option<Result<(), Failure>> {
         let mut backlog = self.backlog.lock();
-        if let Some(difference) = self.difference(visitor, &backlog) {
+        if let Some(difference) = self.difference(contact, &backlog) {
             self.abandon(&mut self.status.lock(), difference.into());
             return None;
         }
         self.advance(Status::Resending)?;
-        let outcome = backlog.resend(&*visitor.link);
+        let outcome = backlog.resend(&*contact.link);
         if outcome.is_ok() {
-            self.advance(Status::Up(visitor.link.clone()))?;
+            self.advance(Status::Up(contact.link.clone()))?;
         }
         Some(outcome)
     }
 
     /// Why the disk that has come back must not be written to, if it is not as we left it.
-    fn difference(&self, visitor: &Visitor, backlog: &Backlog) -> Option<&'static str> {
+    fn difference(&self, contact: &Contact, backlog: &Backlog) -> Option<&'static str> {
         let uuid = |start: &[u8]| Superblock::parse(start).ok().map(|superblock| superblock.uuid);
-        if visitor.offer.total_bytes != self.offer.total_bytes
-            || visitor.offer.geometry != self.offer.geometry
+        if contact.offer.total_bytes != self.offer.total_bytes
+            || contact.offer.geometry != self.offer.geometry
         {
             Some("the server came back with a disk of another shape")
-        } else if backlog.explains(&visitor.start) {
+        } else if backlog.explains(&contact.start) {
             None
-        } else if uuid(&visitor.start) == uuid(backlog.durable_superblock()) {
+        } else if uuid(&contact.start) == uuid(backlog.durable_superblock()) {
             Some("the disk was mounted or repaired elsewhere while the connection was down")
         } else {
             Some("the disk was formatted or replaced while the connection was down")

@@ -8,7 +8,7 @@ pub(super) mod link;
 pub(super) mod course;
 pub(super) mod handshake;
 pub(super) mod pipeline;
-mod visitor;
+mod contact;
 mod backlog;
 mod keeper;
 
@@ -20,9 +20,9 @@ use parking_lot::Mutex;
 
 use crate::disk::{Disk, Geometry, Sector, Tag};
 pub use address::Address;
+pub use contact::{Contact, Route};
 use handshake::Offer;
 use keeper::Keeper;
-pub use visitor::{Route, Visitor};
 
 /// How long a request waits, by default, for a server that has gone or fallen silent.
 pub const RECONNECT_FOR: Duration = Duration::from_secs(30);
@@ -37,10 +37,10 @@ pub struct RemoteDisk {
 
 impl RemoteDisk {
     /// Turns a first connection, through which nothing was written, into a disk that outlives it.
-    pub fn new(visitor: Visitor, geometry: Geometry, writable: bool) -> io::Result<Self> {
-        check(visitor.offer, geometry, writable)?;
-        let start = Mutex::new(Some(visitor.start.clone()));
-        Ok(Self { geometry, keeper: Keeper::start(visitor)?, start })
+    pub fn new(contact: Contact, geometry: Geometry, writable: bool) -> io::Result<Self> {
+        check(contact.offer, geometry, writable)?;
+        let start = Mutex::new(Some(contact.start.clone()));
+        Ok(Self { geometry, keeper: Keeper::start(contact)?, start })
     }
 }
 

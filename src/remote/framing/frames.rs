@@ -1,14 +1,11 @@
 //! Frames: a 4-byte big-endian length, then that many bytes.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::time::Duration;
 
 use super::{Counted, Incoming, Input, Reply};
-use crate::remote::net::Wire;
+use crate::remote::net::{STALL_PATIENCE, Wire};
 
 const LENGTH_BYTES: usize = 4;
-/// A client that stalls this long inside a frame is dropped.
-const STALL_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) fn next<W: Wire>(
     input: &mut Input<W>,

@@ -4,14 +4,15 @@ mod shared;
 mod text;
 mod handshake;
 mod transmission;
+#[cfg(test)]
+mod tests;
 
-use std::io::{self, Read};
-use std::net::Shutdown;
+use std::io::{self, ErrorKind, Read};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::framing::Conversation;
-use super::net::{self, Connection, Listener, Stop, Wire};
+use super::net::{self, Connection, Listener, STALL_PATIENCE, Stop, Wire};
 use super::sectors::{Dialect, Parser};
 use crate::disk::Disk;
 use shared::{Allowance, Client, SharedDisk};
@@ -34,6 +35,7 @@ pub struct DiskServer {
     parser: Parser,
     kept: Allowance,
     helpers: Allowance,
+    stall_patience: Duration,
 }
 
 impl DiskServer {
@@ -44,6 +46,7 @@ impl DiskServer {
             disk: SharedDisk::new(disk, writable),
             kept: Allowance::new(KEPT_LIMIT),
             helpers: Allowance::new(HELPER_LIMIT),
+            stall_patience: STALL_PATIENCE,
         }
     }
 
@@ -55,7 +58,10 @@ impl DiskServer {
             if nbd_listener == Some(connection.listener())
                 || text::converse(&mut conversation, &client, self.parser, true)? == Ending::Nbd
             {
-                self.serve_nbd(conversation, &connection, &client)?;
+                self.serve_nbd(conversation, &connection, &client).map_err(|error| match error.kind() {
+                    ErrorKind::WouldBlock => io::Error::new(ErrorKind::TimedOut, "the client stalled"),
+                    _ => error,
+                })?;
             }
             Ok(())
         })
@@ -73,6 +79,7 @@ impl DiskServer {
         client: &Client,
     ) -> io::Result<()> {
         let stream = connection.stream();
+        stream.socket().set_read_timeout(Some(self.stall_patience))?;
         if !handshake::negotiate(&mut input, &mut stream.clone(), client)? {
             return Ok(());
         }
@@ -85,8 +92,7 @@ impl DiskServer {
             connection.keep();
         }
         let piece_bytes = if is_favoured { LARGE_PIECE_BYTES } else { SMALL_PIECE_BYTES };
-        let hang_up = || stream.shut(Shutdown::Both);
-        transmission::serve(input, stream.clone(), client, &self.helpers, piece_bytes, &hang_up)
+        transmission::serve(input, stream.clone(), client, &self.helpers, piece_bytes, stream)
     }
 
     /// Serves NBD to a client whose every byte is given beforehand, in pieces of an awkward size.
@@ -94,8 +100,21 @@ impl DiskServer {
     pub(super) fn replay_nbd(&self, mut input: &[u8], output: &mut Vec<u8>) -> io::Result<()> {
         let client = self.disk.client("script");
         match handshake::negotiate(&mut input, output, &client)? {
-            true => transmission::serve(input, output, &client, &self.helpers, 500, &|| ()),
+            true => transmission::serve(input, output, &client, &self.helpers, 500, &Recorded),
             false => Ok(()),
         }
     }
+}
+
+/// A client that never keeps the server waiting.
+#[cfg(any(test, fuzzing))]
+struct Recorded;
+
+#[cfg(any(test, fuzzing))]
+impl transmission::Line for Recorded {
+    fn is_quiet_for(&self, _: Duration) -> bool {
+        false
+    }
+
+    fn hang_up(&self) {}
 }

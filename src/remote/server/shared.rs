@@ -169,6 +169,11 @@ impl Allowance {
         Self(AtomicUsize::new(count))
     }
 
+    #[cfg(test)]
+    pub fn left(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
     pub fn take(&self) -> Option<Permit<'_>> {
         self.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).ok().map(|_| Permit(self))
     }

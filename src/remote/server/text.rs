@@ -66,7 +66,7 @@ pub fn converse(
         let ending = match command {
             Ok(Command::Nbd) => Some(Ending::Nbd),
             Ok(Command::Leave(_)) => Some(Ending::Closed),
-            _ => (incoming == Incoming::TooLong).then_some(Ending::Closed),
+            _ => None,
         };
         let answer = command.and_then(|command| obey(command, client).map_err(|error| error.to_string()));
         match &answer {
@@ -74,6 +74,14 @@ pub fn converse(
             Err(reason) => log::info!("{}: {shown}: No: {reason}", client.peer),
         }
         conversation.reply(&answer.unwrap_or(Answer::No).bytes(conversation.is_framed()))?;
+        if incoming == Incoming::TooLong {
+            let why = format!(
+                "a request or its count is past the limit of {limit_bytes} bytes, so nothing after it was read; \
+                 a `W` holds one sector of {}",
+                parser.geometry.sector_bytes()
+            );
+            return Err(io::Error::new(io::ErrorKind::InvalidData, why));
+        }
         if let Some(ending) = ending {
             return Ok(ending);
         }

@@ -3,20 +3,54 @@
 //! The thread that reads a request also serves it, so a quick one wakes no other. Before a request
 //! that must wait, it passes the input on to another thread. Several requests then wait at the
 //! drive together, and its scheduler has a choice. Payloads move in pieces of a bounded size.
+//!
+//! Those other threads are helpers, of which all connections share a number. One leaves as soon as it
+//! is not needed, so an idle connection has none.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, Scope};
+use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use zerocopy::IntoBytes;
 
 use super::shared::{Allowance, Client, room};
 use crate::disk::Operation;
 use crate::remote::nbd::{self, Reply, Request, command, error, magic};
+use crate::remote::net::{Stream, Wire};
 
 /// The most threads, and so the most requests at the drive, for one connection.
 const THREAD_LIMIT: usize = 16;
+/// After this much silence, a connection does without its last helpers.
+const HELPER_PATIENCE: Duration = Duration::from_millis(100);
+
+/// The connection that the input comes from.
+pub trait Line: Sync {
+    /// Waits for input, and says whether none came.
+    fn is_quiet_for(&self, time: Duration) -> bool;
+
+    /// Wakes a thread that waits for input.
+    fn hang_up(&self);
+}
+
+impl Line for Stream {
+    fn is_quiet_for(&self, time: Duration) -> bool {
+        matches!(self.clone().wait(time), Ok(false))
+    }
+
+    fn hang_up(&self) {
+        self.shut(Shutdown::Both);
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    /// The connection's own thread, which stays to the end.
+    Owner,
+    Helper,
+}
 
 struct Transmission<'a, R, W> {
     /// `None` once no more requests will be read.
@@ -25,7 +59,7 @@ struct Transmission<'a, R, W> {
     client: &'a Client<'a>,
     helpers: &'a Allowance,
     piece_bytes: usize,
-    hang_up: &'a (dyn Fn() + Sync),
+    line: &'a dyn Line,
     threads: AtomicUsize,
     /// Threads that are waiting for their turn at the input.
     spare_threads: AtomicUsize,
@@ -39,14 +73,15 @@ struct Job {
     outcome: io::Result<()>,
 }
 
-/// Serves requests until the client leaves. `hang_up` must wake a thread that waits for `input`.
+/// Serves requests until the client leaves. A read of `input` that times out ends the connection,
+/// unless it is between requests.
 pub fn serve(
     input: impl Read + Send,
     output: impl Write + Send,
     client: &Client,
     helpers: &Allowance,
     piece_bytes: usize,
-    hang_up: &(dyn Fn() + Sync),
+    line: &dyn Line,
 ) -> io::Result<()> {
     let transmission = Transmission {
         input: Mutex::new(Some(BufReader::new(input))),
@@ -54,12 +89,12 @@ pub fn serve(
         client,
         helpers,
         piece_bytes,
-        hang_up,
+        line,
         threads: AtomicUsize::new(1),
         spare_threads: AtomicUsize::new(0),
         failure: Mutex::new(None),
     };
-    thread::scope(|scope| transmission.work(scope));
+    thread::scope(|scope| transmission.work(scope, Role::Owner));
     transmission.failure.into_inner().map_or(Ok(()), Err)
 }
 
@@ -70,16 +105,26 @@ fn pieces(request: &Request, piece_bytes: usize) -> impl DoubleEndedIterator<Ite
     (0..length_bytes).step_by(piece_bytes).map(piece)
 }
 
+/// Waits for the first byte of a request, for as long as the client likes.
+fn has_more(input: &mut impl BufRead) -> io::Result<bool> {
+    loop {
+        match input.fill_buf() {
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            outcome => return Ok(!outcome?.is_empty()),
+        }
+    }
+}
+
 impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
-    fn work<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) {
-        if let Err(failure) = self.take_turns(scope) {
+    fn work<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>, role: Role) {
+        if let Err(failure) = self.take_turns(scope, role) {
             self.failure.lock().get_or_insert(failure);
-            (self.hang_up)();
+            self.line.hang_up();
             *self.input.lock() = None;
         }
     }
 
-    fn take_turns<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) -> io::Result<()> {
+    fn take_turns<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>, role: Role) -> io::Result<()> {
         let mut buffer = Vec::new();
         loop {
             self.spare_threads.fetch_add(1, Relaxed);
@@ -88,17 +133,40 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
             // After an error the input stays gone: what follows in it is not a request.
             let Some(mut input) = turn.take() else { return Ok(()) };
             let slow = loop {
+                if input.buffer().is_empty() && self.is_overstaffed() {
+                    break None;
+                }
                 match self.receive(&mut input, &mut buffer)? {
                     None => return Ok(()),
-                    Some(job) if self.must_wait(&job.request) => break job,
+                    Some(job) if self.must_wait(&job.request) => break Some(job),
                     Some(job) => self.answer(job, &mut buffer)?,
                 }
             };
             *turn = Some(input);
-            self.recruit(scope);
-            drop(turn);
-            self.answer(slow, &mut buffer)?;
+            let is_needed = if let Some(slow) = slow {
+                self.recruit(scope);
+                drop(turn);
+                self.answer(slow, &mut buffer)?;
+                self.spare_threads.load(Relaxed) == 0
+            } else {
+                // The owner goes to the back of the queue, so that each helper gets its turn to leave.
+                MutexGuard::unlock_fair(turn);
+                false
+            };
+            if role == Role::Helper && !is_needed {
+                return Ok(());
+            }
         }
+    }
+
+    /// While there are helpers, waits for input. True means that none comes, and another thread could wait for it.
+    fn is_overstaffed(&self) -> bool {
+        while self.threads.load(Relaxed) > 1 && self.line.is_quiet_for(HELPER_PATIENCE) {
+            if self.spare_threads.load(Relaxed) > 0 {
+                return true;
+            }
+        }
+        false
     }
 
     fn must_wait(&self, request: &Request) -> bool {
@@ -116,17 +184,21 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
             && let Some(permit) = self.helpers.take()
         {
             self.threads.fetch_add(1, Relaxed);
-            // Without the new thread, requests are still served one after another.
-            let _ = thread::Builder::new().name("transmission".into()).spawn_scoped(scope, move || {
-                self.work(scope);
+            let helper = thread::Builder::new().name("transmission".into()).spawn_scoped(scope, move || {
+                self.work(scope, Role::Helper);
+                self.threads.fetch_sub(1, Relaxed);
                 drop(permit);
             });
+            // Without the new thread, requests are still served one after another.
+            if helper.is_err() {
+                self.threads.fetch_sub(1, Relaxed);
+            }
         }
     }
 
     /// Reads the next request, if there is one. All but the last piece of a write go to the disk.
     fn receive(&self, input: &mut BufReader<R>, buffer: &mut Vec<u8>) -> io::Result<Option<Job>> {
-        if input.fill_buf().is_ok_and(<[u8]>::is_empty) {
+        if !has_more(input)? {
             return Ok(None);
         }
         let request: Request = nbd::receive(input)?;

@@ -12,7 +12,7 @@ use crate::disk::{Disk, Geometry, MemoryDisk, Sector, Tag};
 use crate::format::Superblock;
 use crate::remote::net::{Listener, Stop};
 use crate::remote::sectors::Dialect;
-use crate::remote::{Address, DiskServer, RECONNECT_FOR, RemoteDisk, Route, Visitor};
+use crate::remote::{Address, Contact, DiskServer, RECONNECT_FOR, RemoteDisk, Route};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -90,7 +90,7 @@ impl Site {
 
     fn connect(&self, patience: Duration) -> io::Result<RemoteDisk> {
         let address = Address::of_disk_server(&self.listener[0].to_string())?;
-        RemoteDisk::new(Visitor::connect(&Route { address, hold: true, patience })?, geometry(), true)
+        RemoteDisk::new(Contact::connect(&Route { address, hold: true, patience })?, geometry(), true)
     }
 }
 
@@ -197,7 +197,8 @@ fn a_disk_that_was_used_meanwhile_is_never_written_to() {
 #[test]
 fn a_server_that_stays_away_gives_an_error_for_good() {
     let mut site = Site::new();
-    let disk = site.connect(Duration::from_secs(2)).unwrap();
+    // The patience also binds the first read, which a loaded machine may be too slow for.
+    let disk = (0..60).find_map(|_| site.connect(Duration::from_secs(2)).ok()).unwrap();
     site.cut_power();
     let error = first_byte(&disk, 99).unwrap_err();
     assert!(error.to_string().starts_with("gave up after 2s"), "{error}");

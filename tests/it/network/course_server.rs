@@ -6,17 +6,25 @@ use std::sync::{Arc, Mutex};
 
 use super::rig::frame;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Habit {
+    Plain,
+    /// It acknowledges writes and stores nothing.
+    Forgetful,
+    /// It answers `R` in hex.
+    Hex,
+}
+
 /// Serves 64 cylinders of 64 sectors, one client at a time, for as long as the tests run.
-/// With `forgetful`, it acknowledges writes and stores nothing.
 pub fn start(
     address: SocketAddr,
     sector_bytes: usize,
     yes: &'static str,
-    forgetful: bool,
+    habit: Habit,
 ) -> Arc<Mutex<Vec<u8>>> {
     let listener = TcpListener::bind(address).unwrap();
     let sectors = Arc::new(Mutex::new(vec![0; 64 * 64 * sector_bytes]));
-    let server = Server { sectors: sectors.clone(), sector_bytes, yes, forgetful };
+    let server = Server { sectors: sectors.clone(), sector_bytes, yes, habit };
     std::thread::spawn(move || {
         listener.incoming().flatten().for_each(|stream| drop(server.converse(stream)))
     });
@@ -27,7 +35,7 @@ struct Server {
     sectors: Arc<Mutex<Vec<u8>>>,
     sector_bytes: usize,
     yes: &'static str,
-    forgetful: bool,
+    habit: Habit,
 }
 
 impl Server {
@@ -52,8 +60,11 @@ impl Server {
         let mut sectors = self.sectors.lock().unwrap();
         let sector = sectors.chunks_mut(self.sector_bytes).nth(number(1)? * 64 + number(2)?)?;
         match words[0] {
+            b"R" if self.habit == Habit::Hex => {
+                return Some(format!("{} {}", self.yes, hex::encode(sector)).into());
+            }
             b"R" => return Some([self.yes.as_bytes(), b" ", sector].concat()),
-            b"W" if self.forgetful => {}
+            b"W" if self.habit == Habit::Forgetful => {}
             b"W" => sector[..number(3)?].copy_from_slice(words.get(4)?),
             _ => return None,
         }

@@ -8,7 +8,9 @@ fn follow(rig: &Rig, heading: &str) -> String {
     let section = include_str!("../../../docs/network.md").split_once(heading).unwrap().1;
     let commands = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
     let commands = commands.replace("127.0.0.1:", "").replace("10356", "$TEXT").replace("10809", "$NBD");
-    let tidy = "trap 'set +e; jobs -p | xargs -r kill; losetup --detach \"${loop-}\" 2>/dev/null; true' EXIT";
+    // The device is found by its file: once detached, its name may be another test's.
+    let detach = "losetup -n -O NAME -j \"$PWD/raw/disk\" | xargs -r losetup --detach";
+    let tidy = format!("trap 'set +e; {detach}; jobs -p | xargs -r kill; true' EXIT");
     rig.sh(&format!("{tidy}\n{}", commands.replace("disk serve", "disk serve --listen $TEXT")))
 }
 

@@ -1,14 +1,20 @@
 //! The file system on served disks.
 
-use super::course_server;
+use super::course_server::{self, Habit};
 use super::rig::{Peer, Rig, frame, stop};
 
 fn passes_the_suite(rig: &Rig, disk: &str) {
-    let options = if nix::unistd::geteuid().is_root() { "-o allow_other,suid,dev" } else { "" };
+    let is_root = nix::unistd::geteuid().is_root();
+    let options = if is_root { "-o allow_other,suid,dev" } else { "" };
     rig.sh(&format!("platterfs mkfs {disk}"));
     let remount = format!("platterfs unmount mnt && platterfs mount {disk} mnt {options}");
     let suite = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/run");
-    rig.mount(disk, options).sh(&format!("REMOUNT='{remount}' '{suite}' mnt"));
+    let printed = rig.mount(disk, options).sh(&format!("REMOUNT='{remount}' '{suite}' mnt"));
+    let excuses: &[&str] = if is_root { &[] } else { &[": needs root", ": needs a secondary group"] };
+    for skipped in printed.lines().filter(|line| line.starts_with("skip")) {
+        assert!(excuses.iter().any(|excuse| skipped.ends_with(excuse)), "{printed}");
+    }
+    assert!(printed.contains(" 0 failed, 0 skipped") || !is_root, "{printed}");
     rig.sh(&format!("platterfs unmount mnt; platterfs fsck {disk}"));
 }
 
@@ -57,12 +63,27 @@ fn an_image_moves_between_this_process_and_the_server() {
 fn a_course_server_can_be_formatted_and_mounted() {
     for (sector_bytes, yes) in [(256, "Yes"), (512, "YES")] {
         let rig = Rig::new();
-        let sectors = course_server::start(rig.text, sector_bytes, yes, false);
+        let sectors = course_server::start(rig.text, sector_bytes, yes, Habit::Plain);
         rig.sh("platterfs mkfs tcp://$TEXT; head -c 100000 /dev/urandom >noise");
         rig.mount("tcp://$TEXT", "").sh("cp noise mnt; platterfs unmount mnt; platterfs fsck tcp://$TEXT");
         std::fs::write(rig.path("disk.img"), &*sectors.lock().unwrap()).unwrap();
         rig.mount("disk.img", "").sh("cmp noise mnt/noise; platterfs unmount mnt");
     }
+}
+
+#[test]
+fn a_course_server_that_answers_in_hex_is_told_from_a_sector_of_hex_digits() {
+    for sector_bytes in [256, 512, 4096] {
+        let rig = Rig::new();
+        let sectors = course_server::start(rig.text, sector_bytes, "Yes", Habit::Hex);
+        let cause = format!("in hex ({} digits for {sector_bytes} bytes)", 2 * sector_bytes);
+        rig.refuses("platterfs mkfs tcp://$TEXT", &cause);
+        rig.refuses("platterfs disk random $TEXT 9", &cause);
+        assert!(sectors.lock().unwrap().iter().all(|&byte| byte == 0));
+    }
+    let rig = Rig::new();
+    course_server::start(rig.text, 512, "Yes", Habit::Plain).lock().unwrap()[..512].fill(b'a');
+    rig.sh("platterfs mkfs --force tcp://$TEXT; platterfs fsck tcp://$TEXT");
 }
 
 #[test]

@@ -70,17 +70,24 @@ fn fails_with_eio(rig: &Rig) {
     assert!(rig.fails("grep -F \"$PWD/mnt\" /proc/self/mounts"), "{unmount:#?}");
 }
 
+fn gives_eio_and_a_consistent_disk(signal: Signal) {
+    let rig = Rig::new();
+    // This also limits each request to the healthy server, so it is no less than the default.
+    let server = busy_mount(&rig, "-o reconnect=31,commit=600,log=log");
+    server.signal(signal);
+    fails_with_eio(&rig);
+    drop(server);
+    rig.sh("grep 'gave up after 31s' log; platterfs fsck disk.img");
+    rig.mount("disk.img", "").sh("seq 9999 | cmp - mnt/kept; platterfs unmount mnt");
+}
+
 #[test]
 fn a_server_that_stays_dead_or_silent_gives_eio_and_a_consistent_disk() {
-    for signal in [Signal::SIGKILL, Signal::SIGSTOP] {
-        let rig = Rig::new();
-        let server = busy_mount(&rig, "-o reconnect=5,commit=600");
-        server.signal(signal);
-        fails_with_eio(&rig);
-        drop(server);
-        rig.sh("platterfs fsck disk.img");
-        rig.mount("disk.img", "").sh("seq 9999 | cmp - mnt/kept; platterfs unmount mnt");
-    }
+    std::thread::scope(|scope| {
+        for signal in [Signal::SIGKILL, Signal::SIGSTOP] {
+            scope.spawn(move || gives_eio_and_a_consistent_disk(signal));
+        }
+    });
 }
 
 #[test]

@@ -85,6 +85,18 @@ fn the_dialects_work_on_standard_input() {
 }
 
 #[test]
+fn a_request_past_the_limit_on_standard_input_is_a_failure() {
+    let rig = Rig::new();
+    for request in ["W 0 0 9999 x".into(), "x".repeat(9999)] {
+        std::fs::write(rig.path("input"), format!("W 0 1 2 hi\n{request}\nI\n")).unwrap();
+        let outcome = rig.command(&format!("platterfs disk serve disk.img {SMALL} --stdio <input")).run();
+        assert_eq!(outcome.stdout, "Yes\nNo\n");
+        outcome.refuses(1, "past the limit of 4608 bytes, so nothing after it was read");
+        assert!(rig.read("disk.img")[256..].starts_with(b"hi"));
+    }
+}
+
+#[test]
 fn signals_stop_it_cleanly_and_the_log_gives_reasons() {
     for signal in [Signal::SIGINT, Signal::SIGTERM] {
         let rig = Rig::new();

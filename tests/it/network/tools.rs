@@ -1,6 +1,6 @@
 //! `disk shell` and `disk random`.
 
-use super::course_server;
+use super::course_server::{self, Habit};
 use super::rig::{Rig, SMALL};
 use crate::support::{Run, eventually};
 
@@ -78,7 +78,7 @@ fn random_repeats_with_its_seed_in_any_dialect() {
 #[test]
 fn random_catches_a_server_that_forgets() {
     let rig = Rig::new();
-    course_server::start(rig.text, 256, "Yes", true);
+    course_server::start(rig.text, 256, "Yes", Habit::Forgetful);
     rig.refuses("platterfs disk random $TEXT 50 --seed 1", "did not return what was written");
 }
 

@@ -30,7 +30,7 @@ pub struct Route {
 }
 
 /// A link, and what it leads to. Dropping it takes leave of the server.
-pub struct Visitor {
+pub struct Contact {
     pub(super) route: Route,
     pub(super) link: Arc<dyn Link>,
     pub(super) offer: Offer,
@@ -38,7 +38,7 @@ pub struct Visitor {
     pub(super) start: Vec<u8>,
 }
 
-impl Visitor {
+impl Contact {
     /// Connects, in whichever protocol the server speaks. A disk that another holds is `ResourceBusy`.
     pub fn connect(route: &Route) -> io::Result<Self> {
         let route = Route { patience: route.patience.max(LEAST_PATIENCE), ..route.clone() };
@@ -46,11 +46,11 @@ impl Visitor {
         stream.set_patience(Some(GREETING_PATIENCE))?;
         let (link, offer) = greet(&stream, &route).map_err(|error| explain(error, &route.address))?;
         stream.socket().set_read_timeout(Some(route.patience))?;
-        let mut visitor = Self { route, link, offer, start: Vec::new() };
-        let mut start = vec![0; START_BYTES.min(visitor.total_bytes()) as usize];
-        visitor.link.read(0, &mut start)?;
-        visitor.start = start;
-        Ok(visitor)
+        let mut contact = Self { route, link, offer, start: Vec::new() };
+        let mut start = vec![0; START_BYTES.min(contact.total_bytes()) as usize];
+        contact.link.read(0, &mut start)?;
+        contact.start = start;
+        Ok(contact)
     }
 
     /// The size of the disk.
@@ -85,7 +85,7 @@ impl Visitor {
     }
 }
 
-impl Drop for Visitor {
+impl Drop for Contact {
     fn drop(&mut self) {
         self.link.disconnect();
     }
