@@ -40,6 +40,7 @@ pub struct Args {
     reference: Option<PathBuf>,
     /// How long one run of a script may take
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = humantime::parse_duration)]
+    #[arg(conflicts_with_all = ["random", "replay"])]
     timeout: Duration,
 }
 

@@ -1,22 +1,44 @@
 //! Turns Ctrl-C into an error, so that guards unmount and remove things on the way out.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+/// `timeout` sends SIGTERM to the program and at once to its group. Two this close together count as one.
+const ECHO: Duration = Duration::from_millis(500);
+const FAILURE_CODE: i32 = 2;
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 /// From now on the signals that ask a program to stop only make [`check`] fail.
 pub fn watch() -> Result<()> {
     // A second Ctrl-C is for when something hangs, and ends the program where it is.
-    signal_hook::flag::register_conditional_shutdown(SIGINT, 2, Arc::clone(&INTERRUPTED))?;
+    signal_hook::flag::register_conditional_shutdown(SIGINT, FAILURE_CODE, Arc::clone(&INTERRUPTED))?;
+    exit_on_second_sigterm()?;
     for signal in
         [SIGHUP, SIGINT, SIGTERM].into_iter().filter(|&signal| signal != SIGHUP || !is_ignored(SIGHUP))
     {
         signal_hook::flag::register(signal, Arc::clone(&INTERRUPTED))?;
     }
+    Ok(())
+}
+
+fn exit_on_second_sigterm() -> Result<()> {
+    let (started, interrupted) = (Instant::now(), Arc::clone(&INTERRUPTED));
+    let echo_end_milliseconds = AtomicU64::new(0);
+    let action = move || {
+        let now = started.elapsed();
+        if !interrupted.load(Ordering::SeqCst) {
+            echo_end_milliseconds.store((now + ECHO).as_millis() as u64, Ordering::SeqCst);
+        } else if now.as_millis() as u64 >= echo_end_milliseconds.load(Ordering::SeqCst) {
+            signal_hook::low_level::exit(FAILURE_CODE);
+        }
+    };
+    // SAFETY: the action only reads the clock, uses atomics and calls `_exit`, as a signal handler may.
+    unsafe { signal_hook::low_level::register(SIGTERM, action) }?;
     Ok(())
 }
 

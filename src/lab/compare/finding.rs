@@ -33,11 +33,15 @@ pub fn alike(subject: &str, reference: &str, control: &str) -> bool {
     if reference == control {
         return false;
     }
-    let [subject, reference, control] =
-        [subject, reference, control].map(|text| text.split_whitespace().collect::<Vec<_>>());
-    subject.len() == reference.len()
-        && reference.len() == control.len()
-        && (0..subject.len()).all(|at| subject[at] == reference[at] || reference[at] != control[at])
+    let [mut subject, mut reference, mut control] = [subject, reference, control].map(str::split_whitespace);
+    loop {
+        match (subject.next(), reference.next(), control.next()) {
+            (None, None, None) => return true,
+            (Some(subject), Some(reference), Some(control))
+                if subject == reference || reference != control => {}
+            _ => return false,
+        }
+    }
 }
 
 pub fn report(heading: &str, differences: &[Difference]) {
@@ -50,11 +54,11 @@ pub fn report(heading: &str, differences: &[Difference]) {
         ));
     }
     if differences.len() > SHOWN_DIFFERENCES {
-        say(format_args!("  and {} more", differences.len() - SHOWN_DIFFERENCES));
+        say(format_args!("  and at least {} more", differences.len() - SHOWN_DIFFERENCES));
     }
 }
 
-fn clipped(text: &str) -> String {
+pub fn clipped(text: &str) -> String {
     text.char_indices().nth(SHOWN_CHARACTERS).map_or(text.into(), |(at, _)| format!("{}…", &text[..at]))
 }
 

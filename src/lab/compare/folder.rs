@@ -1,10 +1,12 @@
 //! The folder in which one piece of work runs. It is removed with all that it holds when dropped.
 //!
 //! It starts the same on every file system, whatever ACL or group the directory above would hand down.
+//! Making, reading and removing it are left to other processes, in case the file system hangs.
 
-use std::fs::{self, Permissions};
+use std::cell::Cell;
+use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -13,7 +15,9 @@ use rustix::process::{getegid, geteuid};
 
 use super::side::Side;
 use super::tree::{Clock, Tree};
-use super::{shown, tool};
+use super::{interrupt, shown};
+
+const RANDOM_LETTERS: usize = 10;
 
 #[derive(Clone, Copy)]
 pub enum Access {
@@ -27,6 +31,7 @@ pub struct Folder<'a> {
     side: &'a Side,
     /// Holds only the folder itself, so that the work may change its mode, or look at `..`.
     wrapper: PathBuf,
+    may_exist: Cell<bool>,
     pub clock: Clock,
 }
 
@@ -37,25 +42,32 @@ impl<'a> Folder<'a> {
             .with_context(|| format!("{}: cannot make a folder to work in", shown(directory)))
     }
 
-    fn make(side: &'a Side, directory: &Path, access: Access) -> io::Result<Self> {
+    fn make(side: &'a Side, directory: &Path, access: Access) -> Result<Self> {
+        let letters: String = std::iter::repeat_with(fastrand::alphanumeric).take(RANDOM_LETTERS).collect();
+        let wrapper = directory.join(format!("compare.{letters}"));
+        let folder = Self { side, wrapper, may_exist: Cell::new(!side.is_stuck()), clock: Clock::start() };
+        side.apart(|| Ok(DirBuilder::new().mode(0o700).create(&folder.wrapper)?))
+            .inspect_err(|_| folder.may_exist.set(folder.may_exist.get() && side.is_stuck()))?;
+        side.apart(|| Ok(folder.prepare(access)?))?;
+        Ok(folder)
+    }
+
+    fn prepare(&self, access: Access) -> io::Result<()> {
         let (wrapper_mode, mode) = match access {
             Access::Ordinary => (0o755, 0o755),
             Access::Sealed => (0o700, 0o777),
         };
-        let clock = Clock::start();
-        let mut builder = tempfile::Builder::new();
-        let wrapper =
-            builder.prefix("compare.").permissions(Permissions::from_mode(0o700)).tempdir_in(directory);
-        // The temporary name that tempfile adds to its errors would only confuse.
-        let folder = Self { side, wrapper: wrapper.map_err(|error| error.kind())?.keep(), clock };
         // A file system that has no ACLs or groups refuses these, and has nothing to hand down either.
-        let _ = rustix::fs::removexattr(&folder.wrapper, "system.posix_acl_default");
-        let _ = rustix::fs::removexattr(&folder.wrapper, "system.posix_acl_access");
-        let _ = chown(&folder.wrapper, None, Some(getegid().as_raw()));
-        fs::set_permissions(&folder.wrapper, Permissions::from_mode(wrapper_mode))?;
-        fs::create_dir(folder.path())?;
-        fs::set_permissions(folder.path(), Permissions::from_mode(mode))?;
-        Ok(folder)
+        let _ = rustix::fs::removexattr(&self.wrapper, "system.posix_acl_default");
+        let _ = rustix::fs::removexattr(&self.wrapper, "system.posix_acl_access");
+        let _ = chown(&self.wrapper, None, Some(getegid().as_raw()));
+        fs::set_permissions(&self.wrapper, Permissions::from_mode(wrapper_mode))?;
+        fs::create_dir(self.path())?;
+        fs::set_permissions(self.path(), Permissions::from_mode(mode))
+    }
+
+    pub fn side(&self) -> &Side {
+        self.side
     }
 
     pub fn path(&self) -> PathBuf {
@@ -63,30 +75,40 @@ impl<'a> Folder<'a> {
     }
 
     pub fn describe(&self) -> Result<Tree> {
-        Tree::read(&self.path(), self.clock)
+        let tree = self.side.apart(|| Tree::read(&self.path(), self.clock));
+        interrupt::check().and(tree)
     }
 
     /// Describes what the work left on the disk, and removes it. What goes wrong is part of the description.
     pub fn finish(self) -> Result<Tree> {
+        let troubled = |error| interrupt::check().map(|()| Tree::troubled(&error));
         if let Err(error) = self.side.remount_and_check() {
-            return Ok(Tree::troubled(&error));
+            return troubled(error);
         }
-        let tree = self.describe()?;
-        Ok(self.remove().context("removing it").map_or_else(|error| Tree::troubled(&error), |()| tree))
+        match self.describe() {
+            Err(error) if self.side.is_stuck() => troubled(error.context("reading it")),
+            Err(error) => Err(error),
+            Ok(tree) => self.remove().context("removing it").map_or_else(troubled, |()| Ok(tree)),
+        }
     }
 
     fn remove(&self) -> Result<()> {
-        if fs::symlink_metadata(&self.wrapper).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+        if !self.may_exist.get() {
             return Ok(());
         }
         // Unlike the standard library, rm stops at whatever a script may have mounted here.
-        let remove = || tool::run(Command::new("rm").args(["-rf", "--one-file-system"]).arg(&self.wrapper));
-        remove().or_else(|_| {
+        let remove =
+            || self.side.run(Command::new("rm").args(["-rf", "--one-file-system"]).arg(&self.wrapper));
+        let outcome = remove().or_else(|error| {
+            if self.side.is_stuck() {
+                return Err(error);
+            }
             if !geteuid().is_root() {
-                let _ = tool::run(Command::new("chmod").args(["-R", "u+rwX"]).arg(&self.wrapper));
+                let _ = self.side.run(Command::new("chmod").args(["-R", "u+rwX"]).arg(&self.wrapper));
             }
             remove()
-        })
+        });
+        outcome.map(|()| self.may_exist.set(false))
     }
 }
 

@@ -5,11 +5,13 @@
 //! is shrunk to a few steps. An `Err` from here means that nothing could be compared, never a finding.
 //! `docs/ext4.md` lists what is left out of the comparison.
 
+mod patience;
 mod tool;
 mod side;
 mod folder;
 mod contents;
 mod tree;
+mod matching;
 mod shrink;
 mod finding;
 mod random;
@@ -25,6 +27,9 @@ use super::interrupt;
 pub use random::Steps;
 pub use script::Script;
 use side::{Layout, Side};
+
+/// However short a script's time limit is, our own steps get this long to mount, read or remove.
+const LEAST_PATIENCE: Duration = Duration::from_secs(60);
 
 /// What to run on both file systems.
 pub enum Work {
@@ -48,8 +53,13 @@ struct Pair {
 /// Compares `subject` (or else a fresh platterfs) with `reference` (or else a fresh ext4), printing as it goes.
 pub fn compare(work: &Work, subject: Option<&Path>, reference: Option<&Path>) -> Result<Verdict> {
     interrupt::watch()?;
-    let reference = reference.map_or_else(|| Side::ext4(Layout::Usual), Side::given)?;
-    let subject = subject.map_or_else(Side::platterfs, Side::given)?;
+    let patience = match work {
+        Work::Scripts { limit, .. } => LEAST_PATIENCE.max(*limit),
+        Work::Random { .. } | Work::Replay(_) => Duration::MAX,
+    };
+    let given = |directory| Side::given(directory, patience);
+    let reference = reference.map_or_else(|| Side::ext4(Layout::Usual, patience), given)?;
+    let subject = subject.map_or_else(|| Side::platterfs(patience), given)?;
     say(format_args!("subject:   {subject}\nreference: {reference}"));
     let pair = Pair { subject, reference };
     let verdict = match work {
@@ -60,6 +70,7 @@ pub fn compare(work: &Work, subject: Option<&Path>, reference: Option<&Path>) ->
     if verdict == Verdict::Same
         && let Err(error) = pair.subject.remount_and_check()
     {
+        interrupt::check()?;
         say(format_args!("DIFFERENT: after everything was removed: {error:#}"));
         return Ok(Verdict::Different);
     }

@@ -9,12 +9,16 @@ use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 use rustix::process::geteuid;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 
+use super::patience::{self, Stuck};
 use super::{scratch_directory, shown, tool};
 
 const IMAGE_BYTES: u64 = 1 << 30;
@@ -39,31 +43,40 @@ pub struct Side {
     /// As the mount table has it, such as `ext4` or `fuse.platterfs`.
     kind: String,
     image: Option<Image>,
+    /// How long each of our own steps on it may take.
+    patience: Duration,
+    /// Whether it has left a process waiting for good. It is then asked nothing more.
+    stuck: Cell<bool>,
 }
 
 impl Side {
-    pub fn given(directory: &Path) -> Result<Self> {
-        let directory = directory.canonicalize().with_context(|| shown(directory).to_string())?;
-        ensure!(directory.is_dir(), "{}: not a directory", shown(&directory));
-        let kind = kind_of(&directory).unwrap_or_else(|| "an unknown file system".into());
-        Ok(Self { directory, kind, image: None })
+    pub fn given(directory: &Path, patience: Duration) -> Result<Self> {
+        let look = || {
+            let directory = directory.canonicalize()?;
+            ensure!(directory.is_dir(), "not a directory");
+            let kind = kind_of(&directory).unwrap_or_else(|| "an unknown file system".into());
+            Ok((directory.into_os_string(), kind))
+        };
+        let (directory, kind) =
+            patience::apart(patience, look).with_context(|| shown(directory).to_string())?;
+        Ok(Self { directory: directory.into(), kind, image: None, patience, stuck: Cell::new(false) })
     }
 
-    pub fn platterfs() -> Result<Self> {
-        Self::fresh(Format::Platterfs, "platterfs").context("cannot set up a fresh platterfs")
+    pub fn platterfs(patience: Duration) -> Result<Self> {
+        Self::fresh(Format::Platterfs, "platterfs", patience).context("cannot set up a fresh platterfs")
     }
 
-    pub fn ext4(layout: Layout) -> Result<Self> {
+    pub fn ext4(layout: Layout, patience: Duration) -> Result<Self> {
         ensure!(
             geteuid().is_root(),
             "only root can mount a fresh ext4; give --reference DIR, a directory on ext4"
         );
-        Self::fresh(Format::Ext4(layout), "ext4")
+        Self::fresh(Format::Ext4(layout), "ext4", patience)
             .context("cannot set up a fresh ext4 (install e2fsprogs, or give --reference DIR)")
     }
 
-    fn fresh(format: Format, kind: &str) -> Result<Self> {
-        let image = Image { format, home: scratch_directory()?, damaged: Cell::new(false) };
+    fn fresh(format: Format, kind: &str, patience: Duration) -> Result<Self> {
+        let image = Image { format, home: scratch_directory()?, damaged: Cell::new(false), patience };
         fs::create_dir(image.mount_point())?;
         image.format()?;
         image.mount()?;
@@ -71,7 +84,40 @@ impl Side {
             (0..UNUSUAL_FILES)
                 .try_for_each(|number| fs::write(image.mount_point().join(number.to_string()), "x"))?;
         }
-        Ok(Self { directory: image.mount_point(), kind: kind.into(), image: Some(image) })
+        Ok(Self {
+            directory: image.mount_point(),
+            kind: kind.into(),
+            image: Some(image),
+            patience,
+            stuck: Cell::new(false),
+        })
+    }
+
+    pub fn patience(&self) -> Duration {
+        self.patience
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.stuck.get()
+    }
+
+    pub fn mark_stuck(&self) {
+        self.stuck.set(true);
+    }
+
+    /// Runs a program that uses this file system.
+    pub fn run(&self, command: &mut Command) -> Result<()> {
+        self.unless_stuck(|| tool::run(command, self.patience))
+    }
+
+    /// Does `work`, which uses this file system, in another process.
+    pub fn apart<T: Serialize + DeserializeOwned>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.unless_stuck(|| patience::apart(self.patience, work))
+    }
+
+    fn unless_stuck<T>(&self, step: impl FnOnce() -> Result<T>) -> Result<T> {
+        ensure!(!self.is_stuck(), "the file system has stopped answering");
+        step().inspect_err(|error| self.stuck.set(error.is::<Stuck>()))
     }
 
     /// The directory that the user named, unless this side was made here.
@@ -82,6 +128,7 @@ impl Side {
     /// Where to make folders. An image that earlier work left damaged is first formatted again.
     pub fn usable_directory(&self) -> Result<&Path> {
         if let Some(image) = &self.image
+            && !self.is_stuck()
             && image.damaged.replace(false)
         {
             image.detach();
@@ -105,10 +152,10 @@ impl Side {
         };
         let cycle = || {
             image.unmount().context("unmount")?;
-            tool::run(own_command("fsck")?.arg("-n").arg(image.path())).context("fsck")?;
+            image.run(own_command("fsck")?.arg("-n").arg(image.path())).context("fsck")?;
             image.mount().context("mount")
         };
-        cycle().inspect_err(|_| self.mark_damaged())
+        self.unless_stuck(cycle).inspect_err(|_| self.mark_damaged())
     }
 }
 
@@ -125,9 +172,14 @@ struct Image {
     format: Format,
     home: TempDir,
     damaged: Cell<bool>,
+    patience: Duration,
 }
 
 impl Image {
+    fn run(&self, command: &mut Command) -> Result<()> {
+        tool::run(command, self.patience)
+    }
+
     fn path(&self) -> PathBuf {
         self.home.path().join("disk.img")
     }
@@ -140,7 +192,7 @@ impl Image {
         // A daemon on its way out may still hold the old file.
         let _ = fs::remove_file(self.path());
         let Format::Ext4(layout) = self.format else {
-            return tool::run(own_command("mkfs")?.arg(self.path()).arg(format!("--size={IMAGE_BYTES}")));
+            return self.run(own_command("mkfs")?.arg(self.path()).arg(format!("--size={IMAGE_BYTES}")));
         };
         let (bytes, options) = match layout {
             Layout::Usual => (IMAGE_BYTES, ["-b4096", "-I256", "-Odir_index"]),
@@ -155,7 +207,7 @@ impl Image {
             .set_len(bytes)?;
         // No blocks are kept back for root, and nothing is zeroed that is sparse already.
         let quick = ["-q", "-m0", "-Elazy_itable_init=1,lazy_journal_init=1"];
-        tool::run(Command::new("mkfs.ext4").args(quick).args(options).arg(self.path()))
+        self.run(Command::new("mkfs.ext4").args(quick).args(options).arg(self.path()))
     }
 
     fn mount(&self) -> Result<()> {
@@ -164,13 +216,13 @@ impl Image {
             Format::Platterfs => (own_command("mount")?, "rw"),
             Format::Ext4(_) => (Command::new("mount"), "loop,noinit_itable"),
         };
-        tool::run(command.arg(self.path()).arg(self.mount_point()).args(["-o", options]))
+        self.run(command.arg(self.path()).arg(self.mount_point()).args(["-o", options]))
     }
 
     fn unmount(&self) -> Result<()> {
         match self.format {
-            Format::Platterfs => tool::run(own_command("unmount")?.arg(self.mount_point())),
-            Format::Ext4(_) => tool::run(Command::new("umount").arg(self.mount_point())),
+            Format::Platterfs => self.run(own_command("unmount")?.arg(self.mount_point())),
+            Format::Ext4(_) => self.run(Command::new("umount").arg(self.mount_point())),
         }
     }
 
@@ -179,7 +231,7 @@ impl Image {
         if self.unmount().is_err() {
             let (program, lazily) =
                 if geteuid().is_root() { ("umount", "-l") } else { ("fusermount3", "-uz") };
-            let _ = tool::run(Command::new(program).arg(lazily).arg(self.mount_point()));
+            let _ = self.run(Command::new(program).arg(lazily).arg(self.mount_point()));
         }
     }
 }

@@ -12,14 +12,14 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Result, ensure};
 use rustix::fs::{AtFlags, CWD, FileType, Statx, StatxFlags, StatxTimestamp};
+use serde::{Deserialize, Serialize};
 
-use super::finding::Difference;
 use super::{contents, interrupt, shown};
 use crate::text::Escaped;
 
 /// Each level holds a descriptor open, and a process is sure of only 1,024.
 const DEPTH_LIMIT: usize = 900;
-const NOW: &str = "now";
+pub const NOW: &str = "now";
 
 /// Tells readings of the clock from dates that were set on purpose.
 #[derive(Clone, Copy)]
@@ -72,12 +72,18 @@ pub fn describe_status(status: &Statx) -> String {
     }
 }
 
-#[derive(Default)]
+/// Values by the name of the property.
+pub type Properties = BTreeMap<String, String>;
+
+/// Paths are escaped, and start with `.`.
+#[derive(Default, Serialize, Deserialize)]
 pub struct Tree {
-    /// Properties by name, for each path.
-    paths: BTreeMap<PathBuf, BTreeMap<String, String>>,
+    /// A file with several names is described under the first. The others have only their status.
+    pub paths: BTreeMap<String, Properties>,
+    /// For each of those others, the first name.
+    pub links: BTreeMap<String, String>,
     /// What went wrong with the tree as a whole, in which case there are no paths.
-    trouble: Option<String>,
+    pub trouble: Option<String>,
 }
 
 impl Tree {
@@ -92,56 +98,12 @@ impl Tree {
     }
 
     fn set(&mut self, path: &Path, property: &str, value: String) {
-        self.paths.entry(path.into()).or_default().insert(property.into(), value);
+        self.paths.entry(shown(path).to_string()).or_default().insert(property.into(), value);
     }
 
     /// The last component of every path.
     pub fn names(&self) -> BTreeSet<String> {
-        self.paths.keys().filter_map(|path| Some(shown(path.file_name()?.as_ref()).to_string())).collect()
-    }
-
-    /// Where `self` differs from `reference`, ignoring whatever also differs between that and `control`.
-    pub fn differences(&self, reference: &Self, control: &Self) -> Vec<Difference> {
-        if self.trouble.is_some() || reference.trouble.is_some() {
-            let [subject, reference] =
-                [self, reference].map(|tree| tree.trouble.as_deref().unwrap_or("sound"));
-            return Vec::from_iter(Difference::between("the final tree", subject, reference));
-        }
-        // A control run that went wrong excuses nothing.
-        let control = if control.trouble.is_some() { reference } else { control };
-        let names_vary = !reference.paths.keys().eq(control.paths.keys());
-        let paths: BTreeSet<_> = self.paths.keys().chain(reference.paths.keys()).collect();
-        let mut found = Vec::new();
-        if names_vary && reference.paths.len() == control.paths.len() {
-            let [subject, reference] = [self, reference].map(|tree| tree.paths.len().to_string());
-            found.extend(Difference::between("number of files", &subject, &reference));
-        }
-        for path in paths {
-            let trees = [self, reference, control].map(|tree| tree.paths.get(path));
-            let steady = trees[1].is_some() && trees[2].is_some();
-            if names_vary && !steady {
-                continue;
-            }
-            let all_properties = trees.iter().flatten().flat_map(|properties| properties.keys());
-            let mut properties: BTreeSet<_> = all_properties.map(String::as_str).collect();
-            if trees.contains(&None) {
-                properties = BTreeSet::from(["status"]);
-            }
-            for property in properties {
-                let [subject, reference, control] = trees
-                    .map(|tree| tree.and_then(|tree| tree.get(property)).map_or("absent", String::as_str));
-                // A read that the kernel serves from its cache never reaches a FUSE file system.
-                let stamped_by_read = property == "atime" && [subject, reference].contains(&NOW);
-                if !stamped_by_read && !super::finding::alike(subject, reference, control) {
-                    found.extend(Difference::between(
-                        &format!("{}: {property}", shown(path)),
-                        subject,
-                        reference,
-                    ));
-                }
-            }
-        }
-        found
+        self.paths.keys().filter_map(|path| Some(path.rsplit_once('/')?.1.into())).collect()
     }
 }
 
@@ -178,7 +140,7 @@ impl Reader {
         let first_name = self.first_names.entry(status.stx_ino).or_insert_with(|| name.into());
         self.tree.set(name, "status", describe_status(&status));
         if first_name != name {
-            self.tree.set(name, "same file as", shown(first_name).to_string());
+            self.tree.links.insert(shown(name).to_string(), shown(first_name).to_string());
             return Ok(None);
         }
         self.tree.set(name, "birth time", self.clock.describe_birth(&status));

@@ -140,7 +140,6 @@ fn every_kind_of_difference_is_seen() {
         ("ln -sf y l", "./l: target"),
         ("ln -f f g", "./g: same file as"),
         ("setfattr -n user.a -v b f", "./f: attribute user.a"),
-        ("sleep 100", "still running"),
     ];
     for (change, expected) in changes {
         desk.script(
@@ -149,10 +148,69 @@ fn every_kind_of_difference_is_seen() {
                 "echo a | tee f >g; ln -s x l; truncate -s 6G huge; case $PWD in */one/*) {change};; esac"
             ),
         );
-        let timeout = if change.starts_with("sleep") { "3s" } else { "1m" };
-        let printed = desk.expect(1, &format!("{TWO_DIRECTORIES} s --timeout {timeout}"));
+        let printed = desk.expect(1, &format!("{TWO_DIRECTORIES} s"));
         assert!(printed.contains(expected), "{change}: {printed}");
     }
+}
+
+#[test]
+fn a_random_name_hides_no_difference() {
+    let desk = Desk::new();
+    let start =
+        "d=$(mktemp -d -p .); echo a >$d/f; t=$(mktemp XXXXXXXX); ln $t $(mktemp -u XXXXXXXX); ln $t m";
+    for (change, expected) in [
+        ("echo b >$d/f", "./*/f: contents"),
+        ("chmod 755 $d", "./*: status"),
+        ("rm $d/f", "./*/f: number of files"),
+        ("touch $d/g", "./*/*: number of files"),
+    ] {
+        desk.script("s", format!("{start}; case $PWD in */one/*) {change};; esac"));
+        let printed = desk.expect(1, &format!("{TWO_DIRECTORIES} s"));
+        assert!(printed.contains(expected), "{change}: {printed}");
+    }
+    let printed = desk.script("s", start).expect(0, &format!("{TWO_DIRECTORIES} s"));
+    assert!(!printed.contains("note"), "{printed}");
+    let printed =
+        desk.script("s", format!("{start}; echo $d >$d/f")).expect(0, &format!("{TWO_DIRECTORIES} s"));
+    assert!(printed.contains("note: 1 path with a random name could not be compared"), "{printed}");
+}
+
+#[test]
+fn order_is_left_out_only_for_names_in_the_final_tree() {
+    let desk = Desk::new();
+    let lists = "touch a b; case $PWD in */one/*) ls -r;; *) ls;; esac";
+    desk.script("s", lists).expect(0, &format!("{TWO_DIRECTORIES} s"));
+    let printed = desk.script("s", format!("{lists}; rm a b")).expect(1, &format!("{TWO_DIRECTORIES} s"));
+    assert!(printed.contains("note: the same lines came in another order"), "{printed}");
+    desk.script("s", format!("{lists} | sort; rm a b")).expect(0, &format!("{TWO_DIRECTORIES} s"));
+}
+
+#[test]
+fn short_lines_and_short_words_take_little_memory() {
+    let desk = Desk::new();
+    for (status, script) in [
+        (0, "yes '' | head -c 2000000; echo $$"),
+        (0, "yes a | head -c 2000000 | tr '\\n' ' '; echo $$"),
+        (1, "case $PWD in */one/*) yes / | head -c 600000;; *) yes . | head -c 500000;; esac"),
+    ] {
+        desk.script("s", script).expect(status, &format!("ulimit -d 32768; {TWO_DIRECTORIES} s"));
+    }
+}
+
+#[test]
+fn a_script_that_cannot_run_hides_neither_the_others_nor_a_difference() {
+    let desk = Desk::new();
+    desk.script("neither", "./absent")
+        .script("fine", "true")
+        .script("half", "case $PWD in */one/*) ./absent;; esac");
+    assert!(
+        desk.expect(2, &format!("{TWO_DIRECTORIES} neither fine"))
+            .contains("1 same, 0 different, 1 not compared")
+    );
+    assert!(
+        desk.expect(1, &format!("{TWO_DIRECTORIES} neither half"))
+            .contains("0 same, 1 different, 1 not compared")
+    );
 }
 
 #[test]
@@ -205,12 +263,17 @@ fn bad_input_gets_one_line_and_exit_2() {
     let desk = Desk::new();
     desk.script("s", "true").script("binary", b"\x7fELF\0").script("foreign", "#!/no/such/shell\n");
     desk.script("escapes", "mkdir path=a mode=755\nunlink path=a/../../b\n").script("unknown", "reboot\n");
+    desk.script("absent-command", "./absent").script("not-executable", "touch f; ./f");
     let cases = [
         ("missing", "missing: No such file"),
         ("one", "one: Is a directory"),
         ("binary", "binary: holds NUL bytes"),
         ("/dev/zero", "limit of 1 MiB"),
         ("foreign", "cannot run /no/such/shell"),
+        ("absent-command", "could not run on either side (exit 127): "),
+        ("not-executable", "could not run on either side (exit 126): "),
+        ("--random 1 --timeout 1s", "cannot be used with"),
+        ("--replay unknown --timeout 1s", "cannot be used with"),
         ("--replay escapes", "escapes: line 2: path: `..` may only follow a name"),
         ("--replay unknown", "line 1: unknown call `reboot`"),
     ];

@@ -3,6 +3,7 @@
 mod volume;
 mod suite;
 mod compare;
+mod hangs;
 mod outside;
 mod limits;
 mod workloads;

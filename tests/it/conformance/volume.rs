@@ -41,7 +41,8 @@ pub const EXT4: Kind = Kind {
     format: "truncate -s $size disk.img; mkfs.ext4 -q -b 4096 -I 256 disk.img",
     mount: "mount -o loop disk.img mnt",
     unmount: "umount mnt",
-    check: "e2fsck -fn disk.img",
+    // Another test's mount namespace can keep the file system mounted. The loop device goes when that ends.
+    check: "while [ -n \"$(losetup -j disk.img)\" ]; do sleep 0.05; done && e2fsck -fn disk.img",
 };
 
 pub const FUSE2FS: Kind = Kind { mount: "fuse2fs disk.img mnt -o allow_other,suid,dev", ..EXT4 };

@@ -28,7 +28,7 @@ use super::script::read_text;
 
 use super::side::Side;
 use super::tree::Tree;
-use super::{Pair, Verdict, say, shown};
+use super::{Pair, Verdict, matching, say, shown};
 use choose::Chooser;
 use player::{Player, Rules};
 use reduce::reduce;
@@ -153,7 +153,7 @@ fn check_subject(subject: &Side, rules: Rules, steps: &[Step], expected: &Record
         }
     }
     let Some(tree) = &expected.tree else { return Ok(None) };
-    let differences = player.finish()?.differences(tree, tree);
+    let differences = matching::compare([&player.finish()?, tree, tree]).differences;
     Ok((!differences.is_empty()).then_some(Finding { step: None, differences }))
 }
 

@@ -114,7 +114,8 @@ impl<'a> Player<'a> {
         interrupt::check()?;
         match step.call {
             Call::Remount {} => {
-                return Ok(self.remount().map_or_else(|error| format!("{error:#}"), |()| "ok".into()));
+                let outcome = self.remount().map_or_else(|error| format!("{error:#}"), |()| "ok".into());
+                return interrupt::check().map(|()| outcome);
             }
             Call::Fallocate { .. } | Call::MapWrite { .. } | Call::Copy { .. } => self.exact_holes = false,
             _ => {}

@@ -1,4 +1,6 @@
 //! The table of calls. A step is one call by one user, written on a line: `as 60001 mkdir path=a mode=755`.
+//!
+//! Users keep such lines, so a call may be added but none may change. `docs/ext4.md` lists them.
 
 use std::fmt;
 use std::str::{FromStr, SplitWhitespace};
@@ -147,9 +149,29 @@ impl FromStr for Step {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::HashSet;
+    use std::collections::{BTreeSet, HashSet};
 
+    use super::super::argument::CONSTANTS;
     use super::*;
+
+    #[test]
+    fn the_manual_gives_every_call_with_its_arguments_and_every_constant() {
+        let manual = include_str!("../../../../docs/ext4.md");
+        let section = manual.split_once("\n## Steps\n").unwrap().1.split_once("\n## ").unwrap().0;
+        let table = section.split_once("| calls |").unwrap().1.split_once("\n\n").unwrap().0;
+        let cells = table.lines().filter_map(|row| row.split('|').nth(1));
+        let listed: BTreeSet<_> =
+            cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).map(String::from).collect();
+        let mut chooser = Chooser::new(fastrand::Rng::with_seed(0), false);
+        let signatures = CHOICES.iter().map(|(_, pick)| {
+            let line = Step { user: None, call: pick(&mut chooser) }.to_string();
+            Vec::from_iter(line.split(' ').filter_map(|word| word.split('=').next())).join(" ")
+        });
+        assert_eq!(listed, signatures.collect());
+        for (name, _) in CONSTANTS {
+            assert!(section.contains(&format!("`{name}`")), "{name}");
+        }
+    }
 
     #[test]
     fn every_call_is_chosen_and_reads_back_as_it_was_written() {

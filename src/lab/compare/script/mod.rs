@@ -7,20 +7,21 @@
 
 mod source;
 mod confine;
+mod group;
 mod run;
 mod output;
 
 use std::cell::OnceCell;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 
 use super::finding::{self, Difference};
 use super::folder::{Access, Folder};
 use super::shrink::shrink;
 use super::side::{Layout, Side};
 use super::tree::Tree;
-use super::{Pair, Verdict, interrupt, say, scratch_directory, shown};
+use super::{Pair, Verdict, interrupt, matching, say, scratch_directory, shown};
 use output::Hints;
 use run::{Conditions, Run, run};
 pub use source::{Script, read_text};
@@ -34,11 +35,41 @@ struct Judge<'a> {
     other_ext4: OnceCell<Side>,
 }
 
+#[derive(Default)]
 struct Judgement {
+    /// On the reference.
     ending: String,
+    /// What the reference last complained of, if a command could be started on neither side.
+    could_not_start: Option<String>,
     differences: Vec<Difference>,
     /// Whether the sides agree only once what varies is left out.
     excused: bool,
+    uncompared_paths: usize,
+    /// Whether a stream differs only in the order of its lines.
+    reordered: bool,
+}
+
+impl Judgement {
+    fn report(&self, name: &str) {
+        let ending = &self.ending;
+        if !self.differences.is_empty() {
+            finding::report(name, &self.differences);
+        } else if self.could_not_start.is_some() {
+            say(format_args!("not compared: {name} ({ending})"));
+        } else {
+            let proviso = if self.excused { ", apart from layout and time" } else { "" };
+            say(format_args!("same: {name} ({ending}){proviso}"));
+        }
+        if let count @ 1.. = self.uncompared_paths {
+            let paths = if count == 1 { "path with a random name" } else { "paths with random names" };
+            say(format_args!("note: {count} {paths} could not be compared in full"));
+        }
+        if self.reordered {
+            say(
+                "note: the same lines came in another order; if they list files that the script removes, sort them",
+            );
+        }
+    }
 }
 
 pub fn compare(pair: &Pair, scripts: &[Script], limit: Duration) -> Result<Verdict> {
@@ -47,22 +78,33 @@ pub fn compare(pair: &Pair, scripts: &[Script], limit: Duration) -> Result<Verdi
     std::fs::set_permissions(scratch.path(), std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
     let judge = Judge { pair, other_ext4: OnceCell::new() };
     let conditions = Conditions { scratch: scratch.path(), limit, confined: false };
-    let mut different = 0;
-    for script in scripts {
-        let started = Instant::now();
-        let Judgement { ending, differences, excused } = judge.judge(script, conditions)?;
-        if differences.is_empty() {
-            let proviso = if excused { ", apart from layout and time" } else { "" };
-            say(format_args!("same: {} ({ending}){proviso}", shown(&script.name)));
-            continue;
+    let (mut same, mut different, mut first_failure) = (0, 0, None);
+    for script in scripts.iter().take_while(|_| !pair.subject.is_stuck()) {
+        let (started, name) = (Instant::now(), shown(&script.name).to_string());
+        let judgement = judge.judge(script, conditions)?;
+        judgement.report(&name);
+        if let Some(first) = judgement.differences.first() {
+            different += 1;
+            let limit = limit.min(started.elapsed() + SHRUNKEN_SLACK);
+            judge.report_repeat(script, first, Conditions { limit, confined: true, ..conditions })?;
+        } else if let Some(complaint) = judgement.could_not_start {
+            first_failure.get_or_insert(format!(
+                "{name}: could not run on either side ({}){complaint}",
+                judgement.ending
+            ));
+        } else {
+            same += 1;
         }
-        different += 1;
-        finding::report(&shown(&script.name).to_string(), &differences);
-        let limit = limit.min(started.elapsed() + SHRUNKEN_SLACK);
-        judge.report_repeat(script, &differences[0], Conditions { limit, confined: true, ..conditions })?;
     }
-    say(format_args!("{} same, {different} different", scripts.len() - different));
-    Ok(if different == 0 { Verdict::Same } else { Verdict::Different })
+    match scripts.len() - same - different {
+        0 => say(format_args!("{same} same, {different} different")),
+        rest => say(format_args!("{same} same, {different} different, {rest} not compared")),
+    }
+    match first_failure {
+        _ if different > 0 => Ok(Verdict::Different),
+        Some(failure) => bail!(failure),
+        None => Ok(Verdict::Same),
+    }
 }
 
 impl Judge<'_> {
@@ -77,21 +119,18 @@ impl Judge<'_> {
         let reference = (reference, reference_folder.describe()?);
         let subject = run_afresh(script, &self.pair.subject, conditions)?;
         let hints = Hints { names: reference.1.names(), runs_du: script.mentions("du") };
-        if differences(&subject, &reference, &reference, &hints).is_empty() {
-            return Ok(Judgement {
-                ending,
-                differences: Vec::new(),
-                excused: subject.0.streams != reference.0.streams,
-            });
+        let could_not_start =
+            (subject.0.could_not_start() && reference.0.could_not_start()).then(|| complaint(&reference.0));
+        let mut judgement = weigh([&subject, &reference, &reference], &hints);
+        judgement.excused = subject.0.streams != reference.0.streams;
+        // Nothing excuses a run that had to be stopped, or a subject that no longer answers.
+        if !judgement.differences.is_empty() && subject.0.ending.is_ok() && !self.pair.subject.is_stuck() {
+            let control = run_afresh(script, self.control()?, conditions)?;
+            // A script that goes another way on the control tells nothing about what may vary.
+            let control = if control.0.ending == reference.0.ending { &control } else { &reference };
+            judgement = Judgement { excused: true, ..weigh([&subject, &reference, control], &hints) };
         }
-        let control = run_afresh(script, self.control()?, conditions)?;
-        // A script that goes another way on the control tells nothing about what may vary.
-        let control = if control.0.ending == reference.0.ending { &control } else { &reference };
-        Ok(Judgement {
-            ending,
-            differences: differences(&subject, &reference, control, &hints),
-            excused: true,
-        })
+        Ok(Judgement { ending, could_not_start, ..judgement })
     }
 
     fn control(&self) -> Result<&Side> {
@@ -101,7 +140,7 @@ impl Judge<'_> {
         if let Some(side) = self.other_ext4.get() {
             return Ok(side);
         }
-        let side = Side::ext4(Layout::Unusual)?;
+        let side = Side::ext4(Layout::Unusual, self.pair.reference.patience())?;
         Ok(self.other_ext4.get_or_init(|| side))
     }
 
@@ -116,7 +155,7 @@ impl Judge<'_> {
             interrupt::check()
                 .map(|()| judgement.is_ok_and(|judgement| judgement.differences.iter().any(in_same_place)))
         };
-        if still_differs(&script.body())? {
+        if !self.pair.subject.is_stuck() && still_differs(&script.body())? {
             let shrunken = script.with_body(&shrink(script.body(), still_differs)?);
             say(
                 "This script has lost lines, and ran only with all other files read-only. Read it before you run it.",
@@ -134,26 +173,38 @@ impl Judge<'_> {
 
 fn run_afresh(script: &Script, side: &Side, conditions: Conditions<'_>) -> Result<(Run, Tree)> {
     let folder = Folder::new(side, Access::Ordinary)?;
-    Ok((run(script, &folder, conditions)?, folder.finish()?))
+    let run = run(script, &folder, conditions)?;
+    // What a run leaves when it is stopped is not compared.
+    let tree = if run.ending.is_ok() { folder.finish()? } else { Tree::default() };
+    Ok((run, tree))
 }
 
-fn differences(
-    subject: &(Run, Tree),
-    reference: &(Run, Tree),
-    control: &(Run, Tree),
-    hints: &Hints,
-) -> Vec<Difference> {
-    let [subject_ending, reference_ending] = [subject, reference].map(|(run, _)| {
+/// The last line of standard error after a colon, or nothing.
+fn complaint(run: &Run) -> String {
+    run.streams[1]
+        .lines()
+        .next_back()
+        .map_or_else(String::new, |line| format!(": {}", finding::clipped(line)))
+}
+
+/// Compares the runs of the subject, the reference and the control.
+fn weigh(runs: [&(Run, Tree); 3], hints: &Hints) -> Judgement {
+    let [subject_ending, reference_ending, _] = runs.map(|(run, _)| {
         let (Ok(ending) | Err(ending)) = &run.ending;
         ending
     });
-    let mut found = Vec::from_iter(Difference::between("ending", subject_ending, reference_ending));
-    if subject.0.ending.is_ok() {
+    let differences = Vec::from_iter(Difference::between("ending", subject_ending, reference_ending));
+    let mut judgement = Judgement { differences, ..Judgement::default() };
+    if runs[0].0.ending.is_ok() {
         for (at, stream) in ["standard output", "standard error"].into_iter().enumerate() {
-            let outputs = [subject, reference, control].map(|(run, _)| &run.streams[at][..]);
-            found.extend(output::differences(stream, outputs, hints));
+            let outputs = runs.map(|(run, _)| run.streams[at].as_str());
+            let found = output::differences(stream, outputs, hints);
+            judgement.reordered |= !found.is_empty() && output::is_reordered(outputs[0], outputs[1]);
+            judgement.differences.extend(found);
         }
-        found.extend(subject.1.differences(&reference.1, &control.1));
+        let trees = matching::compare(runs.map(|(_, tree)| tree));
+        judgement.differences.extend(trees.differences);
+        judgement.uncompared_paths = trees.uncompared_paths;
     }
-    found
+    judgement
 }

@@ -1,17 +1,17 @@
-//! Runs a script once, in a folder on one side. Nothing that it starts in its process group outlives it.
+//! Runs a script once, in a folder on one side. Its process group is killed when it ends.
 
+use std::fmt::Write;
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Stdio};
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use rustix::process::{
-    Pid, Signal, WaitId, WaitIdOptions, kill_process_group, test_kill_process_group, waitid,
-};
+use rustix::process::{WaitId, WaitIdOptions, waitid};
 
 use super::confine::confine;
+use super::group::ProcessGroup;
 use super::source::Script;
 use crate::lab::compare::folder::Folder;
 use crate::lab::compare::{interrupt, shown};
@@ -19,8 +19,6 @@ use crate::text::Escaped;
 
 const OUTPUT_LIMIT_BYTES: u64 = 64 << 20;
 const POLL: Duration = Duration::from_millis(2);
-/// How many polls to wait for killed processes to let go of their files.
-const EXIT_POLLS: usize = 250;
 
 #[derive(Clone, Copy)]
 pub struct Conditions<'a> {
@@ -33,20 +31,14 @@ pub struct Conditions<'a> {
 pub struct Run {
     /// `Err` says why it had to be stopped.
     pub ending: Result<String, String>,
-    /// The lines of standard output and of standard error, escaped, with the folder's path as `$PWD`.
-    pub streams: [Vec<String>; 2],
+    /// Standard output and standard error, escaped, with the folder's path as `$PWD`.
+    pub streams: [String; 2],
 }
 
-struct ProcessGroup(Child);
-
-impl Drop for ProcessGroup {
-    fn drop(&mut self) {
-        let group = Pid::from_child(&self.0);
-        let _ = kill_process_group(group, Signal::KILL);
-        let _ = self.0.wait();
-        for _ in (0..EXIT_POLLS).take_while(|_| test_kill_process_group(group).is_ok()) {
-            std::thread::sleep(POLL);
-        }
+impl Run {
+    /// Whether the shell says that it could not find or start a command.
+    pub fn could_not_start(&self) -> bool {
+        matches!(self.ending.as_deref(), Ok("exit 126" | "exit 127"))
     }
 }
 
@@ -64,13 +56,16 @@ pub fn run(script: &Script, folder: &Folder<'_>, conditions: Conditions<'_>) -> 
     let child = child.with_context(|| {
         format!("{}: cannot run {}", shown(&script.name), shown(command.get_program().as_ref()))
     })?;
-    let ending = wait(ProcessGroup(child), limit, &captures)?;
+    let mut ending = wait(ProcessGroup { leader: child, side: folder.side() }, limit, &captures)?;
+    if ending.is_ok() && folder.side().is_stuck() {
+        ending = Err("left a process that cannot be killed".into());
+    }
     let here = shown(&folder.path()).to_string();
-    let lines = |path| -> Result<Vec<String>> {
-        let bytes = if ending.is_ok() { fs::read(path)? } else { Vec::new() };
-        Ok(bytes.split(|&byte| byte == b'\n').map(|line| escape(line).replace(&here, "$PWD")).collect())
+    let text = |path| -> Result<String> {
+        let escaped = escape(&if ending.is_ok() { fs::read(path)? } else { Vec::new() });
+        Ok(if escaped.contains(&here) { escaped.replace(&here, "$PWD") } else { escaped })
     };
-    let streams = [lines(&captures[0])?, lines(&captures[1])?];
+    let streams = [text(&captures[0])?, text(&captures[1])?];
     Ok(Run { ending, streams })
 }
 
@@ -80,13 +75,20 @@ fn capture(path: &Path) -> std::io::Result<File> {
     File::options().append(true).open(path)
 }
 
-/// Keeps tabs, since they part words.
-fn escape(line: &[u8]) -> String {
-    line.split(|&byte| byte == b'\t').map(|part| Escaped(part).to_string()).collect::<Vec<_>>().join("\t")
+/// Keeps newlines and tabs, since they part lines and words.
+fn escape(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for part in bytes.split_inclusive(|byte| matches!(byte, b'\n' | b'\t')) {
+        let _ = match part {
+            [words @ .., end @ (b'\n' | b'\t')] => write!(text, "{}{}", Escaped(words), char::from(*end)),
+            words => write!(text, "{}", Escaped(words)),
+        };
+    }
+    text
 }
 
 fn wait(
-    group: ProcessGroup,
+    group: ProcessGroup<'_>,
     limit: Duration,
     captures: &[std::path::PathBuf],
 ) -> Result<Result<String, String>> {
@@ -95,7 +97,7 @@ fn wait(
     let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
     while started.elapsed() < limit {
         interrupt::check()?;
-        let status = waitid(WaitId::Pid(Pid::from_child(&group.0)), options)?;
+        let status = waitid(WaitId::Pid(group.id()), options)?;
         if captures
             .iter()
             .any(|path| path.metadata().is_ok_and(|metadata| metadata.len() > OUTPUT_LIMIT_BYTES))
