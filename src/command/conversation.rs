@@ -1,7 +1,7 @@
 //! A connection from start to end: who it is, its requests, and the bytes of its replies.
 //!
 //! Strangers cannot use up memory or lock others out: their requests are small, and when every seat is
-//! taken a newcomer displaces the one who has been silent longest.
+//! taken a newcomer displaces the one who has been silent longest. Nor can one user: they keep half the seats at most.
 
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
@@ -9,6 +9,7 @@ use std::os::unix::net::UnixStream;
 use super::identity;
 use super::refusal::{Outcome, Refusal};
 use super::request::{self, find_counted};
+use super::seats::{MAX_CONNECTIONS, Seat};
 use super::server::Server;
 use super::session::{Answer, Session};
 use super::verbs::Verb;
@@ -17,7 +18,6 @@ use crate::fs::User;
 use crate::remote::framing::{Conversation, Incoming};
 use crate::remote::net::{self, Listener, Stop, Stream, Wire};
 
-const MAX_CONNECTIONS: usize = 256;
 pub const MAX_REQUEST_BYTES: usize = 64 << 20;
 const MAX_STRANGER_REQUEST_BYTES: usize = 8 << 10;
 pub const TOO_LONG_FOR_A_FRAME: &str = "more than a frame can hold; read it in parts with r";
@@ -51,26 +51,25 @@ impl Server {
         peer: &str,
         keep: impl Fn(),
     ) -> io::Result<()> {
-        let mut client =
-            Client { conversation: Conversation::new(wire), session: Session::new(self, local_user), peer };
-        while client.serve_next(self)? {
-            if client.session.uid().is_some() {
-                keep();
-            }
-        }
+        let (conversation, session) = (Conversation::new(wire), Session::new(self, local_user));
+        let mut client = Client { server: self, conversation, session, peer, keep: &keep, seat: None };
+        while client.serve_next()? {}
         Ok(())
     }
 }
 
 struct Client<'a, W> {
+    server: &'a Server,
     conversation: Conversation<W>,
     session: Session<'a>,
     peer: &'a str,
+    keep: &'a dyn Fn(),
+    seat: Option<Seat>,
 }
 
 impl<W: Wire> Client<'_, W> {
     /// Returns whether the connection goes on.
-    fn serve_next(&mut self, server: &Server) -> io::Result<bool> {
+    fn serve_next(&mut self) -> io::Result<bool> {
         let is_stranger = self.session.uid().is_none();
         let limit_bytes = if is_stranger { MAX_STRANGER_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
         let incoming = self.conversation.next(limit_bytes, find_counted)?;
@@ -90,7 +89,7 @@ impl<W: Wire> Client<'_, W> {
             }
             Incoming::Request(request) if in_lines && words::is_blank_or_comment(request.head()) => Ok(true),
             Incoming::Request(request) => {
-                let volume = server.volume();
+                let volume = self.server.volume();
                 let outcome =
                     request::parse(&request).and_then(|command| self.session.run(volume.as_ref(), command));
                 self.reply(request.head(), outcome)
@@ -98,7 +97,15 @@ impl<W: Wire> Client<'_, W> {
         }
     }
 
+    fn settle_in(&mut self) {
+        if let (None, Some(uid)) = (&self.seat, self.session.uid()) {
+            self.seat = self.server.seats.take(uid).inspect(|_| (self.keep)());
+        }
+    }
+
     fn reply(&mut self, head: &[u8], outcome: Outcome<Answer>) -> io::Result<bool> {
+        // Before the reply, so that whoever has been told `Yes` to a login is safe.
+        self.settle_in();
         let is_framed = self.conversation.is_framed();
         let outcome = outcome.and_then(|answer| match answer {
             Answer::Contents(excerpt)

@@ -11,6 +11,7 @@ mod mode;
 mod request;
 mod listing;
 mod keys;
+mod seats;
 mod identity;
 mod users;
 mod lease;

@@ -9,6 +9,7 @@ use super::identity;
 use super::keys::Keys;
 use super::lease::Lease;
 use super::refusal::{Outcome, Refusal};
+use super::seats::Seats;
 use super::users::{ADMINISTRATOR, Table, check_name};
 use super::volume::Volume;
 use crate::disk::Disk;
@@ -51,6 +52,7 @@ impl OwnDisk {
 pub struct Server {
     pub(super) settings: Settings,
     pub(super) keys: Keys,
+    pub(super) seats: Seats,
     /// Locked only to be copied, and during a format.
     volume: RwLock<Option<Arc<Volume>>>,
     own_disk: Option<OwnDisk>,
@@ -74,6 +76,7 @@ impl Server {
         Self {
             settings,
             keys: Keys::default(),
+            seats: Seats::default(),
             volume: RwLock::new(volume),
             own_disk,
             present: Mutex::default(),

@@ -3,26 +3,18 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::resize::OwnCalls;
-use crate::cache::patience;
 use crate::disk::Trace;
-use crate::error::Result;
 use crate::format::InodeNo;
 use crate::fs::FileSystem;
 
 /// How long the kernel may trust an answer. It is told of every change, so this only needs to be long.
 pub const LIFETIME: Duration = Duration::from_secs(24 * 3600);
-/// A busy mount's queue may never be empty. By then it has turned over many times.
-const QUEUE_PATIENCE: Duration = Duration::from_millis(200);
-/// For a FORGET that a reader has taken from the queue, and is about to act on.
-const READER_PATIENCE: Duration = Duration::from_millis(10);
-const POLL_INTERVAL: Duration = Duration::from_micros(100);
 
 pub struct Bridge {
     pub files: Arc<FileSystem>,
@@ -66,7 +58,7 @@ impl Connection {
         !self.state().contains(PollFlags::POLLERR)
     }
 
-    fn has_queued_requests(&self) -> bool {
+    pub fn has_queued_requests(&self) -> bool {
         self.state().contains(PollFlags::POLLIN)
     }
 
@@ -86,25 +78,6 @@ impl Bridge {
     pub fn note_name(&self, inode: InodeNo, parent: InodeNo, name: &[u8]) {
         if let Some(trace) = &self.trace {
             trace.name(inode.0, parent.0, name);
-        }
-    }
-
-    /// A deleted file's space is free once the kernel forgets the file, and other requests can overtake
-    /// that message. Waits for those that are on their way, and returns whether there may have been any.
-    pub fn await_forgets(&self) -> Result<bool> {
-        if !self.files.holds_unlinked_files() {
-            return Ok(false);
-        }
-        patience::may_wait()?;
-        self.while_unlinked_files_are_held(QUEUE_PATIENCE, || self.connection.has_queued_requests());
-        self.while_unlinked_files_are_held(READER_PATIENCE, || true);
-        Ok(true)
-    }
-
-    fn while_unlinked_files_are_held(&self, limit: Duration, is_worth_waiting: impl Fn() -> bool) {
-        let began = Instant::now();
-        while self.files.holds_unlinked_files() && is_worth_waiting() && began.elapsed() < limit {
-            thread::sleep(POLL_INTERVAL);
         }
     }
 }

@@ -8,8 +8,8 @@ use rustix::thread::CapabilitySet;
 
 use crate::fs::Caller;
 
-/// A caller goes to sleep just after it has sent its request. This many looks are taken to see it so.
-const MAX_LOOKS: usize = 1000;
+/// A caller goes to sleep just after it has sent its request. On a busy machine, seeing it so can take seconds.
+const MAX_LOOKS: usize = 30_000;
 const BETWEEN_LOOKS: Duration = Duration::from_micros(100);
 
 #[cfg(target_arch = "x86_64")]

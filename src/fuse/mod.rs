@@ -10,6 +10,7 @@
 
 mod caller;
 mod bridge;
+mod forgets;
 mod resize;
 mod invalidate;
 mod replies;

@@ -128,10 +128,8 @@ impl Bridge {
         let note_refusal = |error: &Error| {
             self.has_refused_write.fetch_or(matches!(error, Error::FileTooLarge | Error::NoSpace), SeqCst);
         };
-        match write().inspect_err(note_refusal)? {
-            count if count < data.len() && self.await_forgets()? => write(),
-            count => Ok(count),
-        }
+        let is_short = |outcome: &Result<usize>| outcome.as_ref().is_ok_and(|&count| count < data.len());
+        self.with_all_space(write, is_short)?.inspect_err(note_refusal)
     }
 
     /// The kernel appends where it last saw the file end. A visitor may have changed that, and be about to

@@ -80,10 +80,14 @@ fn cache_hits_go_on_while_many_requests_are_stalled() {
     let hot = File::open(mount.join("hot")).unwrap();
     mount.sh("cat hot; ls -l . d").succeeds();
     fault(&mount, "add stall");
-    let mut readers: Vec<_> =
-        (1..=STALLED).map(|n| mount.sh(&format!("sync d/{n}; tail -1 d/{n}")).start()).collect();
+    let mut readers: Vec<_> = (1..=STALLED)
+        .map(|n| mount.sh(&format!("echo 9000 >>d/{n}; sync d/{n}; tail -1 d/{n}")).start())
+        .collect();
     readers.push(mount.sh("echo 9000 >new; sync new; cat new").start());
-    super::await_fault(&mount);
+    eventually("a waiting worker for each script", || {
+        super::of_each_thread(&mount, "comm", "worker").iter().filter(|name| !name.is_empty()).count()
+            > STALLED
+    });
 
     posix_fadvise(&hot, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
     let hits = mount.stat("cache_hits");
@@ -92,7 +96,7 @@ fn cache_hits_go_on_while_many_requests_are_stalled() {
         "hot\n9\n"
     );
     assert!(mount.stat("cache_hits") > hits);
-    assert!(!readers[STALLED].has_ended());
+    assert!(!readers.iter_mut().any(|reader| reader.has_ended()));
 
     fault(&mount, "clear");
     readers.into_iter().for_each(|reader| assert_eq!(reader.wait().exits(0), "9000\n"));

@@ -46,8 +46,11 @@ fn a_hangup_unmounts_cleanly_except_under_nohup() {
     daemon.wait().exits(0);
 
     let daemon = start("nohup");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", daemon.pid())).unwrap();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:")).unwrap();
+    assert_ne!(u64::from_str_radix(ignored.trim(), 16).unwrap() & 1 << (libc::SIGHUP - 1), 0);
     daemon.signal(Signal::SIGHUP);
-    assert_eq!(disk.scratch.sh("sleep 0.2; cat mnt/file; platterfs unmount mnt").succeeds(), "unsynced\n");
+    assert_eq!(disk.scratch.sh("cat mnt/file; platterfs unmount mnt").succeeds(), "unsynced\n");
     daemon.wait().exits(0);
 }
 

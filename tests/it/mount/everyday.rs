@@ -20,8 +20,8 @@ fn the_c_headers_survive_tar_git_and_a_remount() {
     mount
         .sh("export GIT_CONFIG_GLOBAL=/dev/null
              tar -C /usr -c include | tar -xp
-             git init -q && git -c core.compression=0 add include
-             git -c user.name=test -c user.email=test@example.com -c gc.auto=0 commit -qm headers")
+             git init -q && git config gc.auto 0 && git -c core.compression=0 add include
+             git -c user.name=test -c user.email=test@example.com -c maintenance.auto=false commit -qm headers")
         .succeeds();
     mount.unmount();
     disk.assert_clean();
@@ -49,7 +49,7 @@ fn a_file_edited_in_nano_is_saved() {
     tmux("new-session -d 'nano --ignorerc mnt/notes'").succeeds();
     shows("old");
     tmux("send-keys 'new ' C-o").succeeds();
-    shows("Write");
+    shows(": mnt/notes");
     tmux("send-keys Enter").succeeds();
     shows("Wrote 1 line");
     tmux("send-keys C-x").succeeds();

@@ -17,6 +17,13 @@ fn fault(mount: &Mount, words: &str) -> String {
     mount.command("fault").args(words.split(' ')).succeeds()
 }
 
+/// For each of the daemon's threads, the lines of a file in procfs that contain `field`.
+fn of_each_thread(mount: &Mount, file: &str, field: &str) -> Vec<String> {
+    let tasks = std::fs::read_dir(format!("/proc/{}/task", mount.daemon().pid())).unwrap();
+    let texts = tasks.flat_map(|task| std::fs::read_to_string(task?.path().join(file)));
+    texts.map(|text| text.lines().filter(|line| line.contains(field)).collect()).collect()
+}
+
 /// Waits until a request has run into the one fault that is armed.
 #[track_caller]
 fn await_fault(mount: &Mount) {

@@ -20,7 +20,9 @@ fn damage_gives_eio_and_a_log_line_until_it_is_repaired() {
     assert!(said.contains(&format!("/big: block {block} ")) && said.contains("\n  /big\n"), "{said}");
     on(&disk, "fsck", "-y").succeeds();
     let mount = disk.mount("");
-    mount.sh("diff <(cat lost+found/* | sort -n) <(seq 20); rmdir big; grep -q hello link").succeeds();
+    mount
+        .sh(r#"test "$(cat lost+found/* | sort -n)" = "$(seq 20)"; rmdir big; grep -q hello link"#)
+        .succeeds();
     mount.unmount();
     disk.assert_clean();
 }

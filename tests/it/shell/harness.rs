@@ -146,15 +146,18 @@ impl Client {
 
     /// A frame or a line; `None` once the connection has ended.
     pub fn receive(&mut self) -> Option<Vec<u8>> {
+        let assert_ended = |error: std::io::Error| {
+            assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "neither a reply nor an end came")
+        };
         let mut reply = Vec::new();
         if self.framing == Framing::Lines {
-            self.input.read_until(b'\n', &mut reply).ok()?;
+            self.input.read_until(b'\n', &mut reply).map_err(assert_ended).ok()?;
             return reply.pop_if(|byte| *byte == b'\n').map(|_| reply);
         }
         let mut length = [0; 4];
-        self.input.read_exact(&mut length).ok()?;
+        self.input.read_exact(&mut length).map_err(assert_ended).ok()?;
         reply.resize(u32::from_be_bytes(length) as usize, 0);
-        self.input.read_exact(&mut reply).ok().map(|()| reply)
+        self.input.read_exact(&mut reply).map_err(assert_ended).ok().map(|()| reply)
     }
 
     /// Returns once a reply has begun, and takes next to none of it.

@@ -87,3 +87,17 @@ fn silent_connections_do_not_fill_a_trusting_server() {
     let _silent: Vec<_> = (0..300).map(|_| server.framed()).collect();
     server.framed().play("pwd => Yes /");
 }
+
+#[test]
+fn one_user_cannot_keep_every_seat() {
+    let (_disk, server) = trusting_server();
+    let log_in = |_| {
+        let mut client = server.framed();
+        client.play("login 4000");
+        client
+    };
+    let mut greedy: Vec<_> = (0..300).map(log_in).collect();
+    server.framed().play("login 4001\n pwd => Yes /4001");
+    greedy[127].play("pwd => Yes /4000");
+    assert_eq!(greedy[128].receive(), None);
+}
