@@ -8,7 +8,7 @@ use super::holder::Holder;
 use super::identify::{Expect, Medium};
 use super::{Access, DriveOptions};
 use crate::disk::Disk;
-use crate::remote::{Address, RemoteDisk, Route, Visitor};
+use crate::remote::{Address, Contact, RemoteDisk, Route};
 
 /// Each attempt costs the server a connection and a line in its log.
 const PAUSE_WHILE_HELD: Duration = Duration::from_millis(50);
@@ -27,19 +27,19 @@ pub(super) fn open(
         return Err(holder.refusal());
     }
     let route = Route { address: address.clone(), hold: true, patience: options.reconnect };
-    let visitor = holder.outwait(|| {
-        Visitor::connect(&route).inspect_err(|error| {
+    let contact = holder.outwait(|| {
+        Contact::connect(&route).inspect_err(|error| {
             if error.kind() == ErrorKind::ResourceBusy {
                 std::thread::sleep(PAUSE_WHILE_HELD);
             }
         })
     })?;
-    let read_at = |offset: u64, buffer: &mut [u8]| match visitor.start().get(..buffer.len()) {
+    let read_at = |offset: u64, buffer: &mut [u8]| match contact.start().get(..buffer.len()) {
         Some(mut start) if offset == 0 => io::Read::read_exact(&mut start, buffer),
-        _ => visitor.read_at(offset, buffer),
+        _ => contact.read_at(offset, buffer),
     };
-    let (total_bytes, served) = (visitor.total_bytes(), visitor.geometry());
+    let (total_bytes, served) = (contact.total_bytes(), contact.geometry());
     let geometry =
         Medium { total_bytes, served, next_data: None, read_at: &read_at }.identify(expect, access)?;
-    Ok((Arc::new(RemoteDisk::new(visitor, geometry, access == Access::ReadWrite)?), live))
+    Ok((Arc::new(RemoteDisk::new(contact, geometry, access == Access::ReadWrite)?), live))
 }

@@ -9,7 +9,7 @@ use std::os::unix::net::UnixStream;
 use super::identity;
 use super::refusal::{Outcome, Refusal};
 use super::request::{self, find_counted};
-use super::seats::{MAX_CONNECTIONS, Seat};
+use super::seats::Seat;
 use super::server::Server;
 use super::session::{Answer, Session};
 use super::verbs::Verb;
@@ -18,6 +18,7 @@ use crate::fs::User;
 use crate::remote::framing::{Conversation, Incoming};
 use crate::remote::net::{self, Listener, Stop, Stream, Wire};
 
+const MAX_CONNECTIONS: usize = 256;
 pub const MAX_REQUEST_BYTES: usize = 64 << 20;
 const MAX_STRANGER_REQUEST_BYTES: usize = 8 << 10;
 pub const TOO_LONG_FOR_A_FRAME: &str = "more than a frame can hold; read it in parts with r";

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-pub const MAX_CONNECTIONS: usize = 256;
-const MAX_SEATS_OF_A_USER: usize = MAX_CONNECTIONS / 2;
+const MAX_SEATS_OF_A_USER: usize = 128;
 
 /// Counts against its user for as long as it lives.
 pub struct Seat {

@@ -41,9 +41,24 @@ impl MountPoint {
         Err(io::Error::new(ErrorKind::InvalidInput, why))
     }
 
-    /// Whether this namespace still has a mount of the same daemon, such as a bind mount.
+    /// Where this very mount is now. Renaming a directory above it moves it.
+    pub fn present_directory(&self) -> PathBuf {
+        let now = all().into_iter().flatten().find(|mount| mount.id == self.id);
+        now.map_or_else(|| self.directory.clone(), |mount| mount.directory)
+    }
+
+    /// Where this namespace has the same daemon mounted now, bind mounts included.
+    pub fn present_directories(&self) -> io::Result<Vec<PathBuf>> {
+        Ok(all()?
+            .into_iter()
+            .filter(|mount| mount.device == self.device)
+            .map(|mount| mount.directory)
+            .collect())
+    }
+
+    /// Whether this namespace still has a mount of the same daemon.
     pub fn is_in_table(&self) -> io::Result<bool> {
-        Ok(all()?.iter().any(|mount| mount.device == self.device))
+        Ok(!self.present_directories()?.is_empty())
     }
 
     /// Whether the daemon has gone. If it has not, this waits for its answer.

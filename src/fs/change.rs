@@ -68,9 +68,22 @@ pub enum Change<'a> {
 /// Hears of each change on the thread that made it, after it and with no lock held.
 pub type Observer = Box<dyn Fn(&dyn Caller, &Change) + Send + Sync>;
 
+/// Brings in, through ordinary writes, what programs have stored in their mappings of a file.
+pub type Recaller = Box<dyn Fn(InodeNo) + Send + Sync>;
+
 impl FileSystem {
     pub fn observe(&self, observer: Observer) {
         self.observers.write().push(observer);
+    }
+
+    pub fn recall_pages_with(&self, recaller: Recaller) {
+        *self.recaller.write() = Some(recaller);
+    }
+
+    /// Call with no lock held, before a file is read or rewritten as a whole. A mapped page that came back
+    /// only afterwards would put its old bytes over the new ones.
+    pub(super) fn recall_pages(&self, inode: InodeNo) {
+        self.recaller.read().iter().for_each(|recaller| recaller(inode));
     }
 
     /// Runs the one transaction of an operation.

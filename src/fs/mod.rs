@@ -87,6 +87,7 @@ pub struct FileSystem {
     active: active::ActiveFiles,
     background: background::Background,
     observers: RwLock<Vec<Observer>>,
+    recaller: RwLock<Option<change::Recaller>>,
 }
 
 impl FileSystem {

@@ -93,6 +93,7 @@ impl FileSystem {
             active: Default::default(),
             background: Default::default(),
             observers: Default::default(),
+            recaller: Default::default(),
         });
         file_system
             .volume

@@ -45,6 +45,7 @@ impl Snapshot<'_> {
 
 impl FileSystem {
     pub fn snapshot(&self, caller: &dyn Caller, inode: InodeNo) -> Result<Snapshot<'_>> {
+        self.recall_pages(inode);
         let active = self.active.enter(inode);
         let source = Arc::new(Mutex::new(self.hold(inode)));
         let size = {
@@ -66,6 +67,7 @@ impl FileSystem {
         removed_bytes: u64,
         data: &[u8],
     ) -> Result<()> {
+        self.recall_pages(inode);
         let active = self.active.enter(inode);
         let writer = active.writer.lock();
         self.journal().check_writable()?;
@@ -98,6 +100,7 @@ impl FileSystem {
 
     /// Gives a file the contents of `draft`, a file with no name that only the caller writes to.
     pub fn replace_contents(&self, caller: &dyn Caller, inode: InodeNo, draft: &Handle) -> Result<()> {
+        self.recall_pages(inode);
         let active = self.active.enter(inode);
         let writer = active.writer.lock();
         self.volume.transact(|store| open_file(store, caller, inode, Access::WRITE))?;

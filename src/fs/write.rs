@@ -66,8 +66,15 @@ impl FileSystem {
         let active = self.active.enter(inode);
         let writer = patience::lock(&active.writer)?;
         let offset = offset()?;
+        // A mapping never lengthens a file. If it reaches past the end, the file has just been cut.
+        let room_bytes = if caller.writes_mapping() {
+            self.metadata(inode)?.size.saturating_sub(offset)
+        } else {
+            u64::MAX
+        };
+        let (data, cut_off) = data.split_at(room_bytes.min(data.len() as u64) as usize);
         if data.is_empty() {
-            return Ok(Written::default());
+            return Ok(Written { bytes: cut_off.len(), mode_changed: false });
         }
         if offset >= MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
@@ -77,7 +84,8 @@ impl FileSystem {
         let written = self.write_locked(caller, &active, offset, data)?;
         drop(writer);
         self.announce(caller, &Change::Wrote { inode, offset, data: &data[..written.bytes] })?;
-        Ok(written)
+        let bytes = written.bytes + if written.bytes == data.len() { cut_off.len() } else { 0 };
+        Ok(Written { bytes, ..written })
     }
 
     pub(super) fn write_locked(

@@ -23,8 +23,8 @@ pub struct Bridge {
     pub connection: Arc<Connection>,
     pub own_calls: OwnCalls,
     pub trace: Option<Arc<Trace>>,
-    /// Somebody other than the kernel has changed a file.
-    pub was_bypassed: AtomicBool,
+    /// The kernel could not be told the size of some file that a visitor changed.
+    pub has_untold_size: AtomicBool,
     /// A write has been refused for its size, so the kernel may be about to undo it.
     pub has_refused_write: AtomicBool,
 }

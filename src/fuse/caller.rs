@@ -6,6 +6,8 @@ use std::{fs, thread};
 
 use rustix::thread::CapabilitySet;
 
+use crate::cache::patience;
+use crate::error::Result;
 use crate::fs::Caller;
 
 /// A caller goes to sleep just after it has sent its request. On a busy machine, seeing it so can take seconds.
@@ -77,19 +79,19 @@ impl Process {
     }
 
     /// Whether the caller is inside a chown. `None` if procfs will not say.
-    pub fn is_in_chown(&self) -> Option<bool> {
-        self.system_call().map(|call| CHOWN_CALLS.contains(&call))
+    pub fn is_in_chown(&self) -> Result<Option<bool>> {
+        Ok(self.system_call()?.map(|call| CHOWN_CALLS.contains(&call)))
     }
 
     /// The system call that the caller is inside. `None` if procfs will not say.
-    pub fn system_call(&self) -> Option<libc::c_long> {
+    pub fn system_call(&self) -> Result<Option<libc::c_long>> {
         for _ in 0..MAX_LOOKS {
-            match self.read("syscall")?.split_whitespace().next()? {
-                "running" => thread::sleep(BETWEEN_LOOKS),
-                number => return number.parse().ok(),
+            match self.read("syscall").unwrap_or_default().split_whitespace().next() {
+                Some("running") => patience::may_wait().map(|()| thread::sleep(BETWEEN_LOOKS))?,
+                number => return Ok(number.and_then(|number| number.parse().ok())),
             }
         }
-        None
+        Ok(None)
     }
 
     pub fn has(&self, capability: CapabilitySet) -> bool {

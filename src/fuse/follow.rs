@@ -37,8 +37,6 @@ thread_local! {
 }
 
 pub struct Follow {
-    /// Where the daemon may run.
-    allowed: CpuSet,
     /// Since the guide last looked: how many requests, and how often the caller changed.
     requests: AtomicU32,
     switches: AtomicU32,
@@ -64,7 +62,6 @@ impl Follow {
             return None;
         }
         Some(Arc::new(Self {
-            allowed: sched_getaffinity(Pid::from_raw(0)).ok()?,
             requests: 0.into(),
             switches: 0.into(),
             last_caller: 0.into(),
@@ -117,7 +114,7 @@ impl Follow {
         if PREEMPTIONS.replace(preemptions) != preemptions {
             return;
         }
-        if let Some(cpu) = self.cpu_of(caller).filter(|&cpu| sched_getcpu() != Ok(cpu)) {
+        if let Some(cpu) = Self::cpu_of(caller).filter(|&cpu| sched_getcpu() != Ok(cpu)) {
             self.pin(reader, cpu);
             if self.follower.load(SeqCst) != reader.as_raw() {
                 self.release(reader);
@@ -141,7 +138,7 @@ impl Follow {
     /// Gives a thread its ordinary priority and CPUs.
     fn release(&self, thread: Pid) {
         set_policy(thread, libc::SCHED_OTHER);
-        sched_setaffinity(thread, &self.allowed).ok();
+        sched_setaffinity(thread, &allowed_cpus()).ok();
     }
 
     fn guide(&self) {
@@ -182,7 +179,7 @@ impl Follow {
         }
         let reader = Pid::from_raw(self.last_reader.load(Relaxed));
         // Never waiting for the lock keeps the guide free to rescue a follower that is starved with it.
-        let (Some(cpu), Some(placing)) = (self.cpu_of(caller), self.placing.try_lock()) else { return 0 };
+        let (Some(cpu), Some(placing)) = (Self::cpu_of(caller), self.placing.try_lock()) else { return 0 };
         self.follower.store(reader.as_raw(), SeqCst);
         self.pin(reader, cpu);
         set_policy(reader, libc::SCHED_IDLE);
@@ -207,7 +204,7 @@ impl Follow {
 
     /// The guide keeps off that CPU, which would not count as idle while it ran there.
     fn pin(&self, reader: Pid, cpu: usize) {
-        let (mut only, mut others) = (CpuSet::new(), self.allowed);
+        let (mut only, mut others) = (CpuSet::new(), allowed_cpus());
         if only.set(cpu).and(others.unset(cpu)).is_ok() {
             sched_setaffinity(self.guide_thread(), &others).ok();
             sched_setaffinity(reader, &only).ok();
@@ -215,13 +212,18 @@ impl Follow {
     }
 
     /// The CPU on which a thread last ran, if the daemon may run there.
-    fn cpu_of(&self, caller: u32) -> Option<usize> {
+    fn cpu_of(caller: u32) -> Option<usize> {
         const FIELDS_BETWEEN_NAME_AND_CPU: usize = 36;
         let status = std::fs::read(format!("/proc/{caller}/task/{caller}/stat")).ok()?;
         let after_name = str::from_utf8(status.rsplit(|&byte| byte == b')').next()?).ok()?;
         let cpu = after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_CPU)?.parse().ok()?;
-        self.allowed.is_set(cpu).ok()?.then_some(cpu)
+        allowed_cpus().is_set(cpu).ok()?.then_some(cpu)
     }
+}
+
+/// Where the daemon may run, which `taskset` can change at any time. Its main thread is never pinned.
+fn allowed_cpus() -> CpuSet {
+    sched_getaffinity(Pid::this()).unwrap_or_default()
 }
 
 /// Then there is no idle CPU to wake, and a follower would only starve.

@@ -3,6 +3,7 @@
 //! A deleted file is freed once the kernel forgets it. The kernel sends that message before `unlink` returns,
 //! but a later request can overtake it: in the queue, or on another reader's thread.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -14,8 +15,8 @@ use crate::error::Result;
 const QUEUE_PATIENCE: Duration = Duration::from_millis(200);
 /// Nor need its readers ever sleep.
 const READER_PATIENCE: Duration = Duration::from_millis(500);
-/// For a reader that sleeps on a lock, or that procfs does not show.
-const LAST_PATIENCE: Duration = Duration::from_millis(10);
+/// For readers that procfs does not show.
+const BLIND_PATIENCE: Duration = Duration::from_millis(10);
 const POLL_INTERVAL: Duration = Duration::from_micros(100);
 
 impl Bridge {
@@ -38,13 +39,15 @@ impl Bridge {
         }
         patience::may_wait()?;
         self.while_unlinked_files_are_held(QUEUE_PATIENCE, || self.connection.has_queued_requests());
-        let mut unseen_asleep: Vec<_> =
-            fs::read_dir("/proc/self/task").into_iter().flatten().flatten().collect();
+        let mut readers = readers();
+        if readers.is_empty() {
+            self.while_unlinked_files_are_held(BLIND_PATIENCE, || true);
+        }
+        // One that has been seen asleep has dealt with whatever it took from the queue.
         self.while_unlinked_files_are_held(READER_PATIENCE, || {
-            unseen_asleep.retain(is_reader_at_work);
-            !unseen_asleep.is_empty()
+            readers.retain(|status| fs::read_to_string(status).is_ok_and(|status| !status.contains(") S ")));
+            !readers.is_empty()
         });
-        self.while_unlinked_files_are_held(LAST_PATIENCE, || true);
         Ok(())
     }
 
@@ -56,8 +59,16 @@ impl Bridge {
     }
 }
 
-/// Whether this thread is one of fuser's readers, and is running or waiting for a CPU.
-fn is_reader_at_work(thread: &fs::DirEntry) -> bool {
-    let status = fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
-    status.contains(" (fuser-") && status.contains(") R ")
+/// The status files of the threads that fuser starts.
+fn readers() -> Vec<PathBuf> {
+    let threads = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
+    let is_of_reader = |status: &PathBuf| fs::read_to_string(status).is_ok_and(|it| it.contains(" (fuser-"));
+    threads.map(|thread| thread.path().join("stat")).filter(is_of_reader).collect()
+}
+
+#[test]
+fn the_readers_of_a_mount_are_found() {
+    let rig = super::tests::rig(Default::default());
+    fs::create_dir(rig.directory.path().join("answered")).unwrap();
+    assert!(!readers().is_empty());
 }

@@ -1,7 +1,8 @@
 //! Telling the kernel that what it has cached is out of date.
 //!
 //! Dropping a name takes its directory's lock, and dropping a file's pages takes theirs. A request may
-//! be holding either, so neither is done while answering one. Dropping attributes takes no lock.
+//! be holding either, so neither is done while answering one. Attributes take no lock, and no request
+//! holds the pages of a listing.
 
 use std::ffi::OsStr;
 use std::io;
@@ -17,7 +18,6 @@ impl Bridge {
     pub fn observe(&self, caller: &dyn Caller, change: &Change) {
         self.follow_names(change);
         if !caller.is_kernel() {
-            self.was_bypassed.store(true, SeqCst);
             self.drop_what_changed(change);
         }
     }
@@ -39,7 +39,6 @@ impl Bridge {
     }
 
     /// A directory's listing has its parent's number in `..`, which the kernel overlooks in its own renames.
-    /// No request holds the pages of a listing.
     fn note_move(&self, inode: InodeNo, old_parent: InodeNo, (parent, name): (InodeNo, &[u8])) {
         self.note_name(inode, parent, name);
         if old_parent != parent && self.files.metadata(inode).is_ok_and(|it| it.kind == FileKind::Directory) {
@@ -77,8 +76,8 @@ impl Bridge {
         self.report(self.notifier.inval_inode(self.numbering.node(inode), -1, 0));
     }
 
-    /// Drops a file's attributes, and its pages or its listing.
-    fn drop_contents(&self, inode: InodeNo) {
+    /// Drops a file's attributes, and its pages or its listing. What a mapping has stored is written back first.
+    pub fn drop_contents(&self, inode: InodeNo) {
         self.report(self.notifier.inval_inode(self.numbering.node(inode), 0, 0));
     }
 
@@ -88,7 +87,9 @@ impl Bridge {
         self.drop_contents(inode);
         // A file with no name is the visitor's own draft.
         if self.files.metadata(inode).is_ok_and(|file| file.links > 0) {
-            self.report(self.tell_size(inode));
+            let told = self.own_calls.tell_size(inode);
+            self.has_untold_size.fetch_or(told.is_err(), SeqCst);
+            self.report(told);
             // Until now, the kernel may have been appending to the wrong pages.
             self.drop_contents(inode);
         }

@@ -9,7 +9,7 @@ use super::bridge::Bridge;
 use super::caller::{CHOWN_CALLS, Process, RESHAPE_CALLS, WRITE_CALLS};
 use super::dispatch::Failure;
 use crate::error::{Error, Result};
-use crate::format::{FileKind, InodeNo, MAX_NAME_BYTES};
+use crate::format::{FileKind, InodeNo};
 use crate::fs::{
     AttributeMode, Caller, Entry, Listed, Metadata, NewFile, RenameMode, Reshape, Seek, SetMetadata, SetTime,
     Written,
@@ -20,14 +20,19 @@ const MIN_LISTED_BYTES: usize = 160;
 
 impl Bridge {
     pub fn lookup(&self, caller: &Process, parent: InodeNo, name: &[u8]) -> Result<Option<Entry>> {
-        if name.len() > MAX_NAME_BYTES
-            && let Some(inode) = self.own_calls.file_of(caller)
-        {
-            return Ok(Some(Entry { metadata: self.files.metadata(inode)?, handle: self.files.hold(inode) }));
-        }
         match self.files.lookup(caller, parent, name) {
             Err(Error::NotFound) => Ok(None),
             found => found.inspect(|entry| self.note_name(entry.metadata.inode, parent, name)).map(Some),
+        }
+    }
+
+    /// A name that is too long can only be one that the daemon has lent to a file.
+    pub fn lookup_lent(&self, caller: &Process, parent: InodeNo, name: &[u8]) -> Result<Entry> {
+        match self.own_calls.file_of(caller) {
+            Some(inode) => {
+                Ok(Entry { metadata: self.files.metadata(inode)?, handle: self.files.hold(inode) })
+            }
+            None => self.files.lookup(caller, parent, name),
         }
     }
 
@@ -86,7 +91,7 @@ impl Bridge {
             && self.has_refused_write.load(SeqCst)
             && let file = self.files.metadata(inode)?
             && file.size == size
-            && caller.system_call().is_some_and(|call| WRITE_CALLS.contains(&call))
+            && caller.system_call()?.is_some_and(|call| WRITE_CALLS.contains(&call))
         {
             // After a failed O_DIRECT write the kernel truncates to the old size, which is to change nothing.
             return Ok(file);
@@ -100,7 +105,7 @@ impl Bridge {
         }
         let is_allowed =
             !loses_set_id(caller, &file) || file.uid == caller.uid() || caller.has(CapabilitySet::FOWNER);
-        match caller.is_in_chown() {
+        match caller.is_in_chown()? {
             Some(true) | None if is_allowed => {
                 self.files.set_metadata(caller, inode, &SetMetadata { drop_set_id: true, ..*set })
             }
@@ -115,7 +120,7 @@ impl Bridge {
         let is_change =
             |call| [WRITE_CALLS, RESHAPE_CALLS, CHOWN_CALLS].iter().any(|calls| calls.contains(&call));
         if name == b"security.capability"
-            && (self.own_calls.file_of(caller).is_some() || caller.system_call().is_some_and(is_change))
+            && (self.own_calls.file_of(caller).is_some() || caller.system_call()?.is_some_and(is_change))
         {
             return Ok(());
         }
@@ -135,7 +140,7 @@ impl Bridge {
     /// The kernel appends where it last saw the file end. A visitor may have changed that, and be about to
     /// say so, which will also drop the pages where the kernel has put these bytes.
     pub fn append(&self, caller: &Process, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
-        if self.connection.visitors.load(SeqCst) == 0 && !self.was_bypassed.load(SeqCst) {
+        if self.connection.visitors.load(SeqCst) == 0 && !self.has_untold_size.load(SeqCst) {
             return self.write(caller, inode, offset, data);
         }
         let written = self.files.write_at_end(caller, inode, data)?;

@@ -29,6 +29,9 @@ pub trait Reply: Send + 'static {
     fn fail(self, errno: Errno);
 }
 
+/// The reply to a lookup, which the kernel must not remember.
+pub struct Fleeting(pub ReplyEntry);
+
 /// The reply to a readlink.
 pub struct Target(pub ReplyData);
 
@@ -64,6 +67,7 @@ macro_rules! replies {
 replies! {
     ReplyEmpty: () => |()| "ok".into(), |reply, _, ()| reply.ok();
     ReplyEntry: Option<Entry> => describe_entry, send_entry;
+    Fleeting[0]: Entry => |entry| describe_file(&entry.metadata), send_fleeting;
     ReplyCreate: Entry => |entry| describe_file(&entry.metadata), send_opened;
     ReplyAttr: Metadata => describe_file, |reply, bridge, file| reply.attr(&LIFETIME, &attributes(bridge, &file));
     ReplyStatx: Metadata => describe_file, send_statx;
@@ -150,6 +154,11 @@ fn send_entry(reply: ReplyEntry, bridge: &Bridge, entry: Option<Entry>) {
     handle.into_lookup();
     let attributes = attributes(bridge, &metadata);
     reply.entry_with_ttls(&bridge.first_lifetime(), &LIFETIME, &attributes, generation(&metadata));
+}
+
+fn send_fleeting(Fleeting(reply): Fleeting, bridge: &Bridge, Entry { handle, metadata }: Entry) {
+    handle.into_lookup();
+    reply.entry(&Duration::ZERO, &attributes(bridge, &metadata), generation(&metadata));
 }
 
 fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { handle, metadata }: Entry) {

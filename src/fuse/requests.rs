@@ -21,7 +21,8 @@ use super::bridge::{Bridge, Numbering};
 use super::caller::Process;
 use super::dispatch::Dispatcher;
 use super::operations::{attribute_mode, new_file, permissions, rename_mode, reshape, seek};
-use super::replies::{Buffer, Target};
+use super::replies::{Buffer, Fleeting, Target};
+use crate::format::MAX_NAME_BYTES;
 use crate::fs::{NewFile, SetMetadata, SetTime, Written};
 use crate::text::Escaped;
 
@@ -86,6 +87,11 @@ impl fuser::Filesystem for Requests {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
         let what = format_args!("lookup parent={parent} name=\"{}\"", Escaped(name));
+        if name.len() > MAX_NAME_BYTES {
+            return self.dispatcher.answer(request, Fleeting(reply), what, [name], move |bridge, caller, [name]| {
+                Ok(bridge.lookup_lent(caller, parent, name)?)
+            });
+        }
         self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
             Ok(bridge.lookup(caller, parent, name)?)
         });

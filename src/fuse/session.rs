@@ -66,14 +66,18 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io:
         numbering,
         notifier: session.notifier(),
         connection: Arc::clone(&connection),
-        own_calls: OwnCalls::through(directory),
+        own_calls: OwnCalls::through(point.clone()),
         trace: options.trace.clone(),
-        was_bypassed: false.into(),
+        has_untold_size: false.into(),
         has_refused_write: false.into(),
     });
     let observer = Arc::downgrade(&bridge);
     bridge.files.observe(Box::new(move |caller, change| {
         observer.upgrade().inspect(|bridge| bridge.observe(caller, change));
+    }));
+    let recaller = Arc::downgrade(&bridge);
+    bridge.files.recall_pages_with(Box::new(move |inode| {
+        recaller.upgrade().inspect(|bridge| bridge.drop_contents(inode));
     }));
     dispatcher.open(bridge);
     // Only root may, and others do with the default.
@@ -154,12 +158,12 @@ impl Mounted {
 
     /// Ends the mount, even if it is in use, and lets go of the file system. Waits for running requests.
     pub fn stop(&self) {
+        let directory = self.point.present_directory();
         // Once the connection has closed, the device's number may be another mount's.
-        let is_ours =
-            || MountPoint::at(&self.point.directory).is_ok_and(|now| now.device == self.point.device);
+        let is_ours = || MountPoint::at(&directory).is_ok_and(|now| now.device == self.point.device);
         if self.is_connected()
             && is_ours()
-            && let Err(error) = super::detach(&self.point.directory)
+            && let Err(error) = super::detach(&directory)
         {
             log::error!("cannot unmount: {error}");
         }

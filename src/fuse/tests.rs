@@ -16,13 +16,13 @@ use crate::fs::{FileSystem, Format, NewFile, RenameMode, SetMetadata, User};
 use crate::seeds::for_seeds;
 
 /// In this order, so that the directory is removed last.
-struct Rig {
+pub struct Rig {
     mounted: Mounted,
     files: Arc<FileSystem>,
-    directory: TempDir,
+    pub directory: TempDir,
 }
 
-fn rig(options: crate::fs::Options) -> Rig {
+pub fn rig(options: crate::fs::Options) -> Rig {
     let disk = Arc::new(MemoryDisk::new(Geometry::new(64, 128, 512).unwrap()));
     let format = Format::owned_by(nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
     crate::fs::format(disk.clone(), &format).unwrap();
@@ -174,4 +174,28 @@ fn telling_the_kernel_a_size_leaves_no_trace() {
         assert!(began.elapsed() < Duration::from_secs(60), "the kernel still has the file");
         std::thread::sleep(Duration::from_millis(1));
     }
+}
+
+/// The kernel tells those who watch a directory of a chown of a setuid program, and so gives the name away.
+#[test]
+fn a_name_lent_to_a_file_is_of_no_use_to_others() {
+    use rustix::fs::inotify;
+    let rig = rig(Default::default());
+    let files = &rig.files;
+    let new = NewFile::of(FileKind::File, 0o4755);
+    let inode = files.create(&User::ROOT, files.root(), b"program", &new).unwrap().metadata.inode;
+    let watcher = inotify::init(inotify::CreateFlags::NONBLOCK).unwrap();
+    inotify::add_watch(&watcher, rig.directory.path(), inotify::WatchFlags::ATTRIB).unwrap();
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 1024];
+    let mut events = inotify::Reader::new(&watcher, &mut buffer);
+    std::thread::scope(|scope| {
+        let writer =
+            scope.spawn(|| (0..200).try_for_each(|_| files.write(&User::ROOT, inode, 0, b"text").map(drop)));
+        while !writer.is_finished() {
+            let Ok(event) = events.next() else { continue };
+            let path = rig.directory.path().join(event.file_name().unwrap().to_str().unwrap());
+            assert_eq!(File::open(path).unwrap_err().raw_os_error(), Some(libc::ENAMETOOLONG));
+        }
+        writer.join().unwrap().unwrap();
+    });
 }

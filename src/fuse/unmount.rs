@@ -3,13 +3,27 @@
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::Command;
+use std::thread;
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 
+/// The daemon's own calls make a mount busy for a moment.
+const BUSY_RETRIES: usize = 20;
+const BUSY_PAUSE: Duration = Duration::from_millis(5);
+
 /// Unmounts `directory`, unless something in it is in use.
 pub fn unmount(directory: &Path) -> io::Result<()> {
-    remove(directory, MntFlags::empty(), "-u").map_err(|error| match error.kind() {
+    let attempt = || remove(directory, MntFlags::empty(), "-u");
+    let mut outcome = attempt();
+    for _ in 0..BUSY_RETRIES {
+        if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::ResourceBusy) {
+            thread::sleep(BUSY_PAUSE);
+            outcome = attempt();
+        }
+    }
+    outcome.map_err(|error| match error.kind() {
         ErrorKind::ResourceBusy => io::Error::new(
             error.kind(),
             "it is busy; close its files and leave its directories (`fuser -vm` lists who has them)",

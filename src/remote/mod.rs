@@ -14,8 +14,6 @@ pub mod fuzz;
 mod tests;
 
 pub use client::course::{ask, parse_sector, parse_shape, sector_bytes_in_hex};
-// The name by which `attach` knows it.
-pub use client::Contact as Visitor;
 pub use client::{Address, Contact, RECONNECT_FOR, RemoteDisk, Route};
 pub use nbd::PORT as NBD_PORT;
 pub use server::DiskServer;

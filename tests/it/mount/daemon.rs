@@ -191,3 +191,14 @@ fn the_log_has_one_line_for_each_operation_and_names_stay_text() {
                   grep -ci unlink stderr";
     assert_eq!(disk.scratch.sh(script).succeeds(), "1\n");
 }
+
+#[test]
+fn a_signal_unmounts_a_mount_that_has_moved() {
+    let disk = Disk::new("--size 16M");
+    let daemon = disk.scratch.sh("mkdir -p old/mnt; exec platterfs mount -f disk.img old/mnt").start();
+    eventually("the mount", || disk.scratch.sh("platterfs stats old/mnt").run().code == 0);
+    disk.scratch.sh("mv old new").succeeds();
+    daemon.signal(Signal::SIGTERM);
+    daemon.wait().exits(0);
+    disk.scratch.sh("rmdir new/mnt").succeeds();
+}

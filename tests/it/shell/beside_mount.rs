@@ -6,7 +6,7 @@ use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use super::harness::Client;
-use crate::support::{BINARY, Disk, Run, as_user, is_root_or_skip};
+use crate::support::{BINARY, Disk, Mount, Run, as_user, is_root_or_skip};
 
 fn contents(file: &File) -> String {
     let mut bytes = [0; 100];
@@ -153,4 +153,46 @@ fn sixty_four_clients_and_programs_on_the_mount_lose_nothing() {
     assert_eq!(records_in(&fs::read_to_string(mount.join("log")).unwrap()), all);
     mount.unmount();
     disk.assert_clean();
+}
+
+#[test]
+fn what_a_program_stored_in_a_mapping_comes_before_the_shells_work() {
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("");
+    let mut shell = Client::through(mount.command("shell"));
+    let requests = [
+        ("cat f => Yes old-old!", "old-old!"),
+        ("w f 3 NEW", "NEW"),
+        ("i f 0 4 HEAD", "HEADold-old!"),
+        ("d f 0 4", "old!"),
+    ];
+    shell.play("mk f");
+    for (request, wanted) in requests {
+        shell.play("w f 8 old-old-");
+        let file = File::options().read(true).write(true).open(mount.join("f")).unwrap();
+        // SAFETY: the one byte that is used lies within the file at that time.
+        let mut map = unsafe { memmap2::MmapMut::map_mut(&file) }.unwrap();
+        map[7] = b'!';
+        shell.play(request);
+        drop(map);
+        file.sync_all().unwrap();
+        shell.play(&format!("cat f => Yes {wanted}"));
+    }
+}
+
+#[test]
+fn an_open_file_gets_its_new_length_after_the_mount_has_moved() {
+    let disk = Disk::new("--size 16M");
+    let (old, new) = (disk.scratch.join("old"), disk.scratch.join("new"));
+    fs::create_dir_all(old.join("mnt")).unwrap();
+    let mount = Mount::new(&disk.image, &old.join("mnt"), "");
+    let mut shell = Client::through(mount.command("shell"));
+    shell.play("mk f");
+    fs::write(mount.join("f"), [b'o'; 4096]).unwrap();
+    let mut file = File::options().read(true).append(true).open(mount.join("f")).unwrap();
+    fs::rename(&old, &new).unwrap();
+    let reply = shell.ask("w f 3 NEW");
+    fs::rename(&new, &old).unwrap();
+    file.write_all(&[b'a'; 4096]).unwrap();
+    assert_eq!((&*reply, file.read_at(&mut [0; 4096], 4096).unwrap()), ("Yes", 3));
 }
