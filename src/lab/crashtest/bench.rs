@@ -16,8 +16,8 @@ use super::build::build;
 use super::capture::Capture;
 use super::explore::Crash;
 use super::process::{Ending, Shell};
-use super::record::Recording;
-use super::script::Script;
+use super::recorder::Tap;
+use super::recording::Recording;
 use crate::attach::Shape;
 use crate::disk::{Disk, MemoryDisk, Sector, Tag};
 use crate::fs::{AccessTimes, FileSystem, Format, Options};
@@ -79,8 +79,8 @@ impl Bench {
         self.scratch.path().join("mnt")
     }
 
-    fn command(&self, script: &OsStr) -> Command {
-        Shell::command(script, &self.mount_point())
+    fn command(&self, line: &OsStr) -> Command {
+        Shell::command(line, &self.mount_point())
     }
 
     fn run_on(
@@ -99,28 +99,28 @@ impl Bench {
         open(Arc::new(self.disk.fork()))
     }
 
-    pub fn record(&self, run: &OsStr) -> Result<Script> {
+    pub fn record(&self, run: &OsStr) -> Result<Recording> {
         let (live, output, errors) = (self.before_the_run()?, Arc::new(Capture::new()?), Capture::new()?);
-        let recording = Recording::start(&live, self.before_the_run()?, output.clone())?;
+        let tap = Tap::start(&live, self.before_the_run()?, output.clone())?;
         let ending = self.run_on(&live, &mut self.command(run), [&output, &errors])?;
-        let script = recording.finish(output.bytes()).context("cannot record the run")?;
-        require_success("run", &ending, &errors).map(|()| script)
+        let recording = tap.finish(output.bytes()).context("cannot record the run")?;
+        require_success("run", &ending, &errors).map(|()| recording)
     }
 
     /// The files as a crash leaves them, and their disk.
-    pub fn after(&self, script: &Script, crash: &Crash) -> Result<(Arc<FileSystem>, Arc<MemoryDisk>)> {
+    pub fn after(&self, recording: &Recording, crash: &Crash) -> Result<(Arc<FileSystem>, Arc<MemoryDisk>)> {
         let disk = Arc::new(self.disk.fork());
         let file_system = open(disk.clone())?;
-        build(&file_system, script, &crash.state(script)).context("cannot build a crash state")?;
+        build(&file_system, recording, &crash.state(recording)).context("cannot build a crash state")?;
         Ok((file_system, disk))
     }
 
-    pub fn check(&self, check: &OsStr, script: &Script, crash: &Crash) -> Result<Checked> {
+    pub fn check(&self, check: &OsStr, recording: &Recording, crash: &Crash) -> Result<Checked> {
         let mut printed = tempfile::NamedTempFile::new_in(&self.scratch)?;
         printed
-            .write_all(&script.output[..crash.printed])
+            .write_all(&recording.output[..crash.printed])
             .context("cannot store the run's output (set TMPDIR)")?;
-        let ((file_system, _), output) = (self.after(script, crash)?, Capture::new()?);
+        let ((file_system, _), output) = (self.after(recording, crash)?, Capture::new()?);
         let ending = self.run_on(
             &file_system,
             self.command(check).env("PLATTERFS_OUTPUT", printed.path()),
@@ -130,8 +130,8 @@ impl Bench {
     }
 
     /// Saves a crash's disk as a sparse image, with the run's output beside it. Returns the two paths.
-    pub fn keep(&self, script: &Script, crash: &Crash) -> Result<[PathBuf; 2]> {
-        let (file_system, disk) = self.after(script, crash)?;
+    pub fn keep(&self, recording: &Recording, crash: &Crash) -> Result<[PathBuf; 2]> {
+        let (file_system, disk) = self.after(recording, crash)?;
         file_system.close()?;
         let directory = tempfile::Builder::new()
             .prefix("platterfs-crash.")
@@ -139,7 +139,7 @@ impl Bench {
             .tempdir()?;
         let paths = ["crash.img", "output"].map(|name| directory.path().join(name));
         let create = |path| File::options().write(true).create_new(true).mode(0o600).open(path);
-        create(&paths[1])?.write_all(&script.output[..crash.printed])?;
+        create(&paths[1])?.write_all(&recording.output[..crash.printed])?;
         let (image, geometry) = (create(&paths[0])?, disk.geometry());
         image.set_len(geometry.total_bytes())?;
         let (mut bytes, zeros) = (vec![0; COPIED_BYTES], vec![0; COPIED_BYTES]);

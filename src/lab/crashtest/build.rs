@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::script::{Effect, Node, SECTOR_BYTES, Script};
+use super::recording::{Effect, Node, Recording, SECTOR_BYTES};
 use super::state::{File, Source, State};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
@@ -12,9 +12,10 @@ const ROOT: &User = &User::ROOT;
 /// Holds the files that lose a name, until they have their new ones. It is gone before anyone looks.
 const LIMBO: &[u8] = b"\x01 files on their way \x01";
 
-pub fn build(file_system: &FileSystem, script: &Script, state: &State) -> Result<()> {
-    let visible = state.visible(script);
-    let mut builder = Builder { file_system, script, handles: BTreeMap::new(), displaced: BTreeSet::new() };
+pub fn build(file_system: &FileSystem, recording: &Recording, state: &State) -> Result<()> {
+    let visible = state.visible(recording);
+    let mut builder =
+        Builder { file_system, recording, handles: BTreeMap::new(), displaced: BTreeSet::new() };
     let limbo =
         file_system.create(ROOT, file_system.root(), LIMBO, &NewFile::of(FileKind::Directory, 0o700))?.handle;
     for &directory in &visible {
@@ -38,7 +39,7 @@ pub fn build(file_system: &FileSystem, script: &Script, state: &State) -> Result
 
 struct Builder<'a> {
     file_system: &'a FileSystem,
-    script: &'a Script,
+    recording: &'a Recording,
     /// The run's own files, once they are made.
     handles: BTreeMap<Node, Handle>,
     /// What is in limbo, and the number that it is named by there.
@@ -47,7 +48,7 @@ struct Builder<'a> {
 
 impl Builder<'_> {
     fn inode(&self, node: Node) -> Option<InodeNo> {
-        self.script.origin(node).inode.or_else(|| self.handles.get(&node).map(Handle::inode))
+        self.recording.origin(node).inode.or_else(|| self.handles.get(&node).map(Handle::inode))
     }
 
     fn existing(&self, node: Node) -> InodeNo {
@@ -67,7 +68,7 @@ impl Builder<'_> {
 
     fn name(&mut self, (directory, name): (Node, &[u8]), node: Node, limbo: InodeNo) -> Result<()> {
         let (file_system, parent, origin) =
-            (self.file_system, self.existing(directory), self.script.origin(node));
+            (self.file_system, self.existing(directory), self.recording.origin(node));
         if let Some(&(_, number)) = self.displaced.range((node, 0)..(node, usize::MAX)).next() {
             self.displaced.remove(&(node, number));
             return file_system.rename(
@@ -86,11 +87,12 @@ impl Builder<'_> {
             ..NewFile::of(origin.kind, origin.ownership.permissions)
         };
         self.handles.insert(node, file_system.create(ROOT, parent, name, &new)?.handle);
-        self.describe(node, &File::original(self.script, node))
+        self.describe(node, &File::original(self.recording, node))
     }
 
     fn fill(&self, node: Node, file: &File) -> Result<()> {
-        let (file_system, inode, origin) = (self.file_system, self.existing(node), self.script.origin(node));
+        let (file_system, inode, origin) =
+            (self.file_system, self.existing(node), self.recording.origin(node));
         if origin.kind == FileKind::File {
             for gap in file.contents.gaps(&(0..origin.size)).filter(|gap| !gap.is_empty()) {
                 file_system.reshape(ROOT, inode, Reshape::PunchHole, gap.start, gap.end - gap.start)?;
@@ -104,7 +106,7 @@ impl Builder<'_> {
             }
             for (bytes, source) in file.contents.iter() {
                 if let Source::Step(step) = *source
-                    && let Effect::Write { written, sectors, .. } = &self.script.steps[step].effect
+                    && let Effect::Write { written, sectors, .. } = &self.recording.steps[step].effect
                 {
                     let start = written.start - written.start % SECTOR_BYTES;
                     let data = &sectors[(bytes.start - start) as usize..(bytes.end - start) as usize];
@@ -114,7 +116,7 @@ impl Builder<'_> {
             }
         }
         for &step in file.attributes.values() {
-            if let Effect::Attribute { name, value, .. } = &self.script.steps[step].effect {
+            if let Effect::Attribute { name, value, .. } = &self.recording.steps[step].effect {
                 match file_system.set_attribute(
                     ROOT,
                     inode,
@@ -137,7 +139,7 @@ impl Builder<'_> {
         &File { ownership, times: [accessed, modified], .. }: &File,
     ) -> Result<()> {
         let permissions =
-            (self.script.origin(node).kind != FileKind::Symlink).then_some(ownership.permissions);
+            (self.recording.origin(node).kind != FileKind::Symlink).then_some(ownership.permissions);
         let (uid, gid) = (Some(ownership.uid), Some(ownership.gid));
         let set = SetMetadata { permissions, uid, gid, accessed, modified, ..Default::default() };
         self.file_system.set_metadata(ROOT, self.existing(node), &set).map(drop)

@@ -26,8 +26,8 @@ impl Capture {
         self.writer.try_clone()
     }
 
-    /// How much has been printed, up to this very moment. It stops at one byte past the limit.
-    pub fn length(&self) -> usize {
+    /// Empties the pipe, and returns how many bytes have been printed in all. It stops at one byte past the limit.
+    pub fn drain(&self) -> usize {
         let mut bytes = self.bytes.lock();
         let room = MAX_OUTPUT_BYTES + 1 - bytes.len();
         // This ends in an error when the pipe is empty, and keeps what it has read.
@@ -36,7 +36,7 @@ impl Capture {
     }
 
     pub fn bytes(&self) -> Vec<u8> {
-        self.length();
+        self.drain();
         self.bytes.lock().clone()
     }
 }

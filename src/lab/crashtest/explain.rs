@@ -7,7 +7,7 @@ use rustc_hash::FxHashSet;
 
 use super::explore::Crash;
 use super::paths::Paths;
-use super::script::{Effect, Script};
+use super::recording::{Effect, Recording};
 use super::state::Fate;
 use crate::error::Error;
 use crate::format::FileKind;
@@ -26,10 +26,10 @@ pub struct Versions<'a> {
 }
 
 /// Paragraphs on the run's steps, the remedy, the files and the output.
-pub fn explain(script: &Script, crash: &Crash, versions: &Versions) -> Result<String> {
-    let mut paths = Paths::before_the_run(script, versions.before)?;
+pub fn explain(recording: &Recording, crash: &Crash, versions: &Versions) -> Result<String> {
+    let mut paths = Paths::before_the_run(recording, versions.before)?;
     let (mut steps, mut unsynced, mut touched) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, step) in script.steps[..crash.cut].iter().enumerate() {
+    for (index, step) in recording.steps[..crash.cut].iter().enumerate() {
         let fate = crash.fate(index);
         let is_loss = fate != Fate::Kept;
         steps.push((
@@ -38,7 +38,7 @@ pub fn explain(script: &Script, crash: &Crash, versions: &Versions) -> Result<St
                 "{:>4}  {:<4}  {}{}",
                 index + 1,
                 label(&fate),
-                paths.describe(script, &step.effect),
+                paths.describe(recording, &step.effect),
                 detail(&fate)
             ),
         ));
@@ -55,7 +55,7 @@ pub fn explain(script: &Script, crash: &Crash, versions: &Versions) -> Result<St
         touched.extend(named);
         paths.follow(&step.effect);
     }
-    let mut text = when(script, crash, steps);
+    let mut text = when(recording, crash, steps);
     if !unsynced.is_empty() {
         writeln!(text, "No fsync of {} had made that durable.", abridged(distinct(unsynced)).join(" or "))?;
     }
@@ -64,12 +64,12 @@ pub fn explain(script: &Script, crash: &Crash, versions: &Versions) -> Result<St
     if !files.is_empty() {
         writeln!(text, "\nAfter the cut:\n  {}", abridged(files).join("\n  "))?;
     }
-    Ok(text + "\n" + &printed("By then the run had printed", &script.output[..crash.printed]))
+    Ok(text + "\n" + &printed("By then the run had printed", &recording.output[..crash.printed]))
 }
 
 /// The steps up to the cut. Of a long run, only the lost ones and the last few.
-fn when(script: &Script, crash: &Crash, steps: Vec<(bool, String)>) -> String {
-    let moment = match (crash.cut, script.steps.len()) {
+fn when(recording: &Recording, crash: &Crash, steps: Vec<(bool, String)>) -> String {
+    let moment = match (crash.cut, recording.steps.len()) {
         (0, _) => return "The power went before the run had changed anything.\n".into(),
         (cut, all) if cut == all => "after the run's last step".into(),
         (cut, all) => format!("after step {cut} of {all}"),

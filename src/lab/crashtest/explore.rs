@@ -6,7 +6,7 @@ use std::ops::Range;
 use fastrand::Rng;
 use rustc_hash::FxHashSet;
 
-use super::script::{Effect, SECTOR_BYTES, Script};
+use super::recording::{Effect, Recording, SECTOR_BYTES};
 use super::state::{Fate, State};
 use crate::lab::interrupt;
 
@@ -30,19 +30,24 @@ pub struct Crash {
 
 impl Crash {
     /// Each step that is at risk gets the fate that `choose` gives it.
-    pub fn new(script: &Script, cut: usize, printed: usize, mut choose: impl FnMut(usize) -> Fate) -> Self {
+    pub fn new(
+        recording: &Recording,
+        cut: usize,
+        printed: usize,
+        mut choose: impl FnMut(usize) -> Fate,
+    ) -> Self {
         let mut crash = Self { cut, printed, losses: BTreeMap::new() };
         let mut state = State::default();
         for index in 0..cut {
-            let fate = if script.is_at_risk(index, cut) { choose(index) } else { Fate::Kept };
-            crash.note(index, state.apply(script, index, fate));
+            let fate = if recording.is_at_risk(index, cut) { choose(index) } else { Fate::Kept };
+            crash.note(index, state.apply(recording, index, fate));
         }
         crash
     }
 
     /// Just after the run, with nothing lost.
-    pub fn harmless(script: &Script) -> Self {
-        Self { cut: script.steps.len(), printed: script.output.len(), losses: BTreeMap::new() }
+    pub fn harmless(recording: &Recording) -> Self {
+        Self { cut: recording.steps.len(), printed: recording.output.len(), losses: BTreeMap::new() }
     }
 
     fn note(&mut self, index: usize, fate: Fate) {
@@ -53,10 +58,10 @@ impl Crash {
         self.losses.get(&index).cloned().unwrap_or(Fate::Kept)
     }
 
-    pub fn state(&self, script: &Script) -> State {
+    pub fn state(&self, recording: &Recording) -> State {
         let mut state = State::default();
         for index in 0..self.cut {
-            state.apply(script, index, self.fate(index));
+            state.apply(recording, index, self.fate(index));
         }
         state
     }
@@ -70,46 +75,46 @@ pub struct Selection {
 }
 
 impl Selection {
-    pub fn of(script: &Script, limit: usize, seed: u64) -> anyhow::Result<Self> {
+    pub fn of(recording: &Recording, limit: usize, seed: u64) -> anyhow::Result<Self> {
         let begin = |is_sample| {
             let mut selection = Self { crashes: Vec::new(), is_sample, seen: FxHashSet::default() };
-            selection.add(script, Crash::harmless(script));
+            selection.add(recording, Crash::harmless(recording));
             selection
         };
         let mut selection = begin(false);
-        if selection.add_all(script, limit).is_none() {
+        if selection.add_all(recording, limit).is_none() {
             selection = begin(true);
-            selection.add_sample(script, limit, &mut Rng::with_seed(seed))?;
+            selection.add_sample(recording, limit, &mut Rng::with_seed(seed))?;
         }
         selection.crashes[1..].sort_by_key(|crash| (crash.cut, crash.printed, crash.losses.len()));
         Ok(selection)
     }
 
-    fn add(&mut self, script: &Script, crash: Crash) -> bool {
-        let is_new = self.seen.insert((crash.state(script).fingerprint(script), crash.printed));
+    fn add(&mut self, recording: &Recording, crash: Crash) -> bool {
+        let is_new = self.seen.insert((crash.state(recording).fingerprint(recording), crash.printed));
         self.crashes.extend(is_new.then_some(crash));
         is_new
     }
 
     /// Goes through the run with every state that it can be in. `None` if there are too many.
-    fn add_all(&mut self, script: &Script, limit: usize) -> Option<()> {
+    fn add_all(&mut self, recording: &Recording, limit: usize) -> Option<()> {
         let mut work_left = MAX_SEARCH_WORK.max(limit.saturating_mul(100));
         let start = || vec![(State::default(), Crash { cut: 0, printed: 0, losses: BTreeMap::new() })];
         let (mut frontier, mut played) = (start(), 0);
-        for cut in 0..=script.steps.len() {
+        for cut in 0..=recording.steps.len() {
             interrupt::check().ok()?;
-            if cut > 0 && matches!(script.steps[cut - 1].effect, Effect::Fsync { .. }) {
+            if cut > 0 && matches!(recording.steps[cut - 1].effect, Effect::Fsync { .. }) {
                 (frontier, played) = (start(), 0);
             }
             for index in std::mem::replace(&mut played, cut)..cut {
                 let fates =
-                    if script.is_at_risk(index, cut) { fates(script, index) } else { vec![Fate::Kept] };
+                    if recording.is_at_risk(index, cut) { fates(recording, index) } else { vec![Fate::Kept] };
                 work_left = work_left.checked_sub(frontier.len() * fates.len())?;
-                frontier = advance(script, &frontier, index, &fates);
+                frontier = advance(recording, &frontier, index, &fates);
             }
-            let outputs = script.outputs_at(cut);
+            let outputs = recording.outputs_at(cut);
             for (state, crash) in &frontier {
-                let fingerprint = state.fingerprint(script);
+                let fingerprint = state.fingerprint(recording);
                 let new = outputs.iter().filter(|&&printed| self.seen.insert((fingerprint, printed)));
                 self.crashes.extend(new.take(limit).map(|&printed| Crash { cut, printed, ..crash.clone() }));
                 (self.crashes.len() <= limit).then_some(())?;
@@ -120,10 +125,10 @@ impl Selection {
 
     /// Bugs show most often when all of one kind is lost at a telling moment, so those crashes get up to half of
     /// the sample. The rest are drawn at random.
-    fn add_sample(&mut self, script: &Script, limit: usize, random: &mut Rng) -> anyhow::Result<()> {
-        let mut cuts: Vec<_> = (0..=script.steps.len()).collect();
+    fn add_sample(&mut self, recording: &Recording, limit: usize, random: &mut Rng) -> anyhow::Result<()> {
+        let mut cuts: Vec<_> = (0..=recording.steps.len()).collect();
         random.shuffle(&mut cuts);
-        cuts.sort_by_key(|&cut| (cut < script.steps.len(), !is_telling(script, cut)));
+        cuts.sort_by_key(|&cut| (cut < recording.steps.len(), !is_telling(recording, cut)));
         let extremes = cuts.iter().flat_map(|&cut| {
             [(true, true), (false, true), (true, false), (false, false)].map(|lost| (cut, lost))
         });
@@ -132,17 +137,17 @@ impl Selection {
             if self.crashes.len() >= limit.div_ceil(2) {
                 break;
             }
-            let is_lost = |index: usize| match script.steps[index].effect {
+            let is_lost = |index: usize| match recording.steps[index].effect {
                 Effect::Names { .. } => loses_names,
                 _ => loses_data,
             };
             let choose = |index| if is_lost(index) { Fate::Lost } else { Fate::Kept };
-            self.add(script, Crash::new(script, cut, script.outputs_at(cut)[0], choose));
+            self.add(recording, Crash::new(recording, cut, recording.outputs_at(cut)[0], choose));
         }
         let mut fruitless = 0;
         while self.crashes.len() < limit && fruitless < MAX_FRUITLESS_DRAWS {
             interrupt::check()?;
-            fruitless = if self.add(script, draw(script, random)) { 0 } else { fruitless + 1 };
+            fruitless = if self.add(recording, draw(recording, random)) { 0 } else { fruitless + 1 };
         }
 
         Ok(())
@@ -150,8 +155,8 @@ impl Selection {
 }
 
 /// Whether the run has just printed something or renamed a file, or is about to fsync.
-fn is_telling(script: &Script, cut: usize) -> bool {
-    let (last, next) = (cut.checked_sub(1).map(|last| &script.steps[last]), script.steps.get(cut));
+fn is_telling(recording: &Recording, cut: usize) -> bool {
+    let (last, next) = (cut.checked_sub(1).map(|last| &recording.steps[last]), recording.steps.get(cut));
     last.zip(next).is_some_and(|(last, next)| {
         last.printed_before < next.printed_before
             || matches!(&last.effect, Effect::Names { edits, .. } if edits.len() > 1)
@@ -161,7 +166,7 @@ fn is_telling(script: &Script, cut: usize) -> bool {
 
 /// Each state with each fate of one more step.
 fn advance(
-    script: &Script,
+    recording: &Recording,
     frontier: &[(State, Crash)],
     index: usize,
     fates: &[Fate],
@@ -169,12 +174,12 @@ fn advance(
     let mut next = Vec::new();
     for (before, fate) in frontier.iter().flat_map(|before| fates.iter().map(move |fate| (before, fate))) {
         let (mut state, mut crash) = before.clone();
-        crash.note(index, state.apply(script, index, fate.clone()));
+        crash.note(index, state.apply(recording, index, fate.clone()));
         next.push((state, crash));
     }
     next.sort_by_key(|(_, crash)| crash.losses.len());
     let mut seen = FxHashSet::default();
-    next.retain(|(state, _)| seen.insert(state.identity(script)));
+    next.retain(|(state, _)| seen.insert(state.identity(recording)));
     next
 }
 
@@ -188,9 +193,9 @@ fn torn_at(seam: u64) -> [Fate; 2] {
 }
 
 /// What can become of a step, starting with its being kept.
-fn fates(script: &Script, index: usize) -> Vec<Fate> {
+fn fates(recording: &Recording, index: usize) -> Vec<Fate> {
     let mut fates = vec![Fate::Kept, Fate::Lost];
-    if let Effect::Write { written, grows, .. } = &script.steps[index].effect {
+    if let Effect::Write { written, grows, .. } = &recording.steps[index].effect {
         let Range { start, end } = seams(written);
         let chosen = if end - start < FEW_SECTORS {
             (start..end).collect()
@@ -203,23 +208,23 @@ fn fates(script: &Script, index: usize) -> Vec<Fate> {
 }
 
 /// A crash that harms one step, all of one file's, or each with some chance.
-fn draw(script: &Script, random: &mut Rng) -> Crash {
-    let cut = random.usize(..=script.steps.len());
-    let outputs = script.outputs_at(cut);
+fn draw(recording: &Recording, random: &mut Rng) -> Crash {
+    let cut = random.usize(..=recording.steps.len());
+    let outputs = recording.outputs_at(cut);
     let printed = outputs[if random.bool() { 0 } else { random.usize(..outputs.len()) }];
-    let at_risk: Vec<_> = (0..cut).filter(|&index| script.is_at_risk(index, cut)).collect();
+    let at_risk: Vec<_> = (0..cut).filter(|&index| recording.is_at_risk(index, cut)).collect();
     let (victim, style, chance) = (random.choice(at_risk), random.u8(..3), random.f64());
-    let owners = |index: usize| script.steps[index].effect.owners();
-    Crash::new(script, cut, printed, |index| match style {
-        0 if Some(index) == victim => harm(script, index, random),
+    let owners = |index: usize| recording.steps[index].effect.owners();
+    Crash::new(recording, cut, printed, |index| match style {
+        0 if Some(index) == victim => harm(recording, index, random),
         1 if victim.is_some_and(|victim| owners(victim) == owners(index)) => Fate::Lost,
-        2 if random.f64() < chance => harm(script, index, random),
+        2 if random.f64() < chance => harm(recording, index, random),
         _ => Fate::Kept,
     })
 }
 
-fn harm(script: &Script, index: usize, random: &mut Rng) -> Fate {
-    match &script.steps[index].effect {
+fn harm(recording: &Recording, index: usize, random: &mut Rng) -> Fate {
+    match &recording.steps[index].effect {
         Effect::Write { written, .. } if !seams(written).is_empty() && random.bool() => {
             torn_at(random.u64(seams(written)))[random.usize(..2)].clone()
         }

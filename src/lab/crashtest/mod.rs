@@ -1,15 +1,15 @@
 //! Tests whether a user's program survives power cuts.
 //!
-//! The run is [`record`]ed once, as a [`script`] of changes to files, and not of writes to a disk: those would
+//! The [`recorder`] makes a [`recording`] of the run, as changes to files and not as writes to a disk: those would
 //! show only what this file system's journal happens to do. [`state`] says what POSIX lets a cut make of each
 //! change, [`explore`] chooses the cuts, and [`build`] makes each real for the user's check to look at.
 //!
 //! An `Err` from here means that nothing could be tested, never a finding.
 
-mod script;
+mod recording;
 mod capture;
 mod process;
-mod record;
+mod recorder;
 mod state;
 mod explore;
 mod build;
@@ -31,7 +31,7 @@ use bench::{Bench, Checked};
 use explain::{Versions, explain, printed};
 use explore::{Crash, Selection};
 use process::Ending;
-use script::Script;
+use recording::Recording;
 use state::Fate;
 
 /// How many more checks may be spent on making a failure simpler.
@@ -57,10 +57,10 @@ struct Failure {
 pub fn crashtest(test: &Test) -> Result<bool> {
     interrupt::watch()?;
     let bench = Bench::set_up(test.setup.as_deref(), test.time_limit)?;
-    let script = bench.record(&test.run)?;
-    let selection = Selection::of(&script, test.max_states, test.seed)?;
-    say(&introduction(test, &script, &selection));
-    let trial = Trial { test, bench, script };
+    let recording = bench.record(&test.run)?;
+    let selection = Selection::of(&recording, test.max_states, test.seed)?;
+    say(&introduction(test, &recording, &selection));
+    let trial = Trial { test, bench, recording };
     let Some((failure, summary)) = trial.find_failure(&selection.crashes)? else {
         let noun = if selection.is_sample { "sampled state" } else { "state" };
         say(&format!("PASSED: the check holds in {}.", counted(selection.crashes.len(), noun)));
@@ -71,10 +71,10 @@ pub fn crashtest(test: &Test) -> Result<bool> {
     Ok(false)
 }
 
-fn introduction(test: &Test, script: &Script, selection: &Selection) -> String {
-    let (steps, states) = (counted(script.steps.len(), "step"), selection.crashes.len());
+fn introduction(test: &Test, recording: &Recording, selection: &Selection) -> String {
+    let (steps, states) = (counted(recording.steps.len(), "step"), selection.crashes.len());
     match selection.is_sample {
-        _ if script.steps.is_empty() => {
+        _ if recording.steps.is_empty() => {
             "The run changed nothing in the directory that it started in, so a cut has nothing to lose."
                 .into()
         }
@@ -91,12 +91,12 @@ fn introduction(test: &Test, script: &Script, selection: &Selection) -> String {
 struct Trial<'a> {
     test: &'a Test,
     bench: Bench,
-    script: Script,
+    recording: Recording,
 }
 
 impl Trial<'_> {
     fn failure_of(&self, crash: &Crash) -> Result<Option<Failure>> {
-        let checked = self.bench.check(&self.test.check, &self.script, crash)?;
+        let checked = self.bench.check(&self.test.check, &self.recording, crash)?;
         Ok((!checked.ending.is_success()).then(|| Failure { crash: crash.clone(), checked }))
     }
 
@@ -141,7 +141,7 @@ impl Trial<'_> {
             for spared in losses.chunks(stride).rev().take(checks_left) {
                 let crash = &failure.crash;
                 let fate = |index| if spared.contains(&index) { Fate::Kept } else { crash.fate(index) };
-                let milder = Crash::new(&self.script, crash.cut, crash.printed, fate);
+                let milder = Crash::new(&self.recording, crash.cut, crash.printed, fate);
                 if milder.losses != crash.losses {
                     checks_left -= 1;
                     failure = self.failure_of(&milder)?.unwrap_or(failure);
@@ -153,13 +153,13 @@ impl Trial<'_> {
     }
 
     fn report(&self, Failure { crash, checked }: &Failure) -> Result<()> {
-        let (bench, script) = (&self.bench, &self.script);
+        let (bench, recording) = (&self.bench, &self.recording);
         let (crashed, finished) =
-            (bench.after(script, crash)?.0, bench.after(script, &Crash::harmless(script))?.0);
+            (bench.after(recording, crash)?.0, bench.after(recording, &Crash::harmless(recording))?.0);
         let versions = Versions { before: &*bench.before_the_run()?, crashed: &crashed, finished: &finished };
         let ending = printed(&format!("The check {} and printed", checked.ending), &checked.output);
-        say(&(explain(script, crash, &versions)? + &ending));
-        match bench.keep(script, crash) {
+        say(&(explain(recording, crash, &versions)? + &ending));
+        match bench.keep(recording, crash) {
             Ok(paths) => {
                 let [image, output] = paths.map(|path| quoted(path.as_os_str().as_bytes()));
                 say(&format!(

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 
-use super::script::{Edit, Effect, Node, Script, Slot};
+use super::recording::{Edit, Effect, Node, Recording, Slot};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, User};
 use crate::text::Escaped;
@@ -18,14 +18,14 @@ pub struct Paths {
 }
 
 impl Paths {
-    pub fn before_the_run(script: &Script, file_system: &FileSystem) -> Result<Self> {
-        let nodes = script
+    pub fn before_the_run(recording: &Recording, file_system: &FileSystem) -> Result<Self> {
+        let nodes = recording
             .origins
             .iter()
             .enumerate()
             .filter_map(|(index, origin)| Some((origin.inode?, Node(index))));
         let nodes: FxHashMap<InodeNo, Node> = nodes.collect();
-        let mut original = BTreeMap::from([(Script::ROOT, b".".to_vec())]);
+        let mut original = BTreeMap::from([(Recording::ROOT, b".".to_vec())]);
         let mut directories = vec![(file_system.root(), b".".to_vec())];
         while let Some((directory, path)) = directories.pop() {
             for listed in file_system.list(&User::ROOT, directory, 0, usize::MAX)?.iter().skip(2) {
@@ -59,7 +59,7 @@ impl Paths {
         join(&self.of(*directory), name)
     }
 
-    pub fn describe(&self, script: &Script, effect: &Effect) -> String {
+    pub fn describe(&self, recording: &Recording, effect: &Effect) -> String {
         let path = |node: &Node| Escaped(&self.of(*node)).to_string();
         let name = |edit: &Edit| Escaped(&self.of_slot(&edit.slot)).to_string();
         match effect {
@@ -67,7 +67,7 @@ impl Paths {
                 [from, to] if from.after.is_some() => format!("exchange {} and {}", name(from), name(to)),
                 [from, to] => format!("rename {} to {}", name(from), name(to)),
                 [edit @ Edit { after: Some(node), .. }]
-                    if self.slots.contains_key(node) || script.origin(*node).inode.is_some() =>
+                    if self.slots.contains_key(node) || recording.origin(*node).inode.is_some() =>
                 {
                     format!("link {} as {}", path(node), name(edit))
                 }
@@ -90,7 +90,7 @@ impl Paths {
             Effect::Attribute { node, name, .. } => {
                 format!("change the attribute {} of {}", Escaped(name), path(node))
             }
-            Effect::Fsync { node } if script.origin(*node).kind == FileKind::Directory => {
+            Effect::Fsync { node } if recording.origin(*node).kind == FileKind::Directory => {
                 format!("fsync the directory {}", path(node))
             }
             Effect::Fsync { node } => format!("fsync {}", path(node)),

@@ -65,10 +65,10 @@ impl Shell {
         Ok(Self { limit, bystanders: children() })
     }
 
-    /// `sh -c script`, in `directory`. As after a `cd`, `$OLDPWD` is where the user is.
-    pub fn command(script: &OsStr, directory: &Path) -> Command {
+    /// `sh -c line`, in `directory`. As after a `cd`, `$OLDPWD` is where the user is.
+    pub fn command(line: &OsStr, directory: &Path) -> Command {
         let mut command = Command::new("sh");
-        command.args(["-c".as_ref(), "--".as_ref(), script]).current_dir(directory).env("PWD", directory);
+        command.args(["-c".as_ref(), "--".as_ref(), line]).current_dir(directory).env("PWD", directory);
         command
             .envs(std::env::current_dir().map(|here| ("OLDPWD", here)))
             .stdin(Stdio::null())
@@ -85,7 +85,7 @@ impl Shell {
         loop {
             interrupt::check()?;
             let status = running.child.try_wait()?;
-            if streams.iter().any(|stream| stream.length() > MAX_OUTPUT_BYTES) {
+            if streams.iter().any(|stream| stream.drain() > MAX_OUTPUT_BYTES) {
                 return Ok(Ending::PrintedTooMuch);
             }
             match status {

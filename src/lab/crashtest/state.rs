@@ -11,7 +11,7 @@ use std::rc::Rc;
 use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
-use super::script::{Effect, Node, Ownership, SECTOR_BYTES, Script};
+use super::recording::{Effect, Node, Ownership, Recording, SECTOR_BYTES};
 use crate::fs::SetTime;
 
 /// What a cut does to a step.
@@ -43,8 +43,8 @@ pub struct File {
 }
 
 impl File {
-    pub fn original(script: &Script, node: Node) -> Self {
-        let origin = script.origin(node);
+    pub fn original(recording: &Recording, node: Node) -> Self {
+        let origin = recording.origin(node);
         let contents = (origin.size > 0).then_some((0..origin.size, Source::Setup)).into_iter().collect();
         Self {
             size: origin.size,
@@ -70,14 +70,14 @@ impl File {
         self.times[1] = None;
     }
 
-    fn hash(&self, script: &Script, hasher: &mut impl Hasher) {
+    fn hash(&self, recording: &Recording, hasher: &mut impl Hasher) {
         let times = self
             .times
             .map(|time| time.map(|time| if let SetTime::To(time) = time { Some(time) } else { None }));
         (self.size, self.ownership, times, &self.attributes).hash(hasher);
         for (bytes, source) in self.contents.iter() {
             let effect =
-                if let Source::Step(step) = *source { Some(&script.steps[step].effect) } else { None };
+                if let Source::Step(step) = *source { Some(&recording.steps[step].effect) } else { None };
             (bytes, if let Some(Effect::Write { digest, .. }) = effect { *digest } else { 0 }).hash(hasher);
         }
     }
@@ -101,8 +101,8 @@ pub struct State {
 
 impl State {
     /// Takes in the step at `index`, and returns its fate, which is to be lost if it builds on one that was.
-    pub fn apply(&mut self, script: &Script, index: usize, fate: Fate) -> Fate {
-        match (&script.steps[index].effect, &fate) {
+    pub fn apply(&mut self, recording: &Recording, index: usize, fate: Fate) -> Fate {
+        match (&recording.steps[index].effect, &fate) {
             (Effect::Names { edits, needs }, _) => {
                 if fate == Fate::Lost || needs.iter().any(|need| self.lost.contains(need)) {
                     self.lost.insert(index);
@@ -120,7 +120,8 @@ impl State {
             }
             (Effect::Fsync { .. }, _) | (_, Fate::Lost) => {}
             (&Effect::Write { node, ref written, ref sectors, .. }, _) => {
-                let (file, start) = (self.file(script, node), written.start - written.start % SECTOR_BYTES);
+                let (file, start) =
+                    (self.file(recording, node), written.start - written.start % SECTOR_BYTES);
                 let end = start + sectors.len() as u64;
                 match &fate {
                     Fate::Torn(part) => file.write(part.start.max(start)..part.end.min(end), index),
@@ -129,22 +130,22 @@ impl State {
                 }
             }
             (&Effect::Truncate { node, size }, _) => {
-                let file = self.file(script, node);
+                let file = self.file(recording, node);
                 file.clear(size..u64::MAX);
                 file.size = size;
             }
             (&Effect::Fallocate { node, ref cleared, least_size }, _) => {
-                let file = self.file(script, node);
+                let file = self.file(recording, node);
                 file.clear(cleared.clone());
                 file.size = file.size.max(least_size);
             }
             (&Effect::Describe { node, ownership, times }, _) => {
-                let file = self.file(script, node);
+                let file = self.file(recording, node);
                 (file.ownership, file.times) =
                     (ownership, [0, 1].map(|which| times[which].or(file.times[which])));
             }
             (&Effect::Attribute { node, ownership, ref name, .. }, _) => {
-                let file = self.file(script, node);
+                let file = self.file(recording, node);
                 file.ownership = ownership;
                 file.attributes.insert(name.clone(), index);
             }
@@ -152,8 +153,8 @@ impl State {
         fate
     }
 
-    fn file(&mut self, script: &Script, node: Node) -> &mut File {
-        Rc::make_mut(self.files.entry(node).or_insert_with(|| File::original(script, node).into()))
+    fn file(&mut self, recording: &Recording, node: Node) -> &mut File {
+        Rc::make_mut(self.files.entry(node).or_insert_with(|| File::original(recording, node).into()))
     }
 
     pub fn names_in(&self, directory: Node) -> impl Iterator<Item = (&Vec<u8>, &Binding)> {
@@ -161,8 +162,8 @@ impl State {
     }
 
     /// The files of the setup that may differ, and then the run's own files that have a name, parents first.
-    pub fn visible(&self, script: &Script) -> Vec<Node> {
-        let is_original = |node: &Node| script.origin(*node).inode.is_some();
+    pub fn visible(&self, recording: &Recording) -> Vec<Node> {
+        let is_original = |node: &Node| recording.origin(*node).inode.is_some();
         let mut seen: BTreeSet<_> =
             self.names.keys().chain(self.files.keys()).copied().filter(is_original).collect();
         let mut visible: Vec<_> = seen.iter().copied().collect();
@@ -176,18 +177,18 @@ impl State {
     }
 
     /// Equal for states that a check cannot tell apart, whichever steps led to them.
-    pub fn fingerprint(&self, script: &Script) -> u64 {
-        let visible = self.visible(script);
-        let made = visible.iter().filter(|node| script.origin(**node).inode.is_none());
+    pub fn fingerprint(&self, recording: &Recording) -> u64 {
+        let visible = self.visible(recording);
+        let made = visible.iter().filter(|node| recording.origin(**node).inode.is_none());
         let ordinals: FxHashMap<_, _> = made.copied().zip(0..).collect();
-        let identity = |node: Node| (script.origin(node).inode, ordinals.get(&node).copied());
+        let identity = |node: Node| (recording.origin(node).inode, ordinals.get(&node).copied());
         let mut hasher = DefaultHasher::new();
         for &node in &visible {
-            let (origin, original) = (script.origin(node), File::original(script, node));
+            let (origin, original) = (recording.origin(node), File::original(recording, node));
             let [before, now] =
                 [&original, self.files.get(&node).map_or(&original, |file| &**file)].map(|file| {
                     let mut hasher = DefaultHasher::new();
-                    file.hash(script, &mut hasher);
+                    file.hash(recording, &mut hasher);
                     hasher.finish()
                 });
             if origin.inode.is_none() || now != before {
@@ -201,12 +202,12 @@ impl State {
     }
 
     /// Equal for states that the rest of the run cannot tell apart either.
-    pub fn identity(&self, script: &Script) -> u64 {
+    pub fn identity(&self, recording: &Recording) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.lost.hash(&mut hasher);
         for (node, file) in &self.files {
             node.hash(&mut hasher);
-            file.hash(script, &mut hasher);
+            file.hash(recording, &mut hasher);
         }
         hasher.finish()
     }

@@ -1,4 +1,4 @@
-//! Turns the changes that the file system announces into a [`Script`].
+//! Turns the changes that the file system announces into a [`Recording`].
 //!
 //! A change is announced before its system call returns, and the output's pipe is emptied at that moment.
 //! So all that was printed before a call is counted before it, and nothing that depends on its result is.
@@ -11,44 +11,44 @@ use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::capture::Capture;
-use super::script::{Edit, Effect, Node, Origin, Ownership, SECTOR_BYTES, Script, Slot, Step};
+use super::recording::{Edit, Effect, Node, Origin, Ownership, Recording, SECTOR_BYTES, Slot, Step};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Change, FileSystem, Metadata, RenameMode, Reshape, SetMetadata, User};
 
 const MAX_STEPS: usize = 100_000;
 const MAX_WRITTEN_BYTES: usize = 256 << 20;
 
-/// The recording of one mount.
-pub struct Recording(Arc<Mutex<Result<Recorder>>>);
+/// A recorder that listens to one mount.
+pub struct Tap(Arc<Mutex<Result<Recorder>>>);
 
-impl Recording {
+impl Tap {
     /// Records what is done to `live`, which started as a copy of `before`.
     pub fn start(live: &Arc<FileSystem>, before: Arc<FileSystem>, output: Arc<Capture>) -> Result<Self> {
-        let mut recorder = Recorder { before, known: Known::default(), script: Script::default() };
+        let mut recorder = Recorder { before, known: Known::default(), recording: Recording::default() };
         recorder.node(live.root())?;
         let shared = Arc::new(Mutex::new(Ok(recorder)));
-        let (recording, live_weak) = (Self(shared.clone()), Arc::downgrade(live));
+        let (tap, live_weak) = (Self(shared.clone()), Arc::downgrade(live));
         live.observe(Box::new(move |_, change| {
             let mut state = shared.lock();
             if let (Ok(recorder), Some(live)) = (&mut *state, live_weak.upgrade())
-                && let Err(error) = recorder.note(&live, change, output.length())
+                && let Err(error) = recorder.note(&live, change, output.drain())
             {
                 *state = Err(error);
             }
         }));
-        Ok(recording)
+        Ok(tap)
     }
 
-    pub fn finish(self, output: Vec<u8>) -> Result<Script> {
+    pub fn finish(self, output: Vec<u8>) -> Result<Recording> {
         let recorder = std::mem::replace(&mut *self.0.lock(), Err(anyhow::anyhow!("the run is over")))?;
-        Ok(Script { output, ..recorder.script })
+        Ok(Recording { output, ..recorder.recording })
     }
 }
 
 struct Recorder {
     before: Arc<FileSystem>,
     known: Known,
-    script: Script,
+    recording: Recording,
 }
 
 /// How things stand after the steps so far.
@@ -68,8 +68,8 @@ struct Known {
 impl Recorder {
     fn add_node(&mut self, metadata: &Metadata, inode: Option<InodeNo>, target: &[u8]) -> Node {
         let (Metadata { kind, size, device, .. }, ownership) = (*metadata, metadata.into());
-        let node = Node(self.script.origins.len());
-        self.script.origins.push(Origin { inode, kind, size, ownership, device, target: target.into() });
+        let node = Node(self.recording.origins.len());
+        self.recording.origins.push(Origin { inode, kind, size, ownership, device, target: target.into() });
         self.known.latest.push((size, ownership));
         self.known.nodes.insert(metadata.inode, node);
         node
@@ -96,17 +96,17 @@ impl Recorder {
     fn note(&mut self, live: &FileSystem, change: &Change, printed_before: usize) -> Result<()> {
         for effect in self.effects(live, change)? {
             ensure!(
-                self.script.steps.len() < MAX_STEPS,
+                self.recording.steps.len() < MAX_STEPS,
                 "it made more than {MAX_STEPS} changes; test a shorter run"
             );
-            let index = self.script.steps.len();
+            let index = self.recording.steps.len();
             effect
                 .owners()
                 .into_iter()
                 .for_each(|node| self.known.unsynced.entry(node).or_default().push(index));
             let synced =
                 if let Effect::Fsync { node } = effect { self.known.unsynced.remove(&node) } else { None };
-            self.script.steps.push(Step { effect, printed_before, pinned_by: None });
+            self.recording.steps.push(Step { effect, printed_before, pinned_by: None });
             self.pin(synced.unwrap_or_default(), index);
         }
         Ok(())
@@ -115,7 +115,7 @@ impl Recorder {
     /// Makes steps durable, and all that they build on.
     fn pin(&mut self, mut steps: Vec<usize>, fsync: usize) {
         while let Some(index) = steps.pop() {
-            let step = &mut self.script.steps[index];
+            let step = &mut self.recording.steps[index];
             if let (None, Effect::Names { needs, .. }) = (step.pinned_by, &step.effect) {
                 steps.extend(needs);
             }
@@ -149,11 +149,12 @@ impl Recorder {
     /// What must survive a cut for these edits to: earlier ones of the same names, whatever emptied a directory
     /// that goes, and, lest a directory end up inside itself, earlier moves of directories.
     fn needs(&mut self, edits: &[Edit]) -> Vec<usize> {
-        let (index, mut needs) = (self.script.steps.len(), Vec::new());
+        let (index, mut needs) = (self.recording.steps.len(), Vec::new());
         for Edit { slot, before, .. } in edits {
             let (directory, name): &Slot = slot;
             needs.extend(self.known.last_edits.entry(*directory).or_default().insert(name.clone(), index));
-            let Some(old) = before.filter(|&old| self.script.origin(old).kind == FileKind::Directory) else {
+            let Some(old) = before.filter(|&old| self.recording.origin(old).kind == FileKind::Directory)
+            else {
                 continue;
             };
             if edits.iter().any(|edit| edit.after == Some(old)) {

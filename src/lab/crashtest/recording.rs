@@ -8,7 +8,7 @@ use crate::fs::{Metadata, SetTime};
 /// A write can be torn at multiples of this.
 pub const SECTOR_BYTES: u64 = 512;
 
-/// A file of any kind, by its place in [`Script::origins`]. Unlike an inode number, it is never used again.
+/// A file of any kind, by its place in [`Recording::origins`]. Unlike an inode number, it is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Node(pub usize);
 
@@ -110,14 +110,14 @@ pub struct Step {
 }
 
 #[derive(Default)]
-pub struct Script {
+pub struct Recording {
     /// The root is first.
     pub origins: Vec<Origin>,
     pub steps: Vec<Step>,
     pub output: Vec<u8>,
 }
 
-impl Script {
+impl Recording {
     pub const ROOT: Node = Node(0);
 
     pub fn origin(&self, node: Node) -> &Origin {
