@@ -14,7 +14,8 @@ use crate::lab::crashtest::{Test, crashtest};
 /// Each command runs through `sh -c` in the root of a fresh mount, with $OLDPWD naming the directory that you
 /// are in. The run is recorded once. The check then runs on each distinct state that POSIX lets a cut leave,
 /// during the run or just after it. Only fsync and its kin make things durable: `sync` without a file never
-/// reaches a FUSE mount. Exits 0 if every check passes, 1 if not, and 2 if it could not test.
+/// reaches a FUSE mount. Exits 0 if every check passes, 1 if not, and 2 if it could not test, as when
+/// the run changes nothing or the check fails both before and after it.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
@@ -57,7 +58,11 @@ fn cleaned(option: &str, command: &OsString) -> anyhow::Result<OsString> {
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let test = Test {
-        setup: args.setup.map(|setup| cleaned("--setup", &setup)).transpose()?,
+        setup: args
+            .setup
+            .map(|setup| cleaned("--setup", &setup))
+            .transpose()?
+            .filter(|setup| !setup.is_empty()),
         run: cleaned("--run", &args.run)?,
         check: cleaned("--check", &args.check)?,
         max_states: args.max_states as usize,

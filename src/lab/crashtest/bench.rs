@@ -26,6 +26,9 @@ use crate::text::Escaped;
 
 const COPIED_BYTES: usize = 64 << 10;
 
+pub const DIRECTORY_HINT: &str =
+    r#"commands start in the root of a fresh mount, so name your own files as "$OLDPWD/FILE""#;
+
 /// How a check ended, and what it printed.
 pub struct Checked {
     pub ending: Ending,
@@ -44,14 +47,19 @@ fn open(disk: Arc<MemoryDisk>) -> Result<Arc<FileSystem>> {
     Ok(FileSystem::mount(disk, options)?)
 }
 
+/// The last line of a command's output in brackets, to follow a few words. Nothing if there is none.
+pub fn last_words(output: &[u8]) -> String {
+    let line = output.trim_ascii_end().rsplit(|&byte| byte == b'\n').next().unwrap_or_default();
+    if line.is_empty() { String::new() } else { format!(" ({})", Escaped(&line[..line.len().min(400)])) }
+}
+
 /// A command that has to succeed for there to be anything to test.
 fn require_success(name: &str, ending: &Ending, errors: &Capture) -> Result<()> {
-    let errors = errors.bytes();
-    match errors.trim_ascii_end().rsplit(|&byte| byte == b'\n').next().filter(|line| !line.is_empty()) {
-        _ if ending.is_success() => Ok(()),
-        Some(line) => bail!("the {name} {ending}: {}", Escaped(&line[..line.len().min(400)])),
-        None => bail!("the {name} {ending}, so there is nothing to test"),
+    if ending.is_success() {
+        return Ok(());
     }
+    let hint = if ending.may_miss_a_file() { format!("; {DIRECTORY_HINT}") } else { String::new() };
+    bail!("the {name} {ending}{}, so there is nothing to test{hint}", last_words(&errors.bytes()))
 }
 
 impl Bench {

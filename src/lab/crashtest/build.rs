@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::recording::{Effect, Node, Recording, SECTOR_BYTES};
+use super::recorder::attributes_of;
+use super::recording::{Attributes, Effect, Node, Recording, SECTOR_BYTES};
 use super::state::{File, Source, State};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
@@ -31,10 +32,18 @@ pub fn build(file_system: &FileSystem, recording: &Recording, state: &State) -> 
         }
     }
     for node in visible {
-        state.files.get(&node).map_or(Ok(()), |file| builder.fill(node, file))?;
+        match state.files.get(&node) {
+            Some(file) => builder.complete(node, file)?,
+            None if recording.origin(node).inode.is_none() => {
+                builder.complete(node, &File::original(recording, node))?
+            }
+            None => {}
+        }
     }
     builder.remove_displaced(limbo.inode())?;
-    file_system.rmdir(ROOT, file_system.root(), LIMBO)
+    file_system.rmdir(ROOT, file_system.root(), LIMBO)?;
+    // That has moved the root's times.
+    state.files.get(&Recording::ROOT).map_or(Ok(()), |root| builder.complete(Recording::ROOT, root))
 }
 
 struct Builder<'a> {
@@ -87,62 +96,62 @@ impl Builder<'_> {
             ..NewFile::of(origin.kind, origin.ownership.permissions)
         };
         self.handles.insert(node, file_system.create(ROOT, parent, name, &new)?.handle);
-        self.describe(node, &File::original(self.recording, node))
+        Ok(())
+    }
+
+    /// The order matters: writing and chown drop capabilities and setuid bits, and an ACL sets the mode.
+    fn complete(&self, node: Node, file: &File) -> Result<()> {
+        let (inode, kind) = (self.existing(node), self.recording.origin(node).kind);
+        let File { ownership, times: [accessed, modified], .. } = *file;
+        let set = |set| self.file_system.set_metadata(ROOT, inode, &set).map(drop);
+        if kind == FileKind::File {
+            self.fill(node, file)?;
+        }
+        set(SetMetadata { uid: Some(ownership.uid), gid: Some(ownership.gid), ..Default::default() })?;
+        self.replace_attributes(inode, &file.attributes)?;
+        let permissions = (kind != FileKind::Symlink).then_some(ownership.permissions);
+        set(SetMetadata { permissions, accessed, modified, ..Default::default() })
     }
 
     fn fill(&self, node: Node, file: &File) -> Result<()> {
         let (file_system, inode, origin) =
             (self.file_system, self.existing(node), self.recording.origin(node));
-        if origin.kind == FileKind::File {
-            for gap in file.contents.gaps(&(0..origin.size)).filter(|gap| !gap.is_empty()) {
-                file_system.reshape(ROOT, inode, Reshape::PunchHole, gap.start, gap.end - gap.start)?;
-            }
-            if file.size != origin.size {
-                file_system.set_metadata(
-                    ROOT,
-                    inode,
-                    &SetMetadata { size: Some(file.size), ..Default::default() },
-                )?;
-            }
-            for (bytes, source) in file.contents.iter() {
-                if let Source::Step(step) = *source
-                    && let Effect::Write { written, sectors, .. } = &self.recording.steps[step].effect
-                {
-                    let start = written.start - written.start % SECTOR_BYTES;
-                    let data = &sectors[(bytes.start - start) as usize..(bytes.end - start) as usize];
-                    let is_whole = file_system.write(ROOT, inode, bytes.start, data)?.bytes == data.len();
-                    is_whole.then_some(()).ok_or(Error::NoSpace)?;
-                }
+        for gap in file.contents.gaps(&(0..origin.size)).filter(|gap| !gap.is_empty()) {
+            file_system.reshape(ROOT, inode, Reshape::PunchHole, gap.start, gap.end - gap.start)?;
+        }
+        if file.size != origin.size {
+            file_system.set_metadata(
+                ROOT,
+                inode,
+                &SetMetadata { size: Some(file.size), ..Default::default() },
+            )?;
+        }
+        for (bytes, source) in file.contents.iter() {
+            if let Source::Step(step) = *source
+                && let Effect::Write { written, sectors, .. } = &self.recording.steps[step].effect
+            {
+                let start = written.start - written.start % SECTOR_BYTES;
+                let data = &sectors[(bytes.start - start) as usize..(bytes.end - start) as usize];
+                let is_whole = file_system.write(ROOT, inode, bytes.start, data)?.bytes == data.len();
+                is_whole.then_some(()).ok_or(Error::NoSpace)?;
             }
         }
-        for &step in file.attributes.values() {
-            if let Effect::Attribute { name, value, .. } = &self.recording.steps[step].effect {
-                match file_system.set_attribute(
-                    ROOT,
-                    inode,
-                    name,
-                    value.as_deref(),
-                    AttributeMode::CreateOrReplace,
-                ) {
-                    // The step that had set it was lost.
-                    Err(Error::NoAttribute) => {}
-                    result => result?,
-                }
-            }
-        }
-        self.describe(node, file)
+        Ok(())
     }
 
-    fn describe(
-        &self,
-        node: Node,
-        &File { ownership, times: [accessed, modified], .. }: &File,
-    ) -> Result<()> {
-        let permissions =
-            (self.recording.origin(node).kind != FileKind::Symlink).then_some(ownership.permissions);
-        let (uid, gid) = (Some(ownership.uid), Some(ownership.gid));
-        let set = SetMetadata { permissions, uid, gid, accessed, modified, ..Default::default() };
-        self.file_system.set_metadata(ROOT, self.existing(node), &set).map(drop)
+    /// A file that is made here inherits from the directory that it ends in, which may not be where the run made it.
+    fn replace_attributes(&self, inode: InodeNo, wanted: &Attributes) -> Result<()> {
+        let set = |name, value| {
+            self.file_system.set_attribute(ROOT, inode, name, value, AttributeMode::CreateOrReplace)
+        };
+        let present = attributes_of(self.file_system, inode)?;
+        for (name, _) in present.iter().filter(|&(name, value)| wanted.get(name) != Some(value)) {
+            set(name, None)?;
+        }
+        for (name, value) in wanted.iter().filter(|&(name, value)| present.get(name) != Some(value)) {
+            set(name, Some(value))?;
+        }
+        Ok(())
     }
 
     /// What is left has no name in the state, or has one only in a directory that was lost.

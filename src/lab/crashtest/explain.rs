@@ -42,15 +42,15 @@ pub fn explain(recording: &Recording, crash: &Crash, versions: &Versions) -> Res
                 detail(&fate)
             ),
         ));
-        let owner = paths.of(*step.effect.owners().last().expect("every step has an owner"));
         let named = match &step.effect {
             Effect::Names { edits, .. } => edits.iter().map(|edit| paths.of_slot(&edit.slot)).collect(),
             Effect::Fsync { .. } => Vec::new(),
-            _ => vec![owner.clone()],
+            _ => vec![paths.of(step.effect.owner())],
         };
         if is_loss {
             let kind = if matches!(step.effect, Effect::Names { .. }) { "the directory " } else { "" };
-            unsynced.push(format!("{kind}{}", Escaped(&owner)));
+            let owners = recording.unsynced_owners(index, crash.cut).into_iter();
+            unsynced.extend(owners.map(|owner| format!("{kind}{}", Escaped(&paths.of(owner)))));
         }
         touched.extend(named);
         paths.follow(&step.effect);
@@ -65,6 +65,21 @@ pub fn explain(recording: &Recording, crash: &Crash, versions: &Versions) -> Res
         writeln!(text, "\nAfter the cut:\n  {}", abridged(files).join("\n  "))?;
     }
     Ok(text + "\n" + &printed("By then the run had printed", &recording.output[..crash.printed]))
+}
+
+/// A warning of what the recording cannot show, if the run wrote through a shared mapping.
+pub fn mapping_note(recording: &Recording, before: &FileSystem) -> Result<Option<String>> {
+    if recording.mapped.is_empty() {
+        return Ok(None);
+    }
+    let mut paths = Paths::before_the_run(recording, before)?;
+    recording.steps.iter().for_each(|step| paths.follow(&step.effect));
+    let files = recording.mapped.iter().map(|&node| Escaped(&paths.of(node)).to_string());
+    Ok(Some(format!(
+        "Note: the run wrote to {} through a shared mapping. Such stores count from their msync or munmap; \
+         a real cut can find them on the disk sooner, and that is not tested.",
+        abridged(distinct(files.collect())).join(", ")
+    )))
 }
 
 /// The steps up to the cut. Of a long run, only the lost ones and the last few.
@@ -86,7 +101,7 @@ fn label(fate: &Fate) -> &'static str {
     match fate {
         Fate::Kept => "kept",
         Fate::Lost => "LOST",
-        Fate::Torn(_) | Fate::SizeOnly => "TORN",
+        Fate::Torn(_) | Fate::SizeOnly | Fate::DepartureOnly => "TORN",
     }
 }
 
@@ -96,6 +111,7 @@ fn detail(fate: &Fate) -> String {
         Fate::Torn(part) if part.start == 0 => format!(" (only the part before offset {} arrived)", part.end),
         Fate::Torn(part) => format!(" (only the part from offset {} arrived)", part.start),
         Fate::SizeOnly => " (the file grew, but the data never arrived)".into(),
+        Fate::DepartureOnly => " (the old name went, but the new one never arrived)".into(),
     }
 }
 

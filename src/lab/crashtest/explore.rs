@@ -40,7 +40,7 @@ impl Crash {
         let mut state = State::default();
         for index in 0..cut {
             let fate = if recording.is_at_risk(index, cut) { choose(index) } else { Fate::Kept };
-            crash.note(index, state.apply(recording, index, fate));
+            crash.note(index, state.apply(recording, index, cut, fate));
         }
         crash
     }
@@ -48,6 +48,11 @@ impl Crash {
     /// Just after the run, with nothing lost.
     pub fn harmless(recording: &Recording) -> Self {
         Self { cut: recording.steps.len(), printed: recording.output.len(), losses: BTreeMap::new() }
+    }
+
+    /// Before the run's first step, with this much printed.
+    pub fn at_the_start(printed: usize) -> Self {
+        Self { cut: 0, printed, losses: BTreeMap::new() }
     }
 
     fn note(&mut self, index: usize, fate: Fate) {
@@ -61,7 +66,7 @@ impl Crash {
     pub fn state(&self, recording: &Recording) -> State {
         let mut state = State::default();
         for index in 0..self.cut {
-            state.apply(recording, index, self.fate(index));
+            state.apply(recording, index, self.cut, self.fate(index));
         }
         state
     }
@@ -99,7 +104,7 @@ impl Selection {
     /// Goes through the run with every state that it can be in. `None` if there are too many.
     fn add_all(&mut self, recording: &Recording, limit: usize) -> Option<()> {
         let mut work_left = MAX_SEARCH_WORK.max(limit.saturating_mul(100));
-        let start = || vec![(State::default(), Crash { cut: 0, printed: 0, losses: BTreeMap::new() })];
+        let start = || vec![(State::default(), Crash::at_the_start(0))];
         let (mut frontier, mut played) = (start(), 0);
         for cut in 0..=recording.steps.len() {
             interrupt::check().ok()?;
@@ -110,7 +115,7 @@ impl Selection {
                 let fates =
                     if recording.is_at_risk(index, cut) { fates(recording, index) } else { vec![Fate::Kept] };
                 work_left = work_left.checked_sub(frontier.len() * fates.len())?;
-                frontier = advance(recording, &frontier, index, &fates);
+                frontier = advance(recording, &frontier, index, cut, &fates);
             }
             let outputs = recording.outputs_at(cut);
             for (state, crash) in &frontier {
@@ -169,12 +174,13 @@ fn advance(
     recording: &Recording,
     frontier: &[(State, Crash)],
     index: usize,
+    cut: usize,
     fates: &[Fate],
 ) -> Vec<(State, Crash)> {
     let mut next = Vec::new();
     for (before, fate) in frontier.iter().flat_map(|before| fates.iter().map(move |fate| (before, fate))) {
         let (mut state, mut crash) = before.clone();
-        crash.note(index, state.apply(recording, index, fate.clone()));
+        crash.note(index, state.apply(recording, index, cut, fate.clone()));
         next.push((state, crash));
     }
     next.sort_by_key(|(_, crash)| crash.losses.len());
@@ -214,10 +220,10 @@ fn draw(recording: &Recording, random: &mut Rng) -> Crash {
     let printed = outputs[if random.bool() { 0 } else { random.usize(..outputs.len()) }];
     let at_risk: Vec<_> = (0..cut).filter(|&index| recording.is_at_risk(index, cut)).collect();
     let (victim, style, chance) = (random.choice(at_risk), random.u8(..3), random.f64());
-    let owners = |index: usize| recording.steps[index].effect.owners();
+    let owner = |index: usize| recording.steps[index].effect.owner();
     Crash::new(recording, cut, printed, |index| match style {
         0 if Some(index) == victim => harm(recording, index, random),
-        1 if victim.is_some_and(|victim| owners(victim) == owners(index)) => Fate::Lost,
+        1 if victim.is_some_and(|victim| owner(victim) == owner(index)) => Fate::Lost,
         2 if random.f64() < chance => harm(recording, index, random),
         _ => Fate::Kept,
     })

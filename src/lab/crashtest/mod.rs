@@ -1,14 +1,15 @@
 //! Tests whether a user's program survives power cuts.
 //!
-//! The [`recorder`] makes a [`recording`] of the run, as changes to files and not as writes to a disk: those would
-//! show only what this file system's journal happens to do. [`state`] says what POSIX lets a cut make of each
-//! change, [`explore`] chooses the cuts, and [`build`] makes each real for the user's check to look at.
+//! The [`recorder`] makes a [`recording`] of the run: of its changes to files, and not of writes to a disk, which
+//! would show only what this file system's journal happens to do. [`durability`] and [`state`] say what POSIX lets
+//! a cut make of each change, [`explore`] chooses the cuts, and [`build`] makes each real for the user's check.
 //!
 //! An `Err` from here means that nothing could be tested, never a finding.
 
 mod recording;
 mod capture;
 mod process;
+mod durability;
 mod recorder;
 mod state;
 mod explore;
@@ -22,13 +23,13 @@ use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::interrupt;
 use crate::text::Escaped;
-use bench::{Bench, Checked};
-use explain::{Versions, explain, printed};
+use bench::{Bench, Checked, DIRECTORY_HINT, last_words};
+use explain::{Versions, explain, mapping_note, printed};
 use explore::{Crash, Selection};
 use process::Ending;
 use recording::Recording;
@@ -58,8 +59,16 @@ pub fn crashtest(test: &Test) -> Result<bool> {
     interrupt::watch()?;
     let bench = Bench::set_up(test.setup.as_deref(), test.time_limit)?;
     let recording = bench.record(&test.run)?;
+    ensure!(
+        recording.has_changes(),
+        "the run changed nothing in the mount that it started in, so there is nothing to test; \
+         it must use relative paths for its data, and not go into the background"
+    );
     let selection = Selection::of(&recording, test.max_states, test.seed)?;
     say(&introduction(test, &recording, &selection));
+    if let Some(note) = mapping_note(&recording, &*bench.before_the_run()?)? {
+        say(&note);
+    }
     let trial = Trial { test, bench, recording };
     let Some((failure, summary)) = trial.find_failure(&selection.crashes)? else {
         let noun = if selection.is_sample { "sampled state" } else { "state" };
@@ -74,10 +83,6 @@ pub fn crashtest(test: &Test) -> Result<bool> {
 fn introduction(test: &Test, recording: &Recording, selection: &Selection) -> String {
     let (steps, states) = (counted(recording.steps.len(), "step"), selection.crashes.len());
     match selection.is_sample {
-        _ if recording.steps.is_empty() => {
-            "The run changed nothing in the directory that it started in, so a cut has nothing to lose."
-                .into()
-        }
         false => {
             format!("The run took {steps}. A power cut could leave {}.", counted(states, "distinct state"))
         }
@@ -108,18 +113,13 @@ impl Trial<'_> {
         let (mut first, mut failures) = (None, 0);
         for (index, crash) in progress.wrap_iter(crashes.iter()).enumerate() {
             let Some(failure) = self.failure_of(crash)? else { continue };
-            let Checked { ending, output } = &failure.checked;
-            if index == 0 && ending.never_started() {
-                bail!(
-                    "the check {ending}: {}",
-                    Escaped(&output.trim_ascii()[..output.trim_ascii().len().min(400)])
-                );
-            } else if index == 0 {
+            if index == 0 {
+                self.require_usable_check(&failure.checked)?;
                 return Ok(Some((
                     failure,
                     "the check fails even when the run ends and nothing is lost.".into(),
                 )));
-            } else if !matches!(ending, Ending::Exited(_)) {
+            } else if !matches!(failure.checked.ending, Ending::Exited(_)) {
                 let summary =
                     format!("the check had to be stopped in state {}, so the rest were left.", index + 1);
                 return Ok(Some((failure, summary)));
@@ -131,6 +131,22 @@ impl Trial<'_> {
         let summary =
             format!("the check fails in {failures} of {} states. This is the first.", crashes.len());
         first.map(|failure| Ok((self.simplify(failure)?, summary))).transpose()
+    }
+
+    /// The check has failed on the finished run. That is the run's fault only if the check can pass at all. Every
+    /// run can be cut before its first step, so no program could satisfy a check that fails there too.
+    fn require_usable_check(&self, Checked { ending, output }: &Checked) -> Result<()> {
+        let on_old_files = |printed| self.failure_of(&Crash::at_the_start(printed));
+        // A check may reach for a missing program only once the run has printed something.
+        let lacks_its_program = ending.never_started()
+            && on_old_files(self.recording.output.len())?.is_some_and(|it| it.checked.ending.never_started());
+        ensure!(
+            !lacks_its_program && on_old_files(0)?.is_none(),
+            "the check {ending}{} with no cut at all, and fails on the setup's files too, so it can judge nothing; \
+             it must accept both, and {DIRECTORY_HINT}",
+            last_words(output)
+        );
+        Ok(())
     }
 
     /// Takes back the losses without which the check still fails, so that those left are to blame.

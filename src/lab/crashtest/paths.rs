@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 
-use super::recording::{Edit, Effect, Node, Recording, Slot};
+use super::recording::{Edit, Effect, MODE_BITS, Node, Recording, Slot, is_exchange};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, User};
 use crate::text::Escaped;
@@ -64,7 +64,7 @@ impl Paths {
         let name = |edit: &Edit| Escaped(&self.of_slot(&edit.slot)).to_string();
         match effect {
             Effect::Names { edits, .. } => match &edits[..] {
-                [from, to] if from.after.is_some() => format!("exchange {} and {}", name(from), name(to)),
+                [from, to] if is_exchange(edits) => format!("exchange {} and {}", name(from), name(to)),
                 [from, to] => format!("rename {} to {}", name(from), name(to)),
                 [edit @ Edit { after: Some(node), .. }]
                     if self.slots.contains_key(node) || recording.origin(*node).inode.is_some() =>
@@ -86,7 +86,15 @@ impl Paths {
             }
             Effect::Truncate { node, size } => format!("truncate {} to {size} bytes", path(node)),
             Effect::Fallocate { node, .. } => format!("fallocate {}", path(node)),
-            Effect::Describe { node, .. } => format!("set the mode, owner or times of {}", path(node)),
+            Effect::Describe { node, ownership, times, .. } => {
+                let verb = match ownership {
+                    _ if ownership.uid.is_some() || ownership.gid.is_some() => "chown",
+                    _ if *times != [None; 2] => "set the times of",
+                    _ if ownership.mask == MODE_BITS => "chmod",
+                    _ => "drop the privileges of",
+                };
+                format!("{verb} {}", path(node))
+            }
             Effect::Attribute { node, name, .. } => {
                 format!("change the attribute {} of {}", Escaped(name), path(node))
             }

@@ -34,6 +34,11 @@ impl Ending {
     pub fn never_started(&self) -> bool {
         matches!(self, Self::Exited(status) if matches!(status.code(), Some(126 | 127)))
     }
+
+    /// Whether this is how a command ends that misses a file: dash, Python and grep then exit with 2.
+    pub fn may_miss_a_file(&self) -> bool {
+        self.never_started() || matches!(self, Self::Exited(status) if status.code() == Some(2))
+    }
 }
 
 impl fmt::Display for Ending {

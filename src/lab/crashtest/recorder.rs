@@ -11,12 +11,21 @@ use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::capture::Capture;
-use super::recording::{Edit, Effect, Node, Origin, Ownership, Recording, SECTOR_BYTES, Slot, Step};
+use super::durability::Durability;
+use super::recording::{
+    Attributes, CAPABILITIES, Edit, Effect, MODE_BITS, Node, Origin, Ownership, OwnershipChange, Recording,
+    SECTOR_BYTES,
+};
+use crate::error::Error;
 use crate::format::{FileKind, InodeNo};
-use crate::fs::{Change, FileSystem, Metadata, RenameMode, Reshape, SetMetadata, User};
+use crate::fs::{Caller, Change, FileSystem, Metadata, RenameMode, Reshape, SetMetadata, User};
 
 const MAX_STEPS: usize = 100_000;
 const MAX_WRITTEN_BYTES: usize = 256 << 20;
+
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+const SET_ID_BITS: u16 = 0o6000;
+const ACCESS_BITS: u16 = 0o777;
 
 /// A recorder that listens to one mount.
 pub struct Tap(Arc<Mutex<Result<Recorder>>>);
@@ -28,10 +37,10 @@ impl Tap {
         recorder.node(live.root())?;
         let shared = Arc::new(Mutex::new(Ok(recorder)));
         let (tap, live_weak) = (Self(shared.clone()), Arc::downgrade(live));
-        live.observe(Box::new(move |_, change| {
+        live.observe(Box::new(move |caller, change| {
             let mut state = shared.lock();
             if let (Ok(recorder), Some(live)) = (&mut *state, live_weak.upgrade())
-                && let Err(error) = recorder.note(&live, change, output.drain())
+                && let Err(error) = recorder.note(&live, caller, change, output.drain())
             {
                 *state = Err(error);
             }
@@ -55,31 +64,56 @@ struct Recorder {
 #[derive(Default)]
 struct Known {
     nodes: FxHashMap<InodeNo, Node>,
-    /// The size and ownership of each node.
-    latest: Vec<(u64, Ownership)>,
-    /// The last step that changed each name, by directory.
-    last_edits: FxHashMap<Node, FxHashMap<Vec<u8>, usize>>,
-    last_directory_move: Option<usize>,
-    /// The steps that an fsync of each node would make durable.
-    unsynced: FxHashMap<Node, Vec<usize>>,
+    /// By node.
+    latest: Vec<Latest>,
+    durability: Durability,
     written_bytes: usize,
 }
 
+#[derive(Clone, Copy)]
+struct Latest {
+    size: u64,
+    ownership: Ownership,
+    has_capabilities: bool,
+}
+
+pub fn attributes_of(file_system: &FileSystem, inode: InodeNo) -> Result<Attributes, Error> {
+    let mut attributes = Attributes::new();
+    for name in file_system.attribute_names(&User::ROOT, inode)? {
+        attributes.extend(attribute(file_system, inode, &name)?.map(|value| (name, value)));
+    }
+    Ok(attributes)
+}
+
+fn attribute(file_system: &FileSystem, inode: InodeNo, name: &[u8]) -> Result<Option<Arc<[u8]>>, Error> {
+    match file_system.attribute(&User::ROOT, inode, name) {
+        Err(Error::NoAttribute) => Ok(None),
+        value => Ok(Some(value?.into())),
+    }
+}
+
+fn origin_of(file_system: &FileSystem, metadata: &Metadata) -> Result<Origin> {
+    let Metadata { inode, kind, size, device, .. } = *metadata;
+    let (ownership, attributes) = (metadata.into(), attributes_of(file_system, inode)?);
+    Ok(Origin { inode: None, kind, size, ownership, attributes, device, target: Vec::new() })
+}
+
 impl Recorder {
-    fn add_node(&mut self, metadata: &Metadata, inode: Option<InodeNo>, target: &[u8]) -> Node {
-        let (Metadata { kind, size, device, .. }, ownership) = (*metadata, metadata.into());
-        let node = Node(self.recording.origins.len());
-        self.recording.origins.push(Origin { inode, kind, size, ownership, device, target: target.into() });
-        self.known.latest.push((size, ownership));
-        self.known.nodes.insert(metadata.inode, node);
+    fn add_node(&mut self, inode: InodeNo, origin: Origin) -> Node {
+        let (node, Origin { size, ownership, .. }) = (Node(self.recording.origins.len()), &origin);
+        let has_capabilities = origin.attributes.contains_key(CAPABILITIES);
+        self.known.latest.push(Latest { size: *size, ownership: *ownership, has_capabilities });
+        self.known.nodes.insert(inode, node);
+        self.recording.origins.push(origin);
         node
     }
 
     fn node(&mut self, inode: InodeNo) -> Result<Node> {
-        match self.known.nodes.get(&inode) {
-            Some(&node) => Ok(node),
-            None => Ok(self.add_node(&self.before.metadata(inode)?, Some(inode), b"")),
+        if let Some(&node) = self.known.nodes.get(&inode) {
+            return Ok(node);
         }
+        let origin = origin_of(&self.before, &self.before.metadata(inode)?)?;
+        Ok(self.add_node(inode, Origin { inode: Some(inode), ..origin }))
     }
 
     fn edit(
@@ -90,50 +124,54 @@ impl Recorder {
     ) -> Result<Edit> {
         let slot = (self.node(place.0)?, place.1.into());
         let mut node = |inode: Option<InodeNo>| inode.map(|inode| self.node(inode)).transpose();
-        Ok(Edit { slot, before: node(before)?, after: node(after)? })
+        Ok(Edit { slot, before: node(before)?, after: node(after)?, needs: Vec::new(), pinned_by: None })
     }
 
-    fn note(&mut self, live: &FileSystem, change: &Change, printed_before: usize) -> Result<()> {
+    fn note(
+        &mut self,
+        live: &FileSystem,
+        caller: &dyn Caller,
+        change: &Change,
+        printed_before: usize,
+    ) -> Result<()> {
+        if let Change::Wrote { inode, .. } = *change
+            && caller.writes_mapping()
+        {
+            let node = self.node(inode)?;
+            self.recording.mapped.insert(node);
+        }
         for effect in self.effects(live, change)? {
             ensure!(
                 self.recording.steps.len() < MAX_STEPS,
                 "it made more than {MAX_STEPS} changes; test a shorter run"
             );
-            let index = self.recording.steps.len();
-            effect
-                .owners()
-                .into_iter()
-                .for_each(|node| self.known.unsynced.entry(node).or_default().push(index));
-            let synced =
-                if let Effect::Fsync { node } = effect { self.known.unsynced.remove(&node) } else { None };
-            self.recording.steps.push(Step { effect, printed_before, pinned_by: None });
-            self.pin(synced.unwrap_or_default(), index);
+            self.known.durability.append(&mut self.recording, effect, printed_before);
         }
         Ok(())
-    }
-
-    /// Makes steps durable, and all that they build on.
-    fn pin(&mut self, mut steps: Vec<usize>, fsync: usize) {
-        while let Some(index) = steps.pop() {
-            let step = &mut self.recording.steps[index];
-            if let (None, Effect::Names { needs, .. }) = (step.pinned_by, &step.effect) {
-                steps.extend(needs);
-            }
-            step.pinned_by.get_or_insert(fsync);
-        }
     }
 
     fn effects(&mut self, live: &FileSystem, change: &Change) -> Result<Vec<Effect>> {
         let edits = match *change {
             Change::Created { parent, name, new, metadata } => {
-                self.add_node(metadata, None, new.target);
+                self.add_node(
+                    metadata.inode,
+                    Origin { target: new.target.into(), ..origin_of(live, metadata)? },
+                );
                 let Some(name) = name else { return Ok(Vec::new()) };
                 vec![self.edit((parent, name), None, Some(metadata.inode))?]
             }
             Change::Linked { parent, name, inode } => vec![self.edit((parent, name), None, Some(inode))?],
             Change::Removed { parent, name, inode } => vec![self.edit((parent, name), Some(inode), None)?],
             Change::Renamed { from, to, mode, inode, replaced } => {
-                let left = replaced.filter(|_| mode == RenameMode::Exchange);
+                let left = match mode {
+                    RenameMode::Exchange => replaced,
+                    RenameMode::Whiteout { .. } => {
+                        let whiteout = live.lookup(&User::ROOT, from.0, from.1)?.metadata;
+                        self.add_node(whiteout.inode, origin_of(live, &whiteout)?);
+                        Some(whiteout.inode)
+                    }
+                    _ => None,
+                };
                 vec![self.edit(from, Some(inode), left)?, self.edit(to, replaced, Some(inode))?]
             }
             Change::Synced { inode } => return Ok(vec![Effect::Fsync { node: self.node(inode)? }]),
@@ -143,36 +181,34 @@ impl Recorder {
             | Change::MetadataSet { inode, .. }
             | Change::AttributeSet { inode, .. } => return self.file_effects(live, inode, change),
         };
-        Ok(vec![Effect::Names { needs: self.needs(&edits), edits }])
-    }
-
-    /// What must survive a cut for these edits to: earlier ones of the same names, whatever emptied a directory
-    /// that goes, and, lest a directory end up inside itself, earlier moves of directories.
-    fn needs(&mut self, edits: &[Edit]) -> Vec<usize> {
-        let (index, mut needs) = (self.recording.steps.len(), Vec::new());
-        for Edit { slot, before, .. } in edits {
-            let (directory, name): &Slot = slot;
-            needs.extend(self.known.last_edits.entry(*directory).or_default().insert(name.clone(), index));
-            let Some(old) = before.filter(|&old| self.recording.origin(old).kind == FileKind::Directory)
-            else {
-                continue;
-            };
-            if edits.iter().any(|edit| edit.after == Some(old)) {
-                needs.extend(self.known.last_directory_move.replace(index).filter(|&last| last != index));
-            } else {
-                needs.extend(self.known.last_edits.remove(&old).unwrap_or_default().into_values());
-            }
-        }
-        needs
+        Ok(vec![Effect::Names { edits }])
     }
 
     fn file_effects(&mut self, live: &FileSystem, inode: InodeNo, change: &Change) -> Result<Vec<Effect>> {
-        let (node, now) = (self.node(inode)?, live.metadata(inode)?);
-        let ownership = Ownership::from(&now);
-        let (old_size, old_ownership) =
-            std::mem::replace(&mut self.known.latest[node.0], (now.size, ownership));
-        let mut times = [None; 2];
-        let effect = match *change {
+        let (node, metadata) = (self.node(inode)?, live.metadata(inode)?);
+        let old = self.known.latest[node.0];
+        let may_have_capabilities = old.has_capabilities || matches!(change, Change::AttributeSet { .. });
+        let has_capabilities = may_have_capabilities && attribute(live, inode, CAPABILITIES)?.is_some();
+        let now = Latest { size: metadata.size, ownership: (&metadata).into(), has_capabilities };
+        self.known.latest[node.0] = now;
+        if let Change::AttributeSet { name, value, .. } = *change {
+            let implied = if name == ACCESS_ACL && value.is_some() { ACCESS_BITS } else { 0 };
+            let (ownership, value) = (mode_change(old, now, implied), attribute(live, inode, name)?);
+            return Ok(vec![Effect::Attribute { node, ownership, name: name.into(), value }]);
+        }
+        let set = if let Change::MetadataSet { set, .. } = *change { *set } else { SetMetadata::default() };
+        let contents = self.contents_effect(live, (node, inode), change, [old.size, now.size])?;
+        Ok(contents.into_iter().chain(description(node, metadata.kind, &set, old, now)).collect())
+    }
+
+    fn contents_effect(
+        &mut self,
+        live: &FileSystem,
+        (node, inode): (Node, InodeNo),
+        change: &Change,
+        [old_size, size]: [u64; 2],
+    ) -> Result<Option<Effect>> {
+        Ok(match *change {
             Change::Wrote { offset, data, .. } if !data.is_empty() => {
                 let written = offset..offset + data.len() as u64;
                 let start = offset - offset % SECTOR_BYTES;
@@ -189,32 +225,42 @@ impl Recorder {
             Change::Reshaped { how, offset, length, .. } => {
                 let cleared =
                     if matches!(how, Reshape::Allocate { .. }) { 0..0 } else { offset..offset + length };
-                Some(Effect::Fallocate {
-                    node,
-                    cleared,
-                    least_size: if now.size > old_size { now.size } else { 0 },
-                })
+                Some(Effect::Fallocate { node, cleared, least_size: if size > old_size { size } else { 0 } })
             }
-            Change::MetadataSet { set: &SetMetadata { size, accessed, modified, .. }, .. } => {
-                // The times that come with a truncation are its own.
-                times = if size.is_some() { times } else { [accessed, modified] };
-                size.map(|size| Effect::Truncate { node, size })
-            }
-            Change::AttributeSet { name, value, .. } => {
-                return Ok(vec![Effect::Attribute {
-                    node,
-                    ownership,
-                    name: name.into(),
-                    value: value.map(Vec::from),
-                }]);
-            }
+            Change::MetadataSet { set, .. } => set.size.map(|size| Effect::Truncate { node, size }),
             Change::Spliced { .. } => bail!("the shell changed a file, which cannot be recorded"),
             _ => None,
-        };
-        let is_described = ownership != old_ownership || times != [None; 2];
-        Ok(effect
-            .into_iter()
-            .chain(is_described.then_some(Effect::Describe { node, ownership, times }))
-            .collect())
+        })
     }
+}
+
+/// Decides the bits of the mode that changed, and the `implied` ones even if they did not.
+fn mode_change(old: Latest, now: Latest, implied: u16) -> OwnershipChange {
+    let permissions = now.ownership.permissions;
+    OwnershipChange {
+        mask: implied | (old.ownership.permissions ^ permissions),
+        permissions,
+        ..Default::default()
+    }
+}
+
+/// What a change did to a file's mode, owner, times and capabilities, if anything.
+fn description(node: Node, kind: FileKind, set: &SetMetadata, old: Latest, now: Latest) -> Option<Effect> {
+    // The times that come with a truncation are its own.
+    let times = if set.size.is_some() { [None; 2] } else { [set.accessed, set.modified] };
+    let lost_capabilities = old.has_capabilities && !now.has_capabilities;
+    // A chown takes privileges away even if they are only there because an earlier step was lost.
+    let disarms = (set.uid.is_some() || set.gid.is_some()) && kind != FileKind::Directory;
+    let implied = match set.permissions {
+        Some(_) => MODE_BITS,
+        None if disarms => SET_ID_BITS & !now.ownership.permissions,
+        None => 0,
+    };
+    let ownership = OwnershipChange { uid: set.uid, gid: set.gid, ..mode_change(old, now, implied) };
+    (now.ownership != old.ownership || times != [None; 2] || lost_capabilities).then_some(Effect::Describe {
+        node,
+        ownership,
+        times,
+        drops_capabilities: lost_capabilities || disarms,
+    })
 }

@@ -1,6 +1,8 @@
 //! A recorded run: what it did to files, in order, and how much it had printed by each step.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Metadata, SetTime};
@@ -15,6 +17,12 @@ pub struct Node(pub usize);
 /// A name in a directory.
 pub type Slot = (Node, Vec<u8>);
 
+/// A file's extended attributes, ACLs included, by name.
+pub type Attributes = BTreeMap<Vec<u8>, Arc<[u8]>>;
+
+/// The attribute that a write or a chown takes away.
+pub const CAPABILITIES: &[u8] = b"security.capability";
+
 /// What a file was before the run, or when the run made it.
 pub struct Origin {
     /// Its inode on the disk that the setup left, unless the run made it.
@@ -22,6 +30,7 @@ pub struct Origin {
     pub kind: FileKind,
     pub size: u64,
     pub ownership: Ownership,
+    pub attributes: Attributes,
     pub device: u32,
     pub target: Vec<u8>,
 }
@@ -39,18 +48,60 @@ impl From<&Metadata> for Ownership {
     }
 }
 
+pub const MODE_BITS: u16 = 0o7777;
+
+/// The parts of an [`Ownership`] that one step decides. It says nothing of the rest, which a lost step may have set.
+#[derive(Clone, Copy, Default)]
+pub struct OwnershipChange {
+    /// Which bits of `permissions` count.
+    pub mask: u16,
+    pub permissions: u16,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+}
+
+impl Ownership {
+    pub fn after(self, change: OwnershipChange) -> Self {
+        Self {
+            permissions: self.permissions & !change.mask | change.permissions & change.mask,
+            uid: change.uid.unwrap_or(self.uid),
+            gid: change.gid.unwrap_or(self.gid),
+        }
+    }
+}
+
+/// An edit, by its step and its place there.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct EditId {
+    pub step: usize,
+    pub position: usize,
+}
+
 /// What becomes of one name.
 pub struct Edit {
     pub slot: Slot,
     pub before: Option<Node>,
     pub after: Option<Node>,
+    /// What must survive a cut for this to.
+    pub needs: Vec<EditId>,
+    /// The step that makes this durable, if any does.
+    pub pinned_by: Option<usize>,
+}
+
+impl Edit {
+    pub fn is_durable_at(&self, cut: usize) -> bool {
+        self.pinned_by.is_some_and(|fsync| fsync < cut)
+    }
+}
+
+pub fn is_exchange(edits: &[Edit]) -> bool {
+    matches!(edits, [from, to] if from.after.is_some() && from.after == to.before)
 }
 
 pub enum Effect {
-    /// A create, link, unlink or rename, which is atomic. It `needs` the steps that it builds on.
+    /// A create, link or unlink has one edit. A rename has two: its departure, and then its arrival.
     Names {
         edits: Vec<Edit>,
-        needs: Vec<usize>,
     },
     /// `sectors` are the whole sectors that `written` touches, as the write left them.
     Write {
@@ -72,14 +123,16 @@ pub enum Effect {
     /// The access and modification times are given where they were set.
     Describe {
         node: Node,
-        ownership: Ownership,
+        ownership: OwnershipChange,
         times: [Option<SetTime>; 2],
+        drops_capabilities: bool,
     },
+    /// Setting an ACL sets the mode too.
     Attribute {
         node: Node,
-        ownership: Ownership,
+        ownership: OwnershipChange,
         name: Vec<u8>,
-        value: Option<Vec<u8>>,
+        value: Option<Arc<[u8]>>,
     },
     Fsync {
         node: Node,
@@ -87,16 +140,16 @@ pub enum Effect {
 }
 
 impl Effect {
-    /// The files and directories whose fsync makes this durable.
-    pub fn owners(&self) -> Vec<Node> {
+    /// The file that this changes, or the directory of the name: for a rename, of the new name.
+    pub fn owner(&self) -> Node {
         match *self {
-            Self::Names { ref edits, .. } => edits.iter().map(|edit| edit.slot.0).collect(),
+            Self::Names { ref edits } => edits.last().expect("a change of names has edits").slot.0,
             Self::Write { node, .. }
             | Self::Truncate { node, .. }
             | Self::Fallocate { node, .. }
             | Self::Describe { node, .. }
             | Self::Attribute { node, .. }
-            | Self::Fsync { node } => vec![node],
+            | Self::Fsync { node } => node,
         }
     }
 }
@@ -115,6 +168,8 @@ pub struct Recording {
     pub origins: Vec<Origin>,
     pub steps: Vec<Step>,
     pub output: Vec<u8>,
+    /// The files that were written through a shared mapping.
+    pub mapped: BTreeSet<Node>,
 }
 
 impl Recording {
@@ -122,6 +177,21 @@ impl Recording {
 
     pub fn origin(&self, node: Node) -> &Origin {
         &self.origins[node.0]
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.steps.iter().any(|step| !matches!(step.effect, Effect::Fsync { .. }))
+    }
+
+    /// The files and directories whose fsyncs the step at `index` still lacks after `cut` steps.
+    pub fn unsynced_owners(&self, index: usize, cut: usize) -> Vec<Node> {
+        match &self.steps[index].effect {
+            _ if !self.is_at_risk(index, cut) => Vec::new(),
+            Effect::Names { edits } if is_exchange(edits) => {
+                edits.iter().filter(|edit| !edit.is_durable_at(cut)).map(|edit| edit.slot.0).collect()
+            }
+            effect => vec![effect.owner()],
+        }
     }
 
     /// Whether a cut after `cut` steps can still lose the one at `index`.

@@ -1,7 +1,8 @@
 //! The files that a cut leaves, as a difference from those that the setup left.
 //!
 //! This is where the rules are. POSIX promises only what was fsynced, so any other step may be lost whatever
-//! becomes of the rest, and a write may be torn. Only a change of names is atomic, and needs what it builds on.
+//! becomes of the rest, and a write may be torn. A change of names needs what it builds on, and is atomic unless an
+//! fsync has saved only the departure of a rename.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -11,7 +12,9 @@ use std::rc::Rc;
 use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
-use super::recording::{Effect, Node, Ownership, Recording, SECTOR_BYTES};
+use super::recording::{
+    Attributes, CAPABILITIES, Edit, EditId, Effect, Node, Ownership, Recording, SECTOR_BYTES, is_exchange,
+};
 use crate::fs::SetTime;
 
 /// What a cut does to a step.
@@ -23,6 +26,8 @@ pub enum Fate {
     Torn(Range<u64>),
     /// A write makes the file longer, and none of its data arrives.
     SizeOnly,
+    /// A rename takes the old name away, and never gives the new one.
+    DepartureOnly,
 }
 
 /// Where some bytes of a file come from. Those with no source are zeros.
@@ -38,8 +43,7 @@ pub struct File {
     pub contents: RangeMap<u64, Source>,
     pub ownership: Ownership,
     pub times: [Option<SetTime>; 2],
-    /// The step that last set or removed each.
-    pub attributes: BTreeMap<Vec<u8>, usize>,
+    pub attributes: Attributes,
 }
 
 impl File {
@@ -51,7 +55,7 @@ impl File {
             contents,
             ownership: origin.ownership,
             times: [None; 2],
-            attributes: BTreeMap::new(),
+            attributes: origin.attributes.clone(),
         }
     }
 
@@ -95,29 +99,15 @@ pub struct State {
     /// The names that differ, by directory.
     pub names: BTreeMap<Node, Rc<BTreeMap<Vec<u8>, Binding>>>,
     pub files: BTreeMap<Node, Rc<File>>,
-    /// The changes of names that were lost.
-    lost: BTreeSet<usize>,
+    /// The edits that were lost.
+    lost: BTreeSet<EditId>,
 }
 
 impl State {
-    /// Takes in the step at `index`, and returns its fate, which is to be lost if it builds on one that was.
-    pub fn apply(&mut self, recording: &Recording, index: usize, fate: Fate) -> Fate {
+    /// Takes in the step at `index` of a run that is cut after `cut` steps, and returns the fate that it really has.
+    pub fn apply(&mut self, recording: &Recording, index: usize, cut: usize, fate: Fate) -> Fate {
         match (&recording.steps[index].effect, &fate) {
-            (Effect::Names { edits, needs }, _) => {
-                if fate == Fate::Lost || needs.iter().any(|need| self.lost.contains(need)) {
-                    self.lost.insert(index);
-                    return Fate::Lost;
-                }
-                for edit in edits {
-                    let (directory, name) = &edit.slot;
-                    let names = Rc::make_mut(self.names.entry(*directory).or_default());
-                    let original = names.remove(name).map_or(edit.before, |binding| binding.original);
-                    names.extend(
-                        (original != edit.after)
-                            .then(|| (name.clone(), Binding { original, current: edit.after })),
-                    );
-                }
-            }
+            (Effect::Names { edits }, _) => return self.apply_edits(edits, index, cut, &fate),
             (Effect::Fsync { .. }, _) | (_, Fate::Lost) => {}
             (&Effect::Write { node, ref written, ref sectors, .. }, _) => {
                 let (file, start) =
@@ -139,18 +129,56 @@ impl State {
                 file.clear(cleared.clone());
                 file.size = file.size.max(least_size);
             }
-            (&Effect::Describe { node, ownership, times }, _) => {
+            (&Effect::Describe { node, ownership, times, drops_capabilities }, _) => {
                 let file = self.file(recording, node);
-                (file.ownership, file.times) =
-                    (ownership, [0, 1].map(|which| times[which].or(file.times[which])));
+                file.ownership = file.ownership.after(ownership);
+                file.times = [0, 1].map(|which| times[which].or(file.times[which]));
+                if drops_capabilities {
+                    file.attributes.remove(CAPABILITIES);
+                }
             }
-            (&Effect::Attribute { node, ownership, ref name, .. }, _) => {
+            (&Effect::Attribute { node, ownership, ref name, ref value }, _) => {
                 let file = self.file(recording, node);
-                file.ownership = ownership;
-                file.attributes.insert(name.clone(), index);
+                file.ownership = file.ownership.after(ownership);
+                match value {
+                    Some(value) => file.attributes.insert(name.clone(), value.clone()),
+                    None => file.attributes.remove(name),
+                };
             }
         }
         fate
+    }
+
+    /// A change of names is lost if it builds on one that was. A departure that is durable stays all the same.
+    fn apply_edits(&mut self, edits: &[Edit], step: usize, cut: usize, fate: &Fate) -> Fate {
+        let is_founded = |edit: &Edit| !edit.needs.iter().any(|need| self.lost.contains(need));
+        let (kept, fate) = match edits {
+            _ if *fate == Fate::Kept && edits.iter().all(is_founded) => (edits.len(), Fate::Kept),
+            [from, to]
+                if from.slot.0 != to.slot.0
+                    && !is_exchange(edits)
+                    && from.is_durable_at(cut)
+                    && is_founded(from) =>
+            {
+                (1, Fate::DepartureOnly)
+            }
+            _ => (0, Fate::Lost),
+        };
+        self.lost.extend((kept..edits.len()).map(|position| EditId { step, position }));
+        edits[..kept].iter().for_each(|edit| self.bind(edit));
+        fate
+    }
+
+    fn bind(&mut self, edit: &Edit) {
+        let (directory, name) = &edit.slot;
+        let names = Rc::make_mut(self.names.entry(*directory).or_default());
+        let original = names.remove(name).map_or(edit.before, |binding| binding.original);
+        names.extend(
+            (original != edit.after).then(|| (name.clone(), Binding { original, current: edit.after })),
+        );
+        if let Some(directory) = self.files.get_mut(directory) {
+            Rc::make_mut(directory).times[1] = None;
+        }
     }
 
     fn file(&mut self, recording: &Recording, node: Node) -> &mut File {

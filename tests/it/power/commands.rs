@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::{assert_says, crashtest};
-use crate::support::{Run, Scratch, eventually};
+use crate::support::{Outcome, Run, Scratch, eventually};
 
 /// Nothing is mounted in `scratch` or left there but `kept`, and the processes listed in `pids` are gone.
 #[track_caller]
@@ -13,11 +13,29 @@ fn assert_tidy(scratch: &Scratch, kept: &str) {
     scratch.sh("for pid in $(cat pids || true); do test ! -e /proc/$pid; done").succeeds();
 }
 
+const WAITS: &str = r#"echo $$ >"$OLDPWD/pids"; exec sleep 600"#;
+
+fn has_pids(scratch: &Scratch) -> bool {
+    scratch.join("pids").metadata().is_ok_and(|pids| pids.len() > 0)
+}
+
+/// Runs crashtest with a short `--timeout`. On a loaded machine that can end a command before it gets to [`WAITS`], or
+/// one that was not meant to hang, so the timeout grows until the outcome `is_meant`.
+fn with_timeout(run: &str, check: &str, is_meant: impl Fn(&Outcome) -> bool) -> (Scratch, Outcome) {
+    let mut attempts = ["1s", "4s", "16s", "64s"].into_iter().map(|timeout| {
+        let scratch = Scratch::new();
+        let outcome = crashtest(&scratch, "", run, check).args(["--timeout", timeout]).run();
+        println!("with {timeout}: {outcome:#?}");
+        (scratch, outcome)
+    });
+    attempts.find(|(scratch, outcome)| has_pids(scratch) && is_meant(outcome)).expect("no timeout would do")
+}
+
 #[test]
 fn what_cannot_be_tested_exits_with_two_and_one_line() {
     let scratch = Scratch::new();
     for (setup, run, check, words) in [
-        ("echo no luck >&2; exit 3", ": >f", "true", "the setup exited with status 3: no luck"),
+        ("echo no luck >&2; exit 3", ": >f", "true", "the setup exited with status 3 (no luck)"),
         ("", "no-such-program", "true", "the run exited with status 127"),
         ("", "kill -9 $$", "true", "the run was ended by signal: 9"),
         ("", "yes", "true", "the run printed more than the limit of 16 MiB"),
@@ -32,29 +50,51 @@ fn what_cannot_be_tested_exits_with_two_and_one_line() {
 }
 
 #[test]
-fn a_check_that_never_passes_and_a_run_that_does_nothing_are_pointed_out() {
+fn a_check_that_can_judge_nothing_is_no_verdict() {
     let scratch = Scratch::new();
-    assert_says(
-        &crashtest(&scratch, "", ": >f", "echo why; false").run().exits(1),
-        &["nothing is lost", "| why"],
-    );
-    assert_says(&crashtest(&scratch, "", "true", "true").succeeds(), &["The run changed nothing"]);
+    scratch.sh("echo true >check.sh").succeeds();
+    let hint = r#"name your own files as "$OLDPWD/FILE""#;
+    let guarded = r#"! grep -q saved "$PLATTERFS_OUTPUT" || ./check.sh"#;
+    for check in ["sh check.sh", "./check.sh", "false", guarded] {
+        crashtest(&scratch, "", ": >f; echo saved", check).run().refuses(2, hint);
+    }
+    crashtest(&scratch, "", ": >f", "echo why; false").run().refuses(2, "status 1 (why) with no cut at all");
+    crashtest(&scratch, "", "sh check.sh", "true").run().refuses(2, hint);
+    assert_tidy(&scratch, "check.sh\n");
+}
+
+#[test]
+fn a_run_that_is_wrong_without_any_cut_fails() {
+    let setup = "echo true >f; chmod +x f";
+    for (run, check) in [("echo false >f", "./f"), ("chmod -x f", "./f"), ("rm f", "sh f")] {
+        let output = crashtest(&Scratch::new(), setup, run, check).run().exits(1);
+        assert_says(&output, &["FAILED: the check fails even when the run ends and nothing is lost"]);
+    }
+}
+
+#[test]
+fn a_run_that_changes_nothing_is_no_verdict() {
+    let scratch = Scratch::new();
+    for run in ["true", r#"echo 1 >"$OLDPWD/f"; sync ."#, "{ sleep 600; : >f; } &"] {
+        let outcome = crashtest(&scratch, "", run, "true").run();
+        assert_eq!(outcome.stdout, "");
+        outcome.refuses(2, "the run changed nothing");
+    }
+    assert_tidy(&scratch, "f\n");
 }
 
 #[test]
 fn a_run_that_hangs_is_stopped() {
-    let scratch = Scratch::new();
-    let mut command = crashtest(&scratch, "", r#"echo $$ >"$OLDPWD/pids"; exec sleep 600"#, "true");
-    command.args(["--timeout", "2s"]).run().refuses(2, "the run was still running after 2s");
+    let (scratch, outcome) = with_timeout(WAITS, "true", |_| true);
+    outcome.refuses(2, "the run was still running after");
     assert_tidy(&scratch, "pids\n");
 }
 
 #[test]
 fn a_check_that_hangs_after_a_cut_is_a_finding() {
-    let scratch = Scratch::new();
-    let output =
-        crashtest(&scratch, "", ": >f", "test -e f || sleep 600").args(["--timeout", "5s"]).run().exits(1);
-    assert_says(&output, &["The check was still running after 5s"]);
+    let check = format!("test -e f || {{ {WAITS}; }}");
+    let (_, outcome) = with_timeout(": >f", &check, |outcome| !outcome.stderr.contains("no cut at all"));
+    assert_says(&outcome.exits(1), &["stopped in state 2", "The check was still running after"]);
 }
 
 #[test]
@@ -67,11 +107,10 @@ fn daemons_end_with_the_command_that_started_them() {
 
 #[test]
 fn an_interrupt_leaves_nothing_behind() {
-    let waits = r#"echo $$ >"$OLDPWD/pids"; exec sleep 600"#;
-    for (run, check, signal) in [(waits, "true", Signal::SIGINT), (": >f", waits, Signal::SIGTERM)] {
+    for (run, check, signal) in [(WAITS, "true", Signal::SIGINT), (": >f", WAITS, Signal::SIGTERM)] {
         let scratch = Scratch::new();
         let running = crashtest(&scratch, "", run, check).start();
-        eventually("the command", || scratch.join("pids").exists());
+        eventually("the command", || has_pids(&scratch));
         running.signal(signal);
         running.wait().refuses(2, "interrupted");
         assert_tidy(&scratch, "pids\n");

@@ -2,6 +2,8 @@
 
 mod verdicts;
 mod states;
+mod renames;
+mod attributes;
 mod commands;
 mod powercut;
 mod walk_through;

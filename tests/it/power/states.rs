@@ -5,7 +5,7 @@ use crate::support::{Run, Scratch};
 
 /// What `look` prints in each state, as one line each, sorted. The states are not merged here.
 #[track_caller]
-fn states(setup: &str, run: &str, look: &str) -> Vec<String> {
+pub fn states(setup: &str, run: &str, look: &str) -> Vec<String> {
     let scratch = Scratch::new();
     crashtest(&scratch, setup, run, &format!(r#"echo $({look}) >>"$OLDPWD/seen""#)).succeeds();
     scratch.sh("sort seen").succeeds().lines().map(String::from).collect()

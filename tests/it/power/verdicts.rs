@@ -3,7 +3,8 @@
 use super::{assert_says, crashtest};
 use crate::support::{Mount, OrdinaryUser, Run, Scratch, platterfs};
 
-const OLD_OR_NEW: &str = r#"grep -qx new f || { grep -qx old f && ! grep -q saved "$PLATTERFS_OUTPUT"; }"#;
+pub const OLD_OR_NEW: &str =
+    r#"grep -qx new f || { grep -qx old f && ! grep -q saved "$PLATTERFS_OUTPUT"; }"#;
 
 #[track_caller]
 fn replace(steps: &str, code: i32) -> String {
@@ -40,6 +41,14 @@ fn synchronous_writes_count_as_fsyncs() {
     for flags in ["sync", "dsync", "direct,sync"] {
         replace(&format!("echo new | dd of=tmp oflag={flags} && mv tmp f && sync ."), 0);
     }
+}
+
+#[test]
+fn writing_through_a_mapping_is_pointed_out() {
+    let stores = "import mmap, os; m = mmap.mmap(os.open('f', os.O_RDWR), 0); m[:3] = b'new'; m.flush()";
+    let output = replace(&format!(r#"python3 -c "{stores}""#), 0);
+    assert_says(&output, &["Note: the run wrote to f through a shared mapping", "PASSED"]);
+    assert!(!replace("printf new | dd of=f conv=notrunc,fsync", 0).contains("Note"));
 }
 
 #[track_caller]
