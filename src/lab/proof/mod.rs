@@ -12,11 +12,13 @@ mod step;
 mod model;
 mod oracle;
 mod rig;
+mod space;
 mod session;
 mod cuts;
 mod recovery;
 mod workload;
 mod tests;
+mod strictness;
 
 use std::collections::hash_map::Entry;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -47,7 +49,11 @@ fn check_cuts(recording: &Recording, history: &History, effort: Effort) -> Verdi
         let mut check = || {
             let tree = match shown.entry(cut.platter.fingerprint()) {
                 Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(new) => new.insert(recovery::check(&cut.platter, effort, &mut states)?),
+                Entry::Vacant(new) => {
+                    let (tree, checked) = recovery::check(&cut.platter, effort)?;
+                    states.extend(checked);
+                    new.insert(tree)
+                }
             };
             history.judge(tree, cut.requests)
         };

@@ -9,7 +9,7 @@ use super::step::{self, OPEN, Step};
 use crate::format::FileKind;
 use crate::fs::Reshape;
 
-/// The number of the step that made a file. It is also the file's owner, so it can be told after a crash.
+/// The number of the step that made a file. It is also part of the file's uid, so it can be told after a crash.
 pub type FileId = u32;
 
 pub const PERMISSIONS: u16 = 0o755;
@@ -20,6 +20,8 @@ pub struct Facts {
     pub id: FileId,
     pub kind: FileKind,
     pub permissions: u16,
+    pub uid: u32,
+    pub gid: u32,
     pub attribute: Option<Vec<u8>>,
     pub target: Vec<u8>,
 }
@@ -140,6 +142,10 @@ impl Model {
             Step::Rename(from, to) => self.rename(from, to, false)?,
             Step::Exchange(from, to) => self.rename(from, to, true)?,
             Step::Chmod(path, permissions) => self.facts(path)?.permissions = permissions,
+            Step::Chown(path, owner) => {
+                let facts = self.facts(path)?;
+                (facts.uid, facts.gid) = (step::uid(facts.id, owner), owner.into());
+            }
             Step::Attribute(path, None) => drop(self.facts(path)?.attribute.take()?),
             Step::Attribute(path, Some(length)) => self.facts(path)?.attribute = Some(bytes(length)),
             Step::Write(path, ref range) => self.data(path)?.write(range.start, &bytes(range.len())),
@@ -165,7 +171,7 @@ impl Model {
 
     fn make(&mut self, id: FileId, kind: FileKind, target: Vec<u8>) {
         let permissions = if kind == FileKind::Symlink { 0o777 } else { PERMISSIONS };
-        let facts = Facts { id, kind, permissions, attribute: None, target };
+        let facts = Facts { id, kind, permissions, uid: id, gid: 0, attribute: None, target };
         self.files.insert(id, File { facts, data: Data::exactly(Rc::default()) }.into());
     }
 

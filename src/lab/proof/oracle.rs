@@ -4,12 +4,15 @@
 //! - names, attributes, truncations, fallocates and splices are exactly as they were at that moment;
 //! - each file has a size that it had between its last fsync and that moment;
 //! - each of its sectors is as it was at some time in that span, or as a later write in place left it.
+//!
+//! A file whose fsync reported a failure may lack any of its unsynced bytes, and nothing else.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::rc::Rc;
 
 use super::Verdict;
-use super::model::{Facts, FileId, Model};
+use super::model::{Data, Facts, FileId, Model};
 use crate::format::FileKind;
 
 /// What a mounted disk shows, by path.
@@ -45,11 +48,26 @@ pub struct History {
     /// The first is the start, and is durable.
     pub moments: Vec<Moment>,
     pub sector_bytes: usize,
-    /// Files whose fsync said that data was lost. They may show zeros in its place.
+    /// Files whose fsync said that data was lost. See [`History::excuse`].
     pub reported: Vec<FileId>,
 }
 
+/// A version of a file, and the part of it that may be on the disk.
+type Source<'a> = (&'a Rc<Vec<u8>>, Range<usize>);
+
 impl History {
+    /// Lets `files` lack their unsynced data, after a write failed in the step that would be moment `failed`.
+    /// If that `was_rename`, it took no data along.
+    pub fn excuse(&mut self, files: Vec<FileId>, failed: usize, was_rename: bool) {
+        let (earlier, later) = self.moments.split_at_mut(failed);
+        for moment in later.iter_mut().filter(|_| was_rename) {
+            for (id, file) in moment.model.files.iter_mut().filter(|(id, _)| files.contains(id)) {
+                Rc::make_mut(file).data = earlier[failed - 1].model.files[id].data.clone();
+            }
+        }
+        self.reported = files;
+    }
+
     /// Judges what a disk shows that lost power after `requests` requests.
     pub fn judge(&self, tree: &Tree, requests: usize) -> Verdict {
         let last = |is: &dyn Fn(&Moment) -> bool| self.moments.iter().rposition(is).unwrap_or(0);
@@ -73,15 +91,15 @@ impl History {
     /// The file must be as at the first of `moments`, but for what the others changed early.
     fn check_data(&self, path: &str, seen: &Seen, moments: Range<usize>) -> Verdict {
         let (id, size) = (seen.facts.id, seen.contents.len());
-        if self.reported.contains(&id) {
-            return self.check_own_bytes(path, seen);
-        }
         let data = &self.moments[moments.start].model.files[&id].data;
         let mut sources: Vec<_> = data.versions.iter().map(|version| (version, 0..usize::MAX)).collect();
         for (distance, later) in self.moments[moments].iter().skip(1).enumerate() {
             let early =
                 later.early.as_ref().filter(|early| early.file == id && (early.overtakes || distance == 0));
             sources.extend(early.map(|early| (later.model.files[&id].data.now(), early.bytes.clone())));
+        }
+        if self.reported.contains(&id) {
+            return check_remains(path, &seen.contents, data, &sources);
         }
         if !data.sizes.contains(&size) {
             return Err(format!("{path} has {size} bytes, not one of {:?}", data.sizes));
@@ -100,14 +118,25 @@ impl History {
         }
         Ok(())
     }
+}
 
-    /// A file that has lost data still shows nothing but zeros and what it once had in the same place.
-    fn check_own_bytes(&self, path: &str, seen: &Seen) -> Verdict {
-        let files = self.moments.iter().filter_map(|moment| moment.model.files.get(&seen.facts.id));
-        let versions: Vec<_> = files.map(|file| file.data.now()).collect();
-        let is_own = |(at, byte)| byte == &0 || versions.iter().any(|version| version.get(at) == Some(byte));
-        let is_clean = seen.contents.iter().enumerate().all(is_own);
-        is_clean.then_some(()).ok_or_else(|| format!("{path} has bytes that were never its own"))
+/// A later step may have built on what was left after the loss, so sizes and sectors can be mixtures. But the size is
+/// within the bounds since the last fsync, and a zero stands only where the file had one or had not yet grown to.
+fn check_remains(path: &str, contents: &[u8], data: &Data, sources: &[Source]) -> Verdict {
+    let size = contents.len();
+    if data.sizes.iter().all(|&bound| size < bound) || data.sizes.iter().all(|&bound| size > bound) {
+        return Err(format!("{path} has {size} bytes, outside {:?}", data.sizes));
+    }
+    let is_own = |at: usize| {
+        sources
+            .iter()
+            .any(|(source, part)| part.contains(&at) && *source.get(at).unwrap_or(&0) == contents[at])
+    };
+    match (0..size).find(|&at| !is_own(at)) {
+        Some(at) => {
+            Err(format!("byte {at} of {path} is {}, which no loss of unsynced data explains", contents[at]))
+        }
+        None => Ok(()),
     }
 }
 

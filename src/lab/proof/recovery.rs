@@ -8,7 +8,7 @@ use super::cuts::{self, Effort, Platter};
 use super::model::Facts;
 use super::oracle::{Seen, Tree};
 use super::{States, Verdict, rig, step};
-use crate::disk::{Disk, Recorder};
+use crate::disk::{Disk, Recorded, Recorder};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Entry, FileSystem, FollowLast, Metadata, NewFile, SetMetadata, User};
@@ -19,20 +19,15 @@ pub const ATTRIBUTE: &[u8] = b"user.proof";
 /// More than a block.
 const PROBE_BYTES: usize = 5000;
 
-/// Checks a disk, adds it and its second cuts to `states`, and returns what it shows.
-pub fn check(platter: &Platter, effort: Effort, states: &mut States) -> Verdict<Tree> {
-    states.insert(platter.fingerprint());
+/// Checks a disk. Returns what it shows, and its fingerprint with those of its second cuts.
+pub fn check(platter: &Platter, effort: Effort) -> Verdict<(Tree, States)> {
+    let mut states = States::from_iter([platter.fingerprint()]);
     let disk = Arc::new(Recorder::new(Arc::new(platter.disk())));
     let (file_system, tree) = recover(disk.clone(), 2)?;
     let is_thorough = platter.fingerprint().is_multiple_of(effort.second_cut_odds);
     if is_thorough {
         file_system.sync().map_err(|error| format!("sync after recovery: {error}"))?;
-        cuts::each(platter, &disk.take(), effort, &mut |cut| {
-            let is_new = states.insert(cut.platter.fingerprint());
-            let is_same = !is_new || recover(Arc::new(cut.platter.disk()), 3)?.1 == tree;
-            is_same.then_some(()).ok_or_else(|| format!("other files after {} requests", cut.requests))
-        })
-        .map_err(|why| format!("a second cut, during recovery: {why}"))?;
+        states.extend(check_second_cuts(platter, &disk.take(), &tree, effort)?);
     }
     work(&file_system, &tree, platter.fingerprint() >> 63 == 0)
         .map_err(|error| format!("new work: {error}"))?;
@@ -41,7 +36,25 @@ pub fn check(platter: &Platter, effort: Effort, states: &mut States) -> Verdict<
     } else if look(&file_system)? != recover(disk, 3)?.1 {
         return Err("new work did not outlast another cut".into());
     }
-    Ok(tree)
+    Ok((tree, states))
+}
+
+/// Each disk that a cut among `recovery`'s requests leaves must show `tree`. One that some other cut left as well is
+/// no exception: it was judged then, but not compared with this.
+pub fn check_second_cuts(
+    platter: &Platter,
+    recovery: &[Recorded],
+    tree: &Tree,
+    effort: Effort,
+) -> Verdict<States> {
+    let mut compared = States::default();
+    cuts::each(platter, recovery, effort, &mut |cut| {
+        let is_new = compared.insert(cut.platter.fingerprint());
+        let is_same = !is_new || recover(Arc::new(cut.platter.disk()), 3)?.1 == *tree;
+        is_same.then_some(()).ok_or_else(|| format!("other files after {} requests", cut.requests))
+    })
+    .map_err(|why| format!("a second cut, during recovery: {why}"))?;
+    Ok(compared)
 }
 
 fn check_structure(disk: &dyn Disk) -> Verdict {
@@ -72,7 +85,7 @@ pub fn look(file_system: &FileSystem) -> Verdict<Tree> {
 }
 
 fn visit(file_system: &FileSystem, path: String, inode: InodeNo, tree: &mut Tree) -> Result<()> {
-    let Metadata { kind, permissions, links, uid, size, .. } = file_system.metadata(inode)?;
+    let Metadata { kind, permissions, links, uid, gid, size, .. } = file_system.metadata(inode)?;
     let (mut target, mut contents) = (Vec::new(), Vec::new());
     match kind {
         FileKind::Symlink => target = file_system.read_link(inode)?,
@@ -89,10 +102,8 @@ fn visit(file_system: &FileSystem, path: String, inode: InodeNo, tree: &mut Tree
         Err(Error::NoAttribute) => None,
         value => Some(value?),
     };
-    tree.insert(
-        path,
-        Seen { facts: Facts { id: uid, kind, permissions, attribute, target }, links, contents },
-    );
+    let facts = Facts { id: uid % (1 << step::FILE_ID_BITS), kind, permissions, uid, gid, attribute, target };
+    tree.insert(path, Seen { facts, links, contents });
     Ok(())
 }
 

@@ -8,6 +8,7 @@ use super::model::{FileId, Model, PERMISSIONS};
 use super::oracle::{self, Early, History, Moment};
 use super::recovery::{self, ATTRIBUTE};
 use super::rig::{self, Quirk, Quirky};
+use super::space;
 use super::step::{self, OPEN, Path, Step};
 use super::workload::Workload;
 use crate::disk::{Recorded, Recorder};
@@ -26,6 +27,17 @@ pub struct Recording {
     pub first_cut: usize,
 }
 
+/// How a step that did not fail ended.
+#[derive(PartialEq, Eq)]
+pub enum Done {
+    Whole,
+    /// A write took only some of its bytes.
+    Short,
+}
+
+/// With an error comes what the moment would have been without it.
+pub type Outcome = Result<Done, (Error, Box<Moment>)>;
+
 pub struct Session {
     pub file_system: Arc<FileSystem>,
     pub disk: Arc<Quirky>,
@@ -34,7 +46,6 @@ pub struct Session {
     start: Platter,
     open: Option<Handle>,
     steps_begun: u32,
-    has_been_filled: bool,
 }
 
 impl Session {
@@ -47,16 +58,7 @@ impl Session {
         let first =
             |model| Moment { step: "the start".into(), model, requests: 0..0, is_durable: true, early: None };
         let (start, moments) = (Platter::new(formatted), vec![first(Model::new(workload.rig.is_volatile))]);
-        let mut session = Self {
-            file_system,
-            disk,
-            recorder,
-            moments,
-            start,
-            open: None,
-            steps_begun: 0,
-            has_been_filled: false,
-        };
+        let mut session = Self { file_system, disk, recorder, moments, start, open: None, steps_begun: 0 };
         workload.prelude.iter().chain([&Step::Sync]).try_for_each(|step| session.run(step))?;
         session.start.apply_all(&session.recorder.take());
         session.moments = vec![first(session.model().clone())];
@@ -68,26 +70,34 @@ impl Session {
         &self.moments.last().expect("there is always the start").model
     }
 
-    /// Runs a step, which may fail only for lack of space.
+    pub fn moment_count(&self) -> usize {
+        self.moments.len()
+    }
+
+    /// Runs a step, which may fall short only for lack of space.
     pub fn run(&mut self, step: &Step) -> Verdict {
-        match self.attempt(step) {
-            Err((Error::NoSpace, _)) if self.may_be_full() => Ok(()),
-            result => result.map_err(|(error, _)| format!("{step:?} failed: {error}")),
+        let outcome = self.attempt(step);
+        self.vet(step, &outcome)
+    }
+
+    /// Judges how the last step ended, on a disk that did not fail.
+    pub fn vet(&self, step: &Step, outcome: &Outcome) -> Verdict {
+        match outcome {
+            Ok(Done::Whole) => Ok(()),
+            Ok(Done::Short) | Err((Error::NoSpace, _)) => {
+                let usage = self.file_system.usage().map_err(|error| format!("statfs: {error}"))?;
+                space::check_refusal(step, self.model(), &usage)
+            }
+            Err((error, _)) => Err(format!("{step:?} failed: {error}")),
         }
     }
 
-    fn may_be_full(&self) -> bool {
-        self.has_been_filled
-            || self.file_system.usage().is_ok_and(|usage| usage.free_blocks < usage.blocks * 3 / 4)
-    }
-
-    /// Runs a step, if it makes sense. With an error comes what the moment would have been without it.
-    pub fn attempt(&mut self, step: &Step) -> Result<(), (Error, Box<Moment>)> {
+    /// Runs a step, if it makes sense.
+    pub fn attempt(&mut self, step: &Step) -> Outcome {
         self.steps_begun += 1;
-        self.has_been_filled |= matches!(step, Step::Fill(..));
         let (number, start) = (self.steps_begun, self.recorder.position());
         if self.model().after(number, step).is_none() {
-            return Ok(());
+            return Ok(Done::Whole);
         }
         let step = self.as_write(step);
         let outcome = self.perform(number, &step);
@@ -100,10 +110,12 @@ impl Session {
             early: self.early(done),
         };
         match outcome {
-            Ok(_) => self.moments.push(moment),
-            Err(error) => return Err((error, Box::new(moment))),
+            Ok(done) => {
+                self.moments.push(moment);
+                Ok(if done == step { Done::Whole } else { Done::Short })
+            }
+            Err(error) => Err((error, Box::new(moment))),
         }
-        Ok(())
     }
 
     /// Says where an append or a fill writes.
@@ -176,6 +188,10 @@ impl Session {
                 fs.rename(user, self.place(from)?, self.place(to)?, RenameMode::Exchange)?
             }
             Step::Chmod(_, mode) => set(SetMetadata { permissions: Some(mode), ..Default::default() })?,
+            Step::Chown(path, owner) => {
+                let uid = self.model().id_of(path).map(|id| step::uid(id, owner));
+                set(SetMetadata { uid, gid: Some(owner.into()), ..Default::default() })?
+            }
             Step::Truncate(_, size) => set(SetMetadata { size: Some(size as u64), ..Default::default() })?,
             Step::Attribute(_, length) => fs.set_attribute(
                 user,

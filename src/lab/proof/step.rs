@@ -22,6 +22,8 @@ pub enum Step {
     Rename(Path, Path),
     Exchange(Path, Path),
     Chmod(Path, u16),
+    /// Changes both the user and the group: see [`uid`].
+    Chown(Path, u8),
     /// Sets an extended attribute of this many bytes, or removes it.
     Attribute(Path, Option<usize>),
     Write(Path, Range<usize>),
@@ -46,6 +48,7 @@ impl Step {
     pub fn subject(&self) -> Option<Path> {
         match *self {
             Self::Chmod(path, _)
+            | Self::Chown(path, _)
             | Self::Attribute(path, _)
             | Self::Write(path, _)
             | Self::Append(path, _)
@@ -67,6 +70,13 @@ pub fn bytes(number: u32, length: usize) -> Vec<u8> {
     fastrand::Rng::with_seed(number.into()).fill(&mut bytes);
     bytes.iter_mut().for_each(|byte| *byte |= 1);
     bytes
+}
+
+/// A uid's low bits tell which file this is. Only those above them are for a chown to change.
+pub const FILE_ID_BITS: u32 = 24;
+
+pub fn uid(file: u32, owner: u8) -> u32 {
+    u32::from(owner) << FILE_ID_BITS | file
 }
 
 /// A path's directory and last name.

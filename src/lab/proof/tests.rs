@@ -12,7 +12,7 @@ use crate::disk::{Content, Recorded};
 use crate::error::Error;
 use crate::format::Layout;
 
-const QUICK: Effort = Effort { random_cuts: 1, second_cut_odds: 32, stride: 1 };
+pub const QUICK: Effort = Effort { random_cuts: 1, second_cut_odds: 32, stride: 1 };
 const THOROUGH: Effort = Effort { random_cuts: 3, second_cut_odds: 16, stride: 1 };
 
 fn honest(effort: Effort) -> impl Fn(&Workload) -> Verdict<States> {
@@ -154,12 +154,14 @@ fn fail_each_request(workload: &Workload) -> Verdict<States> {
 fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
     let mut session = Session::begin(workload, Quirk::Fails(number))?;
     let mut steps = workload.steps.iter().chain([&Step::Sync]);
-    let (step, first_cut, outcome, content) = loop {
+    let (step, (first_cut, failed_moment), outcome, content) = loop {
         let Some(step) = steps.next() else { return Ok(None) };
-        let (position, outcome) = (session.recorder.position(), session.attempt(step));
+        let (position, outcome) =
+            ((session.recorder.position(), session.moment_count()), session.attempt(step));
         if let Some(&content) = session.disk.failed.get() {
             break (step, position, outcome, content);
         }
+        session.vet(step, &outcome)?;
     };
     let (is_read_only, requests_made) = (session.file_system.is_read_only(), session.recorder.position());
     // File data is the journal's to write too, once it has been logged.
@@ -176,8 +178,8 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
             continue;
         }
         match session.attempt(&Step::Fsync(path.leak())) {
-            Ok(()) if is_read_only => return Err("an fsync kept quiet about it".into()),
-            Ok(()) => {}
+            Ok(_) if is_read_only => return Err("an fsync kept quiet about it".into()),
+            Ok(_) => {}
             Err(_) => reported.push(id),
         }
     }
@@ -189,7 +191,7 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
         // Its record may be on the disk all the same.
         history.moments.extend(outcome.err().map(|(_, moment)| *moment));
     } else {
-        history.reported = reported;
+        history.excuse(reported, failed_moment, matches!(step, Step::Rename(..)));
     }
     check_cuts(&Recording { first_cut, ..recording }, &history, QUICK).map(Some)
 }

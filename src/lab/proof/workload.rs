@@ -58,7 +58,7 @@ pub const BASIC_STEPS: [Step; 16] = [
     Fsync("d"),
 ];
 
-pub const FURTHER_STEPS: [Step; 14] = [
+pub const FURTHER_STEPS: [Step; 15] = [
     Truncate("a", 0),
     Truncate("a", 7000),
     Write("a", 9000..9100),
@@ -69,6 +69,7 @@ pub const FURTHER_STEPS: [Step; 14] = [
     Exchange("a", "d"),
     Rename("d", "e"),
     Chmod("a", 0o600),
+    Chown("a", 7),
     Open("a"),
     Append(OPEN, 1500),
     Link(OPEN, "e/c"),
@@ -122,7 +123,7 @@ fn random_step(random: &mut Rng, unit: usize) -> Step {
         |blocks| random.usize(..blocks) * unit + [0, 0, 1, unit - 1, random.usize(..unit)][random.usize(..5)];
     let (start, length, long) = (amount(8), amount(4).max(1), amount(40).max(1));
     let (range, keep_size) = (start..start + length, random.bool());
-    match random.u8(..48) {
+    match random.u8(..49) {
         0..4 => Create(file),
         4 => Mkdir(["d", "e", name][random.usize(..3)]),
         5 => Symlink(name, length.min(4095)),
@@ -147,6 +148,7 @@ fn random_step(random: &mut Rng, unit: usize) -> Step {
         38 => [OpenTemporary, Close][random.usize(..2)].clone(),
         39..44 => Fsync(subject),
         44..47 => Fsync(""),
+        47 => Chown(name, random.u8(..)),
         _ => Sync,
     }
 }

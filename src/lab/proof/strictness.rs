@@ -1,0 +1,85 @@
+//! Each of the proof's judges is shown something wrong, and must refuse it.
+
+use super::oracle::{History, Tree};
+use super::recovery;
+use super::rig::Quirk;
+use super::session::{Done, Session};
+use super::step::Step;
+use super::tests::QUICK;
+use super::workload::{self, RIGS};
+use crate::error::Error;
+
+/// A session in which `a` had 4500 durable bytes before `steps`.
+fn session_after(steps: &[Step]) -> Session {
+    let mut session = Session::begin(&workload::short(RIGS[0], Vec::new()), Quirk::None).unwrap();
+    steps.iter().try_for_each(|step| session.run(step)).unwrap();
+    session
+}
+
+fn live_tree(session: &Session) -> Tree {
+    recovery::look(&session.file_system).unwrap()
+}
+
+fn accepts(history: &History, tree: &Tree) -> bool {
+    history.judge(tree, usize::MAX).is_ok()
+}
+
+#[test]
+fn a_reported_failure_excuses_only_unsynced_data() {
+    type Damage = fn(&mut Vec<u8>);
+    let damages: [(Damage, bool); 6] = [
+        (|bytes| bytes.truncate(4500), true),
+        (|bytes| bytes[4500..].fill(0), true),
+        (|bytes| bytes.truncate(4499), false),
+        (|bytes| bytes.push(0), false),
+        (|bytes| bytes[4499] = 0, false),
+        (|bytes| bytes[..512].fill(0), false),
+    ];
+    for (number, (damage, is_excused)) in damages.into_iter().enumerate() {
+        let session = session_after(&[
+            Step::Write("a", 0..512),
+            Step::Append("a", 900),
+            Step::Chmod("d", 0),
+            Step::Fsync("d"),
+        ]);
+        let (mut tree, file, failed) =
+            (live_tree(&session), session.model().id_of("a").unwrap(), session.moment_count());
+        let (_, mut history) = session.into_recording();
+        history.excuse(vec![file], failed, false);
+        damage(&mut tree.get_mut("a").unwrap().contents);
+        assert_eq!(accepts(&history, &tree), is_excused, "damage {number}");
+    }
+}
+
+#[test]
+fn a_synced_chown_must_be_there_whole() {
+    let session = session_after(&[Step::Chown("a", 7), Step::Fsync("d")]);
+    let [whole, mut old_user, mut old_group] = [(); 3].map(|()| live_tree(&session));
+    old_user.get_mut("a").unwrap().facts.uid = whole["a"].facts.id;
+    old_group.get_mut("a").unwrap().facts.gid = 0;
+    let (_, history) = session.into_recording();
+    assert_eq!([whole, old_user, old_group].map(|tree| accepts(&history, &tree)), [true, false, false]);
+}
+
+#[test]
+fn a_recovery_that_changes_the_files_is_caught() {
+    let before = live_tree(&session_after(&[]));
+    let (recording, _) = session_after(&[Step::Unlink("a"), Step::Sync]).into_recording();
+    let why = recovery::check_second_cuts(&recording.start, &recording.requests, &before, QUICK).unwrap_err();
+    assert!(why.contains("other files"), "{why}");
+}
+
+#[test]
+fn lack_of_space_is_an_excuse_only_for_a_step_that_could_need_more() {
+    let mut session = session_after(&[Step::Fill("a", 20), Step::Sync]);
+    let large = Step::Splice("a", 0..1, 2);
+    let refusal = session.attempt(&large);
+    assert!(matches!(refusal, Err((Error::NoSpace, _))));
+    session.vet(&large, &refusal).unwrap();
+    for small in
+        [Step::Create("c"), Step::Append("a", 90_000), Step::Splice("d/b", 0..1, 2), Step::Unlink("a")]
+    {
+        session.vet(&small, &refusal).unwrap_err();
+    }
+    session.vet(&Step::Append("a", 90_000), &Ok(Done::Short)).unwrap_err();
+}
