@@ -75,7 +75,7 @@ impl Cache {
 
     /// Reads consecutive blocks of a file without a copy, if the disk is one that lends them.
     pub fn borrow_data(&self, first: BlockNo, count: usize, tag: Tag) -> Result<Option<&[u8]>> {
-        if self.disk.rewards_batching() {
+        if self.disk.hints().rewards_batching {
             return Ok(None);
         }
         self.may_start(Operation::Read)?;
@@ -91,7 +91,7 @@ impl Cache {
         let bounds =
             if reading.file_bytes < LARGE_FILE_BYTES { self.whole_disk() } else { reading.extent.clone() };
         let is_streamed = buffer.len() >= STREAMED_FROM_BYTES && !self.can_hold(reading.file_bytes);
-        let cached_end = if !self.disk.rewards_batching() {
+        let cached_end = if !self.disk.hints().rewards_batching {
             first
         } else if is_streamed && self.may_start(Operation::Read).is_ok() {
             self.state.lock().start_of_streamed(&wanted, &bounds)
@@ -162,7 +162,7 @@ impl Cache {
         bounds: &Range<BlockNo>,
         tag: Tag,
     ) -> Result<BlockNo> {
-        if self.disk.rewards_batching() {
+        if self.disk.hints().rewards_batching {
             let span = state.read_ahead.plan(&wanted, bounds);
             let span = state.trim(span, wanted.start);
             let only_wanted = span.start == wanted.start && span.end <= wanted.end;

@@ -93,7 +93,7 @@ impl Cache {
 
     /// Fails with [`Error::WouldWait`] if this thread must not wait and the disk might make it.
     pub fn may_start(&self, operation: Operation) -> Result<()> {
-        if self.disk.would_wait(operation) { patience::may_wait() } else { Ok(()) }
+        if self.disk.hints().would_wait(operation) { patience::may_wait() } else { Ok(()) }
     }
 
     /// A metadata block, checked, or `None` if it must be loaded first.

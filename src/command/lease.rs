@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use crate::disk::{Disk, Geometry, Operation, Sector, Tag};
+use crate::disk::{Disk, Geometry, Hints, Sector, Tag};
 
 pub struct Lease {
     disk: Arc<dyn Disk>,
@@ -48,16 +48,8 @@ impl Disk for Lease {
         self.while_it_lasts(|| self.disk.flush())
     }
 
-    fn rewards_batching(&self) -> bool {
-        self.disk.rewards_batching()
-    }
-
-    fn would_wait(&self, operation: Operation) -> bool {
-        self.disk.would_wait(operation)
-    }
-
-    fn has_aimed_faults(&self) -> bool {
-        self.disk.has_aimed_faults()
+    fn hints(&self) -> Hints {
+        self.disk.hints()
     }
 
     fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {
@@ -65,50 +57,11 @@ impl Disk for Lease {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Answers each question otherwise than a disk does by default.
-    struct Contrary;
-
-    impl Disk for Contrary {
-        fn geometry(&self) -> Geometry {
-            Geometry::new(16, 64, 256).unwrap()
-        }
-
-        fn read(&self, _: Sector, _: &mut [u8], _: Tag) -> io::Result<()> {
-            Ok(())
-        }
-
-        fn write(&self, _: Sector, _: &[u8], _: Tag) -> io::Result<()> {
-            Ok(())
-        }
-
-        fn flush(&self) -> io::Result<()> {
-            Ok(())
-        }
-
-        fn rewards_batching(&self) -> bool {
-            false
-        }
-
-        fn would_wait(&self, _: Operation) -> bool {
-            false
-        }
-
-        fn has_aimed_faults(&self) -> bool {
-            true
-        }
-    }
-
-    #[test]
-    fn a_lease_is_its_disk_until_it_ends() {
-        let lease = Lease::of(Arc::new(Contrary));
-        assert!(!lease.rewards_batching() && !lease.would_wait(Operation::Read) && lease.has_aimed_faults());
-        let write = || lease.write(Sector(0), &[0; 256], Tag::default());
-        assert!(write().is_ok());
-        lease.end();
-        assert!(write().is_err() && lease.flush().is_err());
-    }
+#[test]
+fn a_lease_is_its_disk_until_it_ends() {
+    let lease = Lease::of(Arc::new(crate::disk::MemoryDisk::new(Geometry::new(16, 64, 256).unwrap())));
+    let write = || lease.write(Sector(0), &[0; 256], Tag::default());
+    assert!(write().is_ok());
+    lease.end();
+    assert!(write().is_err() && lease.flush().is_err());
 }

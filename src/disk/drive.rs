@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::arm::Arm;
 use super::mechanics::Movement;
 use super::trace::{Event, Record};
-use super::{Clock, Counters, Disk, Geometry, Mechanics, Operation, Sector, Tag, Timing, Trace};
+use super::{Clock, Counters, Disk, Geometry, Hints, Mechanics, Operation, Sector, Tag, Timing, Trace};
 
 /// A disk whose requests are priced, counted and traced.
 pub struct Drive {
@@ -95,16 +95,12 @@ impl Disk for Drive {
         }))
     }
 
-    fn rewards_batching(&self) -> bool {
-        self.mechanics.timing != Timing::Instant || self.medium.rewards_batching()
-    }
-
-    fn has_aimed_faults(&self) -> bool {
-        self.medium.has_aimed_faults()
-    }
-
-    fn would_wait(&self, operation: Operation) -> bool {
-        self.mechanics.sleeps() || self.medium.would_wait(operation)
+    fn hints(&self) -> Hints {
+        let hints = self.medium.hints().waiting_if(self.mechanics.sleeps());
+        Hints {
+            rewards_batching: hints.rewards_batching || self.mechanics.timing != Timing::Instant,
+            ..hints
+        }
     }
 
     fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {

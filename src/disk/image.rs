@@ -11,7 +11,7 @@ use memmap2::{Advice, Mmap, MmapOptions};
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use parking_lot::Mutex;
 
-use super::{Disk, Geometry, Operation, Sector, Tag};
+use super::{Disk, Geometry, Hints, Sector, Tag};
 
 /// Less than this is copied sooner than its pages are mapped.
 const MIN_LENT_BYTES: usize = 64 << 10;
@@ -86,11 +86,7 @@ impl Disk for Image {
         Some(Ok(&map[start..start + length_bytes]))
     }
 
-    fn rewards_batching(&self) -> bool {
-        false
-    }
-
-    fn would_wait(&self, operation: Operation) -> bool {
-        operation == Operation::Flush && !self.in_memory
+    fn hints(&self) -> Hints {
+        Hints { flushes_wait: !self.in_memory, ..Hints::MEMORY }
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
 
-use super::{Disk, Geometry, Operation, Sector, Tag};
+use super::{Disk, Geometry, Hints, Sector, Tag};
 
 const PAGE_BYTES: usize = 4096;
 
@@ -69,11 +69,7 @@ impl Disk for MemoryDisk {
         Ok(())
     }
 
-    fn rewards_batching(&self) -> bool {
-        false
-    }
-
-    fn would_wait(&self, _: Operation) -> bool {
-        false
+    fn hints(&self) -> Hints {
+        Hints::MEMORY
     }
 }

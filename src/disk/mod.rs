@@ -11,6 +11,7 @@
 
 mod geometry;
 mod tag;
+mod hints;
 mod memory;
 mod image;
 mod mechanics;
@@ -32,6 +33,7 @@ pub use counters::{Counters, Totals};
 pub use drive::Drive;
 pub use fault::{Fault, FaultKind, FaultStatus, Faults, Place, When};
 pub use geometry::{Geometry, Sector};
+pub use hints::Hints;
 pub use image::Image;
 pub use mechanics::{Clock, Mechanics, Timing, parse_duration};
 pub use memory::MemoryDisk;
@@ -69,22 +71,8 @@ pub trait Disk: Send + Sync {
         None
     }
 
-    /// Whether each request has a price (a moving head, real or virtual, or a network), so that
-    /// reading ahead and gathering writes pay off.
-    fn rewards_batching(&self) -> bool {
-        true
-    }
-
-    /// Whether this operation may take much longer than copying its bytes would.
-    fn would_wait(&self, _operation: Operation) -> bool {
-        true
-    }
-
-    /// Whether a fault is armed on a file or on sectors. Data must then be written to its own place,
-    /// where the fault can meet it.
-    fn has_aimed_faults(&self) -> bool {
-        false
-    }
+    /// What requests cost at present. A layer starts from the hints of the disk inside it.
+    fn hints(&self) -> Hints;
 
     /// Hears of a read that a cache answered, so that a trace holds every reference.
     fn note_cache_hit(&self, _first: Sector, _length_bytes: usize, _tag: Tag) {}

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::{Disk, Geometry, Operation, Sector, Tag};
+use super::{Disk, Geometry, Hints, Sector, Tag};
 
 /// A disk that can be switched off, once and for good.
 pub struct PowerSwitch {
@@ -90,16 +90,8 @@ impl Disk for PowerSwitch {
         self.disk.lend(first, length_bytes, tag)
     }
 
-    fn rewards_batching(&self) -> bool {
-        self.disk.rewards_batching()
-    }
-
-    fn has_aimed_faults(&self) -> bool {
-        self.disk.has_aimed_faults()
-    }
-
-    fn would_wait(&self, operation: Operation) -> bool {
-        self.disk.would_wait(operation)
+    fn hints(&self) -> Hints {
+        self.disk.hints()
     }
 
     fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Disk, Geometry, Operation, Sector, Tag};
+use super::{Disk, Geometry, Hints, Sector, Tag};
 
 const MAX_RECORDED_BYTES: u64 = 4 << 30;
 
@@ -74,15 +74,7 @@ impl Disk for Recorder {
         Ok(())
     }
 
-    fn rewards_batching(&self) -> bool {
-        self.disk.rewards_batching()
-    }
-
-    fn has_aimed_faults(&self) -> bool {
-        self.disk.has_aimed_faults()
-    }
-
-    fn would_wait(&self, operation: Operation) -> bool {
-        self.disk.would_wait(operation)
+    fn hints(&self) -> Hints {
+        self.disk.hints()
     }
 }

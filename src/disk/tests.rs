@@ -67,7 +67,7 @@ fn a_stream_of_near_requests_does_not_starve_a_far_one() {
 #[test]
 fn a_virtual_clock_adds_up_hours_without_waiting() {
     let drive = drive(Timing::SeekDelay(Duration::from_secs(60)), Clock::Virtual);
-    assert!(drive.rewards_batching() && !drive.would_wait(Operation::Read));
+    assert!(drive.hints().rewards_batching && !drive.hints().would_wait(Operation::Read));
     drive.write(start_of(150), &[1; 512], DATA).unwrap();
     drive.read(start_of(50), &mut [0; 3 * 4096], DATA).unwrap();
     drive.read(start_of(53), &mut [0; 512], DATA).unwrap();
@@ -89,7 +89,7 @@ fn a_virtual_clock_adds_up_hours_without_waiting() {
 #[test]
 fn an_instant_drive_still_counts_and_a_refused_request_moves_nothing() {
     let drive = drive(Timing::Instant, Clock::Real);
-    assert!(!drive.rewards_batching() && !drive.would_wait(Operation::Write));
+    assert!(!drive.hints().rewards_batching && !drive.hints().would_wait(Operation::Write));
     drive.read(start_of(7), &mut [0; 512], DATA).unwrap();
     drive.read(start_of(200), &mut [0; 512], DATA).unwrap_err();
     drive.write(start_of(100), &[0; 100], DATA).unwrap_err();
@@ -109,7 +109,7 @@ fn a_hard_disk_charges_for_seek_rotation_and_transfer() {
 #[test]
 fn threads_share_one_head_and_wait_its_whole_time() {
     let drive = drive(Timing::SeekDelay(Duration::from_micros(3)), Clock::Real);
-    assert!(drive.would_wait(Operation::Read));
+    assert!(drive.hints().would_wait(Operation::Read));
     let began = Instant::now();
     thread::scope(|scope| {
         for seed in 0..8 {

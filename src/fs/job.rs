@@ -193,8 +193,11 @@ impl FileSystem {
         mut blocks: Range<FileBlock>,
         were_promised: bool,
     ) -> Result<()> {
-        let spacing =
-            if self.journal().cache().disk().rewards_batching() { Spacing::Packed } else { Spacing::Spread };
+        let spacing = if self.journal().cache().disk().hints().rewards_batching {
+            Spacing::Packed
+        } else {
+            Spacing::Spread
+        };
         let step = |store: &mut Store, blocks: &Range<FileBlock>| {
             if were_promised {
                 store.use_reserve();

@@ -159,7 +159,7 @@ impl FileSystem {
 
     fn is_quick_as_memory(&self) -> bool {
         let disk = self.journal().cache().disk();
-        !self.options.volatile && !disk.rewards_batching() && !disk.would_wait(Operation::Write)
+        !self.options.volatile && !disk.hints().rewards_batching && !disk.hints().would_wait(Operation::Write)
     }
 
     /// Sets the times, and drops the privileges, of a file whose contents change. Returns whether its mode did.

@@ -97,7 +97,7 @@ impl FileSystem {
         job.allocate()?;
         let one_run_a_page = job.write_and_publish(route)?;
         let cache = self.journal().cache();
-        if route == Route::Home && cache.disk().rewards_batching() && cache.can_hold(end_offset) {
+        if route == Route::Home && cache.disk().hints().rewards_batching && cache.can_hold(end_offset) {
             cache.keep(one_run_a_page.iter().zip(pages).map(|(run, (_, page))| (run.address, page.clone())));
         }
         Ok(())

@@ -26,7 +26,7 @@ impl Journal {
         let limit = MAX_LOGGED_BYTES / self.superblock.layout.block_size().bytes();
         // Somebody who aimed a fault at a file expects its fsync to meet it.
         let is_logged =
-            blocks <= limit.min(self.running_limit() / 2) && !self.cache.disk().has_aimed_faults();
+            blocks <= limit.min(self.running_limit() / 2) && !self.cache.disk().hints().has_aimed_faults;
         if is_logged { Route::Logged } else { Route::Home }
     }
 

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::{Disk, Geometry, Operation, Sector, Tag};
+use super::{Disk, Geometry, Hints, Operation, Sector, Tag};
 use armed::{Armed, Verdict};
 pub use spec::{Fault, FaultKind, FaultStatus, Place, When};
 use withheld::Withheld;
@@ -183,18 +183,14 @@ impl Disk for Faults {
         self.disk.lend(first, length_bytes, tag)
     }
 
-    fn rewards_batching(&self) -> bool {
-        self.disk.rewards_batching()
-    }
-
-    fn has_aimed_faults(&self) -> bool {
-        let is_aimed = |armed: &Armed| armed.status.fault.place != Place::Disk;
-        self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(is_aimed)
-    }
-
-    fn would_wait(&self, operation: Operation) -> bool {
-        self.disk.would_wait(operation)
-            || (self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(Armed::may_delay))
+    fn hints(&self) -> Hints {
+        let hints = self.disk.hints();
+        if !self.any_armed.load(SeqCst) {
+            return hints;
+        }
+        let faults = &self.table.lock().faults;
+        let has_aimed_faults = faults.iter().any(|armed| armed.status.fault.place != Place::Disk);
+        Hints { has_aimed_faults, ..hints.waiting_if(faults.iter().any(Armed::may_delay)) }
     }
 
     fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {

@@ -73,9 +73,9 @@ fn a_flush_fails_in_a_place_only_after_a_write_there() {
     faults.write(Sector(4), &[1; 256], DATA).unwrap();
     faults.flush().unwrap_err();
     faults.flush().unwrap_err();
-    assert!(faults.has_aimed_faults());
+    assert!(faults.hints().has_aimed_faults);
     faults.clear();
-    assert!(!faults.has_aimed_faults());
+    assert!(!faults.hints().has_aimed_faults);
     faults.flush().unwrap();
 }
 
@@ -124,7 +124,7 @@ fn a_lie_costs_data_at_a_power_cut_and_not_at_a_shutdown() {
 fn a_held_request_holds_up_no_other_and_goes_on_when_cleared() {
     for kind in [FaultKind::Stall, FaultKind::Slow(Duration::MAX)] {
         let (faults, _) = armed(kind, Place::Sectors(0..1), When::default());
-        assert!(faults.would_wait(Operation::Read));
+        assert!(faults.hints().would_wait(Operation::Read));
         thread::scope(|scope| {
             let held = scope.spawn(|| sector(&faults, 0));
             while faults.list()[0].fired == 0 {
@@ -135,7 +135,7 @@ fn a_held_request_holds_up_no_other_and_goes_on_when_cleared() {
             faults.clear();
             held.join().unwrap().unwrap();
         });
-        assert!(!faults.would_wait(Operation::Read));
+        assert!(!faults.hints().would_wait(Operation::Read));
     }
 }
 

@@ -9,7 +9,7 @@ mod random;
 use std::sync::Arc;
 
 use super::*;
-use crate::disk::{Disk, Geometry, MemoryDisk};
+use crate::disk::{Disk, Geometry, Hints, MemoryDisk};
 use crate::format::FileKind;
 use crate::seeds::for_seeds;
 
@@ -98,5 +98,9 @@ impl Disk for SlowDisk {
 
     fn flush(&self) -> std::io::Result<()> {
         self.inner.flush()
+    }
+
+    fn hints(&self) -> Hints {
+        Hints::SLOW
     }
 }

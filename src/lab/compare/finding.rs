@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use super::{Pair, say};
-use crate::text::Escaped;
+use super::Pair;
+use crate::lab::printing::{printable, printf, quoted, say};
 
 const SHOWN_DIFFERENCES: usize = 10;
 const SHOWN_CHARACTERS: usize = 400;
@@ -84,26 +84,6 @@ fn fed(command: &str, input: &[u8]) -> String {
         marker.push('_');
     }
     format!("{command} <<'{marker}'\n{text}{marker}")
-}
-
-/// `bytes` as one word for the shell.
-pub fn quoted(bytes: &[u8]) -> String {
-    let word = printable(bytes).and_then(|text| shlex::try_quote(text).ok());
-    word.map_or_else(|| format!("\"$({})\"", printf(bytes)), String::from)
-}
-
-/// `bytes` as text, unless some of them would act on a terminal.
-fn printable(bytes: &[u8]) -> Option<&str> {
-    let text = str::from_utf8(bytes).ok()?;
-    text.split(['\n', '\t', '\\']).all(|part| Escaped(part.as_bytes()).to_string() == part).then_some(text)
-}
-
-/// A command that prints exactly `bytes`.
-fn printf(bytes: &[u8]) -> String {
-    let plain = |byte: u8| (b' '..=b'~').contains(&byte) && !b"'\\%-".contains(&byte);
-    let escape =
-        |&byte: &u8| if plain(byte) { char::from(byte).to_string() } else { format!("\\{byte:03o}") };
-    format!("printf '{}'", bytes.iter().map(escape).collect::<String>())
 }
 
 #[cfg(test)]

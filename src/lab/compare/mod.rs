@@ -17,10 +17,10 @@ mod finding;
 mod random;
 mod script;
 
-use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
+use super::printing::say;
 use anyhow::{Context, Result};
 
 use super::interrupt;
@@ -75,11 +75,6 @@ pub fn compare(work: &Work, subject: Option<&Path>, reference: Option<&Path>) ->
         return Ok(Verdict::Different);
     }
     Ok(verdict)
-}
-
-/// Prints a line of the report. With nobody left to read it, the exit status still tells.
-fn say(line: impl std::fmt::Display) {
-    let _ = writeln!(io::stdout(), "{line}");
 }
 
 /// A private directory for images, copies of scripts and captured output.

@@ -19,7 +19,6 @@ mod paths;
 mod explain;
 
 use std::ffi::OsString;
-use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
@@ -27,7 +26,7 @@ use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::interrupt;
-use crate::text::Escaped;
+use crate::lab::printing::{quoted, say};
 use bench::{Bench, Checked, DIRECTORY_HINT, last_words};
 use explain::{Versions, explain, mapping_note, printed};
 use explore::{Crash, Selection};
@@ -65,17 +64,17 @@ pub fn crashtest(test: &Test) -> Result<bool> {
          it must use relative paths for its data, and not go into the background"
     );
     let selection = Selection::of(&recording, test.max_states, test.seed)?;
-    say(&introduction(test, &recording, &selection));
+    say(introduction(test, &recording, &selection));
     if let Some(note) = mapping_note(&recording, &*bench.before_the_run()?)? {
         say(&note);
     }
     let trial = Trial { test, bench, recording };
     let Some((failure, summary)) = trial.find_failure(&selection.crashes)? else {
         let noun = if selection.is_sample { "sampled state" } else { "state" };
-        say(&format!("PASSED: the check holds in {}.", counted(selection.crashes.len(), noun)));
+        say(format!("PASSED: the check holds in {}.", counted(selection.crashes.len(), noun)));
         return Ok(true);
     };
-    say(&format!("FAILED: {summary}\n"));
+    say(format!("FAILED: {summary}\n"));
     trial.report(&failure)?;
     Ok(false)
 }
@@ -178,26 +177,16 @@ impl Trial<'_> {
         match bench.keep(recording, crash) {
             Ok(paths) => {
                 let [image, output] = paths.map(|path| quoted(path.as_os_str().as_bytes()));
-                say(&format!(
+                say(format!(
                     "To look at this state:\n  platterfs mount {image} DIR\n  export PLATTERFS_OUTPUT={output}"
                 ));
             }
-            Err(error) => say(&format!("No image of this state could be kept (set TMPDIR): {error:#}")),
+            Err(error) => say(format!("No image of this state could be kept (set TMPDIR): {error:#}")),
         }
         Ok(())
     }
 }
 
-fn quoted(path: &[u8]) -> String {
-    let text = Escaped(path).to_string();
-    shlex::try_quote(&text).map_or_else(|_| text.clone(), Into::into)
-}
-
 fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// With nobody left to read the report, the exit status still tells.
-fn say(text: &str) {
-    writeln!(io::stdout(), "{text}").ok();
 }

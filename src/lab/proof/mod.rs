@@ -6,7 +6,8 @@
 //! 3. [`recovery`] checks and mounts each, cuts the power again, and tries new work.
 //! 4. [`oracle`] decides whether what a disk shows is something that the model allows.
 //!
-//! Everything is seeded. A failure is shrunk, and printed with the test that replays it.
+//! Everything is seeded. A failure is shrunk, and printed with the test that replays it. Only
+//! [`concurrent`] leaves something to chance: the order of its threads.
 
 mod step;
 mod model;
@@ -17,6 +18,7 @@ mod session;
 mod cuts;
 mod recovery;
 mod workload;
+mod concurrent;
 mod tests;
 mod strictness;
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
-use crate::disk::{Content, Disk, Geometry, MemoryDisk, Operation, Sector, Tag};
+use crate::disk::{Content, Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
 use crate::error::Result;
 use crate::fs::{self, AccessTimes, FileSystem, Format, Options};
 
@@ -122,11 +122,7 @@ impl Disk for Quirky {
         if self.quirk.get() == Some(&Quirk::IgnoresFlushes) { Ok(()) } else { self.disk.flush() }
     }
 
-    fn rewards_batching(&self) -> bool {
-        self.has_head
-    }
-
-    fn would_wait(&self, _: Operation) -> bool {
-        self.has_head
+    fn hints(&self) -> Hints {
+        if self.has_head { Hints::SLOW } else { Hints::MEMORY }
     }
 }

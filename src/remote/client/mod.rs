@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::disk::{Disk, Geometry, Sector, Tag};
+use crate::disk::{Disk, Geometry, Hints, Sector, Tag};
 pub use address::Address;
 pub use contact::{Contact, Route};
 use handshake::Offer;
@@ -87,6 +87,10 @@ impl Disk for RemoteDisk {
             self.keeper.backlog.lock().retire(seal);
             Ok(())
         })
+    }
+
+    fn hints(&self) -> Hints {
+        Hints::SLOW
     }
 }
 

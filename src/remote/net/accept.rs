@@ -1,8 +1,10 @@
 //! The accept loop: a thread for each connection, a bound on their number, and a clean stop.
 //!
-//! At the bound a newcomer displaces the connection that has been silent longest, so idle strangers
-//! lock nobody out. A connection that its handler chose to keep is never displaced.
+//! At the bound a newcomer displaces a stranger: of the host that has most, the one that has been silent
+//! longest. So neither idle strangers nor a flood from one host lock anybody out. A connection that its
+//! handler chose to keep is never displaced.
 
+use std::cmp::Reverse;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
@@ -13,6 +15,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustc_hash::FxHashMap;
 
 use super::stream::first_ready;
 use super::{Listener, Stop, Stream, Wire};
@@ -33,6 +36,11 @@ struct Seat {
 }
 
 impl Seat {
+    /// The peer's address without its port.
+    fn host(&self) -> &str {
+        self.peer.rsplit_once(':').map_or(&self.peer, |(host, _port)| host)
+    }
+
     fn cut_off(&self, direction: Shutdown) {
         self.is_cut_off.store(true, SeqCst);
         self.stream.shut(direction);
@@ -104,7 +112,7 @@ struct Room {
 }
 
 impl Room {
-    /// Seats a newcomer, if need be in the place of the connection that has been silent longest.
+    /// Seats a newcomer, if need be in the place of a stranger.
     fn admit(&self, stream: Stream, peer: String, limit: usize) -> Option<Arc<Seat>> {
         let mut seats = self.seats.lock();
         if seats.len() >= limit {
@@ -119,10 +127,13 @@ impl Room {
         })
     }
 
-    /// Closes the connection that has been silent longest, if any may be, and waits for its seat.
+    /// Closes a stranger's connection, if there is one, and waits for its seat.
     fn displace(&self, seats: &mut MutexGuard<Vec<Arc<Seat>>>) {
         let strangers = seats.iter().filter(|seat| !seat.kept.load(SeqCst));
-        let Some(idlest) = strangers.min_by_key(|seat| *seat.last_heard.lock()) else { return };
+        let mut counts = FxHashMap::<&str, usize>::default();
+        strangers.clone().for_each(|seat| *counts.entry(seat.host()).or_default() += 1);
+        let claim = |seat: &&Arc<Seat>| (Reverse(counts[seat.host()]), *seat.last_heard.lock());
+        let Some(idlest) = strangers.min_by_key(claim) else { return };
         log::info!("{}: closed to make room for a new connection", idlest.peer);
         idlest.cut_off(Shutdown::Both);
         // Should its handler be slow to notice, the next newcomer picks another.

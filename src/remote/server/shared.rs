@@ -64,7 +64,7 @@ impl<'a> Client<'a> {
     }
 
     pub fn would_wait(&self, operation: Operation) -> bool {
-        self.shared.disk.would_wait(operation)
+        self.shared.disk.hints().would_wait(operation)
     }
 
     pub fn is_holder(&self) -> bool {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::RwLock;
 
 use super::{DiskServer, HELPER_LIMIT};
-use crate::disk::{Disk, Geometry, Sector, Tag};
+use crate::disk::{Disk, Geometry, Hints, Sector, Tag};
 use crate::remote::net::{Listener, Stop};
 use crate::remote::sectors::Dialect;
 
@@ -46,6 +46,10 @@ impl Disk for Gated {
 
     fn flush(&self) -> io::Result<()> {
         Ok(())
+    }
+
+    fn hints(&self) -> Hints {
+        Hints::SLOW
     }
 }
 

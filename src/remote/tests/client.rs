@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::disk::{Disk, Geometry, MemoryDisk, Sector, Tag};
+use crate::disk::{Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
 use crate::format::Superblock;
 use crate::remote::net::{Listener, Stop};
 use crate::remote::sectors::Dialect;
@@ -51,6 +51,10 @@ impl Disk for Volatile {
         *durable = self.cached.read().fork();
         self.unflushed_bytes.store(0, SeqCst);
         Ok(())
+    }
+
+    fn hints(&self) -> Hints {
+        Hints::SLOW
     }
 }
 

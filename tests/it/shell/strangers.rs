@@ -1,8 +1,11 @@
 //! Those who have not logged in can neither use up memory nor lock others out.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::harness::{Framing, Server, run_script, trusting_server};
+use socket2::{Domain, Socket, Type};
+
+use super::harness::{Client, Framing, Server, private_address, run_script, trusting_server};
 use crate::support::Disk;
 
 fn server_with_alice() -> (Disk, Server) {
@@ -100,4 +103,16 @@ fn one_user_cannot_keep_every_seat() {
     server.framed().play("login 4001\n pwd => Yes /4001");
     greedy[127].play("pwd => Yes /4000");
     assert_eq!(greedy[128].receive(), None);
+}
+
+#[test]
+fn a_flood_from_one_address_displaces_nobody_from_another() {
+    let (_disk, server) = server_with_alice();
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.bind(&private_address().parse::<SocketAddr>().unwrap().into()).unwrap();
+    socket.connect(&server.address.parse::<SocketAddr>().unwrap().into()).unwrap();
+    let mut early = Client::over(socket, Framing::Frames);
+    let mut flood: Vec<_> = (0..300).map(|_| server.framed()).collect();
+    assert_eq!(flood[0].receive(), None);
+    early.play("login alice key");
 }

@@ -28,7 +28,8 @@ use super::script::read_text;
 
 use super::side::Side;
 use super::tree::Tree;
-use super::{Pair, Verdict, matching, say, shown};
+use super::{Pair, Verdict, matching, shown};
+use crate::lab::printing::say;
 use choose::Chooser;
 use player::{Player, Rules};
 use reduce::reduce;

@@ -17,7 +17,8 @@ use super::user::{USERS, User};
 use crate::lab::compare::folder::{Access, Folder};
 use crate::lab::compare::side::Side;
 use crate::lab::compare::tree::{Tree, describe_status, error_name};
-use crate::lab::compare::{Pair, interrupt, say};
+use crate::lab::compare::{Pair, interrupt};
+use crate::lab::printing::say;
 
 /// What both sides allow to be compared.
 #[derive(Clone, Copy)]

@@ -21,7 +21,8 @@ use super::folder::{Access, Folder};
 use super::shrink::shrink;
 use super::side::{Layout, Side};
 use super::tree::Tree;
-use super::{Pair, Verdict, interrupt, matching, say, scratch_directory, shown};
+use super::{Pair, Verdict, interrupt, matching, scratch_directory, shown};
+use crate::lab::printing::{quoted, say};
 use output::Hints;
 use run::{Conditions, Run, run};
 pub use source::{Script, read_text};
@@ -162,7 +163,7 @@ impl Judge<'_> {
             );
             finding::report_repeat(self.pair, "-", Some(shrunken.text()));
         } else if script.is_on_disk() {
-            let name = finding::quoted(script.name.as_os_str().as_encoded_bytes());
+            let name = quoted(script.name.as_os_str().as_encoded_bytes());
             finding::report_repeat(self.pair, &format!("-- {name}"), None);
         } else {
             finding::report_repeat(self.pair, "-", Some(script.with_body(&script.body()).text()));
