@@ -59,7 +59,12 @@ impl Disk for Lease {
 
 #[test]
 fn a_lease_is_its_disk_until_it_ends() {
-    let lease = Lease::of(Arc::new(crate::disk::MemoryDisk::new(Geometry::new(16, 64, 256).unwrap())));
+    use crate::disk::{Fault, FaultKind, Faults, MemoryDisk, Place, When};
+    let disk = Arc::new(Faults::new(Arc::new(MemoryDisk::new(Geometry::new(16, 64, 256).unwrap()))));
+    disk.add(Fault { kind: FaultKind::ReadError, place: Place::Sectors(9..10), when: When::default() })
+        .unwrap();
+    let lease = Lease::of(disk);
+    assert_eq!(lease.hints(), Hints { has_aimed_faults: true, ..Hints::MEMORY });
     let write = || lease.write(Sector(0), &[0; 256], Tag::default());
     assert!(write().is_ok());
     lease.end();
