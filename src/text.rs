@@ -1,6 +1,8 @@
 //! Names are arbitrary bytes. This is how they reach a terminal, a log or a page as plain text.
 
+use std::ffi::OsStr;
 use std::fmt::{self, Write};
+use std::os::unix::ffi::OsStrExt;
 
 /// Shows bytes as text, with control characters, backslashes and invalid UTF-8 escaped.
 #[derive(Clone, Copy)]
@@ -25,6 +27,16 @@ impl fmt::Display for Escaped<'_> {
         }
         Ok(())
     }
+}
+
+/// A path or a word of the user's, as it appears in a message.
+pub fn shown(text: &(impl AsRef<OsStr> + ?Sized)) -> Escaped<'_> {
+    Escaped(text.as_ref().as_bytes())
+}
+
+/// `1 step`, `2 steps`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use crate::attach::{self, Access, DriveOptions, Location};
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::fsck::{self, Problem, Report};
-use crate::text::Escaped;
+use crate::text::{Escaped, counted};
 
 const CLEAN: u8 = 0;
 const REPAIRED: u8 = 1;
@@ -107,7 +107,7 @@ impl Run<'_> {
         let location = self.location;
         self.say(format_args!(
             "{location}: {verdict} ({}, {used_blocks} of {file_blocks} blocks)",
-            count(*inodes as usize, "inode")
+            counted(*inodes as usize, "inode")
         ));
     }
 
@@ -123,7 +123,7 @@ impl Run<'_> {
         for problem in &report.problems {
             self.say(format_args!("{problem}; -y would {}", problem.remedy()));
         }
-        let problems = count(report.problems.len(), "problem");
+        let problems = counted(report.problems.len(), "problem");
         self.conclude(
             format_args!("{problems}; nothing was changed, `platterfs fsck -y` repairs it"),
             &report,
@@ -135,7 +135,7 @@ impl Run<'_> {
         match report.journal_records {
             0 => self.conclude("clean", report),
             records => {
-                let records = count(records, "journal record");
+                let records = counted(records, "journal record");
                 self.conclude(format_args!("clean, with {records} for the next mount to replay"), report);
             }
         }
@@ -159,19 +159,15 @@ impl Run<'_> {
             victims.iter().for_each(|path| self.say(format_args!("  {}", Escaped(path))));
         }
         if report.problems.is_empty() {
-            self.conclude(format_args!("{} repaired", count(found, "problem")), &report);
+            self.conclude(format_args!("{} repaired", counted(found, "problem")), &report);
             return Ok(REPAIRED);
         }
         report.problems.iter().for_each(|problem| self.say(format_args!("not repaired: {problem}")));
-        let left = count(report.problems.len(), "problem");
+        let left = counted(report.problems.len(), "problem");
         self.conclude(
             format_args!("{left} left for want of room; delete some files and run this again"),
             &report,
         );
         Ok(DAMAGE_LEFT)
     }
-}
-
-fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }

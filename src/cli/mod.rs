@@ -19,9 +19,8 @@ mod compare;
 mod report;
 mod manuals;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
 use anyhow::anyhow;
@@ -30,7 +29,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::error::ErrorKind;
 
 use crate::attach::Location;
-use crate::text::Escaped;
+use crate::text::shown;
 use aliases::Alias;
 
 /// A POSIX file system on a simulated disk that you can watch, slow down and break
@@ -138,11 +137,6 @@ fn complain(error: &anyhow::Error, code: u8) -> ExitCode {
         writeln!(io::stderr(), "platterfs: {}", line.trim().replace(char::is_control, " ")).ok();
     }
     ExitCode::from(code)
-}
-
-/// A path or a word of the user's, as it appears in a message.
-fn shown(text: &(impl AsRef<OsStr> + ?Sized)) -> Escaped<'_> {
-    Escaped(text.as_ref().as_bytes())
 }
 
 /// Parses a `DISK` argument, whose path need not be UTF-8.

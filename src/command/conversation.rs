@@ -1,7 +1,7 @@
 //! A connection from start to end: who it is, its requests, and the bytes of its replies.
 //!
 //! Strangers cannot use up memory or lock others out: their requests are small, and when every seat is
-//! taken a newcomer displaces the one who has been silent longest. Nor can one user: they keep half the seats at most.
+//! taken a newcomer displaces one of them. Nor can one user, who keeps half the seats at most.
 
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;

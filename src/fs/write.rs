@@ -158,8 +158,8 @@ impl FileSystem {
     }
 
     fn is_quick_as_memory(&self) -> bool {
-        let disk = self.journal().cache().disk();
-        !self.options.volatile && !disk.hints().rewards_batching && !disk.hints().would_wait(Operation::Write)
+        let hints = self.journal().cache().disk().hints();
+        !self.options.volatile && !hints.rewards_batching && !hints.would_wait(Operation::Write)
     }
 
     /// Sets the times, and drops the privileges, of a file whose contents change. Returns whether its mode did.

@@ -20,10 +20,11 @@ mod script;
 use std::path::Path;
 use std::time::Duration;
 
-use super::printing::say;
 use anyhow::{Context, Result};
 
 use super::interrupt;
+use super::printing::say;
+use crate::text::shown;
 pub use random::Steps;
 pub use script::Script;
 use side::{Layout, Side};
@@ -84,8 +85,4 @@ fn scratch_directory() -> Result<tempfile::TempDir> {
         .canonicalize()
         .and_then(|parent| tempfile::Builder::new().prefix("platterfs-compare.").tempdir_in(parent))
         .with_context(|| format!("{}: cannot make a temporary directory (set TMPDIR)", shown(&parent)))
-}
-
-fn shown(path: &Path) -> crate::text::Escaped<'_> {
-    crate::text::Escaped(path.as_os_str().as_encoded_bytes())
 }

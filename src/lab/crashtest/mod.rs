@@ -27,6 +27,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::interrupt;
 use crate::lab::printing::{quoted, say};
+use crate::text::counted;
 use bench::{Bench, Checked, DIRECTORY_HINT, last_words};
 use explain::{Versions, explain, mapping_note, printed};
 use explore::{Crash, Selection};
@@ -185,8 +186,4 @@ impl Trial<'_> {
         }
         Ok(())
     }
-}
-
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -53,9 +53,8 @@ pub fn run(script: &Script, folder: &Folder<'_>, conditions: Conditions<'_>) -> 
         confine(command.env("TMPDIR", temporary.path()), &folder.path(), temporary.path())?;
     }
     let child = command.spawn();
-    let child = child.with_context(|| {
-        format!("{}: cannot run {}", shown(&script.name), shown(command.get_program().as_ref()))
-    })?;
+    let child = child
+        .with_context(|| format!("{}: cannot run {}", shown(&script.name), shown(command.get_program())))?;
     let mut ending = wait(ProcessGroup { leader: child, side: folder.side() }, limit, &captures)?;
     if ending.is_ok() && folder.side().is_stuck() {
         ending = Err("left a process that cannot be killed".into());
