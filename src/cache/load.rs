@@ -118,9 +118,11 @@ impl Cache {
         BlockNo(0)..BlockNo(self.layout.total_blocks())
     }
 
-    /// Brings a block in. It stays in the cache while the result lives.
+    /// Brings a metadata block in, and checks it. It stays in the cache while the result lives.
     pub fn load(&self, address: BlockNo, tag: Tag) -> Result<Vec<Block>> {
-        self.load_within(address..address + 1, &self.whole_disk(), tag)
+        let loaded = self.load_within(address..address + 1, &self.whole_disk(), tag)?;
+        self.metadata(address)?;
+        Ok(loaded)
     }
 
     /// Returns the blocks, reading those that are missing, and reading ahead within `bounds`.
@@ -180,6 +182,10 @@ impl Cache {
     }
 
     fn read_span(&self, state: &mut MutexGuard<State>, span: Range<BlockNo>, tag: Tag) -> Result<BlockNo> {
+        debug_assert!(
+            state.loads.iter().all(|load| load.span.end <= span.start || span.end <= load.span.start),
+            "two loads overlap"
+        );
         state.loads.push(Load { span: span.clone(), overtaken: Vec::new() });
         let blocks = MutexGuard::unlocked(state, || {
             let mut bytes = vec![0; (span.end - span.start) as usize * self.block_bytes()];

@@ -121,7 +121,8 @@ impl Cache {
 
     /// Accounts for a holder of changed blocks that had `before` of them and now has `after`.
     pub fn charge(&self, before: usize, after: usize) {
-        self.charged_blocks.fetch_add(after.wrapping_sub(before), Relaxed);
+        let charged = self.charged_blocks.fetch_add(after.wrapping_sub(before), Relaxed);
+        assert!(charged >= before, "a holder gives back blocks that it was never charged for");
         if after > before {
             self.evict(&mut self.state.lock());
         }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::{Block, Cache};
-use crate::disk::Tag;
-use crate::error::Result;
+use crate::disk::{Content, Tag};
+use crate::error::{Error, Result};
 use crate::format::BlockNo;
 
 /// Merging costs a copy, so requests grow only to a size that the processor's cache holds.
@@ -20,23 +20,38 @@ pub struct Run<'a> {
 
 impl Cache {
     /// Writes runs that do not overlap, in one sweep of the head. Only runs with the same tag merge.
-    /// One that fails does not keep the others from being written.
-    pub fn write_sorted(&self, runs: &mut [Run]) -> Result<()> {
+    /// Returns the requests that failed; one that fails does not keep the others from being written.
+    #[must_use]
+    pub fn write_sorted(&self, runs: &mut [Run]) -> Vec<(Range<BlockNo>, Error)> {
         runs.sort_unstable_by_key(|run| run.address);
-        let (mut merged, mut outcome) = (Vec::new(), Ok(()));
+        debug_assert!(runs.is_sorted_by(|a, b| self.blocks_of(a).end <= b.address), "the runs overlap");
+        let (mut merged, mut sent) = (Vec::new(), Vec::new());
         let mut rest = &*runs;
         while let [first, ..] = rest {
             let (neighbours, later) = rest.split_at(self.mergeable(rest));
-            if neighbours.len() == 1 {
-                outcome = outcome.and(self.write(*first));
-            } else {
+            let mut request = *first;
+            if neighbours.len() > 1 {
                 merged.clear();
                 neighbours.iter().for_each(|run| merged.extend_from_slice(run.bytes));
-                outcome = outcome.and(self.write(Run { bytes: &merged, ..*first }));
+                request.bytes = &merged;
             }
+            sent.push((self.blocks_of(&request), request.tag, self.write(request)));
             rest = later;
         }
-        outcome
+        // All requests are sent before any is awaited, so a server's round trips overlap.
+        let failure = |(blocks, tag, result): (Range<BlockNo>, Tag, Result<()>)| {
+            let result = result.and_then(|()| self.confirm(&blocks, tag));
+            result.err().map(|error| (blocks, error))
+        };
+        sent.into_iter().filter_map(failure).collect()
+    }
+
+    fn confirm(&self, blocks: &Range<BlockNo>, tag: Tag) -> Result<()> {
+        if tag.content == Content::Data {
+            let length_bytes = (blocks.end - blocks.start) as usize * self.block_bytes();
+            self.disk.confirm(self.layout.sector_of(blocks.start), length_bytes)?;
+        }
+        Ok(())
     }
 
     /// How many of the first `runs` make one request.
@@ -52,7 +67,9 @@ impl Cache {
     }
 
     /// Writes one run, and forgets what it replaces. After a failure nobody knows what is there either.
+    /// File data goes through [`Cache::write_sorted`], which waits for the outcome.
     pub fn write(&self, run: Run) -> Result<()> {
+        assert!(run.bytes.len().is_multiple_of(self.block_bytes()), "a run is whole blocks");
         let result = self.disk.write(self.layout.sector_of(run.address), run.bytes, run.tag);
         let written = self.blocks_of(&run);
         let mut state = self.state.lock();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use crate::disk::{Disk, Geometry, Hints, Sector, Tag};
+use crate::disk::{Disk, Geometry, Hints, Logging, Sector, Tag};
 
 pub struct Lease {
     disk: Arc<dyn Disk>,
@@ -44,6 +44,14 @@ impl Disk for Lease {
         self.while_it_lasts(|| self.disk.write(first, bytes, tag))
     }
 
+    fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        self.while_it_lasts(|| self.disk.confirm(first, length_bytes))
+    }
+
+    fn before_logging(&self, blocks: &mut [(Sector, &mut [u8])], tag: Tag) -> io::Result<Logging> {
+        self.disk.before_logging(blocks, tag)
+    }
+
     fn flush(&self) -> io::Result<()> {
         self.while_it_lasts(|| self.disk.flush())
     }
@@ -61,10 +69,9 @@ impl Disk for Lease {
 fn a_lease_is_its_disk_until_it_ends() {
     use crate::disk::{Fault, FaultKind, Faults, MemoryDisk, Place, When};
     let disk = Arc::new(Faults::new(Arc::new(MemoryDisk::new(Geometry::new(16, 64, 256).unwrap()))));
-    disk.add(Fault { kind: FaultKind::ReadError, place: Place::Sectors(9..10), when: When::default() })
-        .unwrap();
+    disk.add(Fault { kind: FaultKind::Stall, place: Place::Sectors(9..10), when: When::default() }).unwrap();
     let lease = Lease::of(disk);
-    assert_eq!(lease.hints(), Hints { has_aimed_faults: true, ..Hints::MEMORY });
+    assert_eq!(lease.hints(), Hints::MEMORY.waiting_if(true));
     let write = || lease.write(Sector(0), &[0; 256], Tag::default());
     assert!(write().is_ok());
     lease.end();

@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 use super::arm::Arm;
 use super::mechanics::Movement;
 use super::trace::{Event, Record};
-use super::{Clock, Counters, Disk, Geometry, Hints, Mechanics, Operation, Sector, Tag, Timing, Trace};
+use super::{
+    Clock, Counters, Disk, Geometry, Hints, Logging, Mechanics, Operation, Sector, Tag, Timing, Trace,
+};
 
 /// A disk whose requests are priced, counted and traced.
 pub struct Drive {
@@ -82,6 +84,14 @@ impl Disk for Drive {
 
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
         self.serve(Operation::Write, (first, bytes.len(), tag), || self.medium.write(first, bytes, tag))
+    }
+
+    fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        self.medium.confirm(first, length_bytes)
+    }
+
+    fn before_logging(&self, blocks: &mut [(Sector, &mut [u8])], tag: Tag) -> io::Result<Logging> {
+        self.medium.before_logging(blocks, tag)
     }
 
     fn flush(&self) -> io::Result<()> {

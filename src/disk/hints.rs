@@ -10,14 +10,10 @@ pub struct Hints {
     /// A read or a write may take much longer than copying its bytes would.
     pub transfers_wait: bool,
     pub flushes_wait: bool,
-    /// A fault is armed on a file or on sectors. Data must then be written to its own place, where the
-    /// fault can meet it.
-    pub has_aimed_faults: bool,
 }
 
 impl Hints {
-    pub const MEMORY: Self =
-        Self { rewards_batching: false, transfers_wait: false, flushes_wait: false, has_aimed_faults: false };
+    pub const MEMORY: Self = Self { rewards_batching: false, transfers_wait: false, flushes_wait: false };
     pub const SLOW: Self = Self { rewards_batching: true, ..Self::MEMORY }.waiting_if(true);
 
     /// These hints, for a layer that may delay any request.

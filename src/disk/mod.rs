@@ -52,6 +52,15 @@ pub enum Operation {
     Flush,
 }
 
+/// The answer to [`Disk::before_logging`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Logging {
+    Proceed,
+    /// A flush is going to lie about this file. A record has one checksum, so a drive cannot lose one file's
+    /// part of it and keep the rest: the blocks have to be written at their homes.
+    Declined,
+}
+
 /// Numbered sectors that any number of threads read and write. Lengths are whole sectors.
 pub trait Disk: Send + Sync {
     /// The disk's shape, which never changes.
@@ -60,8 +69,21 @@ pub trait Disk: Send + Sync {
     /// Fills `buffer` from consecutive sectors.
     fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()>;
 
-    /// Stores `bytes` in consecutive sectors. A failure may show only at the next flush.
+    /// Stores `bytes` in consecutive sectors. A server may refuse the write after this has returned. For
+    /// [`Content::Data`], only [`Disk::confirm`] reports that. For all else the next flush does.
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()>;
+
+    /// Waits for the outcome of a write of file data. It is reported apart from the flush, so that a bad
+    /// sector costs the file that lies on it and no other.
+    fn confirm(&self, _first: Sector, _length_bytes: usize) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Shows the disk one file's blocks, each with its home sector, as they enter the journal. A journal
+    /// record mixes many files, so this is where a fault that is aimed at one of them can strike it alone.
+    fn before_logging(&self, _blocks: &mut [(Sector, &mut [u8])], _tag: Tag) -> io::Result<Logging> {
+        Ok(Logging::Proceed)
+    }
 
     /// Makes every earlier write durable.
     fn flush(&self) -> io::Result<()>;

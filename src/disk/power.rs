@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::{Disk, Geometry, Hints, Sector, Tag};
+use super::{Disk, Geometry, Hints, Logging, Sector, Tag};
 
 /// A disk that can be switched off, once and for good.
 pub struct PowerSwitch {
@@ -75,6 +75,14 @@ impl Disk for PowerSwitch {
             .zip(bytes.chunks(self.geometry().sector_bytes()))
             .filter(|_| fading.lock().random.bool())
             .try_for_each(|(sector, bytes)| self.disk.write(Sector(sector), bytes, tag))
+    }
+
+    fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        self.disk.confirm(first, length_bytes)
+    }
+
+    fn before_logging(&self, blocks: &mut [(Sector, &mut [u8])], tag: Tag) -> io::Result<Logging> {
+        self.disk.before_logging(blocks, tag)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -1,7 +1,8 @@
 //! The journal: a header, then records laid end to end from the journal's first block.
 //!
 //! A record is its header, the home address (8 bytes) of each block that it carries, zeros up to a block
-//! boundary, and those blocks. One checksum covers it all, so a record is its own commit mark.
+//! boundary, and those blocks. One checksum covers it all, so recovery can tell whether all of it arrived.
+//! An empty record is a commit mark: it says that the record before it was flushed.
 //! Once every block is home, the journal starts again under the next epoch, which voids the old records.
 
 use zerocopy::little_endian::{U32, U64};
@@ -16,7 +17,8 @@ pub(super) struct RawJournalHeader {
     pub(super) magic: [u8; 4],
     pub(super) epoch: U64,
     pub(super) in_use: u8,
-    pub(super) reserved: [u8; 15],
+    pub(super) first_record: U32,
+    pub(super) reserved: [u8; 11],
 }
 const _: () = assert!(size_of::<RawJournalHeader>() == 32);
 
@@ -27,6 +29,8 @@ pub struct JournalHeader {
     pub epoch: u64,
     /// False after a clean unmount, when there are no records to look for.
     pub in_use: bool,
+    /// How many blocks into the journal the records start: 0, except while a checkpoint moves them.
+    pub first_record: u32,
 }
 
 impl JournalHeader {
@@ -34,18 +38,26 @@ impl JournalHeader {
 
     pub fn parse(bytes: &[u8], seal: Seal) -> Result<Self, Corruption> {
         match RawJournalHeader::ref_from_prefix(bytes) {
-            Ok((raw, _)) if raw.magic == Self::MAGIC && seal.holds(raw.as_bytes()) => {
-                Ok(Self { epoch: raw.epoch.get(), in_use: raw.in_use != 0 })
-            }
+            Ok((raw, _)) if raw.magic == Self::MAGIC && seal.holds(raw.as_bytes()) => Ok(Self {
+                epoch: raw.epoch.get(),
+                in_use: raw.in_use != 0,
+                first_record: raw.first_record.get(),
+            }),
             _ => Err(Corruption::JournalHeader),
         }
     }
 
     /// The header, padded to one block.
     pub fn to_block(self, size: BlockSize, seal: Seal) -> Vec<u8> {
-        let (epoch, in_use) = (self.epoch.into(), self.in_use.into());
-        let raw =
-            RawJournalHeader { checksum: 0.into(), magic: Self::MAGIC, epoch, in_use, reserved: [0; _] };
+        let (epoch, in_use, first_record) = (self.epoch.into(), self.in_use.into(), self.first_record.into());
+        let raw = RawJournalHeader {
+            checksum: 0.into(),
+            magic: Self::MAGIC,
+            epoch,
+            in_use,
+            first_record,
+            reserved: [0; _],
+        };
         let mut block = raw.as_bytes().to_vec();
         seal.apply(&mut block);
         block.resize(size.bytes(), 0);

@@ -9,6 +9,8 @@ use crate::disk::Geometry;
 
 pub const SUPERBLOCK_BYTES: usize = 256;
 const MAGIC: [u8; 8] = *b"PLATTRFS";
+/// An incompatible feature: the journal's records may start at its header's `first_record`.
+const MOVED_JOURNAL: u32 = 1;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -93,8 +95,8 @@ impl Superblock {
         if raw.version.get() != Self::VERSION {
             return Err(SuperblockError::UnknownVersion(raw.version.get()));
         }
-        if raw.incompatible_features.get() != 0 {
-            return Err(SuperblockError::UnknownFeatures(raw.incompatible_features.get()));
+        if let unknown @ 1.. = raw.incompatible_features.get() & !MOVED_JOURNAL {
+            return Err(SuperblockError::UnknownFeatures(unknown));
         }
         Ok(Self {
             layout: parse_layout(raw).ok_or(SuperblockError::Damaged)?,
@@ -115,6 +117,15 @@ impl Superblock {
 
     /// The superblock, padded to one sector.
     pub fn to_sector(self) -> Vec<u8> {
+        self.encode(0)
+    }
+
+    /// The same, flagged so that a program which would look for the journal's records at its start refuses it.
+    pub fn to_sector_with_moved_journal(self) -> Vec<u8> {
+        self.encode(MOVED_JOURNAL)
+    }
+
+    fn encode(self, incompatible_features: u32) -> Vec<u8> {
         let geometry = self.layout.geometry();
         let mut raw = Raw {
             magic: MAGIC,
@@ -122,7 +133,7 @@ impl Superblock {
             version: Self::VERSION.into(),
             compatible_features: self.compatible_features.into(),
             read_only_features: self.read_only_features.into(),
-            incompatible_features: 0.into(),
+            incompatible_features: incompatible_features.into(),
             cylinders: geometry.cylinders().into(),
             sectors_per_cylinder: geometry.sectors_per_cylinder().into(),
             sector_bytes: (geometry.sector_bytes() as u32).into(),

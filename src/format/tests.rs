@@ -41,7 +41,7 @@ fn the_documented_fields_are_the_real_ones() {
     assert_eq!(documented("Extents"), rows!(extent::Value: address length written));
     assert_eq!(
         documented("Journal header"),
-        rows!(journal::RawJournalHeader: checksum magic epoch in_use reserved)
+        rows!(journal::RawJournalHeader: checksum magic epoch in_use first_record reserved)
     );
     assert_eq!(documented("Journal record"), rows!(RecordHeader: checksum magic epoch sequence count));
 }
@@ -59,5 +59,5 @@ fn a_disk_from_a_later_release_is_refused_by_name() {
     assert_eq!(with(12, 2), Err(SuperblockError::UnknownVersion(2)));
     assert_eq!(with(16, 4).unwrap().check_writable(), Ok(()));
     assert_eq!(with(20, 4).unwrap().check_writable(), Err(SuperblockError::ReadOnlyFeatures(4)));
-    assert_eq!(with(24, 4), Err(SuperblockError::UnknownFeatures(4)));
+    assert_eq!(with(24, 0x80), Err(SuperblockError::UnknownFeatures(0x80)));
 }

@@ -9,16 +9,17 @@ use std::ops::Range;
 use super::FileSystem;
 use super::read::data_tag;
 use crate::cache::{Block, Reading};
+use crate::disk::Operation;
 use crate::error::Result;
 use crate::format::{BlockNo, InodeNo};
 use crate::store::Store;
 
 /// Stored blocks of a file, with parts of them zeroed.
-pub struct Edges(BTreeMap<BlockNo, Block>);
+pub struct Edges(Vec<(BlockNo, Block)>);
 
 impl Edges {
     pub fn log(&self, store: &mut Store) -> Result<()> {
-        self.0.iter().try_for_each(|(&address, block)| store.transaction.put_data(address, block.clone()))
+        self.0.iter().try_for_each(|(address, block)| store.transaction.put_data(*address, block.clone()))
     }
 }
 
@@ -45,6 +46,11 @@ impl FileSystem {
                 }
             };
             block.bytes_mut()[size.within_block(part.start)..][..(part.end - part.start) as usize].fill(0);
+        }
+        let mut edges: Vec<_> = edges.into_iter().collect();
+        if !edges.is_empty() {
+            self.journal().cache().may_start(Operation::Write)?;
+            self.journal().before_logging(&mut edges, data_tag(inode))?;
         }
         Ok(Edges(edges))
     }

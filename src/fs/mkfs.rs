@@ -33,8 +33,9 @@ pub fn format(disk: Arc<dyn Disk>, format: &Format) -> Result<Superblock> {
     let superblock = Superblock::new(disk.geometry(), format.uuid)?;
     let cache = Cache::new(disk, &superblock, 0, CachePolicy::Lru);
     write_fixed_blocks(&cache, &superblock)?;
-    // Opening the journal writes the primary superblock.
     let volume = Volume::new(Journal::open(cache, superblock, false)?);
+    // This writes the primary superblock.
+    volume.journal.start()?;
     volume.transact(|store| {
         let number = superblock.layout.root();
         let mut root = Inode::new(FileKind::Directory, 0o755, format.time.into());
@@ -51,7 +52,7 @@ pub fn format(disk: Arc<dyn Disk>, format: &Format) -> Result<Superblock> {
 fn write_fixed_blocks(cache: &Cache, superblock: &Superblock) -> Result<()> {
     let (layout, seal) = (&superblock.layout, Seal::new(superblock.uuid));
     let write = |address, bytes: &[u8], content| cache.write(Run { address, bytes, tag: Tag::of(content) });
-    let header = JournalHeader { epoch: superblock.uuid.as_u64_pair().1, in_use: false };
+    let header = JournalHeader { epoch: superblock.uuid.as_u64_pair().1, in_use: false, first_record: 0 };
     write(Layout::JOURNAL_HEADER, &header.to_block(layout.block_size(), seal), Content::Journal)?;
     for address in (layout.ledger().0..layout.group_table().end.0).map(BlockNo) {
         let kind = if address == layout.ledger() { BlockKind::Ledger } else { BlockKind::GroupTable };

@@ -1,5 +1,6 @@
 //! Starting and ending a file system's use, and making it durable in between.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -99,7 +100,15 @@ impl FileSystem {
             .volume
             .transact(|store| store.named_file(superblock.layout.root(), FileKind::Directory))?;
         if !file_system.options.read_only {
-            file_system.recover_orphans()?;
+            match file_system.journal().start().and_then(|()| file_system.recover_orphans()) {
+                Ok(()) => {}
+                // Another client has the disk, so what is read from it may be changing.
+                Err(Error::Disk(error)) if error.kind() == ErrorKind::PermissionDenied => {
+                    return Err(Error::Disk(error));
+                }
+                // The journal was replayed in memory, so all that was fsynced can still be read out.
+                Err(error) => file_system.journal().fail(&error),
+            }
             if file_system.options.background_work {
                 file_system.background.start(Arc::downgrade(&file_system))?;
             }

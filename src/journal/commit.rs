@@ -1,24 +1,33 @@
-//! Making the running transactions durable (commit), and emptying the journal (checkpoint).
+//! Making the running transactions durable.
 
 use std::sync::atomic::Ordering::SeqCst;
+
+use rangemap::RangeSet;
 
 use super::Journal;
 use crate::cache::{Block, Run, patience};
 use crate::disk::{Content, Operation, Tag};
-use crate::error::Result;
-use crate::format::{BlockKind, BlockNo, JournalHeader, Layout, RecordHeader};
+use crate::error::{Error, Result};
+use crate::format::{BlockNo, RecordHeader};
 
-/// Where the next record goes.
+/// A commit mark is an empty record, which takes one block.
+pub const MARK_BLOCKS: u64 = 1;
+
+/// Where the records are, and where the next one goes. Places count blocks from the journal's start.
+#[derive(Default)]
 pub struct Log {
-    epoch: u64,
-    sequence: u32,
-    used_blocks: u64,
+    pub epoch: u64,
+    pub sequence: u32,
+    pub start: u64,
+    pub end: u64,
+    /// How many of the logged blocks are file data.
+    pub data_blocks: u64,
 }
 
-impl Log {
-    pub fn new(epoch: u64) -> Self {
-        Self { epoch, sequence: 0, used_blocks: 0 }
-    }
+/// What one commit takes from the running transactions.
+struct Group {
+    blocks: Vec<(BlockNo, Block)>,
+    freed: RangeSet<BlockNo>,
 }
 
 impl Journal {
@@ -39,119 +48,85 @@ impl Journal {
         self.commit_running(&mut log).inspect_err(|error| self.fail(error))
     }
 
-    fn commit_running(&self, log: &mut Log) -> Result<()> {
-        let blocks = self.close_running(log)?;
-        self.flush_data()?;
-        self.write_record(log, &blocks)?;
+    pub(super) fn commit_running(&self, log: &mut Log) -> Result<()> {
+        let Group { blocks, freed } = self.close_running(log)?;
+        // File data must be on the disk before a record says that it is.
+        let has_unflushed_data = self.data_unflushed.swap(false, SeqCst);
+        // Blocks that the last record freed wait for its mark to be durable. A new record's flush sees to that.
+        let must_flush_mark = blocks.is_empty() && !self.state.lock().freeing.is_empty();
+        if has_unflushed_data || must_flush_mark {
+            self.flush()?;
+        }
+        if !blocks.is_empty() {
+            self.write_record(log, &blocks)?;
+            self.flush()?;
+            self.write_mark(log)?;
+        }
         let mut state = self.state.lock();
-        state.freeing.clear();
+        state.freeing = freed;
         state.records_written += u64::from(!blocks.is_empty());
         Ok(())
     }
 
     /// Takes the running blocks, once there is room to log them. New transactions start a new group.
-    fn close_running(&self, log: &mut Log) -> Result<Vec<(BlockNo, Block)>> {
-        let layout = &self.superblock.layout;
+    fn close_running(&self, log: &mut Log) -> Result<Group> {
         let mut state = self.state.lock();
-        let needed_blocks = RecordHeader::record_blocks(state.running.len() as u64, layout.block_size());
-        let is_crowded = state.logged.len() > self.cache.budget_blocks() / 4;
-        if is_crowded || log.used_blocks + needed_blocks > layout.journal_blocks() {
+        if self.needs_checkpoint(log, &state) {
             parking_lot::MutexGuard::unlocked(&mut state, || self.checkpoint(log, true))?;
         }
         let held_before = state.held_blocks();
         let mut blocks: Vec<_> = std::mem::take(&mut state.running).into_iter().collect();
-        for (_, block) in blocks.iter_mut().filter(|(_, block)| block.kind().is_some()) {
-            self.seal.apply(block.bytes_mut());
+        assert!(blocks.len() <= self.capacity_blocks, "transactions outgrew one record");
+        for (address, block) in &mut blocks {
+            if block.kind().is_some() {
+                self.seal.apply(block.bytes_mut());
+            }
+            let replaced = state.logged.insert(*address, block.clone());
+            let was_data = replaced.is_some_and(|old| old.kind().is_none());
+            log.data_blocks = log.data_blocks + u64::from(block.kind().is_none()) - u64::from(was_data);
         }
-        state.logged.extend(blocks.iter().cloned());
-        state.freeing = std::mem::take(&mut state.freed);
+        let freed = std::mem::take(&mut state.freed);
+        state.freeing.extend(freed.iter().cloned());
         state.created.clear();
         state.commits_begun += 1;
         self.cache.charge(held_before, state.held_blocks());
-        Ok(blocks)
+        Ok(Group { blocks, freed })
     }
 
-    /// File data must be on the disk before a record says that it is.
-    fn flush_data(&self) -> Result<()> {
-        if self.data_unflushed.swap(false, SeqCst) { self.flush() } else { Ok(()) }
-    }
-
-    /// One sequential write and one flush. The checksum tells recovery whether all of it arrived.
-    fn write_record(&self, log: &mut Log, blocks: &[(BlockNo, Block)]) -> Result<()> {
-        if blocks.is_empty() {
-            return Ok(());
+    /// One sequential write. The checksum tells recovery whether all of it arrived.
+    pub(super) fn write_record(&self, log: &mut Log, blocks: &[(BlockNo, Block)]) -> Result<()> {
+        let end = log.end + self.record_blocks(blocks.len() as u64);
+        if end + MARK_BLOCKS > self.superblock.layout.journal_blocks() {
+            let why = "the journal is full of blocks whose homes cannot be written";
+            return Err(Error::from(std::io::Error::other(why)));
         }
-        let layout = &self.superblock.layout;
-        let contents = blocks.iter().map(|(address, block)| (*address, &**block));
-        let record = RecordHeader::encode(log.epoch, log.sequence, contents, layout.block_size(), self.seal);
-        let address = layout.journal().start + log.used_blocks;
-        self.cache.write(Run { address, bytes: &record, tag: Tag::of(Content::Journal) })?;
-        log.sequence += 1;
-        log.used_blocks += (record.len() / layout.block_size().bytes()) as u64;
-        self.flush()
-    }
-
-    /// Takes what is committed out of the journal, so that it is next read and written at its home.
-    pub fn checkpoint_now(&self) -> Result<()> {
-        let mut log = self.log.lock();
-        self.check_writable()
-            .map_or(Ok(()), |()| self.checkpoint(&mut log, true).inspect_err(|error| self.fail(error)))
-    }
-
-    /// Writes every logged block home, and then voids the records.
-    fn checkpoint(&self, log: &mut Log, stays_in_use: bool) -> Result<()> {
-        let blocks = self.state.lock().logged.clone();
-        if !blocks.is_empty() {
-            let tag_of = |block: &Block| Tag::of(block.kind().map_or(Content::Data, BlockKind::content));
-            let runs =
-                blocks.iter().map(|(&address, block)| Run { address, bytes: block, tag: tag_of(block) });
-            self.cache.write_sorted(&mut runs.collect::<Vec<_>>())?;
-            self.flush()?;
-        }
-        self.begin_epoch(log, stays_in_use)?;
-        let mut state = self.state.lock();
-        self.cache.charge(state.held_blocks(), state.running.len());
-        state.logged.clear();
-        self.cache.keep(blocks.into_iter().filter(|(address, _)| !state.running.contains_key(address)));
+        self.write_at_end(log, blocks)?;
+        (log.sequence, log.end) = (log.sequence + 1, end);
         Ok(())
     }
 
-    /// The new header must be durable before a new record overwrites an old one. If it were not, recovery
-    /// could replay the first of the old records and not the rest.
-    fn begin_epoch(&self, log: &mut Log, in_use: bool) -> Result<()> {
-        *log = Log::new(log.epoch.wrapping_add(1));
-        let header = JournalHeader { epoch: log.epoch, in_use };
-        let bytes = &header.to_block(self.superblock.layout.block_size(), self.seal);
-        self.cache.write(Run { address: Layout::JOURNAL_HEADER, bytes, tag: Tag::of(Content::Journal) })?;
-        self.flush()
+    /// Says that the last record is complete. Without this, recovery would take damage to that record for a
+    /// write that a power cut tore, and drop it in silence. The next record overwrites the mark.
+    pub(super) fn write_mark(&self, log: &Log) -> Result<()> {
+        self.write_at_end(log, &[])
     }
 
-    fn flush(&self) -> Result<()> {
+    fn write_at_end(&self, log: &Log, blocks: &[(BlockNo, Block)]) -> Result<()> {
+        let layout = &self.superblock.layout;
+        let contents = blocks.iter().map(|(address, block)| (*address, &**block));
+        let record = RecordHeader::encode(log.epoch, log.sequence, contents, layout.block_size(), self.seal);
+        let run =
+            Run { address: layout.journal().start + log.end, bytes: &record, tag: Tag::of(Content::Journal) };
+        assert!(self.cache.blocks_of(&run).end <= layout.journal().end, "a record leaves the journal");
+        self.cache.write(run)
+    }
+
+    /// The length of a record that carries `count` blocks.
+    pub(super) fn record_blocks(&self, count: u64) -> u64 {
+        RecordHeader::record_blocks(count, self.superblock.layout.block_size())
+    }
+
+    pub(super) fn flush(&self) -> Result<()> {
         Ok(self.cache.disk().flush()?)
-    }
-
-    /// Claims the disk under this mount's nonce, and replays what recovery found.
-    pub(super) fn start(&self, was_in_use: bool) -> Result<()> {
-        let mut bytes = self.superblock.to_sector();
-        bytes.resize(self.superblock.layout.block_size().bytes(), 0);
-        self.cache.write(Run { address: BlockNo(0), bytes: &bytes, tag: Tag::of(Content::Superblock) })?;
-        if was_in_use {
-            // A process that was killed may have left records that can be read, yet are not durable.
-            self.flush()?;
-        }
-        self.checkpoint(&mut self.log.lock(), true)
-    }
-
-    /// Commits, empties the journal and marks it clean. Nothing can be changed afterwards.
-    pub fn close(&self) -> Result<()> {
-        let mut log = self.log.lock();
-        {
-            let mut state = self.state.lock();
-            if std::mem::replace(&mut state.read_only, true) {
-                return state.failure.clone().map_or(Ok(()), Err);
-            }
-        }
-        let closed = self.commit_running(&mut log).and_then(|()| self.checkpoint(&mut log, false));
-        closed.inspect_err(|error| self.state.lock().failure = Some(error.clone()))
     }
 }

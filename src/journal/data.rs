@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::Journal;
 use crate::cache::{Block, Reading, Run};
-use crate::disk::Tag;
+use crate::disk::{Logging, Tag};
 use crate::error::{Error, Result};
 use crate::format::BlockNo;
 
@@ -24,9 +24,9 @@ impl Journal {
     /// The quicker way for this much data, when a commit follows at once.
     pub fn route_before_commit(&self, blocks: usize) -> Route {
         let limit = MAX_LOGGED_BYTES / self.superblock.layout.block_size().bytes();
-        // Somebody who aimed a fault at a file expects its fsync to meet it.
-        let is_logged =
-            blocks <= limit.min(self.running_limit() / 2) && !self.cache.disk().hints().has_aimed_faults;
+        // Once bad homes take much of the journal, data goes home at once, where a failure is its file's alone.
+        let has_room = self.stranded_blocks.load(SeqCst) <= self.capacity_blocks / 16;
+        let is_logged = has_room && blocks <= limit.min(self.running_limit() / 2);
         if is_logged { Route::Logged } else { Route::Home }
     }
 
@@ -62,18 +62,34 @@ impl Journal {
         Ok(())
     }
 
-    /// Writes file data. It is durable after the next commit. Nobody else may be writing the same blocks.
+    /// Writes one file's data. It is durable after the next commit. Nobody else may be writing the same blocks.
     pub fn write_data(&self, runs: &[Run], route: Route) -> Result<()> {
         let (mut home, logged) = self.divide(runs, route)?;
-        for run in logged {
-            self.transact(|transaction| transaction.put_data(run.address, Block::raw(run.bytes)))?;
+        if let [Run { tag, .. }, ..] = logged[..] {
+            let mut blocks: Vec<_> = logged.iter().map(|run| (run.address, Block::raw(run.bytes))).collect();
+            if self.before_logging(&mut blocks, tag)? == Logging::Declined && route == Route::Logged {
+                return self.write_data(runs, Route::Home);
+            }
+            for (address, block) in blocks {
+                self.transact(|transaction| transaction.put_data(address, block.clone()))?;
+            }
         }
         if home.is_empty() {
             return Ok(());
         }
-        let written = self.cache.write_sorted(&mut home);
+        let failed = self.cache.write_sorted(&mut home);
         self.data_unflushed.store(true, SeqCst);
-        written
+        failed.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    /// Call with no journal lock held, before one file's blocks join a transaction: a fault may stall this.
+    pub fn before_logging(&self, blocks: &mut [(BlockNo, Block)], tag: Tag) -> Result<Logging> {
+        let layout = &self.superblock.layout;
+        let mut homes: Vec<_> = blocks
+            .iter_mut()
+            .map(|(address, block)| (layout.sector_of(*address), block.bytes_mut()))
+            .collect();
+        Ok(self.cache.disk().before_logging(&mut homes, tag)?)
     }
 
     /// Splits runs into those that may go home, and single blocks that must be logged.

@@ -10,18 +10,21 @@
 //! - Transactions run one at a time, in memory. One that meets an uncached block is undone, the block is
 //!   read with no lock held, and it runs again. So nobody waits for another's disk I/O.
 //! - File data that was written in place is flushed before a record that may point to it.
-//! - A freed block is not used again until the record that frees it is durable, unless no record knew of it.
+//! - A freed block is not used again until the record that frees it and that record's commit mark are
+//!   durable, unless no record knew of it.
 //! - A block that is running or logged is written only through the journal, even once it holds file data.
 //!   So a replay never puts an old version over a newer one.
-//! - After a failed write or flush of the journal's, nothing more is written.
+//! - A logged block leaves the journal only once it is durable at its home.
+//! - After a failed flush, or a failed write to the journal itself, nothing more is written.
 
+mod checkpoint;
 mod commit;
 mod data;
 pub mod recovery;
 mod transaction;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rangemap::RangeSet;
@@ -33,7 +36,7 @@ pub use transaction::Transaction;
 use crate::cache::{Block, Cache};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, Corruption, RecordHeader, Seal, Superblock};
-use commit::Log;
+use commit::{Log, MARK_BLOCKS};
 
 pub struct Journal {
     cache: Cache,
@@ -46,6 +49,10 @@ pub struct Journal {
     log: Mutex<Log>,
     /// File data was written in place since the last commit.
     data_unflushed: AtomicBool,
+    /// How many blocks the last checkpoint could not write home.
+    stranded_blocks: AtomicUsize,
+    /// The disk was not unmounted cleanly.
+    was_in_use: bool,
 }
 
 #[derive(Default)]
@@ -56,7 +63,7 @@ struct State {
     created: FxHashSet<BlockNo>,
     /// Freed by the running transactions.
     freed: RangeSet<BlockNo>,
-    /// Freed by the commit under way.
+    /// Freed by the commit under way, or by the last one while its mark may not be durable.
     freeing: RangeSet<BlockNo>,
     commits_begun: u64,
     records_written: u64,
@@ -76,28 +83,33 @@ impl State {
 }
 
 impl Journal {
-    /// Recovers the journal: on the disk, or only in memory if `read_only`.
+    /// Recovers the journal in memory. Unless it is `read_only`, call [`Journal::start`] next.
     pub fn open(cache: Cache, superblock: Superblock, read_only: bool) -> Result<Self> {
         let found = recovery::scan(cache.disk(), &superblock)?;
         if let Some(block) = found.damaged_at {
             return Err(Error::damaged(block, Corruption::JournalRecord));
         }
-        let (room, size) = (superblock.layout.journal_blocks(), superblock.layout.block_size());
+        let (room, size) = (superblock.layout.journal_blocks() - MARK_BLOCKS, superblock.layout.block_size());
         let fitting = (0..room).rev().find(|&count| RecordHeader::record_blocks(count, size) <= room);
         cache.charge(0, found.blocks.len());
-        let journal = Self {
+        let log = Log {
+            epoch: found.header.epoch,
+            sequence: 0,
+            start: found.header.first_record.into(),
+            end: found.end_blocks,
+            data_blocks: found.blocks.values().filter(|block| block.kind().is_none()).count() as u64,
+        };
+        Ok(Self {
             cache,
             superblock,
             seal: Seal::new(superblock.uuid),
             capacity_blocks: fitting.unwrap_or(0) as usize,
             state: Mutex::new(State { logged: found.blocks, read_only, ..State::default() }),
-            log: Mutex::new(Log::new(found.header.epoch)),
+            log: Mutex::new(log),
             data_unflushed: AtomicBool::new(false),
-        };
-        if !read_only {
-            journal.start(found.header.in_use)?;
-        }
-        Ok(journal)
+            stranded_blocks: AtomicUsize::new(0),
+            was_in_use: found.header.in_use,
+        })
     }
 
     pub fn cache(&self) -> &Cache {
@@ -114,9 +126,11 @@ impl Journal {
     pub fn transact<T>(&self, mut work: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
         // Holding these keeps them cached, so each attempt gets further than the last.
         let mut loaded = Vec::new();
+        // `work` meets these failures itself, so that it can do without a block or name what it lacks.
+        let mut unloadable = Vec::new();
         loop {
             let mut state = self.state.lock();
-            let mut transaction = Transaction::new(self, &state);
+            let mut transaction = Transaction::new(self, &state, &unloadable);
             let error = match work(&mut transaction) {
                 Ok(value) => {
                     transaction.into_changes().apply(&mut state, &self.cache);
@@ -126,7 +140,11 @@ impl Journal {
             };
             drop(state);
             match error {
-                Error::Uncached(address, tag) => loaded.extend(self.cache.load(address, tag)?),
+                Error::Uncached(address, tag) => match self.cache.load(address, tag) {
+                    Ok(blocks) => loaded.extend(blocks),
+                    Err(Error::WouldWait) => return Err(Error::WouldWait),
+                    Err(error) => unloadable.push((address, error)),
+                },
                 Error::CommitFirst => self.commit()?,
                 Error::Damaged { .. } => return Err(error).inspect_err(|error| log::error!("{error}")),
                 _ => return Err(error),
@@ -136,7 +154,9 @@ impl Journal {
 
     /// Transactions wait for a commit once this many blocks are running.
     fn running_limit(&self) -> usize {
-        (self.capacity_blocks / 2).min(self.cache.budget_blocks() / 4)
+        // A stranded block takes its room twice: in the first record, and in the next carry-over.
+        let room_blocks = self.capacity_blocks.saturating_sub(2 * self.stranded_blocks.load(Relaxed));
+        (room_blocks / 2).clamp(1, self.cache.budget_blocks() / 4)
     }
 
     /// Whether a commit now would spare transactions from waiting for one soon.

@@ -17,6 +17,8 @@ pub struct Recovered {
     pub records: Vec<Record>,
     /// The newest version of each block in them.
     pub blocks: BTreeMap<BlockNo, Block>,
+    /// How many blocks into the journal they end.
+    pub end_blocks: u64,
     /// Where a committed record is unreadable. It and those after it are left out above.
     pub damaged_at: Option<BlockNo>,
 }
@@ -54,10 +56,16 @@ pub fn parse_records(area: &[u8], header: JournalHeader, superblock: &Superblock
     let is_home = |address: BlockNo| (layout.ledger().0..layout.total_blocks() - 1).contains(&address.0);
     let address_of = |offset: usize| layout.journal().start + (offset / size.bytes()) as u64;
 
-    let (mut records, mut newest, mut offset) = (Vec::new(), BTreeMap::new(), 0);
+    let mut offset = (header.first_record as usize * size.bytes()).min(area.len());
+    let (mut records, mut newest) = (Vec::new(), BTreeMap::new());
     while let Some((head, record)) = record_at(offset) {
         let homes: Vec<_> = head.decode(record, size).map(|(home, _)| home).collect();
         if head.sequence.get() as usize != records.len() || !homes.iter().copied().all(is_home) {
+            break;
+        }
+        if homes.is_empty() {
+            // The commit mark that follows the last record.
+            offset += record.len();
             break;
         }
         newest.extend(head.decode(record, size));
@@ -75,6 +83,7 @@ pub fn parse_records(area: &[u8], header: JournalHeader, superblock: &Superblock
         header,
         records,
         blocks: blocks.collect(),
+        end_blocks: (offset / size.bytes()) as u64,
         damaged_at: has_later_record.then(|| address_of(offset)),
     }
 }

@@ -14,6 +14,8 @@ const MAX_STEP_BLOCKS: usize = 64;
 pub struct Transaction<'a> {
     journal: &'a Journal,
     state: &'a State,
+    /// The blocks that earlier attempts could not load, and why.
+    unloadable: &'a [(BlockNo, Error)],
     changes: Changes,
 }
 
@@ -25,8 +27,8 @@ pub(super) struct Changes {
 }
 
 impl<'a> Transaction<'a> {
-    pub(super) fn new(journal: &'a Journal, state: &'a State) -> Self {
-        Self { journal, state, changes: Changes::default() }
+    pub(super) fn new(journal: &'a Journal, state: &'a State, unloadable: &'a [(BlockNo, Error)]) -> Self {
+        Self { journal, state, unloadable, changes: Changes::default() }
     }
 
     pub(super) fn into_changes(self) -> Changes {
@@ -49,10 +51,15 @@ impl<'a> Transaction<'a> {
         let tag = Tag { content: kind.content(), file: owner.map(|inode| inode.0) };
         let block = match self.state.newest(address) {
             Some(block) => block.clone(),
-            None => self.journal.cache.metadata(address)?.ok_or(Error::Uncached(address, tag))?,
+            None => self.journal.cache.metadata(address)?.ok_or_else(|| self.missing(address, tag))?,
         };
         self.journal.cache.count_hits(address, 1, tag);
         expect_kind(block, address, kind)
+    }
+
+    fn missing(&self, address: BlockNo, tag: Tag) -> Error {
+        let failure = self.unloadable.iter().find(|(unloadable, _)| *unloadable == address);
+        failure.map_or(Error::Uncached(address, tag), |(_, error)| error.clone())
     }
 
     /// A metadata block to change, header included.
@@ -79,6 +86,7 @@ impl<'a> Transaction<'a> {
                 index
             }
             None => {
+                assert!(address >= self.superblock().layout.ledger(), "block {address} cannot be logged");
                 self.check_room()?;
                 self.changes.blocks.push((address, block));
                 self.changes.blocks.len() - 1
@@ -150,6 +158,7 @@ impl Changes {
         }
         state.created.extend(self.created);
         for blocks in self.freed {
+            debug_assert!(!state.freed.overlaps(&blocks) && !state.freeing.overlaps(&blocks), "freed twice");
             state.running.extract_if(blocks.clone(), |_, _| true).for_each(drop);
             let was_never_committed = blocks.end - blocks.start == 1 && state.created.remove(&blocks.start);
             if !was_never_committed {

@@ -3,8 +3,18 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use rangemap::RangeSet;
+
 use super::{Fault, FaultKind, FaultStatus, Place};
-use crate::disk::{Operation, Tag};
+use crate::disk::{Content, Operation, Tag};
+
+pub(super) struct Request<'a> {
+    pub operation: Operation,
+    pub sectors: &'a [Range<u64>],
+    pub tag: Tag,
+    /// File data on its way into the journal. `sectors` are its homes, which are not written yet.
+    pub is_logged: bool,
+}
 
 /// What is to happen to a request.
 #[derive(Default)]
@@ -12,14 +22,16 @@ pub(super) struct Verdict {
     pub delay: Duration,
     pub stalls: bool,
     pub fails: bool,
-    /// The places whose sectors are corrupted.
-    pub corrupts: Vec<Place>,
+    /// The sectors that are corrupted.
+    pub corrupts: RangeSet<u64>,
     /// For a flush, that it lies. For a write, that a flush may later lie about it.
     pub withholds: bool,
 }
 
 pub(super) struct Armed {
     pub status: FaultStatus,
+    /// The sectors of the fault's place. A file's follow the writes that are seen.
+    sectors: RangeSet<u64>,
     requests_seen: u64,
     written_since_flush: bool,
     dice: fastrand::Rng,
@@ -27,8 +39,16 @@ pub(super) struct Armed {
 
 impl Armed {
     pub fn new(fault: Fault) -> Self {
+        let sectors = match &fault.place {
+            Place::Disk => RangeSet::from_iter(std::iter::once(0..u64::MAX)),
+            Place::Sectors(range) => RangeSet::from_iter([range.clone()]),
+            Place::File { sectors, .. } => {
+                sectors.iter().filter(|range| !range.is_empty()).cloned().collect()
+            }
+        };
         let dice = fastrand::Rng::with_seed(fault.when.seed);
-        Self { status: FaultStatus { fault, fired: 0 }, requests_seen: 0, written_since_flush: false, dice }
+        let status = FaultStatus { fault, fired: 0 };
+        Self { status, sectors, requests_seen: 0, written_since_flush: false, dice }
     }
 
     fn is_spent(&self) -> bool {
@@ -39,20 +59,35 @@ impl Armed {
         matches!(self.status.fault.kind, FaultKind::Slow(_) | FaultKind::Stall) && !self.is_spent()
     }
 
+    /// Whether this is a lying flush that is aimed at the tagged file.
+    pub fn will_lie_about(&self, tag: Tag) -> bool {
+        self.status.fault.kind == FaultKind::LyingFlush && self.is_aimed_at(tag) && !self.is_spent()
+    }
+
+    fn is_aimed_at(&self, tag: Tag) -> bool {
+        matches!(self.status.fault.place, Place::File { inode, .. } if tag.file == Some(inode))
+            && matches!(tag.content, Content::Data | Content::Directory)
+    }
+
     /// Adds this fault's part to the verdict on a request.
-    pub fn judge(&mut self, operation: Operation, sectors: &Range<u64>, tag: Tag, verdict: &mut Verdict) {
-        if self.is_spent() || !self.is_in_place(operation, sectors, tag) {
+    pub fn judge(&mut self, request: &Request, verdict: &mut Verdict) {
+        if self.is_spent() || !self.is_in_place(request) {
             return;
         }
         let kind = self.status.fault.kind;
-        verdict.withholds |= kind == FaultKind::LyingFlush && operation == Operation::Write;
-        if !kind.affects(operation) || !self.fires() {
+        verdict.withholds |= kind == FaultKind::LyingFlush && request.operation == Operation::Write;
+        if !kind.affects(request.operation) || !self.fires() {
             return;
         }
         match kind {
             FaultKind::ReadError | FaultKind::WriteError | FaultKind::FlushError => verdict.fails = true,
+            // A directory's sectors are not known beforehand.
+            FaultKind::CorruptRead | FaultKind::CorruptWrite if self.sectors.is_empty() => {
+                verdict.corrupts.extend(request.sectors.iter().filter(|range| !range.is_empty()).cloned())
+            }
             FaultKind::CorruptRead | FaultKind::CorruptWrite => {
-                verdict.corrupts.push(self.status.fault.place.clone())
+                let struck = request.sectors.iter().flat_map(|range| self.sectors.overlapping(range));
+                verdict.corrupts.extend(struck.cloned())
             }
             FaultKind::LyingFlush => verdict.withholds = true,
             FaultKind::Slow(delay) => verdict.delay = verdict.delay.saturating_add(delay),
@@ -62,14 +97,37 @@ impl Armed {
         self.written_since_flush |= matches!(kind, FaultKind::FlushError | FaultKind::LyingFlush);
     }
 
-    fn is_in_place(&mut self, operation: Operation, sectors: &Range<u64>, tag: Tag) -> bool {
+    fn is_in_place(&mut self, request: &Request) -> bool {
         let place = &self.status.fault.place;
-        if operation == Operation::Flush {
-            return std::mem::take(&mut self.written_since_flush) || *place == Place::Disk;
+        let overlaps = request.sectors.iter().any(|range| self.sectors.overlaps(range));
+        match (request.operation, place) {
+            (_, Place::Disk) => !request.is_logged,
+            // A flush serves every file, so to delay it would delay them all.
+            (Operation::Flush, _) => std::mem::take(&mut self.written_since_flush) && !self.may_delay(),
+            (Operation::Read, _) => overlaps || self.is_aimed_at(request.tag),
+            (Operation::Write, Place::Sectors(_)) => self.note_write(overlaps && !request.is_logged),
+            (Operation::Write, Place::File { .. }) => {
+                self.follow_file(request);
+                // A checkpoint's write names no file. Its blocks met the fault when they were logged.
+                self.note_write(self.is_aimed_at(request.tag))
+            }
         }
-        let meets = place.meets(sectors, tag);
-        self.written_since_flush |= meets && operation == Operation::Write;
-        meets
+    }
+
+    fn note_write(&mut self, is_in_place: bool) -> bool {
+        self.written_since_flush |= is_in_place;
+        is_in_place
+    }
+
+    /// Keeps `sectors` to those that the file has: it gains what it writes, and loses what is reused.
+    fn follow_file(&mut self, write: &Request) {
+        for range in write.sectors.iter().filter(|range| !range.is_empty()).cloned() {
+            if self.is_aimed_at(write.tag) {
+                self.sectors.insert(range);
+            } else if write.tag != Tag::of(Content::Data) {
+                self.sectors.remove(range);
+            }
+        }
     }
 
     fn fires(&mut self) -> bool {

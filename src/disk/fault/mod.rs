@@ -15,8 +15,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::{Disk, Geometry, Hints, Operation, Sector, Tag};
-use armed::{Armed, Verdict};
+use super::{Disk, Geometry, Hints, Logging, Operation, Sector, Tag};
+use armed::{Armed, Request, Verdict};
 pub use spec::{Fault, FaultKind, FaultStatus, Place, When};
 use withheld::Withheld;
 
@@ -83,7 +83,7 @@ impl Faults {
         first.0..first.0.saturating_add((length_bytes / self.geometry().sector_bytes()) as u64)
     }
 
-    /// Delays or fails a request, as the faults have it, and returns the rest of their verdict.
+    /// Delays or fails a request for consecutive sectors, and returns the rest of the faults' verdict.
     fn admit(
         &self,
         operation: Operation,
@@ -91,14 +91,22 @@ impl Faults {
         length_bytes: usize,
         tag: Tag,
     ) -> io::Result<Verdict> {
-        let mut verdict = Verdict::default();
         if !self.any_armed.load(SeqCst) {
-            return Ok(verdict);
+            return Ok(Verdict::default());
         }
         self.geometry().byte_range(first, length_bytes)?;
-        let sectors = self.sectors(first, length_bytes);
+        self.judge(&Request {
+            operation,
+            sectors: &[self.sectors(first, length_bytes)],
+            tag,
+            is_logged: false,
+        })
+    }
+
+    fn judge(&self, request: &Request) -> io::Result<Verdict> {
+        let mut verdict = Verdict::default();
         let mut table = self.table.lock();
-        table.faults.iter_mut().for_each(|armed| armed.judge(operation, &sectors, tag, &mut verdict));
+        table.faults.iter_mut().for_each(|armed| armed.judge(request, &mut verdict));
         let times_cleared = table.times_cleared;
         let is_uncleared = |table: &mut Table| table.times_cleared == times_cleared;
         if verdict.stalls {
@@ -109,10 +117,10 @@ impl Faults {
         if verdict.fails { Err(io::Error::other("injected fault")) } else { Ok(verdict) }
     }
 
-    /// Inverts the first byte of each sector that lies in one of `places`.
-    fn corrupt(&self, first: Sector, bytes: &mut [u8], tag: Tag, places: &[Place]) {
+    /// Inverts the first byte of each sector that the verdict names.
+    fn corrupt(&self, first: Sector, bytes: &mut [u8], verdict: &Verdict) {
         for (sector, bytes) in (first.0..).zip(bytes.chunks_mut(self.geometry().sector_bytes())) {
-            if places.iter().any(|place| place.meets(&(sector..sector + 1), tag)) {
+            if verdict.corrupts.contains(&sector) {
                 bytes[0] = !bytes[0];
             }
         }
@@ -153,7 +161,7 @@ impl Disk for Faults {
             withheld.overlay(first, buffer, self.geometry().sector_bytes());
         }
         if !verdict.corrupts.is_empty() {
-            self.corrupt(first, buffer, tag, &verdict.corrupts);
+            self.corrupt(first, buffer, &verdict);
         }
         Ok(())
     }
@@ -164,8 +172,26 @@ impl Disk for Faults {
             return self.store(first, bytes, tag, verdict.withholds);
         }
         let mut corrupted = bytes.to_vec();
-        self.corrupt(first, &mut corrupted, tag, &verdict.corrupts);
+        self.corrupt(first, &mut corrupted, &verdict);
         self.store(first, &corrupted, tag, verdict.withholds)
+    }
+
+    fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        self.disk.confirm(first, length_bytes)
+    }
+
+    fn before_logging(&self, blocks: &mut [(Sector, &mut [u8])], tag: Tag) -> io::Result<Logging> {
+        if !self.any_armed.load(SeqCst) {
+            return Ok(Logging::Proceed);
+        }
+        if self.table.lock().faults.iter().any(|armed| armed.will_lie_about(tag)) {
+            return Ok(Logging::Declined);
+        }
+        let sectors: Vec<_> = blocks.iter().map(|(home, bytes)| self.sectors(*home, bytes.len())).collect();
+        let verdict =
+            self.judge(&Request { operation: Operation::Write, sectors: &sectors, tag, is_logged: true })?;
+        blocks.iter_mut().for_each(|(home, bytes)| self.corrupt(*home, bytes, &verdict));
+        Ok(Logging::Proceed)
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -177,10 +203,15 @@ impl Disk for Faults {
     }
 
     fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
-        if self.any_armed.load(SeqCst) || self.any_withheld.load(SeqCst) {
+        // Bytes that differ from the medium's need a copy.
+        let corrupts = |armed: &Armed| armed.status.fault.kind == FaultKind::CorruptRead;
+        if self.any_withheld.load(SeqCst)
+            || (self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(corrupts))
+        {
             return None;
         }
-        self.disk.lend(first, length_bytes, tag)
+        let lent = self.disk.lend(first, length_bytes, tag)?;
+        Some(self.admit(Operation::Read, first, length_bytes, tag).and(lent))
     }
 
     fn hints(&self) -> Hints {
@@ -188,9 +219,7 @@ impl Disk for Faults {
         if !self.any_armed.load(SeqCst) {
             return hints;
         }
-        let faults = &self.table.lock().faults;
-        let has_aimed_faults = faults.iter().any(|armed| armed.status.fault.place != Place::Disk);
-        Hints { has_aimed_faults, ..hints.waiting_if(faults.iter().any(Armed::may_delay)) }
+        hints.waiting_if(self.table.lock().faults.iter().any(Armed::may_delay))
     }
 
     fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {

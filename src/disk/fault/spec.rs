@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Content, Geometry, Operation, Tag, parse_duration};
+use crate::disk::{Geometry, Operation, parse_duration};
 use crate::text::Escaped;
 
 const DEFAULT_SLOWNESS: Duration = Duration::from_millis(100);
@@ -88,28 +88,13 @@ pub enum Place {
     #[default]
     Disk,
     Sectors(Range<u64>),
-    /// A file's contents: requests that are tagged with `inode`, and any others that touch `sectors`.
-    /// The name is only for showing.
+    /// A file's contents: requests that are tagged with `inode`, and any other read of `sectors`, such as
+    /// a neighbour's read-ahead. The name is only for showing.
     File {
         inode: u64,
         name: String,
         sectors: Vec<Range<u64>>,
     },
-}
-
-impl Place {
-    /// Whether any of a request's sectors lie here.
-    pub(super) fn meets(&self, request: &Range<u64>, tag: Tag) -> bool {
-        let overlaps = |range: &Range<u64>| range.start < request.end && request.start < range.end;
-        match self {
-            Self::Disk => true,
-            Self::Sectors(range) => overlaps(range),
-            Self::File { inode, sectors, .. } => {
-                let is_contents = matches!(tag.content, Content::Data | Content::Directory);
-                (is_contents && tag.file == Some(*inode)) || sectors.iter().any(overlaps)
-            }
-        }
-    }
 }
 
 impl fmt::Display for Place {

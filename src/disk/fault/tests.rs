@@ -73,9 +73,8 @@ fn a_flush_fails_in_a_place_only_after_a_write_there() {
     faults.write(Sector(4), &[1; 256], DATA).unwrap();
     faults.flush().unwrap_err();
     faults.flush().unwrap_err();
-    assert!(faults.hints().has_aimed_faults);
+    assert_eq!(faults.hints(), crate::disk::Hints::MEMORY, "an error that is armed steers no request");
     faults.clear();
-    assert!(!faults.hints().has_aimed_faults);
     faults.flush().unwrap();
 }
 

@@ -30,7 +30,7 @@ pub struct Journal {
 impl Journal {
     pub(super) fn read(disk: &dyn Disk, superblock: &Superblock) -> Result<Self> {
         let header = match recovery::scan(disk, superblock) {
-            Ok(recovery::Recovered { header, records, blocks, damaged_at: None }) => {
+            Ok(recovery::Recovered { header, records, blocks, damaged_at: None, .. }) => {
                 return Ok(Self { header: Some(header), records, blocks, ..Self::default() });
             }
             Ok(damaged) => Some(damaged.header),
@@ -64,7 +64,7 @@ impl<'a> Salvage<'a> {
         let sound = self.sound_records();
         let newest = sound.iter().map(|(head, _)| head.epoch.get()).max();
         let epoch = self.saved.header.map(|header| header.epoch).or(newest);
-        let mut next = 0;
+        let mut next = self.saved.header.map_or(0, |header| header.first_record as usize);
         for (head, place) in sound.into_iter().filter(|(head, _)| Some(head.epoch.get()) == epoch) {
             if next < place.start {
                 self.save_from_gap(next..place.start, head.epoch.get())?;
@@ -126,7 +126,8 @@ impl<'a> Salvage<'a> {
             self.keep(home, bytes);
             record.homes.push(home);
         }
-        self.saved.records.push(record);
+        // A commit mark carries nothing.
+        self.saved.records.extend(Some(record).filter(|record| !record.homes.is_empty()));
     }
 
     /// A gap before a sound record was committed, so all that is in it belongs to the epoch.

@@ -38,7 +38,8 @@ fn erase_records(volume: &Volume) -> Result<()> {
 
 /// Voids every record in the journal.
 pub fn begin_epoch(volume: &Volume, epoch: u64, in_use: bool) -> Result<()> {
-    let header = JournalHeader { epoch, in_use }.to_block(volume.layout.block_size(), volume.seal);
+    let header =
+        JournalHeader { epoch, in_use, first_record: 0 }.to_block(volume.layout.block_size(), volume.seal);
     write(volume, Layout::JOURNAL_HEADER, &header, Content::Journal)?;
     Ok(volume.disk.flush()?)
 }

@@ -1,0 +1,160 @@
+//! Emptying the journal: writing each logged block home, and then voiding the records.
+//!
+//! A block whose home cannot be written is *stranded*. It may have been fsynced, so it stays in the journal:
+//! it is carried over into the next epoch, read from memory, and tried again at each checkpoint.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::commit::{Log, MARK_BLOCKS};
+use super::{Journal, State};
+use crate::cache::{Block, Run};
+use crate::disk::{Content, Tag};
+use crate::error::Result;
+use crate::format::{BlockKind, BlockNo, JournalHeader, Layout};
+
+/// A move that a crash cuts short leaves a sound record behind, whose epoch must not come round again.
+const EPOCHS_PER_MOVE: u64 = 1 << 32;
+
+impl Journal {
+    /// Whether the journal must be emptied before the running blocks are logged.
+    pub(super) fn needs_checkpoint(&self, log: &Log, state: &State) -> bool {
+        let journal_blocks = self.superblock.layout.journal_blocks();
+        let running_data = state.running.values().filter(|block| block.kind().is_none()).count() as u64;
+        let record_end = log.end + self.record_blocks(state.running.len() as u64) + MARK_BLOCKS;
+        // Any logged data block may turn out stranded, so there must be room to log them all once more.
+        let room_to_carry = self.record_blocks(log.data_blocks + running_data) + MARK_BLOCKS;
+        let is_full = record_end + room_to_carry > journal_blocks
+            || log.data_blocks > journal_blocks / 4 + self.stranded_blocks.load(Relaxed) as u64;
+        log.end > 0 && (is_full || state.logged.len() > self.cache.budget_blocks() / 4)
+    }
+
+    /// Takes what is committed out of the journal, so that it is next read and written at its home.
+    pub fn checkpoint_now(&self) -> Result<()> {
+        let mut log = self.log.lock();
+        self.check_writable()
+            .map_or(Ok(()), |()| self.checkpoint(&mut log, true).inspect_err(|error| self.fail(error)))
+    }
+
+    pub(super) fn checkpoint(&self, log: &mut Log, stays_in_use: bool) -> Result<()> {
+        let mut blocks = self.state.lock().logged.clone();
+        let stranded = self.write_home(&mut blocks)?;
+        if stranded.is_empty() {
+            *log = Log { epoch: log.epoch.wrapping_add(1), ..Log::default() };
+            self.write_header(log, stays_in_use)?;
+        } else {
+            self.carry_over(log, &stranded)?;
+        }
+        self.stranded_blocks.store(stranded.len(), Relaxed);
+        let mut state = self.state.lock();
+        let held_before = state.held_blocks();
+        state.logged = stranded.into_iter().collect();
+        self.cache.charge(held_before, state.held_blocks());
+        self.cache.keep(blocks.into_iter().filter(|(address, _)| !state.running.contains_key(address)));
+        Ok(())
+    }
+
+    /// Writes `blocks` home and flushes them. Takes the stranded ones out, and returns them.
+    fn write_home(&self, blocks: &mut BTreeMap<BlockNo, Block>) -> Result<Vec<(BlockNo, Block)>> {
+        fn run<'a>((&address, block): (&BlockNo, &'a Block)) -> Run<'a> {
+            Run {
+                address,
+                bytes: block,
+                tag: Tag::of(block.kind().map_or(Content::Data, BlockKind::content)),
+            }
+        }
+        if blocks.is_empty() {
+            return Ok(Vec::new());
+        }
+        let failed = self.cache.write_sorted(&mut blocks.iter().map(run).collect::<Vec<_>>());
+        // The fault may have passed, and a bad sector fails the good blocks that were merged with it. So each
+        // block of a failed request is tried again, alone.
+        let retried = failed.into_iter().flat_map(|(span, _)| blocks.range(span));
+        let failed: Vec<_> = retried.flat_map(|entry| self.cache.write_sorted(&mut [run(entry)])).collect();
+        self.flush()?;
+        if let [(first, error), ..] = &failed[..]
+            && failed.len() > self.stranded_blocks.load(Relaxed)
+        {
+            log::warn!(
+                "{} blocks stay in the journal; block {} cannot be written: {error}",
+                failed.len(),
+                first.start
+            );
+        }
+        Ok(failed.into_iter().filter_map(|(span, _)| blocks.remove_entry(&span.start)).collect())
+    }
+
+    /// Starts a new epoch whose first record holds `stranded`.
+    ///
+    /// The old records hold the only other copy, so they must stay whole until the header points at the new
+    /// record. That is why it is first written behind them, and only then at the journal's start.
+    fn carry_over(&self, log: &mut Log, stranded: &[(BlockNo, Block)]) -> Result<()> {
+        if log.start == 0 {
+            self.write_superblock(true)?;
+            self.flush()?;
+            self.move_to(log, log.end + MARK_BLOCKS, stranded)?;
+        }
+        assert!(self.record_blocks(stranded.len() as u64) <= log.start, "the move overwrites its source");
+        self.move_to(log, 0, stranded)?;
+        self.write_superblock(false)?;
+        self.flush()
+    }
+
+    fn move_to(&self, log: &mut Log, start: u64, blocks: &[(BlockNo, Block)]) -> Result<()> {
+        let data_blocks = blocks.iter().filter(|(_, block)| block.kind().is_none()).count() as u64;
+        *log = Log {
+            epoch: log.epoch.wrapping_add(EPOCHS_PER_MOVE),
+            sequence: 0,
+            start,
+            end: start,
+            data_blocks,
+        };
+        self.write_record(log, blocks)?;
+        self.flush()?;
+        self.write_header(log, true)?;
+        self.write_mark(log)
+    }
+
+    /// The new header must be durable before a new record overwrites an old one. If it were not, recovery
+    /// could replay the first of the old records and not the rest.
+    fn write_header(&self, log: &Log, in_use: bool) -> Result<()> {
+        let header = JournalHeader { epoch: log.epoch, in_use, first_record: log.start as u32 };
+        let bytes = &header.to_block(self.superblock.layout.block_size(), self.seal);
+        self.cache.write(Run { address: Layout::JOURNAL_HEADER, bytes, tag: Tag::of(Content::Journal) })?;
+        self.flush()
+    }
+
+    fn write_superblock(&self, is_journal_moved: bool) -> Result<()> {
+        let superblock = self.superblock;
+        let mut bytes =
+            if is_journal_moved { superblock.to_sector_with_moved_journal() } else { superblock.to_sector() };
+        bytes.resize(superblock.layout.block_size().bytes(), 0);
+        self.cache.write(Run { address: BlockNo(0), bytes: &bytes, tag: Tag::of(Content::Superblock) })
+    }
+
+    /// Claims the disk under this mount's nonce, and replays what recovery found. Call it before any change.
+    pub fn start(&self) -> Result<()> {
+        let mut log = self.log.lock();
+        self.write_superblock(log.start > 0)?;
+        if self.was_in_use {
+            // A process that was killed may have left records that can be read, yet are not durable.
+            self.flush()?;
+        }
+        self.checkpoint(&mut log, true)
+    }
+
+    /// Commits, empties the journal and marks it clean. Nothing can be changed afterwards.
+    pub fn close(&self) -> Result<()> {
+        let mut log = self.log.lock();
+        {
+            let mut state = self.state.lock();
+            if std::mem::replace(&mut state.read_only, true) {
+                return state.failure.clone().map_or(Ok(()), Err);
+            }
+            // No block will be used again, so no commit mark needs a flush of its own.
+            state.freeing.clear();
+        }
+        let closed = self.commit_running(&mut log).and_then(|()| self.checkpoint(&mut log, false));
+        closed.inspect_err(|error| self.state.lock().failure = Some(error.clone()))
+    }
+}
