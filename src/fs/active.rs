@@ -90,6 +90,10 @@ impl ActiveFiles {
         self.files.lock().get(&inode).map_or(0, |file| file.pages.lock().end_offset())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.files.lock().is_empty()
+    }
+
     /// How many pages all files have.
     pub fn dirty_pages(&self) -> usize {
         self.dirty_pages.load(Relaxed)

@@ -1,14 +1,25 @@
 //! The thread that writes behind: on a timer, and early when changed blocks crowd the cache.
 //! It sleeps without a timeout while nothing has changed.
+//!
+//! One file's sectors may stall for good, and that must not keep the others from being committed. So the timer
+//! leaves the writing to a flusher thread, and starts another for the remaining files if that one gets stuck.
 
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::FileSystem;
 use crate::error::Result;
+
+/// A flusher that spends this long on one file counts as stuck.
+const STUCK_AFTER: Duration = Duration::from_millis(200);
+/// How long a commit waits for a file that another thread is writing back.
+const BUSY_FILE_TIMEOUT: Duration = Duration::from_millis(20);
+/// With this many files stalled, the whole disk probably is.
+const MAX_STUCK_FLUSHERS: usize = 64;
 
 #[derive(Default)]
 pub struct Background {
@@ -29,6 +40,7 @@ struct Wishes {
     stop: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Task {
     /// The oldest change has waited for the whole commit interval.
     Commit,
@@ -64,10 +76,11 @@ impl Background {
     pub fn start(&self, file_system: Weak<FileSystem>) -> Result<()> {
         let alarm = Arc::clone(&self.alarm);
         let work = move || {
+            let mut stuck = Vec::new();
             while let (Some(task), Some(file_system)) = (alarm.next_task(), file_system.upgrade()) {
-                // Each failure was logged where it happened, and is kept for the next fsync.
-                file_system.run_task(task).ok();
+                file_system.run_task(task, &mut stuck);
             }
+            stuck.into_iter().for_each(|flusher| drop(flusher.join()));
         };
         *self.thread.lock() = Some(thread::Builder::new().name("write-behind".into()).spawn(work)?);
         Ok(())
@@ -111,17 +124,67 @@ impl FileSystem {
         self.active.dirty_pages() >= self.dirty_limit() / 2
     }
 
-    fn run_task(&self, task: Task) -> Result<()> {
-        self.reclaim_all()?;
-        if self.options.volatile {
+    /// Failures are not returned: each was logged where it happened, and is kept for the next fsync.
+    fn run_task(self: &Arc<Self>, task: Task, stuck: &mut Vec<JoinHandle<()>>) {
+        stuck.retain(|flusher| !flusher.is_finished());
+        if !stuck.is_empty() {
+            // The stuck files' pages may be what piles up, and then every write asks for another pass.
+            thread::sleep(BUSY_FILE_TIMEOUT);
+        }
+        while stuck.len() < MAX_STUCK_FLUSHERS
+            && let Some(flusher) = self.run_flusher(task)
+        {
+            stuck.push(flusher);
+        }
+        self.commit_for(task).ok();
+    }
+
+    /// Waits for one pass over the files. Returns its thread if that is stuck.
+    fn run_flusher(self: &Arc<Self>, task: Task) -> Option<JoinHandle<()>> {
+        let (file_system, (progress, watchdog)) = (Arc::clone(self), mpsc::channel());
+        let flush = move || {
+            let report_progress = || progress.send(()).is_ok();
+            file_system.write_behind(task, report_progress).ok();
+            // The timer has committed without this thread's last file.
+            if !report_progress() {
+                file_system.commit_for(task).ok();
+            }
+        };
+        let Ok(flusher) = thread::Builder::new().name("flusher".into()).spawn(flush) else {
+            self.write_behind(task, || true).ok();
+            return None;
+        };
+        loop {
+            match watchdog.recv_timeout(STUCK_AFTER) {
+                Ok(()) => {}
+                Err(RecvTimeoutError::Timeout) => return Some(flusher),
+                Err(RecvTimeoutError::Disconnected) => {
+                    flusher.join().ok();
+                    return None;
+                }
+            }
+        }
+    }
+
+    /// Frees deleted files and writes back dirty ones, passing over what another thread is busy with. Asks
+    /// `may_go_on` before each file.
+    fn write_behind(&self, task: Task, mut may_go_on: impl FnMut() -> bool) -> Result<()> {
+        if !self.reclaiming.is_locked() {
+            self.reclaim_all()?;
+        }
+        if self.options.volatile || (task == Task::Relieve && !self.has_many_dirty_pages()) {
             return Ok(());
         }
-        let is_due = matches!(task, Task::Commit);
-        if is_due || self.has_many_dirty_pages() {
-            self.write_back_all()?;
-        }
-        if is_due || self.journal().is_filling_up() {
+        self.write_back_files(|active| {
+            may_go_on() && active.write_back.try_lock_for(BUSY_FILE_TIMEOUT).is_some()
+        })
+    }
+
+    fn commit_for(&self, task: Task) -> Result<()> {
+        if !self.options.volatile && (task == Task::Commit || self.journal().is_filling_up()) {
             self.journal().commit()?;
+            // No caller is waiting, so this is the time to make what that commit freed reusable.
+            self.journal().flush_mark()?;
         }
         Ok(())
     }

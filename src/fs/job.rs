@@ -19,7 +19,7 @@ use crate::cache::Run;
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, Corruption, Extent, FileBlock, InodeNo};
 use crate::journal::Route;
-use crate::store::{File, Progress, Spacing, Store};
+use crate::store::{Budget, File, Progress, Spacing, Store};
 
 /// Consecutive whole blocks of a file.
 pub struct Piece<'d> {
@@ -36,10 +36,18 @@ pub struct Job<'a> {
     ranges: Vec<Range<FileBlock>>,
     /// The file is at least this long once they are published.
     end_offset: u64,
+    /// [`Budget::Reserved`] for dirty pages, whose writes have reserved all that the job needs.
+    budget: Budget,
 }
 
 impl<'a> Job<'a> {
-    pub fn new(fs: &'a FileSystem, inode: InodeNo, pieces: Vec<Piece<'a>>, end_offset: u64) -> Self {
+    pub fn new(
+        fs: &'a FileSystem,
+        inode: InodeNo,
+        pieces: Vec<Piece<'a>>,
+        end_offset: u64,
+        budget: Budget,
+    ) -> Self {
         let mut ranges: Vec<Range<FileBlock>> = Vec::new();
         for piece in &pieces {
             let end = piece.first + (piece.bytes.len() / fs.block_size().bytes()) as u64;
@@ -48,12 +56,11 @@ impl<'a> Job<'a> {
                 _ => ranges.push(piece.first..end),
             }
         }
-        Self { fs, inode, pieces, ranges, end_offset }
+        Self { fs, inode, pieces, ranges, end_offset, budget }
     }
 
-    /// Redeems the promises that the pieces were given.
     pub fn allocate(&self) -> Result<()> {
-        self.ranges.iter().try_for_each(|blocks| self.fs.allocate(self.inode, blocks.clone(), true))
+        self.ranges.iter().try_for_each(|blocks| self.fs.allocate(self.inode, blocks.clone(), self.budget))
     }
 
     /// Returns where the pieces went.
@@ -114,6 +121,7 @@ impl<'a> Job<'a> {
 
     fn mark_written(&self, store: &mut Store, from: FileBlock) -> Result<Progress> {
         let mut file = store.file(self.inode)?;
+        store.budget = self.budget;
         for (index, blocks) in self.ranges_from(from).enumerate() {
             let is_step_full = index > 0 && store.transaction.is_step_full();
             let progress = if is_step_full {
@@ -122,13 +130,25 @@ impl<'a> Job<'a> {
                 store.mark_range(&mut file, blocks, true)?
             };
             if progress != Progress::Done {
-                return self.end_step(store, file, progress);
+                return self.end_step(store, file, from, progress);
             }
         }
-        self.end_step(store, file, Progress::Done)
+        self.end_step(store, file, from, Progress::Done)
     }
 
-    fn end_step(&self, store: &mut Store, mut file: File, progress: Progress) -> Result<Progress> {
+    fn end_step(
+        &self,
+        store: &mut Store,
+        mut file: File,
+        from: FileBlock,
+        progress: Progress,
+    ) -> Result<Progress> {
+        // Only the first step can refuse the write. The last may need a node, to split an extent at the file's end.
+        let is_first_of_several = from == FileBlock(0) && progress != Progress::Done;
+        let is_unreserved_append = self.budget != Budget::Reserved && self.end_offset > file.size.get();
+        if is_first_of_several && is_unreserved_append && store.blocks_within(Budget::Emergency)? == 0 {
+            return Err(Error::NoSpace);
+        }
         let has_blocks_past_end = match progress {
             Progress::StoppedAt(reached) => reached > self.fs.block_size().end_block(file.size.get()),
             Progress::Done => {
@@ -166,10 +186,11 @@ impl<'a> Job<'a> {
         let progress =
             self.ranges_from(whole.end).next().map_or(Progress::Done, |_| Progress::StoppedAt(whole.end));
         self.fs.change(|store| {
-            store.use_reserve();
+            let may_refuse = from == FileBlock(0) && self.budget != Budget::Reserved;
+            store.budget = if may_refuse { Budget::Emergency } else { Budget::Reserved };
             let mut file = store.file(self.inode)?;
             let _one_extent_is_one_step = store.mark_range(&mut file, whole.clone(), true)?;
-            self.end_step(store, file, progress)
+            self.end_step(store, file, from, progress)
         })
     }
 
@@ -191,7 +212,7 @@ impl FileSystem {
         &self,
         inode: InodeNo,
         mut blocks: Range<FileBlock>,
-        were_promised: bool,
+        budget: Budget,
     ) -> Result<()> {
         let spacing = if self.journal().cache().disk().hints().rewards_batching {
             Spacing::Packed
@@ -199,9 +220,7 @@ impl FileSystem {
             Spacing::Spread
         };
         let step = |store: &mut Store, blocks: &Range<FileBlock>| {
-            if were_promised {
-                store.use_reserve();
-            }
+            store.budget = budget;
             let mut file = store.file(inode)?;
             let progress = store.allocate_range(&mut file, blocks.clone(), spacing)?;
             store.save(&file).map(|()| progress)

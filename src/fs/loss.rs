@@ -37,6 +37,16 @@ impl Loss {
             .map_or(Ok(()), |known| Err(known.cause.clone()))
     }
 
+    /// Fails if there was a loss, reported or not.
+    pub fn check(&self) -> Result<()> {
+        self.0.lock().as_ref().map_or(Ok(()), |known| Err(known.cause.clone()))
+    }
+
+    /// Whether damaged metadata caused the loss. Unlike a failed request, that does not pass.
+    pub fn is_from_damage(&self) -> bool {
+        matches!(self.check(), Err(Error::Damaged { .. }))
+    }
+
     /// The file is being changed by somebody who could know of the loss.
     pub fn move_on(&self) {
         self.0.lock().take_if(|known| known.was_reported);

@@ -6,6 +6,7 @@ use super::remove::{check_removable, count_subdirectories, drop_link};
 use super::{Access, Caller, Change, FileSystem, NewFile, access};
 use crate::error::{Error, Result};
 use crate::format::{Corruption, FileKind, InodeNo, Timestamp};
+use crate::journal::Route;
 use crate::store::{File, Found, Store};
 
 /// What to do when the new name is taken.
@@ -25,7 +26,7 @@ type Place<'a> = (InodeNo, &'a [u8]);
 
 impl FileSystem {
     pub fn rename(&self, caller: &dyn Caller, from: Place, to: Place, mode: RenameMode) -> Result<()> {
-        if matches!(mode, RenameMode::Replace | RenameMode::Whiteout { may_replace: true }) {
+        if !matches!(mode, RenameMode::NoReplace | RenameMode::Whiteout { may_replace: false }) {
             self.write_back_replacement(from, to)?;
         }
         let (inode, replaced) = self.operate(|store| {
@@ -47,8 +48,9 @@ impl FileSystem {
 
     /// Many programs replace a file by rename and never sync it. As on ext4, the new contents then go to
     /// the disk before the new name can, so that a crash leaves one version and not an empty file.
+    /// If any of the new contents were lost, now or earlier, the rename fails and the old ones stay.
     fn write_back_replacement(&self, from: Place, to: Place) -> Result<()> {
-        if self.options.volatile || self.active.dirty_pages() == 0 {
+        if self.active.is_empty() {
             return Ok(());
         }
         let replacement = self.volume.transact(|store| {
@@ -58,8 +60,13 @@ impl FileSystem {
             };
             Ok(find(to)?.and(find(from)?).filter(|source| source.kind == FileKind::File))
         })?;
-        let active = replacement.and_then(|source| self.active.find(source.inode));
-        active.map_or(Ok(()), |active| self.write_back(&active, self.unsynced_route()))
+        let Some(active) = replacement.and_then(|source| self.active.find(source.inode)) else {
+            return Ok(());
+        };
+        if !self.options.volatile {
+            self.write_back(&active, Route::Home)?;
+        }
+        active.loss.check()
     }
 }
 

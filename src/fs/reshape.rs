@@ -68,6 +68,7 @@ impl FileSystem {
                 if rest.is_empty() {
                     plan.edges.log(store)?;
                     file.size = plan.size.into();
+                    store.make_room_to_append(&mut file)?;
                 } else {
                     patience::may_wait()?;
                 }

@@ -14,7 +14,7 @@ use super::write::CHUNK_BYTES;
 use super::{Access, Caller, Change, FileSystem, Handle, Seek, User};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, Inode, InodeNo, MAX_FILE_BYTES};
-use crate::store::{File, Store};
+use crate::store::{Budget, File, Store};
 
 /// A file's contents, which no splice changes. Plain writes and truncation still show.
 pub struct Snapshot<'a> {
@@ -124,14 +124,16 @@ impl FileSystem {
         let end_offset = size + data.len() as u64;
         let blocks = self.block_size().blocks_touching(size..end_offset);
         let route = self.journal().route_before_commit((blocks.end - blocks.start) as usize);
-        let appended = self.with_room(|| self.allocate(active.inode, blocks.clone(), false)).and_then(|()| {
-            let pieces = self.cut_into_blocks(active, size, data)?;
-            self.change(|store| {
-                let mut file = store.file(active.inode)?;
-                stamp(store, &mut file).and_then(|()| store.save(&file))
-            })?;
-            self.write_through(active, pieces, end_offset, route)
-        });
+        let appended = self
+            .with_room(|| self.allocate(active.inode, blocks.clone(), Budget::Available))
+            .and_then(|()| {
+                let pieces = self.cut_into_blocks(active, size, data)?;
+                self.change(|store| {
+                    let mut file = store.file(active.inode)?;
+                    stamp(store, &mut file).and_then(|()| store.save(&file))
+                })?;
+                self.write_through(active, pieces, end_offset, route)
+            });
         // Give back what was allocated in vain.
         appended.inspect_err(|_| drop(self.truncate_locked(active, size, |_, _| Ok(()))))
     }

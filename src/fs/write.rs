@@ -1,7 +1,8 @@
 //! Writing to a file.
 //!
-//! A write is first cut into whole blocks. Usually those become dirty pages, with space promised for
-//! them, and are written back later. A large write to a disk as quick as memory goes there at once.
+//! A write is first cut into whole blocks. Usually those become dirty pages, with space reserved for
+//! them, and are written back later. A large write to a disk as quick as memory goes there at once, and so
+//! does a write that cannot reserve its space, so that it is the write that reports a full disk.
 //!
 //! Bytes past the size in a file's last block mean nothing: a crash can leave some there. So whatever
 //! makes a file longer zeroes them first.
@@ -18,7 +19,7 @@ use crate::disk::Operation;
 use crate::error::{Error, Result};
 use crate::format::{FileBlock, InodeNo, MAX_FILE_BYTES};
 use crate::journal::Route;
-use crate::store::{File, Store};
+use crate::store::{Budget, File, Store};
 
 /// From this size on, gathering a write with others is not worth a copy.
 const DIRECT_FROM_BYTES: usize = 256 << 10;
@@ -127,32 +128,33 @@ impl FileSystem {
         }
         let mut pieces = self.cut_into_blocks(active, offset, data)?;
         let blocks = self.block_size().blocks_touching(offset..offset + data.len() as u64);
-        let (promised, mode_changed) = self.change(|store| {
+        // Write-back would meet the same damage again, and lose this write too.
+        let may_delay = !is_direct && !active.loss.is_from_damage();
+        let (is_reserved, mode_changed) = self.change(|store| {
             let mut file = open_file(store, caller, active.inode, Access::WRITE)?;
             let mode_changed = self.stamp_write(store, caller, &mut file)?;
             store.save(&file)?;
-            let promised = !is_direct && store.promise(&file, blocks.clone())?;
-            if !is_direct && !promised {
+            let is_reserved = may_delay && store.reserve(&file, blocks.clone())?;
+            if !is_direct && !is_reserved {
                 // Finding the last free blocks may take a commit.
-                self.journal().cache().may_start(Operation::Flush)?;
+                patience::may_wait()?;
             }
-            Ok((promised, mode_changed))
+            Ok((is_reserved, mode_changed))
         })?;
+        if is_reserved {
+            self.add_pages(active, &pieces, offset + data.len() as u64);
+            return Ok(Written { bytes: data.len(), mode_changed });
+        }
         // From here on a second attempt would find the mode changed already, and not say so.
         patience::to_the_end(|| {
-            if !promised {
-                let end = self.block_size().offset_of(self.allocate_what_fits(active, blocks)?);
-                if end < offset + data.len() as u64 {
-                    data = &data[..(end - offset) as usize];
-                    pieces = self.cut_into_blocks(active, offset, data)?;
-                }
+            let route = self.unsynced_route();
+            self.write_back(active, route)?;
+            let end = self.block_size().offset_of(self.allocate_what_fits(active, blocks)?);
+            if end < offset + data.len() as u64 {
+                data = &data[..(end - offset) as usize];
+                pieces = self.cut_into_blocks(active, offset, data)?;
             }
-            let end_offset = offset + data.len() as u64;
-            if is_direct {
-                self.write_through(active, pieces, end_offset, Route::Home)?;
-            } else {
-                self.add_pages(active, &pieces, end_offset);
-            }
+            self.write_through(active, pieces, offset + data.len() as u64, route)?;
             Ok(Written { bytes: data.len(), mode_changed })
         })
     }
@@ -247,7 +249,7 @@ impl FileSystem {
         let (mut reached, mut stride) = (blocks.start, blocks.end - blocks.start);
         while reached < blocks.end && stride > 0 {
             let next = blocks.end.min(reached + stride);
-            match self.with_room(|| self.allocate(active.inode, reached..next, false)) {
+            match self.with_room(|| self.allocate(active.inode, reached..next, Budget::Available)) {
                 Ok(()) => reached = next,
                 Err(Error::NoSpace) => stride /= 2,
                 Err(error) => return Err(error),

@@ -10,7 +10,7 @@ use crate::disk::Operation;
 use crate::error::{Error, Result};
 use crate::format::FileBlock;
 use crate::journal::Route;
-use crate::store::Store;
+use crate::store::{Budget, Store};
 
 /// A file with fewer pages than this is not the one that crowds the cache.
 const FEW_PAGES: usize = 16;
@@ -32,7 +32,13 @@ impl FileSystem {
     /// Write-behind on eviction: a writer that finds the cache full of dirty pages writes them out.
     pub(super) fn make_room_for_pages(&self, active: &Active) -> Result<()> {
         let grace = if active.pages.lock().len() < FEW_PAGES { self.dirty_limit() / 4 } else { 0 };
-        if self.active.dirty_pages() >= self.dirty_limit() + grace { self.write_back_all() } else { Ok(()) }
+        let is_full = || self.active.dirty_pages() >= self.dirty_limit() + grace;
+        // Another thread's write-back may be stalled, so it is awaited only if the other files made no room.
+        if is_full() {
+            self.write_back_files(|active| !active.write_back.is_locked() || is_full())
+        } else {
+            Ok(())
+        }
     }
 
     /// Writes back one file's pages. If that fails they are lost, and the file's fsync says so.
@@ -40,12 +46,20 @@ impl FileSystem {
         self.write_back_part(active, route, |count| count)
     }
 
-    /// Writes back the pages that any file has now, oldest file first, so that they lie in that order.
-    /// Those that others are writing back come last.
+    /// Writes back the pages that any file has now.
     pub(super) fn write_back_all(&self) -> Result<()> {
+        self.write_back_files(|_| true)
+    }
+
+    /// Writes back the files that `is_wanted` picks, oldest first, so that they lie in that order. Those that
+    /// others are writing back come last.
+    pub(super) fn write_back_files(&self, mut is_wanted: impl FnMut(&Active) -> bool) -> Result<()> {
         let mut files = self.active.all();
         files.sort_by_cached_key(|active| active.write_back.is_locked());
-        files.iter().try_for_each(|active| self.write_back(active, Route::Home))
+        files
+            .iter()
+            .filter(|active| is_wanted(active))
+            .try_for_each(|active| self.write_back(active, Route::Home))
     }
 
     /// Commits what write-behind might have reached by now: of each file's pages, the first `share(count)`.
@@ -93,7 +107,7 @@ impl FileSystem {
 
     fn write_pages(&self, active: &Active, pages: &Pages, end_offset: u64, route: Route) -> Result<()> {
         let pieces = pages.iter().map(|(first, page)| Piece { first: *first, bytes: Cow::Borrowed(page) });
-        let job = Job::new(self, active.inode, pieces.collect(), end_offset);
+        let job = Job::new(self, active.inode, pieces.collect(), end_offset, Budget::Reserved);
         job.allocate()?;
         let one_run_a_page = job.write_and_publish(route)?;
         let cache = self.journal().cache();
@@ -109,7 +123,7 @@ impl FileSystem {
         }
         active.loss.record(error);
         let settle = |store: &mut Store| {
-            pages.iter().for_each(|&(index, _)| store.settle(active.inode, index..index + 1));
+            pages.iter().for_each(|&(index, _)| store.release_reservation(active.inode, index..index + 1));
             Ok(())
         };
         self.volume.transact(settle).ok();
@@ -125,6 +139,6 @@ impl FileSystem {
         route: Route,
     ) -> Result<()> {
         let _only_write_back = active.write_back.lock();
-        Job::new(self, active.inode, pieces, end_offset).write_and_publish(route).map(drop)
+        Job::new(self, active.inode, pieces, end_offset, Budget::Available).write_and_publish(route).map(drop)
     }
 }

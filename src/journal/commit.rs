@@ -48,6 +48,16 @@ impl Journal {
         self.commit_running(&mut log).inspect_err(|error| self.fail(error))
     }
 
+    /// Makes the last commit mark durable, if freed blocks are waiting for that.
+    pub fn flush_mark(&self) -> Result<()> {
+        let _no_commit = self.log.lock();
+        if self.check_writable().is_ok() && !self.state.lock().freeing.is_empty() {
+            self.flush().inspect_err(|error| self.fail(error))?;
+            self.state.lock().freeing.clear();
+        }
+        Ok(())
+    }
+
     pub(super) fn commit_running(&self, log: &mut Log) -> Result<()> {
         let Group { blocks, freed } = self.close_running(log)?;
         // File data must be on the disk before a record says that it is.

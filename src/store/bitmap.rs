@@ -70,7 +70,22 @@ impl Store<'_, '_> {
         Ok(None)
     }
 
-    pub(super) fn bits(&self, group: Group, bitmap: Bitmap) -> Result<Bits> {
+    /// A bitmap to search, or `None` if it is damaged or unreadable: the other groups may still have room.
+    pub(super) fn searchable_bits(&mut self, group: Group, bitmap: Bitmap) -> Result<Option<Bits>> {
+        match self.bits(group, bitmap) {
+            Err(error @ (Error::Damaged { .. } | Error::Disk(_))) => {
+                if self.space.bad_groups.insert(group) {
+                    log::error!("nothing is allocated from group {}: {error}", group.0);
+                    self.space.sound_free_blocks = 0;
+                }
+                self.bad_bitmap = Some(error);
+                Ok(None)
+            }
+            bits => bits.map(Some),
+        }
+    }
+
+    fn bits(&self, group: Group, bitmap: Bitmap) -> Result<Bits> {
         let block = match self.counts(group)?.0[bitmap as usize].get() {
             0 => None,
             _ => Some(self.transaction.read(self.layout.bitmap(group, bitmap), BlockKind::Bitmap, None)?),

@@ -7,11 +7,11 @@
 
 use std::ops::Range;
 
-use super::space::Request;
+use super::space::{Budget, Request};
 use super::tree::Tree;
 use super::{File, Store};
 use crate::error::Result;
-use crate::format::{BlockNo, Corruption, Extent, FileBlock};
+use crate::format::{BlockNo, Corruption, Extent, FileBlock, FileKind, Node};
 
 /// A step ends after this many extents, so that others get their turn.
 const MAX_EXTENTS_PER_STEP: usize = 512;
@@ -78,14 +78,6 @@ impl Store<'_, '_> {
             .collect())
     }
 
-    /// The parts of `blocks` that no extent holds.
-    pub(super) fn holes(&self, file: &File, blocks: Range<FileBlock>) -> Result<Vec<Range<FileBlock>>> {
-        let extents = self.extents(file, blocks.clone())?;
-        let starts = [blocks.start].into_iter().chain(extents.iter().map(Extent::end));
-        let ends = extents.iter().map(|extent| extent.first).chain([blocks.end]);
-        Ok(starts.zip(ends).map(|(start, end)| start..end).filter(|hole| !hole.is_empty()).collect())
-    }
-
     /// Fills the holes in `blocks` with unwritten extents.
     pub fn allocate_range(
         &mut self,
@@ -104,7 +96,7 @@ impl Store<'_, '_> {
                 Extent { first: rest.start, length: run.end - run.start, address: run.start, written: false };
             Tree::Content.count_blocks(file, extent.length as i64);
             store.add_extent(file, extent)?;
-            store.settle(file.number, extent.first..extent.end());
+            store.note_allocated(file.number, extent.first..extent.end());
             Ok(extent.end())
         })
     }
@@ -141,14 +133,41 @@ impl Store<'_, '_> {
                 store.cut(file, whole, part)?;
                 store.add_extent(file, Extent { written, ..part })?;
             }
+            if written {
+                store.release_reservation(file.number, part.first..part.end());
+            }
             Ok(())
         })
     }
 
+    /// An append to preallocated space splits the last extent. If the root has no slot for that, this moves
+    /// the root into a block now, while there is one to be had, and not when the disk may be full.
+    pub fn make_room_to_append(&mut self, file: &mut File) -> Result<()> {
+        let root = Node::checked_before(&file.content_root);
+        if root.used_bytes() + self.bytes_to_append(file, root) <= file.content_root.len()
+            || self.available_blocks()? == 0
+        {
+            return Ok(());
+        }
+        let root = file.content_root;
+        self.push_root_down(file, Tree::Content, 0, &Node::checked_before(&root).items().collect::<Vec<_>>())
+    }
+
+    /// The room that the only leaf of a file's content tree should keep free: one item, if it ends in space that
+    /// is preallocated past the file's end.
+    pub(super) fn bytes_to_append(&self, file: &File, node: Node) -> usize {
+        let last = node.items().last().filter(|_| node.is_leaf() && file.kind() == FileKind::File);
+        let is_preallocated = |&(key, value): &(u64, &[u8])| {
+            let file_end = self.block_size().end_block(file.size.get());
+            Extent::parse(key, value, self.layout).is_ok_and(|last| !last.written && last.end() > file_end)
+        };
+        last.filter(is_preallocated).map_or(0, |(_, value)| Node::item_bytes(value))
+    }
+
     /// Makes `blocks` a hole.
     pub fn free_range(&mut self, file: &mut File, blocks: Range<FileBlock>) -> Result<Progress> {
-        self.use_reserve();
-        self.settle(file.number, blocks.clone());
+        self.budget = Budget::Reserved;
+        self.release_reservation(file.number, blocks.clone());
         self.each_extent(file, blocks, |store, file, whole, part| {
             store.cut(file, whole, part)?;
             Tree::Content.count_blocks(file, -(part.length as i64));

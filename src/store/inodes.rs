@@ -91,7 +91,8 @@ impl Store<'_, '_> {
         let mut zones_left = if is_root || self.available_blocks()? == 0 { 0 } else { MAX_ZONES_TRIED };
         let found = self.search_groups(near, |store, group, free_blocks, spare_blocks| {
             if spare_blocks > 0 {
-                return Ok(store.bits(group, Bitmap::SpareSlots)?.find(true, store.layout.file_area(group)));
+                let bits = store.searchable_bits(group, Bitmap::SpareSlots)?;
+                return Ok(bits.and_then(|bits| bits.find(true, store.layout.file_area(group))));
             }
             if free_blocks == 0 || zones_left == 0 {
                 return Ok(None);

@@ -9,7 +9,7 @@ mod directory;
 mod extents;
 mod inodes;
 mod orphans;
-mod promises;
+mod reservations;
 mod space;
 mod tree;
 
@@ -19,11 +19,12 @@ use zerocopy::{FromBytes, IntoBytes};
 pub use directory::Found;
 pub use extents::{Progress, Spacing};
 pub use inodes::File;
+pub use space::Budget;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{BlockKind, BlockSize, HEADER_BYTES, Layout, Ledger};
 use crate::journal::{Journal, Transaction};
-use promises::PromiseChange;
+use reservations::ReservationChange;
 use space::Space;
 
 /// One file system's structures.
@@ -38,8 +39,11 @@ pub struct Store<'a, 't> {
     pub transaction: &'a mut Transaction<'t>,
     layout: &'a Layout,
     space: &'a mut Space,
-    promise_changes: Vec<PromiseChange>,
-    may_use_reserve: bool,
+    reservation_changes: Vec<ReservationChange>,
+    /// Which blocks the transaction's allocations may take.
+    pub budget: Budget,
+    /// Why a search for space passed over a group.
+    bad_bitmap: Option<Error>,
 }
 
 impl Volume {
@@ -52,10 +56,16 @@ impl Volume {
     pub fn transact<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
         self.journal.transact(|transaction| {
             let (layout, space) = (&self.journal.superblock().layout, &mut *self.space.lock());
-            let mut store =
-                Store { transaction, layout, space, promise_changes: Vec::new(), may_use_reserve: false };
+            let mut store = Store {
+                transaction,
+                layout,
+                space,
+                reservation_changes: Vec::new(),
+                budget: Budget::Available,
+                bad_bitmap: None,
+            };
             let value = work(&mut store)?;
-            store.space.promises.apply(store.promise_changes);
+            store.space.reservations.apply(store.reservation_changes);
             Ok(value)
         })
     }

@@ -6,10 +6,10 @@
 
 use std::ops::Range;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Store;
-use super::promises::Promises;
+use super::reservations::Reservations;
 use crate::error::{Error, Result};
 use crate::format::{Bitmap, BlockNo, Corruption, Group, Superblock};
 
@@ -25,7 +25,11 @@ pub struct Space {
     file_blocks: u64,
     /// Kept back so that deleting, and writing what was accepted, can split tree nodes on a full disk.
     reserve_blocks: u64,
-    pub(super) promises: Promises,
+    pub(super) reservations: Reservations,
+    /// At least this many blocks are free in groups whose bitmaps were found sound.
+    pub(super) sound_free_blocks: u64,
+    /// The groups whose bitmaps have failed, so that each is logged once.
+    pub(super) bad_groups: FxHashSet<Group>,
     /// No run in the group is longer. Only a hint, to spare searches that would fail.
     longest_runs: FxHashMap<Group, u64>,
     pub(super) next_generation: u32,
@@ -37,7 +41,9 @@ impl Space {
         Self {
             file_blocks,
             reserve_blocks: (file_blocks / 128).clamp(4, 1024),
-            promises: Promises::default(),
+            reservations: Reservations::default(),
+            sound_free_blocks: 0,
+            bad_groups: FxHashSet::default(),
             longest_runs: FxHashMap::default(),
             next_generation: superblock.nonce as u32,
         }
@@ -50,6 +56,17 @@ impl Space {
 pub enum Zone {
     Nodes = 14,
     Inodes = 15,
+}
+
+/// Which free blocks a transaction may take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Budget {
+    /// Those that are neither reserved for a write nor kept back.
+    Available,
+    /// Also half of those kept back: for a tree node, so that preallocated space can be written on a full disk.
+    Emergency,
+    /// All of them: for write-back, which has reserved what it takes, and for freeing.
+    Reserved,
 }
 
 /// Blocks that are wanted.
@@ -75,29 +92,50 @@ impl Store<'_, '_> {
         self.space.file_blocks.saturating_sub(self.space.reserve_blocks)
     }
 
-    /// How many of them are neither allocated nor promised.
+    /// How many of them are neither allocated nor reserved for data.
     pub fn free_blocks(&self) -> Result<u64> {
-        let used_blocks = self.ledger()?.used_blocks.get();
-        Ok(self
-            .capacity_blocks()
-            .saturating_sub(used_blocks)
-            .saturating_sub(self.space.promises.total_blocks()))
+        let taken_blocks =
+            self.ledger()?.used_blocks.get().saturating_add(self.space.reservations.data_blocks);
+        Ok(self.capacity_blocks().saturating_sub(taken_blocks))
     }
 
-    /// How many can be given out now. Each promised block may need a tree node too, when its time comes.
+    /// How many can be given out now.
     pub(super) fn available_blocks(&self) -> Result<u64> {
-        Ok(self.free_blocks()?.saturating_sub(self.space.promises.total_blocks()))
+        self.blocks_within(Budget::Available)
     }
 
-    /// Lets the rest of this transaction take promised blocks and the reserve.
-    pub fn use_reserve(&mut self) {
-        self.may_use_reserve = true;
+    /// How many blocks a transaction with this budget could take.
+    pub fn blocks_within(&self, budget: Budget) -> Result<u64> {
+        let kept_back_blocks = match budget {
+            Budget::Available => self.space.reserve_blocks,
+            Budget::Emergency => self.space.reserve_blocks / 2,
+            Budget::Reserved => return Ok(u64::MAX),
+        };
+        let unused_blocks = self.space.file_blocks.saturating_sub(self.ledger()?.used_blocks.get());
+        Ok(unused_blocks.saturating_sub(kept_back_blocks + self.space.reservations.total_blocks()))
     }
 
     fn allowance(&self, wanted_blocks: u64) -> Result<u64> {
-        let allowed =
-            if self.may_use_reserve { wanted_blocks } else { wanted_blocks.min(self.available_blocks()?) };
+        let allowed = wanted_blocks.min(self.blocks_within(self.budget)?);
         if allowed == 0 { Err(Error::NoSpace) } else { Ok(allowed) }
+    }
+
+    /// Whether groups with sound bitmaps have room for all reservations and `more_blocks`. The ledger's count
+    /// is not enough: write-back cannot allocate from a group whose bitmap it cannot read.
+    pub(super) fn has_sound_room(&mut self, near: Group, more_blocks: u64) -> Result<bool> {
+        let wanted_blocks = self.space.reservations.total_blocks() + more_blocks;
+        if self.space.sound_free_blocks < wanted_blocks {
+            let mut found_blocks = 0;
+            self.search_groups(near, |store, group, free_blocks, _| {
+                if free_blocks > 0 && store.searchable_bits(group, Bitmap::Used)?.is_some() {
+                    found_blocks += free_blocks;
+                }
+                // Twice as many, so that the next few writes need not count again.
+                Ok((found_blocks >= 2 * wanted_blocks).then_some(()))
+            })?;
+            self.space.sound_free_blocks = found_blocks;
+        }
+        Ok(self.space.sound_free_blocks >= wanted_blocks)
     }
 
     pub(super) fn allocate_one(&mut self, near: Group) -> Result<BlockNo> {
@@ -131,7 +169,10 @@ impl Store<'_, '_> {
             }
             enough = enough * 3 / 4;
         }
-        Err(if self.transaction.awaits_freed_blocks() { Error::CommitFirst } else { Error::NoSpace })
+        if self.transaction.awaits_freed_blocks() {
+            return Err(Error::CommitFirst);
+        }
+        Err(self.bad_bitmap.take().unwrap_or(Error::NoSpace))
     }
 
     /// Allocates up to `wanted_blocks` from `goal` on, if that very block is free.
@@ -147,7 +188,8 @@ impl Store<'_, '_> {
         let area = self.layout.file_area(group);
         let start = goal.max(area.start);
         let limit = area.end.min(start + self.allowance(wanted_blocks)?);
-        let end = self.bits(group, Bitmap::Used)?.find(true, start..limit).unwrap_or(limit);
+        let Some(bits) = self.searchable_bits(group, Bitmap::Used)? else { return Ok(None) };
+        let end = bits.find(true, start..limit).unwrap_or(limit);
         let run = self.transaction.first_reusable(start..end).filter(|run| run.start == start);
         run.map(|run| self.take(run)).transpose()
     }
@@ -177,13 +219,13 @@ impl Store<'_, '_> {
     }
 
     fn find_run_within(
-        &self,
+        &mut self,
         group: Group,
         mut rest: Range<BlockNo>,
         least: u64,
         most: u64,
     ) -> Result<Option<Range<BlockNo>>> {
-        let bits = self.bits(group, Bitmap::Used)?;
+        let Some(bits) = self.searchable_bits(group, Bitmap::Used)? else { return Ok(None) };
         while let Some(start) = bits.find(false, rest.clone()) {
             let Some(reusable) = self.transaction.first_reusable(start..rest.end) else { break };
             let limit = reusable.end.min(reusable.start + most);
@@ -197,7 +239,13 @@ impl Store<'_, '_> {
     }
 
     fn take(&mut self, run: Range<BlockNo>) -> Result<Range<BlockNo>> {
+        assert!(self.layout.in_file_area(run.start, run.end - run.start), "{run:?} is no file's to have");
+        debug_assert_eq!(self.transaction.first_reusable(run.clone()), Some(run.clone()), "reused too soon");
         self.flip_bits(Bitmap::Used, run.clone(), true)?;
+        self.space.sound_free_blocks = self.space.sound_free_blocks.saturating_sub(run.end - run.start);
+        if self.budget != Budget::Reserved && !self.has_sound_room(self.layout.group_of(run.start), 0)? {
+            return Err(Error::NoSpace);
+        }
         self.update_ledger(|ledger| {
             ledger.used_blocks = ledger.used_blocks.get().saturating_add(run.end - run.start).into()
         })?;

@@ -170,14 +170,26 @@ impl Store<'_, '_> {
         let mut items: Vec<_> = full.items().collect();
         items.insert(index, (key, value));
         if place.is_none() {
-            let child = self.new_node(file, tree, full.level(), &items)?;
-            tree.root_mut(file).fill(full.level() + 1, [(0, &child.0.to_le_bytes()[..])]);
+            self.push_root_down(file, tree, full.level(), &items)?;
             return Ok(None);
         }
         // Items that arrive in order leave full nodes behind them.
         let (left, right) = items.split_at(if index == full.len() { index } else { middle(&items) });
         node.fill(full.level(), left.iter().copied());
         Ok(Some((right[0].0, self.new_node(file, tree, full.level(), right)?)))
+    }
+
+    /// Makes the root the parent of one new node, which holds `items`.
+    pub(super) fn push_root_down(
+        &mut self,
+        file: &mut File,
+        tree: Tree,
+        level: u8,
+        items: &[(u64, &[u8])],
+    ) -> Result<()> {
+        let child = self.new_node(file, tree, level, items)?;
+        tree.root_mut(file).fill(level + 1, [(0, &child.0.to_le_bytes()[..])]);
+        Ok(())
     }
 
     fn new_node(
@@ -229,7 +241,11 @@ impl Store<'_, '_> {
             }
             let (address, block) = (root.child(0), self.child(file, tree, root, 0)?);
             let child = Node::checked_before(block.body());
-            if child.used_bytes() > tree.root(file).len() {
+            let room_bytes = tree.root(file).len();
+            if child.used_bytes() > room_bytes
+                || (tree == Tree::Content
+                    && child.used_bytes() + self.bytes_to_append(file, child) > room_bytes)
+            {
                 return Ok(());
             }
             tree.root_mut(file).fill(child.level(), child.items());

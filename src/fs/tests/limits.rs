@@ -50,6 +50,71 @@ fn preallocated_space_can_be_written_in_any_order_on_a_full_disk() {
     assert_clean(&*disk);
 }
 
+/// Each file's root is full, so that the append needs a tree node, and there are more files than spare blocks.
+#[test]
+fn appends_to_preallocated_space_succeed_on_a_full_disk() {
+    let (disk, fs) = mounted(12);
+    let files: Vec<_> = (0..100).map(|number| new_file(&fs, &number.to_string()).inode()).collect();
+    for (block, &inode) in (0..3).flat_map(|block| files.iter().map(move |inode| (block, inode))) {
+        fs.write(ROOT, inode, block * 4096, &[1; 4096]).unwrap();
+        fs.fsync(ROOT, inode).unwrap();
+    }
+    for &inode in &files {
+        fs.reshape(ROOT, inode, Reshape::Allocate { keep_size: true }, 3 * 4096, 4 * 4096).unwrap();
+    }
+    fill(&fs, new_file(&fs, "filler").inode());
+    for (block, &inode) in (3..7).flat_map(|block| files.iter().map(move |inode| (block, inode))) {
+        assert_eq!(fs.write(ROOT, inode, block * 4096, &[1; 4096]).unwrap().bytes, 4096);
+    }
+    fs.close().unwrap();
+    assert!(files.iter().all(|&inode| contents(&fs, inode) == [1; 7 * 4096]));
+    assert_clean(&*disk);
+}
+
+#[test]
+fn a_write_to_a_full_disk_is_refused_or_kept() {
+    for_seeds(0..6, |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (disk, fs) = mounted(2);
+        let mut files: Vec<_> =
+            (0..60).map(|number| (new_file(&fs, &number.to_string()).inode(), Vec::new())).collect();
+        let (mut refused, mut accepted) = (0, 0);
+        for step in 0..2500 {
+            if step == 600 {
+                fill(&fs, new_file(&fs, "filler").inode());
+            }
+            let (inode, expected) = &mut files[random.usize(..60)];
+            let (offset, length) = (random.usize(..expected.len() + 3000), random.usize(1..2500));
+            if step < 600 && random.bool() {
+                fs.reshape(
+                    ROOT,
+                    *inode,
+                    Reshape::Allocate { keep_size: true },
+                    offset as u64,
+                    3 * length as u64,
+                )
+                .unwrap();
+                continue;
+            }
+            // Only past the end is a refused write sure to have changed nothing.
+            let offset = if step < 600 { offset } else { offset.max(expected.len()) };
+            match fs.write(ROOT, *inode, offset as u64, &vec![step as u8; length]) {
+                Ok(Written { bytes, .. }) => {
+                    expected.resize(expected.len().max(offset + bytes), 0);
+                    expected[offset..offset + bytes].fill(step as u8);
+                    accepted += u32::from(step >= 600);
+                }
+                Err(Error::NoSpace) => refused += 1,
+                Err(error) => panic!("{error}"),
+            }
+        }
+        fs.close().unwrap();
+        assert!(refused > 20 && accepted > 20, "{refused} refused, {accepted} accepted");
+        assert!(files.iter().all(|(inode, expected)| contents(&fs, *inode) == *expected));
+        assert_clean(&*disk);
+    });
+}
+
 #[test]
 fn a_listing_survives_the_removal_of_what_it_has_shown() {
     let (disk, fs) = mounted(7);
