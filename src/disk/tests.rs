@@ -160,6 +160,34 @@ fn an_image_lends_what_was_written_and_outlives_being_truncated() {
 }
 
 #[test]
+fn an_image_notices_any_truncation_whatever_follows_it() {
+    let total_bytes = geometry().total_bytes();
+    let last = Sector(geometry().total_sectors() - 1);
+    type Request = fn(&Image, Sector) -> bool;
+    let requests: [Request; 4] = [
+        |image, last| image.read(last, &mut [0; 512], DATA).is_ok(),
+        |image, last| image.write(last, &[1; 512], DATA).is_ok(),
+        |image, last| image.lend(Sector(last.0 - 127), 1 << 16, DATA).is_some(),
+        |image, _| image.flush().is_ok(),
+    ];
+    for lengths in
+        [&[total_bytes - 1][..], &[0], &[0, total_bytes], &[total_bytes - (1 << 16), 2 * total_bytes]]
+    {
+        for (index, succeeds) in requests.iter().enumerate() {
+            let file = tempfile::tempfile().unwrap();
+            file.set_len(total_bytes).unwrap();
+            let image = Image::new(file.try_clone().unwrap(), geometry()).unwrap();
+            // The canary is neither in the image nor hurt by requests for its page.
+            assert_eq!(image.lend(Sector(last.0 - 127), 1 << 16, DATA).unwrap().unwrap(), [0; 1 << 16]);
+            assert!(requests.iter().all(|succeeds| succeeds(&image, last)));
+            lengths.iter().for_each(|&length| file.set_len(length).unwrap());
+            assert!(!succeeds(&image, last), "request {index} after {lengths:?}");
+            assert_eq!(Some(&file.metadata().unwrap().len()), lengths.last());
+        }
+    }
+}
+
+#[test]
 fn times_are_read_as_people_write_them() {
     for (text, nanos) in
         [("250", 250_000), ("0.5", 500), ("2ms", 2_000_000), ("0.5ms", 500_000), ("7us", 7000), ("0", 0)]

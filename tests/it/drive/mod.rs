@@ -2,5 +2,6 @@
 
 mod opening;
 mod holding;
+mod host;
 mod mechanics;
 mod traces;

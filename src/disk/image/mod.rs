@@ -1,0 +1,128 @@
+//! An image: the bare sectors in a sparse file or on a block device.
+//!
+//! Touching a mapped page that the host cannot supply raises SIGBUS. So bytes are copied by system
+//! calls, which return errors, and a range of the map is lent only once the kernel has supplied it.
+//! It can still vanish, so a borrower passes it only to system calls.
+//!
+//! Once another program has truncated the file, every request fails, for good. The length alone cannot
+//! tell: a later write, ours or that program's, makes the file grow again, with zeros for what was lost.
+
+mod canary;
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use memmap2::{Advice, Mmap, MmapOptions};
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+use parking_lot::Mutex;
+
+use super::{Disk, Geometry, Hints, Sector, Tag};
+use canary::Canary;
+
+/// Less than this is copied sooner than its pages are mapped.
+const MIN_LENT_BYTES: usize = 64 << 10;
+const LARGEST_PAGE_BYTES: u64 = 64 << 10;
+
+/// A disk that takes no time, kept in a file of the host.
+pub struct Image {
+    file: File,
+    geometry: Geometry,
+    /// Missing where the host refuses to map the file. Nothing is lent then.
+    map: Option<Mmap>,
+    /// On the last page. Missing for a device, and where the host refuses to map the file.
+    canary: Option<Canary>,
+    is_truncated: AtomicBool,
+    in_memory: bool,
+    /// The host drops the pages of a failed flush and says so once, so no later flush may succeed.
+    flush_failure: Mutex<Option<String>>,
+}
+
+impl Image {
+    /// Uses `file`, which is at least as long as `geometry` says.
+    pub fn new(file: File, geometry: Geometry) -> io::Result<Self> {
+        let is_device = !file.metadata()?.is_file();
+        let in_memory = !is_device && fstatfs(&file)?.filesystem_type() == TMPFS_MAGIC;
+        let map = usize::try_from(geometry.total_bytes()).ok().and_then(|length| {
+            // SAFETY: the map is read-only and reached only through `lend`. The image's lock keeps
+            // other writers away, and a borrower does not write the sectors that it has borrowed.
+            unsafe { MmapOptions::new().len(length).map(&file) }.ok()
+        });
+        let last_word = geometry.total_bytes() - size_of::<u32>() as u64;
+        let canary = if is_device { None } else { Canary::new(&file, last_word).ok() };
+        let (is_truncated, flush_failure) = Default::default();
+        Ok(Self { file, geometry, map, canary, is_truncated, in_memory, flush_failure })
+    }
+
+    /// Fails if the file has been truncated in a way that could have cost `bytes`, or at all before.
+    fn check_whole(&self, bytes: &Range<u64>) -> io::Result<()> {
+        let is_whole = match &self.canary {
+            _ if self.is_truncated.load(Relaxed) => false,
+            Some(canary) if !canary.is_alive() => false,
+            // The canary outlives a truncation inside its own page, which only the length shows.
+            Some(_) if bytes.end + LARGEST_PAGE_BYTES <= self.geometry.total_bytes() => true,
+            // Unlike fstat, lseek does not make the host record a fresh time for the next write.
+            _ => (&self.file).seek(SeekFrom::End(0))? >= self.geometry.total_bytes(),
+        };
+        if is_whole { Ok(()) } else { Err(self.note_truncation()) }
+    }
+
+    fn note_truncation(&self) -> io::Error {
+        let why = "another program has truncated the image";
+        if !self.is_truncated.swap(true, Relaxed) {
+            log::error!("{why}; nothing more is read from it or written to it");
+        }
+        io::Error::other(why)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()?;
+        self.check_whole(&(0..self.geometry.total_bytes()))
+    }
+}
+
+impl Disk for Image {
+    fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    fn read(&self, first: Sector, buffer: &mut [u8], _: Tag) -> io::Result<()> {
+        let bytes = self.geometry.byte_range(first, buffer.len())?;
+        match self.file.read_exact_at(buffer, bytes.start) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(self.note_truncation()),
+            // The check comes last, so that it also sees a truncation during the read.
+            result => result.and_then(|()| self.check_whole(&bytes)),
+        }
+    }
+
+    fn write(&self, first: Sector, bytes: &[u8], _: Tag) -> io::Result<()> {
+        let place = self.geometry.byte_range(first, bytes.len())?;
+        // The check comes first, since the file may hold something else by now. If the truncation slips
+        // in between, the next request fails.
+        self.check_whole(&place)?;
+        self.file.write_all_at(bytes, place.start)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let mut failure = self.flush_failure.lock();
+        if let Some(cause) = &*failure {
+            return Err(io::Error::other(format!("an earlier flush of the image failed: {cause}")));
+        }
+        self.sync().inspect_err(|error| *failure = Some(error.to_string()))
+    }
+
+    fn lend(&self, first: Sector, length_bytes: usize, _: Tag) -> Option<io::Result<&[u8]>> {
+        let map = self.map.as_ref().filter(|_| length_bytes >= MIN_LENT_BYTES)?;
+        let bytes = self.geometry.byte_range(first, length_bytes).ok()?;
+        let start = bytes.start as usize;
+        map.advise_range(Advice::PopulateRead, start, length_bytes).ok()?;
+        self.check_whole(&bytes).ok()?;
+        Some(Ok(&map[start..start + length_bytes]))
+    }
+
+    fn hints(&self) -> Hints {
+        Hints { flushes_wait: !self.in_memory, ..Hints::MEMORY }
+    }
+}
