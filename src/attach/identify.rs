@@ -65,7 +65,13 @@ impl Expect {
 impl Medium<'_> {
     /// The geometry to use, if the medium holds what is expected.
     pub fn identify(&self, expect: Expect, access: Access) -> io::Result<Geometry> {
-        let start = self.read(0, 4096)?;
+        // Of a formatted disk only the superblock is needed, and fsck makes do with a backup of that.
+        let start = match (self.read(0, 4096).or_else(|_| self.read(0, SUPERBLOCK_BYTES as u64)), expect) {
+            (Err(error), Expect::DamagedFileSystem) => {
+                return self.open(&self.backup()?.ok_or(error)?, access);
+            }
+            (start, _) => start?,
+        };
         match (expect, Superblock::parse(&start)) {
             (Expect::Blank { shape, force }, found) => {
                 let kept = found.as_ref().ok().filter(|_| shape == Shape::default());
@@ -136,17 +142,23 @@ impl Medium<'_> {
         Ok(geometry)
     }
 
-    /// A backup superblock that lies where it says it should, unlike one in a stored file.
+    /// A backup superblock that lies where it says it should, unlike one in a stored file. An unreadable
+    /// place is an error only if no other has one.
     fn backup(&self) -> io::Result<Option<Superblock>> {
+        let mut outcome = Ok(None);
         for offset in Superblock::backup_offsets(self.total_bytes) {
-            if let Ok(superblock) = Superblock::parse(&self.read(offset, SUPERBLOCK_BYTES as u64)?) {
-                let block_bytes = superblock.layout.block_size() as u64;
-                if superblock.layout.backups().any(|block| block.0 * block_bytes == offset) {
-                    return Ok(Some(superblock));
+            match self.read(offset, SUPERBLOCK_BYTES as u64).map(|bytes| Superblock::parse(&bytes)) {
+                Ok(Ok(superblock)) => {
+                    let block_bytes = superblock.layout.block_size() as u64;
+                    if superblock.layout.backups().any(|block| block.0 * block_bytes == offset) {
+                        return Ok(Some(superblock));
+                    }
                 }
+                Ok(Err(_)) => {}
+                Err(error) => outcome = Err(error),
             }
         }
-        Ok(None)
+        outcome
     }
 
     fn describe_data(

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::DiskServer;
-use super::client::{course, handshake, link::Link, pipeline::Pipeline};
+use super::client::link::{Link, Report};
+use super::client::{course, handshake, pipeline::Pipeline};
 use super::framing::{Conversation, read_frame, script::Script};
 use super::sectors::Dialect;
 use crate::disk::{Geometry, MemoryDisk};
@@ -50,7 +51,7 @@ pub fn clients(bytes: &[u8]) {
     course::sector_bytes_in_hex(bytes);
     assert!(course::parse_sector(bytes).is_none_or(|sector| [256, 512, 4096].contains(&sector.len())));
     for prefix in [&b"NBDMAGIC"[..], b"NBDMAGICIHAVEOPT\0\x03"] {
-        if let Ok(offer) = handshake::negotiate(&mut Script::new([prefix, bytes]), "", true) {
+        if let Ok(offer) = handshake::negotiate(&mut Script::new([prefix, bytes]), "", true, None) {
             assert!(offer.alignment_bytes > 0 && offer.payload_limit_bytes >= offer.alignment_bytes);
         }
     }
@@ -59,7 +60,8 @@ pub fn clients(bytes: &[u8]) {
     theirs.shutdown(std::net::Shutdown::Write).unwrap();
     let link =
         Pipeline::new(ours.into(), handshake::Offer::new(1 << 20, 0b101), Duration::from_secs(1)).unwrap();
-    let _ = link.write(0, &[1; 8]).and(link.write(8, &[2; 8])).and(link.read(16, &mut [0; 8]));
+    let _ = link.write(0, &[1; 8], Report::AtFlush).and(link.write(8, &[2; 8], Report::AtConfirm));
+    let _ = link.read(16, &mut [0; 8]).and(link.confirm(&(8..16)));
     let _ = link.begin_flush().and_then(|ticket| link.finish_flush(ticket)).and(link.read(0, &mut [0; 8]));
     link.disconnect();
 }

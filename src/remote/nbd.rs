@@ -1,7 +1,7 @@
 //! The messages of the Network Block Device protocol, as its specification lays them out.
 //!
-//! Only simple replies are used. Our two additions are kinds of information that a client asks for
-//! with `GO`; the specification has other servers ignore what they do not know.
+//! Only simple replies are used. Our additions are two kinds of information that a client asks for
+//! with `GO`, which other servers ignore, and an option that is sent only where a hold was granted.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 
@@ -16,6 +16,9 @@ pub const PAYLOAD_LIMIT_BYTES: u32 = 32 << 20;
 pub const OPTION_LIMIT_BYTES: u32 = 16 << 10;
 /// The zeros that end a handshake of the older kinds.
 pub const PADDING_BYTES: usize = 124;
+
+/// The secret with which a client that has lost its connection reclaims its hold.
+pub type HoldToken = [u8; 16];
 
 pub mod magic {
     pub const GREETING: [u8; 8] = *b"NBDMAGIC";
@@ -38,6 +41,8 @@ pub mod option {
     pub const LIST: u32 = 3;
     pub const INFO: u32 = 6;
     pub const GO: u32 = 7;
+    /// Ours: move the hold that has this token to this connection, and fence the one that had it.
+    pub const RECLAIM: u32 = u32::from_be_bytes(*b"PHRE");
 }
 
 pub mod answer {
@@ -57,7 +62,7 @@ pub mod info {
     pub const BLOCK_SIZE: u16 = 3;
     /// Ours: the drive's cylinders, sectors and sector size.
     pub const GEOMETRY: u16 = u16::from_be_bytes(*b"PG");
-    /// Ours: hold the disk until this connection ends.
+    /// Ours: hold the disk until this connection ends. The answer is the hold's token.
     pub const HOLD: u16 = u16::from_be_bytes(*b"PH");
     /// How the `POLICY` answer to a second holder starts.
     pub const HELD: &str = "the disk is in use";

@@ -47,6 +47,10 @@ fn exercise(args: &Args) -> anyhow::Result<()> {
     let contact =
         Contact::connect(&Route { address: args.address.clone(), hold: false, patience: RECONNECT_FOR })?;
     let geometry = contact.geometry().context("the server does not tell its geometry")?;
+    ensure!(
+        args.force || !contact.start().is_empty(),
+        "its first sector is unreadable; use --force to go ahead"
+    );
     if let Some(what) = attach::recognise(contact.start()) {
         ensure!(args.force, "it holds {what}; use --force to overwrite it");
     }

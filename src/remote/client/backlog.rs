@@ -4,8 +4,11 @@
 //! the next one fills, which bounds the memory and keeps the connection busy.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use super::link::{Failure, Link, Ticket};
+use rangemap::RangeSet;
+
+use super::link::{Failure, Link, Report, Ticket};
 use crate::format::SUPERBLOCK_BYTES;
 
 const BATCH_LIMIT_BYTES: usize = 16 << 20;
@@ -50,6 +53,8 @@ pub struct Backlog {
     seals: u64,
     /// The superblock as the last flush left it.
     durable_superblock: Vec<u8>,
+    /// The bytes whose last write reports at `confirm`, and has not been confirmed as good.
+    unconfirmed: RangeSet<u64>,
 }
 
 impl Backlog {
@@ -62,11 +67,17 @@ impl Backlog {
             spare: Batch::default(),
             seals: 0,
             durable_superblock,
+            unconfirmed: RangeSet::new(),
         }
     }
 
     fn batches(&self) -> impl Iterator<Item = &Batch> {
         self.sealed.iter().map(|(_, batch)| batch).chain([&self.open])
+    }
+
+    /// Whether every write is durable.
+    pub fn is_empty(&self) -> bool {
+        self.batches().all(|batch| batch.writes.is_empty())
     }
 
     /// The superblock as the last flush left it.
@@ -82,15 +93,33 @@ impl Backlog {
     }
 
     /// Keeps a write and sends it.
-    pub fn write(&mut self, link: &dyn Link, offset: u64, bytes: &[u8]) -> Result<(), Failure> {
+    pub fn write(
+        &mut self,
+        link: &dyn Link,
+        offset: u64,
+        bytes: &[u8],
+        report: Report,
+    ) -> Result<(), Failure> {
         for (piece, offset) in bytes.chunks(BATCH_LIMIT_BYTES).zip((offset..).step_by(BATCH_LIMIT_BYTES)) {
             self.make_room(link, piece.len())?;
             // The server can start while the copy is made. Even a send that fails may have arrived.
-            let outcome = link.write(offset, piece);
+            let outcome = link.write(offset, piece, report);
+            let place = offset..offset + piece.len() as u64;
+            match report {
+                Report::AtConfirm => self.unconfirmed.insert(place),
+                Report::AtFlush => self.unconfirmed.remove(place),
+            }
             self.open.writes.push((offset, piece.len()));
             self.open.bytes.extend_from_slice(piece);
             outcome?;
         }
+        Ok(())
+    }
+
+    /// Confirms the writes of `bytes`. From now on only a flush can report that they were lost.
+    pub fn confirm(&mut self, link: &dyn Link, bytes: &Range<u64>) -> Result<(), Failure> {
+        link.confirm(bytes)?;
+        self.unconfirmed.remove(bytes.clone());
         Ok(())
     }
 
@@ -132,7 +161,12 @@ impl Backlog {
 
     /// Sends everything again on a new link, and makes it durable.
     pub fn resend(&mut self, link: &dyn Link) -> Result<(), Failure> {
-        self.batches().flat_map(Batch::iter).try_for_each(|(offset, bytes)| link.write(offset, bytes))?;
+        for (offset, bytes) in self.batches().flat_map(Batch::iter) {
+            link.write(offset, bytes, Report::AtConfirm)?;
+        }
+        link.settle()?;
+        // A refusal does no harm if a later write replaced those bytes, or if `confirm` reports it.
+        link.unwritten().check_all_but(&self.unconfirmed)?;
         let seal = self.seal(link)?;
         link.finish_flush(seal.ticket)?;
         self.retire(seal);

@@ -8,9 +8,11 @@ use std::time::Duration;
 use super::Address;
 use super::course::{self, CourseLink};
 use super::handshake::{self, Offer};
-use super::link::{Failure, Link};
+use super::link::{Failure, Link, Report};
 use super::pipeline::Pipeline;
 use crate::disk::Geometry;
+use crate::format::SUPERBLOCK_BYTES;
+use crate::remote::nbd::HoldToken;
 use crate::remote::net::Stream;
 
 /// How long a server gets to accept a connection, and for each step of its greeting.
@@ -41,16 +43,33 @@ pub struct Contact {
 impl Contact {
     /// Connects, in whichever protocol the server speaks. A disk that another holds is `ResourceBusy`.
     pub fn connect(route: &Route) -> io::Result<Self> {
+        Self::reclaim(route, None)
+    }
+
+    /// Connects, and takes over the hold of an earlier connection, if that had one.
+    pub(super) fn reclaim(route: &Route, earlier: Option<HoldToken>) -> io::Result<Self> {
         let route = Route { patience: route.patience.max(LEAST_PATIENCE), ..route.clone() };
         let stream = route.address.connect(GREETING_PATIENCE)?;
         stream.set_patience(Some(GREETING_PATIENCE))?;
-        let (link, offer) = greet(&stream, &route).map_err(|error| explain(error, &route.address))?;
+        let (link, offer) =
+            greet(&stream, &route, earlier).map_err(|error| explain(error, &route.address))?;
         stream.socket().set_read_timeout(Some(route.patience))?;
         let mut contact = Self { route, link, offer, start: Vec::new() };
-        let mut start = vec![0; START_BYTES.min(contact.total_bytes()) as usize];
-        contact.link.read(0, &mut start)?;
-        contact.start = start;
+        contact.start = contact.read_start()?;
         Ok(contact)
+    }
+
+    /// Bad sectors do not fail the connection, since fsck can do without them.
+    fn read_start(&self) -> Result<Vec<u8>, Failure> {
+        let superblock_bytes = (SUPERBLOCK_BYTES as u64).max(self.offer.alignment_bytes.into());
+        for length_bytes in [START_BYTES, superblock_bytes] {
+            let mut start = vec![0; length_bytes.min(self.total_bytes()) as usize];
+            match self.link.read(0, &mut start) {
+                Err(Failure::Refused(ErrorKind::Other, _)) => {}
+                outcome => return outcome.map(|()| start),
+            }
+        }
+        Ok(Vec::new())
     }
 
     /// The size of the disk.
@@ -63,7 +82,7 @@ impl Contact {
         self.offer.geometry
     }
 
-    /// The disk's first bytes, up to 4096, as they were on connecting.
+    /// The disk's first bytes, up to 4096, as they were on connecting. Fewer or none, if some are unreadable.
     pub fn start(&self) -> &[u8] {
         &self.start
     }
@@ -80,7 +99,7 @@ impl Contact {
 
     /// Stores whole sectors, and waits until the server has acknowledged them.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.link.write(offset, bytes)?;
+        self.link.write(offset, bytes, Report::AtFlush)?;
         Ok(self.link.settle()?)
     }
 }
@@ -91,16 +110,16 @@ impl Drop for Contact {
     }
 }
 
-fn greet(stream: &Stream, route: &Route) -> io::Result<(Arc<dyn Link>, Offer)> {
+fn greet(stream: &Stream, route: &Route, earlier: Option<HoldToken>) -> io::Result<(Arc<dyn Link>, Offer)> {
     let export = route.address.export.as_deref();
     if export.is_none() && course::ask(stream, b"NBD\0")? != b"Yes\0" {
-        let (link, geometry) = CourseLink::open(stream.clone())?;
+        let (link, geometry) = CourseLink::open(stream.clone(), route.patience)?;
         let alignment_bytes = geometry.sector_bytes() as u32;
         let offer =
             Offer { geometry: Some(geometry), alignment_bytes, ..Offer::new(geometry.total_bytes(), 0) };
         return Ok((Arc::new(link), offer));
     }
-    let offer = handshake::negotiate(&mut stream.clone(), export.unwrap_or(""), route.hold)?;
+    let offer = handshake::negotiate(&mut stream.clone(), export.unwrap_or(""), route.hold, earlier)?;
     Ok((Arc::new(Pipeline::new(stream.clone(), offer, route.patience)?), offer))
 }
 

@@ -5,10 +5,14 @@
 
 use std::io::ErrorKind;
 use std::net::Shutdown;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::link::{Failure, Link, Ticket};
+use super::link::{Failure, Link, Report, Ticket};
+use super::unwritten::Unwritten;
 use crate::disk::{Geometry, Sector};
 use crate::remote::framing::{read_frame, write_frame};
 use crate::remote::net::Stream;
@@ -87,18 +91,22 @@ pub struct CourseLink {
     geometry: Geometry,
     /// Locked for each exchange. Holds why the link was lost, if it was.
     lost: Mutex<Option<Failure>>,
+    was_lost_in_write: AtomicBool,
+    unwritten: Unwritten,
+    patience: Duration,
 }
 
 impl CourseLink {
     /// Learns the geometry: the shape from `I`, and the size of a sector from one read.
-    pub fn open(stream: Stream) -> Result<(Self, Geometry), Failure> {
+    pub fn open(stream: Stream, patience: Duration) -> Result<(Self, Geometry), Failure> {
         let reply = ask(&stream, b"I\0")?;
         let (cylinders, sectors) = parse_shape(&reply).ok_or_else(|| unexpected("I", &reply))?;
         let reply = ask(&stream, b"R 0 0\0")?;
         refuse_hex(&stream, &reply, (cylinders, sectors))?;
         let sector = parse_sector(&reply).ok_or_else(|| unexpected("R 0 0", &reply))?;
         let geometry = Geometry::new(cylinders, sectors, sector.len() as u32)?;
-        Ok((Self { stream, geometry, lost: Mutex::new(None) }, geometry))
+        let (lost, was_lost_in_write, unwritten) = Default::default();
+        Ok((Self { stream, geometry, lost, was_lost_in_write, unwritten, patience }, geometry))
     }
 
     /// Sends `name c s` and `tail` for the sector at `offset`. `accept` says if the reply will do.
@@ -115,11 +123,17 @@ impl CourseLink {
         lost.clone().map_or(Ok(()), Err)?;
         let reply = ask(&self.stream, &[head.as_bytes(), tail].concat());
         let outcome = reply.and_then(|reply| accept(&reply).ok_or_else(|| unexpected(&head, &reply)));
-        if let Err(failure @ (Failure::Lost(_) | Failure::Silent)) = &outcome {
-            *lost = Some(failure.clone());
-            self.stream.shut(Shutdown::Both);
-        }
-        outcome
+        let failure = match outcome {
+            Ok(()) | Err(Failure::Refused(..)) => return outcome,
+            // A reply that is out of step says nothing of the write, which the server may yet carry out.
+            Err(Failure::Lost(_)) if name == 'W' && !self.stream.clone().drain(self.patience) => {
+                Failure::Silent
+            }
+            Err(failure) => failure,
+        };
+        self.was_lost_in_write.store(name == 'W', Relaxed);
+        self.stream.shut(Shutdown::Both);
+        Err(lost.insert(failure).clone())
     }
 
     fn offsets(&self, first: u64) -> impl Iterator<Item = u64> {
@@ -130,6 +144,7 @@ impl CourseLink {
 impl Link for CourseLink {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure> {
         for (sector, offset) in buffer.chunks_mut(self.geometry.sector_bytes()).zip(self.offsets(offset)) {
+            self.unwritten.check(&(offset..offset + sector.len() as u64))?;
             self.exchange('R', offset, b"\0", |reply| {
                 let bytes = parse_sector(reply).filter(|bytes| bytes.len() == sector.len())?;
                 sector.copy_from_slice(bytes);
@@ -139,12 +154,24 @@ impl Link for CourseLink {
         Ok(())
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), Failure> {
+    fn write(&self, offset: u64, bytes: &[u8], report: Report) -> Result<(), Failure> {
         for (sector, offset) in bytes.chunks(self.geometry.sector_bytes()).zip(self.offsets(offset)) {
             let tail = [format!(" {} ", sector.len()).as_bytes(), sector].concat();
-            self.exchange('W', offset, &tail, |reply| after_yes(reply).map(drop))?;
+            let place = offset..offset + sector.len() as u64;
+            match self.exchange('W', offset, &tail, |reply| after_yes(reply).map(drop)) {
+                Ok(()) => self.unwritten.remove(place),
+                Err(refusal @ Failure::Refused(..)) if report == Report::AtConfirm => {
+                    self.unwritten.insert(place, refusal);
+                }
+                Err(failure) => return Err(failure),
+            }
         }
         Ok(())
+    }
+
+    fn confirm(&self, bytes: &Range<u64>) -> Result<(), Failure> {
+        self.settle()?;
+        self.unwritten.check(bytes)
     }
 
     fn settle(&self) -> Result<(), Failure> {
@@ -167,6 +194,14 @@ impl Link for CourseLink {
     fn cut(&self) {
         self.stream.shut(Shutdown::Both);
         self.lost.lock().get_or_insert(Failure::ended());
+    }
+
+    fn has_unanswered_writes(&self) -> bool {
+        self.was_lost_in_write.load(Relaxed)
+    }
+
+    fn unwritten(&self) -> &Unwritten {
+        &self.unwritten
     }
 
     fn stream(&self) -> &Stream {

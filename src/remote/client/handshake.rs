@@ -6,13 +6,23 @@ use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::disk::Geometry;
-use crate::remote::nbd::{self, AnswerHeader, Export, OptionHeader};
+use crate::remote::nbd::{self, AnswerHeader, Export, HoldToken, OptionHeader};
 use crate::remote::nbd::{answer, export_flag, handshake_flag, info, magic, option};
 use crate::text::Escaped;
 
 /// A server that is still describing its export after this many answers is not one.
 const ANSWER_LIMIT: usize = 64;
 const PAGE_BYTES: u32 = 4096;
+
+/// How a write is made durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Durability {
+    Flush,
+    /// The server has no flush, so every write carries the FUA flag.
+    ForceUnitAccess,
+    /// The server has neither. It may or may not keep what it acknowledges in a cache.
+    Unknown,
+}
 
 /// What a server offers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +31,11 @@ pub struct Offer {
     /// Only disk servers have cylinders.
     pub geometry: Option<Geometry>,
     pub writable: bool,
-    pub flushes: bool,
+    pub durability: Durability,
+    /// Each connection may have a write cache of its own, which a flush on another does not reach.
+    pub may_cache_per_connection: bool,
+    /// Only our own server grants holds.
+    pub hold_token: Option<HoldToken>,
     /// Offsets and lengths are multiples of this.
     pub alignment_bytes: u32,
     /// A multiple of every sector size.
@@ -30,11 +44,21 @@ pub struct Offer {
 
 impl Offer {
     pub fn new(total_bytes: u64, flags: u16) -> Self {
+        let has = |flag| flags & flag != 0;
+        let durability = if has(export_flag::SEND_FLUSH) {
+            Durability::Flush
+        } else if has(export_flag::SEND_FORCE_UNIT_ACCESS) {
+            Durability::ForceUnitAccess
+        } else {
+            Durability::Unknown
+        };
         Self {
             total_bytes,
             geometry: None,
-            writable: flags & export_flag::READ_ONLY == 0,
-            flushes: flags & export_flag::SEND_FLUSH != 0,
+            writable: !has(export_flag::READ_ONLY),
+            durability,
+            may_cache_per_connection: durability == Durability::Flush && !has(export_flag::MANY_CONNECTIONS),
+            hold_token: None,
             alignment_bytes: 1,
             payload_limit_bytes: nbd::PAYLOAD_LIMIT_BYTES,
         }
@@ -42,7 +66,13 @@ impl Offer {
 }
 
 /// Opens the export called `name`. A disk that another client holds is `ResourceBusy`.
-pub fn negotiate(stream: &mut (impl Read + Write), name: &str, hold: bool) -> io::Result<Offer> {
+/// `earlier` is the token of the hold that a lost connection had.
+pub fn negotiate(
+    stream: &mut (impl Read + Write),
+    name: &str,
+    hold: bool,
+    earlier: Option<HoldToken>,
+) -> io::Result<Offer> {
     let not_nbd = || nbd::nonsense("the server does not speak NBD");
     if nbd::receive::<[u8; 8]>(stream)? != magic::GREETING {
         return Err(not_nbd());
@@ -58,10 +88,13 @@ pub fn negotiate(stream: &mut (impl Read + Write), name: &str, hold: bool) -> io
     }
     let flags = nbd::receive::<U16>(stream)?.get() & handshake_flag::KNOWN;
     stream.write_all(&u32::from(flags).to_be_bytes())?;
-    if flags & handshake_flag::FIXED_NEW_STYLE != 0
-        && let Some(offer) = go(stream, name, hold)?
-    {
-        return Ok(offer);
+    if flags & handshake_flag::FIXED_NEW_STYLE != 0 {
+        if let Some(token) = earlier {
+            reclaim(stream, token)?;
+        }
+        if let Some(offer) = go(stream, name, hold)? {
+            return Ok(offer);
+        }
     }
     send_option(stream, option::EXPORT_NAME, name.as_bytes())?;
     let export: Export = nbd::receive(stream)?;
@@ -78,6 +111,13 @@ fn send_option(stream: &mut impl Write, option: u32, data: &[u8]) -> io::Result<
         OptionHeader { magic: magic::OPTION, option: option.into(), length_bytes }.as_bytes(),
         data,
     )
+}
+
+/// Any answer will do: if the old connection keeps the hold, `GO` fails.
+fn reclaim(stream: &mut (impl Read + Write), token: HoldToken) -> io::Result<()> {
+    send_option(stream, option::RECLAIM, &token)?;
+    let header: AnswerHeader = nbd::receive(stream)?;
+    nbd::receive_data(stream, header.length_bytes).map(drop)
 }
 
 /// `None` means that the server does not know `GO`.
@@ -139,6 +179,7 @@ fn assemble(facts: &[Vec<u8>]) -> io::Result<Offer> {
     let export = fact(info::EXPORT).and_then(|bytes| Export::read_from_bytes(bytes).ok());
     let export = export.ok_or_else(|| nbd::nonsense("the server did not give the export's size"))?;
     let mut offer = Offer::new(export.total_bytes.get(), export.flags.get());
+    offer.hold_token = fact(info::HOLD).and_then(|bytes| bytes.try_into().ok());
     if let Some([least, _, most]) = numbers(info::BLOCK_SIZE) {
         if !least.is_power_of_two() || least > PAGE_BYTES || most < PAGE_BYTES {
             return Err(nbd::nonsense(format!(

@@ -2,6 +2,10 @@
 //! the same disk again, resends the backlog, and wakes the requests that were waiting.
 //!
 //! Giving up is for good. Nothing more is sent, so the disk is left as a power cut would leave it.
+//!
+//! A write of the old link must not land after those of the new one. Our own server fences the old link
+//! when the hold is reclaimed. With any other, the old link has ended before the next is dialled. That
+//! may have been the doing of a proxy or the network, so writes that are still in doubt get a warning.
 
 use std::io;
 use std::sync::Arc;
@@ -10,9 +14,9 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::backlog::Backlog;
-use super::handshake::Offer;
+use super::handshake::{Durability, Offer};
 use super::link::{Failure, Link};
-use super::{Contact, Route};
+use super::{Contact, Needs, Route};
 use crate::format::Superblock;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -30,6 +34,7 @@ enum Status {
 pub struct Keeper {
     route: Route,
     offer: Offer,
+    needs: Needs,
     /// Locked before `status`, and for as long as a write is being sent.
     pub backlog: Mutex<Backlog>,
     status: Mutex<Status>,
@@ -38,14 +43,16 @@ pub struct Keeper {
 
 impl Keeper {
     /// Starts to watch a link.
-    pub fn start(first: Contact) -> io::Result<Arc<Self>> {
+    pub fn start(first: Contact, needs: Needs) -> io::Result<Arc<Self>> {
         let keeper = Arc::new(Self {
             route: first.route.clone(),
             offer: first.offer,
+            needs,
             backlog: Mutex::new(Backlog::new(&first.start)),
             status: Mutex::new(Status::Up(first.link.clone())),
             changed: Condvar::new(),
         });
+        keeper.warn_if_never_durable(first.offer);
         let watcher = keeper.clone();
         std::thread::Builder::new().name("reconnect".into()).spawn(move || watcher.watch(first))?;
         Ok(keeper)
@@ -142,16 +149,52 @@ impl Keeper {
     fn watch(&self, mut contact: Contact) -> Option<()> {
         loop {
             contact.link.stream().wait_for_hang_up();
-            contact.link.cut();
             self.note_loss(&mut self.status.lock(), &contact.link, Failure::ended().to_string());
-            contact = self.reconnect()?;
+            self.part_from(&contact)?;
+            let next = self.reconnect(&contact)?;
             log::warn!("{}: reconnected", self.route.address);
+            if next.offer.durability != contact.offer.durability {
+                self.warn_if_never_durable(next.offer);
+            }
+            contact = next;
         }
     }
 
+    fn warn_if_never_durable(&self, offer: Offer) {
+        if self.needs.writable && offer.durability == Durability::Unknown {
+            log::warn!(
+                "{}: the server has neither flush nor FUA, so flushes cannot reach it; \
+                 if it crashes or loses power, fsynced data may be lost",
+                self.route.address
+            );
+        }
+    }
+
+    /// Ends a link for which another is to be found. `None` means that the disk has been abandoned.
+    fn part_from(&self, Contact { link, offer, .. }: &Contact) -> Option<()> {
+        // This takes in the answers that arrived before the end.
+        let last_word = link.settle();
+        link.cut();
+        if let Err(silent @ Failure::Silent) = last_word {
+            self.give_up(&mut self.status.lock(), &silent.to_string());
+        }
+        if matches!(*self.status.lock(), Status::Abandoned(_)) {
+            return None;
+        }
+        let may_be_cached = offer.may_cache_per_connection && !self.backlog.lock().is_empty();
+        if offer.hold_token.is_none() && (link.has_unanswered_writes() || may_be_cached) {
+            log::warn!(
+                "{}: writes were in flight on the old connection, and this server cannot fence it; \
+                 if one lands late, it overwrites newer data, so run fsck after unmounting",
+                self.route.address
+            );
+        }
+        Some(())
+    }
+
     /// `None` means that the disk has been abandoned.
-    fn reconnect(&self) -> Option<Contact> {
-        let mut pause = FIRST_PAUSE;
+    fn reconnect(&self, lost: &Contact) -> Option<Contact> {
+        let (mut pause, mut token) = (FIRST_PAUSE, lost.offer.hold_token);
         loop {
             let mut status = self.status.lock();
             self.changed.wait_while_for(&mut status, |status| !matches!(status, Status::Abandoned(_)), pause);
@@ -159,12 +202,18 @@ impl Keeper {
                 return None;
             }
             drop(status);
-            let why = match Contact::connect(&self.route) {
+            let why = match Contact::reclaim(&self.route, token) {
                 Err(error) => error.to_string(),
-                Ok(contact) => match self.resume(&contact)? {
-                    Ok(()) => return Some(contact),
-                    Err(failure) => failure.to_string(),
-                },
+                Ok(contact) => {
+                    token = contact.offer.hold_token;
+                    contact.link.unwritten().inherit(lost.link.unwritten());
+                    match self.resume(&contact)? {
+                        Ok(()) => return Some(contact),
+                        // The link still works, so dropping it takes leave in order.
+                        Err(refusal @ Failure::Refused(..)) => refusal.to_string(),
+                        Err(failure) => self.part_from(&contact).map(|()| failure.to_string())?,
+                    }
+                }
             };
             self.advance(Status::Down(why))?;
             pause = LONGEST_PAUSE.min(pause * 2);
@@ -173,9 +222,15 @@ impl Keeper {
 
     fn resume(&self, contact: &Contact) -> Option<Result<(), Failure>> {
         let mut backlog = self.backlog.lock();
+        if contact.start.is_empty() {
+            return Some(Err(Failure::Refused(io::ErrorKind::Other, "the superblock is unreadable".into())));
+        }
         if let Some(difference) = self.difference(contact, &backlog) {
             self.abandon(&mut self.status.lock(), difference.into());
             return None;
+        }
+        if let Err(unfit) = self.needs.check(contact.offer) {
+            return Some(Err(unfit));
         }
         self.advance(Status::Resending)?;
         let outcome = backlog.resend(&*contact.link);

@@ -1,11 +1,16 @@
 //! One connection to a server, whichever protocol it speaks. A link that is lost stays lost.
+//!
+//! A link that gives up on a server which is still there first waits for that server to close the
+//! connection, since until then it may carry out old writes. If it never does, the link is `Silent`.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 
+use super::unwritten::Unwritten;
 use crate::remote::net::Stream;
 
 /// Why a request did not succeed.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
     /// The server answered with an error. The link still works.
     #[error("{1}")]
@@ -45,6 +50,15 @@ impl From<Failure> for io::Error {
     }
 }
 
+/// Where it shows that the server refused a write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Report {
+    /// In the write itself, or else in every later write and flush.
+    AtFlush,
+    /// Only in [`Link::confirm`] and in reads, and only for its own bytes.
+    AtConfirm,
+}
+
 /// Names a flush that has been sent.
 #[derive(Clone, Copy)]
 pub struct Ticket(pub u64);
@@ -55,7 +69,10 @@ pub trait Link: Send + Sync {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure>;
 
     /// May return before the server has answered.
-    fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), Failure>;
+    fn write(&self, offset: u64, bytes: &[u8], report: Report) -> Result<(), Failure>;
+
+    /// Waits for the answers to the writes of `bytes`, and fails if the last to any of them was a refusal.
+    fn confirm(&self, bytes: &Range<u64>) -> Result<(), Failure>;
 
     /// Waits for the answers to all writes.
     fn settle(&self) -> Result<(), Failure>;
@@ -71,6 +88,12 @@ pub trait Link: Send + Sync {
 
     /// Cuts the connection. From now on nothing succeeds, not even a flush with nothing left to do.
     fn cut(&self);
+
+    /// Whether a write was sent and never answered.
+    fn has_unanswered_writes(&self) -> bool;
+
+    /// The bytes whose last write was refused.
+    fn unwritten(&self) -> &Unwritten;
 
     /// The connection, to watch for its end.
     fn stream(&self) -> &Stream;

@@ -5,6 +5,7 @@
 
 mod address;
 pub(super) mod link;
+mod unwritten;
 pub(super) mod course;
 pub(super) mod handshake;
 pub(super) mod pipeline;
@@ -18,11 +19,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::disk::{Disk, Geometry, Hints, Sector, Tag};
+use crate::disk::{Content, Disk, Geometry, Hints, Sector, Tag};
 pub use address::Address;
 pub use contact::{Contact, Route};
 use handshake::Offer;
 use keeper::Keeper;
+use link::{Failure, Report};
 
 /// How long a request waits, by default, for a server that has gone or fallen silent.
 pub const RECONNECT_FOR: Duration = Duration::from_secs(30);
@@ -38,24 +40,34 @@ pub struct RemoteDisk {
 impl RemoteDisk {
     /// Turns a first connection, through which nothing was written, into a disk that outlives it.
     pub fn new(contact: Contact, geometry: Geometry, writable: bool) -> io::Result<Self> {
-        check(contact.offer, geometry, writable)?;
+        let needs = Needs { sector_bytes: geometry.sector_bytes(), writable };
+        needs.check(contact.offer)?;
         let start = Mutex::new(Some(contact.start.clone()));
-        Ok(Self { geometry, keeper: Keeper::start(contact)?, start })
+        Ok(Self { geometry, keeper: Keeper::start(contact, needs)?, start })
     }
 }
 
-fn check(offer: Offer, geometry: Geometry, writable: bool) -> io::Result<()> {
-    let alignment_bytes = offer.alignment_bytes;
-    let why = if writable && !offer.writable {
-        "the server offers the disk read-only; use -o ro".into()
-    } else if geometry.sector_bytes() < alignment_bytes as usize {
-        format!(
-            "the server takes no less than {alignment_bytes} bytes at a time; format with such a --sector-size"
-        )
-    } else {
-        return Ok(());
-    };
-    Err(io::Error::new(ErrorKind::InvalidInput, why))
+/// What a server has to offer, on the first connection and on every later one.
+#[derive(Clone, Copy)]
+struct Needs {
+    sector_bytes: usize,
+    writable: bool,
+}
+
+impl Needs {
+    fn check(self, offer: Offer) -> Result<(), Failure> {
+        let alignment_bytes = offer.alignment_bytes;
+        let why = if self.writable && !offer.writable {
+            "the server offers the disk read-only; use -o ro".into()
+        } else if self.sector_bytes < alignment_bytes as usize {
+            format!(
+                "the server takes no less than {alignment_bytes} bytes at a time; format with such a --sector-size"
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Failure::Refused(ErrorKind::InvalidInput, why))
+    }
 }
 
 impl Disk for RemoteDisk {
@@ -74,10 +86,23 @@ impl Disk for RemoteDisk {
         self.keeper.run(|link| link.read(bytes.start, buffer))
     }
 
-    fn write(&self, first: Sector, bytes: &[u8], _: Tag) -> io::Result<()> {
+    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
         let offset = self.geometry.byte_range(first, bytes.len())?.start;
         *self.start.lock() = None;
-        self.keeper.run(|link| self.keeper.backlog.lock().write(link, offset, bytes))
+        let report = if tag.content == Content::Data { Report::AtConfirm } else { Report::AtFlush };
+        self.keeper.run(|link| self.keeper.backlog.lock().write(link, offset, bytes, report))
+    }
+
+    fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        let bytes = self.geometry.byte_range(first, length_bytes)?;
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.keeper.run(|link| {
+            // The wait holds up no writer. The backlog asks again, since a resend may come in between.
+            link.confirm(&bytes)?;
+            self.keeper.backlog.lock().confirm(link, &bytes)
+        })
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -4,7 +4,8 @@
 //! another thread's read, leaves the connection to it, so data goes straight into the right buffer.
 //!
 //! A server may reorder what it has not answered. So a request first waits for the writes that it
-//! overlaps, and a flush for all of them. Once a write or a flush is refused, all later ones fail.
+//! overlaps, and a flush for all of them. Once a flush is refused, or a write that reports at the
+//! flush, all later writes and flushes fail.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::Shutdown;
@@ -14,8 +15,9 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use zerocopy::IntoBytes;
 
-use super::handshake::Offer;
-use super::link::{Failure, Link, Ticket};
+use super::handshake::{Durability, Offer};
+use super::link::{Failure, Link, Report, Ticket};
+use super::unwritten::Unwritten;
 use crate::remote::nbd::{self, Reply, Request, command, error, magic};
 use crate::remote::net::{Stream, Wire};
 
@@ -30,6 +32,7 @@ struct Pending {
     cookie: u64,
     command: u16,
     bytes: Range<u64>,
+    report: Report,
     /// For a read that has been answered: its error, or 0 if its data is next on the connection.
     answer: Option<u32>,
 }
@@ -42,8 +45,8 @@ struct State {
     receiving: bool,
     lost: Option<Failure>,
     refusal: Option<Failure>,
-    /// Where refused writes should have been. What is there must not pass for them.
-    unwritten: Vec<Range<u64>>,
+    /// The link is lost, and a thread is waiting for the server to close it.
+    is_draining: bool,
 }
 
 fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {
@@ -75,7 +78,7 @@ impl State {
         self.refusal.clone().map_or(Ok(()), Err)
     }
 
-    fn record(&mut self, reply: Reply) -> Result<(), Failure> {
+    fn record(&mut self, reply: Reply, unwritten: &Unwritten) -> Result<(), Failure> {
         let position =
             self.position(reply.cookie.get()).filter(|&index| self.pending[index].answer.is_none());
         let Some(position) = position.filter(|_| reply.magic == magic::REPLY) else {
@@ -83,6 +86,7 @@ impl State {
         };
         let error = reply.error.get();
         if error == error::SHUTTING_DOWN {
+            self.pending.swap_remove(position);
             return Err(Failure::Lost("the server is shutting down".into()));
         }
         if self.pending[position].command == command::READ {
@@ -93,11 +97,14 @@ impl State {
         self.receiving = false;
         let done = self.pending.swap_remove(position);
         if error != 0 {
-            self.refusal.get_or_insert(refused(
-                if done.command == command::WRITE { "write" } else { "flush" },
-                error,
-            ));
-            self.unwritten.push(done.bytes);
+            let is_write = done.command == command::WRITE;
+            let refusal = refused(if is_write { "write" } else { "flush" }, error);
+            if is_write {
+                unwritten.insert(done.bytes, refusal.clone());
+            }
+            if done.report == Report::AtFlush {
+                self.refusal.get_or_insert(refusal);
+            }
         }
         Ok(())
     }
@@ -135,6 +142,9 @@ pub struct Pipeline {
     output: Mutex<Output>,
     state: Mutex<State>,
     changed: Condvar,
+    /// Changed only while `state` is locked.
+    unwritten: Unwritten,
+    patience: Duration,
 }
 
 type Locked<'a> = MutexGuard<'a, State>;
@@ -144,14 +154,40 @@ impl Pipeline {
     pub fn new(stream: Stream, offer: Offer, patience: Duration) -> io::Result<Self> {
         stream.socket().set_write_timeout(Some(SEND_TICK))?;
         let output = Mutex::new(Output { stream: stream.clone(), patience });
-        Ok(Self { stream, offer, output, state: Mutex::default(), changed: Condvar::new() })
+        let (state, changed, unwritten) = Default::default();
+        Ok(Self { stream, offer, output, state, changed, unwritten, patience })
     }
 
     /// Loses the link. The first cause is the one that everybody is told.
     fn lose(&self, state: &mut State, cause: Failure) -> Failure {
-        self.stream.shut(Shutdown::Both);
+        if !state.is_draining {
+            self.stream.shut(Shutdown::Both);
+        }
         self.changed.notify_all();
         state.lost.get_or_insert(cause).clone()
+    }
+
+    /// Loses the link over a reply, and so to a server that may still be at work on earlier requests.
+    fn leave(&self, state: &mut Locked, cause: Failure) {
+        // Our own server fences the old connection, so nothing is gained by waiting for it.
+        if state.lost.is_none() && self.offer.hold_token.is_none() {
+            (state.lost, state.is_draining) = (Some(cause.clone()), true);
+            self.changed.notify_all();
+            let farewell = self.request(state.next_cookie, command::DISCONNECT, &(0..0));
+            let has_closed = MutexGuard::unlocked(state, || {
+                // If another thread is stuck in a send, the end of our output has to do.
+                if let Some(_output) = self.output.try_lock() {
+                    let _ = self.stream.clone().write_all(farewell.as_bytes());
+                    self.stream.shut(Shutdown::Write);
+                }
+                self.stream.clone().drain(self.patience)
+            });
+            state.is_draining = false;
+            if !has_closed {
+                state.lost = Some(Failure::Silent);
+            }
+        }
+        self.lose(state, cause);
     }
 
     /// Takes in replies, or lets another thread do so, until `ready` holds.
@@ -167,11 +203,25 @@ impl Pipeline {
             } else {
                 state.receiving = true;
                 let reply = MutexGuard::unlocked(&mut state, || nbd::receive(&mut self.stream.clone()));
-                if let Err(cause) = reply.map_err(Failure::from).and_then(|reply| state.record(reply)) {
-                    self.lose(&mut state, cause);
+                match reply.map(|reply| state.record(reply, &self.unwritten)) {
+                    Ok(Ok(())) => {}
+                    Ok(Err(cause)) => self.leave(&mut state, cause),
+                    Err(error) => drop(self.lose(&mut state, error.into())),
                 }
                 self.changed.notify_all();
             }
+        }
+    }
+
+    fn request(&self, cookie: u64, command: u16, bytes: &Range<u64>) -> Request {
+        let is_forced = command == command::WRITE && self.offer.durability == Durability::ForceUnitAccess;
+        Request {
+            magic: magic::REQUEST.into(),
+            flags: if is_forced { command::FORCE_UNIT_ACCESS } else { 0 }.into(),
+            command: command.into(),
+            cookie: cookie.into(),
+            offset: bytes.start.into(),
+            length_bytes: ((bytes.end - bytes.start) as u32).into(),
         }
     }
 
@@ -182,18 +232,12 @@ impl Pipeline {
         command: u16,
         bytes: Range<u64>,
         payload: &[u8],
+        report: Report,
     ) -> Result<u64, Failure> {
         let cookie = state.next_cookie;
-        let request = Request {
-            magic: magic::REQUEST.into(),
-            flags: 0.into(),
-            command: command.into(),
-            cookie: cookie.into(),
-            offset: bytes.start.into(),
-            length_bytes: ((bytes.end - bytes.start) as u32).into(),
-        };
+        let request = self.request(cookie, command, &bytes);
         state.next_cookie += 1;
-        state.pending.push(Pending { cookie, command, bytes, answer: None });
+        state.pending.push(Pending { cookie, command, bytes, report, answer: None });
         drop(state);
         let mut output = self.output.lock();
         match nbd::send(&mut *output, request.as_bytes(), payload) {
@@ -202,15 +246,19 @@ impl Pipeline {
         }
     }
 
-    fn read_piece(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure> {
-        let bytes = offset..offset + buffer.len() as u64;
+    /// Waits for the answers to the writes of `bytes` that have been sent, and fails if any is unwritten.
+    fn written(&self, bytes: &Range<u64>) -> Result<Locked<'_>, Failure> {
         let now = self.state.lock().next_cookie;
         let state =
-            self.wait_until(|state| !state.writes().any(|w| w.cookie < now && overlap(&w.bytes, &bytes)))?;
-        if state.unwritten.iter().any(|unwritten| overlap(unwritten, &bytes)) {
-            state.check_writable()?;
-        }
-        let cookie = self.send(state, command::READ, bytes, &[])?;
+            self.wait_until(|state| !state.writes().any(|w| w.cookie < now && overlap(&w.bytes, bytes)))?;
+        self.unwritten.check(bytes)?;
+        Ok(state)
+    }
+
+    fn read_piece(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure> {
+        let bytes = offset..offset + buffer.len() as u64;
+        let state = self.written(&bytes)?;
+        let cookie = self.send(state, command::READ, bytes, &[], Report::AtFlush)?;
         let answer = |state: &State| state.pending[state.position(cookie)?].answer;
         let mut state = self.wait_until(|state| answer(state).is_some())?;
         let error = answer(&state);
@@ -224,14 +272,15 @@ impl Pipeline {
         outcome.map_err(|error| self.lose(&mut state, error.into()))
     }
 
-    fn write_piece(&self, offset: u64, payload: &[u8]) -> Result<(), Failure> {
+    fn write_piece(&self, offset: u64, payload: &[u8], report: Report) -> Result<(), Failure> {
         let bytes = offset..offset + payload.len() as u64;
         let state = self.wait_until(|state| {
             state.writes().count() < WRITES_UNDER_WAY_LIMIT
                 && !state.writes().any(|w| overlap(&w.bytes, &bytes))
         })?;
         state.check_writable()?;
-        self.send(state, command::WRITE, bytes, payload).map(drop)
+        self.unwritten.remove(bytes.clone());
+        self.send(state, command::WRITE, bytes, payload, report).map(drop)
     }
 
     fn settled(&self) -> Result<Locked<'_>, Failure> {
@@ -247,10 +296,14 @@ impl Link for Pipeline {
         pieces.try_for_each(|(piece, offset)| self.read_piece(offset, piece))
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), Failure> {
+    fn write(&self, offset: u64, bytes: &[u8], report: Report) -> Result<(), Failure> {
         let limit_bytes = self.offer.payload_limit_bytes as usize;
         let mut pieces = bytes.chunks(limit_bytes).zip((offset..).step_by(limit_bytes));
-        pieces.try_for_each(|(piece, offset)| self.write_piece(offset, piece))
+        pieces.try_for_each(|(piece, offset)| self.write_piece(offset, piece, report))
+    }
+
+    fn confirm(&self, bytes: &Range<u64>) -> Result<(), Failure> {
+        self.written(bytes).map(drop)
     }
 
     fn settle(&self) -> Result<(), Failure> {
@@ -259,11 +312,10 @@ impl Link for Pipeline {
 
     fn begin_flush(&self) -> Result<Ticket, Failure> {
         let state = self.settled()?;
-        // A server that offers no flush keeps no cache, so nothing is left to wait for.
-        if self.offer.flushes {
-            self.send(state, command::FLUSH, 0..0, &[]).map(Ticket)
-        } else {
-            Ok(Ticket(u64::MAX))
+        match self.offer.durability {
+            Durability::Flush => self.send(state, command::FLUSH, 0..0, &[], Report::AtFlush).map(Ticket),
+            // Every write has been answered, and no more can be asked of such a server.
+            Durability::ForceUnitAccess | Durability::Unknown => Ok(Ticket(u64::MAX)),
         }
     }
 
@@ -275,7 +327,7 @@ impl Link for Pipeline {
 
     fn disconnect(&self) {
         if let Ok(state) = self.wait_until(|state| state.pending.is_empty())
-            && self.send(state, command::DISCONNECT, 0..0, &[]).is_ok()
+            && self.send(state, command::DISCONNECT, 0..0, &[], Report::AtFlush).is_ok()
         {
             let _ = self.stream.clone().wait(LEAVE_PATIENCE);
         }
@@ -284,6 +336,14 @@ impl Link for Pipeline {
 
     fn cut(&self) {
         self.lose(&mut self.state.lock(), Failure::ended());
+    }
+
+    fn has_unanswered_writes(&self) -> bool {
+        self.state.lock().writes().next().is_some()
+    }
+
+    fn unwritten(&self) -> &Unwritten {
+        &self.unwritten
     }
 
     fn stream(&self) -> &Stream {

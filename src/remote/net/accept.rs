@@ -215,16 +215,7 @@ fn attend(connection: Connection, room: &Room, handle: &impl Fn(Connection) -> i
     if let Ok(Err(error)) = catch_unwind(AssertUnwindSafe(work)) {
         log::info!("{}: connection ended: {error}", seat.peer);
     }
-    linger(seat.stream.clone());
+    // Closing on unread input resets the connection, which can destroy the last reply on its way.
+    seat.stream.clone().drain(GRACE);
     room.vacate(&seat);
-}
-
-/// Closing on unread input resets the connection, which can destroy the last reply on its way.
-fn linger(mut stream: Stream) {
-    stream.shut(Shutdown::Write);
-    let deadline = Instant::now() + GRACE;
-    while let Some(left) = deadline.checked_duration_since(Instant::now())
-        && matches!(stream.wait(left), Ok(true))
-        && matches!(stream.read(&mut [0; 4096]), Ok(1..))
-    {}
 }

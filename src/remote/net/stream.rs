@@ -6,7 +6,7 @@ use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -82,6 +82,20 @@ impl Stream {
     pub fn wait_for_hang_up(&self) {
         let mut watched = [PollFd::new(self.0.as_fd(), PollFlags::from_bits_retain(libc::POLLRDHUP))];
         while poll(&mut watched, PollTimeout::NONE) == Err(Errno::EINTR) {}
+    }
+
+    /// Ends our output, and discards input until the peer closes. False means that it has not in `patience`.
+    pub fn drain(&mut self, patience: Duration) -> bool {
+        self.shut(Shutdown::Write);
+        let deadline = Instant::now() + patience;
+        while let Some(left) = deadline.checked_duration_since(Instant::now())
+            && matches!(self.wait(left), Ok(true))
+        {
+            if !matches!(self.read(&mut [0; 4096]), Ok(1..)) {
+                return true;
+            }
+        }
+        false
     }
 
     /// Ends one or both directions for every clone, waking whoever waits on them.

@@ -88,6 +88,10 @@ impl Answers {
                 self.push(answer::SERVER, &0_u32.to_be_bytes());
                 self.push(answer::ACK, &[]);
             }
+            (option::RECLAIM, _) => {
+                client.reclaim(data);
+                self.push(answer::ACK, &[]);
+            }
             (option::INFO, Some(wishes)) => self.describe(client, wishes),
             (option::GO, Some(wishes)) => return self.go(client, wishes).then_some(true),
             (option::LIST | option::INFO | option::GO, _) => self.push(answer::INVALID, b"malformed option"),
@@ -98,10 +102,13 @@ impl Answers {
 
     fn go(&mut self, client: &Client, wishes: &[U16]) -> bool {
         if wishes.contains(&info::HOLD.into()) {
-            if let Err(refusal) = client.hold() {
-                log::info!("{}: hold: No: {refusal}", client.peer);
-                self.push(answer::POLICY, refusal.to_string().as_bytes());
-                return false;
+            match client.hold() {
+                Ok(token) => self.push_info(info::HOLD, &token),
+                Err(refusal) => {
+                    log::info!("{}: hold: No: {refusal}", client.peer);
+                    self.push(answer::POLICY, refusal.to_string().as_bytes());
+                    return false;
+                }
             }
             log::info!("{}: hold: Yes", client.peer);
         }

@@ -1,19 +1,22 @@
 //! The disk that clients share, and the hold with which one of them shuts the others out.
 //!
 //! A hold starts once the requests that others have under way are done, and ends with its [`Client`].
+//! A holder that reconnects reclaims it by its token. The old connection is then fenced for good, so a
+//! write that is still on its way there can never land after those of the new one.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::disk::{Disk, Geometry, Operation, Sector, Tag};
-use crate::remote::nbd::info::HELD;
+use crate::remote::nbd::{HoldToken, info::HELD};
 
 struct Holder {
     client: u64,
     peer: String,
+    token: HoldToken,
 }
 
 impl Holder {
@@ -43,7 +46,7 @@ impl SharedDisk {
     }
 
     pub fn client<'a>(&'a self, peer: &'a str) -> Client<'a> {
-        Client { shared: self, number: self.clients.fetch_add(1, Relaxed), peer }
+        Client { shared: self, number: self.clients.fetch_add(1, Relaxed), has_held: false.into(), peer }
     }
 }
 
@@ -51,6 +54,8 @@ impl SharedDisk {
 pub struct Client<'a> {
     shared: &'a SharedDisk,
     number: u64,
+    /// A client that has held the disk, and no longer does, is fenced.
+    has_held: AtomicBool,
     pub peer: &'a str,
 }
 
@@ -72,19 +77,42 @@ impl<'a> Client<'a> {
     }
 
     /// Refuses other clients' reads and writes from now on.
-    pub fn hold(&self) -> io::Result<()> {
+    pub fn hold(&self) -> io::Result<HoldToken> {
         // Asking first spares the present holder a wait behind the exclusive lock.
         drop(self.admit()?);
         let mut holder = self.shared.holder.write();
-        let holder = holder.get_or_insert_with(|| Holder { client: self.number, peer: self.peer.into() });
-        if holder.client == self.number { Ok(()) } else { Err(holder.refusal()) }
+        let holder = holder.get_or_insert_with(|| self.become_holder(uuid::Uuid::new_v4().into_bytes()));
+        if holder.client == self.number { Ok(holder.token) } else { Err(holder.refusal()) }
+    }
+
+    /// Takes over the hold that has `token`, if there still is one.
+    pub fn reclaim(&self, token: &[u8]) {
+        let has_token = |holder: &Holder| holder.token == token;
+        // As in `hold`, a stranger never makes the holder wait.
+        if !self.shared.holder.read().as_ref().is_some_and(has_token) {
+            return;
+        }
+        // The exclusive lock waits for the old connection's requests that are at the drive.
+        if let Some(holder) = self.shared.holder.write().as_mut().filter(|holder| has_token(holder)) {
+            log::info!("{}: hold reclaimed from {}", self.peer, holder.peer);
+            *holder = self.become_holder(holder.token);
+        }
+    }
+
+    fn become_holder(&self, token: HoldToken) -> Holder {
+        self.has_held.store(true, Relaxed);
+        Holder { client: self.number, peer: self.peer.into(), token }
     }
 
     fn admit(&self) -> io::Result<RwLockReadGuard<'a, Option<Holder>>> {
         let guard = self.shared.holder.read();
         match &*guard {
-            Some(holder) if holder.client != self.number => Err(holder.refusal()),
-            _ => Ok(guard),
+            Some(holder) if holder.client == self.number => Ok(guard),
+            _ if self.has_held.load(Relaxed) => {
+                Err(io::Error::new(ErrorKind::ConnectionAborted, "a newer connection has reclaimed the hold"))
+            }
+            Some(holder) => Err(holder.refusal()),
+            None => Ok(guard),
         }
     }
 
@@ -142,8 +170,8 @@ impl<'a> Client<'a> {
 
 impl Drop for Client<'_> {
     fn drop(&mut self) {
-        if self.is_holder() {
-            *self.shared.holder.write() = None;
+        // The hold can be reclaimed between the two locks.
+        if self.is_holder() && self.shared.holder.write().take_if(|it| it.client == self.number).is_some() {
             log::info!("{}: hold ended", self.peer);
         }
     }

@@ -285,6 +285,7 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
         }
         let error = failure.map_or(0, |failure| match failure.kind() {
             ErrorKind::ResourceBusy | ErrorKind::ReadOnlyFilesystem => error::NOT_PERMITTED,
+            ErrorKind::ConnectionAborted => error::SHUTTING_DOWN,
             ErrorKind::InvalidInput => error::INVALID,
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => error::NO_SPACE,
             _ => error::INPUT_OUTPUT,

@@ -2,13 +2,13 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::disk::{Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
+use crate::disk::{Content, Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
 use crate::format::Superblock;
 use crate::remote::net::{Listener, Stop};
 use crate::remote::sectors::Dialect;
@@ -26,6 +26,7 @@ struct Volatile {
     durable: Mutex<MemoryDisk>,
     unflushed_bytes: AtomicUsize,
     refuses_writes: AtomicBool,
+    unwritable_sector: AtomicU64,
 }
 
 impl Disk for Volatile {
@@ -39,7 +40,7 @@ impl Disk for Volatile {
 
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
         thread::sleep(Duration::from_micros(u64::from(bytes[0])));
-        if self.refuses_writes.load(SeqCst) {
+        if self.refuses_writes.load(SeqCst) || self.unwritable_sector.load(SeqCst) == first.0 {
             return Err(ErrorKind::StorageFull.into());
         }
         self.unflushed_bytes.fetch_add(bytes.len(), SeqCst);
@@ -72,6 +73,7 @@ impl Site {
             durable: MemoryDisk::new(geometry()).into(),
             unflushed_bytes: 0.into(),
             refuses_writes: false.into(),
+            unwritable_sector: u64::MAX.into(),
         });
         let mut site = Self { disk, listener: Arc::new([Listener::tcp("0", 0).unwrap()]), running: None };
         site.start();
@@ -106,6 +108,14 @@ impl Drop for Site {
 
 fn fill(disk: &dyn Disk, sector: u64, byte: u8) -> io::Result<()> {
     disk.write(Sector(sector), &[byte; SECTOR_BYTES], Tag::default())
+}
+
+fn fill_data(disk: &dyn Disk, sector: u64, byte: u8) {
+    disk.write(Sector(sector), &[byte; SECTOR_BYTES], Tag::of(Content::Data)).unwrap();
+}
+
+fn is_confirmed(disk: &dyn Disk, sector: u64) -> bool {
+    disk.confirm(Sector(sector), SECTOR_BYTES).is_ok()
 }
 
 fn first_byte(disk: &dyn Disk, sector: u64) -> io::Result<u8> {
@@ -221,6 +231,47 @@ fn a_refused_write_fails_every_flush_and_is_never_read_as_written() {
     assert!(disk.flush().unwrap_err().to_string().contains("no space"));
     assert!(disk.flush().is_err());
     assert_eq!(first_byte(&disk, 10).unwrap(), 0);
+}
+
+#[test]
+fn refused_data_fails_only_its_own_sectors_whenever_the_server_restarts() {
+    for restart_at in 0..5 {
+        let mut site = Site::new();
+        let disk = site.connect(RECONNECT_FOR).unwrap();
+        site.disk.unwritable_sector.store(9, SeqCst);
+        let steps: [&dyn Fn(); 4] = [
+            &|| (8..11).for_each(|sector| fill_data(&disk, sector, 7)),
+            &|| disk.flush().unwrap(),
+            &|| assert_eq!([8, 9, 10].map(|sector| is_confirmed(&disk, sector)), [true, false, true]),
+            &|| assert_eq!([8, 9].map(|sector| first_byte(&disk, sector).ok()), [Some(7), None]),
+        ];
+        for (index, step) in steps.iter().enumerate() {
+            if index == restart_at {
+                site.cut_power();
+                site.start();
+            }
+            step();
+        }
+        site.disk.unwritable_sector.store(u64::MAX, SeqCst);
+        fill_data(&disk, 9, 8);
+        assert!(is_confirmed(&disk, 9));
+        assert_eq!(first_byte(&disk, 9).unwrap(), 8);
+    }
+}
+
+#[test]
+fn data_that_is_refused_when_sent_again_fails_the_flush_only_if_it_was_confirmed() {
+    for was_confirmed in [false, true] {
+        let mut site = Site::new();
+        let disk = (0..60).find_map(|_| site.connect(Duration::from_secs(3)).ok()).unwrap();
+        fill_data(&disk, 9, 7);
+        assert!(!was_confirmed || is_confirmed(&disk, 9));
+        site.cut_power();
+        site.disk.unwritable_sector.store(9, SeqCst);
+        site.start();
+        assert_eq!(disk.flush().is_err(), was_confirmed);
+        assert!(!is_confirmed(&disk, 9));
+    }
 }
 
 #[test]

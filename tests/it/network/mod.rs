@@ -2,10 +2,12 @@
 
 mod rig;
 mod course_server;
+mod odd_server;
 mod protocol;
 mod bad_peers;
 mod tools;
 mod stock_clients;
 mod mounts;
 mod outages;
+mod durability;
 mod manual;

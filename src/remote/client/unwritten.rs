@@ -1,0 +1,40 @@
+//! The bytes whose last write the server refused. What is there must not pass for what was written.
+
+use std::ops::Range;
+
+use parking_lot::Mutex;
+use rangemap::{RangeMap, RangeSet};
+
+use super::link::Failure;
+
+/// Each range comes with its refusal. No range that is passed in may be empty.
+#[derive(Default)]
+pub struct Unwritten(Mutex<RangeMap<u64, Failure>>);
+
+impl Unwritten {
+    pub fn insert(&self, bytes: Range<u64>, refusal: Failure) {
+        self.0.lock().insert(bytes, refusal);
+    }
+
+    /// Forgets the refusals of `bytes`, which are being written again.
+    pub fn remove(&self, bytes: Range<u64>) {
+        self.0.lock().remove(bytes);
+    }
+
+    /// Carries the refusals of a lost link over to its successor.
+    pub fn inherit(&self, earlier: &Self) {
+        self.0.lock().clone_from(&earlier.0.lock());
+    }
+
+    /// Fails if any of `bytes` is unwritten.
+    pub fn check(&self, bytes: &Range<u64>) -> Result<(), Failure> {
+        self.0.lock().overlapping(bytes).next().map_or(Ok(()), |(_, refusal)| Err(refusal.clone()))
+    }
+
+    /// Fails if anything outside `excused` is unwritten.
+    pub fn check_all_but(&self, excused: &RangeSet<u64>) -> Result<(), Failure> {
+        let refusals = self.0.lock();
+        let unexcused = refusals.iter().find(|(bytes, _)| excused.gaps(bytes).next().is_some());
+        unexcused.map_or(Ok(()), |(_, refusal)| Err(refusal.clone()))
+    }
+}
