@@ -1,2 +1,3 @@
 mod parsers;
 mod client;
+mod course;

@@ -104,7 +104,7 @@ fn a_server_that_is_still_there_closes_the_old_connection_before_the_next_is_mad
 }
 
 #[test]
-fn a_disk_whose_start_is_unreadable_is_known_by_a_backup() {
+fn an_unreadable_start_is_an_error_only_where_the_superblock_lies() {
     let rig = Rig::new();
     let server = OddServer::start(&rig, FLUSH);
     server.state().unreadable = 1024..4096;

@@ -117,3 +117,18 @@ fn an_idle_mount_takes_its_hold_again() {
     eventually("the hold is back", || rig.fails("echo R 0 | platterfs disk shell $TEXT"));
     rig.sh("platterfs unmount mnt; platterfs fsck tcp://$TEXT");
 }
+
+#[test]
+fn a_server_whose_image_is_truncated_refuses_every_request() {
+    let rig = Rig::new();
+    let server = busy_mount(&rig, "-o commit=600");
+    rig.sh("head -c 2M /dev/urandom >mnt/large; platterfs unmount mnt");
+    rig.mount("tcp://$TEXT", "-o noatime,commit=600").sh("stat mnt/large");
+    rig.sh("truncate -s 0 disk.img; truncate -s 16M disk.img");
+    rig.command("cat mnt/large").run().refuses(1, "Input/output error");
+    fails_with_eio(&rig);
+    rig.connect().send("R 9\nW 0 9 1 x\n").expect("No\nNo\n");
+    server.signal(Signal::SIGTERM);
+    assert!(server.wait().stderr.contains("truncated the image"));
+    assert!(rig.read("disk.img").iter().all(|&byte| byte == 0));
+}
