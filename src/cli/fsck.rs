@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use crate::attach::{self, Access, DriveOptions, Location};
 use crate::disk::Disk;
 use crate::error::Result;
-use crate::fsck::{self, Problem, Report};
+use crate::fsck::{self, Depth, Problem, Remedy, Report};
 use crate::text::{Escaped, counted};
 
 const CLEAN: u8 = 0;
@@ -38,6 +38,9 @@ pub struct Args {
     /// Repair only if no file loses anything by it, as at boot
     #[arg(short = 'p', visible_short_alias = 'a')]
     preen: bool,
+    /// Do not read file data in search of bad sectors; -p and -a never do
+    #[arg(long)]
+    metadata_only: bool,
     /// Ignored: the check is always a full one
     #[arg(short = 'f', short_aliases = ['r', 'v'])]
     _force: bool,
@@ -55,7 +58,9 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         let warning = "it is in use, so what changes meanwhile may look like damage";
         writeln!(io::stderr(), "platterfs: {location}: {warning}").ok();
     }
-    let run = Run { location, disk: &*attached.disk, meter: Meter::new() };
+    // A boot must not wait for every file to be read.
+    let depth = if args.metadata_only || (args.preen && !args.yes) { Depth::Metadata } else { Depth::Data };
+    let run = Run { location, disk: &*attached.disk, depth, meter: Meter::new() };
     let code = if args.yes { run.repair() } else { run.check(may_write) };
     Ok(ExitCode::from(code.with_context(|| location.to_string())?))
 }
@@ -92,6 +97,7 @@ impl Meter {
 struct Run<'a> {
     location: &'a Location,
     disk: &'a dyn Disk,
+    depth: Depth,
     meter: Meter,
 }
 
@@ -112,7 +118,8 @@ impl Run<'_> {
     }
 
     fn check(&self, repairs_if_harmless: bool) -> Result<u8> {
-        let report = fsck::report(self.disk, &|work, done, total| self.meter.show(work, done, total))?;
+        let report =
+            fsck::report(self.disk, self.depth, &|work, done, total| self.meter.show(work, done, total))?;
         if report.problems.is_empty() {
             return Ok(self.declare_clean(&report));
         }
@@ -149,8 +156,12 @@ impl Run<'_> {
             victims.extend(problem.victim().map(<[u8]>::to_vec));
             found += 1;
         };
-        let report =
-            fsck::repair(self.disk, &|work, done, total| self.meter.show(work, done, total), &mut announce)?;
+        let report = fsck::repair(
+            self.disk,
+            self.depth,
+            &|work, done, total| self.meter.show(work, done, total),
+            &mut announce,
+        )?;
         if found == 0 {
             return Ok(self.declare_clean(&report));
         }
@@ -164,10 +175,11 @@ impl Run<'_> {
         }
         report.problems.iter().for_each(|problem| self.say(format_args!("not repaired: {problem}")));
         let left = counted(report.problems.len(), "problem");
-        self.conclude(
-            format_args!("{left} left for want of room; delete some files and run this again"),
-            &report,
-        );
+        let why = match report.problems.iter().any(|problem| problem.remedy() == Remedy::Leave) {
+            true => "on bad sectors; copy the disk with ddrescue, and repair the copy",
+            false => "for want of room; delete some files and run this again",
+        };
+        self.conclude(format_args!("{left} left {why}"), &report);
         Ok(DAMAGE_LEFT)
     }
 }

@@ -13,7 +13,7 @@ mod repair;
 #[cfg(test)]
 mod tests;
 
-pub use problem::{Problem, Subject};
+pub use problem::{Problem, Remedy, Subject};
 pub use repair::repair;
 pub use survey::{Names, Survey};
 
@@ -23,6 +23,14 @@ use read::Volume;
 
 /// Hears how many steps of some work are done, and how many there are.
 pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
+
+/// How much of a disk is tried.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    Metadata,
+    /// File data is read too, to find its bad sectors. A repair also tries the writes of the next replay.
+    Data,
+}
 
 /// The state of a file system.
 pub struct Report {
@@ -34,16 +42,16 @@ pub struct Report {
     pub file_blocks: u64,
 }
 
-/// All that is wrong with a disk, as it would be once its journal is replayed. Nothing is written.
+/// All that is wrong with a disk's metadata, as it would be once its journal is replayed. Nothing is written.
 ///
-/// An error means that there was nothing to check, or that the disk failed.
+/// An error means that there was nothing to check, or that the disk stopped answering.
 pub fn check(disk: &dyn Disk) -> Result<Vec<Problem>> {
-    Ok(report(disk, &|_, _, _| {})?.problems)
+    Ok(report(disk, Depth::Metadata, &|_, _, _| {})?.problems)
 }
 
 /// Like [`check`], with progress and totals.
-pub fn report(disk: &dyn Disk, progress: Progress) -> Result<Report> {
-    Ok(Survey::take(&open(disk, progress)?, progress)?.into_report())
+pub fn report(disk: &dyn Disk, depth: Depth, progress: Progress) -> Result<Report> {
+    Ok(Survey::take_to(depth, &open(disk, progress)?, progress)?.into_report())
 }
 
 /// Opens a disk to read it as a mount would see it.

@@ -4,10 +4,25 @@
 use std::fmt;
 
 use crate::format::{Bitmap, BlockNo, Cookie, Corruption, Group, InodeNo};
-use crate::text::Escaped;
+use crate::text::{Escaped, counted};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Flaw {
+    #[error("block {0} cannot be read")]
+    Unreadable(BlockNo),
+    #[error("{} of its data cannot be read, from block {first} on", counted(*.blocks, "block"))]
+    UnreadableData { first: BlockNo, blocks: usize },
+    #[error("inode block {0} is bad")]
+    InodesInBadBlock(BlockNo),
+    #[error("some of its contents lie in bad block {0}")]
+    ContentsInBadBlock(BlockNo),
+    #[error("some of its extended attributes lie in bad block {0}")]
+    AttributesInBadBlock(BlockNo),
+    #[error("block {0} is bad, and free to be used again")]
+    FreeBadBlock(BlockNo),
+    #[error("block {0} is bad, and what it holds has no other place")]
+    Immovable(BlockNo),
+
     #[error("the superblock is damaged")]
     Superblock,
     #[error("the superblock's backup in block {0} is damaged")]
@@ -100,6 +115,10 @@ pub enum Remedy {
     CopySuperblock,
     #[error("replay what is sound and start the journal afresh")]
     RestartJournal,
+    #[error("write it again, and stop using it if that does not help")]
+    RewriteBlock,
+    #[error("put zeros in place of the bad sectors")]
+    ZeroSectors,
     #[error("keep what is sound")]
     RewriteInodes,
     #[error("remove it")]
@@ -116,14 +135,20 @@ pub enum Remedy {
     CorrectEntry,
     #[error("remove the entry")]
     RemoveEntry,
+    #[error("move them to a sound block")]
+    MoveOut,
     #[error("put it in /lost+found")]
     Reconnect,
+    #[error("give it to /lost+found/bad-blocks")]
+    Retire,
     #[error("correct it")]
     CorrectInode,
     #[error("link it anew")]
     RelinkOrphans,
     #[error("work it out from the files")]
     Recount,
+    #[error("leave it")]
+    Leave,
 }
 
 impl Flaw {
@@ -133,6 +158,12 @@ impl Flaw {
         const LOSS: bool = true;
         const HARMLESS: bool = false;
         match self {
+            // Writing it gives up what another try, or a rescue tool, might yet read.
+            Unreadable(_) => (RewriteBlock, LOSS),
+            UnreadableData { .. } => (ZeroSectors, LOSS),
+            InodesInBadBlock(_) | ContentsInBadBlock(_) | AttributesInBadBlock(_) => (MoveOut, HARMLESS),
+            FreeBadBlock(_) => (Retire, HARMLESS),
+            Immovable(_) => (Leave, HARMLESS),
             Superblock | Backup(_) => (CopySuperblock, HARMLESS),
             JournalHeader => (RestartJournal, HARMLESS),
             JournalRecord(_) | InDamagedRecord => (RestartJournal, LOSS),

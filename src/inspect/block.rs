@@ -31,6 +31,9 @@ pub fn describe(volume: &Volume, address: BlockNo, progress: Progress) -> Result
         .with("from_journal", volume.journal.blocks.contains_key(&address))
         .with_table("owners", owners);
     let bytes = volume.read(address, Content::Unknown)?;
+    if let unreadable @ Some(_) = volume.damage_to(address, None) {
+        return Ok(raw(sheet, unreadable, bytes));
+    }
     let kind = match role {
         Role::Superblock => return Ok(superblock(sheet, bytes)),
         Role::Journal => return Ok(journal(sheet, volume, address, bytes)),

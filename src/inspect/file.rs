@@ -68,7 +68,11 @@ fn time(stamp: Timestamp) -> String {
 fn resolve(volume: &Volume, path: &[u8]) -> Result<(InodeNo, Inode), Failure> {
     let refuse = |why: String| Failure::NoSuchThing(format!("{}: {why}", Escaped(path)));
     let load = |number| {
-        let lost = || refuse(format!("inode {number} is free or lost; `platterfs fsck` tells which"));
+        let (home, _) = volume.layout.block_size().locate_inode(number);
+        let lost = || match volume.damage_to(home, None) {
+            Some(why) => refuse(format!("inode {number} is in block {home}: {why}")),
+            None => refuse(format!("inode {number} is free or lost; `platterfs fsck` tells which")),
+        };
         volume.inode(number)?.map(|inode| (number, inode)).ok_or_else(lost)
     };
     let mut names = path.split(|&byte| byte == b'/').peekable();
@@ -119,11 +123,13 @@ pub fn describe(volume: &Volume, path: &[u8]) -> Result<Sheet, Failure> {
             tree.nodes.iter().map(move |&node| Sheet::at(layout, node).with("tree", name))
         });
 
-    let mut faults =
-        InodeBlock::read(volume, home)?.fault.map(|cause| (home, cause)).into_iter().chain(
-            contents.faults.iter().chain(&attribute_tree.faults).map(|fault| (fault.block, fault.cause)),
-        );
-    let damage = faults.next().map(|(block, cause)| format!("block {block}: {cause}"));
+    let mut blocks = vec![(home, InodeBlock::read(volume, home)?.fault)];
+    for tree in [&contents, &attribute_tree] {
+        blocks.extend(tree.faults.iter().map(|fault| (fault.block, Some(fault.cause))));
+        blocks.extend(tree.nodes.iter().map(|&node| (node, None)));
+    }
+    let describe = |(block, fault)| Some(format!("block {block}: {}", volume.damage_to(block, fault)?));
+    let damage = blocks.into_iter().find_map(describe);
     let malformed = (!contents_are_whole || !attributes_are_whole).then(|| "some items are malformed".into());
     Ok(sheet
         .with_table("attributes", attributes)

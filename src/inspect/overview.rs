@@ -48,7 +48,7 @@ pub fn superblock(volume: &Volume) -> Result<Sheet> {
         .with("file_blocks", layout.file_blocks());
     Ok(with_ledger(sheet, fault.is_none().then_some(ledger))
         .with("unmounted_cleanly", volume.journal.header.map(|header| !header.in_use))
-        .with_damage(fault.map(|cause| format!("the ledger: {cause}")))
+        .with_damage(volume.damage_to(layout.ledger(), fault).map(|cause| format!("the ledger: {cause}")))
         .with_table("copies", copies))
 }
 

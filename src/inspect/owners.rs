@@ -83,7 +83,7 @@ pub fn fixed_claims(layout: Layout) -> impl Iterator<Item = Claim> {
 /// Shows `visit` every claim of every file. Each inode claims the block that it is in.
 pub fn visit_file_claims(survey: &Survey, mut visit: impl FnMut(Claim)) -> Result<()> {
     let (volume, layout) = (survey.volume, survey.volume.layout);
-    survey.for_each_inode(|number, inode| {
+    survey.for_each_inode("finding owners", |number, inode| {
         let owner = Some(number);
         visit(Claim::one(layout.block_size().locate_inode(number).0, Role::Inodes, owner));
         let (contents, attributes) = (Tree::of_contents(volume, inode)?, Tree::of_attributes(volume, inode)?);

@@ -59,13 +59,17 @@ pub fn write(volume: &Volume, style: Style, out: &mut dyn Write) -> Result<(), F
 fn look_at(volume: &Volume, number: InodeNo, entered: &mut FxHashSet<InodeNo>) -> Result<Found, Failure> {
     let mut found = Found { inode: volume.inode(number)?, ..Found::default() };
     let Some(inode) = found.inode else {
-        return Ok(Found { damage: Some("its inode is free or lost".into()), ..found });
+        let (home, _) = volume.layout.block_size().locate_inode(number);
+        let why = volume.damage_to(home, None).map(|why| format!("block {home}: {why}"));
+        return Ok(Found { damage: why.or(Some("its inode is free or lost".into())), ..found });
     };
     if inode.is_directory() && !entered.insert(number) {
         return Ok(Found { damage: Some("this directory has another name above".into()), ..found });
     }
     let tree = Tree::of_contents(volume, &inode)?;
-    found.damage = tree.faults.first().map(|fault| format!("block {}: {}", fault.block, fault.cause));
+    found.damage = tree.faults.first().and_then(|fault| {
+        Some(format!("block {}: {}", fault.block, volume.damage_to(fault.block, Some(fault.cause))?))
+    });
     if inode.is_directory() {
         let entries = Listing::read(volume, &tree).entries.into_iter();
         found.children = entries.map(|(_, entry)| (entry.name.to_vec(), entry.inode)).collect();

@@ -1,15 +1,15 @@
 //! Choosing a superblock to believe.
 
-use super::sectors;
 use crate::disk::{Content, Disk, Sector};
 use crate::error::{Error, Result};
 use crate::format::{BlockKind, JournalHeader, Layout, Seal, Superblock, SuperblockError};
+use crate::journal::recovery::read_around_bad_sectors;
 
 /// The copy that starts a sector, if it is sound and describes this disk.
-pub fn copy_at(disk: &dyn Disk, sector: Sector) -> Result<Result<Superblock, SuperblockError>> {
+fn copy_at(disk: &dyn Disk, sector: Sector) -> Result<Result<Superblock, SuperblockError>> {
     let geometry = disk.geometry();
     let mut bytes = vec![0; geometry.sector_bytes()];
-    sectors::read(disk, sector, &mut bytes, Content::Superblock)?;
+    read_around_bad_sectors(disk, sector, &mut bytes, Content::Superblock)?;
     Ok(Superblock::parse(&bytes).and_then(|copy| {
         let described = copy.layout.geometry();
         let fits = described.sector_bytes() == geometry.sector_bytes()
@@ -23,7 +23,7 @@ fn is_borne_out(disk: &dyn Disk, copy: &Superblock, by_ledger: bool) -> Result<b
     let (layout, seal) = (&copy.layout, Seal::new(copy.uuid));
     let address = if by_ledger { layout.ledger() } else { Layout::JOURNAL_HEADER };
     let mut block = vec![0; layout.block_size().bytes()];
-    sectors::read(disk, layout.sector_of(address), &mut block, Content::Superblock)?;
+    read_around_bad_sectors(disk, layout.sector_of(address), &mut block, Content::Superblock)?;
     Ok(match by_ledger {
         true => seal.verify(address, &block) == Ok(BlockKind::Ledger),
         false => JournalHeader::parse(&block, seal).is_ok(),

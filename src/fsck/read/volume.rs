@@ -1,36 +1,59 @@
 //! A disk's blocks as a mount would see them: the journal's version where there is one.
 
+use std::rc::Rc;
+
 use zerocopy::FromBytes;
 
-use super::journal::Journal;
-use super::{sectors, superblocks};
+use super::{Medium, superblocks};
 use crate::disk::{Content, Disk};
 use crate::error::Result;
 use crate::format::{
     Bitmap, BlockKind, BlockNo, Corruption, Group, GroupCounts, HEADER_BYTES, Layout, Ledger, Seal,
     Superblock,
 };
+use crate::journal::recovery::{Salvaged, salvage};
 
 pub struct Volume<'a> {
-    pub disk: &'a dyn Disk,
+    pub medium: Rc<Medium<'a>>,
     /// The primary copy, or a backup if that is damaged.
     pub superblock: Superblock,
     pub layout: Layout,
     pub seal: Seal,
-    pub journal: Journal,
+    pub journal: Salvaged,
 }
 
 impl<'a> Volume<'a> {
     pub(in crate::fsck) fn open(disk: &'a dyn Disk) -> Result<Self> {
         let superblock = superblocks::choose(disk)?;
-        let journal = Journal::read(disk, &superblock)?;
-        Ok(Self { disk, superblock, layout: superblock.layout, seal: Seal::new(superblock.uuid), journal })
+        Self::over(Rc::new(Medium::new(disk, superblock.layout)), superblock)
+    }
+
+    /// The same disk after a change. What is known of its bad blocks carries over.
+    pub(in crate::fsck) fn reopen(&self) -> Result<Self> {
+        Self::over(self.medium.clone(), self.superblock)
+    }
+
+    fn over(medium: Rc<Medium<'a>>, superblock: Superblock) -> Result<Self> {
+        let journal = salvage(medium.disk(), &superblock)?;
+        if journal.header.is_none() {
+            // This tells the medium, if the cause is a bad sector.
+            medium.read(Layout::JOURNAL_HEADER, Content::Journal)?;
+        }
+        Ok(Self { medium, superblock, layout: superblock.layout, seal: Seal::new(superblock.uuid), journal })
     }
 
     /// Whether a block starts with a sound copy of the superblock.
     pub fn holds_superblock(&self, block: BlockNo) -> Result<bool> {
-        let copy = superblocks::copy_at(self.disk, self.layout.sector_of(block))?;
+        let copy = Superblock::parse(&self.medium.read(block, Content::Superblock)?);
         Ok(copy.is_ok_and(|copy| Superblock { nonce: self.superblock.nonce, ..copy } == self.superblock))
+    }
+
+    /// Says what is wrong with a block that was read: a bad sector, or else `fault`.
+    pub fn damage_to(&self, address: BlockNo, fault: Option<Corruption>) -> Option<String> {
+        if self.medium.is_bad(address) && !self.journal.blocks.contains_key(&address) {
+            return Some("it cannot be read".into());
+        }
+        fault.map(|cause| cause.to_string())
     }
 
     /// The bytes of a block, which must be on the disk.
@@ -38,9 +61,7 @@ impl<'a> Volume<'a> {
         if let Some(block) = self.journal.blocks.get(&address) {
             return Ok(block.to_vec());
         }
-        let mut block = vec![0; self.layout.block_size().bytes()];
-        sectors::read(self.disk, self.layout.sector_of(address), &mut block, content)?;
-        Ok(block)
+        self.medium.read(address, content)
     }
 
     /// The bytes of a block that should be of some kind, and what is wrong if it is not.

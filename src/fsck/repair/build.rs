@@ -28,6 +28,7 @@ impl Editor<'_> {
         let mut own: Vec<_> =
             old.nodes.iter().copied().filter(|&node| !self.survey.contested.contains(node)).collect();
         own.extend(old.faults.iter().map(|fault| fault.block).filter(|&block| self.space.take_over(block)));
+        own.retain(|&node| !self.volume.medium.is_bad(node));
         // A tree that one record cannot overwrite is built aside, so that the inode switches to it at a stroke.
         let wanted = if needed < self.atomic_blocks() { needed.saturating_sub(own.len()) } else { needed };
         let mut fresh = self.space.available(wanted)?;

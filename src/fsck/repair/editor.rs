@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::foundation::{begin_epoch, write};
+use super::foundation::begin_epoch;
 use super::space::Space;
 use crate::disk::Content;
 use crate::error::{Error, Result};
@@ -48,7 +48,7 @@ impl<'a> Editor<'a> {
         kind.initialize(address, &mut block);
         block[HEADER_BYTES..].copy_from_slice(body);
         self.volume.seal.apply(&mut block);
-        write(self.volume, address, &block, kind.content())
+        self.volume.medium.write(address, &block)
     }
 
     fn inode_block(&self, address: BlockNo) -> Result<Vec<u8>> {
@@ -104,17 +104,10 @@ impl<'a> Editor<'a> {
         begin_epoch(volume, epoch, true)?;
         let contents = blocks.iter().map(|(address, block)| (*address, block.as_slice()));
         let record = RecordHeader::encode(epoch, 0, contents, volume.layout.block_size(), volume.seal);
-        write(volume, volume.layout.journal().start, &record, Content::Journal)?;
-        volume.disk.flush()?;
-        for (address, block) in blocks {
-            write(
-                volume,
-                *address,
-                block,
-                BlockKind::claimed_by(block).map_or(Content::Unknown, BlockKind::content),
-            )?;
-        }
-        volume.disk.flush()?;
+        volume.medium.write(volume.layout.journal().start, &record)?;
+        volume.medium.flush()?;
+        blocks.iter().try_for_each(|(address, block)| volume.medium.write(*address, block))?;
+        volume.medium.flush()?;
         begin_epoch(volume, self.epoch, false)
     }
 }

@@ -48,7 +48,7 @@ pub fn reconnect(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
 }
 
 /// `stem`, then `stem.1`, `stem.2` and so on.
-fn variants(stem: String) -> impl Iterator<Item = Vec<u8>> {
+pub fn variants(stem: String) -> impl Iterator<Item = Vec<u8>> {
     (0u64..).map(move |attempt| {
         if attempt == 0 { stem.clone() } else { format!("{stem}.{attempt}") }.into_bytes()
     })
@@ -64,7 +64,7 @@ fn new_name(inode: InodeNo, old_name: Option<&[u8]>, taken: &FxHashSet<&[u8]>) -
 }
 
 /// Where there is no room for `/lost+found`, the root itself serves.
-fn find_or_make_directory(editor: &mut Editor) -> Result<InodeNo> {
+pub fn find_or_make_directory(editor: &mut Editor) -> Result<InodeNo> {
     let root = editor.volume.layout.root();
     let root_inode = editor.inode(root)?;
     let tree = Tree::of_contents(editor.volume, &root_inode)?;
@@ -92,7 +92,7 @@ fn find_or_make_directory(editor: &mut Editor) -> Result<InodeNo> {
 }
 
 /// A place for an inode, and whether its block is a new one.
-fn free_slot(editor: &mut Editor) -> Result<Option<(InodeNo, bool)>> {
+pub fn free_slot(editor: &mut Editor) -> Result<Option<(InodeNo, bool)>> {
     let (survey, layout) = (editor.survey, editor.volume.layout);
     let size = layout.block_size();
     let spare = (layout.groups())

@@ -11,15 +11,18 @@ mod inodes;
 mod strays;
 mod trees;
 mod lost_and_found;
+mod bad_blocks;
 mod accounts;
 
 use rustc_hash::FxHashSet;
 
 use super::problem::{Flaw, Problem, Remedy};
+use super::read::Health;
 use super::survey::Survey;
-use super::{Progress, Report};
+use super::{Depth, Progress, Report};
 use crate::disk::Disk;
 use crate::error::Result;
+use crate::format::Layout;
 use editor::Editor;
 
 /// Each stage is needed about once. It takes more only where one stage uncovers work for an earlier one.
@@ -30,7 +33,7 @@ struct Stage {
     apply: fn(&mut Editor, &[&Problem]) -> Result<()>,
 }
 
-const STAGES: [Stage; 7] = {
+const STAGES: [Stage; 9] = {
     use Remedy::*;
     [
         Stage {
@@ -43,35 +46,51 @@ const STAGES: [Stage; 7] = {
                 matches!(
                     problem.remedy(),
                     RebuildAttributes | RebuildContents | Unshare | CorrectEntry | RemoveEntry
-                )
+                ) || matches!(problem.flaw, Flaw::ContentsInBadBlock(_) | Flaw::AttributesInBadBlock(_))
             },
             apply: trees::rebuild,
         },
         Stage { handles: |problem| problem.remedy() == Reconnect, apply: lost_and_found::reconnect },
+        Stage {
+            handles: |problem| matches!(problem.flaw, Flaw::InodesInBadBlock(_)),
+            apply: bad_blocks::move_inodes,
+        },
+        Stage { handles: |problem| problem.remedy() == Retire, apply: bad_blocks::retire },
         Stage { handles: |problem| problem.remedy() == CorrectInode, apply: inodes::correct },
         Stage { handles: |problem| problem.remedy() == RelinkOrphans, apply: inodes::relink_orphans },
         Stage { handles: |problem| problem.remedy() == Recount, apply: accounts::recount },
     ]
 };
 
-/// Mends a disk, and reports on it afterwards: a problem that is left is one that there was no room to mend.
+/// Mends a disk, and reports on it afterwards: a problem that is left is one that there was no room to mend,
+/// or a bad block that cannot be moved.
 ///
-/// `announce` hears of each problem before anything is done about it. A sound disk is not written to.
-pub fn repair(disk: &dyn Disk, progress: Progress, announce: &mut dyn FnMut(&Problem)) -> Result<Report> {
-    let mut announcer = Announcer { announce, victims: FxHashSet::default() };
+/// `announce` hears of each problem before anything is done about it. A sound disk is not changed.
+pub fn repair(
+    disk: &dyn Disk,
+    depth: Depth,
+    progress: Progress,
+    announce: &mut dyn FnMut(&Problem),
+) -> Result<Report> {
+    let mut announcer =
+        Announcer { announce, victims: FxHashSet::default(), bad_blocks: FxHashSet::default() };
+    let first = super::open(disk, progress)?;
     {
-        let volume = super::open(disk, progress)?;
-        let survey = Survey::take(&volume, progress)?;
+        if depth == Depth::Data && first.superblock.check_writable().is_ok() {
+            // An unwritable block shows only when it is written, and it would stop the next mount's replay.
+            bad_blocks::rewrite(&first, first.journal.blocks.keys().copied())?;
+        }
+        let survey = Survey::take_to(depth, &first, progress)?;
         if survey.problems.is_empty() {
             return Ok(survey.into_report());
         }
-        volume.superblock.check_writable()?;
+        first.superblock.check_writable()?;
         announcer.open_with(&survey.problems);
-        foundation::restore(&volume)?;
+        foundation::restore(&survey)?;
     }
     let mut stages_run = 0;
     loop {
-        let volume = super::open(disk, progress)?;
+        let volume = first.reopen()?;
         let survey = Survey::take(&volume, progress)?;
         if stages_run == MAX_STAGES_RUN || !advance(&survey, &mut announcer)? {
             return Ok(survey.into_report());
@@ -82,6 +101,20 @@ pub fn repair(disk: &dyn Disk, progress: Progress, announce: &mut dyn FnMut(&Pro
 
 /// Runs the first stage that has work and room for it, and says whether there was one.
 fn advance(survey: &Survey, announcer: &mut Announcer) -> Result<bool> {
+    let (volume, layout) = (survey.volume, survey.volume.layout);
+    let unreadable =
+        volume.medium.bad_blocks().into_iter().filter(|&(_, health)| health == Health::Unreadable);
+    if let blocks @ [_, ..] = &unreadable.map(|(block, _)| block).collect::<Vec<_>>()[..] {
+        let problems = survey.problems.iter().filter(|problem| problem.remedy() == Remedy::ZeroSectors);
+        problems.for_each(|problem| announcer.follow_up(problem));
+        bad_blocks::rewrite(volume, blocks.iter().copied())?;
+        return Ok(true);
+    }
+    // No stage's work would last without these two.
+    let vital = [Layout::JOURNAL_HEADER, layout.block_size().locate_inode(layout.root()).0];
+    if vital.into_iter().any(|block| volume.medium.is_bad(block)) {
+        return Ok(false);
+    }
     for stage in &STAGES {
         let problems: Vec<_> = survey.problems.iter().filter(|problem| (stage.handles)(problem)).collect();
         if problems.is_empty() {
@@ -97,11 +130,12 @@ fn advance(survey: &Survey, announcer: &mut Announcer) -> Result<bool> {
     Ok(false)
 }
 
-/// Tells what was wrong at first, and then only of new losses: the rest is repair's own bookkeeping.
+/// Tells what was wrong at first, and then only of new losses and bad blocks: the rest is repair's own bookkeeping.
 struct Announcer<'a> {
     announce: &'a mut dyn FnMut(&Problem),
     /// The paths that have been named, and whether for losing their names.
     victims: FxHashSet<(Vec<u8>, bool)>,
+    bad_blocks: FxHashSet<String>,
 }
 
 impl Announcer<'_> {
@@ -109,14 +143,20 @@ impl Announcer<'_> {
     fn open_with(&mut self, problems: &[Problem]) {
         for problem in problems.iter().filter(|problem| problem.flaw != Flaw::Unattached) {
             self.is_new_loss(problem);
+            self.is_new_bad_block(problem);
             (self.announce)(problem);
         }
     }
 
     fn follow_up(&mut self, problem: &Problem) {
-        if self.is_new_loss(problem) {
+        if self.is_new_loss(problem) || self.is_new_bad_block(problem) {
             (self.announce)(problem);
         }
+    }
+
+    fn is_new_bad_block(&mut self, problem: &Problem) -> bool {
+        matches!(problem.remedy(), Remedy::MoveOut | Remedy::Retire)
+            && self.bad_blocks.insert(problem.to_string())
     }
 
     fn is_new_loss(&mut self, problem: &Problem) -> bool {

@@ -1,4 +1,4 @@
-//! Where repair finds room: in blocks that nothing claims.
+//! Where repair finds room: in blocks that nothing claims, and that are not known to be bad.
 //!
 //! Those that the bitmaps also call free go first, since the others may hold what a later stage can save.
 
@@ -50,7 +50,10 @@ impl<'a> Space<'a> {
             }
         }
         let is_free = |block| ![&survey.used, &survey.broken, &avoided].iter().any(|set| set.contains(block));
-        let free = (area.start.0..area.end.0).rev().map(BlockNo).filter(|&block| is_free(block));
+        let free = (area.start.0..area.end.0)
+            .rev()
+            .map(BlockNo)
+            .filter(|&block| is_free(block) && !survey.volume.medium.is_bad(block));
         self.found.splice(0..0, free.filter(|&block| self.seen.insert(block)));
         Ok(())
     }

@@ -4,20 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::build::Items;
 use super::editor::Editor;
-use super::foundation::write;
 use crate::disk::Content;
 use crate::error::Result;
 use crate::format::{
     BLOB_CHUNK_BYTES, BlockKind, BlockNo, Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, name_keys,
 };
 use crate::fsck::block_set::BlockSet;
-use crate::fsck::problem::{Problem, Remedy};
+use crate::fsck::problem::{Flaw, Problem, Remedy};
 use crate::fsck::read::{Listing, Tree, read_attributes, read_extents, read_target};
 use crate::fsck::survey::Survey;
 
 pub fn rebuild(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
-    let tree_of =
-        |problem: &&Problem| Some((problem.inode()?, problem.remedy() == Remedy::RebuildAttributes));
+    // Without room, a move would rebuild the same tree again and again.
+    if problems.iter().all(|problem| problem.remedy() == Remedy::MoveOut) && editor.space.available(1)? == 0 {
+        return Ok(());
+    }
+    let tree_of = |problem: &&Problem| {
+        Some((problem.inode()?, matches!(problem.flaw, Flaw::Attributes | Flaw::AttributesInBadBlock(_))))
+    };
     let trees: BTreeSet<_> = problems.iter().filter_map(tree_of).collect();
     let mut awarded = BlockSet::new(&editor.volume.layout);
     for (done, &(number, is_attributes)) in trees.iter().enumerate() {
@@ -113,11 +117,12 @@ pub fn store_entries(
     store_contents(editor, directory, inode, old, &items.into_iter().collect(), 0)
 }
 
-/// A file's extents, once it shares no block with anything else.
+/// A file's extents, once it shares no block with anything else and has no data in a bad one.
 fn own_extents(editor: &mut Editor, tree: &Tree, awarded: &mut BlockSet) -> Result<Vec<Extent>> {
     let mut kept: Vec<Extent> = Vec::new();
     for extent in read_extents(editor.volume, tree).0 {
-        if !editor.survey.contested.overlaps(extent.addresses()) {
+        let has_bad_data = extent.written && !editor.volume.medium.bad_within(extent.addresses()).is_empty();
+        if !has_bad_data && !editor.survey.contested.overlaps(extent.addresses()) {
             kept.push(extent);
             continue;
         }
@@ -149,7 +154,9 @@ fn settle_claim(
     awarded: &mut BlockSet,
 ) -> Result<Option<BlockNo>> {
     if !editor.survey.contested.contains(block) {
-        return Ok(Some(block));
+        // Without room the block stays, and so does the problem.
+        let moved = if editor.volume.medium.is_bad(block) { copy_of(editor, block)? } else { None };
+        return Ok(moved.or(Some(block)));
     }
     if editor.survey.metadata.contains(block) || !deserves_a_share {
         return Ok(None);
@@ -157,7 +164,11 @@ fn settle_claim(
     if awarded.insert(block) {
         return Ok(Some(block));
     }
+    copy_of(editor, block)
+}
+
+fn copy_of(editor: &mut Editor, block: BlockNo) -> Result<Option<BlockNo>> {
     let Some(copy) = editor.space.take()? else { return Ok(None) };
-    write(editor.volume, copy, &editor.volume.read(block, Content::Data)?, Content::Data)?;
+    editor.volume.medium.write(copy, &editor.volume.read(block, Content::Data)?)?;
     Ok(Some(copy))
 }

@@ -122,23 +122,16 @@ impl Survey<'_> {
     /// Who owns a block is not remembered, so this reads every file again, if there is a reason to.
     pub(super) fn name_owners_of_disputed_blocks(&mut self) -> Result<()> {
         let volume = self.volume;
-        let doubtful = &volume.journal.doubtful;
-        if self.contested.is_empty() && doubtful.is_empty() {
+        if self.contested.is_empty() {
             return Ok(());
         }
         let mut found = Vec::new();
-        self.for_each_inode(|number, inode| {
+        self.for_each_inode("finding owners", |number, inode| {
             let tree = Tree::of_contents(volume, inode)?;
             let extents =
                 if inode.kind() == FileKind::File { read_extents(volume, &tree).0 } else { Vec::new() };
             if let Some(extent) = extents.iter().find(|extent| self.contested.overlaps(extent.addresses())) {
                 found.push((number, Flaw::SharedBlocks(extent.address)));
-            }
-            let (home, _) = volume.layout.block_size().locate_inode(number);
-            if tree.nodes.iter().chain([&home]).any(|block| doubtful.contains(block))
-                || extents.iter().any(|extent| doubtful.range(extent.addresses()).next().is_some())
-            {
-                found.push((number, Flaw::InDamagedRecord));
             }
             Ok(())
         })?;

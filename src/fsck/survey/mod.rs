@@ -10,6 +10,8 @@ mod files;
 mod names;
 mod orphans;
 mod accounts;
+mod untrusted;
+mod bad_blocks;
 mod paths;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -17,7 +19,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use super::block_set::BlockSet;
 use super::problem::{Flaw, Problem, Subject};
 use super::read::{InodeBlock, Volume};
-use super::{Progress, Report};
+use super::{Depth, Progress, Report};
 use crate::error::Result;
 use crate::format::{BlockNo, Group, GroupCounts, Inode, InodeNo, Ledger};
 use census::Census;
@@ -43,6 +45,8 @@ pub struct Survey<'a> {
     pub spare_slots: BlockSet,
     /// Blocks that a tree points to, and that are not sound nodes of it.
     pub broken: BlockSet,
+    /// Metadata as it must be replayed: without the data that a damaged journal record leaves untrusted.
+    pub pruned: BTreeMap<BlockNo, Vec<u8>>,
 
     /// Inode blocks that are counted, and whose files are still to be examined.
     pending: VecDeque<BlockNo>,
@@ -55,13 +59,22 @@ pub struct Survey<'a> {
 
 impl<'a> Survey<'a> {
     pub fn take(volume: &'a Volume<'a>, progress: Progress<'a>) -> Result<Self> {
+        Self::take_to(Depth::Metadata, volume, progress)
+    }
+
+    pub fn take_to(depth: Depth, volume: &'a Volume<'a>, progress: Progress<'a>) -> Result<Self> {
         let mut survey = Self::new(volume, progress)?;
         survey.check_superblocks_and_journal()?;
         survey.find_and_examine_files()?;
         survey.name_owners_of_disputed_blocks()?;
+        survey.check_untrusted_data()?;
         survey.check_names();
         survey.check_orphans();
         survey.check_accounts()?;
+        if depth == Depth::Data {
+            survey.scan_data()?;
+        }
+        survey.check_bad_blocks()?;
         survey.add_paths()?;
         Ok(survey)
     }
@@ -82,6 +95,7 @@ impl<'a> Survey<'a> {
             inode_blocks: no_blocks(),
             spare_slots: no_blocks(),
             broken: no_blocks(),
+            pruned: BTreeMap::new(),
             pending: VecDeque::new(),
             uncharted: BTreeSet::new(),
             orphan_links: BTreeMap::new(),
@@ -122,12 +136,16 @@ impl<'a> Survey<'a> {
     }
 
     /// Reads again each inode that was found.
-    pub fn for_each_inode(&self, mut visit: impl FnMut(InodeNo, &Inode) -> Result<()>) -> Result<()> {
+    pub fn for_each_inode(
+        &self,
+        work: &'static str,
+        mut visit: impl FnMut(InodeNo, &Inode) -> Result<()>,
+    ) -> Result<()> {
         let block_of = |file: &census::File| self.volume.layout.block_size().locate_inode(file.number).0;
         for neighbours in self.census.files.chunk_by(|a, b| block_of(a) == block_of(b)) {
             for (number, inode) in InodeBlock::read(self.volume, block_of(&neighbours[0]))?.inodes() {
                 if let Some(index) = self.census.index_of(number) {
-                    (self.progress)("finding owners", index as u64, self.census.files.len() as u64);
+                    (self.progress)(work, index as u64, self.census.files.len() as u64);
                     visit(number, inode)?;
                 }
             }

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use super::sample::{self, ROOT};
+use super::bad_block::{BadBlock, Defect, sectors_of};
+use super::sample::{self, ROOT, Seen, USERS};
 use super::surgery::{Patient, QUIET, each_sample};
 use crate::disk::{
     Disk, Drive, Fault, FaultKind, Faults, Geometry, Mechanics, Place, Recorded, Recorder, Sector, Tag, When,
 };
-use crate::format::{Bitmap, BlockNo, Extent, FileBlock, Group};
+use crate::format::{Bitmap, BlockNo, Extent, FileBlock, Group, JournalHeader, Layout, RecordHeader, Seal};
 use crate::fs::Reshape;
 use crate::fsck::problem::Flaw::*;
 use crate::fsck::{self, Survey};
@@ -30,7 +31,7 @@ fn fill_completely(p: &mut Patient) {
             items.push((extent.key(), extent.value().to_vec()));
         }
     });
-    let report = fsck::repair(&*p.disk, QUIET, &mut |_| {}).unwrap();
+    let report = fsck::repair(&*p.disk, fsck::Depth::Metadata, QUIET, &mut |_| {}).unwrap();
     assert_eq!((report.problems, report.used_blocks), (vec![], report.file_blocks));
 }
 
@@ -62,7 +63,7 @@ fn what_there_is_no_room_to_name_is_kept_for_the_next_run() {
         let extent = Extent { first: FileBlock(9), length: 1, address, written: false };
         p.forge_items(path, |items| items.push((extent.key(), extent.value().to_vec())));
     }
-    let left = fsck::repair(&*p.disk, QUIET, &mut |_| {}).unwrap().problems;
+    let left = fsck::repair(&*p.disk, fsck::Depth::Metadata, QUIET, &mut |_| {}).unwrap().problems;
     assert!(!left.is_empty() && left.iter().all(|problem| problem.flaw == Unattached), "{left:?}");
 
     let fs = sample::mount(&p.disk, false).unwrap();
@@ -99,7 +100,7 @@ fn a_repair_that_is_cut_short_anywhere_loses_nothing_more() {
             .for_each(|at| p.zero(at));
 
         let recorder = Recorder::new(Arc::new(p.disk.fork()));
-        fsck::repair(&recorder, QUIET, &mut |_| {}).unwrap();
+        fsck::repair(&recorder, fsck::Depth::Metadata, QUIET, &mut |_| {}).unwrap();
         let (requests, whole) = (recorder.take(), p.fork().repair());
         let mut rng = fastrand::Rng::with_seed(1);
         for length in (1..requests.len()).filter(|&length| requests[length] == Recorded::Flush) {
@@ -110,15 +111,60 @@ fn a_repair_that_is_cut_short_anywhere_loses_nothing_more() {
 }
 
 #[test]
-fn a_sector_that_cannot_be_read_is_named_and_costs_no_file() {
+fn an_outage_is_not_taken_for_bad_sectors() {
     let p = Patient::new(sample::geometries()[0], sample::populate);
-    let (faults, first) = (Faults::new(p.disk.clone()), p.layout.sector_of(p.nodes("/many")[1]).0);
-    let place = Place::Sectors(first..first + 1);
-    faults.add(Fault { kind: FaultKind::ReadError, place, when: When::default() }).unwrap();
-    let said = fsck::repair(&faults, QUIET, &mut |_| {}).err().expect("the repair stops").to_string();
-    assert!(said.contains(&format!("cannot read sectors {first}-")) && said.contains("ddrescue"), "{said}");
-    let outcome = p.repair();
-    assert!(outcome.announced.is_empty() && outcome.changed.is_empty());
+    p.zero(p.layout.ledger());
+    let faults = Faults::new(p.disk.clone());
+    let fail_reads = |work, _, _| {
+        if work == "checking files" && faults.list().is_empty() {
+            faults
+                .add(Fault { kind: FaultKind::ReadError, place: Place::Disk, when: When::default() })
+                .unwrap();
+        }
+    };
+    let repaired = fsck::repair(&faults, fsck::Depth::Data, &fail_reads, &mut |problem| panic!("{problem}"));
+    assert!(repaired.is_err());
+    p.cure_fully(|flaw| matches!(flaw, Ledger(_)));
+}
+
+#[test]
+fn a_read_that_fails_once_costs_nothing() {
+    let p = Patient::new(sample::geometries()[0], sample::populate);
+    let (faults, place) =
+        (Faults::new(p.disk.clone()), Place::Sectors(sectors_of(&p.layout, p.nodes("/many")[1])));
+    faults
+        .add(Fault { kind: FaultKind::ReadError, place, when: When { once: true, ..When::default() } })
+        .unwrap();
+    assert_eq!(fsck::check(&faults).unwrap(), []);
+}
+
+#[test]
+fn what_lives_in_an_unwritable_block_is_moved_and_the_block_is_kept_out_of_use() {
+    each_sample(|p| {
+        let targets =
+            [p.block_of("/many"), p.block_of(USERS), p.nodes("/many")[1], p.extents("/first")[0].address];
+        for block in targets.into_iter().filter(|&block| block != p.block_of("")) {
+            let p = p.fork();
+            // The journal holds the block, as it does after a mount has failed to write it home.
+            let header = JournalHeader { epoch: 9, in_use: true, first_record: 0 };
+            let (size, seal, bytes) = (p.layout.block_size(), Seal::new(p.superblock.uuid), p.read(block));
+            let record = RecordHeader::encode(9, 0, [(block, &bytes[..])].into_iter(), size, seal);
+            let journal = [header.to_block(size, seal), record].concat();
+            p.disk.write(p.layout.sector_of(Layout::JOURNAL_HEADER), &journal, Tag::default()).unwrap();
+            p.zero(block);
+
+            let disk = BadBlock::new(p.disk.clone(), sectors_of(&p.layout, block), Defect::Unwritable);
+            let mut announce = |problem: &fsck::Problem| assert!(problem.is_harmless(), "{problem}");
+            assert_eq!(fsck::repair(&*disk, fsck::Depth::Data, QUIET, &mut announce).unwrap().problems, []);
+            let after = sample::snapshot(&p.disk);
+            for (path, seen) in &p.before {
+                assert_eq!(*seen, Seen { inode: seen.inode, ..after[path].clone() }, "{path}");
+            }
+            let p = Patient { before: after, ..p };
+            assert_eq!(p.extents("/lost+found/bad-blocks")[0].addresses(), block..block + 1);
+            assert_eq!(fsck::check(&*disk).unwrap(), []);
+        }
+    });
 }
 
 #[test]

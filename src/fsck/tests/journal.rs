@@ -31,7 +31,9 @@ fn a_journal_that_awaits_replay_is_clean_and_is_not_touched() {
     each_sample(|p| {
         crash(p);
         let recorder = Recorder::new(Arc::clone(&p.disk) as _);
-        let report = fsck::repair(&recorder, QUIET, &mut |problem| panic!("{problem}")).unwrap();
+        let report =
+            fsck::repair(&recorder, fsck::Depth::Metadata, QUIET, &mut |problem| panic!("{problem}"))
+                .unwrap();
         assert_eq!((report.journal_records, recorder.position()), (3, 0));
     });
 }
@@ -64,6 +66,37 @@ fn records_after_a_lost_one_are_replayed() {
         let records = crash(p);
         p.zero(records[1].address);
         p.cure_fully(|flaw| matches!(flaw, JournalRecord(_)));
+    });
+}
+
+#[test]
+fn a_flipped_bit_in_the_last_record_is_reported_and_undone() {
+    let p = &mut Patient::new(sample::geometries()[0], sample::populate);
+    let last = crash(p).pop().unwrap();
+    let places = (0..24 + 8 * last.homes.len()).step_by(3).map(|at| (0, at));
+    for (block, at) in places.chain((0..=last.homes.len() as u64).map(|block| (block, 700))) {
+        let p = p.fork();
+        p.scribble(last.address + block, |bytes| bytes[at] ^= 1 << (at % 8));
+        p.cure_fully(|flaw| flaw == JournalRecord(last.address));
+    }
+}
+
+#[test]
+fn a_torn_record_is_no_damage_and_still_vouches_for_the_one_before() {
+    each_sample(|p| {
+        let records = crash(p);
+        let mark = records[2].address + 1 + records[2].homes.len() as u64;
+        [mark, records[2].address + 1].into_iter().for_each(|block| p.zero(block));
+        assert_eq!(fsck::check(&*p.disk).unwrap(), []);
+        assert!(!sample::mount(&Arc::new(p.disk.fork()), false).unwrap().is_read_only());
+
+        p.zero(records[1].address + 1);
+        assert!(
+            fsck::check(&*p.disk)
+                .unwrap()
+                .iter()
+                .any(|problem| problem.flaw == JournalRecord(records[1].address))
+        );
     });
 }
 

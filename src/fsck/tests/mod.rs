@@ -2,6 +2,7 @@
 
 mod sample;
 mod surgery;
+mod bad_block;
 mod blocks;
 mod names;
 mod journal;

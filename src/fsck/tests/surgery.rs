@@ -168,8 +168,10 @@ impl Patient {
     /// Repairs the disk, and requires that once is enough and that it then takes new work.
     pub fn repair(&self) -> Outcome {
         let mut announced = Vec::new();
-        let report =
-            fsck::repair(&*self.disk, QUIET, &mut |problem| announced.push(problem.clone())).unwrap();
+        let report = fsck::repair(&*self.disk, fsck::Depth::Metadata, QUIET, &mut |problem| {
+            announced.push(problem.clone())
+        })
+        .unwrap();
         assert_eq!(report.problems, [], "after {announced:#?}");
         let after = sample::snapshot(&self.disk);
 

@@ -1,0 +1,84 @@
+//! The journal's blocks as they were read, and what they prove about the records in them.
+//!
+//! A place is counted in blocks from the journal's first.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::read_around_bad_sectors;
+use crate::disk::{Content, Disk};
+use crate::error::Result;
+use crate::format::{BlockNo, Layout, RecordHeader, Seal, Superblock};
+
+pub struct Area {
+    layout: Layout,
+    seal: Seal,
+    /// A bad sector is zeros here.
+    bytes: Vec<u8>,
+    /// The places of the blocks that have one.
+    unreadable: BTreeSet<usize>,
+}
+
+impl Area {
+    pub fn read(disk: &dyn Disk, superblock: &Superblock) -> Result<Self> {
+        let (layout, seal) = (superblock.layout, Seal::new(superblock.uuid));
+        let (first, block_sectors) =
+            (layout.sector_of(layout.journal().start), layout.sector_of(BlockNo(1)).0);
+        let mut bytes = vec![0; layout.journal_blocks() as usize * layout.block_size().bytes()];
+        let bad = read_around_bad_sectors(disk, first, &mut bytes, Content::Journal)?;
+        let unreadable = bad.iter().map(|sector| ((sector.0 - first.0) / block_sectors) as usize).collect();
+        Ok(Self { layout, seal, bytes, unreadable })
+    }
+
+    pub fn len(&self) -> usize {
+        self.layout.journal_blocks() as usize
+    }
+
+    pub fn address_of(&self, place: usize) -> BlockNo {
+        self.layout.journal().start + place as u64
+    }
+
+    pub fn bytes(&self, place: Range<usize>) -> &[u8] {
+        let block_bytes = self.layout.block_size().bytes();
+        &self.bytes[place.start * block_bytes..place.end * block_bytes]
+    }
+
+    pub fn is_readable(&self, place: Range<usize>) -> bool {
+        self.unreadable.range(place).next().is_none()
+    }
+
+    /// The header that a block starts with, whatever its epoch and checksum.
+    pub fn header_at(&self, start: usize) -> Option<RecordHeader> {
+        RecordHeader::claimed_by(self.bytes(start..self.len()))
+    }
+
+    /// The record of `epoch` that claims to start at `start` and fits the journal, whatever its checksum.
+    pub fn claimed_at(&self, start: usize, epoch: u64) -> Option<(RecordHeader, Range<usize>)> {
+        let head = self.header_at(start).filter(|head| head.epoch == epoch)?;
+        let blocks = RecordHeader::record_blocks(head.count.get().into(), self.layout.block_size());
+        (blocks <= (self.len() - start) as u64).then(|| (head, start..start + blocks as usize))
+    }
+
+    pub fn sound_at(&self, start: usize, epoch: u64) -> Option<(RecordHeader, Range<usize>)> {
+        self.claimed_at(start, epoch).filter(|(_, place)| self.seal.holds(self.bytes(place.clone())))
+    }
+
+    /// The last header past `start` which proves that record `sequence` was flushed.
+    ///
+    /// It needs no checksum. No file's owner knows the epoch, and a record that is torn over a commit mark
+    /// leaves either the mark's first sector or its own.
+    pub fn last_witness(&self, start: usize, epoch: u64, sequence: u32) -> Option<usize> {
+        let is_witness = |head: RecordHeader| head.epoch == epoch && head.sequence.get() > sequence;
+        (start + 1..self.len()).rfind(|&place| self.header_at(place).is_some_and(is_witness))
+    }
+
+    /// Whether bad sectors leave it open that a record at `start` was complete, though it has no witness.
+    pub fn may_hide_a_record(&self, start: usize, epoch: u64) -> bool {
+        match self.claimed_at(start, epoch) {
+            // The bad sector is in the record, or where its mark would be.
+            Some((head, place)) => head.count != 0 && !self.is_readable(place.start..place.end + 1),
+            // One bad block here is the last mark, or unused. It takes another to hide a witness too.
+            None => !self.is_readable(start..start + 1) && !self.is_readable(start + 2..usize::MAX),
+        }
+    }
+}

@@ -1,0 +1,396 @@
+//! Saving what can be saved of a damaged journal, for fsck and for a read-only mount.
+//!
+//! A record names its own epoch, so the header can be spared. It holds whole blocks, so a later record needs
+//! no earlier one. A metadata block names its own address, so the record's list of homes can be spared too.
+//!
+//! Where a block's newest version is gone, the one before stands in. That alone could show a file another's
+//! bytes, in three ways, and each is closed:
+//! - its data was in the record, and its home still holds a former owner's: see [`Salvaged::lost`];
+//! - an old extent leads to blocks that the record freed: see [`Salvaged::freed`];
+//! - an old entry leads to an inode that is now another file's: the entry is removed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::area::Area;
+use super::correction::corrected;
+use super::versions::Versions;
+use super::{Record, Recovered, is_home, scan, to_block};
+use crate::cache::Block;
+use crate::disk::Disk;
+use crate::error::{Error, Result};
+use crate::format::{
+    Bitmap, BlockKind, BlockNo, Cookie, DirectoryEntry, HEADER_BYTES, Inode, JournalHeader, Node, NodeMut,
+    RecordHeader, Seal, Superblock,
+};
+
+#[derive(Default)]
+pub struct Salvaged {
+    /// `None` if it is damaged.
+    pub header: Option<JournalHeader>,
+    /// The sound records, oldest first.
+    pub records: Vec<Record>,
+    /// The newest version of each block that could be saved.
+    pub blocks: BTreeMap<BlockNo, Block>,
+    /// Where each stretch of committed but damaged records starts.
+    pub damaged: Vec<BlockNo>,
+    /// Blocks whose newest version is gone. As data they may be another file's, and as metadata they are old.
+    pub lost: RangeSet<BlockNo>,
+    /// Data that is its file's own, but may be garbled or old.
+    pub doubtful: RangeSet<BlockNo>,
+    /// Blocks that a damaged record freed, and that old metadata may still lead to.
+    pub freed: RangeSet<BlockNo>,
+    /// Blocks in a version from the damaged records or later. Only these may lead to one that was freed.
+    pub current: BTreeSet<BlockNo>,
+}
+
+impl Salvaged {
+    /// The blocks that must not be read as file data.
+    pub fn untrusted_data(&self) -> RangeSet<BlockNo> {
+        [&self.lost, &self.doubtful, &self.freed].into_iter().flat_map(RangeSet::iter).cloned().collect()
+    }
+
+    /// Moves the records out, and leaves a journal that has none.
+    pub fn take_records(&mut self) -> Self {
+        std::mem::replace(self, Self { header: self.header, ..Self::default() })
+    }
+}
+
+/// Reads a sound journal just as [`scan`] does, and a damaged one as far as it can.
+pub fn salvage(disk: &dyn Disk, superblock: &Superblock) -> Result<Salvaged> {
+    let (header, damaged_at) = match scan(disk, superblock) {
+        Ok(Recovered { header, records, blocks, damaged_at: None, .. }) => {
+            return Ok(Salvaged { header: Some(header), records, blocks, ..Salvaged::default() });
+        }
+        Ok(found) => (Some(found.header), found.damaged_at),
+        Err(Error::Damaged { .. }) => (None, None),
+        Err(error) => return Err(error),
+    };
+    let (layout, seal) = (superblock.layout, Seal::new(superblock.uuid));
+    let area = &Area::read(disk, superblock)?;
+    let now = Versions { disk, layout, seal, logged: BTreeMap::new() };
+    let saved = Salvaged { header, ..Salvaged::default() };
+    let mut saved =
+        Salvage { area, now, saved, before: None, allocated: RangeSet::new(), is_blind: false }.run()?;
+    if saved.damaged.is_empty() {
+        // Nothing proves that the record was complete, so it is dropped whole, as a torn one is.
+        saved.damaged.extend(damaged_at);
+    }
+    Ok(saved)
+}
+
+struct Salvage<'a> {
+    area: &'a Area,
+    now: Versions<'a>,
+    saved: Salvaged,
+    /// The disk just before the first record that could not be saved whole.
+    before: Option<Versions<'a>>,
+    /// Blocks that were free then, and have been allocated since.
+    allocated: RangeSet<BlockNo>,
+    /// Metadata is gone, and nothing says which.
+    is_blind: bool,
+}
+
+impl Salvage<'_> {
+    fn run(mut self) -> Result<Salvaged> {
+        let area = self.area;
+        let epoch_at = |place| {
+            area.sound_at(place, area.header_at(place)?.epoch.get()).map(|(head, _)| head.epoch.get())
+        };
+        let epoch = self.saved.header.map(|header| header.epoch);
+        let Some(epoch) = epoch.or_else(|| (0..area.len()).filter_map(epoch_at).max()) else {
+            return Ok(self.saved);
+        };
+        let mut next = self.saved.header.map_or(0, |header| (header.first_record as usize).min(area.len()));
+        let mut sequence = 0;
+        while let Some((head, place)) = (next..area.len()).find_map(|start| area.sound_at(start, epoch)) {
+            if next < place.start && head.sequence.get() > sequence {
+                self.save_gap(next..place.start, epoch)?;
+            }
+            self.save_record(area.bytes(place.clone()), place.start)?;
+            // The record that follows a commit mark takes its number.
+            (next, sequence) = (place.end, head.sequence.get().saturating_add(u32::from(head.count != 0)));
+        }
+        if let Some(witness) = area.last_witness(next, epoch, sequence) {
+            self.save_gap(next..witness, epoch)?;
+        }
+        if self.saved.header.is_none() && self.is_checkpointed()? {
+            return Ok(Salvaged { doubtful: self.data_unlike_home()?, ..Salvaged::default() });
+        }
+        self.guard_old_versions()?;
+        Ok(Salvaged { blocks: self.now.logged, ..self.saved })
+    }
+
+    fn save_record(&mut self, record: &[u8], start: usize) -> Result<()> {
+        let head = RecordHeader::claimed_by(record).expect("a sound record has a header");
+        let mut homes = Vec::new();
+        for (home, bytes) in head.decode(record, self.now.layout.block_size()) {
+            self.keep(home, bytes)?;
+            homes.push(home);
+        }
+        let address = self.area.address_of(start);
+        self.saved.records.extend((!homes.is_empty()).then_some(Record { address, homes }));
+        Ok(())
+    }
+
+    /// A gap before a later record or mark was committed, so all that is in it belongs to the epoch.
+    fn save_gap(&mut self, gap: Range<usize>, epoch: u64) -> Result<()> {
+        let area = self.area;
+        self.saved.damaged.push(area.address_of(gap.start));
+        let starts_record = |&place: &usize| area.header_at(place).is_some_and(|head| head.epoch == epoch);
+        let mut start = gap.start;
+        while start < gap.end {
+            let place = start..(start + 1..gap.end).find(starts_record).unwrap_or(gap.end);
+            start = place.end;
+            if let Some(record) = self.correct(place.clone(), epoch) {
+                self.save_record(&record, place.start)?;
+                continue;
+            }
+            self.before.get_or_insert_with(|| self.now.clone());
+            match self.homes_listed_in(place.clone(), epoch) {
+                Some(homes) => self.save_listed(place, &homes)?,
+                None => self.save_unlisted(place)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// How many blocks a record of this length carries.
+    fn count_in(&self, place: &Range<usize>) -> usize {
+        let blocks_for =
+            |count: usize| RecordHeader::record_blocks(count as u64, self.now.layout.block_size());
+        (0..place.len()).rfind(|&count| blocks_for(count) <= place.len() as u64).unwrap_or(0)
+    }
+
+    fn correct(&self, place: Range<usize>, epoch: u64) -> Option<Vec<u8>> {
+        let (count, size) = (self.count_in(&place), self.now.layout.block_size());
+        let head_bytes = size_of::<RecordHeader>() + count * size_of::<u64>();
+        let record = corrected(self.area.bytes(place.clone()), head_bytes, self.now.seal)?;
+        let head = RecordHeader::claimed_by(&record)?;
+        // A false correction leaves the damage, which shows if it is in metadata.
+        let is_whole = |(home, bytes): (BlockNo, &[u8])| {
+            is_home(&self.now.layout, home)
+                && (BlockKind::claimed_by(bytes).is_none() || self.now.seal.verify(home, bytes).is_ok())
+        };
+        let is_right = self.area.is_readable(place)
+            && (head.epoch.get(), head.count.get() as usize) == (epoch, count)
+            && head.decode(&record, size).all(is_whole);
+        is_right.then_some(record)
+    }
+
+    /// The address for which a block is sound metadata.
+    fn own_address(&self, bytes: &[u8]) -> Option<BlockNo> {
+        let address = BlockNo(u64::from_le_bytes(*bytes[8..].first_chunk()?));
+        (is_home(&self.now.layout, address) && self.now.seal.verify(address, bytes).is_ok())
+            .then_some(address)
+    }
+
+    /// A damaged record's list of homes, unless there is any sign that the damage is in it.
+    fn homes_listed_in(&self, place: Range<usize>, epoch: u64) -> Option<Vec<BlockNo>> {
+        let (head, _) = self.area.claimed_at(place.start, epoch).filter(|(_, claimed)| *claimed == place)?;
+        let agrees = |(home, bytes): (BlockNo, &[u8])| {
+            let is_own = self.own_address(bytes).is_none_or(|own| own == home);
+            (is_own && is_home(&self.now.layout, home)).then_some(home)
+        };
+        let homes: Vec<_> = head
+            .decode(self.area.bytes(place), self.now.layout.block_size())
+            .map(agrees)
+            .collect::<Option<_>>()?;
+        homes.is_sorted_by(|a, b| a < b).then_some(homes)
+    }
+
+    fn save_listed(&mut self, place: Range<usize>, homes: &[BlockNo]) -> Result<()> {
+        let area = self.area;
+        // A bad sector accounts for the checksum. Without one, the damage may be in any block of data.
+        let is_explained = !area.is_readable(place.clone());
+        for (at, &home) in (place.end - homes.len()..).zip(homes) {
+            let bytes = area.bytes(at..at + 1);
+            if self.own_address(bytes).is_some() || (is_explained && area.is_readable(at..at + 1)) {
+                self.keep(home, bytes)?;
+            } else if is_explained || self.now.block(home)?.kind().is_some() {
+                self.saved.lost.insert(home..home + 1);
+                self.saved.current.remove(&home);
+            } else {
+                self.keep(home, bytes)?;
+                self.saved.doubtful.insert(home..home + 1);
+            }
+        }
+        Ok(())
+    }
+
+    /// Without the list, only metadata finds its way home.
+    fn save_unlisted(&mut self, place: Range<usize>) -> Result<()> {
+        let (area, before) = (self.area, self.now.clone());
+        let body = place.end - self.count_in(&place)..place.end;
+        let (mut has_inodes, mut has_strays) = (false, false);
+        for bytes in body.clone().map(|at| area.bytes(at..at + 1)) {
+            match self.own_address(bytes) {
+                Some(home) => {
+                    self.keep(home, bytes)?;
+                    has_inodes |= BlockKind::claimed_by(bytes) == Some(BlockKind::Inodes);
+                }
+                None => has_strays = true,
+            }
+        }
+        if has_strays {
+            self.is_blind |= !has_inodes || !area.is_readable(body);
+            self.distrust_data_since(&before)?;
+        }
+        Ok(())
+    }
+
+    fn keep(&mut self, home: BlockNo, bytes: &[u8]) -> Result<()> {
+        let layout = self.now.layout;
+        if !is_home(&layout, home) {
+            return Ok(());
+        }
+        let block = to_block(home, bytes, self.now.seal);
+        if self.before.is_some()
+            && self.saved.current.insert(home)
+            && home == layout.bitmap(layout.group_of(home), Bitmap::Used)
+        {
+            self.compare_bitmaps(home, &block)?;
+        }
+        self.now.logged.insert(home, block);
+        self.saved.lost.remove(home..home + 1);
+        self.saved.doubtful.remove(home..home + 1);
+        Ok(())
+    }
+
+    /// Learns what was freed and allocated from the first version of a bitmap after the damage.
+    fn compare_bitmaps(&mut self, home: BlockNo, new: &Block) -> Result<()> {
+        let (old, layout) = (self.now.block(home)?, self.now.layout);
+        // An empty group's bitmap may hold anything.
+        let bit = |bitmap: &Block, index: usize| {
+            bitmap.kind().is_some() && bitmap.body()[index / 8] >> (index % 8) & 1 == 1
+        };
+        for index in (0..new.body().len() * 8).filter(|&index| bit(&old, index) != bit(new, index)) {
+            let block = layout.group_start(layout.group_of(home)) + index as u64;
+            if bit(new, index) { &mut self.allocated } else { &mut self.saved.freed }
+                .insert(block..block + 1);
+        }
+        Ok(())
+    }
+
+    /// Data whose homes are unknown is gone. It belonged to some of the files that changed since `before`.
+    fn distrust_data_since(&mut self, before: &Versions) -> Result<()> {
+        let (now, size) = (&self.now, self.now.layout.block_size());
+        let is_unchanged =
+            |home, block: &Block| before.logged.get(home).is_some_and(|old| old.is_same_version(block));
+        let changed: Vec<_> = now.logged.iter().filter(|(home, block)| !is_unchanged(*home, block)).collect();
+        let (mut lost, mut doubtful) = (RangeSet::new(), RangeSet::new());
+        for &(&home, block) in &changed {
+            if block.kind() == Some(BlockKind::Inodes) {
+                for number in size.inode_slots().map(|slot| size.inode_at(home, slot)) {
+                    let (Some(new), old) = (now.inode(number)?, before.inode(number)?) else { continue };
+                    let old = old.filter(|old| old.generation == new.generation);
+                    if old.is_none_or(|old| {
+                        old.changed != new.changed
+                            || old.content_root != new.content_root
+                            || old.size != new.size
+                    }) {
+                        let had = old.map(|old| before.data_of(&old)).transpose()?.unwrap_or_default();
+                        for blocks in now.data_of(&new)? {
+                            lost.extend(had.gaps(&blocks));
+                            doubtful.insert(blocks);
+                        }
+                    }
+                }
+            } else if let (Some(new), Some(old)) = (extent_leaf(block), extent_leaf(&before.block(home)?)) {
+                // Writing into space that was allocated before can leave the inode as it was.
+                lost.extend(now.mapped_by(new, true).intersection(&now.mapped_by(old, false)));
+            }
+        }
+        for (&home, _) in changed {
+            lost.remove(home..home + 1);
+            doubtful.remove(home..home + 1);
+        }
+        self.saved.lost.extend(lost);
+        self.saved.doubtful.extend(doubtful);
+        Ok(())
+    }
+
+    /// Makes it safe for old metadata to stand in for what is lost.
+    fn guard_old_versions(&mut self) -> Result<()> {
+        let Some(before) = self.before.take() else { return Ok(()) };
+        if self.is_blind {
+            self.distrust_data_since(&before)?;
+        }
+        let mut has_old_metadata = self.is_blind;
+        for home in self.saved.lost.clone().into_iter().flat_map(|run| run.start.0..run.end.0).map(BlockNo) {
+            let mut old = self.now.block(home)?;
+            let Some(kind) = old.kind() else { continue };
+            if self.allocated.contains(&home) {
+                // What is there is left over from an earlier use of the block.
+                old = Block::zeros(self.now.layout.block_size());
+            } else {
+                has_old_metadata = true;
+                self.remove_old_entries(kind, old.bytes_mut(), &before)?;
+                self.now.seal.apply(old.bytes_mut());
+            }
+            self.now.logged.insert(home, old);
+        }
+        if !has_old_metadata {
+            self.saved.freed.clear();
+        }
+        Ok(())
+    }
+
+    /// Takes out of an old block the names whose inodes have passed to other files.
+    fn remove_old_entries(&self, kind: BlockKind, block: &mut [u8], before: &Versions) -> Result<()> {
+        let remove_from = |node: &mut [u8]| -> Result<()> {
+            let mut node = NodeMut(node);
+            for index in (0..if node.view().is_leaf() { node.view().len() } else { 0 }).rev() {
+                let view = node.view();
+                let entry =
+                    Cookie::from_key(view.key(index)).and(DirectoryEntry::parse(view.value(index)).ok());
+                if let Some(number) = entry.map(|entry| entry.inode)
+                    && let Some(new) = self.now.inode(number)?
+                    && before.inode(number)?.is_some_and(|old| old.generation != new.generation)
+                {
+                    node.remove(index);
+                }
+            }
+            Ok(())
+        };
+        if kind == BlockKind::DirectoryNode {
+            remove_from(&mut block[HEADER_BYTES..])?;
+        } else if kind == BlockKind::Inodes {
+            for slot in self.now.layout.block_size().inode_slots() {
+                if let Some(mut directory) = Inode::parse(block, slot).ok().filter(Inode::is_directory) {
+                    remove_from(&mut directory.content_root)?;
+                    directory.store(block, slot);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether all the metadata is home already, so that the records are void.
+    fn is_checkpointed(&self) -> Result<bool> {
+        for (&home, block) in &self.now.logged {
+            if block.kind().is_some() && *self.now.at_home(home)? != **block {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Either this data was overwritten at its home since, or it never got there.
+    fn data_unlike_home(&self) -> Result<RangeSet<BlockNo>> {
+        let mut unlike = RangeSet::new();
+        for (&home, block) in &self.now.logged {
+            if *self.now.at_home(home)? != **block {
+                unlike.insert(home..home + 1);
+            }
+        }
+        Ok(unlike)
+    }
+}
+
+fn extent_leaf(block: &Block) -> Option<Node<'_>> {
+    let node = (block.kind() == Some(BlockKind::ExtentNode)).then(|| Node::checked_before(block.body()));
+    node.filter(|node| node.is_leaf())
+}
