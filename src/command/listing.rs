@@ -10,7 +10,7 @@ use crate::text::Escaped;
 /// The start of the year 10000, in seconds.
 const END_OF_DATES: u64 = 253_402_300_800;
 
-/// `metadata` is missing for a file whose inode is damaged.
+/// `metadata` is missing for a file whose inode is damaged or unreadable.
 pub fn line(name: &[u8], metadata: Option<&Metadata>, owner: impl FnOnce(u32) -> String) -> String {
     let name = Escaped(name);
     let Some(file) = metadata else { return format!("?????????? ? ? ? {name}") };

@@ -109,7 +109,7 @@ impl Volume {
         if is_theirs { Ok(home.handle) } else { Err(Error::Exists) }
     }
 
-    /// Visits a directory's entries, apart from `.` and `..`. A damaged file comes without its [`Entry`].
+    /// Visits a directory's entries, apart from `.` and `..`. A bad inode's comes without an [`Entry`].
     pub fn for_each_entry(
         &self,
         user: &User,

@@ -72,8 +72,8 @@ impl FileSystem {
         }
     }
 
-    /// As [`FileSystem::list`], with each file looked up. A damaged one is listed without its entry.
-    /// It is one transaction, so keep `limit` small.
+    /// As [`FileSystem::list`], with each file looked up. One whose inode is damaged or unreadable is listed
+    /// without its entry. It is one transaction, so keep `limit` small.
     pub fn list_entries(
         &self,
         caller: &dyn Caller,
@@ -91,6 +91,7 @@ impl FileSystem {
                     damaged.borrow_mut().insert(block);
                     Ok(None)
                 }
+                Err(Error::Disk(_)) => Ok(None),
                 Err(Error::Uncached(block, _)) if damaged.borrow().contains(&block) => Ok(None),
                 file => file.map(Some),
             };
