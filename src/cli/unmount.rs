@@ -1,14 +1,19 @@
 //! `platterfs unmount`.
 
-use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
+use rustix::thread::{CapabilitySet, capabilities};
 
 use super::shown;
 use crate::control::{Client, MountPoint};
 use crate::fuse;
+
+/// How long `--force` waits for a daemon that says nothing.
+const FORCE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Unmount a disk, and wait until everything is on it
 ///
@@ -23,7 +28,7 @@ pub struct Args {
     /// Leave the tree now and return; the daemon goes on until nothing is in use
     #[arg(short, long)]
     lazy: bool,
-    /// For a daemon that does not answer: fail whatever waits for it, and return (root only)
+    /// For a daemon that does not answer: after two seconds, fail whatever waits for it (root only)
     #[arg(short, long)]
     force: bool,
 }
@@ -32,7 +37,7 @@ pub fn run(Args { directory, lazy, force }: Args) -> anyhow::Result<ExitCode> {
     let name = || shown(&directory).to_string();
     let place = MountPoint::at(&directory).with_context(name)?.directory;
     if force {
-        fuse::abort(&place).with_context(name)?;
+        abort(&place, &name())?;
     } else if lazy {
         fuse::detach(&place).with_context(name)?;
     } else {
@@ -49,4 +54,16 @@ pub fn run(Args { directory, lazy, force }: Args) -> anyhow::Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn abort(place: &Path, name: &str) -> anyhow::Result<()> {
+    // Preparing lifts the mount's stalls, which a caller who will be refused must not do.
+    let may_abort = capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN));
+    let prepared = if may_abort { Client::prepare_abort(place, FORCE_TIMEOUT) } else { Ok(false) };
+    fuse::abort(place).context(name.to_owned())?;
+    if !prepared? {
+        let warning = "its daemon did not answer, so any unsynced stores through mappings are lost";
+        writeln!(io::stderr(), "platterfs: {name}: {warning}").ok();
+    }
+    Ok(())
 }

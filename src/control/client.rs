@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -67,6 +68,28 @@ impl Client {
         // The daemon may have noticed, answered and gone already.
         send(&self.stream, &()).ok();
         self.reply()
+    }
+
+    /// Has the daemon of the mount on `directory` collect the stores through mappings, which an abort would
+    /// lose. Returns false if the daemon is dead, or is silent for `timeout`.
+    pub fn prepare_abort(directory: &Path, timeout: Duration) -> io::Result<bool> {
+        let (sender, replies) = mpsc::channel();
+        let place = directory.to_owned();
+        // Even finding the daemon can wait for it, so the thread may be left behind.
+        thread::Builder::new().spawn(move || -> io::Result<()> {
+            let client = Self::connect(&place)?;
+            send(&client.stream, &Request::PrepareAbort)?;
+            while sender.send(receive::<Reply<bool>>(&client.stream)?).is_ok() {}
+            Ok(())
+        })?;
+        loop {
+            match replies.recv_timeout(timeout) {
+                Ok(Ok(false)) => {}
+                Ok(Ok(true)) => return Ok(true),
+                Ok(Err(why)) => return Err(name(directory, io::Error::other(why))),
+                Err(_) => return Ok(false),
+            }
+        }
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> io::Result<T> {

@@ -23,6 +23,9 @@ pub enum Request {
     Fault(FaultRequest),
     /// After the reply the client unmounts, and says so. A second reply tells how the last writes went.
     Unmount,
+    /// The client is about to abort the connection. Replies of `false` tell that the daemon is still
+    /// collecting stores through mappings, and `true` that it has them all.
+    PrepareAbort,
     PowerCut {
         seed: Option<u64>,
     },

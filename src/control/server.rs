@@ -5,6 +5,7 @@ use std::net::Shutdown;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -18,6 +19,8 @@ use crate::disk::FaultStatus;
 const MAX_CONNECTIONS: usize = 256;
 /// The pause after a failed accept, which usually means that descriptors ran out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+/// How often a client hears that collecting goes on.
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What a mount does for its socket's clients.
 pub trait Daemon: Send + Sync + 'static {
@@ -28,6 +31,10 @@ pub trait Daemon: Send + Sync + 'static {
     fn shell(&self, stream: UnixStream) -> io::Result<()>;
     /// A client has unmounted. `None` if that ends the mount; otherwise, how writing everything went.
     fn unmounted(&self) -> Option<io::Result<()>>;
+    /// A client is about to abort the connection: takes from the kernel what would be lost with it.
+    fn prepare_abort(&self) -> io::Result<()>;
+    /// A number that grows for as long as [`Daemon::prepare_abort`] gets anywhere.
+    fn progress(&self) -> u64;
     /// Asks for the mount to end so.
     fn cut_power(&self, seed: Option<u64>);
 }
@@ -133,12 +140,33 @@ impl Shared {
             Request::Fault(request) => reply(stream, self.daemon.faults(request)),
             Request::Shell => reply(stream, Ok(())).and_then(|()| self.daemon.shell(stream.try_clone()?)),
             Request::Unmount => self.attend_unmount(stream),
+            Request::PrepareAbort => self.attend_abort(stream),
             Request::PowerCut { seed } => {
                 self.waiting.lock().push(Arc::clone(stream));
                 self.daemon.cut_power(seed);
                 Ok(())
             }
         }
+    }
+
+    /// The client waits only for as long as it hears of progress.
+    fn attend_abort(&self, stream: &UnixStream) -> io::Result<()> {
+        let (working, ended) = mpsc::channel::<()>();
+        let report_progress = move || {
+            let mut reported = self.daemon.progress();
+            while ended.recv_timeout(PROGRESS_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                let progress = self.daemon.progress();
+                if std::mem::replace(&mut reported, progress) != progress {
+                    reply(stream, Ok(false)).ok();
+                }
+            }
+        };
+        let outcome = thread::scope(|scope| {
+            let _working = working;
+            thread::Builder::new().name("control".into()).spawn_scoped(scope, report_progress)?;
+            self.daemon.prepare_abort()
+        });
+        reply(stream, outcome.map(|()| true))
     }
 
     fn attend_unmount(&self, stream: &Arc<UnixStream>) -> io::Result<()> {

@@ -2,7 +2,7 @@
 
 use super::{Caller, FileSystem, Metadata, NewFile, RenameMode, Reshape, SetMetadata};
 use crate::cache::patience;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::InodeNo;
 use crate::store::Store;
 
@@ -84,6 +84,21 @@ impl FileSystem {
     /// only afterwards would put its old bytes over the new ones.
     pub(super) fn recall_pages(&self, inode: InodeNo) {
         self.recaller.read().iter().for_each(|recaller| recaller(inode));
+    }
+
+    /// Remembers that data which a program has handed over could not be kept, for fsync and unmount to report.
+    pub fn record_write_error(&self, inode: InodeNo, cause: &Error) {
+        self.active.enter(inode).loss.record(cause);
+    }
+
+    /// Whether the file's fsync would report that some of its data was not kept.
+    pub fn has_write_error(&self, inode: InodeNo) -> bool {
+        self.active.find(inode).is_some_and(|active| !active.loss.is_clear())
+    }
+
+    /// Fails while any file has such an error that no fsync has reported.
+    pub fn check_write_errors(&self) -> Result<()> {
+        self.active.all().iter().try_for_each(|active| active.loss.check_unreported())
     }
 
     /// Runs the one transaction of an operation.

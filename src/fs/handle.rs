@@ -98,6 +98,16 @@ impl FileSystem {
         }
     }
 
+    /// Whether the kernel or a [`Handle`] holds the file.
+    pub fn is_held(&self, inode: InodeNo) -> bool {
+        self.holds.lock().counts.contains_key(&inode)
+    }
+
+    /// Every file that the kernel or a [`Handle`] holds.
+    pub fn held_files(&self) -> Vec<InodeNo> {
+        self.holds.lock().counts.keys().copied().collect()
+    }
+
     /// Whether some file has lost its last name and is still held, so that its space is yet to come back.
     pub fn holds_unlinked_files(&self) -> bool {
         !self.holds.lock().unlinked.is_empty()

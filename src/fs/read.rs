@@ -15,6 +15,8 @@ use crate::store::{File, Store};
 pub struct Contents<'a> {
     blocks: Cow<'a, [u8]>,
     wanted: Range<usize>,
+    /// The offsets of those blocks among them that are stored nowhere.
+    pub holes: Vec<Range<u64>>,
     _lent: Option<(SharedMapping, Active<'a>)>,
 }
 
@@ -46,6 +48,24 @@ impl Sources {
     /// Whether the blocks are all zeros, without being stored anywhere.
     pub fn is_empty(&self) -> bool {
         self.pages.is_empty() && self.extents.is_empty()
+    }
+
+    /// The runs of blocks that are stored nowhere.
+    fn holes(&self) -> Vec<Range<FileBlock>> {
+        let (mut holes, mut next) = (Vec::new(), self.blocks.start);
+        let mut pass = |stored: Range<FileBlock>| {
+            holes.extend((next < stored.start).then_some(next..stored.start));
+            next = next.max(stored.end);
+        };
+        let mut pages = self.pages.iter().map(|&(index, _)| index..index + 1).peekable();
+        for extent in &self.extents {
+            while let Some(page) = pages.next_if(|page| page.start < extent.first) {
+                pass(page);
+            }
+            pass(extent.first..extent.end());
+        }
+        pages.chain([self.blocks.end..self.blocks.end]).for_each(pass);
+        holes
     }
 }
 
@@ -88,9 +108,12 @@ impl FileSystem {
         })?;
         let skipped = if length == 0 { 0 } else { self.block_size().within_block(offset) };
         let wanted = skipped..skipped + length;
+        let offset_of = |block| self.block_size().offset_of(block);
+        let holes =
+            sources.holes().into_iter().map(|hole| offset_of(hole.start)..offset_of(hole.end)).collect();
         let contents = match self.borrow(inode, &sources)? {
-            Some(blocks) => Contents { blocks: blocks.into(), wanted, _lent: Some((shared, active)) },
-            None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, _lent: None },
+            Some(blocks) => Contents { blocks: blocks.into(), wanted, holes, _lent: Some((shared, active)) },
+            None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, holes, _lent: None },
         };
         self.touch_accessed(caller, &file);
         Ok(contents)

@@ -8,10 +8,11 @@ use std::time::Duration;
 use fuser::{INodeNo, Notifier};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::mapped::PageCache;
 use super::resize::OwnCalls;
 use crate::disk::Trace;
 use crate::format::InodeNo;
-use crate::fs::FileSystem;
+use crate::fs::{FileSystem, Metadata};
 
 /// How long the kernel may trust an answer. It is told of every change, so this only needs to be long.
 pub const LIFETIME: Duration = Duration::from_secs(24 * 3600);
@@ -22,6 +23,7 @@ pub struct Bridge {
     pub notifier: Notifier,
     pub connection: Arc<Connection>,
     pub own_calls: OwnCalls,
+    pub page_cache: PageCache,
     pub trace: Option<Arc<Trace>>,
     /// The kernel could not be told the size of some file that a visitor changed.
     pub has_untold_size: AtomicBool,
@@ -69,10 +71,15 @@ impl Connection {
 }
 
 impl Bridge {
+    /// How long a file's attributes hold. Nothing would tell of a store that fills a hole.
+    pub fn lifetime(&self, file: &Metadata) -> Duration {
+        if self.page_cache.has_cached_holes(file.inode) { Duration::ZERO } else { LIFETIME }
+    }
+
     /// How long the attributes that come with a name hold. Until the kernel has taken in that reply it cannot
     /// be told of a change to the file, so beside a visitor it has to ask once more.
-    pub fn first_lifetime(&self) -> Duration {
-        if self.connection.visitors.load(SeqCst) == 0 { LIFETIME } else { Duration::ZERO }
+    pub fn first_lifetime(&self, file: &Metadata) -> Duration {
+        if self.connection.visitors.load(SeqCst) == 0 { self.lifetime(file) } else { Duration::ZERO }
     }
 
     pub fn note_name(&self, inode: InodeNo, parent: InodeNo, name: &[u8]) {

@@ -5,9 +5,10 @@
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use fuser::Errno;
-use parking_lot::RwLock;
+use parking_lot::{RecursiveRwLock, RecursiveRwLockReadGuard};
 
 use super::bridge::Bridge;
 use super::caller::Process;
@@ -32,8 +33,10 @@ impl From<Error> for Failure {
 /// Lets requests through to the file system, until it is closed.
 #[derive(Clone)]
 pub struct Dispatcher {
-    /// Each running request holds this shared.
-    bridge: Arc<RwLock<Option<Arc<Bridge>>>>,
+    /// Each running request holds this shared. It may be waiting for later requests, so those never queue
+    /// behind [`Dispatcher::close`].
+    bridge: Arc<RecursiveRwLock<Option<Arc<Bridge>>>>,
+    is_closing: Arc<AtomicBool>,
     workers: Arc<Workers>,
     follow: Option<Arc<Follow>>,
 }
@@ -50,7 +53,12 @@ struct Pending<R, W> {
 impl Dispatcher {
     pub fn new() -> Self {
         let follow = Follow::new();
-        Self { bridge: Arc::default(), workers: Arc::new(Workers::new(follow.clone())), follow }
+        Self {
+            bridge: Arc::default(),
+            is_closing: Arc::default(),
+            workers: Arc::new(Workers::new(follow.clone())),
+            follow,
+        }
     }
 
     pub fn open(&self, bridge: Arc<Bridge>) {
@@ -61,6 +69,7 @@ impl Dispatcher {
     /// Waits for the requests that are running. Later ones fail as if the daemon had gone.
     pub fn close(&self) {
         self.follow.iter().for_each(|follow| follow.end());
+        self.is_closing.store(true, SeqCst);
         self.bridge.write().take();
     }
 
@@ -86,12 +95,21 @@ impl Dispatcher {
         }
     }
 
+    /// `None` once it is closed.
+    pub fn bridge(&self) -> Option<Arc<Bridge>> {
+        self.enter()?.clone()
+    }
+
     /// Runs something that has no reply and does not wait.
     pub fn now(&self, work: impl FnOnce(&Bridge)) {
-        if let Some(bridge) = &*self.bridge.read() {
+        if let Some(Some(bridge)) = self.enter().as_deref() {
             // A panic has been logged already.
             catch_unwind(AssertUnwindSafe(|| work(bridge))).ok();
         }
+    }
+
+    fn enter(&self) -> Option<RecursiveRwLockReadGuard<'_, Option<Arc<Bridge>>>> {
+        (!self.is_closing.load(SeqCst)).then(|| self.bridge.read())
     }
 
     /// Gives the request back if it would wait.
@@ -103,8 +121,8 @@ impl Dispatcher {
     where
         W: for<'a> Fn(&'a Bridge, &Process, [&[u8]; N]) -> Result<R::Value<'a>, Failure>,
     {
-        let open = self.bridge.read();
-        let Some(bridge) = open.as_deref() else {
+        let open = self.enter();
+        let Some(Some(bridge)) = open.as_deref() else {
             return request.fail(Errno::ENOTCONN, &"the mount has ended");
         };
         let work = || (request.work)(bridge, &request.caller, bytes);

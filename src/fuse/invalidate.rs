@@ -17,6 +17,15 @@ impl Bridge {
     /// Hears of every change, before whoever made it goes on.
     pub fn observe(&self, caller: &dyn Caller, change: &Change) {
         self.follow_names(change);
+        match *change {
+            Change::AttributeSet { inode, name: b"system.posix_acl_access", .. } => {
+                self.page_cache.note_stale_mode(inode)
+            }
+            Change::MetadataSet { inode, .. } if !caller.is_kernel() => {
+                self.page_cache.note_stale_mode(inode)
+            }
+            _ => {}
+        }
         if !caller.is_kernel() {
             self.drop_what_changed(change);
         }

@@ -6,13 +6,14 @@
 //! The kernel checks permissions and ACLs, keeps file locks, and caches names, attributes, listings and
 //! pages for as long as it likes: [`invalidate`] tells it when they are out of date, and [`resize`]
 //! how long a file has become. Opening and closing a file send no request. Every write does, so sizes,
-//! times and ENOSPC are ours.
+//! times and ENOSPC are ours. A store through a mapping does not: see [`mapped`].
 
 mod caller;
 mod bridge;
 mod forgets;
 mod resize;
 mod invalidate;
+mod mapped;
 mod replies;
 mod follow;
 mod workers;

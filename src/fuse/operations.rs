@@ -11,8 +11,8 @@ use super::dispatch::Failure;
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{
-    AttributeMode, Caller, Entry, Listed, Metadata, NewFile, RenameMode, Reshape, Seek, SetMetadata, SetTime,
-    Written,
+    AttributeMode, Caller, Contents, Entry, Listed, Metadata, NewFile, RenameMode, Reshape, Seek,
+    SetMetadata, SetTime, Written,
 };
 
 /// What an entry with a name of up to eight bytes takes in a listing.
@@ -127,6 +127,43 @@ impl Bridge {
         self.files.set_attribute(caller, inode, name, None, AttributeMode::Replace)
     }
 
+    pub fn read(&self, caller: &Process, inode: InodeNo, offset: u64, length: usize) -> Result<Contents<'_>> {
+        let contents = self.files.read(caller, inode, offset, length)?;
+        self.note_cached_holes(inode, &contents.holes);
+        Ok(contents)
+    }
+
+    pub fn reshape(
+        &self,
+        caller: &Process,
+        inode: InodeNo,
+        how: Reshape,
+        offset: u64,
+        length: u64,
+    ) -> Result<()> {
+        let mode_changed = self.files.reshape(caller, inode, how, offset, length)?;
+        if !matches!(how, Reshape::Allocate { .. }) {
+            // The kernel keeps the pages that the hole covers only in part.
+            self.note_cached_holes(inode, &[offset, offset + length - 1].map(|edge| edge..edge + 1));
+        }
+        self.finish_write(inode, Written { bytes: 0, mode_changed });
+        Ok(())
+    }
+
+    /// The kernel has just written the source's dirty pages back. If that failed, only it has their bytes.
+    pub fn copy_range(
+        &self,
+        caller: &Process,
+        from: (InodeNo, u64),
+        to: (InodeNo, u64),
+        length: usize,
+    ) -> Result<usize, Failure> {
+        if self.files.has_write_error(from.0) {
+            return Err(Failure::Protocol(Errno::EXDEV, "the kernel is to copy from its own pages"));
+        }
+        Ok(self.finish_write(to.0, self.files.copy_range(caller, from, to, length)?))
+    }
+
     /// A write is short only if the disk is full even with the space of files that were just deleted.
     pub fn write(&self, caller: &Process, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
         let write = || self.files.write(caller, inode, offset, data).map(|it| self.finish_write(inode, it));
@@ -150,6 +187,7 @@ impl Bridge {
     /// The kernel expects a write to change the size and the times, but not the mode.
     pub fn finish_write(&self, inode: InodeNo, written: Written) -> usize {
         if written.mode_changed {
+            self.page_cache.note_stale_mode(inode);
             self.drop_attributes(inode);
         }
         written.bytes

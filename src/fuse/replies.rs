@@ -32,6 +32,9 @@ pub trait Reply: Send + 'static {
 /// The reply to a lookup, which the kernel must not remember.
 pub struct Fleeting(pub ReplyEntry);
 
+/// The reply to a setattr.
+pub struct Changed(pub ReplyAttr);
+
 /// The reply to a readlink.
 pub struct Target(pub ReplyData);
 
@@ -69,7 +72,8 @@ replies! {
     ReplyEntry: Option<Entry> => describe_entry, send_entry;
     Fleeting[0]: Entry => |entry| describe_file(&entry.metadata), send_fleeting;
     ReplyCreate: Entry => |entry| describe_file(&entry.metadata), send_opened;
-    ReplyAttr: Metadata => describe_file, |reply, bridge, file| reply.attr(&LIFETIME, &attributes(bridge, &file));
+    ReplyAttr: Metadata => describe_file, send_attributes;
+    Changed[0]: Metadata => describe_file, send_changed;
     ReplyStatx: Metadata => describe_file, send_statx;
     ReplyData: Contents<'a> => |data| describe_bytes(data.len()), |reply, _, data| reply.data(&data);
     Target[0]: Vec<u8> => |path| format!("\"{}\"", Escaped(path)), |reply, _, path| reply.0.data(&path);
@@ -126,10 +130,17 @@ fn bare_attributes(ino: INodeNo, kind: FileKind) -> FileAttr {
     }
 }
 
+fn is_all_hole(file: &Metadata) -> bool {
+    file.allocated_bytes == 0 && file.size > 0 && file.kind == FileKind::File
+}
+
 fn attributes(bridge: &Bridge, file: &Metadata) -> FileAttr {
+    // `tar --sparse` takes a file with no blocks for one hole, and does not seek in it.
+    let may_hide_data = is_all_hole(file) && bridge.page_cache.has_cached_holes(file.inode);
+    let allocated_bytes = if may_hide_data { PREFERRED_IO_BYTES.into() } else { file.allocated_bytes };
     FileAttr {
         size: file.size,
-        blocks: file.allocated_bytes.div_ceil(STAT_BLOCK_BYTES),
+        blocks: allocated_bytes.div_ceil(STAT_BLOCK_BYTES),
         atime: file.accessed,
         mtime: file.modified,
         ctime: file.changed,
@@ -146,6 +157,16 @@ fn generation(file: &Metadata) -> Generation {
     Generation(file.generation.into())
 }
 
+fn send_attributes(reply: ReplyAttr, bridge: &Bridge, file: Metadata) {
+    reply.attr(&bridge.lifetime(&file), &attributes(bridge, &file));
+}
+
+/// The kernel keeps this reply even if a notification has overtaken it, as one for a read of a hole may.
+fn send_changed(Changed(reply): Changed, bridge: &Bridge, file: Metadata) {
+    let lifetime = if is_all_hole(&file) { Duration::ZERO } else { bridge.lifetime(&file) };
+    reply.attr(&lifetime, &attributes(bridge, &file));
+}
+
 fn send_entry(reply: ReplyEntry, bridge: &Bridge, entry: Option<Entry>) {
     let Some(Entry { handle, metadata }) = entry else {
         // Inode 0 lets the kernel remember that the name is missing.
@@ -153,7 +174,7 @@ fn send_entry(reply: ReplyEntry, bridge: &Bridge, entry: Option<Entry>) {
     };
     handle.into_lookup();
     let attributes = attributes(bridge, &metadata);
-    reply.entry_with_ttls(&bridge.first_lifetime(), &LIFETIME, &attributes, generation(&metadata));
+    reply.entry_with_ttls(&bridge.first_lifetime(&metadata), &LIFETIME, &attributes, generation(&metadata));
 }
 
 fn send_fleeting(Fleeting(reply): Fleeting, bridge: &Bridge, Entry { handle, metadata }: Entry) {
@@ -168,7 +189,10 @@ fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { handle, metadata }: 
 }
 
 fn send_statx(reply: ReplyStatx, bridge: &Bridge, file: Metadata) {
-    reply.statx(&LIFETIME, &StatxAttr { btime: Some(file.born), ..attributes(bridge, &file).into() });
+    reply.statx(
+        &bridge.lifetime(&file),
+        &StatxAttr { btime: Some(file.born), ..attributes(bridge, &file).into() },
+    );
 }
 
 fn send_buffer(Buffer { reply, room_bytes }: Buffer, _: &Bridge, bytes: Vec<u8>) {
@@ -190,14 +214,18 @@ fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Vec<(Li
     for (listed, entry) in listing {
         let node = bridge.numbering.node(listed.inode);
         let (handle, lifetime, attributes, generation) = match entry {
-            Some(Entry { handle, metadata }) => {
-                (handle, bridge.first_lifetime(), attributes(bridge, &metadata), generation(&metadata))
-            }
-            // A damaged file is listed, and fails when the kernel looks at it again.
+            Some(Entry { handle, metadata }) => (
+                handle,
+                bridge.first_lifetime(&metadata),
+                attributes(bridge, &metadata),
+                generation(&metadata),
+            ),
+            // For an impossible size the kernel lists the name, and forgets the rest at once. Made-up
+            // attributes that it believed would spoil the file for programs that have it open.
             None => (
                 bridge.files.hold(listed.inode),
                 Duration::ZERO,
-                bare_attributes(node, listed.kind),
+                FileAttr { size: u64::MAX, ..bare_attributes(node, listed.kind) },
                 Generation(0),
             ),
         };

@@ -21,9 +21,9 @@ use super::bridge::{Bridge, Numbering};
 use super::caller::Process;
 use super::dispatch::Dispatcher;
 use super::operations::{attribute_mode, new_file, permissions, rename_mode, reshape, seek};
-use super::replies::{Buffer, Fleeting, Target};
+use super::replies::{Buffer, Changed, Fleeting, Target};
 use crate::format::MAX_NAME_BYTES;
-use crate::fs::{NewFile, SetMetadata, SetTime, Written};
+use crate::fs::{NewFile, SetMetadata, SetTime};
 use crate::text::Escaped;
 
 /// Without these the mount would behave differently. Linux has had them all since 5.11.
@@ -100,20 +100,20 @@ impl fuser::Filesystem for Requests {
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
         let inode = self.numbering.inode(node);
         log::info!("forget inode={inode} count={count} = ok");
-        self.dispatcher.now(|bridge| bridge.files.forget(inode, count));
+        self.dispatcher.now(|bridge| bridge.forget(inode, count));
     }
 
-    fn getattr(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, node: INodeNo, open: Option<FileHandle>, reply: ReplyAttr) {
         let inode = self.numbering.inode(node);
         let what = format_args!("getattr inode={inode}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.files.metadata(inode)?));
+        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.stat(inode, open.is_some())?));
     }
 
     fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
         reply: ReplyStatx) {
         let inode = self.numbering.inode(node);
         let what = format_args!("statx inode={inode}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.files.metadata(inode)?));
+        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.stat(inode, false)?));
     }
 
     fn setattr(&self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
@@ -127,7 +127,7 @@ impl fuser::Filesystem for Requests {
         let caller = Process::from(request).keeping_set_id(size.map(|_| !kills_set_id));
         let fields = std::fmt::from_fn(move |f| describe(&set, f));
         let what = format_args!("setattr inode={inode}{fields}");
-        self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
+        self.dispatcher.answer(caller, Changed(reply), what, [], move |bridge, caller, []| {
             Ok(bridge.set_metadata(caller, inode, &set)?)
         });
     }
@@ -224,7 +224,7 @@ impl fuser::Filesystem for Requests {
         let caller = Process::from(request).leaving_access_time(opened.0 & libc::O_NOATIME != 0);
         let what = format_args!("read inode={inode} offset={offset} length={length}");
         self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
-            Ok(bridge.files.read(caller, inode, offset, length as usize)?)
+            Ok(bridge.read(caller, inode, offset, length as usize)?)
         });
     }
 
@@ -233,10 +233,13 @@ impl fuser::Filesystem for Requests {
         let (inode, length) = (self.numbering.inode(node), data.len());
         let caller = Process::from(request).keeping_set_id(Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)));
         let caller = caller.writing_mapping(how.contains(WriteFlags::FUSE_WRITE_CACHE));
-        let appends = opened.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let write = match opened.0 & libc::O_APPEND {
+            _ if how.contains(WriteFlags::FUSE_WRITE_CACHE) => Bridge::write_pages,
+            0 => Bridge::write,
+            _ => Bridge::append,
+        };
         let what = format_args!("write inode={inode} offset={offset} length={length}");
         self.dispatcher.answer(caller, reply, what, [data], move |bridge, caller, [data]| {
-            let write = if appends { Bridge::append } else { Bridge::write };
             Ok(write(bridge, caller, inode, offset, data)?)
         });
     }
@@ -250,8 +253,7 @@ impl fuser::Filesystem for Requests {
              length={length}"
         );
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
-            let written = bridge.files.copy_range(caller, (source, source_offset), (inode, offset), length)?;
-            Ok(bridge.finish_write(inode, written))
+            bridge.copy_range(caller, (source, source_offset), (inode, offset), length)
         });
     }
 
@@ -260,9 +262,7 @@ impl fuser::Filesystem for Requests {
         let inode = self.numbering.inode(node);
         let what = format_args!("fallocate inode={inode} offset={offset} length={length} mode={mode:#x}");
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
-            let mode_changed = bridge.files.reshape(caller, inode, reshape(mode)?, offset, length)?;
-            bridge.finish_write(inode, Written { bytes: 0, mode_changed });
-            Ok(())
+            Ok(bridge.reshape(caller, inode, reshape(mode)?, offset, length)?)
         });
     }
 
@@ -271,7 +271,7 @@ impl fuser::Filesystem for Requests {
         let what = format_args!("lseek inode={inode} offset={offset} whence={whence}");
         // A negative offset counts as one past the end, as in ext4.
         self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| {
-            Ok(bridge.files.seek(inode, offset as u64, seek(whence)?)?)
+            Ok(bridge.seek(inode, offset as u64, seek(whence)?)?)
         });
     }
 

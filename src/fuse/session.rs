@@ -13,6 +13,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::bridge::{Bridge, Connection, Numbering};
 use super::dispatch::Dispatcher;
+use super::mapped::PageCache;
 use super::requests::Requests;
 use super::resize::OwnCalls;
 use super::{Audience, Flag};
@@ -62,6 +63,7 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io:
     let connection =
         Arc::new(Connection { device: session.as_fd().try_clone_to_owned()?, visitors: 0.into() });
     let bridge = Arc::new(Bridge {
+        page_cache: PageCache::new(!files.is_read_only()),
         files,
         numbering,
         notifier: session.notifier(),
@@ -156,7 +158,19 @@ impl Mounted {
         self.readers.ended.wait_while(&mut self.readers.have_ended.lock(), |have_ended| !*have_ended);
     }
 
+    /// Brings in what programs have stored through their mappings. A store that the file system cannot keep
+    /// becomes its file's write-back error.
+    pub fn collect_stores(&self) -> crate::error::Result<()> {
+        self.dispatcher.bridge().map_or(Ok(()), |bridge| bridge.collect_all())
+    }
+
+    /// A number that grows for as long as [`Mounted::collect_stores`] gets anywhere.
+    pub fn collection_progress(&self) -> u64 {
+        self.dispatcher.bridge().map_or(0, |bridge| bridge.page_cache.progress())
+    }
+
     /// Ends the mount, even if it is in use, and lets go of the file system. Waits for running requests.
+    /// Stores that have not been collected are lost.
     pub fn stop(&self) {
         let directory = self.point.present_directory();
         // Once the connection has closed, the device's number may be another mount's.

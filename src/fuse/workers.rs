@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::follow::Follow;
 
-const MAX_THREADS: usize = 256;
+pub const MAX_THREADS: usize = 256;
 const IDLE_LIFE: Duration = Duration::from_secs(10);
 
 type Job = Box<dyn FnOnce() + Send>;

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::SyncSender;
 
 use parking_lot::Mutex;
@@ -10,11 +11,13 @@ use parking_lot::Mutex;
 use crate::attach::Attached;
 use crate::command;
 use crate::control::{self, FaultRequest, Stats};
-use crate::disk::{Fault, FaultKind, FaultStatus, Place};
+use crate::disk::{Fault, FaultKind, FaultStatus, Place, When};
 use crate::error::Error;
 use crate::fs::{FileSystem, FollowLast, User, without_waiting};
 use crate::fuse::Mounted;
 use crate::text::Escaped;
+
+pub const NOT_ALL_WRITTEN: &str = "not everything could be written";
 
 /// Why a mount ends. Only the first counts.
 pub enum End {
@@ -30,18 +33,52 @@ pub struct Daemon {
     pub end: SyncSender<End>,
     /// The cache's hits and misses and the journal's commits, at the last reset.
     pub counted_before: Mutex<[u64; 3]>,
+    /// `unmount --force` did not wait for the stores through mappings to be collected.
+    pub was_aborted_early: AtomicBool,
 }
 
 impl Daemon {
+    /// Nobody could lift a stall during the last writes. Faults that fail them stay, and fail the unmount.
+    pub fn keep_only_errors(&self) {
+        let faults = &self.attached.faults;
+        let armed = faults.list();
+        faults.clear();
+        for FaultStatus { fault, fired } in armed {
+            if matches!(fault.kind, FaultKind::WriteError | FaultKind::FlushError)
+                && !(fault.when.once && fired > 0)
+            {
+                let after = if fired > 0 { 0 } else { fault.when.after };
+                faults.add(Fault { when: When { after, ..fault.when }, ..fault }).ok();
+            }
+        }
+    }
+
+    /// Closes the file system. `collected` is how the last collection of stores through mappings went.
+    pub fn close(&self, collected: Result<(), Error>) -> anyhow::Result<()> {
+        self.files.close().and(collected)?;
+        anyhow::ensure!(
+            !self.was_aborted_early.load(SeqCst),
+            "the mount was forced to end before stores through mappings were collected"
+        );
+        Ok(())
+    }
+
     fn add_fault(&self, mut fault: Fault, file: Option<&[u8]>) -> io::Result<()> {
         if let Some(path) = file {
             fault.place = self.place_of(path)?;
         }
-        // Blocks in the journal are out of its reach, so they go home first, unless another fault would
-        // strike that. A journal that has failed stays as it is.
+        // Blocks in the journal are never read, so for a fault that needs them at home they go there first,
+        // unless another fault would strike that. A journal that has failed stays as it is.
+        let needs_blocks_at_home = match fault.kind {
+            FaultKind::ReadError | FaultKind::CorruptRead | FaultKind::Slow(_) | FaultKind::Stall => {
+                fault.place != Place::Disk
+            }
+            FaultKind::LyingFlush => matches!(fault.place, Place::File { .. }),
+            FaultKind::WriteError | FaultKind::CorruptWrite | FaultKind::FlushError => false,
+        };
         let spares_writes =
             |armed: &FaultStatus| matches!(armed.fault.kind, FaultKind::ReadError | FaultKind::CorruptRead);
-        if fault.place != Place::Disk && self.attached.faults.list().iter().all(spares_writes) {
+        if needs_blocks_at_home && self.attached.faults.list().iter().all(spares_writes) {
             self.files.checkpoint().ok();
         }
         self.attached.faults.add(fault)
@@ -101,10 +138,23 @@ impl control::Daemon for Daemon {
     /// A bind mount keeps the daemon at work. The copies that other namespaces happened to inherit do not.
     fn unmounted(&self) -> Option<io::Result<()>> {
         if self.mounted.point().is_in_table().unwrap_or(true) && self.is_mounted() {
-            return Some(self.files.sync().map_err(io::Error::other));
+            let collected = self.mounted.collect_stores();
+            return Some(self.files.sync().and(collected).map_err(io::Error::other));
         }
         self.end.try_send(End::Unmount).ok();
         None
+    }
+
+    fn prepare_abort(&self) -> io::Result<()> {
+        self.keep_only_errors();
+        let collected = self.mounted.collect_stores();
+        self.was_aborted_early.fetch_or(!self.is_mounted(), SeqCst);
+        let kept = collected.and_then(|()| self.files.check_write_errors());
+        kept.map_err(|error| io::Error::other(format!("{NOT_ALL_WRITTEN}: {error}")))
+    }
+
+    fn progress(&self) -> u64 {
+        self.mounted.collection_progress()
     }
 
     fn cut_power(&self, seed: Option<u64>) {

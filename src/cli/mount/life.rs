@@ -10,13 +10,12 @@ use anyhow::Context;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::daemon::{Daemon, End};
+use super::daemon::{Daemon, End, NOT_ALL_WRITTEN};
 use crate::attach::{self, Location};
 use crate::cli::options::Options;
 use crate::cli::shown;
 use crate::command;
 use crate::control::Server;
-use crate::disk::{Fault, FaultKind, FaultStatus, Faults, When};
 use crate::fs::FileSystem;
 use crate::fuse;
 use crate::lab::interrupt::is_ignored;
@@ -59,6 +58,7 @@ impl Life {
             shells,
             end: sender,
             counted_before: Default::default(),
+            was_aborted_early: false.into(),
         });
         let server = Server::start(point, daemon.clone())
             .inspect_err(|_| daemon.mounted.stop())
@@ -74,30 +74,17 @@ impl Life {
         if let End::PowerCut { seed } = end {
             powercut::cut(&daemon.files, &daemon.attached, seed);
         }
-        keep_only_errors(&daemon.attached.faults);
+        daemon.keep_only_errors();
+        let collected = if matches!(end, End::Unmount) { daemon.mounted.collect_stores() } else { Ok(()) };
         daemon.mounted.stop();
         let ending = server.stop();
         let outcome = match end {
-            End::Unmount => daemon.files.close().context("not everything could be written"),
+            End::Unmount => daemon.close(collected).context(NOT_ALL_WRITTEN),
             End::PowerCut { .. } => Ok(()),
         };
         drop(daemon);
         ending.announce(&outcome.as_ref().copied().map_err(|error| format!("{error:#}")));
         outcome
-    }
-}
-
-/// Nobody could lift a stall during the last writes. Faults that fail them stay, and fail the unmount.
-fn keep_only_errors(faults: &Faults) {
-    let armed = faults.list();
-    faults.clear();
-    for FaultStatus { fault, fired } in armed {
-        if matches!(fault.kind, FaultKind::WriteError | FaultKind::FlushError)
-            && !(fault.when.once && fired > 0)
-        {
-            let after = if fired > 0 { 0 } else { fault.when.after };
-            faults.add(Fault { when: When { after, ..fault.when }, ..fault }).ok();
-        }
     }
 }
 

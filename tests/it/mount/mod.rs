@@ -5,6 +5,8 @@ mod daemon;
 mod bad_input;
 mod concurrency;
 mod kernel;
+mod mappings;
+mod bad_inodes;
 mod control;
 mod idle;
 mod install;

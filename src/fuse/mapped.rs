@@ -1,0 +1,251 @@
+//! Stores through shared mappings, which only the kernel knows of until it writes their pages back.
+//!
+//! FUSE announces neither a mapping nor a store. But the kernel writes a dirty page back before it drops it,
+//! so the daemon *collects* stores by telling the kernel to drop pages. It does so before it says that a
+//! file has no data somewhere, since programs skip what they take for a hole, and before the mount ends.
+//!
+//! Invariants:
+//! - SEEK_DATA and SEEK_HOLE report a hole only once its pages have been dropped.
+//! - While the kernel may have pages over a file's holes, it caches no attributes, and a stat drops those
+//!   pages first. So `st_blocks` counts the stores, and a later seek does not move the times under `tar`.
+//! - Where collecting would do harm, holes count as data, and `st_blocks` is not 0.
+//! - A store that cannot be kept is the file's write-back error, until an fsync has reported it.
+//! - Collecting waits for READ and WRITE requests. So it runs on no reader's thread, and in no request
+//!   that locks pages or holds their write-back up: read, write and setattr.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::bridge::Bridge;
+use super::caller::Process;
+use crate::cache::patience;
+use crate::error::{Error, Result};
+use crate::format::InodeNo;
+use crate::fs::{Metadata, Seek};
+
+/// The smallest page that Linux has.
+const PAGE_BYTES: usize = 4096;
+/// With less room than this, collecting would probably lose the stores.
+const MIN_FREE_BYTES: u64 = 64 << 10;
+/// The other workers are left for the writes that these wait for.
+const MAX_COLLECTORS: usize = super::workers::MAX_THREADS / 2;
+
+/// What the daemon knows of the kernel's page cache.
+pub struct PageCache {
+    /// False on a read-only mount.
+    takes_stores: bool,
+    state: Mutex<State>,
+    /// Grows for as long as collecting gets anywhere.
+    progress: AtomicU64,
+    /// How many workers are collecting.
+    collectors: AtomicUsize,
+}
+
+#[derive(Default)]
+struct State {
+    cached_holes: FxHashMap<InodeNo, CachedHoles>,
+    collections_begun: u64,
+    /// The files whose new mode the kernel has yet to fetch.
+    stale_modes: FxHashSet<InodeNo>,
+}
+
+/// The offsets at which the kernel may have a page over a hole of one file.
+#[derive(Default)]
+struct CachedHoles {
+    /// Noted since the last collection began.
+    new: RangeSet<u64>,
+    /// Being collected, which a second stat has to wait for as well.
+    collecting: RangeSet<u64>,
+    /// The last collection to begin, which alone covers all of `collecting`.
+    collection: u64,
+}
+
+impl State {
+    /// Returns the collection's number, and what it has to cover.
+    fn begin_collection(&mut self, inode: InodeNo) -> Option<(u64, RangeSet<u64>)> {
+        let holes = self.cached_holes.get_mut(&inode)?;
+        self.collections_begun += 1;
+        holes.collection = self.collections_begun;
+        holes.collecting.extend(std::mem::take(&mut holes.new));
+        Some((holes.collection, holes.collecting.clone()))
+    }
+
+    fn end_collection(&mut self, inode: InodeNo, number: u64) {
+        if let Some(holes) = self.cached_holes.get_mut(&inode).filter(|holes| holes.collection == number) {
+            holes.collecting.clear();
+            if holes.new.is_empty() {
+                self.cached_holes.remove(&inode);
+            }
+        }
+    }
+}
+
+impl PageCache {
+    pub fn new(takes_stores: bool) -> Self {
+        Self { takes_stores, state: Mutex::default(), progress: 0.into(), collectors: 0.into() }
+    }
+
+    pub fn has_cached_holes(&self, inode: InodeNo) -> bool {
+        self.state.lock().cached_holes.contains_key(&inode)
+    }
+
+    pub fn note_stale_mode(&self, inode: InodeNo) {
+        self.state.lock().stale_modes.insert(inode);
+    }
+
+    pub fn progress(&self) -> u64 {
+        self.progress.load(Relaxed)
+    }
+}
+
+impl Bridge {
+    /// Call before the reply that leaves the kernel with pages over `holes`.
+    pub fn note_cached_holes(&self, inode: InodeNo, holes: &[Range<u64>]) {
+        if holes.is_empty() || !self.page_cache.takes_stores {
+            return;
+        }
+        let first_note = || {
+            // Under the lock, so that no other read is answered while the kernel still trusts `st_blocks`.
+            self.drop_attributes(inode);
+            CachedHoles::default()
+        };
+        let mut state = self.page_cache.state.lock();
+        state.cached_holes.entry(inode).or_insert_with(first_note).new.extend(holes.iter().cloned());
+    }
+
+    pub fn forget(&self, inode: InodeNo, count: u64) {
+        self.files.forget(inode, count);
+        let mut state = self.page_cache.state.lock();
+        let is_known = state.cached_holes.contains_key(&inode) || state.stale_modes.contains(&inode);
+        // A new lookup may have overtaken this FORGET.
+        if is_known && !self.files.is_held(inode) {
+            state.cached_holes.remove(&inode);
+            state.stale_modes.remove(&inode);
+        }
+    }
+
+    /// GETATTR and STATX. One that comes with an open file is for a read, which needs only the size.
+    pub fn stat(&self, inode: InodeNo, is_for_read: bool) -> Result<Metadata> {
+        let mut state = self.page_cache.state.lock();
+        // After a notification the kernel shows this reply to stat, but goes on checking access by the old mode.
+        let has_stale_mode = state.stale_modes.remove(&inode);
+        let collection = if is_for_read || has_stale_mode { None } else { state.begin_collection(inode) };
+        drop(state);
+        if let Some((number, holes)) = collection
+            && self.try_collect(inode, holes)?
+        {
+            self.page_cache.state.lock().end_collection(inode, number);
+        }
+        self.files.metadata(inode).inspect_err(|_| {
+            if has_stale_mode {
+                self.page_cache.note_stale_mode(inode);
+            }
+        })
+    }
+
+    /// SEEK_DATA and SEEK_HOLE. The kernel locks the file for them, so holes can only shrink meanwhile.
+    pub fn seek(&self, inode: InodeNo, mut offset: u64, wanted: Seek) -> Result<u64> {
+        if !self.page_cache.takes_stores {
+            return self.files.seek(inode, offset, wanted);
+        }
+        let size = self.files.metadata(inode)?.size;
+        let find = |from, wanted| match self.files.seek(inode, from, wanted) {
+            Err(Error::PastTheEnd) if from < size => Ok(size),
+            found => found,
+        };
+        loop {
+            let start = if wanted == Seek::Hole { find(offset, Seek::Hole)? } else { offset };
+            if wanted == Seek::Hole && start >= size {
+                return Ok(start);
+            }
+            let hole = start..find(start, Seek::Data)?;
+            if !hole.is_empty() && !self.try_collect(inode, [hole.clone()])? {
+                return Ok(if wanted == Seek::Hole { size } else { offset });
+            }
+            let found = self.files.seek(inode, start, wanted)?;
+            if wanted == Seek::Data || hole.contains(&found) {
+                return Ok(found);
+            }
+            // Stores have filled that hole. The next one may have some too.
+            offset = start;
+        }
+    }
+
+    /// A WRITE of dirty pages. The kernel overlooks a short count, and forgets an error with the inode.
+    /// So the reply is success, and the file remembers the error for msync, fsync and the unmount.
+    pub fn write_pages(&self, caller: &Process, inode: InodeNo, offset: u64, pages: &[u8]) -> Result<usize> {
+        let write = |at: usize, bytes: &[u8]| {
+            let attempt = || match self.files.write(caller, inode, offset + at as u64, bytes)? {
+                written if self.finish_write(inode, written) < bytes.len() => Err(Error::NoSpace),
+                _ => Ok(()),
+            };
+            self.with_all_space(attempt, |outcome| matches!(outcome, Err(Error::NoSpace)))?
+        };
+        let outcome = match write(0, pages) {
+            Err(Error::WouldWait) => return Err(Error::WouldWait),
+            // A page that has its blocks already is kept, though one before it found no room.
+            Err(Error::NoSpace) => {
+                patience::may_wait()?;
+                let each = pages.chunks(PAGE_BYTES).enumerate();
+                each.map(|(index, page)| write(index * PAGE_BYTES, page)).fold(Ok(()), Result::and)
+            }
+            outcome => outcome,
+        };
+        if let Err(cause) = outcome {
+            log::error!("stores through a mapping of inode {inode} are lost: {cause}");
+            self.files.record_write_error(inode, &cause);
+        }
+        self.page_cache.progress.fetch_add(1, Relaxed);
+        Ok(pages.len())
+    }
+
+    /// Collects the stores to every file. Unlike syncfs, this needs no path to the mount.
+    pub fn collect_all(&self) -> Result<()> {
+        if !self.page_cache.takes_stores || !self.connection.is_open() {
+            return Ok(());
+        }
+        let collect = |inode| {
+            self.page_cache.progress.fetch_add(1, Relaxed);
+            self.collect(inode, 0..i64::MAX as u64)
+        };
+        self.files.held_files().into_iter().map(collect).fold(Ok(()), Result::and)
+    }
+
+    /// Collects for a request. If this returns false, the holes have to count as data.
+    fn try_collect(&self, inode: InodeNo, holes: impl IntoIterator<Item = Range<u64>>) -> Result<bool> {
+        patience::may_wait()?;
+        let cache = &self.page_cache;
+        if cache.has_cached_holes(inode) && !self.can_keep_stores(inode)? {
+            return Ok(false);
+        }
+        let is_admitted = cache.collectors.fetch_add(1, Relaxed) < MAX_COLLECTORS;
+        let collected =
+            holes.into_iter().take_while(|_| is_admitted).try_for_each(|hole| self.collect(inode, hole));
+        cache.collectors.fetch_sub(1, Relaxed);
+        collected?;
+        Ok(is_admitted)
+    }
+
+    fn collect(&self, inode: InodeNo, bytes: Range<u64>) -> Result<()> {
+        // To the kernel, a length of 0 would mean the rest of the file.
+        assert!(!bytes.is_empty());
+        let (node, length) = (self.numbering.node(inode), bytes.end - bytes.start);
+        match self.notifier.inval_inode(node, bytes.start as i64, length as i64) {
+            Err(error) if self.connection.is_open() => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// If not, the kernel's pages are the only copy, and must stay.
+    fn can_keep_stores(&self, inode: InodeNo) -> Result<bool> {
+        if self.files.is_read_only() || self.files.has_write_error(inode) {
+            return Ok(false);
+        }
+        let usage = self.files.usage()?;
+        Ok(usage.free_blocks * u64::from(usage.block_bytes) >= MIN_FREE_BYTES)
+    }
+}
