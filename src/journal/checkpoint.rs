@@ -134,6 +134,8 @@ impl Journal {
 
     /// Claims the disk under this mount's nonce, and replays what recovery found. Call it before any change.
     pub fn start(&self) -> Result<()> {
+        // What was salvaged from a damaged journal must never reach the disk, except by fsck.
+        self.check_writable()?;
         let mut log = self.log.lock();
         self.write_superblock(log.start > 0)?;
         if self.was_in_use {

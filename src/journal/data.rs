@@ -7,7 +7,7 @@ use super::Journal;
 use crate::cache::{Block, Reading, Run};
 use crate::disk::{Logging, Tag};
 use crate::error::{Error, Result};
-use crate::format::BlockNo;
+use crate::format::{BlockNo, Corruption};
 
 /// Above this, writing data twice costs more than the seek and the flush that it saves.
 const MAX_LOGGED_BYTES: usize = 256 << 10;
@@ -40,7 +40,7 @@ impl Journal {
 
     /// Consecutive blocks of a file without a copy, where that is possible.
     pub fn borrow_data(&self, blocks: Range<BlockNo>, tag: Tag) -> Result<Option<&[u8]>> {
-        if !self.held_within(blocks.clone()).is_empty() {
+        if self.untrusted.overlaps(&blocks) || !self.held_within(blocks.clone()).is_empty() {
             return Ok(None);
         }
         self.cache.borrow_data(blocks.start, (blocks.end - blocks.start) as usize, tag)
@@ -50,11 +50,22 @@ impl Journal {
     pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], reading: &Reading) -> Result<()> {
         let block_bytes = self.superblock.layout.block_size().bytes();
         let count = buffer.len() / block_bytes;
+        if count > 0 && self.untrusted.overlaps(&(first..first + count as u64)) {
+            return Err(Error::damaged(first, Corruption::JournalRecord));
+        }
         let held = self.held_within(first..first + count as u64);
         if held.len() == count {
             self.cache.count_hits(first, count, reading.tag);
-        } else {
-            self.cache.read_data(first, buffer, reading)?;
+        } else if let Err(error) = self.cache.read_data(first, buffer, reading) {
+            if held.is_empty() || matches!(error, Error::WouldWait) {
+                return Err(error);
+            }
+            // The bad sector may be at the home of a block that the journal holds.
+            for (address, block) in (first.0..).map(BlockNo).zip(buffer.chunks_mut(block_bytes)) {
+                if held.iter().all(|&(at, _)| at != address) {
+                    self.cache.read_data(address, block, reading)?;
+                }
+            }
         }
         for (address, block) in held {
             buffer[(address - first) as usize * block_bytes..][..block_bytes].copy_from_slice(&block);

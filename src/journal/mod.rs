@@ -35,8 +35,9 @@ pub use transaction::Transaction;
 
 use crate::cache::{Block, Cache};
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, Corruption, RecordHeader, Seal, Superblock};
+use crate::format::{BlockNo, Corruption, JournalHeader, RecordHeader, Seal, Superblock};
 use commit::{Log, MARK_BLOCKS};
+use recovery::Recovered;
 
 pub struct Journal {
     cache: Cache,
@@ -53,6 +54,8 @@ pub struct Journal {
     stranded_blocks: AtomicUsize,
     /// The disk was not unmounted cleanly.
     was_in_use: bool,
+    /// File data that a damaged record may have changed. Empty unless the journal is read-only for that reason.
+    untrusted: RangeSet<BlockNo>,
 }
 
 #[derive(Default)]
@@ -85,10 +88,7 @@ impl State {
 impl Journal {
     /// Recovers the journal in memory. Unless it is `read_only`, call [`Journal::start`] next.
     pub fn open(cache: Cache, superblock: Superblock, read_only: bool) -> Result<Self> {
-        let found = recovery::scan(cache.disk(), &superblock)?;
-        if let Some(block) = found.damaged_at {
-            return Err(Error::damaged(block, Corruption::JournalRecord));
-        }
+        let (found, untrusted, damage) = Self::recover(&cache, &superblock)?;
         let (room, size) = (superblock.layout.journal_blocks() - MARK_BLOCKS, superblock.layout.block_size());
         let fitting = (0..room).rev().find(|&count| RecordHeader::record_blocks(count, size) <= room);
         cache.charge(0, found.blocks.len());
@@ -99,7 +99,7 @@ impl Journal {
             end: found.end_blocks,
             data_blocks: found.blocks.values().filter(|block| block.kind().is_none()).count() as u64,
         };
-        Ok(Self {
+        let journal = Self {
             cache,
             superblock,
             seal: Seal::new(superblock.uuid),
@@ -109,7 +109,40 @@ impl Journal {
             data_unflushed: AtomicBool::new(false),
             stranded_blocks: AtomicUsize::new(0),
             was_in_use: found.header.in_use,
-        })
+            untrusted,
+        };
+        if let Some(damage) = damage {
+            journal.stop(damage.clone());
+            log::error!(
+                "{damage}; until then the file system is read-only, and its last changes may be missing"
+            );
+        }
+        Ok(journal)
+    }
+
+    /// What the journal holds. For a damaged one, also the data that must not be read, and the damage.
+    fn recover(
+        cache: &Cache,
+        superblock: &Superblock,
+    ) -> Result<(Recovered, RangeSet<BlockNo>, Option<Error>)> {
+        let damage = match recovery::scan(cache.disk(), superblock) {
+            Ok(Recovered { damaged_at: Some(block), .. }) => Error::damaged(block, Corruption::JournalRecord),
+            Ok(found) => return Ok((found, RangeSet::new(), None)),
+            Err(damage @ Error::Damaged { .. }) => damage,
+            Err(error) => return Err(error),
+        };
+        // Nothing will be written, so the place of the next record does not matter.
+        let saved = recovery::salvage(cache.disk(), superblock)?;
+        let (untrusted, header) =
+            (saved.untrusted_data(), JournalHeader { epoch: 0, in_use: true, first_record: 0 });
+        let found = Recovered {
+            header,
+            records: saved.records,
+            blocks: saved.blocks,
+            end_blocks: 0,
+            damaged_at: None,
+        };
+        Ok((found, untrusted, Some(damage)))
     }
 
     pub fn cache(&self) -> &Cache {
