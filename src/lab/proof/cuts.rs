@@ -40,7 +40,7 @@ impl Platter {
         self.disk.fork()
     }
 
-    fn fork(&self) -> Self {
+    pub fn fork(&self) -> Self {
         Self { disk: self.disk(), fingerprint: self.fingerprint }
     }
 

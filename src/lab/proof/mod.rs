@@ -7,18 +7,21 @@
 //! 4. [`oracle`] decides whether what a disk shows is something that the model allows.
 //!
 //! Everything is seeded. A failure is shrunk, and printed with the test that replays it. Only
-//! [`concurrent`] leaves something to chance: the order of its threads.
+//! [`concurrent`] and [`mounted`], which takes the same model through the kernel, leave something to chance: the
+//! order of their threads.
 
 mod step;
 mod model;
 mod oracle;
 mod rig;
 mod space;
+mod tracker;
 mod session;
 mod cuts;
 mod recovery;
 mod workload;
 mod concurrent;
+mod mounted;
 mod tests;
 mod strictness;
 
@@ -29,7 +32,7 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use cuts::{Cut, Effort};
-use oracle::{History, Tree};
+use oracle::Tree;
 use rig::Quirk;
 use session::{Recording, Session};
 use workload::Workload;
@@ -40,8 +43,12 @@ type Verdict<T = ()> = Result<T, String>;
 /// The fingerprints of the disks that were checked.
 type States = FxHashSet<u64>;
 
-/// Checks every cut of a recording.
-fn check_cuts(recording: &Recording, history: &History, effort: Effort) -> Verdict<States> {
+/// Checks every cut of a recording. `judge` is given what a disk shows, and how many requests had returned.
+fn check_cuts(
+    recording: &Recording,
+    judge: impl Fn(&Tree, usize) -> Verdict,
+    effort: Effort,
+) -> Verdict<States> {
     let (mut states, mut shown) = (States::default(), FxHashMap::<u64, Tree>::default());
     cuts::each(&recording.start, &recording.requests, effort, &mut |cut: Cut| {
         if cut.requests < recording.first_cut {
@@ -57,7 +64,7 @@ fn check_cuts(recording: &Recording, history: &History, effort: Effort) -> Verdi
                     new.insert(tree)
                 }
             };
-            history.judge(tree, cut.requests)
+            judge(tree, cut.requests)
         };
         check().map_err(|why| format!("cut after {} requests, keeping {:?}: {why}", cut.requests, cut.kept))
     })?;
@@ -68,7 +75,7 @@ fn prove(workload: &Workload, quirk: Quirk, effort: Effort) -> Verdict<States> {
     let mut session = Session::begin(workload, quirk)?;
     workload.steps.iter().try_for_each(|step| session.run(step))?;
     let (recording, history) = session.finish()?;
-    check_cuts(&recording, &history, effort)
+    check_cuts(&recording, |tree, requests| history.judge(tree, requests), effort)
 }
 
 /// Leaves out steps for as long as `attempt` still fails.
@@ -95,9 +102,19 @@ fn prove_all(
     workloads: impl Iterator<Item = Workload> + Send,
     attempt: impl Fn(&Workload) -> Verdict<States> + Sync,
 ) -> usize {
+    prove_until(usize::MAX, workloads, attempt)
+}
+
+/// Like [`prove_all`], but begins no further workload once `enough` distinct disks have been checked.
+fn prove_until(
+    enough: usize,
+    workloads: impl Iterator<Item = Workload> + Send,
+    attempt: impl Fn(&Workload) -> Verdict<States> + Sync,
+) -> usize {
     let (workloads, states) = (Mutex::new(workloads), Mutex::new(States::default()));
     let has_failed = AtomicBool::new(false);
-    let next = || workloads.lock().next().filter(|_| !has_failed.load(Relaxed));
+    let next =
+        || workloads.lock().next().filter(|_| !has_failed.load(Relaxed) && states.lock().len() < enough);
     let work = || {
         while let Some(workload) = next() {
             match attempt(&workload) {

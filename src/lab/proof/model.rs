@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::step::{self, OPEN, Step};
 use crate::format::FileKind;
@@ -13,6 +13,10 @@ use crate::fs::Reshape;
 pub type FileId = u32;
 
 pub const PERMISSIONS: u16 = 0o755;
+/// The kernel writes back what is mapped in units of this.
+pub const PAGE_BYTES: usize = 4096;
+/// The kernel splits a write between pages, and carries on after an `O_DIRECT` write that stopped between blocks.
+const SMALLEST_PART_BYTES: usize = 1024;
 
 /// All about a file that changes atomically and in order, but for its names.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,37 +34,56 @@ pub struct Facts {
 #[derive(Clone)]
 pub struct Data {
     /// Each sector on the disk is from one of these. The last is what a reader sees now.
-    pub versions: Vec<Rc<Vec<u8>>>,
+    pub versions: Vec<Arc<Vec<u8>>>,
     /// The size on the disk is one of these.
     pub sizes: Vec<usize>,
+    /// How many stores to a mapping may still be in the kernel alone.
+    unsent_stores: usize,
 }
 
 impl Data {
-    fn exactly(bytes: Rc<Vec<u8>>) -> Self {
-        Self { sizes: vec![bytes.len()], versions: vec![bytes] }
+    fn exactly(bytes: Arc<Vec<u8>>) -> Self {
+        Self { sizes: vec![bytes.len()], versions: vec![bytes], unsent_stores: 0 }
     }
 
-    pub fn now(&self) -> &Rc<Vec<u8>> {
+    pub fn now(&self) -> &Arc<Vec<u8>> {
         self.versions.last().expect("there is always a version")
+    }
+
+    /// Each sector that the file system has now is from one of these: it may lack any of the latest stores.
+    pub fn current(&self) -> &[Arc<Vec<u8>>] {
+        &self.versions[self.versions.len() - 1 - self.unsent_stores..]
     }
 
     fn pin(&mut self) {
         *self = Self::exactly(self.now().clone());
     }
 
+    /// Unlike an fsync, this does not fetch the stores that are in the kernel.
+    fn write_back(&mut self) {
+        self.versions = self.current().to_vec();
+        self.sizes = vec![self.now().len()];
+    }
+
+    /// The kernel sends the bytes of a write alone, so they can overtake a store to the same sector.
     fn write(&mut self, offset: usize, bytes: &[u8]) {
-        let mut new = self.now().to_vec();
-        new.resize(new.len().max(offset + bytes.len()), 0);
-        new[offset..][..bytes.len()].copy_from_slice(bytes);
-        self.sizes.push(new.len());
-        self.versions.push(new.into());
+        let written: Vec<_> = self.current().iter().map(|version| overlaid(version, offset, bytes)).collect();
+        self.versions.extend(written);
+        self.sizes.push(self.now().len());
+    }
+
+    fn store(&mut self, offset: usize, bytes: &[u8]) -> Option<()> {
+        let room = self.now().len().checked_sub(offset).filter(|&room| room > 0)?;
+        self.versions.push(overlaid(self.now(), offset, &bytes[..room.min(bytes.len())]));
+        self.unsent_stores += 1;
+        Some(())
     }
 
     /// A version from before an append is not padded: that would let the append show as zeros.
     fn resize(&mut self, size: usize) {
         let old_size = self.now().len();
         for version in self.versions.iter_mut().filter(|version| version.len() >= size.min(old_size)) {
-            Rc::make_mut(version).resize(size, 0);
+            Arc::make_mut(version).resize(size, 0);
         }
         self.sizes = vec![size];
     }
@@ -69,7 +92,7 @@ impl Data {
         if !matches!(how, Reshape::Allocate { .. }) {
             for version in self.versions.iter_mut().filter(|version| version.len() > range.start) {
                 let end = range.end.min(version.len());
-                Rc::make_mut(version)[range.start..end].fill(0);
+                Arc::make_mut(version)[range.start..end].fill(0);
             }
         }
         let grows =
@@ -90,27 +113,44 @@ impl Data {
     }
 }
 
+fn overlaid(version: &[u8], offset: usize, bytes: &[u8]) -> Arc<Vec<u8>> {
+    let mut new = version.to_vec();
+    new.resize(new.len().max(offset + bytes.len()), 0);
+    new[offset..][..bytes.len()].copy_from_slice(bytes);
+    new.into()
+}
+
 #[derive(Clone)]
 pub struct File {
     pub facts: Facts,
     pub data: Data,
 }
 
+/// What changes the promises.
+#[derive(Clone, Copy, Default)]
+pub struct Terms {
+    /// Otherwise a file that replaces another by rename takes its data along.
+    pub is_volatile: bool,
+    /// Each change is durable when it returns.
+    pub is_synchronous: bool,
+    /// The steps go through the kernel, so a write may arrive in parts.
+    pub is_mounted: bool,
+}
+
 #[derive(Clone)]
 pub struct Model {
     pub names: BTreeMap<String, FileId>,
-    pub files: BTreeMap<FileId, Rc<File>>,
+    pub files: BTreeMap<FileId, Arc<File>>,
     open: Option<FileId>,
-    /// Otherwise a file that replaces another by rename takes its data along.
-    is_volatile: bool,
+    pub terms: Terms,
 }
 
 impl Model {
-    /// An empty root directory.
-    pub fn new(is_volatile: bool) -> Self {
+    /// An empty directory, whose id is `root`.
+    pub fn new(root: FileId, terms: Terms) -> Self {
         let mut model =
-            Self { names: [(String::new(), 0)].into(), files: BTreeMap::new(), open: None, is_volatile };
-        model.make(0, FileKind::Directory, Vec::new());
+            Self { names: [(String::new(), root)].into(), files: BTreeMap::new(), open: None, terms };
+        model.make(root, FileKind::Directory, Vec::new());
         model
     }
 
@@ -120,6 +160,28 @@ impl Model {
 
     pub fn file(&self, path: &str) -> Option<&File> {
         Some(&self.files[&self.id_of(path)?])
+    }
+
+    /// 0 if there is no such file.
+    pub fn size_of(&self, path: &str) -> usize {
+        self.file(path).map_or(0, |file| file.data.now().len())
+    }
+
+    /// The model after an msync has reported that the last store did not fit, and the file was found to
+    /// hold `contents`. `None` if more than that store is missing.
+    pub fn after_lost_store(&self, path: &str, contents: Vec<u8>, sector_bytes: usize) -> Option<Self> {
+        let mut next = self.clone();
+        let data = next.data(path)?;
+        let is_explained = |(index, sector): (usize, &[u8])| {
+            data.current().iter().any(|version| version.chunks(sector_bytes).nth(index) == Some(sector))
+        };
+        if contents.len() != data.now().len() || !contents.chunks(sector_bytes).enumerate().all(is_explained)
+        {
+            return None;
+        }
+        data.versions.push(contents.into());
+        data.unsent_stores = 0;
+        Some(next)
     }
 
     /// The model after step `number`, or `None` if the step makes no sense here.
@@ -148,11 +210,9 @@ impl Model {
             }
             Step::Attribute(path, None) => drop(self.facts(path)?.attribute.take()?),
             Step::Attribute(path, Some(length)) => self.facts(path)?.attribute = Some(bytes(length)),
-            Step::Write(path, ref range) => self.data(path)?.write(range.start, &bytes(range.len())),
-            Step::Append(path, length) => {
-                let data = self.data(path)?;
-                data.write(data.now().len(), &bytes(length));
-            }
+            Step::Write(path, ref range) => self.write(path, range.start, &bytes(range.len()))?,
+            Step::Append(path, length) => self.write(path, self.size_of(path), &bytes(length))?,
+            Step::Store(path, ref range) => self.data(path)?.store(range.start, &bytes(range.len()))?,
             Step::Fill(path, _) => drop(self.of_kind(path, FileKind::File)?),
             Step::Truncate(path, size) => self.data(path)?.resize(size),
             Step::Fallocate(path, how, ref range) => self.data(path)?.fallocate(how, range),
@@ -164,15 +224,33 @@ impl Model {
             }
             Step::Close => drop(self.open.take()?),
             Step::Fsync(path) => self.file_mut(self.id_of(path)?).data.pin(),
-            Step::Sync => self.files.values_mut().for_each(|file| Rc::make_mut(file).data.pin()),
+            Step::Sync => self.files.values_mut().for_each(|file| Arc::make_mut(file).data.pin()),
         }
         Some(())
+    }
+
+    fn write(&mut self, path: &str, offset: usize, bytes: &[u8]) -> Option<()> {
+        let terms = self.terms;
+        let data = self.data(path)?;
+        if terms.is_mounted {
+            let first_boundary = (offset.max(data.now().len()) + 1).next_multiple_of(SMALLEST_PART_BYTES);
+            data.sizes.extend((first_boundary..offset + bytes.len()).step_by(SMALLEST_PART_BYTES));
+        }
+        data.write(offset, bytes);
+        Some(())
+    }
+
+    /// Makes durable what the file system has been sent of a regular file.
+    pub fn write_back(&mut self, path: &str) {
+        if let Some(data) = self.data(path) {
+            data.write_back();
+        }
     }
 
     fn make(&mut self, id: FileId, kind: FileKind, target: Vec<u8>) {
         let permissions = if kind == FileKind::Symlink { 0o777 } else { PERMISSIONS };
         let facts = Facts { id, kind, permissions, uid: id, gid: 0, attribute: None, target };
-        self.files.insert(id, File { facts, data: Data::exactly(Rc::default()) }.into());
+        self.files.insert(id, File { facts, data: Data::exactly(Arc::default()) }.into());
     }
 
     fn create(&mut self, path: &str, id: FileId, kind: FileKind, target: Vec<u8>) -> Option<()> {
@@ -196,8 +274,8 @@ impl Model {
         }
         if !exchanges && self.id_of(to).is_some() {
             self.remove(to, is_directory)?;
-            if !self.is_volatile {
-                self.file_mut(self.id_of(from)?).data.pin();
+            if !self.terms.is_volatile {
+                self.write_back(from);
             }
         }
         let (moved, displaced) = (self.take_subtree(from), self.take_subtree(to));
@@ -218,7 +296,7 @@ impl Model {
     }
 
     fn file_mut(&mut self, id: FileId) -> &mut File {
-        Rc::make_mut(self.files.get_mut(&id).expect("a file lasts as long as its names"))
+        Arc::make_mut(self.files.get_mut(&id).expect("a file lasts as long as its names"))
     }
 
     fn facts(&mut self, path: &str) -> Option<&mut Facts> {

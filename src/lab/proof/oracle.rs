@@ -9,7 +9,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::Verdict;
 use super::model::{Data, Facts, FileId, Model};
@@ -18,7 +18,7 @@ use crate::format::FileKind;
 /// What a mounted disk shows, by path.
 pub type Tree = BTreeMap<String, Seen>;
 
-#[derive(PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Seen {
     pub facts: Facts,
     pub links: u32,
@@ -53,7 +53,7 @@ pub struct History {
 }
 
 /// A version of a file, and the part of it that may be on the disk.
-type Source<'a> = (&'a Rc<Vec<u8>>, Range<usize>);
+type Source<'a> = (&'a Arc<Vec<u8>>, Range<usize>);
 
 impl History {
     /// Lets `files` lack their unsynced data, after a write failed in the step that would be moment `failed`.
@@ -62,7 +62,7 @@ impl History {
         let (earlier, later) = self.moments.split_at_mut(failed);
         for moment in later.iter_mut().filter(|_| was_rename) {
             for (id, file) in moment.model.files.iter_mut().filter(|(id, _)| files.contains(id)) {
-                Rc::make_mut(file).data = earlier[failed - 1].model.files[id].data.clone();
+                Arc::make_mut(file).data = earlier[failed - 1].model.files[id].data.clone();
             }
         }
         self.reported = files;
@@ -96,7 +96,10 @@ impl History {
         for (distance, later) in self.moments[moments].iter().skip(1).enumerate() {
             let early =
                 later.early.as_ref().filter(|early| early.file == id && (early.overtakes || distance == 0));
-            sources.extend(early.map(|early| (later.model.files[&id].data.now(), early.bytes.clone())));
+            if let Some(early) = early {
+                let versions = later.model.files[&id].data.current();
+                sources.extend(versions.iter().map(|version| (version, early.bytes.clone())));
+            }
         }
         if self.reported.contains(&id) {
             return check_remains(path, &seen.contents, data, &sources);

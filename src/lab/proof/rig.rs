@@ -29,6 +29,10 @@ impl Rig {
         Geometry::new(self.disk_kibibytes / 16, (16 << 10) / self.sector_bytes, self.sector_bytes).unwrap()
     }
 
+    pub fn block_bytes(self) -> usize {
+        if self.sector_bytes == 4096 || self.disk_kibibytes >= 8192 { 4096 } else { 1024 }
+    }
+
     pub fn options(self) -> Options {
         let cache_bytes = if self.has_small_cache { 0 } else { 64 << 20 };
         Options { cache_bytes, volatile: self.is_volatile, ..options(1) }

@@ -1,23 +1,20 @@
-//! Runs steps on a real file system and on the model, side by side, and records the disk's requests.
+//! Runs a workload through the library, and records the disk's requests.
 
 use std::sync::Arc;
 
 use super::Verdict;
 use super::cuts::Platter;
-use super::model::{FileId, Model, PERMISSIONS};
-use super::oracle::{self, Early, History, Moment};
+use super::model::{FileId, Model, PERMISSIONS, Terms};
+use super::oracle::{self, History};
 use super::recovery::{self, ATTRIBUTE};
 use super::rig::{self, Quirk, Quirky};
-use super::space;
 use super::step::{self, OPEN, Path, Step};
+use super::tracker::{Outcome, Tracker};
 use super::workload::Workload;
 use crate::disk::{Recorded, Recorder};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{AttributeMode, FileSystem, FollowLast, Handle, NewFile, RenameMode, SetMetadata, User};
-
-/// A punch of more blocks than this may take several transactions.
-const ATOMIC_PUNCH_BLOCKS: usize = 32;
 
 /// A durable disk, and what was asked of it since.
 pub struct Recording {
@@ -27,25 +24,13 @@ pub struct Recording {
     pub first_cut: usize,
 }
 
-/// How a step that did not fail ended.
-#[derive(PartialEq, Eq)]
-pub enum Done {
-    Whole,
-    /// A write took only some of its bytes.
-    Short,
-}
-
-/// With an error comes what the moment would have been without it.
-pub type Outcome = Result<Done, (Error, Box<Moment>)>;
-
 pub struct Session {
     pub file_system: Arc<FileSystem>,
     pub disk: Arc<Quirky>,
     pub recorder: Arc<Recorder>,
-    moments: Vec<Moment>,
+    pub tracker: Tracker,
     start: Platter,
-    open: Option<Handle>,
-    steps_begun: u32,
+    caller: Caller,
 }
 
 impl Session {
@@ -55,98 +40,55 @@ impl Session {
         let recorder = Arc::new(Recorder::new(Arc::new(formatted.fork())));
         let disk = Arc::new(Quirky::new(recorder.clone(), workload.rig.has_head));
         let file_system = FileSystem::mount(disk.clone(), workload.rig.options()).unwrap();
-        let first =
-            |model| Moment { step: "the start".into(), model, requests: 0..0, is_durable: true, early: None };
-        let (start, moments) = (Platter::new(formatted), vec![first(Model::new(workload.rig.is_volatile))]);
-        let mut session = Self { file_system, disk, recorder, moments, start, open: None, steps_begun: 0 };
+        let terms = Terms { is_volatile: workload.rig.is_volatile, ..Terms::default() };
+        let tracker = Tracker::new(file_system.clone(), recorder.clone(), 0, terms);
+        let caller = Caller { file_system: file_system.clone(), open: None };
+        let mut session =
+            Self { file_system, disk, recorder, tracker, start: Platter::new(formatted), caller };
         workload.prelude.iter().chain([&Step::Sync]).try_for_each(|step| session.run(step))?;
         session.start.apply_all(&session.recorder.take());
-        session.moments = vec![first(session.model().clone())];
+        session.tracker.start_again();
         session.disk.arm(quirk);
         Ok(session)
     }
 
     pub fn model(&self) -> &Model {
-        &self.moments.last().expect("there is always the start").model
-    }
-
-    pub fn moment_count(&self) -> usize {
-        self.moments.len()
+        self.tracker.model()
     }
 
     /// Runs a step, which may fall short only for lack of space.
     pub fn run(&mut self, step: &Step) -> Verdict {
         let outcome = self.attempt(step);
-        self.vet(step, &outcome)
-    }
-
-    /// Judges how the last step ended, on a disk that did not fail.
-    pub fn vet(&self, step: &Step, outcome: &Outcome) -> Verdict {
-        match outcome {
-            Ok(Done::Whole) => Ok(()),
-            Ok(Done::Short) | Err((Error::NoSpace, _)) => {
-                let usage = self.file_system.usage().map_err(|error| format!("statfs: {error}"))?;
-                space::check_refusal(step, self.model(), &usage)
-            }
-            Err((error, _)) => Err(format!("{step:?} failed: {error}")),
-        }
+        self.tracker.vet(step, &outcome)
     }
 
     /// Runs a step, if it makes sense.
     pub fn attempt(&mut self, step: &Step) -> Outcome {
-        self.steps_begun += 1;
-        let (number, start) = (self.steps_begun, self.recorder.position());
-        if self.model().after(number, step).is_none() {
-            return Ok(Done::Whole);
-        }
-        let step = self.as_write(step);
-        let outcome = self.perform(number, &step);
-        let done = outcome.as_ref().unwrap_or(&step);
-        let moment = Moment {
-            step: format!("{done:?}"),
-            model: self.model().after(number, done).expect("it made sense before"),
-            requests: start..self.recorder.position(),
-            is_durable: outcome.is_ok() && matches!(done, Step::Fsync(_) | Step::Sync),
-            early: self.early(done),
-        };
-        match outcome {
-            Ok(done) => {
-                self.moments.push(moment);
-                Ok(if done == step { Done::Whole } else { Done::Short })
-            }
-            Err(error) => Err((error, Box::new(moment))),
-        }
+        self.tracker.attempt(step, |model, number, step| self.caller.perform(model, number, step))
     }
 
-    /// Says where an append or a fill writes.
-    fn as_write(&self, step: &Step) -> Step {
-        let (path, length) = match *step {
-            Step::Append(path, length) => (path, length),
-            Step::Fill(path, spared_blocks) => {
-                let bytes = self.file_system.usage().map_or(0, |usage| {
-                    usage.free_blocks.saturating_sub(spared_blocks) * u64::from(usage.block_bytes)
-                });
-                (path, bytes.max(1) as usize)
-            }
-            _ => return step.clone(),
-        };
-        let size = self.model().file(path).map_or(0, |file| file.data.now().len());
-        Step::Write(path, size..size + length)
+    /// Checks what the live file system shows, and syncs it.
+    pub fn finish(mut self) -> Verdict<(Recording, History)> {
+        self.run(&Step::Sync)?;
+        oracle::check_live(self.model(), &recovery::look(&self.file_system)?)?;
+        Ok(self.into_recording())
     }
 
-    fn early(&self, step: &Step) -> Option<Early> {
-        let block_bytes = self.file_system.layout().block_size().bytes();
-        let (path, range, overtakes) = match step {
-            Step::Write(path, range) => (path, range, true),
-            Step::Fallocate(path, _, range) if range.len() > ATOMIC_PUNCH_BLOCKS * block_bytes => {
-                (path, range, false)
-            }
-            _ => return None,
-        };
-        let bytes = range.start / block_bytes * block_bytes..range.end.next_multiple_of(block_bytes);
-        Some(Early { file: self.model().id_of(path)?, bytes, overtakes })
+    pub fn into_recording(self) -> (Recording, History) {
+        (
+            Recording { start: self.start, requests: self.recorder.take(), first_cut: 0 },
+            self.tracker.into_history(),
+        )
     }
+}
 
+/// Turns steps into calls of the library.
+struct Caller {
+    file_system: Arc<FileSystem>,
+    open: Option<Handle>,
+}
+
+impl Caller {
     fn find(&self, path: &str) -> Result<Handle> {
         let (file_system, absolute) = (&self.file_system, format!("/{path}"));
         match &self.open {
@@ -164,7 +106,7 @@ impl Session {
     }
 
     /// Returns the step as it was done: a write may be short.
-    fn perform(&mut self, number: FileId, step: &Step) -> Result<Step> {
+    fn perform(&mut self, model: &Model, number: FileId, step: &Step) -> Result<Step> {
         let (fs, user) = (self.file_system.clone(), &User { uid: number, ..User::ROOT });
         let subject = self.find(step.subject().unwrap_or(""))?;
         let (inode, bytes) = (subject.inode(), |length| step::bytes(number, length));
@@ -189,7 +131,7 @@ impl Session {
             }
             Step::Chmod(_, mode) => set(SetMetadata { permissions: Some(mode), ..Default::default() })?,
             Step::Chown(path, owner) => {
-                let uid = self.model().id_of(path).map(|id| step::uid(id, owner));
+                let uid = model.id_of(path).map(|id| step::uid(id, owner));
                 set(SetMetadata { uid, gid: Some(owner.into()), ..Default::default() })?
             }
             Step::Truncate(_, size) => set(SetMetadata { size: Some(size as u64), ..Default::default() })?,
@@ -205,6 +147,7 @@ impl Session {
                 return Ok(Step::Write(path, range.start..range.start + written.bytes));
             }
             Step::Append(..) | Step::Fill(..) => unreachable!("these have become writes"),
+            Step::Store(..) => unreachable!("the library has no mappings"),
             Step::Fallocate(_, how, ref range) => {
                 fs.reshape(user, inode, how, range.start as u64, range.len() as u64)?;
             }
@@ -220,18 +163,5 @@ impl Session {
             Step::Sync => fs.sync()?,
         }
         Ok(step.clone())
-    }
-
-    /// Checks what the live file system shows, and syncs it.
-    pub fn finish(mut self) -> Verdict<(Recording, History)> {
-        self.run(&Step::Sync)?;
-        oracle::check_live(self.model(), &recovery::look(&self.file_system)?)?;
-        Ok(self.into_recording())
-    }
-
-    pub fn into_recording(self) -> (Recording, History) {
-        let sector_bytes = self.file_system.layout().geometry().sector_bytes();
-        let recording = Recording { start: self.start, requests: self.recorder.take(), first_cut: 0 };
-        (recording, History { moments: self.moments, sector_bytes, reported: Vec::new() })
     }
 }

@@ -43,6 +43,7 @@ fn most_blocks_needed(step: &Step, model: &Model, block_bytes: usize) -> u64 {
             }
         }
         Step::Unlink(_)
+        | Step::Store(..)
         | Step::Rmdir(_)
         | Step::Exchange(..)
         | Step::Chmod(..)

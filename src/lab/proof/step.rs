@@ -28,6 +28,8 @@ pub enum Step {
     Attribute(Path, Option<usize>),
     Write(Path, Range<usize>),
     Append(Path, usize),
+    /// Stores through a shared mapping, to the part of the range that the file has. Only a mount can.
+    Store(Path, Range<usize>),
     Truncate(Path, usize),
     Fallocate(Path, Reshape, Range<usize>),
     /// Replaces a range with this many bytes.
@@ -52,6 +54,7 @@ impl Step {
             | Self::Attribute(path, _)
             | Self::Write(path, _)
             | Self::Append(path, _)
+            | Self::Store(path, _)
             | Self::Truncate(path, _)
             | Self::Fallocate(path, ..)
             | Self::Splice(path, ..)

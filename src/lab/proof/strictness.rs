@@ -1,11 +1,13 @@
 //! Each of the proof's judges is shown something wrong, and must refuse it.
 
+use super::model::{Model, Terms};
 use super::oracle::{History, Tree};
 use super::recovery;
 use super::rig::Quirk;
-use super::session::{Done, Session};
+use super::session::Session;
 use super::step::Step;
 use super::tests::QUICK;
+use super::tracker::Done;
 use super::workload::{self, RIGS};
 use crate::error::Error;
 
@@ -43,7 +45,7 @@ fn a_reported_failure_excuses_only_unsynced_data() {
             Step::Fsync("d"),
         ]);
         let (mut tree, file, failed) =
-            (live_tree(&session), session.model().id_of("a").unwrap(), session.moment_count());
+            (live_tree(&session), session.model().id_of("a").unwrap(), session.tracker.moment_count());
         let (_, mut history) = session.into_recording();
         history.excuse(vec![file], failed, false);
         damage(&mut tree.get_mut("a").unwrap().contents);
@@ -75,11 +77,45 @@ fn lack_of_space_is_an_excuse_only_for_a_step_that_could_need_more() {
     let large = Step::Splice("a", 0..1, 2);
     let refusal = session.attempt(&large);
     assert!(matches!(refusal, Err((Error::NoSpace, _))));
-    session.vet(&large, &refusal).unwrap();
+    session.tracker.vet(&large, &refusal).unwrap();
     for small in
         [Step::Create("c"), Step::Append("a", 90_000), Step::Splice("d/b", 0..1, 2), Step::Unlink("a")]
     {
-        session.vet(&small, &refusal).unwrap_err();
+        session.tracker.vet(&small, &refusal).unwrap_err();
     }
-    session.vet(&Step::Append("a", 90_000), &Ok(Done::Short)).unwrap_err();
+    session.tracker.vet(&Step::Append("a", 90_000), &Ok(Done::Short)).unwrap_err();
+}
+
+/// The model of a mount in which `a` had 4500 durable bytes before `steps`.
+fn mounted_model_after(steps: &[Step]) -> Model {
+    let start = Model::new(0, Terms { is_mounted: true, ..Terms::default() });
+    let steps = [&workload::two_files()[..], &[Step::Sync], steps].concat();
+    (1..).zip(steps).try_fold(start, |model, (number, step)| model.after(number, &step)).unwrap()
+}
+
+#[test]
+fn a_reported_store_excuses_only_its_own_sectors() {
+    let steps = [Step::Write("a", 2048..2560), Step::Store("a", 0..1024)];
+    let [old, written, stored] = [0, 1, 2].map(|count| mounted_model_after(&steps[..count]));
+    let bytes = |model: &Model| model.file("a").unwrap().data.now().to_vec();
+    let is_excused = |contents| stored.after_lost_store("a", contents, 512).is_some();
+    assert!(is_excused(bytes(&written)));
+    assert!(is_excused([&bytes(&stored)[..512], &bytes(&written)[512..]].concat()));
+    assert!(!is_excused(bytes(&old)));
+    assert!(!is_excused(bytes(&written)[..4096].to_vec()));
+}
+
+#[test]
+fn a_rename_takes_writes_along_and_only_an_fsync_takes_stores() {
+    let versions_after = |last| {
+        let model = mounted_model_after(&[
+            Step::Store("a", 0..9),
+            Step::Append("a", 9),
+            Step::Rename("a", "d/b"),
+            last,
+        ]);
+        model.file("d/b").unwrap().data.versions.iter().map(|version| version.len()).collect::<Vec<_>>()
+    };
+    assert_eq!(versions_after(Step::Fsync("d")), [4509, 4509]);
+    assert_eq!(versions_after(Step::Fsync("d/b")), [4509]);
 }

@@ -7,7 +7,7 @@ use super::rig::{Quirk, Rig};
 use super::session::{Recording, Session};
 use super::step::Step;
 use super::workload::{self, BASIC_STEPS, FURTHER_STEPS, RIGS, Workload};
-use super::{States, Verdict, check_cuts, prove, prove_all};
+use super::{States, Verdict, check_cuts, prove, prove_all, prove_until};
 use crate::disk::{Content, Recorded};
 use crate::error::Error;
 use crate::format::Layout;
@@ -36,6 +36,11 @@ fn long_random_workloads_survive_every_cut() {
 }
 
 #[test]
+fn work_in_reserved_space_on_a_full_disk_survives_every_cut() {
+    assert!(prove_all((0..6).map(|seed| workload::crowded(seed, 100)), honest(QUICK)) >= 2000);
+}
+
+#[test]
 fn the_delicate_places_survive_every_cut() {
     let small = Rig { has_small_cache: true, has_head: true, ..RIGS[1] };
     let aimed = RIGS.into_iter().chain([small]).flat_map(workload::aimed);
@@ -53,11 +58,14 @@ fn changes_in_several_steps_survive_every_cut() {
 }
 
 #[test]
-#[ignore = "takes minutes"]
-fn soak_a_million_crash_states() {
+#[ignore = "the longest of all"]
+fn soak_ten_million_crash_states() {
+    const STATES: usize = 10_000_000;
+    // The short sequences come first, so that all of them run. The seeds last several times as long as is needed.
     let short = short_workloads(&[&BASIC_STEPS[..], &FURTHER_STEPS].concat());
-    let long = (1000..2200).map(|seed| workload::random(seed, 200));
-    assert!(prove_all(long.chain(short), honest(THOROUGH)) >= 1_000_000);
+    let long = (1000..100_000)
+        .map(|seed| if seed % 10 == 0 { workload::crowded(seed, 200) } else { workload::random(seed, 200) });
+    assert!(prove_until(STATES, short.chain(long), honest(THOROUGH)) >= STATES);
 }
 
 #[test]
@@ -123,7 +131,10 @@ fn each_kind_of_missing_flush_is_caught() {
                 recording.requests[index] = honest[index - 1].clone();
             }
         }
-        assert!(check_cuts(&recording, &history, THOROUGH).is_err(), "no flush after {unflushed}");
+        assert!(
+            check_cuts(&recording, |tree, requests| history.judge(tree, requests), THOROUGH).is_err(),
+            "no flush after {unflushed}"
+        );
     }
 }
 
@@ -157,11 +168,11 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
     let (step, (first_cut, failed_moment), outcome, content) = loop {
         let Some(step) = steps.next() else { return Ok(None) };
         let (position, outcome) =
-            ((session.recorder.position(), session.moment_count()), session.attempt(step));
+            ((session.recorder.position(), session.tracker.moment_count()), session.attempt(step));
         if let Some(&content) = session.disk.failed.get() {
             break (step, position, outcome, content);
         }
-        session.vet(step, &outcome)?;
+        session.tracker.vet(step, &outcome)?;
     };
     let (is_read_only, requests_made) = (session.file_system.is_read_only(), session.recorder.position());
     // File data is the journal's to write too, once it has been logged.
@@ -193,5 +204,6 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
     } else {
         history.excuse(reported, failed_moment, matches!(step, Step::Rename(..)));
     }
-    check_cuts(&Recording { first_cut, ..recording }, &history, QUICK).map(Some)
+    check_cuts(&Recording { first_cut, ..recording }, |tree, requests| history.judge(tree, requests), QUICK)
+        .map(Some)
 }

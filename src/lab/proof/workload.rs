@@ -4,7 +4,7 @@ use std::fmt;
 
 use fastrand::Rng;
 
-use super::model::Model;
+use super::model::{Model, Terms};
 use super::rig::Rig;
 use super::step::Step::{self, *};
 use super::step::{OPEN, Path};
@@ -34,7 +34,7 @@ impl fmt::Display for Workload {
     }
 }
 
-fn two_files() -> Vec<Step> {
+pub fn two_files() -> Vec<Step> {
     vec![Mkdir("d"), Mkdir("e"), Create("a"), Append("a", 4500), Create("d/b"), Append("d/b", 700)]
 }
 
@@ -80,7 +80,7 @@ pub const FURTHER_STEPS: [Step; 15] = [
 pub fn short_sequences(alphabet: &[Step]) -> Vec<Vec<Step>> {
     let start = (1..)
         .zip(two_files())
-        .try_fold(Model::new(false), |model, (number, step)| model.after(number, &step));
+        .try_fold(Model::new(0, Terms::default()), |model, (number, step)| model.after(number, &step));
     let (mut all, mut frontier) = (Vec::new(), vec![(Vec::new(), start.unwrap())]);
     for number in 100..103 {
         let longer = frontier.iter().flat_map(|(steps, model): &(Vec<Step>, Model)| {
@@ -108,12 +108,50 @@ pub fn random(seed: u64, length: usize) -> Workload {
     if seed.is_multiple_of(3) {
         prelude.extend([Create("ballast"), Fill("ballast", random.u64(..24))]);
     }
-    let unit = if rig.sector_bytes == 4096 { 4096 } else { 1024 };
-    Workload { rig, prelude, steps: (0..length).map(|_| random_step(random, unit)).collect() }
+    Workload { rig, prelude, steps: (0..length).map(|_| random_step(random, rig.block_bytes())).collect() }
+}
+
+/// A full disk with ten files that have space reserved. The steps split their extents, so that the trees need more
+/// nodes than the disk keeps back, and whatever they free is soon taken again.
+pub fn crowded(seed: u64, length: usize) -> Workload {
+    const FILES: [Path; 10] = ["f0", "f1", "f2", "f3", "f4", "f5", "f6", "f7", "f8", "f9"];
+    const RESERVED_BLOCKS: usize = 10;
+    let random = &mut Rng::with_seed(seed);
+    let rig = [RIGS[0], RIGS[1], Rig::new(1024, 4096)][random.usize(..3)];
+    let rig = Rig { has_small_cache: random.bool(), has_head: random.bool(), ..rig };
+    let unit = rig.block_bytes();
+    let mut prelude: Vec<_> = FILES.into_iter().chain(["ballast"]).map(Create).collect();
+    // Three blocks that lie apart, and the reserved space, are all the extents that an inode has room for.
+    for _ in 0..[0, 3, 3][random.usize(..3)] {
+        prelude.extend(FILES.into_iter().flat_map(|file| [Append(file, unit), Fsync(file)]));
+    }
+    let reserve =
+        |file| Fallocate(file, Allocate { keep_size: random.u8(..4) > 0 }, 0..RESERVED_BLOCKS * unit);
+    prelude.extend(FILES.map(reserve));
+    prelude.push(Fill("ballast", 0));
+    let step = |_| {
+        let [file, other] = [(); 2].map(|()| FILES[random.usize(..FILES.len())]);
+        let start = random.usize(..RESERVED_BLOCKS) * unit + [0, 0, random.usize(..unit)][random.usize(..3)];
+        let (length, keep_size) = ([1, unit / 2, unit, unit][random.usize(..4)], random.bool());
+        let range = start..start + length;
+        match random.u8(..40) {
+            0..12 => Write(file, range),
+            12..22 => Append(file, length),
+            22..25 => Fallocate(file, PunchHole, range),
+            25 | 26 => Fallocate(file, Allocate { keep_size }, range),
+            27 => Fallocate(file, ZeroRange { keep_size }, range),
+            28 | 29 => Truncate(file, start),
+            30 => Rename(file, other),
+            31 => Create(file),
+            32..36 => Fill("ballast", 0),
+            _ => Fsync(file),
+        }
+    };
+    Workload { rig, prelude, steps: (0..length).map(step).collect() }
 }
 
 /// Offsets lie at and around the edges of blocks of `unit` bytes.
-fn random_step(random: &mut Rng, unit: usize) -> Step {
+pub fn random_step(random: &mut Rng, unit: usize) -> Step {
     const FILES: [Path; 6] = ["a", "a", "a", "d/b", "d/b", "e/c"];
     const NAMES: [Path; 8] = ["a", "d/b", "e/c", "d", "e", "d/b/f", "g", "e/b"];
     let file = FILES[random.usize(..FILES.len())];
