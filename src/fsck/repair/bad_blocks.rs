@@ -14,8 +14,9 @@ use crate::error::Result;
 use crate::format::{
     BlockKind, BlockNo, DirectoryEntry, Extent, FileBlock, FileKind, Inode, InodeNo, Ledger,
 };
-use crate::fsck::problem::{Flaw, Problem};
+use crate::fsck::problem::{Flaw, Problem, Remedy};
 use crate::fsck::read::{InodeBlock, Tree, Volume};
+use crate::fsck::survey::Survey;
 
 /// Writes blocks as they were read. Each is then either sound or known to be unusable.
 pub fn rewrite(volume: &Volume, blocks: impl IntoIterator<Item = BlockNo>) -> Result<()> {
@@ -23,6 +24,17 @@ pub fn rewrite(volume: &Volume, blocks: impl IntoIterator<Item = BlockNo>) -> Re
         volume.medium.write(address, &volume.medium.read(address, Content::Unknown)?)?;
     }
     volume.medium.flush()
+}
+
+/// Saves what there was no room to move. Its only copy is a stand-in, which ends with the repair.
+pub fn keep_unmoved(survey: &Survey) -> Result<()> {
+    if survey.problems.iter().all(|problem| problem.remedy() != Remedy::MoveOut) {
+        return Ok(());
+    }
+    let medium = &survey.volume.medium;
+    let blocks = medium.bad_blocks().into_iter().filter(|&(block, _)| survey.used.contains(block));
+    let stand_ins = blocks.map(|(block, _)| Ok((block, medium.read(block, Content::Unknown)?)));
+    Editor::new(survey).leave_in_journal(&stand_ins.collect::<Result<Vec<_>>>()?)
 }
 
 /// Moves the inodes of bad blocks to new ones. That changes their numbers, so their entries are rewritten.

@@ -97,15 +97,25 @@ impl<'a> Editor<'a> {
         blocks.chunks(self.record_capacity()).try_for_each(|blocks| self.log_and_write(blocks))
     }
 
+    /// Leaves blocks in the journal, as a mount does with those that it cannot write home.
+    pub fn leave_in_journal(mut self, blocks: &[(BlockNo, Vec<u8>)]) -> Result<()> {
+        self.log(&blocks[..blocks.len().min(self.record_capacity())])
+    }
+
     /// The first flush also covers the unreferenced blocks that the record may point to.
-    fn log_and_write(&mut self, blocks: &[(BlockNo, Vec<u8>)]) -> Result<()> {
+    fn log(&mut self, blocks: &[(BlockNo, Vec<u8>)]) -> Result<()> {
         let (volume, epoch) = (self.volume, self.epoch.wrapping_add(1));
         (self.epoch, self.has_committed) = (epoch.wrapping_add(1), true);
         begin_epoch(volume, epoch, true)?;
         let contents = blocks.iter().map(|(address, block)| (*address, block.as_slice()));
         let record = RecordHeader::encode(epoch, 0, contents, volume.layout.block_size(), volume.seal);
         volume.medium.write(volume.layout.journal().start, &record)?;
-        volume.medium.flush()?;
+        volume.medium.flush()
+    }
+
+    fn log_and_write(&mut self, blocks: &[(BlockNo, Vec<u8>)]) -> Result<()> {
+        let volume = self.volume;
+        self.log(blocks)?;
         blocks.iter().try_for_each(|(address, block)| volume.medium.write(*address, block))?;
         volume.medium.flush()?;
         begin_epoch(volume, self.epoch, false)

@@ -93,6 +93,7 @@ pub fn repair(
         let volume = first.reopen()?;
         let survey = Survey::take(&volume, progress)?;
         if stages_run == MAX_STAGES_RUN || !advance(&survey, &mut announcer)? {
+            bad_blocks::keep_unmoved(&survey)?;
             return Ok(survey.into_report());
         }
         stages_run += 1;

@@ -138,6 +138,28 @@ fn a_read_that_fails_once_costs_nothing() {
     assert_eq!(fsck::check(&faults).unwrap(), []);
 }
 
+/// Makes a block unwritable, and leaves it in the journal as a mount would that failed to write it home.
+fn strand(p: &Patient, block: BlockNo) -> Arc<BadBlock> {
+    let header = JournalHeader { epoch: 9, in_use: true, first_record: 0 };
+    let (size, seal, bytes) = (p.layout.block_size(), Seal::new(p.superblock.uuid), p.read(block));
+    let record = RecordHeader::encode(9, 0, [(block, &bytes[..])].into_iter(), size, seal);
+    let journal = [header.to_block(size, seal), record].concat();
+    p.disk.write(p.layout.sector_of(Layout::JOURNAL_HEADER), &journal, Tag::default()).unwrap();
+    p.zero(block);
+
+    BadBlock::new(p.disk.clone(), sectors_of(&p.layout, block), Defect::Unwritable)
+}
+
+#[test]
+fn an_unwritable_block_stays_in_the_journal_if_there_is_no_room_to_move_it() {
+    let p = &mut Patient::new(sample::geometries()[0], sample::populate);
+    fill_completely(p);
+    let (before, block) = (sample::snapshot(&p.disk), p.extents("/first")[0].address);
+    let left = fsck::repair(&*strand(p, block), fsck::Depth::Data, QUIET, &mut |_| {}).unwrap().problems;
+    assert_eq!(Vec::from_iter(left.iter().map(|problem| problem.flaw)), [ContentsInBadBlock(block)]);
+    assert_eq!(sample::snapshot(&p.disk), before);
+}
+
 #[test]
 fn what_lives_in_an_unwritable_block_is_moved_and_the_block_is_kept_out_of_use() {
     each_sample(|p| {
@@ -145,15 +167,7 @@ fn what_lives_in_an_unwritable_block_is_moved_and_the_block_is_kept_out_of_use()
             [p.block_of("/many"), p.block_of(USERS), p.nodes("/many")[1], p.extents("/first")[0].address];
         for block in targets.into_iter().filter(|&block| block != p.block_of("")) {
             let p = p.fork();
-            // The journal holds the block, as it does after a mount has failed to write it home.
-            let header = JournalHeader { epoch: 9, in_use: true, first_record: 0 };
-            let (size, seal, bytes) = (p.layout.block_size(), Seal::new(p.superblock.uuid), p.read(block));
-            let record = RecordHeader::encode(9, 0, [(block, &bytes[..])].into_iter(), size, seal);
-            let journal = [header.to_block(size, seal), record].concat();
-            p.disk.write(p.layout.sector_of(Layout::JOURNAL_HEADER), &journal, Tag::default()).unwrap();
-            p.zero(block);
-
-            let disk = BadBlock::new(p.disk.clone(), sectors_of(&p.layout, block), Defect::Unwritable);
+            let disk = strand(&p, block);
             let mut announce = |problem: &fsck::Problem| assert!(problem.is_harmless(), "{problem}");
             assert_eq!(fsck::repair(&*disk, fsck::Depth::Data, QUIET, &mut announce).unwrap().problems, []);
             let after = sample::snapshot(&p.disk);

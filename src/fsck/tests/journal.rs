@@ -6,6 +6,7 @@ use super::sample::{self, ROOT};
 use super::surgery::{Patient, QUIET, cured_fully, each_sample};
 use crate::disk::Recorder;
 use crate::format::{BlockNo, FileKind, Layout};
+use crate::fs::SetMetadata;
 use crate::fsck::{self, problem::Flaw::*};
 use crate::journal::recovery::Record;
 
@@ -98,6 +99,35 @@ fn a_torn_record_is_no_damage_and_still_vouches_for_the_one_before() {
                 .any(|problem| problem.flaw == JournalRecord(records[1].address))
         );
     });
+}
+
+#[test]
+fn an_old_inode_does_not_lead_into_the_file_that_took_its_blocks() {
+    const OTHERS: u8 = 0xee;
+    let p = &mut Patient::new(sample::geometries()[0], sample::populate);
+    let (old_nodes, [sparse, heir]) = (p.nodes("/sparse"), ["/sparse", "/second"].map(|path| p.number(path)));
+    p.work(|fs| {
+        fs.set_metadata(ROOT, sparse, &SetMetadata { size: Some(0), ..SetMetadata::default() }).unwrap();
+        fs.fsync(ROOT, sparse).unwrap();
+        for index in 0..8 {
+            fs.write(ROOT, heir, (4 + 2 * index) << 10, &[OTHERS; 1024]).unwrap();
+            fs.fsync(ROOT, heir).unwrap();
+        }
+    });
+    assert!(p.nodes("/second").iter().any(|node| old_nodes.contains(node)), "a node has changed hands");
+    let first = fsck::open(&*p.disk, QUIET).unwrap().journal.records.remove(0);
+    let index = first.homes.iter().position(|&home| home == p.block_of("/sparse")).unwrap();
+    p.zero(first.address + 1 + index as u64);
+
+    let shows_others_bytes = || {
+        let fs = sample::mount(&p.disk, true).unwrap();
+        assert!(fs.metadata(sparse).unwrap().size > 0, "the old inode stands in");
+        let read = |block: u64| fs.read(ROOT, sparse, block << 10, 1024);
+        (0..128).any(|block| read(block).is_ok_and(|bytes| bytes.contains(&OTHERS)))
+    };
+    assert!(!shows_others_bytes());
+    assert_eq!(p.cure(|flaw| flaw == InDamagedRecord).changed, ["/sparse"]);
+    assert!(!shows_others_bytes());
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod area;
 mod correction;
 mod versions;
 mod salvage;
+mod distrust;
 
 use std::collections::BTreeMap;
 

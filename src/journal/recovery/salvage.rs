@@ -2,12 +2,6 @@
 //!
 //! A record names its own epoch, so the header can be spared. It holds whole blocks, so a later record needs
 //! no earlier one. A metadata block names its own address, so the record's list of homes can be spared too.
-//!
-//! Where a block's newest version is gone, the one before stands in. That alone could show a file another's
-//! bytes, in three ways, and each is closed:
-//! - its data was in the record, and its home still holds a former owner's: see [`Salvaged::lost`];
-//! - an old extent leads to blocks that the record freed: see [`Salvaged::freed`];
-//! - an old entry leads to an inode that is now another file's: the entry is removed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -21,10 +15,7 @@ use super::{Record, Recovered, is_home, scan, to_block};
 use crate::cache::Block;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::format::{
-    Bitmap, BlockKind, BlockNo, Cookie, DirectoryEntry, HEADER_BYTES, Inode, JournalHeader, Node, NodeMut,
-    RecordHeader, Seal, Superblock,
-};
+use crate::format::{Bitmap, BlockKind, BlockNo, JournalHeader, RecordHeader, Seal, Superblock};
 
 #[derive(Default)]
 pub struct Salvaged {
@@ -40,7 +31,7 @@ pub struct Salvaged {
     pub lost: RangeSet<BlockNo>,
     /// Data that is its file's own, but may be garbled or old.
     pub doubtful: RangeSet<BlockNo>,
-    /// Blocks that a damaged record freed, and that old metadata may still lead to.
+    /// Blocks that were freed from the damaged records on, and that old metadata may still lead to.
     pub freed: RangeSet<BlockNo>,
     /// Blocks in a version from the damaged records or later. Only these may lead to one that was freed.
     pub current: BTreeSet<BlockNo>,
@@ -81,16 +72,17 @@ pub fn salvage(disk: &dyn Disk, superblock: &Superblock) -> Result<Salvaged> {
     Ok(saved)
 }
 
-struct Salvage<'a> {
+pub struct Salvage<'a> {
     area: &'a Area,
-    now: Versions<'a>,
-    saved: Salvaged,
+    /// The disk after the records that have been saved so far.
+    pub now: Versions<'a>,
+    pub saved: Salvaged,
     /// The disk just before the first record that could not be saved whole.
-    before: Option<Versions<'a>>,
+    pub before: Option<Versions<'a>>,
     /// Blocks that were free then, and have been allocated since.
-    allocated: RangeSet<BlockNo>,
+    pub allocated: RangeSet<BlockNo>,
     /// Metadata is gone, and nothing says which.
-    is_blind: bool,
+    pub is_blind: bool,
 }
 
 impl Salvage<'_> {
@@ -247,124 +239,15 @@ impl Salvage<'_> {
             return Ok(());
         }
         let block = to_block(home, bytes, self.now.seal);
-        if self.before.is_some()
-            && self.saved.current.insert(home)
-            && home == layout.bitmap(layout.group_of(home), Bitmap::Used)
-        {
-            self.compare_bitmaps(home, &block)?;
+        if self.before.is_some() {
+            self.saved.current.insert(home);
+            if home == layout.bitmap(layout.group_of(home), Bitmap::Used) {
+                self.compare_bitmaps(home, &block)?;
+            }
         }
         self.now.logged.insert(home, block);
         self.saved.lost.remove(home..home + 1);
         self.saved.doubtful.remove(home..home + 1);
-        Ok(())
-    }
-
-    /// Learns what was freed and allocated from the first version of a bitmap after the damage.
-    fn compare_bitmaps(&mut self, home: BlockNo, new: &Block) -> Result<()> {
-        let (old, layout) = (self.now.block(home)?, self.now.layout);
-        // An empty group's bitmap may hold anything.
-        let bit = |bitmap: &Block, index: usize| {
-            bitmap.kind().is_some() && bitmap.body()[index / 8] >> (index % 8) & 1 == 1
-        };
-        for index in (0..new.body().len() * 8).filter(|&index| bit(&old, index) != bit(new, index)) {
-            let block = layout.group_start(layout.group_of(home)) + index as u64;
-            if bit(new, index) { &mut self.allocated } else { &mut self.saved.freed }
-                .insert(block..block + 1);
-        }
-        Ok(())
-    }
-
-    /// Data whose homes are unknown is gone. It belonged to some of the files that changed since `before`.
-    fn distrust_data_since(&mut self, before: &Versions) -> Result<()> {
-        let (now, size) = (&self.now, self.now.layout.block_size());
-        let is_unchanged =
-            |home, block: &Block| before.logged.get(home).is_some_and(|old| old.is_same_version(block));
-        let changed: Vec<_> = now.logged.iter().filter(|(home, block)| !is_unchanged(*home, block)).collect();
-        let (mut lost, mut doubtful) = (RangeSet::new(), RangeSet::new());
-        for &(&home, block) in &changed {
-            if block.kind() == Some(BlockKind::Inodes) {
-                for number in size.inode_slots().map(|slot| size.inode_at(home, slot)) {
-                    let (Some(new), old) = (now.inode(number)?, before.inode(number)?) else { continue };
-                    let old = old.filter(|old| old.generation == new.generation);
-                    if old.is_none_or(|old| {
-                        old.changed != new.changed
-                            || old.content_root != new.content_root
-                            || old.size != new.size
-                    }) {
-                        let had = old.map(|old| before.data_of(&old)).transpose()?.unwrap_or_default();
-                        for blocks in now.data_of(&new)? {
-                            lost.extend(had.gaps(&blocks));
-                            doubtful.insert(blocks);
-                        }
-                    }
-                }
-            } else if let (Some(new), Some(old)) = (extent_leaf(block), extent_leaf(&before.block(home)?)) {
-                // Writing into space that was allocated before can leave the inode as it was.
-                lost.extend(now.mapped_by(new, true).intersection(&now.mapped_by(old, false)));
-            }
-        }
-        for (&home, _) in changed {
-            lost.remove(home..home + 1);
-            doubtful.remove(home..home + 1);
-        }
-        self.saved.lost.extend(lost);
-        self.saved.doubtful.extend(doubtful);
-        Ok(())
-    }
-
-    /// Makes it safe for old metadata to stand in for what is lost.
-    fn guard_old_versions(&mut self) -> Result<()> {
-        let Some(before) = self.before.take() else { return Ok(()) };
-        if self.is_blind {
-            self.distrust_data_since(&before)?;
-        }
-        let mut has_old_metadata = self.is_blind;
-        for home in self.saved.lost.clone().into_iter().flat_map(|run| run.start.0..run.end.0).map(BlockNo) {
-            let mut old = self.now.block(home)?;
-            let Some(kind) = old.kind() else { continue };
-            if self.allocated.contains(&home) {
-                // What is there is left over from an earlier use of the block.
-                old = Block::zeros(self.now.layout.block_size());
-            } else {
-                has_old_metadata = true;
-                self.remove_old_entries(kind, old.bytes_mut(), &before)?;
-                self.now.seal.apply(old.bytes_mut());
-            }
-            self.now.logged.insert(home, old);
-        }
-        if !has_old_metadata {
-            self.saved.freed.clear();
-        }
-        Ok(())
-    }
-
-    /// Takes out of an old block the names whose inodes have passed to other files.
-    fn remove_old_entries(&self, kind: BlockKind, block: &mut [u8], before: &Versions) -> Result<()> {
-        let remove_from = |node: &mut [u8]| -> Result<()> {
-            let mut node = NodeMut(node);
-            for index in (0..if node.view().is_leaf() { node.view().len() } else { 0 }).rev() {
-                let view = node.view();
-                let entry =
-                    Cookie::from_key(view.key(index)).and(DirectoryEntry::parse(view.value(index)).ok());
-                if let Some(number) = entry.map(|entry| entry.inode)
-                    && let Some(new) = self.now.inode(number)?
-                    && before.inode(number)?.is_some_and(|old| old.generation != new.generation)
-                {
-                    node.remove(index);
-                }
-            }
-            Ok(())
-        };
-        if kind == BlockKind::DirectoryNode {
-            remove_from(&mut block[HEADER_BYTES..])?;
-        } else if kind == BlockKind::Inodes {
-            for slot in self.now.layout.block_size().inode_slots() {
-                if let Some(mut directory) = Inode::parse(block, slot).ok().filter(Inode::is_directory) {
-                    remove_from(&mut directory.content_root)?;
-                    directory.store(block, slot);
-                }
-            }
-        }
         Ok(())
     }
 
@@ -388,9 +271,4 @@ impl Salvage<'_> {
         }
         Ok(unlike)
     }
-}
-
-fn extent_leaf(block: &Block) -> Option<Node<'_>> {
-    let node = (block.kind() == Some(BlockKind::ExtentNode)).then(|| Node::checked_before(block.body()));
-    node.filter(|node| node.is_leaf())
 }
