@@ -1,5 +1,4 @@
 //! A disk with one bad block.
-#![allow(dead_code, reason = "the fault sweep uses the rest")]
 
 use std::io;
 use std::ops::Range;

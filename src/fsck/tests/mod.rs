@@ -8,3 +8,5 @@ mod names;
 mod journal;
 mod hardship;
 mod random;
+mod sweep_scene;
+mod sweep;

@@ -1,6 +1,7 @@
 //! `fsck` and `inspect` as users run them. Each kind of problem has its own test beside fsck's source.
 
 mod fsck;
+mod bad_sectors;
 mod inspect;
 mod pages;
 
