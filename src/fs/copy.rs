@@ -22,9 +22,7 @@ impl FileSystem {
         let mut total = Written::default();
         while total.bytes < length {
             let done = total.bytes as u64;
-            // A copy, so that no lock on the source is held while the destination's is awaited.
-            let data =
-                self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?.to_vec();
+            let data = self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?;
             let written = match self.write(caller, to.0, to.1.saturating_add(done), &data) {
                 Err(Error::NoSpace | Error::FileTooLarge) if done > 0 => break,
                 written => written?,

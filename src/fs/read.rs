@@ -90,12 +90,33 @@ pub fn check_regular(file: &File) -> Result<()> {
 
 impl FileSystem {
     /// Reads `length` bytes, or fewer at the end of the file.
-    pub fn read(
+    pub fn read(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let Contents { blocks, wanted, .. } = self.read_contents(caller, inode, offset, length, false)?;
+        let mut bytes = blocks.into_owned();
+        bytes.truncate(wanted.end);
+        bytes.drain(..wanted.start);
+        Ok(bytes)
+    }
+
+    /// As [`FileSystem::read`], but the bytes may lie in the image's memory map. Only pass them to a system
+    /// call: if the image is truncated meanwhile, that gets EFAULT, where a copy would raise SIGBUS.
+    pub fn lend(
         &self,
         caller: &dyn Caller,
         inode: InodeNo,
         offset: u64,
         length: usize,
+    ) -> Result<Contents<'_>> {
+        self.read_contents(caller, inode, offset, length, true)
+    }
+
+    fn read_contents(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+        may_borrow: bool,
     ) -> Result<Contents<'_>> {
         let active = self.active.enter(inode);
         let shared = active.share_mapping()?;
@@ -111,7 +132,8 @@ impl FileSystem {
         let offset_of = |block| self.block_size().offset_of(block);
         let holes =
             sources.holes().into_iter().map(|hole| offset_of(hole.start)..offset_of(hole.end)).collect();
-        let contents = match self.borrow(inode, &sources)? {
+        let borrowed = if may_borrow { self.borrow(inode, &sources)? } else { None };
+        let contents = match borrowed {
             Some(blocks) => Contents { blocks: blocks.into(), wanted, holes, _lent: Some((shared, active)) },
             None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, holes, _lent: None },
         };

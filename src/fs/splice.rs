@@ -35,7 +35,7 @@ impl Snapshot<'_> {
         let length = self.size.saturating_sub(offset).min(length as u64) as usize;
         loop {
             let source = self.source.lock().clone();
-            let bytes = self.file_system.read(&User::ROOT, source.inode(), offset, length)?.to_vec();
+            let bytes = self.file_system.read(&User::ROOT, source.inode(), offset, length)?;
             if self.source.lock().inode() == source.inode() {
                 return Ok(bytes);
             }

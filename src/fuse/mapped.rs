@@ -29,7 +29,7 @@ use crate::fs::{Metadata, Seek};
 
 /// The smallest page that Linux has.
 const PAGE_BYTES: usize = 4096;
-/// With less room than this, collecting would probably lose the stores.
+/// With less room than this, collecting could lose stores.
 const MIN_FREE_BYTES: u64 = 64 << 10;
 /// The other workers are left for the writes that these wait for.
 const MAX_COLLECTORS: usize = super::workers::MAX_THREADS / 2;
@@ -130,15 +130,10 @@ impl Bridge {
 
     /// GETATTR and STATX. One that comes with an open file is for a read, which needs only the size.
     pub fn stat(&self, inode: InodeNo, is_for_read: bool) -> Result<Metadata> {
-        let mut state = self.page_cache.state.lock();
         // After a notification the kernel shows this reply to stat, but goes on checking access by the old mode.
-        let has_stale_mode = state.stale_modes.remove(&inode);
-        let collection = if is_for_read || has_stale_mode { None } else { state.begin_collection(inode) };
-        drop(state);
-        if let Some((number, holes)) = collection
-            && self.try_collect(inode, holes)?
-        {
-            self.page_cache.state.lock().end_collection(inode, number);
+        let has_stale_mode = self.page_cache.state.lock().stale_modes.remove(&inode);
+        if !is_for_read && !has_stale_mode && self.page_cache.has_cached_holes(inode) {
+            self.as_collector(|| self.collect_cached_holes(inode))?;
         }
         self.files.metadata(inode).inspect_err(|_| {
             if has_stale_mode {
@@ -163,7 +158,10 @@ impl Bridge {
                 return Ok(start);
             }
             let hole = start..find(start, Seek::Data)?;
-            if !hole.is_empty() && !self.try_collect(inode, [hole.clone()])? {
+            // A page that once held the end of the file can lie over a hole that no read has met.
+            let collect =
+                || Ok(self.collect_cached_holes(inode)? && self.collect(inode, hole.clone()).map(|()| true)?);
+            if !hole.is_empty() && !self.as_collector(collect)? {
                 return Ok(if wanted == Seek::Hole { size } else { offset });
             }
             let found = self.files.seek(inode, start, wanted)?;
@@ -215,19 +213,34 @@ impl Bridge {
         self.files.held_files().into_iter().map(collect).fold(Ok(()), Result::and)
     }
 
-    /// Collects for a request. If this returns false, the holes have to count as data.
-    fn try_collect(&self, inode: InodeNo, holes: impl IntoIterator<Item = Range<u64>>) -> Result<bool> {
+    /// Runs `collect` for a request, if a worker can be spared. On false, the holes have to count as data.
+    fn as_collector(&self, collect: impl FnOnce() -> Result<bool>) -> Result<bool> {
         patience::may_wait()?;
-        let cache = &self.page_cache;
-        if cache.has_cached_holes(inode) && !self.can_keep_stores(inode)? {
-            return Ok(false);
+        let collectors = &self.page_cache.collectors;
+        let collected = if collectors.fetch_add(1, Relaxed) < MAX_COLLECTORS { collect() } else { Ok(false) };
+        collectors.fetch_sub(1, Relaxed);
+        collected
+    }
+
+    /// Returns false where more stores might not be kept. The kernel's pages are their only copy, and stay.
+    fn collect_cached_holes(&self, inode: InodeNo) -> Result<bool> {
+        let Some((number, holes)) = self.page_cache.state.lock().begin_collection(inode) else {
+            return Ok(true);
+        };
+        for mut hole in holes {
+            while !hole.is_empty() {
+                let room_bytes = self.room_for_stores(inode)?;
+                if room_bytes < MIN_FREE_BYTES {
+                    return Ok(false);
+                }
+                // The other half is for extent trees, and for other writers.
+                let end = hole.end.min(hole.start + room_bytes / 2);
+                self.collect(inode, hole.start..end)?;
+                hole.start = end;
+            }
         }
-        let is_admitted = cache.collectors.fetch_add(1, Relaxed) < MAX_COLLECTORS;
-        let collected =
-            holes.into_iter().take_while(|_| is_admitted).try_for_each(|hole| self.collect(inode, hole));
-        cache.collectors.fetch_sub(1, Relaxed);
-        collected?;
-        Ok(is_admitted)
+        self.page_cache.state.lock().end_collection(inode, number);
+        Ok(true)
     }
 
     fn collect(&self, inode: InodeNo, bytes: Range<u64>) -> Result<()> {
@@ -240,12 +253,11 @@ impl Bridge {
         }
     }
 
-    /// If not, the kernel's pages are the only copy, and must stay.
-    fn can_keep_stores(&self, inode: InodeNo) -> Result<bool> {
+    fn room_for_stores(&self, inode: InodeNo) -> Result<u64> {
         if self.files.is_read_only() || self.files.has_write_error(inode) {
-            return Ok(false);
+            return Ok(0);
         }
         let usage = self.files.usage()?;
-        Ok(usage.free_blocks * u64::from(usage.block_bytes) >= MIN_FREE_BYTES)
+        Ok(usage.free_blocks * u64::from(usage.block_bytes))
     }
 }

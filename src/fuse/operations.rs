@@ -128,7 +128,7 @@ impl Bridge {
     }
 
     pub fn read(&self, caller: &Process, inode: InodeNo, offset: u64, length: usize) -> Result<Contents<'_>> {
-        let contents = self.files.read(caller, inode, offset, length)?;
+        let contents = self.files.lend(caller, inode, offset, length)?;
         self.note_cached_holes(inode, &contents.holes);
         Ok(contents)
     }

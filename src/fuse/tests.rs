@@ -149,7 +149,7 @@ fn an_open_file_is_true_once_a_race_of_appends_with_a_visitor_is_over() {
                 files.set_metadata(&User::ROOT, inode, &set).unwrap();
             })
         });
-        let truth = files.read(&User::ROOT, inode, 0, 1 << 20).unwrap().to_vec();
+        let truth = files.read(&User::ROOT, inode, 0, 1 << 20).unwrap();
         let mut seen = vec![0; truth.len()];
         open.read_exact_at(&mut seen, 0).unwrap();
         assert!(seen == truth && open.read_at(&mut [0], seen.len() as u64).unwrap() == 0, "round {round}");

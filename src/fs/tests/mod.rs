@@ -31,7 +31,7 @@ fn new_file(fs: &FileSystem, name: &str) -> Handle {
 }
 
 fn contents(fs: &FileSystem, inode: InodeNo) -> Vec<u8> {
-    fs.read(ROOT, inode, 0, 1 << 30).unwrap().to_vec()
+    fs.read(ROOT, inode, 0, 1 << 30).unwrap()
 }
 
 fn resize(fs: &FileSystem, inode: InodeNo, size: u64) -> Result<()> {

@@ -213,7 +213,7 @@ impl Recorder {
                 let written = offset..offset + data.len() as u64;
                 let start = offset - offset % SECTOR_BYTES;
                 let length = written.end.next_multiple_of(SECTOR_BYTES) - start;
-                let sectors = live.read(&User::ROOT, inode, start, length as usize)?.to_vec();
+                let sectors = live.read(&User::ROOT, inode, start, length as usize)?;
                 self.known.written_bytes += data.len();
                 ensure!(
                     self.known.written_bytes <= MAX_WRITTEN_BYTES,

@@ -96,7 +96,7 @@ fn visit(file_system: &FileSystem, path: String, inode: InodeNo, tree: &mut Tree
                 visit(file_system, below.trim_start_matches('/').into(), child.handle.inode(), tree)?;
             }
         }
-        _ => contents = file_system.read(&User::ROOT, inode, 0, size as usize)?.to_vec(),
+        _ => contents = file_system.read(&User::ROOT, inode, 0, size as usize)?,
     }
     let attribute = match file_system.attribute(&User::ROOT, inode, ATTRIBUTE) {
         Err(Error::NoAttribute) => None,

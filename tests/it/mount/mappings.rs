@@ -246,6 +246,19 @@ fn a_store_that_finds_no_room_fails_msync_and_fsync() {
 }
 
 #[test]
+fn stores_that_have_no_room_can_still_be_copied() {
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("");
+    mount
+        .sh("head -c 300K /dev/zero >spare; cat /dev/zero >fill || true; sync spare fill; rm spare")
+        .succeeds();
+    let script = "ask 'pages[:] = b\"x\" * len(pages)'; ls -l mnt; tar -Scf - mnt/file | tar -xOf - >copy
+                  test $(tr -cd x <copy | wc -c) = 1048576; ask 'pages.flush()' 'No space left on device'; quit";
+    with_mapper(&disk, script);
+    mount.unmount();
+}
+
+#[test]
 fn an_ending_fails_if_a_store_finds_no_room() {
     let mut ways = vec![
         "kill $0; while test -e mnt/file; do sleep 0.01; done; quit",
