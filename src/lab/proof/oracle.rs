@@ -48,7 +48,7 @@ pub struct History {
     /// The first is the start, and is durable.
     pub moments: Vec<Moment>,
     pub sector_bytes: usize,
-    /// Files whose fsync said that data was lost. See [`History::excuse`].
+    /// Files whose fsync said that data was lost. They may lack their unsynced data.
     pub reported: Vec<FileId>,
 }
 
@@ -56,18 +56,6 @@ pub struct History {
 type Source<'a> = (&'a Arc<Vec<u8>>, Range<usize>);
 
 impl History {
-    /// Lets `files` lack their unsynced data, after a write failed in the step that would be moment `failed`.
-    /// If that `was_rename`, it took no data along.
-    pub fn excuse(&mut self, files: Vec<FileId>, failed: usize, was_rename: bool) {
-        let (earlier, later) = self.moments.split_at_mut(failed);
-        for moment in later.iter_mut().filter(|_| was_rename) {
-            for (id, file) in moment.model.files.iter_mut().filter(|(id, _)| files.contains(id)) {
-                Arc::make_mut(file).data = earlier[failed - 1].model.files[id].data.clone();
-            }
-        }
-        self.reported = files;
-    }
-
     /// Judges what a disk shows that lost power after `requests` requests.
     pub fn judge(&self, tree: &Tree, requests: usize) -> Verdict {
         let last = |is: &dyn Fn(&Moment) -> bool| self.moments.iter().rposition(is).unwrap_or(0);

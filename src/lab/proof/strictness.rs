@@ -44,10 +44,9 @@ fn a_reported_failure_excuses_only_unsynced_data() {
             Step::Chmod("d", 0),
             Step::Fsync("d"),
         ]);
-        let (mut tree, file, failed) =
-            (live_tree(&session), session.model().id_of("a").unwrap(), session.tracker.moment_count());
+        let (mut tree, file) = (live_tree(&session), session.model().id_of("a").unwrap());
         let (_, mut history) = session.into_recording();
-        history.excuse(vec![file], failed, false);
+        history.reported = vec![file];
         damage(&mut tree.get_mut("a").unwrap().contents);
         assert_eq!(accepts(&history, &tree), is_excused, "damage {number}");
     }

@@ -165,19 +165,22 @@ fn fail_each_request(workload: &Workload) -> Verdict<States> {
 fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
     let mut session = Session::begin(workload, Quirk::Fails(number))?;
     let mut steps = workload.steps.iter().chain([&Step::Sync]);
-    let (step, (first_cut, failed_moment), outcome, content) = loop {
+    let (step, first_cut, outcome, content) = loop {
         let Some(step) = steps.next() else { return Ok(None) };
-        let (position, outcome) =
-            ((session.recorder.position(), session.tracker.moment_count()), session.attempt(step));
+        let (position, outcome) = (session.recorder.position(), session.attempt(step));
         if let Some(&content) = session.disk.failed.get() {
             break (step, position, outcome, content);
         }
         session.tracker.vet(step, &outcome)?;
     };
     let (is_read_only, requests_made) = (session.file_system.is_read_only(), session.recorder.position());
-    // File data is the journal's to write too, once it has been logged.
-    if !is_read_only && content != Content::Data {
-        return Err(format!("a request for {content:?} failed, and the file system is still writable"));
+    // Any other block has a copy in the journal, or belongs to one file.
+    if is_read_only != matches!(content, Content::Journal | Content::Superblock) {
+        return Err(format!("a request for {content:?} failed, and read-only is {is_read_only}"));
+    }
+    let costs_nothing = !is_read_only && content != Content::Data;
+    if costs_nothing {
+        session.tracker.vet(step, &outcome)?;
     }
     let mut reported = Vec::new();
     if let (Step::Fsync(path), Err(_)) = (step, &outcome) {
@@ -191,6 +194,7 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
         match session.attempt(&Step::Fsync(path.leak())) {
             Ok(_) if is_read_only => return Err("an fsync kept quiet about it".into()),
             Ok(_) => {}
+            Err(_) if costs_nothing => return Err(format!("a write of {content:?} cost a file its data")),
             Err(_) => reported.push(id),
         }
     }
@@ -202,7 +206,7 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
         // Its record may be on the disk all the same.
         history.moments.extend(outcome.err().map(|(_, moment)| *moment));
     } else {
-        history.excuse(reported, failed_moment, matches!(step, Step::Rename(..)));
+        history.reported = reported;
     }
     check_cuts(&Recording { first_cut, ..recording }, |tree, requests| history.judge(tree, requests), QUICK)
         .map(Some)
