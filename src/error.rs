@@ -50,9 +50,9 @@ pub enum Error {
     Damaged { block: BlockNo, cause: Corruption },
     #[error("the disk failed: {0}")]
     Disk(Arc<io::Error>),
-    /// Only inside `without_waiting`: the operation would have had to wait, and is safe to repeat.
+    /// Only inside `nowait::attempt`: the operation would have had to wait, and is safe to repeat.
     #[error("the operation would wait for the disk")]
-    WouldWait,
+    WouldBlock,
     /// Never leaves the journal: a transaction needs this block read in, and then starts again.
     #[error("block {0} is not in memory")]
     Uncached(BlockNo, crate::disk::Tag),
@@ -87,7 +87,7 @@ impl Error {
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::Invalid(_) | Self::Superblock(_) => libc::EINVAL,
             Self::Damaged { .. } | Self::Disk(_) | Self::Uncached(..) | Self::CommitFirst => libc::EIO,
-            Self::WouldWait => libc::EAGAIN,
+            Self::WouldBlock => libc::EAGAIN,
         }
     }
 }

@@ -14,6 +14,7 @@ mod text;
 mod disk;
 mod format;
 mod error;
+mod nowait;
 mod remote;
 mod attach;
 mod cache;
@@ -22,10 +23,16 @@ mod store;
 mod fs;
 mod fsck;
 mod inspect;
-mod command;
-mod control;
+mod file_server;
+mod control_socket;
 mod fuse;
-mod lab;
+mod powercut;
+mod harness;
+mod compare;
+mod crashtest;
+mod report;
+#[cfg(test)]
+mod proof;
 mod library;
 mod cli;
 
@@ -38,6 +45,6 @@ pub use cli::main as run_command_line;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzz {
-    pub use crate::command::fuzz as file_requests;
+    pub use crate::file_server::fuzz as file_requests;
     pub use crate::remote::fuzz::*;
 }

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use crate::format::{BlockKind, BlockNo, BlockSize, Corruption, HEADER_BYTES, Seal};
+use crate::format::{BlockKind, BlockNo, BlockSize, ChecksumSeed, Corruption, HEADER_BYTES};
 
 /// Cloning is cheap, and a clone keeps the cache from evicting the block.
 #[derive(Clone)]
@@ -45,9 +45,9 @@ impl Block {
     }
 
     /// Checks, once, that this is sound metadata.
-    pub fn verify(&mut self, address: BlockNo, seal: Seal) -> Result<(), Corruption> {
+    pub fn verify(&mut self, address: BlockNo, checksum_seed: ChecksumSeed) -> Result<(), Corruption> {
         if self.kind.is_none() {
-            self.kind = Some(seal.verify(address, &self.bytes)?);
+            self.kind = Some(checksum_seed.verify(address, &self.bytes)?);
         }
         Ok(())
     }

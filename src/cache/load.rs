@@ -8,10 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::MutexGuard;
 
-use super::{Block, Cache, State, patience};
+use super::{Block, Cache, State};
 use crate::disk::{Operation, Tag};
 use crate::error::Result;
 use crate::format::BlockNo;
+use crate::nowait;
 
 /// A read this long is its own read-ahead.
 const STREAMED_FROM_BYTES: usize = 256 << 10;
@@ -78,7 +79,7 @@ impl Cache {
         if self.disk.hints().rewards_batching {
             return Ok(None);
         }
-        self.may_start(Operation::Read)?;
+        self.check_nowait(Operation::Read)?;
         let lent =
             self.disk.lend(self.layout.sector_of(first), count * self.block_bytes(), tag).transpose()?;
         self.misses.fetch_add(lent.map_or(0, |_| count as u64), Relaxed);
@@ -93,7 +94,7 @@ impl Cache {
         let is_streamed = buffer.len() >= STREAMED_FROM_BYTES && !self.can_hold(reading.file_bytes);
         let cached_end = if !self.disk.hints().rewards_batching {
             first
-        } else if is_streamed && self.may_start(Operation::Read).is_ok() {
+        } else if is_streamed && self.check_nowait(Operation::Read).is_ok() {
             self.state.lock().start_of_streamed(&wanted, &bounds)
         } else {
             wanted.end
@@ -107,7 +108,7 @@ impl Cache {
                 .for_each(|(to, from)| to.copy_from_slice(&from));
         }
         if !direct.is_empty() {
-            self.may_start(Operation::Read)?;
+            self.check_nowait(Operation::Read)?;
             self.misses.fetch_add(wanted.end - cached_end, Relaxed);
             self.disk.read(self.layout.sector_of(cached_end), direct, tag)?;
         }
@@ -136,10 +137,10 @@ impl Cache {
                 blocks.push(block.clone());
                 next.0 += 1;
             } else if state.is_loading(next) {
-                patience::may_wait()?;
+                nowait::may_wait()?;
                 self.load_ended.wait(&mut state);
             } else {
-                self.may_start(Operation::Read)?;
+                self.check_nowait(Operation::Read)?;
                 self.count_hits_between(read_until, next, tag);
                 read_until = self.read_around(&mut state, next..wanted.end, bounds, tag)?.min(wanted.end);
                 self.misses.fetch_add(read_until - next, Relaxed);

@@ -1,16 +1,14 @@
 //! Blocks in memory, within a budget. Once a disk is mounted, all reads and writes pass through here.
 //!
 //! The cache holds only copies of what the disk holds, so it can drop any of them. Changed blocks stay
-//! with their owner (the journal, or a file's [`DirtyPages`]) until written, and are charged to the same
+//! with their owner (the journal, or a file's dirty pages) until written, and are charged to the same
 //! budget: when they crowd it, the owner writes them behind.
 //!
 //! The lock is never held across disk I/O, so a hit never waits for the disk.
 
 mod block;
-mod dirty;
 mod eviction;
 mod load;
-pub mod patience;
 mod read_ahead;
 mod write;
 
@@ -20,14 +18,14 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Condvar, Mutex};
 
 pub use block::Block;
-pub use dirty::DirtyPages;
 pub use eviction::CachePolicy;
 pub use load::Reading;
-pub use write::Run;
+pub use write::BlockRun;
 
 use crate::disk::{Disk, Operation, Tag};
 use crate::error::{Error, Result};
-use crate::format::{BlockKind, BlockNo, Corruption, Layout, Seal, Superblock};
+use crate::format::{BlockKind, BlockNo, ChecksumSeed, Corruption, Layout, Superblock};
+use crate::nowait;
 use eviction::Resident;
 use load::Load;
 use read_ahead::ReadAhead;
@@ -45,7 +43,7 @@ pub struct CacheCounts {
 pub struct Cache {
     disk: Arc<dyn Disk>,
     layout: Layout,
-    seal: Seal,
+    checksum_seed: ChecksumSeed,
     budget_blocks: usize,
     /// Changed blocks that are held elsewhere.
     charged_blocks: AtomicUsize,
@@ -69,7 +67,7 @@ impl Cache {
         Self {
             disk,
             layout,
-            seal: Seal::new(superblock.uuid),
+            checksum_seed: ChecksumSeed::new(superblock.uuid),
             budget_blocks,
             charged_blocks: AtomicUsize::new(0),
             state: Mutex::new(State { resident: Resident::new(policy), loads: Vec::new(), read_ahead }),
@@ -91,16 +89,16 @@ impl Cache {
         CacheCounts { hits: self.hits.load(Relaxed), misses: self.misses.load(Relaxed) }
     }
 
-    /// Fails with [`Error::WouldWait`] if this thread must not wait and the disk might make it.
-    pub fn may_start(&self, operation: Operation) -> Result<()> {
-        if self.disk.hints().would_wait(operation) { patience::may_wait() } else { Ok(()) }
+    /// Fails with [`Error::WouldBlock`] if this thread must not wait and the disk might make it.
+    pub fn check_nowait(&self, operation: Operation) -> Result<()> {
+        if self.disk.hints().would_wait(operation) { nowait::may_wait() } else { Ok(()) }
     }
 
     /// A metadata block, checked, or `None` if it must be loaded first.
     pub fn metadata(&self, address: BlockNo) -> Result<Option<Block>> {
         let mut state = self.state.lock();
         let Some(block) = state.resident.get(address) else { return Ok(None) };
-        if let Err(cause) = block.verify(address, self.seal) {
+        if let Err(cause) = block.verify(address, self.checksum_seed) {
             // The next attempt asks the disk again: the fault may have been in passing.
             state.resident.remove(address);
             return Err(Error::damaged(address, cause));

@@ -12,7 +12,7 @@ const MAX_MERGED_BYTES: usize = 512 << 10;
 
 /// Whole blocks, and where they go.
 #[derive(Clone, Copy)]
-pub struct Run<'a> {
+pub struct BlockRun<'a> {
     pub address: BlockNo,
     pub bytes: &'a [u8],
     pub tag: Tag,
@@ -22,7 +22,7 @@ impl Cache {
     /// Writes runs that do not overlap, in one sweep of the head. Only runs with the same tag merge.
     /// Returns the requests that failed; one that fails does not keep the others from being written.
     #[must_use]
-    pub fn write_sorted(&self, runs: &mut [Run]) -> Vec<(Range<BlockNo>, Error)> {
+    pub fn write_sorted(&self, runs: &mut [BlockRun]) -> Vec<(Range<BlockNo>, Error)> {
         runs.sort_unstable_by_key(|run| run.address);
         debug_assert!(runs.is_sorted_by(|a, b| self.blocks_of(a).end <= b.address), "the runs overlap");
         let (mut merged, mut sent) = (Vec::new(), Vec::new());
@@ -55,9 +55,9 @@ impl Cache {
     }
 
     /// How many of the first `runs` make one request.
-    fn mergeable(&self, runs: &[Run]) -> usize {
+    fn mergeable(&self, runs: &[BlockRun]) -> usize {
         let mut total_bytes = runs[0].bytes.len();
-        let joins = |pair: &&[Run]| {
+        let joins = |pair: &&[BlockRun]| {
             total_bytes += pair[1].bytes.len();
             self.blocks_of(&pair[0]).end == pair[1].address
                 && pair[0].tag == pair[1].tag
@@ -68,7 +68,7 @@ impl Cache {
 
     /// Writes one run, and forgets what it replaces. After a failure nobody knows what is there either.
     /// File data goes through [`Cache::write_sorted`], which waits for the outcome.
-    pub fn write(&self, run: Run) -> Result<()> {
+    pub fn write(&self, run: BlockRun) -> Result<()> {
         assert!(run.bytes.len().is_multiple_of(self.block_bytes()), "a run is whole blocks");
         let result = self.disk.write(self.layout.sector_of(run.address), run.bytes, run.tag);
         let written = self.blocks_of(&run);
@@ -90,7 +90,7 @@ impl Cache {
     }
 
     /// The addresses that a run covers.
-    pub fn blocks_of(&self, run: &Run) -> Range<BlockNo> {
+    pub fn blocks_of(&self, run: &BlockRun) -> Range<BlockNo> {
         run.address..run.address + (run.bytes.len() / self.block_bytes()) as u64
     }
 }

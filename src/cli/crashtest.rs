@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::value_parser;
 
-use crate::lab::crashtest::{Test, crashtest};
+use crate::crashtest::{Test, crashtest};
 
 /// Test whether a program's files survive a power cut at any moment
 ///

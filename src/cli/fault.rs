@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 
-use crate::control::{Client, FaultRequest};
+use crate::control_socket::{Client, FaultRequest};
 use crate::disk::{Fault, FaultKind, Place, When};
 
 /// Make a mounted disk fail, lie, crawl or stall

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::control::Client;
+use crate::control_socket::Client;
 
 /// End a mount as a power cut would
 ///

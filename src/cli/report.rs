@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{WrongUsage, shown, text_file};
 use crate::disk::trace::Reader;
-use crate::lab::report::{Run, render};
+use crate::report::{Run, render};
 
 const MAX_TRACES: usize = 12;
 

@@ -12,8 +12,8 @@ use anyhow::{Context, bail};
 use super::options::{Options, Scope};
 use super::{WrongUsage, disk_location, shown};
 use crate::attach::{self, Attached, Location, Shape};
-use crate::command::{PORT, Server, Settings};
 use crate::disk::{Content, Sector, Tag};
+use crate::file_server::{PORT, Server, Settings};
 use crate::format::SuperblockError;
 use crate::remote::net::{Listener, Stop};
 

@@ -14,8 +14,8 @@ use super::options::{Options, Scope};
 use super::serve::{OPTIONS_HELP, with_server};
 use super::{WrongUsage, disk_location, shown};
 use crate::attach::Location;
-use crate::command::{PORT, Server, Settings, shell};
-use crate::control;
+use crate::control_socket;
+use crate::file_server::{PORT, Server, Settings, shell};
 use crate::remote::net::{Listener, Stream};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
@@ -49,7 +49,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
                     shown(directory)
                 )));
             }
-            shell::run(&|| Ok(control::Client::connect(directory)?.shell()?.into()))?
+            shell::run(&|| Ok(control_socket::Client::connect(directory)?.shell()?.into()))?
         }
         Some(Location::Image(path)) if is_socket(path) => {
             bail!(WrongUsage(format!("{}: it is a socket; put --connect before it", shown(path))))
@@ -66,7 +66,8 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 /// A mount cannot be looked at if its daemon has died, or if it is another user's.
 fn is_directory(path: &Path) -> bool {
-    path.metadata().map_or_else(|_| control::MountPoint::at(path).is_ok(), |metadata| metadata.is_dir())
+    path.metadata()
+        .map_or_else(|_| control_socket::MountPoint::at(path).is_ok(), |metadata| metadata.is_dir())
 }
 
 fn is_socket(path: &Path) -> bool {

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use indicatif::HumanCount;
 
-use crate::control::{Client, Stats};
+use crate::control_socket::{Client, Stats};
 
 /// Show what a mount has asked of its disk and its cache
 ///

@@ -9,7 +9,7 @@ use anyhow::{Context, bail};
 use rustix::thread::{CapabilitySet, capabilities};
 
 use super::shown;
-use crate::control::{Client, MountPoint};
+use crate::control_socket::{Client, MountPoint};
 use crate::fuse;
 
 /// How long `--force` waits for a daemon that says nothing.

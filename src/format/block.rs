@@ -43,7 +43,7 @@ impl BlockKind {
         (Self::BlobNode, b"BLOB"),
     ];
 
-    /// The kind that a block claims to be. Only [`Seal::verify`] tells whether to believe it.
+    /// The kind that a block claims to be. Only [`ChecksumSeed::verify`] tells whether to believe it.
     pub fn claimed_by(block: &[u8]) -> Option<Self> {
         let (header, _) = Header::ref_from_prefix(block).ok()?;
         Self::MAGICS.into_iter().find(|&(_, magic)| header.magic == *magic).map(|(kind, _)| kind)
@@ -73,9 +73,9 @@ impl BlockKind {
 
 /// Makes and checks one disk's checksums. What an earlier format left behind fails them.
 #[derive(Clone, Copy, Debug)]
-pub struct Seal(u32);
+pub struct ChecksumSeed(u32);
 
-impl Seal {
+impl ChecksumSeed {
     pub fn new(uuid: Uuid) -> Self {
         Self(crc32c::crc32c(uuid.as_bytes()))
     }
@@ -91,13 +91,13 @@ impl Seal {
     }
 
     /// Whether the first four bytes are the checksum of the rest.
-    pub fn holds(self, bytes: &[u8]) -> bool {
+    pub fn matches(self, bytes: &[u8]) -> bool {
         bytes[..4] == self.checksum(bytes)
     }
 
     /// Checks a metadata block that was read from `address`, and the node in it if it has one.
     pub fn verify(self, address: BlockNo, block: &[u8]) -> Result<BlockKind, Corruption> {
-        if !self.holds(block) {
+        if !self.matches(block) {
             return Err(Corruption::Checksum);
         }
         let kind = BlockKind::claimed_by(block).ok_or(Corruption::WrongKind)?;

@@ -59,7 +59,7 @@ pub struct Inode {
     /// blocks past its size.
     pub orphan: u8,
     /// The blocks of the attribute tree.
-    pub attribute_blocks: u8,
+    pub xattr_blocks: u8,
     /// A directory counts its name, its `.` and each subdirectory's `..`.
     pub links: U32,
     pub uid: U32,
@@ -83,7 +83,7 @@ pub struct Inode {
     pub previous_orphan: U64,
     pub next_orphan: U64,
     /// The root node of the tree that holds the extended attributes.
-    pub attribute_root: [u8; 24],
+    pub xattr_root: [u8; 24],
     /// The root node of the tree that holds the extents, the entries or the link's target.
     pub content_root: [u8; 112],
 }
@@ -127,7 +127,7 @@ impl Inode {
         if !possible {
             return Err(Corruption::Inode);
         }
-        Node::parse(&inode.attribute_root)?;
+        Node::parse(&inode.xattr_root)?;
         Node::parse(&inode.content_root)?;
         Ok(inode)
     }

@@ -8,7 +8,7 @@
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{BlockNo, BlockSize, Corruption, Seal};
+use super::{BlockNo, BlockSize, ChecksumSeed, Corruption};
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -36,9 +36,9 @@ pub struct JournalHeader {
 impl JournalHeader {
     const MAGIC: [u8; 4] = *b"JRNL";
 
-    pub fn parse(bytes: &[u8], seal: Seal) -> Result<Self, Corruption> {
+    pub fn parse(bytes: &[u8], checksum_seed: ChecksumSeed) -> Result<Self, Corruption> {
         match RawJournalHeader::ref_from_prefix(bytes) {
-            Ok((raw, _)) if raw.magic == Self::MAGIC && seal.holds(raw.as_bytes()) => Ok(Self {
+            Ok((raw, _)) if raw.magic == Self::MAGIC && checksum_seed.matches(raw.as_bytes()) => Ok(Self {
                 epoch: raw.epoch.get(),
                 in_use: raw.in_use != 0,
                 first_record: raw.first_record.get(),
@@ -48,7 +48,7 @@ impl JournalHeader {
     }
 
     /// The header, padded to one block.
-    pub fn to_block(self, size: BlockSize, seal: Seal) -> Vec<u8> {
+    pub fn to_block(self, size: BlockSize, checksum_seed: ChecksumSeed) -> Vec<u8> {
         let (epoch, in_use, first_record) = (self.epoch.into(), self.in_use.into(), self.first_record.into());
         let raw = RawJournalHeader {
             checksum: 0.into(),
@@ -59,7 +59,7 @@ impl JournalHeader {
             reserved: [0; _],
         };
         let mut block = raw.as_bytes().to_vec();
-        seal.apply(&mut block);
+        checksum_seed.apply(&mut block);
         block.resize(size.bytes(), 0);
         block
     }
@@ -82,7 +82,7 @@ const _: () = assert!(size_of::<RecordHeader>() == 24);
 impl RecordHeader {
     const MAGIC: [u8; 4] = *b"RCRD";
 
-    /// The header that a block starts with, if any. Only [`Seal::holds`] on the whole record vouches for it.
+    /// The header that a block starts with, if any. Only [`ChecksumSeed::matches`] on the whole record vouches for it.
     pub fn claimed_by(block: &[u8]) -> Option<Self> {
         Self::read_from_prefix(block)
             .ok()
@@ -101,7 +101,7 @@ impl RecordHeader {
         sequence: u32,
         blocks: impl ExactSizeIterator<Item = (BlockNo, &'a [u8])> + Clone,
         size: BlockSize,
-        seal: Seal,
+        checksum_seed: ChecksumSeed,
     ) -> Vec<u8> {
         let (epoch, sequence, count) = (epoch.into(), sequence.into(), (blocks.len() as u32).into());
         let mut record =
@@ -110,7 +110,7 @@ impl RecordHeader {
         record.extend(blocks.clone().flat_map(|(address, _)| address.0.to_le_bytes()));
         record.resize(record.len().next_multiple_of(size.bytes()), 0);
         blocks.for_each(|(_, block)| record.extend_from_slice(block));
-        seal.apply(&mut record);
+        checksum_seed.apply(&mut record);
         record
     }
 

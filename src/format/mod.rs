@@ -4,7 +4,7 @@
 //! returns a named [`Corruption`] for what it cannot accept.
 
 mod address;
-mod attributes;
+mod xattrs;
 mod block;
 mod corruption;
 mod directory;
@@ -21,8 +21,7 @@ mod time;
 mod tests;
 
 pub use address::{BlockNo, BlockSize, FileBlock, InodeNo};
-pub use attributes::{Attributes, BLOB_CHUNK_BYTES, MAX_ATTRIBUTES_BYTES};
-pub use block::{BlockKind, HEADER_BYTES, Seal};
+pub use block::{BlockKind, ChecksumSeed, HEADER_BYTES};
 pub use corruption::Corruption;
 pub use directory::{Cookie, DirectoryEntry, MAX_NAME_BYTES, name_keys};
 pub use extent::Extent;
@@ -33,3 +32,4 @@ pub use layout::{Group, Layout};
 pub use node::{Node, NodeMut};
 pub use superblock::{SUPERBLOCK_BYTES, Superblock, SuperblockError};
 pub use time::Timestamp;
+pub use xattrs::{BLOB_CHUNK_BYTES, MAX_XATTRS_BYTES, Xattrs};

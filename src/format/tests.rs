@@ -1,4 +1,4 @@
-//! Holds `docs/format.md` against the structures.
+//! References `docs/format.md` against the structures.
 
 use std::mem::offset_of;
 
@@ -35,8 +35,8 @@ fn the_documented_fields_are_the_real_ones() {
     assert_eq!(documented("Ledger"), rows!(Ledger: used_blocks inodes first_orphan user_table));
     assert_eq!(
         documented("Inode"),
-        rows!(Inode: mode orphan attribute_blocks links uid gid generation device size content_blocks accessed
-            modified changed born parent next_cookie previous_orphan next_orphan attribute_root content_root)
+        rows!(Inode: mode orphan xattr_blocks links uid gid generation device size content_blocks accessed
+            modified changed born parent next_cookie previous_orphan next_orphan xattr_root content_root)
     );
     assert_eq!(documented("Extents"), rows!(extent::Value: address length written));
     assert_eq!(

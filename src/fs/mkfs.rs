@@ -5,10 +5,10 @@ use std::time::SystemTime;
 
 use uuid::Uuid;
 
-use crate::cache::{Block, Cache, CachePolicy, Run};
+use crate::cache::{Block, BlockRun, Cache, CachePolicy};
 use crate::disk::{Content, Disk, Tag};
 use crate::error::Result;
-use crate::format::{BlockKind, BlockNo, FileKind, Inode, JournalHeader, Layout, Seal, Superblock};
+use crate::format::{BlockKind, BlockNo, ChecksumSeed, FileKind, Inode, JournalHeader, Layout, Superblock};
 use crate::journal::Journal;
 use crate::store::Volume;
 
@@ -50,14 +50,15 @@ pub fn format(disk: Arc<dyn Disk>, format: &Format) -> Result<Superblock> {
 
 /// An empty ledger and group table, a clean journal, and the superblock's backups.
 fn write_fixed_blocks(cache: &Cache, superblock: &Superblock) -> Result<()> {
-    let (layout, seal) = (&superblock.layout, Seal::new(superblock.uuid));
-    let write = |address, bytes: &[u8], content| cache.write(Run { address, bytes, tag: Tag::of(content) });
+    let (layout, checksum_seed) = (&superblock.layout, ChecksumSeed::new(superblock.uuid));
+    let write =
+        |address, bytes: &[u8], content| cache.write(BlockRun { address, bytes, tag: Tag::of(content) });
     let header = JournalHeader { epoch: superblock.uuid.as_u64_pair().1, in_use: false, first_record: 0 };
-    write(Layout::JOURNAL_HEADER, &header.to_block(layout.block_size(), seal), Content::Journal)?;
+    write(Layout::JOURNAL_HEADER, &header.to_block(layout.block_size(), checksum_seed), Content::Journal)?;
     for address in (layout.ledger().0..layout.group_table().end.0).map(BlockNo) {
         let kind = if address == layout.ledger() { BlockKind::Ledger } else { BlockKind::GroupTable };
         let mut block = Block::empty(kind, address, layout.block_size());
-        seal.apply(block.bytes_mut());
+        checksum_seed.apply(block.bytes_mut());
         write(address, &block, kind.content())?;
     }
     let mut backup = superblock.to_sector();

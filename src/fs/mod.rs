@@ -3,47 +3,19 @@
 //! Each change of names or attributes is one transaction, so it needs no lock of its own: of two racing
 //! creates, one simply comes first. Only a file's contents have locks (see [`active`]).
 //!
-//! Operations take inode numbers. The caller must hold each one, through a [`Handle`], so that it cannot
+//! Operations take inode numbers. The caller must hold each one, through a [`InodeRef`], so that it cannot
 //! be freed and given to another file meanwhile. The root is always held.
 //!
-//! Inside [`without_waiting`], an operation that would wait for the disk fails with
-//! [`Error::WouldWait`](crate::error::Error::WouldWait) instead, and can be repeated.
+//! Inside [`nowait::attempt`], an operation that would wait for the disk fails with
+//! [`Error::WouldBlock`](crate::error::Error::WouldBlock) instead, and can be repeated.
 
-// The file system as a whole.
 mod mkfs;
 mod mount;
-mod background;
-mod change;
-
-// Who may do what.
-mod access;
-mod acl;
-
-// Names and attributes.
-mod list;
-mod path;
-mod create;
-mod remove;
-mod rename;
-mod metadata;
-mod attributes;
-
-// A file's life.
-mod handle;
-mod reclaim;
-
-// Contents.
-mod loss;
-mod active;
-mod read;
-mod write;
+mod events;
+mod names;
+mod inode;
+mod contents;
 mod write_back;
-mod job;
-mod truncate;
-mod reshape;
-mod edges;
-mod splice;
-mod copy;
 
 #[cfg(test)]
 mod tests;
@@ -52,23 +24,22 @@ use std::sync::Weak;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use access::{Access, Caller, User};
-pub use attributes::AttributeMode;
-pub use change::{Change, Observer};
-pub use create::NewFile;
-pub use handle::Handle;
-pub use list::Listed;
-pub use metadata::{Entry, Metadata, SetMetadata, SetTime, Usage};
+pub use contents::fallocate::FallocateMode;
+pub use contents::read::{Contents, Seek};
+pub use contents::replace_range::Snapshot;
+pub use contents::write::Written;
+pub use events::{FsEvent, Observer};
+pub use inode::access::{Access, Caller, User};
+pub use inode::metadata::{Entry, Metadata, SetMetadata, SetTime, Usage};
+pub use inode::reference::InodeRef;
+pub use inode::xattr::XattrMode;
 pub use mkfs::{Format, format};
 pub use mount::{AccessTimes, Options};
-pub use path::FollowLast;
-pub use read::{Contents, Seek};
-pub use rename::RenameMode;
-pub use reshape::Reshape;
-pub use splice::Snapshot;
-pub use write::Written;
+pub use names::create::NewFile;
+pub use names::list::Listed;
+pub use names::path::FollowLast;
+pub use names::rename::RenameMode;
 
-pub use crate::cache::patience::without_waiting;
 use crate::error::{Error, Result};
 use crate::format::{BlockSize, InodeNo, Layout, Timestamp};
 use crate::journal::Journal;
@@ -81,13 +52,13 @@ pub struct FileSystem {
     this: Weak<Self>,
     volume: Volume,
     options: Options,
-    holds: Mutex<handle::Holds>,
+    references: Mutex<inode::reference::References>,
     /// Held while files that were let go of are freed.
     reclaiming: Mutex<()>,
-    active: active::ActiveFiles,
-    background: background::Background,
+    active: contents::active::ActiveFiles,
+    background: write_back::background::Background,
     observers: RwLock<Vec<Observer>>,
-    recaller: RwLock<Option<change::Recaller>>,
+    recaller: RwLock<Option<events::Recaller>>,
 }
 
 impl FileSystem {
@@ -112,7 +83,7 @@ impl FileSystem {
     }
 
     /// Runs a transaction that changes something, and sees that it gets committed in time.
-    fn change<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
+    fn update<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
         let value = self.volume.transact(|store| {
             store.transaction.check_writable()?;
             work(store)

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::{Caller, Change, FileSystem};
+use super::{Caller, FileSystem, FsEvent};
 use crate::cache::{Cache, CacheCounts, CachePolicy};
 use crate::disk::{Content, Disk, Operation, Sector, Tag};
 use crate::error::{Error, Result};
@@ -89,7 +89,7 @@ impl FileSystem {
             this: this.clone(),
             volume,
             options,
-            holds: Default::default(),
+            references: Default::default(),
             reclaiming: Default::default(),
             active: Default::default(),
             background: Default::default(),
@@ -119,23 +119,23 @@ impl FileSystem {
     /// Makes one file durable, with every change of names and attributes so far.
     /// Reports any earlier failure to write the file's data.
     pub fn fsync(&self, caller: &dyn Caller, inode: InodeNo) -> Result<()> {
-        self.journal().cache().may_start(Operation::Flush)?;
+        self.journal().cache().check_nowait(Operation::Flush)?;
         let active = self.active.enter(inode);
         let route = self.journal().route_before_commit(active.pages.lock().len());
         self.write_back(&active, route)?;
         self.journal().commit()?;
-        active.loss.report()?;
+        active.write_back_error.report()?;
         drop(active);
-        self.announce(caller, &Change::Synced { inode })
+        self.finish_operation(caller, &FsEvent::Synced { inode })
     }
 
     /// Makes everything durable. Fails while any file has a failure that its own fsync has yet to report.
     pub fn sync(&self) -> Result<()> {
-        self.journal().cache().may_start(Operation::Flush)?;
+        self.journal().cache().check_nowait(Operation::Flush)?;
         self.reclaim_all()?;
         self.write_back_all()?;
         self.journal().commit()?;
-        self.active.all().iter().try_for_each(|active| active.loss.check_unreported())
+        self.active.all().iter().try_for_each(|active| active.write_back_error.check_unreported())
     }
 
     /// Sends committed blocks to their homes, where a fault that is aimed at them can reach them.
@@ -146,7 +146,7 @@ impl FileSystem {
     /// Ends every hold, makes everything durable and marks the disk clean. No change is possible afterwards.
     pub fn close(&self) -> Result<()> {
         self.background.stop();
-        self.holds.lock().release_all();
+        self.references.lock().release_all();
         let synced = self.sync();
         self.journal().close().and(synced)
     }

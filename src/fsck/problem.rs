@@ -58,7 +58,7 @@ pub enum Flaw {
     #[error("it is a special file, yet has contents")]
     SpecialContents,
     #[error("its extended attributes are damaged")]
-    Attributes,
+    Xattrs,
     #[error("some of its entries are malformed")]
     Entries,
     #[error("it holds a name twice")]
@@ -83,8 +83,8 @@ pub enum Flaw {
     Links { stored: u32, counted: u32 },
     #[error("its parent is given as inode {stored} and should be {actual}")]
     Parent { stored: InodeNo, actual: InodeNo },
-    #[error("its block counts should be {content} for contents and {attributes} for attributes")]
-    BlockCounts { content: u64, attributes: u8 },
+    #[error("its block counts should be {content} for contents and {xattrs} for attributes")]
+    BlockCounts { content: u64, xattrs: u8 },
     #[error("it has data past its size, up to byte {end}")]
     DataPastSize { end: u64 },
     #[error("the orphan list is broken")]
@@ -171,7 +171,7 @@ impl Flaw {
             InDamagedBlock(_) | InodeField(_) => (RewriteInodes, LOSS),
             Inode | Symlink => (ClearInode, LOSS),
             Root => (MakeRoot, LOSS),
-            Attributes => (RebuildAttributes, LOSS),
+            Xattrs => (RebuildAttributes, LOSS),
             Node(..) | SharedNode(_) | Extents | Entries | DuplicateName => (RebuildContents, LOSS),
             SharedBlocks(_) => (Unshare, LOSS),
             SpecialContents | Index | NextCookie => (RebuildContents, HARMLESS),

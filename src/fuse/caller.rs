@@ -6,9 +6,9 @@ use std::{fs, thread};
 
 use rustix::thread::CapabilitySet;
 
-use crate::cache::patience;
 use crate::error::Result;
 use crate::fs::Caller;
+use crate::nowait;
 
 /// A caller goes to sleep just after it has sent its request. On a busy machine, seeing it so can take seconds.
 const MAX_LOOKS: usize = 30_000;
@@ -87,7 +87,7 @@ impl Process {
     pub fn system_call(&self) -> Result<Option<libc::c_long>> {
         for _ in 0..MAX_LOOKS {
             match self.read("syscall").unwrap_or_default().split_whitespace().next() {
-                Some("running") => patience::may_wait().map(|()| thread::sleep(BETWEEN_LOOKS))?,
+                Some("running") => nowait::may_wait().map(|()| thread::sleep(BETWEEN_LOOKS))?,
                 number => return Ok(number.and_then(|number| number.parse().ok())),
             }
         }

@@ -16,7 +16,8 @@ use super::follow::Follow;
 use super::replies::Reply;
 use super::workers::Workers;
 use crate::error::{Error, Result};
-use crate::fs::{Caller, without_waiting};
+use crate::fs::Caller;
+use crate::nowait;
 
 /// Why a request failed: the file system's reason, or an errno that only the kernel needs.
 pub enum Failure {
@@ -87,7 +88,7 @@ impl Dispatcher {
         let line = log::log_enabled!(log::Level::Info).then(|| format!("{what} uid={}", caller.uid()));
         let thread_id = caller.thread_id;
         let request = Pending { caller, reply, work, line };
-        if let Some(request) = without_waiting(|| self.attempt(request, bytes)) {
+        if let Some(request) = nowait::attempt(|| self.attempt(request, bytes)) {
             let (dispatcher, bytes) = (self.clone(), bytes.map(<[u8]>::to_vec));
             self.workers.run(move || drop(dispatcher.attempt(request, bytes.each_ref().map(Vec::as_slice))));
         } else if let Some(follow) = &self.follow {
@@ -134,7 +135,7 @@ impl Dispatcher {
                 request.reply.send(bridge, value);
                 None
             }
-            Ok(Err(Failure::Files(Error::WouldWait))) => Some(request),
+            Ok(Err(Failure::Files(Error::WouldBlock))) => Some(request),
             Ok(Err(Failure::Files(error))) => request.fail(Errno::from_i32(error.errno()), &error),
             Ok(Err(Failure::Protocol(errno, why))) => request.fail(errno, &why),
             Err(_) => request.fail(Errno::EIO, &"a bug in platterfs"),

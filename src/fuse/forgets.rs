@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use super::bridge::Bridge;
-use crate::cache::patience;
 use crate::error::Result;
+use crate::nowait;
 
 /// A busy mount's queue may never be empty. By then it has turned over many times.
 const QUEUE_PATIENCE: Duration = Duration::from_millis(200);
@@ -23,7 +23,7 @@ impl Bridge {
     /// Tries `attempt` again if it lacked space while a deleted file may have been about to give some back.
     pub fn with_all_space<T>(&self, attempt: impl Fn() -> T, lacked_space: impl Fn(&T) -> bool) -> Result<T> {
         // Asked first, since the message may be dealt with during the attempt.
-        let may_gain = self.files.holds_unlinked_files();
+        let may_gain = self.files.has_referenced_orphans();
         let outcome = attempt();
         if !may_gain || !lacked_space(&outcome) {
             return Ok(outcome);
@@ -34,10 +34,10 @@ impl Bridge {
 
     /// Waits for the messages that are on their way.
     pub fn await_forgets(&self) -> Result<()> {
-        if !self.files.holds_unlinked_files() {
+        if !self.files.has_referenced_orphans() {
             return Ok(());
         }
-        patience::may_wait()?;
+        nowait::may_wait()?;
         self.while_unlinked_files_are_held(QUEUE_PATIENCE, || self.connection.has_queued_requests());
         let mut readers = readers();
         if readers.is_empty() {
@@ -53,7 +53,7 @@ impl Bridge {
 
     fn while_unlinked_files_are_held(&self, limit: Duration, mut is_worth_waiting: impl FnMut() -> bool) {
         let began = Instant::now();
-        while self.files.holds_unlinked_files() && is_worth_waiting() && began.elapsed() < limit {
+        while self.files.has_referenced_orphans() && is_worth_waiting() && began.elapsed() < limit {
             thread::sleep(POLL_INTERVAL);
         }
     }

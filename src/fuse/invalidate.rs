@@ -11,17 +11,17 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::bridge::Bridge;
 use crate::format::{FileKind, InodeNo};
-use crate::fs::{Caller, Change, RenameMode, SetMetadata};
+use crate::fs::{Caller, FsEvent, RenameMode, SetMetadata};
 
 impl Bridge {
     /// Hears of every change, before whoever made it goes on.
-    pub fn observe(&self, caller: &dyn Caller, change: &Change) {
+    pub fn observe(&self, caller: &dyn Caller, change: &FsEvent) {
         self.follow_names(change);
         match *change {
-            Change::AttributeSet { inode, name: b"system.posix_acl_access", .. } => {
+            FsEvent::XattrSet { inode, name: b"system.posix_acl_access", .. } => {
                 self.page_cache.note_stale_mode(inode)
             }
-            Change::MetadataSet { inode, .. } if !caller.is_kernel() => {
+            FsEvent::MetadataSet { inode, .. } if !caller.is_kernel() => {
                 self.page_cache.note_stale_mode(inode)
             }
             _ => {}
@@ -31,13 +31,13 @@ impl Bridge {
         }
     }
 
-    fn follow_names(&self, change: &Change) {
+    fn follow_names(&self, change: &FsEvent) {
         match *change {
-            Change::Created { parent, name: Some(name), metadata, .. } => {
+            FsEvent::Created { parent, name: Some(name), metadata, .. } => {
                 self.note_name(metadata.inode, parent, name)
             }
-            Change::Linked { parent, name, inode } => self.note_name(inode, parent, name),
-            Change::Renamed { from, to, mode, inode, replaced } => {
+            FsEvent::Linked { parent, name, inode } => self.note_name(inode, parent, name),
+            FsEvent::Renamed { from, to, mode, inode, replaced } => {
                 self.note_move(inode, from.0, to);
                 if let (RenameMode::Exchange, Some(other)) = (mode, replaced) {
                     self.note_move(other, to.0, from);
@@ -55,28 +55,28 @@ impl Bridge {
         }
     }
 
-    fn drop_what_changed(&self, change: &Change) {
+    fn drop_what_changed(&self, change: &FsEvent) {
         match *change {
-            Change::Created { parent, name: Some(name), .. } => self.drop_name(parent, name),
-            Change::Linked { parent, name, inode } | Change::Removed { parent, name, inode } => {
+            FsEvent::Created { parent, name: Some(name), .. } => self.drop_name(parent, name),
+            FsEvent::Linked { parent, name, inode } | FsEvent::Removed { parent, name, inode } => {
                 self.drop_attributes(inode);
                 self.drop_name(parent, name);
             }
-            Change::Renamed { from, to, inode, replaced, .. } => {
+            FsEvent::Renamed { from, to, inode, replaced, .. } => {
                 replaced.into_iter().chain([inode]).for_each(|inode| self.drop_attributes(inode));
                 self.drop_name(to.0, to.1);
                 self.drop_name(from.0, from.1);
             }
-            Change::Wrote { inode, .. }
-            | Change::Spliced { inode }
-            | Change::Reshaped { inode, .. }
-            | Change::MetadataSet { inode, set: SetMetadata { size: Some(_), .. } } => {
+            FsEvent::Wrote { inode, .. }
+            | FsEvent::RangeReplaced { inode }
+            | FsEvent::Fallocated { inode, .. }
+            | FsEvent::MetadataSet { inode, set: SetMetadata { size: Some(_), .. } } => {
                 self.refresh_file(inode)
             }
-            Change::MetadataSet { inode, .. } | Change::AttributeSet { inode, .. } => {
+            FsEvent::MetadataSet { inode, .. } | FsEvent::XattrSet { inode, .. } => {
                 self.drop_attributes(inode)
             }
-            Change::Created { name: None, .. } | Change::Synced { .. } => {}
+            FsEvent::Created { name: None, .. } | FsEvent::Synced { .. } => {}
         }
     }
 

@@ -22,10 +22,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::bridge::Bridge;
 use super::caller::Process;
-use crate::cache::patience;
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
 use crate::fs::{Metadata, Seek};
+use crate::nowait;
 
 /// The smallest page that Linux has.
 const PAGE_BYTES: usize = 4096;
@@ -122,7 +122,7 @@ impl Bridge {
         let mut state = self.page_cache.state.lock();
         let is_known = state.cached_holes.contains_key(&inode) || state.stale_modes.contains(&inode);
         // A new lookup may have overtaken this FORGET.
-        if is_known && !self.files.is_held(inode) {
+        if is_known && !self.files.is_referenced(inode) {
             state.cached_holes.remove(&inode);
             state.stale_modes.remove(&inode);
         }
@@ -184,10 +184,10 @@ impl Bridge {
             self.with_all_space(attempt, |outcome| matches!(outcome, Err(Error::NoSpace)))?
         };
         let outcome = match write(0, pages) {
-            Err(Error::WouldWait) => return Err(Error::WouldWait),
+            Err(Error::WouldBlock) => return Err(Error::WouldBlock),
             // A page that has its blocks already is kept, though one before it found no room.
             Err(Error::NoSpace) => {
-                patience::may_wait()?;
+                nowait::may_wait()?;
                 let each = pages.chunks(PAGE_BYTES).enumerate();
                 each.map(|(index, page)| write(index * PAGE_BYTES, page)).fold(Ok(()), Result::and)
             }
@@ -210,12 +210,12 @@ impl Bridge {
             self.page_cache.progress.fetch_add(1, Relaxed);
             self.collect(inode, 0..i64::MAX as u64)
         };
-        self.files.held_files().into_iter().map(collect).fold(Ok(()), Result::and)
+        self.files.referenced_files().into_iter().map(collect).fold(Ok(()), Result::and)
     }
 
     /// Runs `collect` for a request, if a worker can be spared. On false, the holes have to count as data.
     fn as_collector(&self, collect: impl FnOnce() -> Result<bool>) -> Result<bool> {
-        patience::may_wait()?;
+        nowait::may_wait()?;
         let collectors = &self.page_cache.collectors;
         let collected = if collectors.fetch_add(1, Relaxed) < MAX_COLLECTORS { collect() } else { Ok(false) };
         collectors.fetch_sub(1, Relaxed);

@@ -11,8 +11,8 @@ use super::dispatch::Failure;
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{
-    AttributeMode, Caller, Contents, Entry, Listed, Metadata, NewFile, RenameMode, Reshape, Seek,
-    SetMetadata, SetTime, Written,
+    Caller, Contents, Entry, FallocateMode, Listed, Metadata, NewFile, RenameMode, Seek, SetMetadata,
+    SetTime, Written, XattrMode,
 };
 
 /// What an entry with a name of up to eight bytes takes in a listing.
@@ -30,7 +30,7 @@ impl Bridge {
     pub fn lookup_lent(&self, caller: &Process, parent: InodeNo, name: &[u8]) -> Result<Entry> {
         match self.own_calls.file_of(caller) {
             Some(inode) => {
-                Ok(Entry { metadata: self.files.metadata(inode)?, handle: self.files.hold(inode) })
+                Ok(Entry { metadata: self.files.metadata(inode)?, reference: self.files.reference(inode) })
             }
             None => self.files.lookup(caller, parent, name),
         }
@@ -124,7 +124,7 @@ impl Bridge {
         {
             return Ok(());
         }
-        self.files.set_attribute(caller, inode, name, None, AttributeMode::Replace)
+        self.files.set_xattr(caller, inode, name, None, XattrMode::Replace)
     }
 
     pub fn read(&self, caller: &Process, inode: InodeNo, offset: u64, length: usize) -> Result<Contents<'_>> {
@@ -133,16 +133,16 @@ impl Bridge {
         Ok(contents)
     }
 
-    pub fn reshape(
+    pub fn fallocate(
         &self,
         caller: &Process,
         inode: InodeNo,
-        how: Reshape,
+        how: FallocateMode,
         offset: u64,
         length: u64,
     ) -> Result<()> {
-        let mode_changed = self.files.reshape(caller, inode, how, offset, length)?;
-        if !matches!(how, Reshape::Allocate { .. }) {
+        let mode_changed = self.files.fallocate(caller, inode, how, offset, length)?;
+        if !matches!(how, FallocateMode::Allocate { .. }) {
             // The kernel keeps the pages that the hole covers only in part.
             self.note_cached_holes(inode, &[offset, offset + length - 1].map(|edge| edge..edge + 1));
         }
@@ -222,12 +222,12 @@ pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
     }
 }
 
-pub fn reshape(mode: i32) -> Result<Reshape> {
+pub fn fallocate(mode: i32) -> Result<FallocateMode> {
     let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
     match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok(Reshape::Allocate { keep_size }),
-        libc::FALLOC_FL_ZERO_RANGE => Ok(Reshape::ZeroRange { keep_size }),
-        libc::FALLOC_FL_PUNCH_HOLE if keep_size => Ok(Reshape::PunchHole),
+        0 => Ok(FallocateMode::Allocate { keep_size }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(FallocateMode::ZeroRange { keep_size }),
+        libc::FALLOC_FL_PUNCH_HOLE if keep_size => Ok(FallocateMode::PunchHole),
         _ => Err(Error::Unsupported),
     }
 }
@@ -241,11 +241,11 @@ pub fn seek(whence: i32) -> Result<Seek> {
 }
 
 /// With both flags, an attribute is refused whether it exists or not.
-pub fn attribute_mode(flags: i32, exists: impl FnOnce() -> Result<Vec<u8>>) -> Result<AttributeMode> {
+pub fn attribute_mode(flags: i32, exists: impl FnOnce() -> Result<Vec<u8>>) -> Result<XattrMode> {
     match (flags & libc::XATTR_CREATE != 0, flags & libc::XATTR_REPLACE != 0) {
-        (false, false) => Ok(AttributeMode::CreateOrReplace),
-        (true, false) => Ok(AttributeMode::Create),
-        (false, true) => Ok(AttributeMode::Replace),
+        (false, false) => Ok(XattrMode::CreateOrReplace),
+        (true, false) => Ok(XattrMode::Create),
+        (false, true) => Ok(XattrMode::Replace),
         (true, true) => exists().and(Err(Error::Exists)),
     }
 }

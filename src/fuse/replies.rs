@@ -168,22 +168,22 @@ fn send_changed(Changed(reply): Changed, bridge: &Bridge, file: Metadata) {
 }
 
 fn send_entry(reply: ReplyEntry, bridge: &Bridge, entry: Option<Entry>) {
-    let Some(Entry { handle, metadata }) = entry else {
+    let Some(Entry { reference, metadata }) = entry else {
         // Inode 0 lets the kernel remember that the name is missing.
         return reply.entry(&LIFETIME, &bare_attributes(INodeNo(0), FileKind::File), Generation(0));
     };
-    handle.into_lookup();
+    reference.into_lookup();
     let attributes = attributes(bridge, &metadata);
     reply.entry_with_ttls(&bridge.first_lifetime(&metadata), &LIFETIME, &attributes, generation(&metadata));
 }
 
-fn send_fleeting(Fleeting(reply): Fleeting, bridge: &Bridge, Entry { handle, metadata }: Entry) {
-    handle.into_lookup();
+fn send_fleeting(Fleeting(reply): Fleeting, bridge: &Bridge, Entry { reference, metadata }: Entry) {
+    reference.into_lookup();
     reply.entry(&Duration::ZERO, &attributes(bridge, &metadata), generation(&metadata));
 }
 
-fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { handle, metadata }: Entry) {
-    handle.into_lookup();
+fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { reference, metadata }: Entry) {
+    reference.into_lookup();
     let attributes = attributes(bridge, &metadata);
     reply.created(&LIFETIME, &attributes, generation(&metadata), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
 }
@@ -213,9 +213,9 @@ fn send_usage(reply: ReplyStatfs, _: &Bridge, usage: Usage) {
 fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Vec<(Listed, Option<Entry>)>) {
     for (listed, entry) in listing {
         let node = bridge.numbering.node(listed.inode);
-        let (handle, lifetime, attributes, generation) = match entry {
-            Some(Entry { handle, metadata }) => (
-                handle,
+        let (reference, lifetime, attributes, generation) = match entry {
+            Some(Entry { reference, metadata }) => (
+                reference,
                 bridge.first_lifetime(&metadata),
                 attributes(bridge, &metadata),
                 generation(&metadata),
@@ -223,7 +223,7 @@ fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Vec<(Li
             // For an impossible size the kernel lists the name, and forgets the rest at once. Made-up
             // attributes that it believed would spoil the file for programs that have it open.
             None => (
-                bridge.files.hold(listed.inode),
+                bridge.files.reference(listed.inode),
                 Duration::ZERO,
                 FileAttr { size: u64::MAX, ..bare_attributes(node, listed.kind) },
                 Generation(0),
@@ -234,7 +234,7 @@ fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Vec<(Li
             break;
         }
         if !matches!(&listed.name[..], b"." | b"..") {
-            handle.into_lookup();
+            reference.into_lookup();
         }
     }
     reply.ok();

@@ -20,7 +20,7 @@ use rustix::thread::CapabilitySet;
 use super::bridge::{Bridge, Numbering};
 use super::caller::Process;
 use super::dispatch::Dispatcher;
-use super::operations::{attribute_mode, new_file, permissions, rename_mode, reshape, seek};
+use super::operations::{attribute_mode, fallocate, new_file, permissions, rename_mode, seek};
 use super::replies::{Buffer, Changed, Fleeting, Target};
 use crate::format::MAX_NAME_BYTES;
 use crate::fs::{NewFile, SetMetadata, SetTime};
@@ -262,7 +262,7 @@ impl fuser::Filesystem for Requests {
         let inode = self.numbering.inode(node);
         let what = format_args!("fallocate inode={inode} offset={offset} length={length} mode={mode:#x}");
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
-            Ok(bridge.reshape(caller, inode, reshape(mode)?, offset, length)?)
+            Ok(bridge.fallocate(caller, inode, fallocate(mode)?, offset, length)?)
         });
     }
 
@@ -302,7 +302,7 @@ impl fuser::Filesystem for Requests {
         let (inode, name) = (self.numbering.inode(node), name.as_bytes());
         let what = format_args!("getxattr inode={inode} name=\"{}\" room={room_bytes}", Escaped(name));
         self.dispatcher.answer(request, Buffer { reply, room_bytes }, what, [name], move |bridge, caller, [name]| {
-            Ok(bridge.files.attribute(caller, inode, name)?)
+            Ok(bridge.files.xattr(caller, inode, name)?)
         });
     }
 
@@ -311,7 +311,7 @@ impl fuser::Filesystem for Requests {
         let caller = Process::from(request).privileged_by(CapabilitySet::SYS_ADMIN);
         let what = format_args!("listxattr inode={inode} room={room_bytes}");
         self.dispatcher.answer(caller, Buffer { reply, room_bytes }, what, [], move |bridge, caller, []| {
-            let names = bridge.files.attribute_names(caller, inode)?;
+            let names = bridge.files.xattr_names(caller, inode)?;
             Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
         });
     }
@@ -321,8 +321,8 @@ impl fuser::Filesystem for Requests {
         let (inode, name, length) = (self.numbering.inode(node), name.as_bytes(), value.len());
         let what = format_args!("setxattr inode={inode} name=\"{}\" length={length} flags={flags}", Escaped(name));
         self.dispatcher.answer(request, reply, what, [name, value], move |bridge, caller, [name, value]| {
-            let mode = attribute_mode(flags, || bridge.files.attribute(caller, inode, name))?;
-            Ok(bridge.files.set_attribute(caller, inode, name, Some(value), mode)?)
+            let mode = attribute_mode(flags, || bridge.files.xattr(caller, inode, name))?;
+            Ok(bridge.files.set_xattr(caller, inode, name, Some(value), mode)?)
         });
     }
 

@@ -17,7 +17,7 @@ use rustc_hash::FxHashMap;
 use uuid::Uuid;
 
 use super::caller::Process;
-use crate::control::MountPoint;
+use crate::control_socket::MountPoint;
 use crate::format::{InodeNo, MAX_NAME_BYTES};
 
 /// The daemon's calls through its own mount.

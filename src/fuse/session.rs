@@ -17,7 +17,7 @@ use super::mapped::PageCache;
 use super::requests::Requests;
 use super::resize::OwnCalls;
 use super::{Audience, Flag};
-use crate::control::{MountPoint, SUBTYPE};
+use crate::control_socket::{MountPoint, SUBTYPE};
 use crate::disk::Trace;
 use crate::fs::FileSystem;
 

@@ -170,7 +170,7 @@ fn telling_the_kernel_a_size_leaves_no_trace() {
 
     fs::remove_file(path).unwrap();
     let began = Instant::now();
-    while files.holds_unlinked_files() {
+    while files.has_referenced_orphans() {
         assert!(began.elapsed() < Duration::from_secs(60), "the kernel still has the file");
         std::thread::sleep(Duration::from_millis(1));
     }

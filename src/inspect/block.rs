@@ -44,7 +44,7 @@ pub fn describe(volume: &Volume, address: BlockNo, progress: Progress) -> Result
         Role::Inodes => return Ok(inodes(sheet, volume, address, bytes)?),
         Role::Directory => BlockKind::DirectoryNode,
         Role::ExtentTree => BlockKind::ExtentNode,
-        Role::Symlink | Role::Attributes => BlockKind::BlobNode,
+        Role::Symlink | Role::Xattrs => BlockKind::BlobNode,
     };
     if let (_, Some(cause)) = volume.read_metadata(address, kind)? {
         return Ok(raw(sheet, Some(cause), bytes));
@@ -93,7 +93,7 @@ fn superblock(sheet: Sheet, bytes: Vec<u8>) -> Sheet {
 
 fn journal(sheet: Sheet, volume: &Volume, address: BlockNo, bytes: Vec<u8>) -> Sheet {
     if address == Layout::JOURNAL_HEADER {
-        return match JournalHeader::parse(&bytes, volume.seal) {
+        return match JournalHeader::parse(&bytes, volume.checksum_seed) {
             Ok(header) => sheet
                 .with("damage", Value::Nothing)
                 .with("epoch", wide(header.epoch))

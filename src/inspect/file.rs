@@ -104,7 +104,7 @@ pub fn describe(volume: &Volume, path: &[u8]) -> Result<Sheet, Failure> {
         .with("slot", slot)
         .with("generation", inode.generation.get())
         .with("content_blocks", inode.content_blocks.get())
-        .with("attribute_blocks", u32::from(inode.attribute_blocks))
+        .with("attribute_blocks", u32::from(inode.xattr_blocks))
         .with("orphan", inode.orphan != 0)
         .with("accessed", time(inode.accessed))
         .with("modified", time(inode.modified))
@@ -114,8 +114,8 @@ pub fn describe(volume: &Volume, path: &[u8]) -> Result<Sheet, Failure> {
     let (contents, attribute_tree) =
         (Tree::of_contents(volume, &inode)?, Tree::of_attributes(volume, &inode)?);
     let (sheet, contents_are_whole) = with_contents(sheet, volume, &inode, &contents);
-    let (attributes, attributes_are_whole) = read_attributes(&attribute_tree);
-    let attributes = attributes.0.iter().map(|(name, value)| {
+    let (xattrs, attributes_are_whole) = read_attributes(&attribute_tree);
+    let xattrs = xattrs.0.iter().map(|(name, value)| {
         Sheet::default().with("name", Escaped(name).to_string()).with("value", Escaped(value).to_string())
     });
     let nodes =
@@ -131,10 +131,7 @@ pub fn describe(volume: &Volume, path: &[u8]) -> Result<Sheet, Failure> {
     let describe = |(block, fault)| Some(format!("block {block}: {}", volume.damage_to(block, fault)?));
     let damage = blocks.into_iter().find_map(describe);
     let malformed = (!contents_are_whole || !attributes_are_whole).then(|| "some items are malformed".into());
-    Ok(sheet
-        .with_table("attributes", attributes)
-        .with_table("nodes", nodes)
-        .with_damage(damage.or(malformed)))
+    Ok(sheet.with_table("attributes", xattrs).with_table("nodes", nodes).with_damage(damage.or(malformed)))
 }
 
 /// Adds what is particular to the file's type, and says whether it is whole.

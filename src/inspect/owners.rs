@@ -18,7 +18,7 @@ pub enum Role {
     Directory,
     ExtentTree,
     Symlink,
-    Attributes,
+    Xattrs,
     Data,
     Unwritten,
     Free,
@@ -37,7 +37,7 @@ impl Role {
             Self::Directory => ("directory", 'd'),
             Self::ExtentTree => ("extent-tree", 'e'),
             Self::Symlink => ("symlink", 'l'),
-            Self::Attributes => ("attributes", 'a'),
+            Self::Xattrs => ("attributes", 'a'),
             Self::Data => ("data", '#'),
             Self::Unwritten => ("unwritten", 'u'),
             Self::Free => ("free", '.'),
@@ -86,13 +86,13 @@ pub fn visit_file_claims(survey: &Survey, mut visit: impl FnMut(Claim)) -> Resul
     survey.for_each_inode("finding owners", |number, inode| {
         let owner = Some(number);
         visit(Claim::one(layout.block_size().locate_inode(number).0, Role::Inodes, owner));
-        let (contents, attributes) = (Tree::of_contents(volume, inode)?, Tree::of_attributes(volume, inode)?);
+        let (contents, xattrs) = (Tree::of_contents(volume, inode)?, Tree::of_attributes(volume, inode)?);
         let role = match inode.kind() {
             FileKind::File => Role::ExtentTree,
             FileKind::Directory => Role::Directory,
             _ => Role::Symlink,
         };
-        for (tree, role) in [(&contents, role), (&attributes, Role::Attributes)] {
+        for (tree, role) in [(&contents, role), (&xattrs, Role::Xattrs)] {
             let broken = tree.faults.iter().map(|fault| fault.block).filter(|&at| layout.in_file_area(at, 1));
             tree.nodes.iter().copied().chain(broken).for_each(|node| visit(Claim::one(node, role, owner)));
         }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::commit::{Log, MARK_BLOCKS};
 use super::{Journal, State};
-use crate::cache::{Block, Run};
+use crate::cache::{Block, BlockRun};
 use crate::disk::{Content, Tag};
 use crate::error::Result;
 use crate::format::{BlockKind, BlockNo, JournalHeader, Layout};
@@ -47,17 +47,17 @@ impl Journal {
         }
         self.stranded_blocks.store(stranded.len(), Relaxed);
         let mut state = self.state.lock();
-        let held_before = state.held_blocks();
+        let pinned_before = state.pinned_blocks();
         state.logged = stranded.into_iter().collect();
-        self.cache.charge(held_before, state.held_blocks());
+        self.cache.charge(pinned_before, state.pinned_blocks());
         self.cache.keep(blocks.into_iter().filter(|(address, _)| !state.running.contains_key(address)));
         Ok(())
     }
 
     /// Writes `blocks` home and flushes them. Takes the stranded ones out, and returns them.
     fn write_home(&self, blocks: &mut BTreeMap<BlockNo, Block>) -> Result<Vec<(BlockNo, Block)>> {
-        fn run<'a>((&address, block): (&BlockNo, &'a Block)) -> Run<'a> {
-            Run {
+        fn run<'a>((&address, block): (&BlockNo, &'a Block)) -> BlockRun<'a> {
+            BlockRun {
                 address,
                 bytes: block,
                 tag: Tag::of(block.kind().map_or(Content::Data, BlockKind::content)),
@@ -119,8 +119,12 @@ impl Journal {
     /// could replay the first of the old records and not the rest.
     fn write_header(&self, log: &Log, in_use: bool) -> Result<()> {
         let header = JournalHeader { epoch: log.epoch, in_use, first_record: log.start as u32 };
-        let bytes = &header.to_block(self.superblock.layout.block_size(), self.seal);
-        self.cache.write(Run { address: Layout::JOURNAL_HEADER, bytes, tag: Tag::of(Content::Journal) })?;
+        let bytes = &header.to_block(self.superblock.layout.block_size(), self.checksum_seed);
+        self.cache.write(BlockRun {
+            address: Layout::JOURNAL_HEADER,
+            bytes,
+            tag: Tag::of(Content::Journal),
+        })?;
         self.flush()
     }
 
@@ -129,7 +133,7 @@ impl Journal {
         let mut bytes =
             if is_journal_moved { superblock.to_sector_with_moved_journal() } else { superblock.to_sector() };
         bytes.resize(superblock.layout.block_size().bytes(), 0);
-        self.cache.write(Run { address: BlockNo(0), bytes: &bytes, tag: Tag::of(Content::Superblock) })
+        self.cache.write(BlockRun { address: BlockNo(0), bytes: &bytes, tag: Tag::of(Content::Superblock) })
     }
 
     /// Claims the disk under this mount's nonce, and replays what recovery found. Call it before any change.

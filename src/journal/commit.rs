@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use rangemap::RangeSet;
 
 use super::Journal;
-use crate::cache::{Block, Run, patience};
+use crate::cache::{Block, BlockRun};
 use crate::disk::{Content, Operation, Tag};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, RecordHeader};
+use crate::nowait;
 
 /// A commit mark is an empty record, which takes one block.
 pub const MARK_BLOCKS: u64 = 1;
@@ -25,7 +26,7 @@ pub struct Log {
 }
 
 /// What one commit takes from the running transactions.
-struct Group {
+struct Batch {
     blocks: Vec<(BlockNo, Block)>,
     freed: RangeSet<BlockNo>,
 }
@@ -35,10 +36,10 @@ impl Journal {
     ///
     /// Callers that arrive during one commit share the next.
     pub fn commit(&self) -> Result<()> {
-        self.cache.may_start(Operation::Write)?;
-        self.cache.may_start(Operation::Flush)?;
+        self.cache.check_nowait(Operation::Write)?;
+        self.cache.check_nowait(Operation::Flush)?;
         let begun_before = self.state.lock().commits_begun;
-        let mut log = patience::lock(&self.log)?;
+        let mut log = nowait::lock(&self.log)?;
         {
             let state = self.state.lock();
             if state.read_only || state.commits_begun > begun_before {
@@ -59,7 +60,7 @@ impl Journal {
     }
 
     pub(super) fn commit_running(&self, log: &mut Log) -> Result<()> {
-        let Group { blocks, freed } = self.close_running(log)?;
+        let Batch { blocks, freed } = self.close_running(log)?;
         // File data must be on the disk before a record says that it is.
         let has_unflushed_data = self.data_unflushed.swap(false, SeqCst);
         // Blocks that the last record freed wait for its mark to be durable. A new record's flush sees to that.
@@ -79,17 +80,17 @@ impl Journal {
     }
 
     /// Takes the running blocks, once there is room to log them. New transactions start a new group.
-    fn close_running(&self, log: &mut Log) -> Result<Group> {
+    fn close_running(&self, log: &mut Log) -> Result<Batch> {
         let mut state = self.state.lock();
         if self.needs_checkpoint(log, &state) {
             parking_lot::MutexGuard::unlocked(&mut state, || self.checkpoint(log, true))?;
         }
-        let held_before = state.held_blocks();
+        let pinned_before = state.pinned_blocks();
         let mut blocks: Vec<_> = std::mem::take(&mut state.running).into_iter().collect();
         assert!(blocks.len() <= self.capacity_blocks, "transactions outgrew one record");
         for (address, block) in &mut blocks {
             if block.kind().is_some() {
-                self.seal.apply(block.bytes_mut());
+                self.checksum_seed.apply(block.bytes_mut());
             }
             let replaced = state.logged.insert(*address, block.clone());
             let was_data = replaced.is_some_and(|old| old.kind().is_none());
@@ -99,8 +100,8 @@ impl Journal {
         state.freeing.extend(freed.iter().cloned());
         state.created.clear();
         state.commits_begun += 1;
-        self.cache.charge(held_before, state.held_blocks());
-        Ok(Group { blocks, freed })
+        self.cache.charge(pinned_before, state.pinned_blocks());
+        Ok(Batch { blocks, freed })
     }
 
     /// One sequential write. The checksum tells recovery whether all of it arrived.
@@ -124,9 +125,13 @@ impl Journal {
     fn write_at_end(&self, log: &Log, blocks: &[(BlockNo, Block)]) -> Result<()> {
         let layout = &self.superblock.layout;
         let contents = blocks.iter().map(|(address, block)| (*address, &**block));
-        let record = RecordHeader::encode(log.epoch, log.sequence, contents, layout.block_size(), self.seal);
-        let run =
-            Run { address: layout.journal().start + log.end, bytes: &record, tag: Tag::of(Content::Journal) };
+        let record =
+            RecordHeader::encode(log.epoch, log.sequence, contents, layout.block_size(), self.checksum_seed);
+        let run = BlockRun {
+            address: layout.journal().start + log.end,
+            bytes: &record,
+            tag: Tag::of(Content::Journal),
+        };
         assert!(self.cache.blocks_of(&run).end <= layout.journal().end, "a record leaves the journal");
         self.cache.write(run)
     }

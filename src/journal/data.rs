@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Journal;
-use crate::cache::{Block, Reading, Run};
+use crate::cache::{Block, BlockRun, Reading};
 use crate::disk::{Logging, Tag};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, Corruption};
@@ -31,7 +31,7 @@ impl Journal {
     }
 
     /// The newest versions of those of `blocks` that are not home.
-    fn held_within(&self, blocks: Range<BlockNo>) -> Vec<(BlockNo, Block)> {
+    fn pinned_within(&self, blocks: Range<BlockNo>) -> Vec<(BlockNo, Block)> {
         let state = self.state.lock();
         let only_logged =
             state.logged.range(blocks.clone()).filter(|(at, _)| !state.running.contains_key(at));
@@ -40,7 +40,7 @@ impl Journal {
 
     /// Consecutive blocks of a file without a copy, where that is possible.
     pub fn borrow_data(&self, blocks: Range<BlockNo>, tag: Tag) -> Result<Option<&[u8]>> {
-        if self.untrusted.overlaps(&blocks) || !self.held_within(blocks.clone()).is_empty() {
+        if self.untrusted.overlaps(&blocks) || !self.pinned_within(blocks.clone()).is_empty() {
             return Ok(None);
         }
         self.cache.borrow_data(blocks.start, (blocks.end - blocks.start) as usize, tag)
@@ -53,11 +53,11 @@ impl Journal {
         if count > 0 && self.untrusted.overlaps(&(first..first + count as u64)) {
             return Err(Error::damaged(first, Corruption::JournalRecord));
         }
-        let held = self.held_within(first..first + count as u64);
+        let held = self.pinned_within(first..first + count as u64);
         if held.len() == count {
             self.cache.count_hits(first, count, reading.tag);
         } else if let Err(error) = self.cache.read_data(first, buffer, reading) {
-            if held.is_empty() || matches!(error, Error::WouldWait) {
+            if held.is_empty() || matches!(error, Error::WouldBlock) {
                 return Err(error);
             }
             // The bad sector may be at the home of a block that the journal holds.
@@ -74,9 +74,9 @@ impl Journal {
     }
 
     /// Writes one file's data. It is durable after the next commit. Nobody else may be writing the same blocks.
-    pub fn write_data(&self, runs: &[Run], route: Route) -> Result<()> {
+    pub fn write_data(&self, runs: &[BlockRun], route: Route) -> Result<()> {
         let (mut home, logged) = self.divide(runs, route)?;
-        if let [Run { tag, .. }, ..] = logged[..] {
+        if let [BlockRun { tag, .. }, ..] = logged[..] {
             let mut blocks: Vec<_> = logged.iter().map(|run| (run.address, Block::raw(run.bytes))).collect();
             if self.before_logging(&mut blocks, tag)? == Logging::Declined && route == Route::Logged {
                 return self.write_data(runs, Route::Home);
@@ -104,7 +104,11 @@ impl Journal {
     }
 
     /// Splits runs into those that may go home, and single blocks that must be logged.
-    fn divide<'a>(&self, runs: &[Run<'a>], route: Route) -> Result<(Vec<Run<'a>>, Vec<Run<'a>>)> {
+    fn divide<'a>(
+        &self,
+        runs: &[BlockRun<'a>],
+        route: Route,
+    ) -> Result<(Vec<BlockRun<'a>>, Vec<BlockRun<'a>>)> {
         let block_bytes = self.superblock.layout.block_size().bytes();
         let state = self.state.lock();
         if state.read_only {
@@ -122,7 +126,11 @@ impl Journal {
             }
             for (address, bytes) in (blocks.start.0..).map(BlockNo).zip(run.bytes.chunks(block_bytes)) {
                 let goes_home = route == Route::Home && state.newest(address).is_none();
-                if goes_home { &mut home } else { &mut logged }.push(Run { address, bytes, tag: run.tag });
+                if goes_home { &mut home } else { &mut logged }.push(BlockRun {
+                    address,
+                    bytes,
+                    tag: run.tag,
+                });
             }
         }
         Ok((home, logged))

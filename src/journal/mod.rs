@@ -35,14 +35,14 @@ pub use transaction::Transaction;
 
 use crate::cache::{Block, Cache};
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, Corruption, JournalHeader, RecordHeader, Seal, Superblock};
+use crate::format::{BlockNo, ChecksumSeed, Corruption, JournalHeader, RecordHeader, Superblock};
 use commit::{Log, MARK_BLOCKS};
 use recovery::Recovered;
 
 pub struct Journal {
     cache: Cache,
     superblock: Superblock,
-    seal: Seal,
+    checksum_seed: ChecksumSeed,
     /// The most blocks that one record can carry.
     capacity_blocks: usize,
     state: Mutex<State>,
@@ -80,7 +80,7 @@ impl State {
         self.running.get(&address).or_else(|| self.logged.get(&address))
     }
 
-    fn held_blocks(&self) -> usize {
+    fn pinned_blocks(&self) -> usize {
         self.running.len() + self.logged.len()
     }
 }
@@ -102,7 +102,7 @@ impl Journal {
         let journal = Self {
             cache,
             superblock,
-            seal: Seal::new(superblock.uuid),
+            checksum_seed: ChecksumSeed::new(superblock.uuid),
             capacity_blocks: fitting.unwrap_or(0) as usize,
             state: Mutex::new(State { logged: found.blocks, read_only, ..State::default() }),
             log: Mutex::new(log),
@@ -175,7 +175,7 @@ impl Journal {
             match error {
                 Error::Uncached(address, tag) => match self.cache.load(address, tag) {
                     Ok(blocks) => loaded.extend(blocks),
-                    Err(Error::WouldWait) => return Err(Error::WouldWait),
+                    Err(Error::WouldBlock) => return Err(Error::WouldBlock),
                     Err(error) => unloadable.push((address, error)),
                 },
                 Error::CommitFirst => self.commit()?,

@@ -150,7 +150,7 @@ impl<'a> Transaction<'a> {
 impl Changes {
     /// Joins the running transactions.
     pub(super) fn apply(self, state: &mut State, cache: &Cache) {
-        let held_before = state.held_blocks();
+        let pinned_before = state.pinned_blocks();
         for (address, block) in self.blocks {
             if state.running.insert(address, block).is_none() {
                 cache.discard(address);
@@ -165,6 +165,6 @@ impl Changes {
                 state.freed.insert(blocks);
             }
         }
-        cache.charge(held_before, state.held_blocks());
+        cache.charge(pinned_before, state.pinned_blocks());
     }
 }

@@ -12,7 +12,7 @@ use nix::unistd::{getegid, geteuid};
 use super::Disk;
 use crate::error::{Error, Result};
 use crate::format::FileKind;
-use crate::fs::{self, Entry, FollowLast, Handle, NewFile, Options, RenameMode, SetMetadata, User};
+use crate::fs::{self, Entry, FollowLast, InodeRef, NewFile, Options, RenameMode, SetMetadata, User};
 
 /// A file system in use. Threads may share it.
 ///
@@ -70,7 +70,7 @@ impl FileSystem {
         self.fs().resolve(&self.user, self.fs().root(), path.as_os_str().as_bytes(), FollowLast::Yes)
     }
 
-    fn find_parent<'p>(&self, path: &'p Path) -> Result<(Handle, &'p [u8])> {
+    fn find_parent<'p>(&self, path: &'p Path) -> Result<(InodeRef, &'p [u8])> {
         self.fs().resolve_parent(&self.user, self.fs().root(), path.as_os_str().as_bytes())
     }
 
@@ -107,7 +107,7 @@ impl FileSystem {
         loop {
             let wanted = CHUNK_BYTES.min(length - bytes.len());
             let chunk =
-                self.fs().read(&self.user, file.handle.inode(), offset + bytes.len() as u64, wanted)?;
+                self.fs().read(&self.user, file.reference.inode(), offset + bytes.len() as u64, wanted)?;
             bytes.extend_from_slice(&chunk);
             if chunk.len() < CHUNK_BYTES {
                 return Ok(bytes);
@@ -128,7 +128,7 @@ impl FileSystem {
     pub fn write_at(&self, path: impl AsRef<Path>, mut offset: u64, mut bytes: &[u8]) -> io::Result<()> {
         let file = self.find(path.as_ref())?;
         while !bytes.is_empty() {
-            let written = self.fs().write(&self.user, file.handle.inode(), offset, bytes)?.bytes;
+            let written = self.fs().write(&self.user, file.reference.inode(), offset, bytes)?.bytes;
             (offset, bytes) = (offset + written as u64, &bytes[written..]);
         }
         Ok(())
@@ -137,7 +137,7 @@ impl FileSystem {
     /// Cuts a file short, or extends it with zeros.
     pub fn set_size(&self, path: impl AsRef<Path>, size: u64) -> io::Result<()> {
         let set = SetMetadata { size: Some(size), ..SetMetadata::default() };
-        self.fs().set_metadata(&self.user, self.find(path.as_ref())?.handle.inode(), &set)?;
+        self.fs().set_metadata(&self.user, self.find(path.as_ref())?.reference.inode(), &set)?;
         Ok(())
     }
 
@@ -174,7 +174,8 @@ impl FileSystem {
 
     /// The names in a directory, oldest first, without `.` and `..`.
     pub fn list(&self, path: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
-        let listing = self.fs().list(&self.user, self.find(path.as_ref())?.handle.inode(), 0, usize::MAX)?;
+        let listing =
+            self.fs().list(&self.user, self.find(path.as_ref())?.reference.inode(), 0, usize::MAX)?;
         Ok(listing.into_iter().skip(2).map(|line| OsString::from_vec(line.name)).collect())
     }
 
@@ -187,7 +188,7 @@ impl FileSystem {
 
     /// Makes a file or a directory durable, as fsync does.
     pub fn sync(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        Ok(self.fs().fsync(&self.user, self.find(path.as_ref())?.handle.inode())?)
+        Ok(self.fs().fsync(&self.user, self.find(path.as_ref())?.reference.inode())?)
     }
 
     /// Makes everything durable, and gives the disk back.

@@ -4,17 +4,14 @@
 use super::tree::Tree;
 use super::{File, Store};
 use crate::error::{Error, Result};
-use crate::format::{Attributes, BLOB_CHUNK_BYTES, Corruption, MAX_ATTRIBUTES_BYTES};
+use crate::format::{BLOB_CHUNK_BYTES, Corruption, MAX_XATTRS_BYTES, Xattrs};
 
 impl Store<'_, '_> {
     fn blob(&self, file: &File, tree: Tree) -> Result<Vec<u8>> {
         let mut blob = Vec::new();
         self.scan(file, tree, 0, |key, chunk| {
             let in_place = key.checked_mul(BLOB_CHUNK_BYTES as u64) == Some(blob.len() as u64);
-            if !in_place
-                || !(1..=BLOB_CHUNK_BYTES).contains(&chunk.len())
-                || blob.len() >= MAX_ATTRIBUTES_BYTES
-            {
+            if !in_place || !(1..=BLOB_CHUNK_BYTES).contains(&chunk.len()) || blob.len() >= MAX_XATTRS_BYTES {
                 return Err(Corruption::Blob);
             }
             blob.extend_from_slice(chunk);
@@ -51,18 +48,17 @@ impl Store<'_, '_> {
         self.set_blob(link, Tree::Content, target)
     }
 
-    pub fn attributes(&self, file: &File) -> Result<Attributes> {
-        Attributes::parse(&self.blob(file, Tree::Attributes)?)
-            .map_err(|cause| self.damage_in(file.number, cause))
+    pub fn xattrs(&self, file: &File) -> Result<Xattrs> {
+        Xattrs::parse(&self.blob(file, Tree::Xattrs)?).map_err(|cause| self.damage_in(file.number, cause))
     }
 
-    pub fn set_attributes(&mut self, file: &mut File, attributes: &Attributes) -> Result<()> {
-        let blob = attributes.to_blob();
+    pub fn set_xattrs(&mut self, file: &mut File, xattrs: &Xattrs) -> Result<()> {
+        let blob = xattrs.to_blob();
         // Any later change must fit one transaction too, and at worst it touches every chunk's node.
         let most_bytes = self.layout.journal_blocks() as usize / 4 * self.block_size().bytes() * 3 / 4;
-        if blob.len() > MAX_ATTRIBUTES_BYTES.min(most_bytes) {
+        if blob.len() > MAX_XATTRS_BYTES.min(most_bytes) {
             return Err(Error::NoSpace);
         }
-        self.set_blob(file, Tree::Attributes, &blob)
+        self.set_blob(file, Tree::Xattrs, &blob)
     }
 }

@@ -105,7 +105,7 @@ impl Store<'_, '_> {
     fn place(&mut self, file: &File, hole: Range<FileBlock>, spacing: Spacing) -> Result<Range<BlockNo>> {
         let wanted_blocks = hole.end - hole.start;
         let Some(previous) = self.extent_ending_at(file, hole.start)? else {
-            return self.allocate(Request::plain(self.home_of(file.number), wanted_blocks));
+            return self.allocate(Request::plain(self.group_of_inode(file.number), wanted_blocks));
         };
         if let Some(run) = self.allocate_at(previous.addresses().end, wanted_blocks)? {
             return Ok(run);

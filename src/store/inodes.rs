@@ -64,13 +64,13 @@ impl Store<'_, '_> {
     }
 
     /// The group near which a file's blocks belong.
-    pub(super) fn home_of(&self, inode: InodeNo) -> Group {
+    pub(super) fn group_of_inode(&self, inode: InodeNo) -> Group {
         self.layout.group_of(self.block_size().locate_inode(inode).0)
     }
 
     /// Gives `inode` a slot in the group of `neighbour`, or in the next that has room.
     pub fn allocate_inode(&mut self, neighbour: InodeNo, mut inode: Inode) -> Result<File> {
-        let address = self.block_with_spare_slot(self.home_of(neighbour))?;
+        let address = self.block_with_spare_slot(self.group_of_inode(neighbour))?;
         inode.generation = self.space.next_generation.into();
         self.space.next_generation = self.space.next_generation.wrapping_add(1);
         let size = self.block_size();

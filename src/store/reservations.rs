@@ -124,7 +124,7 @@ impl Store<'_, '_> {
         };
         let needed_blocks = parts.iter().map(cost).sum::<u64>() + tree_levels;
         if self.available_blocks()? < needed_blocks
-            || !self.has_sound_room(self.home_of(file.number), needed_blocks)?
+            || !self.has_sound_room(self.group_of_inode(file.number), needed_blocks)?
         {
             return Ok(false);
         }
@@ -152,8 +152,8 @@ impl Store<'_, '_> {
     }
 
     /// The blocks that a file has, and the data blocks that are reserved for it.
-    pub fn blocks_held(&self, file: &File) -> u64 {
+    pub fn blocks_used_by(&self, file: &File) -> u64 {
         let reserved = self.space.reservations.files.get(&file.number).map_or(0, |of| of.unallocated.count);
-        file.content_blocks.get() + u64::from(file.attribute_blocks) + reserved
+        file.content_blocks.get() + u64::from(file.xattr_blocks) + reserved
     }
 }

@@ -14,16 +14,16 @@ use crate::format::{BlockKind, BlockNo, Corruption, HEADER_BYTES, Node, NodeMut}
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tree {
     Content,
-    Attributes,
+    Xattrs,
 }
 
 impl Tree {
     fn root(self, file: &File) -> &[u8] {
-        if self == Self::Content { &file.content_root } else { &file.attribute_root }
+        if self == Self::Content { &file.content_root } else { &file.xattr_root }
     }
 
     fn root_mut(self, file: &mut File) -> NodeMut<'_> {
-        NodeMut(if self == Self::Content { &mut file.content_root } else { &mut file.attribute_root })
+        NodeMut(if self == Self::Content { &mut file.content_root } else { &mut file.xattr_root })
     }
 
     fn kind(self, file: &File) -> BlockKind {
@@ -36,9 +36,7 @@ impl Tree {
             Self::Content => {
                 file.content_blocks = file.content_blocks.get().saturating_add_signed(change).into()
             }
-            Self::Attributes => {
-                file.attribute_blocks = file.attribute_blocks.saturating_add_signed(change as i8)
-            }
+            Self::Xattrs => file.xattr_blocks = file.xattr_blocks.saturating_add_signed(change as i8),
         }
     }
 }
@@ -199,7 +197,7 @@ impl Store<'_, '_> {
         level: u8,
         items: &[(u64, &[u8])],
     ) -> Result<BlockNo> {
-        let home = self.home_of(file.number);
+        let home = self.group_of_inode(file.number);
         let address =
             self.allocate_in_zone(home, Zone::Nodes)?.map_or_else(|| self.allocate_one(home), Ok)?;
         let block = self.transaction.create(address, tree.kind(file))?;

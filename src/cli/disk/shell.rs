@@ -8,8 +8,8 @@ use anyhow::Context;
 use rustyline::error::ReadlineError;
 
 use super::sector_view;
-use crate::command::shell::{history_path, read_script};
 use crate::disk::Geometry;
+use crate::file_server::shell::{history_path, read_script};
 use crate::remote::framing::Incoming;
 use crate::remote::net::Stream;
 use crate::remote::sectors::{self, Dialect, Parser};

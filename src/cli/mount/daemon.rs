@@ -9,12 +9,13 @@ use std::sync::mpsc::SyncSender;
 use parking_lot::Mutex;
 
 use crate::attach::Attached;
-use crate::command;
-use crate::control::{self, FaultRequest, Stats};
+use crate::control_socket::{self, FaultRequest, Stats};
 use crate::disk::{Fault, FaultKind, FaultStatus, Place, When};
 use crate::error::Error;
-use crate::fs::{FileSystem, FollowLast, User, without_waiting};
+use crate::file_server;
+use crate::fs::{FileSystem, FollowLast, User};
 use crate::fuse::Mounted;
+use crate::nowait;
 use crate::text::Escaped;
 
 pub const NOT_ALL_WRITTEN: &str = "not everything could be written";
@@ -29,7 +30,7 @@ pub struct Daemon {
     pub mounted: Arc<Mounted>,
     pub files: Arc<FileSystem>,
     pub attached: Attached,
-    pub shells: command::Server,
+    pub shells: file_server::Server,
     pub end: SyncSender<End>,
     /// The cache's hits and misses and the journal's commits, at the last reset.
     pub counted_before: Mutex<[u64; 3]>,
@@ -94,9 +95,9 @@ impl Daemon {
             fault.kind == FaultKind::Stall && fault.place == Place::Disk
         };
         let is_stalled = self.attached.faults.list().iter().any(stalls_all);
-        let why = match if is_stalled { without_waiting(find) } else { find() } {
+        let why = match if is_stalled { nowait::attempt(find) } else { find() } {
             Ok(place) => return Ok(place),
-            Err(Error::WouldWait) => {
+            Err(Error::WouldBlock) => {
                 "it cannot be found while the disk is stalled; add this fault first".into()
             }
             Err(error) => error.to_string(),
@@ -105,7 +106,7 @@ impl Daemon {
     }
 }
 
-impl control::Daemon for Daemon {
+impl control_socket::Daemon for Daemon {
     fn is_mounted(&self) -> bool {
         self.mounted.is_connected()
     }

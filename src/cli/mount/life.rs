@@ -14,12 +14,12 @@ use super::daemon::{Daemon, End, NOT_ALL_WRITTEN};
 use crate::attach::{self, Location};
 use crate::cli::options::Options;
 use crate::cli::shown;
-use crate::command;
-use crate::control::Server;
+use crate::control_socket::Server;
+use crate::file_server;
 use crate::fs::FileSystem;
 use crate::fuse;
-use crate::lab::interrupt::is_ignored;
-use crate::lab::powercut;
+use crate::harness::interrupt::is_ignored;
+use crate::powercut;
 
 pub struct Life {
     daemon: Arc<Daemon>,
@@ -50,7 +50,7 @@ impl Life {
         end_after("unmount", on_unmount, move || watched.wait())?;
 
         let point = mounted.point().clone();
-        let shells = command::Server::beside_mount(files.clone());
+        let shells = file_server::Server::beside_mount(files.clone());
         let daemon = Arc::new(Daemon {
             mounted,
             files,

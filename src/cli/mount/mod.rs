@@ -13,7 +13,7 @@ use anyhow::{Context, bail};
 use super::options::{Options, Scope};
 use super::{disk_location, shown};
 use crate::attach::Location;
-use crate::control::{Client, MountPoint};
+use crate::control_socket::{Client, MountPoint};
 use crate::fuse;
 use background::Side;
 use life::Life;

@@ -31,9 +31,12 @@ fn a_refusal_for_lack_of_space_commits_nothing() {
     let options = Options { volatile: true, ..Options::default() };
     let fs = FileSystem::mount(formatted(8, 2048, 512), options).unwrap();
     let inode = new_file(&fs, "f").inode();
-    fs.reshape(ROOT, inode, Reshape::Allocate { keep_size: false }, 0, 1 << 20).unwrap();
+    fs.fallocate(ROOT, inode, FallocateMode::Allocate { keep_size: false }, 0, 1 << 20).unwrap();
     resize(&fs, inode, 0).unwrap();
-    assert_errno(fs.reshape(ROOT, inode, Reshape::Allocate { keep_size: false }, 0, 1 << 30), libc::ENOSPC);
+    assert_errno(
+        fs.fallocate(ROOT, inode, FallocateMode::Allocate { keep_size: false }, 0, 1 << 30),
+        libc::ENOSPC,
+    );
     assert_eq!(fs.commits(), 0);
 }
 

@@ -37,7 +37,7 @@ fn the_smallest_disks_hold_half_their_size_and_give_it_back() {
 fn preallocated_space_can_be_written_in_any_order_on_a_full_disk() {
     let (disk, fs) = mounted(6);
     let (file, blocks) = (new_file(&fs, "preallocated"), 5000);
-    fs.reshape(ROOT, file.inode(), Reshape::Allocate { keep_size: false }, 0, blocks * 1024).unwrap();
+    fs.fallocate(ROOT, file.inode(), FallocateMode::Allocate { keep_size: false }, 0, blocks * 1024).unwrap();
     fill(&fs, new_file(&fs, "filler").inode());
     let mut expected = vec![0; blocks as usize * 1024];
     for block in (0..blocks).step_by(2) {
@@ -60,7 +60,7 @@ fn appends_to_preallocated_space_succeed_on_a_full_disk() {
         fs.fsync(ROOT, inode).unwrap();
     }
     for &inode in &files {
-        fs.reshape(ROOT, inode, Reshape::Allocate { keep_size: true }, 3 * 4096, 4 * 4096).unwrap();
+        fs.fallocate(ROOT, inode, FallocateMode::Allocate { keep_size: true }, 3 * 4096, 4 * 4096).unwrap();
     }
     fill(&fs, new_file(&fs, "filler").inode());
     for (block, &inode) in (3..7).flat_map(|block| files.iter().map(move |inode| (block, inode))) {
@@ -86,10 +86,10 @@ fn a_write_to_a_full_disk_is_refused_or_kept() {
             let (inode, expected) = &mut files[random.usize(..60)];
             let (offset, length) = (random.usize(..expected.len() + 3000), random.usize(1..2500));
             if step < 600 && random.bool() {
-                fs.reshape(
+                fs.fallocate(
                     ROOT,
                     *inode,
-                    Reshape::Allocate { keep_size: true },
+                    FallocateMode::Allocate { keep_size: true },
                     offset as u64,
                     3 * length as u64,
                 )
@@ -167,9 +167,9 @@ fn a_snapshot_keeps_the_old_contents_through_every_kind_of_splice() {
     for (offset, removed, data) in
         [(0, u64::MAX, &b"new"[..]), (3, u64::MAX, b""), (99, 0, b"tail"), (2, 1, b"--")]
     {
-        fs.splice(ROOT, file.inode(), 0, u64::MAX, b"old contents").unwrap();
+        fs.replace_range(ROOT, file.inode(), 0, u64::MAX, b"old contents").unwrap();
         let snapshot = fs.snapshot(ROOT, file.inode()).unwrap();
-        fs.splice(ROOT, file.inode(), offset, removed, data).unwrap();
+        fs.replace_range(ROOT, file.inode(), offset, removed, data).unwrap();
         assert_eq!(snapshot.read(0, 100).unwrap(), b"old contents");
         assert_ne!(contents(&fs, file.inode()), b"old contents");
     }

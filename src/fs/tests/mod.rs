@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::*;
 use crate::disk::{Disk, Geometry, Hints, MemoryDisk};
 use crate::format::FileKind;
+use crate::nowait;
 use crate::seeds::for_seeds;
 
 const ROOT: &User = &User::ROOT;
@@ -26,8 +27,8 @@ fn mounted(mebibytes: u32) -> (Arc<MemoryDisk>, Arc<FileSystem>) {
     (disk.clone(), FileSystem::mount(disk, Options::default()).unwrap())
 }
 
-fn new_file(fs: &FileSystem, name: &str) -> Handle {
-    fs.create(ROOT, fs.root(), name.as_bytes(), &NewFile::of(FileKind::File, 0o644)).unwrap().handle
+fn new_file(fs: &FileSystem, name: &str) -> InodeRef {
+    fs.create(ROOT, fs.root(), name.as_bytes(), &NewFile::of(FileKind::File, 0o644)).unwrap().reference
 }
 
 fn contents(fs: &FileSystem, inode: InodeNo) -> Vec<u8> {

@@ -13,7 +13,7 @@ pub struct Node {
     /// A file's contents, or a link's target.
     pub data: Vec<u8>,
     pub entries: BTreeMap<Name, Id>,
-    pub attributes: BTreeMap<Name, Vec<u8>>,
+    pub xattrs: BTreeMap<Name, Vec<u8>>,
 }
 
 /// Node 0 is the root. Nodes are never removed; only their names are.
@@ -33,7 +33,7 @@ impl Model {
             kind,
             data: data.to_vec(),
             entries: BTreeMap::new(),
-            attributes: BTreeMap::new(),
+            xattrs: BTreeMap::new(),
         });
         self.nodes.len() - 1
     }

@@ -58,8 +58,8 @@ fn other_files_work_while_one_waits_for_the_disk() {
         while disk.waiting.load(SeqCst) == 0 {
             thread::yield_now();
         }
-        assert_eq!(without_waiting(|| fs.read(ROOT, stuck, 0, 1)).unwrap()[0], 1, "a hit in the same file");
-        assert_errno(without_waiting(|| fs.read(ROOT, stuck, 2 << 20, 1)), libc::EAGAIN);
+        assert_eq!(nowait::attempt(|| fs.read(ROOT, stuck, 0, 1)).unwrap()[0], 1, "a hit in the same file");
+        assert_errno(nowait::attempt(|| fs.read(ROOT, stuck, 2 << 20, 1)), libc::EAGAIN);
         let other = new_file(&fs, "other");
         fs.write(ROOT, other.inode(), 0, b"free").unwrap();
         fs.fsync(ROOT, other.inode()).unwrap();
@@ -129,8 +129,8 @@ fn churn(fs: &FileSystem, value: u8, mut rng: fastrand::Rng) {
         let result = match rng.u8(..12) {
             0..4 => fs.write(ROOT, inode, offset, data).map(drop),
             4 => resize(fs, inode, offset),
-            5 => fs.reshape(ROOT, inode, Reshape::PunchHole, offset, data.len() as u64).map(drop),
-            6 => fs.splice(ROOT, inode, offset, 5000, data),
+            5 => fs.fallocate(ROOT, inode, FallocateMode::PunchHole, offset, data.len() as u64).map(drop),
+            6 => fs.replace_range(ROOT, inode, offset, 5000, data),
             7 => fs.fsync(ROOT, inode),
             8 => fs.unlink(ROOT, fs.root(), &name),
             _ => fs

@@ -17,13 +17,13 @@ struct Run {
     fs: Arc<FileSystem>,
     model: Model,
     /// Every node that has a name, and some that have lost theirs.
-    held: BTreeMap<Id, Handle>,
+    held: BTreeMap<Id, InodeRef>,
 }
 
 /// Tries without waiting first, as the FUSE adapter does, to show that a second attempt is safe.
 fn twice<T>(operation: impl Fn() -> Result<T>) -> Result<T> {
-    match without_waiting(&operation) {
-        Err(Error::WouldWait) => operation(),
+    match nowait::attempt(&operation) {
+        Err(Error::WouldBlock) => operation(),
         result => result,
     }
 }
@@ -101,7 +101,7 @@ impl Run {
                 ) {
                     let id = self.model.add(new.kind, new.target);
                     self.model.nodes[parent].entries.insert(name, id);
-                    self.held.insert(id, entry.handle);
+                    self.held.insert(id, entry.reference);
                 }
             }
             4 => {
@@ -161,10 +161,12 @@ impl Run {
                 twice(|| resize(&fs, inode, offset as u64)).unwrap();
                 self.model.nodes[id].data.resize(offset, 0);
             }
-            7 | 8 => self.reshape(id, inode, offset..offset + length),
+            7 | 8 => self.fallocate(id, inode, offset..offset + length),
             9 => {
                 let (removed, data) = (self.amount() * self.rng.usize(..2), self.bytes(length - 1));
-                if agree(fs.splice(ROOT, inode, offset as u64, removed as u64, &data), Ok(())).is_some() {
+                if agree(fs.replace_range(ROOT, inode, offset as u64, removed as u64, &data), Ok(()))
+                    .is_some()
+                {
                     self.model.nodes[id].data.splice(offset.min(size)..(offset + removed).min(size), data);
                 }
             }
@@ -172,17 +174,13 @@ impl Run {
             _ => {
                 let name = [b"user.", &[self.rng.u8(b'a'..b'e')][..]].concat();
                 let value = Some(self.bytes(length % 3000)).filter(|_| self.rng.u8(..3) > 0);
-                let attributes = &mut self.model.nodes[id].attributes;
-                let expected = if value.is_some() || attributes.contains_key(&name) {
-                    Ok(())
-                } else {
-                    Err(libc::ENODATA)
-                };
-                let set =
-                    || fs.set_attribute(ROOT, inode, &name, value.as_deref(), AttributeMode::CreateOrReplace);
+                let xattrs = &mut self.model.nodes[id].xattrs;
+                let expected =
+                    if value.is_some() || xattrs.contains_key(&name) { Ok(()) } else { Err(libc::ENODATA) };
+                let set = || fs.set_xattr(ROOT, inode, &name, value.as_deref(), XattrMode::CreateOrReplace);
                 if agree(twice(set), expected).is_some() {
-                    attributes.remove(&name);
-                    attributes.extend(value.map(|value| (name, value)));
+                    xattrs.remove(&name);
+                    xattrs.extend(value.map(|value| (name, value)));
                 }
             }
         }
@@ -198,21 +196,25 @@ impl Run {
         }
     }
 
-    fn reshape(&mut self, id: Id, inode: InodeNo, bytes: std::ops::Range<usize>) {
+    fn fallocate(&mut self, id: Id, inode: InodeNo, bytes: std::ops::Range<usize>) {
         let keep_size = self.rng.bool();
         let how = self
             .rng
-            .choice([Reshape::Allocate { keep_size }, Reshape::PunchHole, Reshape::ZeroRange { keep_size }])
+            .choice([
+                FallocateMode::Allocate { keep_size },
+                FallocateMode::PunchHole,
+                FallocateMode::ZeroRange { keep_size },
+            ])
             .unwrap();
         let done = agree(
-            twice(|| self.fs.reshape(ROOT, inode, how, bytes.start as u64, bytes.len() as u64)),
+            twice(|| self.fs.fallocate(ROOT, inode, how, bytes.start as u64, bytes.len() as u64)),
             Ok(()),
         );
         let data = &mut self.model.nodes[id].data;
-        if done.is_some() && how != Reshape::PunchHole && !keep_size {
+        if done.is_some() && how != FallocateMode::PunchHole && !keep_size {
             data.resize(data.len().max(bytes.end), 0);
         }
-        if !matches!(how, Reshape::Allocate { .. }) {
+        if !matches!(how, FallocateMode::Allocate { .. }) {
             // One that ran out of space may have zeroed some of its range.
             let actual = done.is_none().then(|| contents(&self.fs, inode));
             let is_zeroed = |&at: &usize| actual.as_ref().is_none_or(|actual| actual[at] == 0);
@@ -224,10 +226,10 @@ impl Run {
     fn compare(&mut self, id: Id, entry: Entry) {
         let (fs, node, inode) = (&self.fs, &self.model.nodes[id], entry.metadata.inode);
         assert_eq!((entry.metadata.kind, entry.metadata.links), (node.kind, self.model.links(id)));
-        let names = fs.attribute_names(ROOT, inode).unwrap().into_iter();
-        let attributes: BTreeMap<_, _> =
-            names.map(|name| (name.clone(), fs.attribute(ROOT, inode, &name).unwrap())).collect();
-        assert!(attributes == node.attributes);
+        let names = fs.xattr_names(ROOT, inode).unwrap().into_iter();
+        let xattrs: BTreeMap<_, _> =
+            names.map(|name| (name.clone(), fs.xattr(ROOT, inode, &name).unwrap())).collect();
+        assert!(xattrs == node.xattrs);
         match node.kind {
             FileKind::File => {
                 assert!(contents(fs, inode) == node.data && entry.metadata.size == node.data.len() as u64)
@@ -243,7 +245,7 @@ impl Run {
                 }
             }
         }
-        self.held.insert(id, entry.handle);
+        self.held.insert(id, entry.reference);
     }
 
     fn compare_all(&mut self) {

@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 use super::tree::Item;
 use super::{Tree, Volume};
 use crate::format::{
-    Attributes, BLOB_CHUNK_BYTES, Cookie, DirectoryEntry, Extent, Inode, MAX_ATTRIBUTES_BYTES, name_keys,
+    BLOB_CHUNK_BYTES, Cookie, DirectoryEntry, Extent, Inode, MAX_XATTRS_BYTES, Xattrs, name_keys,
 };
 
 /// A file's extents, in order and without overlap.
@@ -27,7 +27,7 @@ fn read_blob(tree: &Tree) -> (Vec<u8>, bool) {
     let mut blob = Vec::new();
     for (index, item) in tree.items().into_iter().enumerate() {
         let follows = item.key == index as u64 && blob.len() == index * BLOB_CHUNK_BYTES;
-        let fits = blob.len() + item.value.len() <= MAX_ATTRIBUTES_BYTES;
+        let fits = blob.len() + item.value.len() <= MAX_XATTRS_BYTES;
         if item.suspect || !follows || !fits || !(1..=BLOB_CHUNK_BYTES).contains(&item.value.len()) {
             return (blob, false);
         }
@@ -44,15 +44,15 @@ pub fn read_target(inode: &Inode, tree: &Tree) -> Option<Vec<u8>> {
 }
 
 /// The attributes before the first bad one.
-pub fn read_attributes(tree: &Tree) -> (Attributes, bool) {
+pub fn read_attributes(tree: &Tree) -> (Xattrs, bool) {
     let (blob, whole) = read_blob(tree);
-    if let Ok(attributes) = Attributes::parse(&blob) {
-        return (attributes, whole);
+    if let Ok(xattrs) = Xattrs::parse(&blob) {
+        return (xattrs, whole);
     }
-    let (mut kept, mut start) = (Attributes::default(), 0);
+    let (mut kept, mut start) = (Xattrs::default(), 0);
     for end in 1..=blob.len() {
         // A piece can be parsed only if it ends where an attribute does.
-        if let Ok(Attributes(next)) = Attributes::parse(&blob[start..end]) {
+        if let Ok(Xattrs(next)) = Xattrs::parse(&blob[start..end]) {
             kept.0.extend(next);
             start = end;
         }

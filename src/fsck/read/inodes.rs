@@ -89,7 +89,7 @@ fn mend(damaged: Inode) -> Option<Slot> {
         ("block count", |inode| inode.content_blocks.set(0)),
         ("link count", |inode| inode.links.set(1)),
         ("next cookie", |inode| inode.next_cookie.set(0)),
-        ("attribute tree", |inode| inode.attribute_root.fill(0)),
+        ("attribute tree", |inode| inode.xattr_root.fill(0)),
         ("content tree", |inode| inode.content_root.fill(0)),
     ];
     RESETS.into_iter().find_map(|(field, reset)| {

@@ -2,7 +2,7 @@
 
 use crate::disk::{Content, Disk, Sector};
 use crate::error::{Error, Result};
-use crate::format::{BlockKind, JournalHeader, Layout, Seal, Superblock, SuperblockError};
+use crate::format::{BlockKind, ChecksumSeed, JournalHeader, Layout, Superblock, SuperblockError};
 use crate::journal::recovery::read_around_bad_sectors;
 
 /// The copy that starts a sector, if it is sound and describes this disk.
@@ -20,13 +20,13 @@ fn copy_at(disk: &dyn Disk, sector: Sector) -> Result<Result<Superblock, Superbl
 
 /// Whether the ledger, or else the journal's header, is where this copy says and has its UUID.
 fn is_borne_out(disk: &dyn Disk, copy: &Superblock, by_ledger: bool) -> Result<bool> {
-    let (layout, seal) = (&copy.layout, Seal::new(copy.uuid));
+    let (layout, checksum_seed) = (&copy.layout, ChecksumSeed::new(copy.uuid));
     let address = if by_ledger { layout.ledger() } else { Layout::JOURNAL_HEADER };
     let mut block = vec![0; layout.block_size().bytes()];
     read_around_bad_sectors(disk, layout.sector_of(address), &mut block, Content::Superblock)?;
     Ok(match by_ledger {
-        true => seal.verify(address, &block) == Ok(BlockKind::Ledger),
-        false => JournalHeader::parse(&block, seal).is_ok(),
+        true => checksum_seed.verify(address, &block) == Ok(BlockKind::Ledger),
+        false => JournalHeader::parse(&block, checksum_seed).is_ok(),
     })
 }
 

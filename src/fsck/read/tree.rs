@@ -44,7 +44,7 @@ impl Tree {
     }
 
     pub fn of_attributes(volume: &Volume, inode: &Inode) -> Result<Self> {
-        Self::read(volume, &inode.attribute_root, BlockKind::BlobNode)
+        Self::read(volume, &inode.xattr_root, BlockKind::BlobNode)
     }
 
     fn read(volume: &Volume, root: &[u8], kind: BlockKind) -> Result<Self> {
@@ -108,7 +108,7 @@ impl Tree {
         self.visited.insert(address);
         let suspect = fault.is_some() && {
             clear_free_room(&mut block[HEADER_BYTES..]);
-            !volume.seal.holds(&block)
+            !volume.checksum_seed.matches(&block)
         };
         Ok(Some((block, suspect)))
     }

@@ -8,7 +8,7 @@ use super::{Medium, superblocks};
 use crate::disk::{Content, Disk};
 use crate::error::Result;
 use crate::format::{
-    Bitmap, BlockKind, BlockNo, Corruption, Group, GroupCounts, HEADER_BYTES, Layout, Ledger, Seal,
+    Bitmap, BlockKind, BlockNo, ChecksumSeed, Corruption, Group, GroupCounts, HEADER_BYTES, Layout, Ledger,
     Superblock,
 };
 use crate::journal::recovery::{Salvaged, salvage};
@@ -18,7 +18,7 @@ pub struct Volume<'a> {
     /// The primary copy, or a backup if that is damaged.
     pub superblock: Superblock,
     pub layout: Layout,
-    pub seal: Seal,
+    pub checksum_seed: ChecksumSeed,
     pub journal: Salvaged,
 }
 
@@ -39,7 +39,13 @@ impl<'a> Volume<'a> {
             // This tells the medium, if the cause is a bad sector.
             medium.read(Layout::JOURNAL_HEADER, Content::Journal)?;
         }
-        Ok(Self { medium, superblock, layout: superblock.layout, seal: Seal::new(superblock.uuid), journal })
+        Ok(Self {
+            medium,
+            superblock,
+            layout: superblock.layout,
+            checksum_seed: ChecksumSeed::new(superblock.uuid),
+            journal,
+        })
     }
 
     /// Whether a block starts with a sound copy of the superblock.
@@ -67,7 +73,7 @@ impl<'a> Volume<'a> {
     /// The bytes of a block that should be of some kind, and what is wrong if it is not.
     pub fn read_metadata(&self, address: BlockNo, kind: BlockKind) -> Result<(Vec<u8>, Option<Corruption>)> {
         let block = self.read(address, kind.content())?;
-        let fault = match self.seal.verify(address, &block) {
+        let fault = match self.checksum_seed.verify(address, &block) {
             Ok(found) => (found != kind).then_some(Corruption::WrongKind),
             Err(cause) => Some(cause),
         };

@@ -47,7 +47,7 @@ impl<'a> Editor<'a> {
         let mut block = vec![0; self.volume.layout.block_size().bytes()];
         kind.initialize(address, &mut block);
         block[HEADER_BYTES..].copy_from_slice(body);
-        self.volume.seal.apply(&mut block);
+        self.volume.checksum_seed.apply(&mut block);
         self.volume.medium.write(address, &block)
     }
 
@@ -93,7 +93,7 @@ impl<'a> Editor<'a> {
 
     fn commit(&mut self) -> Result<()> {
         let mut blocks = Vec::from_iter(std::mem::take(&mut self.changed));
-        blocks.iter_mut().for_each(|(_, block)| self.volume.seal.apply(block));
+        blocks.iter_mut().for_each(|(_, block)| self.volume.checksum_seed.apply(block));
         blocks.chunks(self.record_capacity()).try_for_each(|blocks| self.log_and_write(blocks))
     }
 
@@ -108,7 +108,8 @@ impl<'a> Editor<'a> {
         (self.epoch, self.has_committed) = (epoch.wrapping_add(1), true);
         begin_epoch(volume, epoch, true)?;
         let contents = blocks.iter().map(|(address, block)| (*address, block.as_slice()));
-        let record = RecordHeader::encode(epoch, 0, contents, volume.layout.block_size(), volume.seal);
+        let record =
+            RecordHeader::encode(epoch, 0, contents, volume.layout.block_size(), volume.checksum_seed);
         volume.medium.write(volume.layout.journal().start, &record)?;
         volume.medium.flush()
     }

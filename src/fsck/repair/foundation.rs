@@ -62,7 +62,9 @@ fn erase_records(volume: &Volume) -> Result<()> {
 /// Voids every record in the journal.
 pub fn begin_epoch(volume: &Volume, epoch: u64, in_use: bool) -> Result<()> {
     let header = JournalHeader { epoch, in_use, first_record: 0 };
-    volume.medium.write(Layout::JOURNAL_HEADER, &header.to_block(volume.layout.block_size(), volume.seal))?;
+    volume
+        .medium
+        .write(Layout::JOURNAL_HEADER, &header.to_block(volume.layout.block_size(), volume.checksum_seed))?;
     volume.medium.flush()
 }
 

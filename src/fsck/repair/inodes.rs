@@ -58,8 +58,8 @@ pub fn correct(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
             Flaw::Links { counted, .. } => inode.links.set(counted),
             Flaw::Parent { actual, .. } => inode.parent.set(actual.0),
             Flaw::DataPastSize { end } => inode.size.set(end),
-            Flaw::BlockCounts { content, attributes } => {
-                (inode.content_blocks, inode.attribute_blocks) = (content.into(), attributes);
+            Flaw::BlockCounts { content, xattrs } => {
+                (inode.content_blocks, inode.xattr_blocks) = (content.into(), xattrs);
             }
             _ => continue,
         }

@@ -27,7 +27,8 @@ impl Strays {
                     continue;
                 }
                 let block = volume.read(address, Content::Unknown)?;
-                let kind = volume.seal.verify(address, &block).ok().filter(|kind| kind.is_tree_node());
+                let kind =
+                    volume.checksum_seed.verify(address, &block).ok().filter(|kind| kind.is_tree_node());
                 strays.extend(kind.map(|kind| (address, (kind, block))));
             }
         }

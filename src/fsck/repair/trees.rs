@@ -20,7 +20,7 @@ pub fn rebuild(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
         return Ok(());
     }
     let tree_of = |problem: &&Problem| {
-        Some((problem.inode()?, matches!(problem.flaw, Flaw::Attributes | Flaw::AttributesInBadBlock(_))))
+        Some((problem.inode()?, matches!(problem.flaw, Flaw::Xattrs | Flaw::AttributesInBadBlock(_))))
     };
     let trees: BTreeSet<_> = problems.iter().filter_map(tree_of).collect();
     let mut awarded = BlockSet::new(&editor.volume.layout);
@@ -43,8 +43,8 @@ fn rebuild_attributes(editor: &mut Editor, number: InodeNo) -> Result<()> {
     let mut inode = editor.inode(number)?;
     let tree = Tree::of_attributes(editor.volume, &inode)?;
     let items = blob_items(&read_attributes(&tree).0.to_blob());
-    if let Some(nodes) = editor.replace_tree(&tree, &mut inode.attribute_root, BlockKind::BlobNode, &items)? {
-        inode.attribute_blocks = nodes as u8;
+    if let Some(nodes) = editor.replace_tree(&tree, &mut inode.xattr_root, BlockKind::BlobNode, &items)? {
+        inode.xattr_blocks = nodes as u8;
         editor.store_inode(number, &inode)?;
     }
     Ok(())

@@ -53,7 +53,7 @@ impl Survey<'_> {
 
     fn bad_parts_of(&self, inode: &Inode) -> Result<Vec<Flaw>> {
         let (volume, medium) = (self.volume, &self.volume.medium);
-        let (contents, attributes) = (Tree::of_contents(volume, inode)?, Tree::of_attributes(volume, inode)?);
+        let (contents, xattrs) = (Tree::of_contents(volume, inode)?, Tree::of_attributes(volume, inode)?);
         let bad_nodes =
             |tree: &Tree| Vec::from_iter(tree.nodes.iter().flat_map(|&at| medium.bad_within(at..at + 1)));
         let extents =
@@ -74,7 +74,7 @@ impl Survey<'_> {
         let flaws = [
             unreadable.first().map(|&first| Flaw::UnreadableData { first, blocks: unreadable.len() }),
             first(&[bad_nodes(&contents), data].concat(), Health::Unusable).map(Flaw::ContentsInBadBlock),
-            first(&bad_nodes(&attributes), Health::Unusable).map(Flaw::AttributesInBadBlock),
+            first(&bad_nodes(&xattrs), Health::Unusable).map(Flaw::AttributesInBadBlock),
         ];
         Ok(flaws.into_iter().flatten().collect())
     }

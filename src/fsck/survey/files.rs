@@ -12,12 +12,11 @@ const MAX_SHARED_NODES: u64 = 1 << 20;
 impl Survey<'_> {
     pub(super) fn examine(&mut self, number: InodeNo, inode: &Inode) -> Result<()> {
         let problems_before = self.problems.len();
-        let attribute_blocks = self.examine_attributes(number, inode)?;
+        let xattr_blocks = self.examine_attributes(number, inode)?;
         let content_blocks = self.examine_contents(number, inode)?;
-        let counts_are_right =
-            inode.content_blocks == content_blocks && inode.attribute_blocks == attribute_blocks;
+        let counts_are_right = inode.content_blocks == content_blocks && inode.xattr_blocks == xattr_blocks;
         if !counts_are_right && self.problems.len() == problems_before {
-            let flaw = Flaw::BlockCounts { content: content_blocks, attributes: attribute_blocks };
+            let flaw = Flaw::BlockCounts { content: content_blocks, xattrs: xattr_blocks };
             self.note(Subject::File(number), flaw);
         }
         if inode.orphan != 0 || inode.previous_orphan != 0 || inode.next_orphan != 0 {
@@ -54,7 +53,7 @@ impl Survey<'_> {
         let tree = Tree::of_attributes(self.volume, inode)?;
         let blocks = u8::try_from(tree.nodes.len());
         if self.claim_tree(&tree)?.is_some() || !read_attributes(&tree).1 || blocks.is_err() {
-            self.note(Subject::File(number), Flaw::Attributes);
+            self.note(Subject::File(number), Flaw::Xattrs);
         }
         Ok(blocks.unwrap_or(u8::MAX))
     }

@@ -40,7 +40,7 @@ impl Survey<'_> {
             victims.extend(is_victim.then_some(number));
             Ok(())
         })?;
-        pruned.values_mut().for_each(|block| volume.seal.apply(block));
+        pruned.values_mut().for_each(|block| volume.checksum_seed.apply(block));
         self.pruned = pruned;
         victims.into_iter().for_each(|number| self.note(Subject::File(number), Flaw::InDamagedRecord));
         Ok(())
@@ -49,14 +49,9 @@ impl Survey<'_> {
     fn was_in_damaged_record(&self, number: InodeNo, inode: &Inode, tree: &Tree) -> Result<bool> {
         let (volume, journal) = (self.volume, &self.volume.journal);
         let (home, _) = volume.layout.block_size().locate_inode(number);
-        let attributes = Tree::of_attributes(volume, inode)?;
+        let xattrs = Tree::of_attributes(volume, inode)?;
         let extents = if inode.kind() == FileKind::File { read_extents(volume, tree).0 } else { Vec::new() };
-        Ok(tree
-            .nodes
-            .iter()
-            .chain(&attributes.nodes)
-            .chain([&home])
-            .any(|block| journal.lost.contains(block))
+        Ok(tree.nodes.iter().chain(&xattrs.nodes).chain([&home]).any(|block| journal.lost.contains(block))
             || extents.iter().any(|extent| journal.doubtful.overlaps(&extent.addresses())))
     }
 

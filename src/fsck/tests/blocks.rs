@@ -45,7 +45,7 @@ cured_fully! {
     impossible_size: InodeField(_) => |p| p.forge_inode("/second", |inode| inode.size.set(u64::MAX));
     short_size: DataPastSize { .. } => |p| p.forge_inode("/second", |inode| inode.size.set(1));
     wrong_block_count: BlockCounts { .. } => |p| p.forge_inode("/sparse", |inode| inode.content_blocks += 1);
-    wrong_attribute_count: BlockCounts { .. } => |p| p.forge_inode("/marked", |inode| inode.attribute_blocks = 0);
+    wrong_attribute_count: BlockCounts { .. } => |p| p.forge_inode("/marked", |inode| inode.xattr_blocks = 0);
     pipe_with_contents: SpecialContents => |p| p.forge_items("/pipe", |items| items.push((0, vec![1])));
     noise_in_the_free_room_of_a_node: Node(..) => |p| p.scribble(p.nodes("/link")[0], |block| block[100..200].fill(1));
     wrong_key_in_a_branch: Node(..) => |p| p.forge_inode("/sparse", |inode| {
@@ -143,9 +143,9 @@ fn attributes_before_the_damage_are_kept() {
         let volume = fsck::open(&*p.disk, QUIET).unwrap();
         let nodes = Tree::of_attributes(&volume, &p.inode("/marked")).unwrap().nodes;
         p.zero(*nodes.last().unwrap());
-        let (outcome, before) = (p.cure(|flaw| flaw == Attributes), &p.before["/marked"]);
+        let (outcome, before) = (p.cure(|flaw| flaw == Xattrs), &p.before["/marked"]);
         assert_eq!(outcome.changed, ["/marked"]);
-        assert_eq!(outcome.after["/marked"].attributes, before.attributes[..2]);
+        assert_eq!(outcome.after["/marked"].xattrs, before.xattrs[..2]);
         assert_eq!(outcome.after["/marked"].contents, before.contents);
     });
 }

@@ -8,8 +8,10 @@ use super::surgery::{Patient, QUIET, each_sample};
 use crate::disk::{
     Disk, Drive, Fault, FaultKind, Faults, Geometry, Mechanics, Place, Recorded, Recorder, Sector, Tag, When,
 };
-use crate::format::{Bitmap, BlockNo, Extent, FileBlock, Group, JournalHeader, Layout, RecordHeader, Seal};
-use crate::fs::Reshape;
+use crate::format::{
+    Bitmap, BlockNo, ChecksumSeed, Extent, FileBlock, Group, JournalHeader, Layout, RecordHeader,
+};
+use crate::fs::FallocateMode;
 use crate::fsck::problem::Flaw::*;
 use crate::fsck::{self, Survey};
 
@@ -18,7 +20,7 @@ fn fill_completely(p: &mut Patient) {
     p.work(|fs| {
         let filler = sample::write(fs, fs.root(), "filler", 0);
         let bytes = (fs.usage().unwrap().free_blocks - 8) * fs.layout().block_size() as u64;
-        fs.reshape(ROOT, filler, Reshape::Allocate { keep_size: true }, 0, bytes).unwrap();
+        fs.fallocate(ROOT, filler, FallocateMode::Allocate { keep_size: true }, 0, bytes).unwrap();
         fs.close().unwrap();
     });
     let volume = fsck::open(&*p.disk, QUIET).unwrap();
@@ -141,9 +143,10 @@ fn a_read_that_fails_once_costs_nothing() {
 /// Makes a block unwritable, and leaves it in the journal as a mount would that failed to write it home.
 fn strand(p: &Patient, block: BlockNo) -> Arc<BadBlock> {
     let header = JournalHeader { epoch: 9, in_use: true, first_record: 0 };
-    let (size, seal, bytes) = (p.layout.block_size(), Seal::new(p.superblock.uuid), p.read(block));
-    let record = RecordHeader::encode(9, 0, [(block, &bytes[..])].into_iter(), size, seal);
-    let journal = [header.to_block(size, seal), record].concat();
+    let (size, checksum_seed, bytes) =
+        (p.layout.block_size(), ChecksumSeed::new(p.superblock.uuid), p.read(block));
+    let record = RecordHeader::encode(9, 0, [(block, &bytes[..])].into_iter(), size, checksum_seed);
+    let journal = [header.to_block(size, checksum_seed), record].concat();
     p.disk.write(p.layout.sector_of(Layout::JOURNAL_HEADER), &journal, Tag::default()).unwrap();
     p.zero(block);
 

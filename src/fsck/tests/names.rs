@@ -138,7 +138,7 @@ fn deleted_files_are_no_damage_and_stay_deleted_when_their_list_breaks() {
     each_sample(|p| {
         p.work(|fs| {
             for name in [&b"second"[..], b"link", b"marked"] {
-                fs.lookup(ROOT, fs.root(), name).unwrap().handle.into_lookup();
+                fs.lookup(ROOT, fs.root(), name).unwrap().reference.into_lookup();
                 fs.unlink(ROOT, fs.root(), name).unwrap();
             }
             fs.sync().unwrap();

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::sample::{self, ROOT};
 use super::surgery::{Patient, QUIET};
 use crate::format::{BlockKind, BlockNo, FileKind, HEADER_BYTES};
-use crate::fs::{AttributeMode, FileSystem, NewFile, RenameMode, Reshape, Seek, SetMetadata};
+use crate::fs::{FallocateMode, FileSystem, NewFile, RenameMode, Seek, SetMetadata, XattrMode};
 use crate::{fsck, inspect};
 
 /// A sample, and the blocks that are worth hitting, by kind so that rare kinds get their share.
@@ -29,7 +29,7 @@ impl Target {
             survey.metadata.contains(block)
                 || (block >= layout.ledger()
                     && !layout.in_file_area(block, 1)
-                    && volume.seal.holds(&patient.read(block)))
+                    && volume.checksum_seed.matches(&patient.read(block)))
         };
         let mut blocks: Vec<_> = (0..layout.total_blocks()).map(BlockNo).filter(is_metadata).collect();
         let kind_of = |&block: &BlockNo| BlockKind::claimed_by(&patient.read(block)).map(|kind| kind as u8);
@@ -123,7 +123,7 @@ fn exercise(fs: &FileSystem, rng: &mut Rng) {
     let directories: Vec<_> = directories.map(|(_, seen)| seen.inode).chain([fs.root()]).collect();
     for (path, seen) in &files {
         let Ok((parent, name)) = fs.resolve_parent(ROOT, fs.root(), path.as_bytes()) else { continue };
-        let (inode, _held, offset) = (seen.inode, fs.hold(seen.inode), rng.u64(..100_000));
+        let (inode, _held, offset) = (seen.inode, fs.reference(seen.inode), rng.u64(..100_000));
         let (here, there) = (parent.inode(), *rng.choice(&directories).unwrap());
         for _ in 0..3 {
             let _ = match rng.u8(..12) {
@@ -131,17 +131,11 @@ fn exercise(fs: &FileSystem, rng: &mut Rng) {
                 1 => fs
                     .set_metadata(ROOT, inode, &SetMetadata { size: Some(offset), ..Default::default() })
                     .map(drop),
-                2 => fs.reshape(ROOT, inode, Reshape::PunchHole, offset, 20_000).map(drop),
-                3 => {
-                    fs.reshape(ROOT, inode, Reshape::Allocate { keep_size: false }, offset, 20_000).map(drop)
-                }
-                4 => fs.set_attribute(
-                    ROOT,
-                    inode,
-                    b"user.new",
-                    Some(&[2; 900]),
-                    AttributeMode::CreateOrReplace,
-                ),
+                2 => fs.fallocate(ROOT, inode, FallocateMode::PunchHole, offset, 20_000).map(drop),
+                3 => fs
+                    .fallocate(ROOT, inode, FallocateMode::Allocate { keep_size: false }, offset, 20_000)
+                    .map(drop),
+                4 => fs.set_xattr(ROOT, inode, b"user.new", Some(&[2; 900]), XattrMode::CreateOrReplace),
                 5 => fs.create(ROOT, inode, b"new", &NewFile::of(FileKind::Directory, 0o700)).map(drop),
                 6 => fs.link(ROOT, inode, there, &[b'l'; 200]).map(drop),
                 7 => fs.rename(ROOT, (here, name), (there, b"moved"), RenameMode::Replace),
@@ -159,7 +153,7 @@ fn try_seeds(seeds: std::ops::Range<u64>) {
     crashed.work(|fs| {
         for name in ["open", "synced", "last"] {
             fs.fsync(ROOT, sample::write(fs, fs.root(), name, 1500)).unwrap();
-            fs.create_unnamed(ROOT, fs.root(), 0o600, 0).unwrap().handle.into_lookup();
+            fs.create_unnamed(ROOT, fs.root(), 0o600, 0).unwrap().reference.into_lookup();
         }
     });
     let with_orphans = crashed.fork();

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use crate::disk::{Geometry, MemoryDisk};
 use crate::error::Result;
 use crate::format::{FileKind, InodeNo, Superblock};
-use crate::fs::{self, AttributeMode, FileSystem, Format, NewFile, Options, Reshape, User};
+use crate::fs::{self, FallocateMode, FileSystem, Format, NewFile, Options, User, XattrMode};
 
 pub const ROOT: &User = &User::ROOT;
 pub const USERS: &str = "the user table";
@@ -57,10 +57,11 @@ pub fn populate(fs: &FileSystem) {
     let marked = write(fs, root, "marked", 10);
     for name in ["user.one", "user.two", "user.three"] {
         let value = vec![b'v'; block_bytes * 2 / 3];
-        fs.set_attribute(ROOT, marked, name.as_bytes(), Some(&value), AttributeMode::Create).unwrap();
+        fs.set_xattr(ROOT, marked, name.as_bytes(), Some(&value), XattrMode::Create).unwrap();
     }
     let reserved = write(fs, root, "reserved", 10);
-    fs.reshape(ROOT, reserved, Reshape::Allocate { keep_size: true }, 0, 4 * block_bytes as u64).unwrap();
+    fs.fallocate(ROOT, reserved, FallocateMode::Allocate { keep_size: true }, 0, 4 * block_bytes as u64)
+        .unwrap();
 
     // Enough extents for two leaves, and enough names for a branch below the root.
     let sparse = make(fs, root, "sparse", FileKind::File);
@@ -83,7 +84,7 @@ pub struct Seen {
     pub size: u64,
     /// A checksum of the contents or target.
     pub contents: u32,
-    pub attributes: Vec<(Vec<u8>, Vec<u8>)>,
+    pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
 pub type Snapshot = BTreeMap<String, Seen>;
@@ -100,9 +101,9 @@ fn see(fs: &FileSystem, inode: InodeNo) -> Result<Seen> {
     // Any other attribute can be listed but not read.
     let is_readable =
         |name: &Vec<u8>| name.starts_with(b"user.") && matches!(kind, FileKind::File | FileKind::Directory);
-    let names = fs.attribute_names(ROOT, inode)?.into_iter().filter(is_readable);
-    let attributes = names.map(|name| Ok((name.clone(), fs.attribute(ROOT, inode, &name)?)));
-    Ok(Seen { inode, kind, permissions, size, contents, attributes: attributes.collect::<Result<_>>()? })
+    let names = fs.xattr_names(ROOT, inode)?.into_iter().filter(is_readable);
+    let xattrs = names.map(|name| Ok((name.clone(), fs.xattr(ROOT, inode, &name)?)));
+    Ok(Seen { inode, kind, permissions, size, contents, xattrs: xattrs.collect::<Result<_>>()? })
 }
 
 /// Every file that can be read, and the errors from those that cannot.

@@ -9,8 +9,8 @@ use super::sample::{self, ROOT, Snapshot, USERS};
 use crate::cache::{Cache, CachePolicy};
 use crate::disk::{Content, Disk, Geometry, MemoryDisk, Tag};
 use crate::format::{
-    BlockNo, Cookie, DirectoryEntry, Extent, HEADER_BYTES, INODE_BYTES, Inode, InodeNo, Layout, Ledger, Node,
-    NodeMut, Seal, Superblock,
+    BlockNo, ChecksumSeed, Cookie, DirectoryEntry, Extent, HEADER_BYTES, INODE_BYTES, Inode, InodeNo, Layout,
+    Ledger, Node, NodeMut, Superblock,
 };
 use crate::fs::FileSystem;
 use crate::fsck::problem::{Flaw, Problem};
@@ -114,7 +114,7 @@ impl Patient {
     pub fn forge(&self, address: BlockNo, change: impl FnOnce(&mut [u8])) {
         self.scribble(address, |block| {
             change(block);
-            Seal::new(self.superblock.uuid).apply(block);
+            ChecksumSeed::new(self.superblock.uuid).apply(block);
         });
     }
 

@@ -8,7 +8,7 @@ use super::surgery::QUIET;
 use crate::disk::{Disk, Geometry, MemoryDisk, Tag};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, FileKind, InodeNo, Layout};
-use crate::fs::{AttributeMode, FileSystem, NewFile, Options, RenameMode, Reshape};
+use crate::fs::{FallocateMode, FileSystem, NewFile, Options, RenameMode, XattrMode};
 use crate::fsck;
 use crate::fsck::read::{Listing, Tree, read_extents};
 
@@ -162,23 +162,17 @@ impl Promises {
         (0..8).for_each(|index| self.write(fs, "/sparse", 2 * index * block, 10));
         for path in ["/reserved", "/also reserved"] {
             self.write(fs, path, 0, block);
-            fs.reshape(
+            fs.fallocate(
                 ROOT,
                 find(fs, path).unwrap(),
-                Reshape::Allocate { keep_size: true },
+                FallocateMode::Allocate { keep_size: true },
                 0,
                 3 * block as u64,
             )
             .unwrap();
         }
-        fs.set_attribute(
-            ROOT,
-            find(fs, "/plain").unwrap(),
-            b"user.note",
-            Some(&[b'v'; 300]),
-            AttributeMode::Create,
-        )
-        .unwrap();
+        fs.set_xattr(ROOT, find(fs, "/plain").unwrap(), b"user.note", Some(&[b'v'; 300]), XattrMode::Create)
+            .unwrap();
         fs.create(ROOT, fs.root(), b"link", &NewFile::symlink(&[b'x'; 300])).unwrap();
         fs.close().unwrap();
         self.files.values_mut().for_each(|promise| promise.is_recent = false);

@@ -8,11 +8,11 @@ use std::ops::Range;
 use super::read_around_bad_sectors;
 use crate::disk::{Content, Disk};
 use crate::error::Result;
-use crate::format::{BlockNo, Layout, RecordHeader, Seal, Superblock};
+use crate::format::{BlockNo, ChecksumSeed, Layout, RecordHeader, Superblock};
 
 pub struct Area {
     layout: Layout,
-    seal: Seal,
+    checksum_seed: ChecksumSeed,
     /// A bad sector is zeros here.
     bytes: Vec<u8>,
     /// The places of the blocks that have one.
@@ -21,13 +21,13 @@ pub struct Area {
 
 impl Area {
     pub fn read(disk: &dyn Disk, superblock: &Superblock) -> Result<Self> {
-        let (layout, seal) = (superblock.layout, Seal::new(superblock.uuid));
+        let (layout, checksum_seed) = (superblock.layout, ChecksumSeed::new(superblock.uuid));
         let (first, block_sectors) =
             (layout.sector_of(layout.journal().start), layout.sector_of(BlockNo(1)).0);
         let mut bytes = vec![0; layout.journal_blocks() as usize * layout.block_size().bytes()];
         let bad = read_around_bad_sectors(disk, first, &mut bytes, Content::Journal)?;
         let unreadable = bad.iter().map(|sector| ((sector.0 - first.0) / block_sectors) as usize).collect();
-        Ok(Self { layout, seal, bytes, unreadable })
+        Ok(Self { layout, checksum_seed, bytes, unreadable })
     }
 
     pub fn len(&self) -> usize {
@@ -60,7 +60,8 @@ impl Area {
     }
 
     pub fn sound_at(&self, start: usize, epoch: u64) -> Option<(RecordHeader, Range<usize>)> {
-        self.claimed_at(start, epoch).filter(|(_, place)| self.seal.holds(self.bytes(place.clone())))
+        self.claimed_at(start, epoch)
+            .filter(|(_, place)| self.checksum_seed.matches(self.bytes(place.clone())))
     }
 
     /// The last header past `start` which proves that record `sequence` was flushed.

@@ -89,7 +89,7 @@ impl Salvage<'_> {
             } else {
                 has_old_metadata = true;
                 self.remove_old_references(kind, old.bytes_mut(), &before)?;
-                self.now.seal.apply(old.bytes_mut());
+                self.now.checksum_seed.apply(old.bytes_mut());
             }
             self.now.logged.insert(home, old);
         }
@@ -107,7 +107,7 @@ impl Salvage<'_> {
             for slot in self.now.layout.block_size().inode_slots() {
                 if let Ok(mut inode) = Inode::parse(block, slot) {
                     self.remove_from_node(inode.kind().content_nodes(), &mut inode.content_root, before)?;
-                    self.remove_from_node(BlockKind::BlobNode, &mut inode.attribute_root, before)?;
+                    self.remove_from_node(BlockKind::BlobNode, &mut inode.xattr_root, before)?;
                     inode.store(block, slot);
                 }
             }

@@ -19,7 +19,7 @@ pub use sectors::read_around_bad_sectors;
 use crate::cache::Block;
 use crate::disk::{Content, Disk};
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, JournalHeader, Layout, Seal, Superblock};
+use crate::format::{BlockNo, ChecksumSeed, JournalHeader, Layout, Superblock};
 use area::Area;
 
 /// What the journal holds.
@@ -44,11 +44,11 @@ pub struct Record {
 
 /// Finds the committed records. A damaged or unreadable header is [`Error::Damaged`].
 pub fn scan(disk: &dyn Disk, superblock: &Superblock) -> Result<Recovered> {
-    let (layout, seal) = (&superblock.layout, Seal::new(superblock.uuid));
+    let (layout, checksum_seed) = (&superblock.layout, ChecksumSeed::new(superblock.uuid));
     let mut sector = vec![0; layout.geometry().sector_bytes()];
     read_around_bad_sectors(disk, layout.sector_of(Layout::JOURNAL_HEADER), &mut sector, Content::Journal)?;
-    let header =
-        JournalHeader::parse(&sector, seal).map_err(|cause| Error::damaged(Layout::JOURNAL_HEADER, cause))?;
+    let header = JournalHeader::parse(&sector, checksum_seed)
+        .map_err(|cause| Error::damaged(Layout::JOURNAL_HEADER, cause))?;
     let mut found =
         Recovered { header, records: Vec::new(), blocks: BTreeMap::new(), end_blocks: 0, damaged_at: None };
     if !header.in_use {
@@ -76,7 +76,8 @@ pub fn scan(disk: &dyn Disk, superblock: &Superblock) -> Result<Recovered> {
         || (!has_mark && area.may_hide_a_record(next, header.epoch));
     found.damaged_at = is_damaged.then(|| area.address_of(next));
     found.end_blocks = next as u64;
-    found.blocks = newest.into_iter().map(|(home, bytes)| (home, to_block(home, bytes, seal))).collect();
+    found.blocks =
+        newest.into_iter().map(|(home, bytes)| (home, to_block(home, bytes, checksum_seed))).collect();
     Ok(found)
 }
 
@@ -85,9 +86,9 @@ fn is_home(layout: &Layout, address: BlockNo) -> bool {
     (layout.ledger().0..layout.total_blocks() - 1).contains(&address.0)
 }
 
-fn to_block(home: BlockNo, bytes: &[u8], seal: Seal) -> Block {
+fn to_block(home: BlockNo, bytes: &[u8], checksum_seed: ChecksumSeed) -> Block {
     let mut block = Block::raw(bytes);
     // What fails here is file data, which has no checksum of its own.
-    block.verify(home, seal).ok();
+    block.verify(home, checksum_seed).ok();
     block
 }

@@ -15,7 +15,7 @@ use super::{Record, Recovered, is_home, scan, to_block};
 use crate::cache::Block;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::format::{Bitmap, BlockKind, BlockNo, JournalHeader, RecordHeader, Seal, Superblock};
+use crate::format::{Bitmap, BlockKind, BlockNo, ChecksumSeed, JournalHeader, RecordHeader, Superblock};
 
 #[derive(Default)]
 pub struct Salvaged {
@@ -59,9 +59,9 @@ pub fn salvage(disk: &dyn Disk, superblock: &Superblock) -> Result<Salvaged> {
         Err(Error::Damaged { .. }) => (None, None),
         Err(error) => return Err(error),
     };
-    let (layout, seal) = (superblock.layout, Seal::new(superblock.uuid));
+    let (layout, checksum_seed) = (superblock.layout, ChecksumSeed::new(superblock.uuid));
     let area = &Area::read(disk, superblock)?;
-    let now = Versions { disk, layout, seal, logged: BTreeMap::new() };
+    let now = Versions { disk, layout, checksum_seed, logged: BTreeMap::new() };
     let saved = Salvaged { header, ..Salvaged::default() };
     let mut saved =
         Salvage { area, now, saved, before: None, allocated: RangeSet::new(), is_blind: false }.run()?;
@@ -159,12 +159,13 @@ impl Salvage<'_> {
     fn correct(&self, place: Range<usize>, epoch: u64) -> Option<Vec<u8>> {
         let (count, size) = (self.count_in(&place), self.now.layout.block_size());
         let head_bytes = size_of::<RecordHeader>() + count * size_of::<u64>();
-        let record = corrected(self.area.bytes(place.clone()), head_bytes, self.now.seal)?;
+        let record = corrected(self.area.bytes(place.clone()), head_bytes, self.now.checksum_seed)?;
         let head = RecordHeader::claimed_by(&record)?;
         // A false correction leaves the damage, which shows if it is in metadata.
         let is_whole = |(home, bytes): (BlockNo, &[u8])| {
             is_home(&self.now.layout, home)
-                && (BlockKind::claimed_by(bytes).is_none() || self.now.seal.verify(home, bytes).is_ok())
+                && (BlockKind::claimed_by(bytes).is_none()
+                    || self.now.checksum_seed.verify(home, bytes).is_ok())
         };
         let is_right = self.area.is_readable(place)
             && (head.epoch.get(), head.count.get() as usize) == (epoch, count)
@@ -175,7 +176,7 @@ impl Salvage<'_> {
     /// The address for which a block is sound metadata.
     fn own_address(&self, bytes: &[u8]) -> Option<BlockNo> {
         let address = BlockNo(u64::from_le_bytes(*bytes[8..].first_chunk()?));
-        (is_home(&self.now.layout, address) && self.now.seal.verify(address, bytes).is_ok())
+        (is_home(&self.now.layout, address) && self.now.checksum_seed.verify(address, bytes).is_ok())
             .then_some(address)
     }
 
@@ -238,7 +239,7 @@ impl Salvage<'_> {
         if !is_home(&layout, home) {
             return Ok(());
         }
-        let block = to_block(home, bytes, self.now.seal);
+        let block = to_block(home, bytes, self.now.checksum_seed);
         if self.before.is_some() {
             self.saved.current.insert(home);
             if home == layout.bitmap(layout.group_of(home), Bitmap::Used) {

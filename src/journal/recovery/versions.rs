@@ -10,13 +10,13 @@ use super::{read_around_bad_sectors, to_block};
 use crate::cache::Block;
 use crate::disk::{Content, Disk};
 use crate::error::Result;
-use crate::format::{BlockKind, BlockNo, Extent, FileKind, Inode, InodeNo, Layout, Node, Seal};
+use crate::format::{BlockKind, BlockNo, ChecksumSeed, Extent, FileKind, Inode, InodeNo, Layout, Node};
 
 #[derive(Clone)]
 pub struct Versions<'a> {
     pub disk: &'a dyn Disk,
     pub layout: Layout,
-    pub seal: Seal,
+    pub checksum_seed: ChecksumSeed,
     /// The blocks that those records carry. Any other is read from its home.
     pub logged: BTreeMap<BlockNo, Block>,
 }
@@ -25,7 +25,7 @@ impl Versions<'_> {
     pub fn at_home(&self, address: BlockNo) -> Result<Block> {
         let mut bytes = vec![0; self.layout.block_size().bytes()];
         read_around_bad_sectors(self.disk, self.layout.sector_of(address), &mut bytes, Content::Journal)?;
-        Ok(to_block(address, &bytes, self.seal))
+        Ok(to_block(address, &bytes, self.checksum_seed))
     }
 
     pub fn block(&self, address: BlockNo) -> Result<Block> {

@@ -89,7 +89,7 @@ fn unexpected(request: &str, reply: &[u8]) -> Failure {
 pub struct CourseLink {
     stream: Stream,
     geometry: Geometry,
-    /// Locked for each exchange. Holds why the link was lost, if it was.
+    /// Locked for each exchange. References why the link was lost, if it was.
     lost: Mutex<Option<Failure>>,
     was_lost_in_write: AtomicBool,
     unwritten: Unwritten,

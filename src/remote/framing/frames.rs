@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 
 use super::{Counted, Incoming, Input, Reply};
-use crate::remote::net::{STALL_PATIENCE, Wire};
+use crate::remote::net::{STALL_TIMEOUT, Wire};
 
 const LENGTH_BYTES: usize = 4;
 
@@ -16,13 +16,13 @@ pub(super) fn next<W: Wire>(
     if !input.fill_to(1, None)? {
         return Ok(Incoming::End);
     }
-    input.fill_to(LENGTH_BYTES, Some(STALL_PATIENCE))?;
+    input.fill_to(LENGTH_BYTES, Some(STALL_TIMEOUT))?;
     let length_bytes = u32::from_be_bytes(*input.pending().first_chunk().ok_or_else(unfinished)?) as usize;
     if length_bytes > limit_bytes {
         return Ok(Incoming::TooLong);
     }
     input.skip(LENGTH_BYTES);
-    if !input.fill_to(length_bytes, Some(STALL_PATIENCE))? {
+    if !input.fill_to(length_bytes, Some(STALL_TIMEOUT))? {
         return Err(unfinished());
     }
     Ok(Incoming::from_message(input.take_front(length_bytes), find_counted))

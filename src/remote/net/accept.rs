@@ -21,7 +21,7 @@ use super::stream::first_ready;
 use super::{Listener, Stop, Stream, Wire};
 
 /// A client that stops for this long in the middle of a message, its own or a reply, is dropped.
-pub const STALL_PATIENCE: Duration = Duration::from_secs(30);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a handler gets to finish once it is displaced, or the server stops.
 const GRACE: Duration = Duration::from_secs(1);
 /// The pause after a failed accept, which usually means that descriptors ran out.
@@ -210,7 +210,7 @@ fn next_seat(listener: &Listener, room: &Room, limit: usize) -> Option<Arc<Seat>
 fn attend(connection: Connection, room: &Room, handle: &impl Fn(Connection) -> io::Result<()>) {
     let seat = connection.seat.clone();
     let work =
-        || seat.stream.socket().set_write_timeout(Some(STALL_PATIENCE)).and_then(|()| handle(connection));
+        || seat.stream.socket().set_write_timeout(Some(STALL_TIMEOUT)).and_then(|()| handle(connection));
     // A panic has been printed already, and costs only its own connection.
     if let Ok(Err(error)) = catch_unwind(AssertUnwindSafe(work)) {
         log::info!("{}: connection ended: {error}", seat.peer);

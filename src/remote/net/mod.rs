@@ -5,7 +5,7 @@ mod stop;
 mod listener;
 mod accept;
 
-pub use accept::{Connection, STALL_PATIENCE, serve};
+pub use accept::{Connection, STALL_TIMEOUT, serve};
 pub use listener::Listener;
 pub use stop::Stop;
 pub use stream::{StandardStreams, Stream, Wire};

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::framing::Conversation;
-use super::net::{self, Connection, Listener, STALL_PATIENCE, Stop, Wire};
+use super::net::{self, Connection, Listener, STALL_TIMEOUT, Stop, Wire};
 use super::sectors::{Dialect, Parser};
 use crate::disk::Disk;
 use shared::{Allowance, Client, SharedDisk};
@@ -46,7 +46,7 @@ impl DiskServer {
             disk: SharedDisk::new(disk, writable),
             kept: Allowance::new(KEPT_LIMIT),
             helpers: Allowance::new(HELPER_LIMIT),
-            stall_patience: STALL_PATIENCE,
+            stall_patience: STALL_TIMEOUT,
         }
     }
 

@@ -1,0 +1,88 @@
+//! Does the same work on two file systems and reports where they differ.
+//!
+//! The work is either the user's shell scripts or seeded system calls. Each piece runs in a fresh folder on
+//! the *subject* and on the *reference*; its results and the trees it leaves are compared, and a difference
+//! is shrunk to a few steps. An `Err` from here means that nothing could be compared, never a finding.
+//! `docs/ext4.md` lists what is left out of the comparison.
+
+mod patience;
+mod tool;
+mod side;
+mod folder;
+mod contents;
+mod tree;
+mod matching;
+mod shrink;
+mod finding;
+mod random;
+mod script;
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use crate::harness::interrupt;
+use crate::harness::printing::say;
+use crate::text::shown;
+pub use random::Steps;
+pub use script::Script;
+use side::{Layout, Side};
+
+/// However short a script's time limit is, our own steps get this long to mount, read or remove.
+const LEAST_PATIENCE: Duration = Duration::from_secs(60);
+
+/// What to run on both file systems.
+pub enum Work {
+    Scripts { scripts: Vec<Script>, limit: Duration },
+    Random { count: u64, seed: u64 },
+    Replay(Steps),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Same,
+    Different,
+}
+
+/// The two file systems being compared.
+struct Pair {
+    subject: Side,
+    reference: Side,
+}
+
+/// Compares `subject` (or else a fresh platterfs) with `reference` (or else a fresh ext4), printing as it goes.
+pub fn compare(work: &Work, subject: Option<&Path>, reference: Option<&Path>) -> Result<Verdict> {
+    interrupt::watch()?;
+    let patience = match work {
+        Work::Scripts { limit, .. } => LEAST_PATIENCE.max(*limit),
+        Work::Random { .. } | Work::Replay(_) => Duration::MAX,
+    };
+    let given = |directory| Side::given(directory, patience);
+    let reference = reference.map_or_else(|| Side::ext4(Layout::Usual, patience), given)?;
+    let subject = subject.map_or_else(|| Side::platterfs(patience), given)?;
+    say(format_args!("subject:   {subject}\nreference: {reference}"));
+    let pair = Pair { subject, reference };
+    let verdict = match work {
+        Work::Scripts { scripts, limit } => script::compare(&pair, scripts, *limit)?,
+        Work::Random { count, seed } => random::compare(&pair, *count, *seed)?,
+        Work::Replay(steps) => random::replay(&pair, steps)?,
+    };
+    if verdict == Verdict::Same
+        && let Err(error) = pair.subject.remount_and_check()
+    {
+        interrupt::check()?;
+        say(format_args!("DIFFERENT: after everything was removed: {error:#}"));
+        return Ok(Verdict::Different);
+    }
+    Ok(verdict)
+}
+
+/// A private directory for images, copies of scripts and captured output.
+fn scratch_directory() -> Result<tempfile::TempDir> {
+    let parent = std::env::temp_dir();
+    parent
+        .canonicalize()
+        .and_then(|parent| tempfile::Builder::new().prefix("platterfs-compare.").tempdir_in(parent))
+        .with_context(|| format!("{}: cannot make a temporary directory (set TMPDIR)", shown(&parent)))
+}

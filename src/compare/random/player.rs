@@ -1,0 +1,191 @@
+//! Plays steps in a folder on one side. A step's outcome is its result, and the state afterwards of all that
+//! it named: the paths, their parents and the open files, with which of their times it moved.
+
+use std::fmt::Write;
+use std::fs::Permissions;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+
+use anyhow::{Context, Result};
+use rustix::fs::{FileType, Mode, Statx, StatxTimestamp};
+use rustix::process::{geteuid, umask};
+
+use super::argument::Object;
+use super::calls::Descriptors;
+use super::path::Inside;
+use super::step::{Call, Step};
+use super::user::{USERS, User};
+use crate::compare::folder::{Access, Folder};
+use crate::compare::side::Side;
+use crate::compare::tree::{Tree, describe_status, error_name};
+use crate::compare::{Pair, interrupt};
+use crate::harness::printing::say;
+
+/// What both sides allow to be compared.
+#[derive(Clone, Copy)]
+pub struct Rules {
+    pub several_users: bool,
+    /// Every change gets a time of its own, so a time that stays the same was not moved.
+    fine_times: bool,
+    /// Holes come in the same size.
+    same_blocks: bool,
+}
+
+impl Rules {
+    const CLOCK_PROBES: usize = 50;
+
+    /// Tries out both sides, and tells the user what will be left out.
+    pub fn agree(pair: &Pair) -> Result<Self> {
+        let mut rules = Self { several_users: geteuid().is_root(), fine_times: true, same_blocks: true };
+        let mut block_sizes = Vec::new();
+        for side in [&pair.subject, &pair.reference] {
+            let folder = Folder::new(side, Access::Sealed)?;
+            if rules.several_users && !Self::admits_others(&folder)? {
+                say(format_args!("note: calls are made by root alone, since {side} admits nobody else"));
+                rules.several_users = false;
+            }
+            if rules.fine_times && !Self::stamps_finely(&folder)? {
+                say(format_args!(
+                    "note: which times a call moves is left out, since {side} has a coarse clock"
+                ));
+                rules.fine_times = false;
+            }
+            block_sizes.push(rustix::fs::statvfs(folder.path())?.f_frsize);
+        }
+        Ok(Self { same_blocks: block_sizes[0] == block_sizes[1], ..rules })
+    }
+
+    fn admits_others(folder: &Folder<'_>) -> Result<bool> {
+        let descriptors = Descriptors::open(&folder.path())?;
+        Ok(USERS.iter().all(|user| {
+            user.act().is_ok_and(|_acting| descriptors.status(&Object::Path(Inside::root())).is_ok())
+        }))
+    }
+
+    fn stamps_finely(folder: &Folder<'_>) -> Result<bool> {
+        let mut stamps = std::collections::HashSet::new();
+        for _ in 0..Self::CLOCK_PROBES {
+            std::fs::set_permissions(folder.path(), Permissions::from_mode(0o777))?;
+            let metadata = folder.path().metadata()?;
+            stamps.insert((metadata.ctime(), metadata.ctime_nsec()));
+        }
+        Ok(stamps.len() == Self::CLOCK_PROBES)
+    }
+}
+
+/// Holds the umask at 0 until steps change it, and puts the old one back when dropped.
+struct Umask(Mode);
+
+impl Drop for Umask {
+    fn drop(&mut self) {
+        umask(self.0);
+    }
+}
+
+pub struct Player<'a> {
+    /// `None` once a remount has failed. Declared first, so that files close before the folder is removed.
+    descriptors: Option<Descriptors>,
+    umask: Umask,
+    folder: Folder<'a>,
+    side: &'a Side,
+    rules: Rules,
+    /// Until a call is made that leaves the file system free to choose between a hole and zeros.
+    exact_holes: bool,
+}
+
+impl<'a> Player<'a> {
+    pub fn new(side: &'a Side, rules: Rules) -> Result<Self> {
+        let folder = Folder::new(side, Access::Sealed)?;
+        let descriptors = Some(Descriptors::open(&folder.path())?);
+        Ok(Self {
+            descriptors,
+            umask: Umask(umask(Mode::empty())),
+            folder,
+            side,
+            rules,
+            exact_holes: rules.same_blocks,
+        })
+    }
+
+    pub fn kind_of(&self, object: &Object) -> Option<FileType> {
+        let status = self.descriptors.as_ref()?.status(object).ok()?;
+        Some(FileType::from_raw_mode(status.stx_mode.into()))
+    }
+
+    pub fn play(&mut self, step: &Step) -> Result<String> {
+        interrupt::check()?;
+        match step.call {
+            Call::Remount {} => {
+                let outcome = self.remount().map_or_else(|error| format!("{error:#}"), |()| "ok".into());
+                return interrupt::check().map(|()| outcome);
+            }
+            Call::Fallocate { .. } | Call::MapWrite { .. } | Call::Copy { .. } => self.exact_holes = false,
+            _ => {}
+        }
+        let Some(descriptors) = &mut self.descriptors else { return Ok("not mounted".into()) };
+        let watched = watched_by(&step.call);
+        let before: Vec<_> = watched.iter().filter_map(|object| descriptors.status(object).ok()).collect();
+        let acting = step.user.map(User::act).transpose().context("cannot act as another user")?;
+        let mut outcome =
+            descriptors.perform(&step.call, self.folder.clock, self.exact_holes).unwrap_or_else(error_name);
+        drop(acting);
+        let after: Vec<_> = watched.iter().map(|object| descriptors.status(object)).collect();
+        for (object, status) in watched.iter().zip(after) {
+            let state = status.map_or_else(error_name, |status| self.describe(&status, &before, &step.call));
+            match object {
+                Object::Path(path) => write!(outcome, "; {path}: {state}")?,
+                Object::File(slot) => write!(outcome, "; file {slot}: {state}")?,
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn describe(&self, status: &Statx, before: &[Statx], call: &Call) -> String {
+        let clock = self.folder.clock;
+        let mut text = format!("{} mtime {}", describe_status(status), clock.describe(status.stx_mtime));
+        // These calls close a file first, and its inode number may at once be another's.
+        let reuses_slot = matches!(call, Call::Create { .. } | Call::Tmpfile { .. } | Call::Open { .. });
+        let mut earlier = before.iter().filter(|old| !(reuses_slot && old.stx_nlink == 0));
+        if let Some(old) = earlier.find(|old| old.stx_ino == status.stx_ino).filter(|_| self.rules.fine_times)
+        {
+            text += match (moved(old.stx_mtime, status.stx_mtime), moved(old.stx_ctime, status.stx_ctime)) {
+                (true, true) => " (mtime and ctime moved)",
+                (true, false) => " (mtime moved)",
+                (false, true) => " (ctime moved)",
+                (false, false) => "",
+            };
+        }
+        text
+    }
+
+    fn remount(&mut self) -> Result<()> {
+        self.descriptors.take().context("not mounted")?;
+        // The daemon and its files should not inherit whatever the steps have set.
+        let _steps_umask = Umask(umask(self.umask.0));
+        self.side.remount_and_check()?;
+        self.descriptors = Some(Descriptors::open(&self.folder.path())?);
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Tree> {
+        self.descriptors = None;
+        drop(self.umask);
+        self.folder.finish()
+    }
+}
+
+fn moved(old: StatxTimestamp, new: StatxTimestamp) -> bool {
+    (old.tv_sec, old.tv_nsec) != (new.tv_sec, new.tv_nsec)
+}
+
+fn watched_by(call: &Call) -> Vec<Object> {
+    let mut watched = Vec::new();
+    for object in call.objects() {
+        let parent = if let Object::Path(path) = &object { Some(Object::Path(path.parent())) } else { None };
+        for object in [object].into_iter().chain(parent) {
+            if !watched.contains(&object) {
+                watched.push(object);
+            }
+        }
+    }
+    watched
+}

@@ -1,0 +1,189 @@
+//! Tests whether a user's program survives power cuts.
+//!
+//! The [`recorder`] makes a [`recording`] of the run: of its changes to files, and not of writes to a disk, which
+//! would show only what this file system's journal happens to do. [`durability`] and [`state`] say what POSIX lets
+//! a cut make of each change, [`explore`] chooses the cuts, and [`build`] makes each real for the user's check.
+//!
+//! An `Err` from here means that nothing could be tested, never a finding.
+
+mod recording;
+mod capture;
+mod process;
+mod durability;
+mod recorder;
+mod state;
+mod explore;
+mod build;
+mod bench;
+mod paths;
+mod explain;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::harness::interrupt;
+use crate::harness::printing::{quoted, say};
+use crate::text::counted;
+use bench::{Bench, Checked, DIRECTORY_HINT, last_words};
+use explain::{Versions, explain, mapping_note, printed};
+use explore::{Crash, Selection};
+use process::Ending;
+use recording::Recording;
+use state::Fate;
+
+/// How many more checks may be spent on making a failure simpler.
+const MAX_SIMPLIFYING_CHECKS: usize = 40;
+
+/// The three commands, each for `sh -c`, and how far to go.
+pub struct Test {
+    pub setup: Option<OsString>,
+    pub run: OsString,
+    pub check: OsString,
+    pub max_states: usize,
+    pub seed: u64,
+    /// For each command.
+    pub time_limit: Duration,
+}
+
+struct Failure {
+    crash: Crash,
+    checked: Checked,
+}
+
+/// Returns whether the check passed on every state, and prints why not.
+pub fn crashtest(test: &Test) -> Result<bool> {
+    interrupt::watch()?;
+    let bench = Bench::set_up(test.setup.as_deref(), test.time_limit)?;
+    let recording = bench.record(&test.run)?;
+    ensure!(
+        recording.has_changes(),
+        "the run changed nothing in the mount that it started in, so there is nothing to test; \
+         it must use relative paths for its data, and not go into the background"
+    );
+    let selection = Selection::of(&recording, test.max_states, test.seed)?;
+    say(introduction(test, &recording, &selection));
+    if let Some(note) = mapping_note(&recording, &*bench.before_the_run()?)? {
+        say(&note);
+    }
+    let trial = Trial { test, bench, recording };
+    let Some((failure, summary)) = trial.find_failure(&selection.crashes)? else {
+        let noun = if selection.is_sample { "sampled state" } else { "state" };
+        say(format!("PASSED: the check holds in {}.", counted(selection.crashes.len(), noun)));
+        return Ok(true);
+    };
+    say(format!("FAILED: {summary}\n"));
+    trial.report(&failure)?;
+    Ok(false)
+}
+
+fn introduction(test: &Test, recording: &Recording, selection: &Selection) -> String {
+    let (steps, states) = (counted(recording.steps.len(), "step"), selection.crashes.len());
+    match selection.is_sample {
+        false => {
+            format!("The run took {steps}. A power cut could leave {}.", counted(states, "distinct state"))
+        }
+        true => format!(
+            "The run took {steps}, with too many states to check them all. Sampling {states} with --seed {} (see --max-states).",
+            test.seed
+        ),
+    }
+}
+
+struct Trial<'a> {
+    test: &'a Test,
+    bench: Bench,
+    recording: Recording,
+}
+
+impl Trial<'_> {
+    fn failure_of(&self, crash: &Crash) -> Result<Option<Failure>> {
+        let checked = self.bench.check(&self.test.check, &self.recording, crash)?;
+        Ok((!checked.ending.is_success()).then(|| Failure { crash: crash.clone(), checked }))
+    }
+
+    /// Checks the crashes, of which the first is harmless. Returns the earliest that fails, and a summary.
+    fn find_failure(&self, crashes: &[Crash]) -> Result<Option<(Failure, String)>> {
+        let style = ProgressStyle::with_template("checking {bar:30} {pos}/{len} states{msg}")?;
+        let progress =
+            ProgressBar::new(crashes.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);
+        let (mut first, mut failures) = (None, 0);
+        for (index, crash) in progress.wrap_iter(crashes.iter()).enumerate() {
+            let Some(failure) = self.failure_of(crash)? else { continue };
+            if index == 0 {
+                self.require_usable_check(&failure.checked)?;
+                return Ok(Some((
+                    failure,
+                    "the check fails even when the run ends and nothing is lost.".into(),
+                )));
+            } else if !matches!(failure.checked.ending, Ending::Exited(_)) {
+                let summary =
+                    format!("the check had to be stopped in state {}, so the rest were left.", index + 1);
+                return Ok(Some((failure, summary)));
+            }
+            failures += 1;
+            progress.set_message(format!(", {failures} failed"));
+            first.get_or_insert(failure);
+        }
+        let summary =
+            format!("the check fails in {failures} of {} states. This is the first.", crashes.len());
+        first.map(|failure| Ok((self.simplify(failure)?, summary))).transpose()
+    }
+
+    /// The check has failed on the finished run. That is the run's fault only if the check can pass at all. Every
+    /// run can be cut before its first step, so no program could satisfy a check that fails there too.
+    fn require_usable_check(&self, Checked { ending, output }: &Checked) -> Result<()> {
+        let on_old_files = |printed| self.failure_of(&Crash::at_the_start(printed));
+        // A check may reach for a missing program only once the run has printed something.
+        let lacks_its_program = ending.never_started()
+            && on_old_files(self.recording.output.len())?.is_some_and(|it| it.checked.ending.never_started());
+        ensure!(
+            !lacks_its_program && on_old_files(0)?.is_none(),
+            "the check {ending}{} with no cut at all, and fails on the setup's files too, so it can judge nothing; \
+             it must accept both, and {DIRECTORY_HINT}",
+            last_words(output)
+        );
+        Ok(())
+    }
+
+    /// Takes back the losses without which the check still fails, so that those left are to blame.
+    fn simplify(&self, mut failure: Failure) -> Result<Failure> {
+        let (mut checks_left, mut stride) = (MAX_SIMPLIFYING_CHECKS, failure.crash.losses.len());
+        while stride > 0 {
+            let losses: Vec<_> = failure.crash.losses.keys().copied().collect();
+            for spared in losses.chunks(stride).rev().take(checks_left) {
+                let crash = &failure.crash;
+                let fate = |index| if spared.contains(&index) { Fate::Kept } else { crash.fate(index) };
+                let milder = Crash::new(&self.recording, crash.cut, crash.printed, fate);
+                if milder.losses != crash.losses {
+                    checks_left -= 1;
+                    failure = self.failure_of(&milder)?.unwrap_or(failure);
+                }
+            }
+            stride = if stride == 1 { 0 } else { stride.div_ceil(2) };
+        }
+        Ok(failure)
+    }
+
+    fn report(&self, Failure { crash, checked }: &Failure) -> Result<()> {
+        let (bench, recording) = (&self.bench, &self.recording);
+        let (crashed, finished) =
+            (bench.after(recording, crash)?.0, bench.after(recording, &Crash::harmless(recording))?.0);
+        let versions = Versions { before: &*bench.before_the_run()?, crashed: &crashed, finished: &finished };
+        let ending = printed(&format!("The check {} and printed", checked.ending), &checked.output);
+        say(&(explain(recording, crash, &versions)? + &ending));
+        match bench.keep(recording, crash) {
+            Ok(paths) => {
+                let [image, output] = paths.map(|path| quoted(path.as_os_str().as_bytes()));
+                say(format!(
+                    "To look at this state:\n  platterfs mount {image} DIR\n  export PLATTERFS_OUTPUT={output}"
+                ));
+            }
+            Err(error) => say(format!("No image of this state could be kept (set TMPDIR): {error:#}")),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,269 @@
+//! Turns the changes that the file system announces into a [`Recording`].
+//!
+//! A change is announced before its system call returns, and the output's pipe is emptied at that moment.
+//! So all that was printed before a call is counted before it, and nothing that depends on its result is.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+use parking_lot::Mutex;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::capture::Capture;
+use super::durability::Durability;
+use super::recording::{
+    Attributes, CAPABILITIES, Edit, Effect, MODE_BITS, Node, Origin, Ownership, OwnershipChange, Recording,
+    SECTOR_BYTES,
+};
+use crate::error::Error;
+use crate::format::{FileKind, InodeNo};
+use crate::fs::{Caller, FallocateMode, FileSystem, FsEvent, Metadata, RenameMode, SetMetadata, User};
+
+const MAX_STEPS: usize = 100_000;
+const MAX_WRITTEN_BYTES: usize = 256 << 20;
+
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+const SET_ID_BITS: u16 = 0o6000;
+const ACCESS_BITS: u16 = 0o777;
+
+/// A recorder that listens to one mount.
+pub struct Tap(Arc<Mutex<Result<Recorder>>>);
+
+impl Tap {
+    /// Records what is done to `live`, which started as a copy of `before`.
+    pub fn start(live: &Arc<FileSystem>, before: Arc<FileSystem>, output: Arc<Capture>) -> Result<Self> {
+        let mut recorder = Recorder { before, known: Known::default(), recording: Recording::default() };
+        recorder.node(live.root())?;
+        let shared = Arc::new(Mutex::new(Ok(recorder)));
+        let (tap, live_weak) = (Self(shared.clone()), Arc::downgrade(live));
+        live.observe(Box::new(move |caller, change| {
+            let mut state = shared.lock();
+            if let (Ok(recorder), Some(live)) = (&mut *state, live_weak.upgrade())
+                && let Err(error) = recorder.note(&live, caller, change, output.drain())
+            {
+                *state = Err(error);
+            }
+        }));
+        Ok(tap)
+    }
+
+    pub fn finish(self, output: Vec<u8>) -> Result<Recording> {
+        let recorder = std::mem::replace(&mut *self.0.lock(), Err(anyhow::anyhow!("the run is over")))?;
+        Ok(Recording { output, ..recorder.recording })
+    }
+}
+
+struct Recorder {
+    before: Arc<FileSystem>,
+    known: Known,
+    recording: Recording,
+}
+
+/// How things stand after the steps so far.
+#[derive(Default)]
+struct Known {
+    nodes: FxHashMap<InodeNo, Node>,
+    /// By node.
+    latest: Vec<Latest>,
+    durability: Durability,
+    written_bytes: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Latest {
+    size: u64,
+    ownership: Ownership,
+    has_capabilities: bool,
+}
+
+pub fn attributes_of(file_system: &FileSystem, inode: InodeNo) -> Result<Attributes, Error> {
+    let mut attributes = Attributes::new();
+    for name in file_system.xattr_names(&User::ROOT, inode)? {
+        attributes.extend(xattr(file_system, inode, &name)?.map(|value| (name, value)));
+    }
+    Ok(attributes)
+}
+
+fn xattr(file_system: &FileSystem, inode: InodeNo, name: &[u8]) -> Result<Option<Arc<[u8]>>, Error> {
+    match file_system.xattr(&User::ROOT, inode, name) {
+        Err(Error::NoAttribute) => Ok(None),
+        value => Ok(Some(value?.into())),
+    }
+}
+
+fn origin_of(file_system: &FileSystem, metadata: &Metadata) -> Result<Origin> {
+    let Metadata { inode, kind, size, device, .. } = *metadata;
+    let (ownership, attributes) = (metadata.into(), attributes_of(file_system, inode)?);
+    Ok(Origin { inode: None, kind, size, ownership, attributes, device, target: Vec::new() })
+}
+
+impl Recorder {
+    fn add_node(&mut self, inode: InodeNo, origin: Origin) -> Node {
+        let (node, Origin { size, ownership, .. }) = (Node(self.recording.origins.len()), &origin);
+        let has_capabilities = origin.attributes.contains_key(CAPABILITIES);
+        self.known.latest.push(Latest { size: *size, ownership: *ownership, has_capabilities });
+        self.known.nodes.insert(inode, node);
+        self.recording.origins.push(origin);
+        node
+    }
+
+    fn node(&mut self, inode: InodeNo) -> Result<Node> {
+        if let Some(&node) = self.known.nodes.get(&inode) {
+            return Ok(node);
+        }
+        let origin = origin_of(&self.before, &self.before.metadata(inode)?)?;
+        Ok(self.add_node(inode, Origin { inode: Some(inode), ..origin }))
+    }
+
+    fn edit(
+        &mut self,
+        place: (InodeNo, &[u8]),
+        before: Option<InodeNo>,
+        after: Option<InodeNo>,
+    ) -> Result<Edit> {
+        let slot = (self.node(place.0)?, place.1.into());
+        let mut node = |inode: Option<InodeNo>| inode.map(|inode| self.node(inode)).transpose();
+        Ok(Edit { slot, before: node(before)?, after: node(after)?, needs: Vec::new(), pinned_by: None })
+    }
+
+    fn note(
+        &mut self,
+        live: &FileSystem,
+        caller: &dyn Caller,
+        change: &FsEvent,
+        printed_before: usize,
+    ) -> Result<()> {
+        if let FsEvent::Wrote { inode, .. } = *change
+            && caller.writes_mapping()
+        {
+            let node = self.node(inode)?;
+            self.recording.mapped.insert(node);
+        }
+        for effect in self.effects(live, change)? {
+            ensure!(
+                self.recording.steps.len() < MAX_STEPS,
+                "it made more than {MAX_STEPS} changes; test a shorter run"
+            );
+            self.known.durability.append(&mut self.recording, effect, printed_before);
+        }
+        Ok(())
+    }
+
+    fn effects(&mut self, live: &FileSystem, change: &FsEvent) -> Result<Vec<Effect>> {
+        let edits = match *change {
+            FsEvent::Created { parent, name, new, metadata } => {
+                self.add_node(
+                    metadata.inode,
+                    Origin { target: new.target.into(), ..origin_of(live, metadata)? },
+                );
+                let Some(name) = name else { return Ok(Vec::new()) };
+                vec![self.edit((parent, name), None, Some(metadata.inode))?]
+            }
+            FsEvent::Linked { parent, name, inode } => vec![self.edit((parent, name), None, Some(inode))?],
+            FsEvent::Removed { parent, name, inode } => vec![self.edit((parent, name), Some(inode), None)?],
+            FsEvent::Renamed { from, to, mode, inode, replaced } => {
+                let left = match mode {
+                    RenameMode::Exchange => replaced,
+                    RenameMode::Whiteout { .. } => {
+                        let whiteout = live.lookup(&User::ROOT, from.0, from.1)?.metadata;
+                        self.add_node(whiteout.inode, origin_of(live, &whiteout)?);
+                        Some(whiteout.inode)
+                    }
+                    _ => None,
+                };
+                vec![self.edit(from, Some(inode), left)?, self.edit(to, replaced, Some(inode))?]
+            }
+            FsEvent::Synced { inode } => return Ok(vec![Effect::Fsync { node: self.node(inode)? }]),
+            FsEvent::Wrote { inode, .. }
+            | FsEvent::RangeReplaced { inode }
+            | FsEvent::Fallocated { inode, .. }
+            | FsEvent::MetadataSet { inode, .. }
+            | FsEvent::XattrSet { inode, .. } => return self.file_effects(live, inode, change),
+        };
+        Ok(vec![Effect::Names { edits }])
+    }
+
+    fn file_effects(&mut self, live: &FileSystem, inode: InodeNo, change: &FsEvent) -> Result<Vec<Effect>> {
+        let (node, metadata) = (self.node(inode)?, live.metadata(inode)?);
+        let old = self.known.latest[node.0];
+        let may_have_capabilities = old.has_capabilities || matches!(change, FsEvent::XattrSet { .. });
+        let has_capabilities = may_have_capabilities && xattr(live, inode, CAPABILITIES)?.is_some();
+        let now = Latest { size: metadata.size, ownership: (&metadata).into(), has_capabilities };
+        self.known.latest[node.0] = now;
+        if let FsEvent::XattrSet { name, value, .. } = *change {
+            let implied = if name == ACCESS_ACL && value.is_some() { ACCESS_BITS } else { 0 };
+            let (ownership, value) = (mode_change(old, now, implied), xattr(live, inode, name)?);
+            return Ok(vec![Effect::Attribute { node, ownership, name: name.into(), value }]);
+        }
+        let set = if let FsEvent::MetadataSet { set, .. } = *change { *set } else { SetMetadata::default() };
+        let contents = self.contents_effect(live, (node, inode), change, [old.size, now.size])?;
+        Ok(contents.into_iter().chain(description(node, metadata.kind, &set, old, now)).collect())
+    }
+
+    fn contents_effect(
+        &mut self,
+        live: &FileSystem,
+        (node, inode): (Node, InodeNo),
+        change: &FsEvent,
+        [old_size, size]: [u64; 2],
+    ) -> Result<Option<Effect>> {
+        Ok(match *change {
+            FsEvent::Wrote { offset, data, .. } if !data.is_empty() => {
+                let written = offset..offset + data.len() as u64;
+                let start = offset - offset % SECTOR_BYTES;
+                let length = written.end.next_multiple_of(SECTOR_BYTES) - start;
+                let sectors = live.read(&User::ROOT, inode, start, length as usize)?;
+                self.known.written_bytes += data.len();
+                ensure!(
+                    self.known.written_bytes <= MAX_WRITTEN_BYTES,
+                    "it wrote more than 256 MiB; test a smaller run"
+                );
+                let digest = FxBuildHasher.hash_one((start, &sectors));
+                Some(Effect::Write { node, grows: written.end > old_size, written, sectors, digest })
+            }
+            FsEvent::Fallocated { how, offset, length, .. } => {
+                let cleared = if matches!(how, FallocateMode::Allocate { .. }) {
+                    0..0
+                } else {
+                    offset..offset + length
+                };
+                Some(Effect::Fallocate { node, cleared, least_size: if size > old_size { size } else { 0 } })
+            }
+            FsEvent::MetadataSet { set, .. } => set.size.map(|size| Effect::Truncate { node, size }),
+            FsEvent::RangeReplaced { .. } => bail!("the shell changed a file, which cannot be recorded"),
+            _ => None,
+        })
+    }
+}
+
+/// Decides the bits of the mode that changed, and the `implied` ones even if they did not.
+fn mode_change(old: Latest, now: Latest, implied: u16) -> OwnershipChange {
+    let permissions = now.ownership.permissions;
+    OwnershipChange {
+        mask: implied | (old.ownership.permissions ^ permissions),
+        permissions,
+        ..Default::default()
+    }
+}
+
+/// What a change did to a file's mode, owner, times and capabilities, if anything.
+fn description(node: Node, kind: FileKind, set: &SetMetadata, old: Latest, now: Latest) -> Option<Effect> {
+    // The times that come with a truncation are its own.
+    let times = if set.size.is_some() { [None; 2] } else { [set.accessed, set.modified] };
+    let lost_capabilities = old.has_capabilities && !now.has_capabilities;
+    // A chown takes privileges away even if they are only there because an earlier step was lost.
+    let disarms = (set.uid.is_some() || set.gid.is_some()) && kind != FileKind::Directory;
+    let implied = match set.permissions {
+        Some(_) => MODE_BITS,
+        None if disarms => SET_ID_BITS & !now.ownership.permissions,
+        None => 0,
+    };
+    let ownership = OwnershipChange { uid: set.uid, gid: set.gid, ..mode_change(old, now, implied) };
+    (now.ownership != old.ownership || times != [None; 2] || lost_capabilities).then_some(Effect::Describe {
+        node,
+        ownership,
+        times,
+        drops_capabilities: lost_capabilities || disarms,
+    })
+}

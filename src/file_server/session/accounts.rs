@@ -1,0 +1,98 @@
+//! `login`, `cr` and `passwd`. A login that fails leaves the connection as it was.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Answer, Session};
+use crate::file_server::identity;
+use crate::file_server::refusal::{Outcome, Refusal};
+use crate::file_server::users::{ADMINISTRATOR, Account, check_name};
+use crate::file_server::volume::Volume;
+use crate::fs::User;
+
+/// Shorter than the time that the accept loop gives a stranger to make room for a newcomer.
+const FAILED_LOGIN_PAUSE: Duration = Duration::from_millis(750);
+
+impl Session<'_> {
+    /// The user, if they may format and manage users.
+    pub(super) fn administrator(&self) -> Outcome<Arc<User>> {
+        let user = self.user()?;
+        if user.privileged || (self.is_trusted && !self.has_logged_in) {
+            Ok(user)
+        } else {
+            Err(Refusal::because("permission denied: only the administrator may do that"))
+        }
+    }
+
+    pub(super) fn log_in_by_uid(
+        &mut self,
+        volume: Option<&Arc<Volume>>,
+        uid: u32,
+    ) -> Outcome<Answer<'static>> {
+        if !self.is_trusted {
+            return Err(Refusal::because("only a trusted connection may log in by uid; use login name key"));
+        }
+        let users = volume.and_then(|volume| volume.users().ok()).unwrap_or_default();
+        Ok(match users.by_uid(uid) {
+            Some(account) => self.become_user(volume, self.user_of(account), &account.name),
+            None => self.become_user(volume, self.server.admit(identity::on_host(uid)), &uid.to_string()),
+        })
+    }
+
+    pub(super) fn log_in_by_key(
+        &mut self,
+        volume: &Arc<Volume>,
+        name: &[u8],
+        key: &[u8],
+    ) -> Outcome<Answer<'static>> {
+        let users = volume.users()?;
+        let account = users.by_name(name);
+        // Admitted before the wait for a hash, so that a format meanwhile cannot give the uid to another.
+        let claimed = account.map(|account| (self.user_of(account), &account.name));
+        let is_right = self.server.keys.verify(key, account.map(|account| &*account.hash));
+        let Some((user, name)) = claimed.filter(|_| is_right) else {
+            std::thread::sleep(FAILED_LOGIN_PAUSE);
+            return Err(Refusal::because("wrong name or key"));
+        };
+        Ok(self.become_user(Some(volume), user, name))
+    }
+
+    fn user_of(&self, account: &Account) -> Arc<User> {
+        self.server.admit(match account.uid {
+            0 => identity::on_host(self.server.settings.administrator),
+            uid => identity::solitary(uid),
+        })
+    }
+
+    /// A user whose home cannot be had starts in `/`: on a full disk they must get in to make room.
+    fn become_user(&mut self, volume: Option<&Arc<Volume>>, user: Arc<User>, home: &str) -> Answer<'static> {
+        (self.user, self.has_logged_in, self.place) = (Some(user.clone()), true, None);
+        let Some(volume) = volume.filter(|_| !user.privileged) else { return Answer::Yes };
+        match volume.home(&user, home) {
+            Ok(handle) => {
+                let directory = &mut self.place_in(volume).directory;
+                *directory = directory.step_to(&volume.file_system, handle, home.as_bytes());
+                Answer::Yes
+            }
+            Err(error) => Answer::YesAnd(format!("in /, without the home /{home}: {error}")),
+        }
+    }
+
+    pub(super) fn create_user(&self, volume: &Volume, name: &[u8], key: &[u8]) -> Outcome {
+        self.administrator()?;
+        let name = check_name(name)?;
+        volume.add_user(name, &self.server.keys.hash(key)?, self.server.reserved_uids())
+    }
+
+    pub(super) fn set_key(&self, volume: &Volume, name: Option<Vec<u8>>, key: &[u8]) -> Outcome {
+        let (user, users) = (self.user()?, volume.users()?);
+        let own_name = users.by_uid(user.uid).map(|account| &*account.name);
+        let own_name = own_name.or(user.privileged.then_some(ADMINISTRATOR)).map(str::as_bytes);
+        let nameless = || Refusal::misuse(format!("uid {} has no account, so name the user", user.uid));
+        let name = name.as_deref().or(own_name).ok_or_else(nameless)?;
+        if Some(name) != own_name {
+            self.administrator()?;
+        }
+        volume.set_hash(name, &self.server.keys.hash(key)?)
+    }
+}

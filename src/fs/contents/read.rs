@@ -1,0 +1,228 @@
+//! Reading a file: its dirty pages first, then its written extents, and zeros for the rest.
+
+use std::borrow::Cow;
+use std::ops::{Deref, Range};
+
+use crate::cache::{Block, Reading};
+use crate::disk::{Content, Tag};
+use crate::error::{Error, Result};
+use crate::format::{Extent, FileBlock, FileKind, InodeNo};
+use crate::fs::contents::active::{Active, SharedExtentLock};
+use crate::fs::inode::access;
+use crate::fs::{Access, Caller, FileSystem};
+use crate::store::{File, Store};
+
+/// Bytes of a file. They may be the disk's own, and then the file cannot be truncated until this is dropped.
+pub struct Contents<'a> {
+    blocks: Cow<'a, [u8]>,
+    wanted: Range<usize>,
+    /// The offsets of those blocks among them that are stored nowhere.
+    pub holes: Vec<Range<u64>>,
+    _lent: Option<(SharedExtentLock, Active<'a>)>,
+}
+
+impl Deref for Contents<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.blocks[self.wanted.clone()]
+    }
+}
+
+/// What lseek is to look for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// Where some blocks of a file were, at one moment.
+pub struct Sources {
+    blocks: Range<FileBlock>,
+    pages: Vec<(FileBlock, Block)>,
+    /// Whole, so they may reach beyond the blocks.
+    extents: Vec<Extent>,
+    file_bytes: u64,
+}
+
+impl Sources {
+    /// Whether the blocks are all zeros, without being stored anywhere.
+    pub fn is_empty(&self) -> bool {
+        self.pages.is_empty() && self.extents.is_empty()
+    }
+
+    /// The runs of blocks that are stored nowhere.
+    fn holes(&self) -> Vec<Range<FileBlock>> {
+        let (mut holes, mut next) = (Vec::new(), self.blocks.start);
+        let mut pass = |stored: Range<FileBlock>| {
+            holes.extend((next < stored.start).then_some(next..stored.start));
+            next = next.max(stored.end);
+        };
+        let mut pages = self.pages.iter().map(|&(index, _)| index..index + 1).peekable();
+        for extent in &self.extents {
+            while let Some(page) = pages.next_if(|page| page.start < extent.first) {
+                pass(page);
+            }
+            pass(extent.first..extent.end());
+        }
+        pages.chain([self.blocks.end..self.blocks.end]).for_each(pass);
+        holes
+    }
+}
+
+pub fn data_tag(inode: InodeNo) -> Tag {
+    Tag { content: Content::Data, file: Some(inode.0) }
+}
+
+/// A regular file that the caller may use for `wanted`.
+pub fn open_file(store: &Store, caller: &dyn Caller, inode: InodeNo, wanted: Access) -> Result<File> {
+    let file = store.file(inode)?;
+    check_regular(&file)?;
+    access::check(store, caller, &file, wanted).map(|()| file)
+}
+
+pub fn check_regular(file: &File) -> Result<()> {
+    match file.kind() {
+        FileKind::File => Ok(()),
+        FileKind::Directory => Err(Error::IsADirectory),
+        _ => Err(Error::Invalid("not a regular file")),
+    }
+}
+
+impl FileSystem {
+    /// Reads `length` bytes, or fewer at the end of the file.
+    pub fn read(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let Contents { blocks, wanted, .. } = self.read_contents(caller, inode, offset, length, false)?;
+        let mut bytes = blocks.into_owned();
+        bytes.truncate(wanted.end);
+        bytes.drain(..wanted.start);
+        Ok(bytes)
+    }
+
+    /// As [`FileSystem::read`], but the bytes may lie in the image's memory map. Only pass them to a system
+    /// call: if the image is truncated meanwhile, that gets EFAULT, where a copy would raise SIGBUS.
+    pub fn lend(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+    ) -> Result<Contents<'_>> {
+        self.read_contents(caller, inode, offset, length, true)
+    }
+
+    fn read_contents(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+        may_borrow: bool,
+    ) -> Result<Contents<'_>> {
+        let active = self.active.enter(inode);
+        let shared = active.share_extents()?;
+        let (file, length, sources) = self.volume.transact(|store| {
+            let file = open_file(store, caller, inode, Access::READ)?;
+            let length = self.size_of(&file).saturating_sub(offset).min(length as u64);
+            let bytes = if length == 0 { 0..0 } else { offset..offset + length };
+            let sources = self.sources(store, &active, &file, self.block_size().blocks_touching(bytes))?;
+            Ok((file, length as usize, sources))
+        })?;
+        let skipped = if length == 0 { 0 } else { self.block_size().within_block(offset) };
+        let wanted = skipped..skipped + length;
+        let offset_of = |block| self.block_size().offset_of(block);
+        let holes =
+            sources.holes().into_iter().map(|hole| offset_of(hole.start)..offset_of(hole.end)).collect();
+        let borrowed = if may_borrow { self.borrow(inode, &sources)? } else { None };
+        let contents = match borrowed {
+            Some(blocks) => Contents { blocks: blocks.into(), wanted, holes, _lent: Some((shared, active)) },
+            None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, holes, _lent: None },
+        };
+        self.touch_accessed(caller, &file);
+        Ok(contents)
+    }
+
+    /// A page is retired only after its extent is marked written, so inside a transaction the two agree.
+    pub(in crate::fs) fn sources(
+        &self,
+        store: &Store,
+        active: &Active,
+        file: &File,
+        blocks: Range<FileBlock>,
+    ) -> Result<Sources> {
+        let pages = active.pages.lock().snapshot(blocks.clone());
+        let all_dirty = pages.len() as u64 == blocks.end - blocks.start;
+        let mut extents = if all_dirty { Vec::new() } else { store.whole_extents(file, blocks.clone())? };
+        extents.retain(|extent| extent.written);
+        Ok(Sources { blocks, pages, extents, file_bytes: file.size.get() })
+    }
+
+    fn borrow(&self, inode: InodeNo, sources: &Sources) -> Result<Option<&[u8]>> {
+        let ([], [extent]) = (&sources.pages[..], &sources.extents[..]) else { return Ok(None) };
+        match extent.clipped(&sources.blocks).filter(|part| (part.first..part.end()) == sources.blocks) {
+            Some(part) => self.journal().borrow_data(part.addresses(), data_tag(inode)),
+            None => Ok(None),
+        }
+    }
+
+    /// Copies whole blocks together from wherever they are.
+    pub(in crate::fs) fn gather(&self, inode: InodeNo, sources: &Sources) -> Result<Vec<u8>> {
+        let offset_of =
+            |block: FileBlock| (block - sources.blocks.start) as usize * self.block_size().bytes();
+        let mut bytes = vec![0; offset_of(sources.blocks.end)];
+        for whole in &sources.extents {
+            let Some(part) = whole.clipped(&sources.blocks) else { continue };
+            let reading =
+                Reading { tag: data_tag(inode), file_bytes: sources.file_bytes, extent: whole.addresses() };
+            self.journal().read_data(
+                part.address,
+                &mut bytes[offset_of(part.first)..offset_of(part.end())],
+                &reading,
+            )?;
+        }
+        for (index, page) in &sources.pages {
+            bytes[offset_of(*index)..][..page.len()].copy_from_slice(page);
+        }
+        Ok(bytes)
+    }
+
+    /// The first offset from `offset` on that has data, or has none. The end of the file counts as a hole.
+    pub fn seek(&self, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
+        let active = self.active.enter(inode);
+        let mut from = self.block_size().block_at(offset);
+        // One extent for each transaction, so that a fragmented file holds nobody up.
+        loop {
+            let (size, stretch) = self.volume.transact(|store| {
+                let file = store.file(inode)?;
+                check_regular(&file)?;
+                Ok((self.size_of(&file), stretch_at(store, &active, &file, from)?))
+            })?;
+            let here = self.block_size().offset_of(from).max(offset);
+            if here >= size {
+                return if offset < size && wanted == Seek::Hole { Ok(size) } else { Err(Error::PastTheEnd) };
+            }
+            if stretch.holds == wanted {
+                return Ok(here);
+            }
+            from = stretch.end.min(self.block_size().end_block(size));
+        }
+    }
+}
+
+/// Consecutive blocks of a file that all have data, or all have none.
+struct Stretch {
+    holds: Seek,
+    end: FileBlock,
+}
+
+fn stretch_at(store: &Store, active: &Active, file: &File, from: FileBlock) -> Result<Stretch> {
+    let next_page = active.pages.lock().range(from..).next().map_or(FileBlock(u64::MAX), |(index, _)| index);
+    let hole = |end: FileBlock| Stretch { holds: Seek::Hole, end: end.min(next_page) };
+    Ok(match store.next_extent(file, from)? {
+        _ if next_page == from => Stretch { holds: Seek::Data, end: from + 1 },
+        Some(extent) if extent.first > from => hole(extent.first),
+        Some(extent) if extent.written => Stretch { holds: Seek::Data, end: extent.end() },
+        Some(unwritten) => hole(unwritten.end()),
+        None => hole(next_page),
+    })
+}

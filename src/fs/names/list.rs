@@ -1,0 +1,140 @@
+//! Reading directories and symbolic links.
+
+use crate::error::{Error, Result};
+use crate::format::{Cookie, DirectoryEntry, FileKind, InodeNo, MAX_NAME_BYTES};
+use crate::fs::inode::access;
+use crate::fs::{Access, Caller, Entry, FileSystem, User};
+use crate::store::{File, Found, Store};
+
+/// A long scan of a directory takes this many entries in each transaction.
+pub const PAGE_ENTRIES: usize = 256;
+
+/// One line of a listing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listed {
+    pub name: Vec<u8>,
+    pub inode: InodeNo,
+    pub kind: FileKind,
+    /// A listing goes on after this, even if the entry has gone by then.
+    pub cookie: u64,
+}
+
+/// A directory that the caller may use for `wanted`, and that was not removed.
+pub fn open_directory(store: &Store, caller: &dyn Caller, inode: InodeNo, wanted: Access) -> Result<File> {
+    let directory = store.file(inode)?;
+    if !directory.is_directory() {
+        return Err(Error::NotADirectory);
+    }
+    access::check(store, caller, &directory, wanted)?;
+    if directory.links == 0 { Err(Error::NotFound) } else { Ok(directory) }
+}
+
+/// Looks for a name that could be stored, which `.` and `..` cannot.
+pub fn find(store: &Store, directory: &File, name: &[u8]) -> Result<Option<(Found, File)>> {
+    if name.len() > MAX_NAME_BYTES {
+        return Err(Error::NameTooLong);
+    }
+    if !DirectoryEntry::is_valid_name(name) {
+        return Err(Error::Invalid("a name cannot be empty, . or .., or hold a slash or a NUL"));
+    }
+    let with_file = |found: Found| Ok((found, store.named_file(found.inode, found.kind)?));
+    store.find_entry(directory, name)?.map(with_file).transpose()
+}
+
+impl FileSystem {
+    pub fn lookup(&self, caller: &dyn Caller, parent: InodeNo, name: &[u8]) -> Result<Entry> {
+        self.volume.transact(|store| {
+            let directory = open_directory(store, caller, parent, Access::EXECUTE)?;
+            let file = match name {
+                b"." => directory,
+                b".." => store.named_file(InodeNo(directory.parent.get()), FileKind::Directory)?,
+                _ => find(store, &directory, name)?.ok_or(Error::NotFound)?.1,
+            };
+            Ok(self.entry(store, &file))
+        })
+    }
+
+    /// Up to `limit` entries after the cookie `after`, oldest first. Cookie 0 starts with `.` and `..`.
+    pub fn list(&self, caller: &dyn Caller, inode: InodeNo, after: u64, limit: usize) -> Result<Vec<Listed>> {
+        let mut all: Vec<Listed> = Vec::new();
+        loop {
+            let (after, wanted) =
+                (all.last().map_or(after, |last| last.cookie), PAGE_ENTRIES.min(limit - all.len()));
+            let (directory, page) = self.volume.transact(|store| {
+                let directory = open_directory(store, caller, inode, Access::READ)?;
+                listing(store, &directory, after, wanted).map(|page| (directory, page))
+            })?;
+            let is_last = page.len() < PAGE_ENTRIES;
+            all.extend(page);
+            if is_last {
+                self.touch_accessed(caller, &directory);
+                return Ok(all);
+            }
+        }
+    }
+
+    /// As [`FileSystem::list`], with each file looked up. One whose inode is damaged or unreadable is listed
+    /// without its entry. It is one transaction, so keep `limit` small.
+    pub fn list_entries(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<(Listed, Option<Entry>)>> {
+        // The cache keeps no damaged block, so asking for one again would start the transaction over for ever.
+        let damaged = std::cell::RefCell::new(std::collections::BTreeSet::new());
+        let (directory, listing) = self.volume.transact(|store| {
+            let directory = open_directory(store, caller, inode, Access::READ | Access::EXECUTE)?;
+            let listing = listing(store, &directory, after, limit)?;
+            let file_of = |listed: &Listed| match store.named_file(listed.inode, listed.kind) {
+                Err(Error::Damaged { block, .. }) => {
+                    damaged.borrow_mut().insert(block);
+                    Ok(None)
+                }
+                Err(Error::Disk(_)) => Ok(None),
+                Err(Error::Uncached(block, _)) if damaged.borrow().contains(&block) => Ok(None),
+                file => file.map(Some),
+            };
+            let files = listing.iter().map(file_of).collect::<Result<Vec<_>>>()?;
+            let entries = files.iter().map(|file| file.as_ref().map(|file| self.entry(store, file)));
+            Ok((directory, listing.into_iter().zip(entries).collect()))
+        })?;
+        self.touch_accessed(caller, &directory);
+        Ok(listing)
+    }
+
+    pub fn read_link(&self, inode: InodeNo) -> Result<Vec<u8>> {
+        let (link, target) = self.volume.transact(|store| {
+            let link = store.file(inode)?;
+            if link.kind() != FileKind::Symlink {
+                return Err(Error::Invalid("not a symbolic link"));
+            }
+            store.link_target(&link).map(|target| (link, target))
+        })?;
+        self.touch_accessed(&User::ROOT, &link);
+        Ok(target)
+    }
+}
+
+pub fn listing(store: &Store, directory: &File, after: u64, limit: usize) -> Result<Vec<Listed>> {
+    let dots = [(1, &b"."[..], directory.number), (2, b"..", InodeNo(directory.parent.get()))];
+    let dot = |(cookie, name, inode): (u64, &[u8], _)| Listed {
+        name: name.into(),
+        inode,
+        kind: FileKind::Directory,
+        cookie,
+    };
+    let mut listing: Vec<_> = dots.into_iter().filter(|(cookie, ..)| *cookie > after).map(dot).collect();
+    store.scan_entries(directory, Cookie(after), |cookie, entry| {
+        listing.push(Listed {
+            name: entry.name.into(),
+            inode: entry.inode,
+            kind: entry.kind,
+            cookie: cookie.0,
+        });
+        (listing.len() >= limit).then_some(())
+    })?;
+    listing.truncate(limit);
+    Ok(listing)
+}
