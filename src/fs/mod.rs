@@ -1,17 +1,24 @@
 //! mkfs and the POSIX operations, with their locking, permissions and times.
 //!
-//! Each change of names or attributes is one transaction, so it needs no lock of its own: of two racing
-//! creates, one simply comes first. Only a file's contents have locks (see [`active`]).
+//! | module | what is in it |
+//! | --- | --- |
+//! | [`names`] | lookup, readdir, create, link, unlink and rename |
+//! | [`inode`] | stat, chmod, permissions, xattrs, and when a file is freed |
+//! | [`contents`] | read, write, truncate and fallocate |
+//! | [`write_back`] | dirty pages, their way to the disk, fsync and the commit timer |
+//! | [`operation`] | what every operation shares: its transaction, and its answer to a full disk |
 //!
-//! Operations take inode numbers. The caller must hold each one, through a [`InodeRef`], so that it cannot
-//! be freed and given to another file meanwhile. The root is always held.
-//!
-//! Inside [`nowait::attempt`], an operation that would wait for the disk fails with
-//! [`Error::WouldBlock`](crate::error::Error::WouldBlock) instead, and can be repeated.
+//! Invariants:
+//! - A change of names or metadata is one transaction, so it needs no lock of its own: of two racing creates,
+//!   one simply comes first. Only a file's contents have locks (see [`contents::active`]).
+//! - Operations take inode numbers. The caller has an [`InodeRef`] to each, so that the inode cannot be freed
+//!   and given to another file meanwhile. The root needs none.
+//! - In [nowait mode](crate::nowait), an operation that fails with `WouldBlock` can be repeated.
 
 mod mkfs;
 mod mount;
 mod events;
+mod operation;
 mod names;
 mod inode;
 mod contents;
@@ -20,7 +27,7 @@ mod write_back;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Weak;
+use std::sync::{OnceLock, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -28,7 +35,7 @@ pub use contents::fallocate::FallocateMode;
 pub use contents::read::{Contents, Seek};
 pub use contents::replace_range::Snapshot;
 pub use contents::write::Written;
-pub use events::{FsEvent, Observer};
+pub use events::{FsEvent, Kernel, Observer};
 pub use inode::access::{Access, Caller, User};
 pub use inode::metadata::{Entry, Metadata, SetMetadata, SetTime, Usage};
 pub use inode::reference::InodeRef;
@@ -40,10 +47,9 @@ pub use names::list::Listed;
 pub use names::path::FollowLast;
 pub use names::rename::RenameMode;
 
-use crate::error::{Error, Result};
 use crate::format::{BlockSize, InodeNo, Layout, Timestamp};
 use crate::journal::Journal;
-use crate::store::{Store, Volume};
+use crate::store::Volume;
 
 /// A mounted file system. Any number of threads may use it at once.
 ///
@@ -53,12 +59,12 @@ pub struct FileSystem {
     volume: Volume,
     options: Options,
     references: Mutex<inode::reference::References>,
-    /// Held while files that were let go of are freed.
+    /// Locked while unreferenced orphans are freed.
     reclaiming: Mutex<()>,
     active: contents::active::ActiveFiles,
     background: write_back::background::Background,
     observers: RwLock<Vec<Observer>>,
-    recaller: RwLock<Option<events::Recaller>>,
+    kernel: OnceLock<Weak<dyn Kernel>>,
 }
 
 impl FileSystem {
@@ -80,27 +86,5 @@ impl FileSystem {
 
     fn now(&self) -> Timestamp {
         (self.options.clock)().into()
-    }
-
-    /// Runs a transaction that changes something, and sees that it gets committed in time.
-    fn update<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
-        let value = self.volume.transact(|store| {
-            store.transaction.check_writable()?;
-            work(store)
-        })?;
-        self.schedule_background_work();
-        Ok(value)
-    }
-
-    /// Runs something that needs space. The disk is only full once nothing is promised or about to be freed.
-    fn with_room<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-        match attempt() {
-            Err(Error::NoSpace) => {
-                self.reclaim_all()?;
-                self.write_back_all()?;
-                attempt()
-            }
-            result => result,
-        }
     }
 }

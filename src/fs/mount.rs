@@ -1,14 +1,14 @@
-//! Starting and ending a file system's use, and making it durable in between.
+//! Mounting and unmounting: the options, recovery, and the clean and the abrupt end.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::{Caller, FileSystem, FsEvent};
+use super::FileSystem;
 use crate::cache::{Cache, CacheCounts, CachePolicy};
-use crate::disk::{Content, Disk, Operation, Sector, Tag};
+use crate::disk::{Content, Disk, Sector, Tag};
 use crate::error::{Error, Result};
-use crate::format::{FileKind, InodeNo, Superblock};
+use crate::format::{FileKind, Superblock};
 use crate::journal::Journal;
 use crate::store::Volume;
 
@@ -94,7 +94,7 @@ impl FileSystem {
             active: Default::default(),
             background: Default::default(),
             observers: Default::default(),
-            recaller: Default::default(),
+            kernel: Default::default(),
         });
         file_system
             .volume
@@ -116,34 +116,12 @@ impl FileSystem {
         Ok(file_system)
     }
 
-    /// Makes one file durable, with every change of names and attributes so far.
-    /// Reports any earlier failure to write the file's data.
-    pub fn fsync(&self, caller: &dyn Caller, inode: InodeNo) -> Result<()> {
-        self.journal().cache().check_nowait(Operation::Flush)?;
-        let active = self.active.enter(inode);
-        let route = self.journal().route_before_commit(active.pages.lock().len());
-        self.write_back(&active, route)?;
-        self.journal().commit()?;
-        active.write_back_error.report()?;
-        drop(active);
-        self.finish_operation(caller, &FsEvent::Synced { inode })
-    }
-
-    /// Makes everything durable. Fails while any file has a failure that its own fsync has yet to report.
-    pub fn sync(&self) -> Result<()> {
-        self.journal().cache().check_nowait(Operation::Flush)?;
-        self.reclaim_all()?;
-        self.write_back_all()?;
-        self.journal().commit()?;
-        self.active.all().iter().try_for_each(|active| active.write_back_error.check_unreported())
-    }
-
     /// Sends committed blocks to their homes, where a fault that is aimed at them can reach them.
     pub fn checkpoint(&self) -> Result<()> {
         self.journal().checkpoint_now()
     }
 
-    /// Ends every hold, makes everything durable and marks the disk clean. No change is possible afterwards.
+    /// Drops every reference, makes everything durable and marks the disk clean. No change is possible afterwards.
     pub fn close(&self) -> Result<()> {
         self.background.stop();
         self.references.lock().release_all();

@@ -11,8 +11,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use super::mapped::PageCache;
 use super::resize::OwnCalls;
 use crate::disk::Trace;
+use crate::error::Result;
 use crate::format::InodeNo;
-use crate::fs::{FileSystem, Metadata};
+use crate::fs::{FileSystem, Kernel, Metadata};
 
 /// How long the kernel may trust an answer. It is told of every change, so this only needs to be long.
 pub const LIFETIME: Duration = Duration::from_secs(24 * 3600);
@@ -86,5 +87,15 @@ impl Bridge {
         if let Some(trace) = &self.trace {
             trace.name(inode.0, parent.0, name);
         }
+    }
+}
+
+impl Kernel for Bridge {
+    fn flush_mapped_pages(&self, inode: InodeNo) {
+        self.drop_contents(inode);
+    }
+
+    fn await_forgets(&self) -> Result<()> {
+        Bridge::await_forgets(self)
     }
 }

@@ -127,9 +127,7 @@ impl Dispatcher {
             return request.fail(Errno::ENOTCONN, &"the mount has ended");
         };
         let work = || (request.work)(bridge, &request.caller, bytes);
-        let lacked_space = |outcome: &_| matches!(outcome, Err(Failure::Files(Error::NoSpace)));
-        let work_with_all_space = || bridge.with_all_space(work, lacked_space)?;
-        match catch_unwind(AssertUnwindSafe(work_with_all_space)) {
+        match catch_unwind(AssertUnwindSafe(work)) {
             Ok(Ok(value)) => {
                 request.line.inspect(|line| log::info!("{line} = {}", R::describe(&value)));
                 request.reply.send(bridge, value);

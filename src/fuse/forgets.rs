@@ -20,18 +20,6 @@ const BLIND_PATIENCE: Duration = Duration::from_millis(10);
 const POLL_INTERVAL: Duration = Duration::from_micros(100);
 
 impl Bridge {
-    /// Tries `attempt` again if it lacked space while a deleted file may have been about to give some back.
-    pub fn with_all_space<T>(&self, attempt: impl Fn() -> T, lacked_space: impl Fn(&T) -> bool) -> Result<T> {
-        // Asked first, since the message may be dealt with during the attempt.
-        let may_gain = self.files.has_referenced_orphans();
-        let outcome = attempt();
-        if !may_gain || !lacked_space(&outcome) {
-            return Ok(outcome);
-        }
-        self.await_forgets()?;
-        Ok(attempt())
-    }
-
     /// Waits for the messages that are on their way.
     pub fn await_forgets(&self) -> Result<()> {
         if !self.files.has_referenced_orphans() {

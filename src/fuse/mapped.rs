@@ -176,13 +176,11 @@ impl Bridge {
     /// A WRITE of dirty pages. The kernel overlooks a short count, and forgets an error with the inode.
     /// So the reply is success, and the file remembers the error for msync, fsync and the unmount.
     pub fn write_pages(&self, caller: &Process, inode: InodeNo, offset: u64, pages: &[u8]) -> Result<usize> {
-        let write = |at: usize, bytes: &[u8]| {
-            let attempt = || match self.files.write(caller, inode, offset + at as u64, bytes)? {
+        let write =
+            |at: usize, bytes: &[u8]| match self.files.write(caller, inode, offset + at as u64, bytes)? {
                 written if self.finish_write(inode, written) < bytes.len() => Err(Error::NoSpace),
                 _ => Ok(()),
             };
-            self.with_all_space(attempt, |outcome| matches!(outcome, Err(Error::NoSpace)))?
-        };
         let outcome = match write(0, pages) {
             Err(Error::WouldBlock) => return Err(Error::WouldBlock),
             // A page that has its blocks already is kept, though one before it found no room.

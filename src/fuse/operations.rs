@@ -164,14 +164,12 @@ impl Bridge {
         Ok(self.finish_write(to.0, self.files.copy_range(caller, from, to, length)?))
     }
 
-    /// A write is short only if the disk is full even with the space of files that were just deleted.
     pub fn write(&self, caller: &Process, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
-        let write = || self.files.write(caller, inode, offset, data).map(|it| self.finish_write(inode, it));
         let note_refusal = |error: &Error| {
             self.has_refused_write.fetch_or(matches!(error, Error::FileTooLarge | Error::NoSpace), SeqCst);
         };
-        let is_short = |outcome: &Result<usize>| outcome.as_ref().is_ok_and(|&count| count < data.len());
-        self.with_all_space(write, is_short)?.inspect_err(note_refusal)
+        let written = self.files.write(caller, inode, offset, data).inspect_err(note_refusal)?;
+        Ok(self.finish_write(inode, written))
     }
 
     /// The kernel appends where it last saw the file end. A visitor may have changed that, and be about to

@@ -77,10 +77,7 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io:
     bridge.files.observe(Box::new(move |caller, change| {
         observer.upgrade().inspect(|bridge| bridge.observe(caller, change));
     }));
-    let recaller = Arc::downgrade(&bridge);
-    bridge.files.recall_pages_with(Box::new(move |inode| {
-        recaller.upgrade().inspect(|bridge| bridge.drop_contents(inode));
-    }));
+    bridge.files.set_kernel(Arc::<Bridge>::downgrade(&bridge));
     dispatcher.open(bridge);
     // Only root may, and others do with the default.
     fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", point.device), READ_AHEAD_KIB.to_string()).ok();

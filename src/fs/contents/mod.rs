@@ -3,6 +3,7 @@
 pub mod active;
 pub mod read;
 pub mod write;
+mod segments;
 pub mod truncate;
 pub mod fallocate;
 pub mod edges;

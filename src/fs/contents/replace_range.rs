@@ -81,7 +81,7 @@ impl FileSystem {
         }
         self.write_back(&active, self.unsynced_route())?;
         active.write_back_error.check_unreported()?;
-        active.write_back_error.move_on();
+        active.write_back_error.clear_if_reported();
         if offset == size && !data.is_empty() {
             self.append(&active, size, data, stamp)?;
         } else if offset == kept_from && data.is_empty() {
@@ -107,7 +107,7 @@ impl FileSystem {
         for file in [&self.active.enter(draft.inode()), &active] {
             self.write_back(file, self.unsynced_route())?;
             file.write_back_error.check_unreported()?;
-            file.write_back_error.move_on();
+            file.write_back_error.clear_if_reported();
         }
         self.swap_contents(&active, draft, |store, file| self.stamp_write(store, caller, file).map(drop))?;
         drop(writer);

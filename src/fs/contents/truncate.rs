@@ -32,7 +32,7 @@ impl FileSystem {
         if size > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
         }
-        active.write_back_error.move_on();
+        active.write_back_error.clear_if_reported();
         // The new size is stored at once, so the data below it must go first.
         if size > self.stored_size(active.inode)? {
             self.write_back(active, self.unsynced_route())?;

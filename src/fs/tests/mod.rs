@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::disk::{Disk, Geometry, Hints, MemoryDisk};
+use crate::error::{Error, Result};
 use crate::format::FileKind;
 use crate::nowait;
 use crate::seeds::for_seeds;

@@ -1,63 +1,82 @@
-//! Remembering that a file's data did not reach the disk.
+//! Write-back errors: remembering that a file's data did not reach the disk, until fsync can say so.
 //!
-//! ext4 tells each descriptor once. Descriptors are not seen here, so every fsync of the file fails until one
-//! has said so and the file is written again: no program hears "safe" because another heard the error first.
+//! Linux's `errseq_t` tells each descriptor once. FUSE shows no descriptors here, so every fsync of the file
+//! fails until one has reported the error and the file is written again. No program hears "safe" only because
+//! another heard the error first.
 
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
+use crate::format::InodeNo;
+use crate::fs::FileSystem;
 
 #[derive(Default)]
-pub struct WriteBackError(Mutex<Option<Known>>);
+pub struct WriteBackError(Mutex<Option<RecordedError>>);
 
-struct Known {
+struct RecordedError {
     cause: Error,
     was_reported: bool,
 }
 
 impl WriteBackError {
     pub fn record(&self, cause: &Error) {
-        *self.0.lock() = Some(Known { cause: cause.clone(), was_reported: false });
+        *self.0.lock() = Some(RecordedError { cause: cause.clone(), was_reported: false });
     }
 
-    /// For fsync.
+    /// For fsync: fails if there is an error, and notes that it has been reported.
     pub fn report(&self) -> Result<()> {
-        let mut known = self.0.lock();
-        let Some(known) = known.as_mut() else { return Ok(()) };
-        known.was_reported = true;
-        Err(known.cause.clone())
+        let mut recorded = self.0.lock();
+        let Some(recorded) = recorded.as_mut() else { return Ok(()) };
+        recorded.was_reported = true;
+        Err(recorded.cause.clone())
     }
 
-    /// Fails if there was a loss that nobody has heard of.
-    pub fn check_unreported(&self) -> Result<()> {
-        self.0
-            .lock()
-            .as_ref()
-            .filter(|known| !known.was_reported)
-            .map_or(Ok(()), |known| Err(known.cause.clone()))
-    }
-
-    /// Fails if there was a loss, reported or not.
+    /// Fails if there is an error, reported or not.
     pub fn check(&self) -> Result<()> {
-        self.0.lock().as_ref().map_or(Ok(()), |known| Err(known.cause.clone()))
+        self.0.lock().as_ref().map_or(Ok(()), |recorded| Err(recorded.cause.clone()))
     }
 
-    /// Whether damaged metadata caused the loss. Unlike a failed request, that does not pass.
+    /// Fails if there is an error that no fsync has reported.
+    pub fn check_unreported(&self) -> Result<()> {
+        match &*self.0.lock() {
+            Some(RecordedError { cause, was_reported: false }) => Err(cause.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether damaged metadata caused the error. Unlike a failed request, that does not pass.
     pub fn is_from_damage(&self) -> bool {
         matches!(self.check(), Err(Error::Damaged { .. }))
     }
 
-    /// The file is being changed by somebody who could know of the loss.
-    pub fn move_on(&self) {
-        self.0.lock().take_if(|known| known.was_reported);
+    /// Clears the error if an fsync has already reported it. Called when the file is written again.
+    pub fn clear_if_reported(&self) {
+        self.0.lock().take_if(|recorded| recorded.was_reported);
     }
 
-    /// The file is gone.
+    /// Called when the file is freed.
     pub fn clear(&self) {
         self.0.lock().take();
     }
 
     pub fn is_clear(&self) -> bool {
         self.0.lock().is_none()
+    }
+}
+
+impl FileSystem {
+    /// Remembers that data which a program has handed over could not be kept, for fsync and unmount to report.
+    pub fn record_write_error(&self, inode: InodeNo, cause: &Error) {
+        self.active.enter(inode).write_back_error.record(cause);
+    }
+
+    /// Whether the file's fsync would report that some of its data was not kept.
+    pub fn has_write_error(&self, inode: InodeNo) -> bool {
+        self.active.find(inode).is_some_and(|active| !active.write_back_error.is_clear())
+    }
+
+    /// Fails while any file has such an error that no fsync has reported.
+    pub fn check_write_errors(&self) -> Result<()> {
+        self.active.all().iter().try_for_each(|active| active.write_back_error.check_unreported())
     }
 }

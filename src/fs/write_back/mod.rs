@@ -1,9 +1,20 @@
-//! Writing dirty pages back: when that must happen, and what becomes of them.
+//! Write-back: taking dirty pages to the disk.
+//!
+//! It starts from an fsync ([`sync`]), from the timer or a crowded cache ([`background`]), or from a writer
+//! that finds no room for more pages. Each way leads to [`FileSystem::write_back`], which hands a snapshot of
+//! one file's pages to [`write_out`].
+//!
+//! Invariants:
+//! - A dirty page has reserved every block that writing it back can need, so write-back never lacks space.
+//! - One thread at a time writes a file back, under the file's `write_back` lock. Writers go on meanwhile.
+//! - A page is dropped only after its extent is marked written, so a read finds the data in one or the other.
+//! - If write-back fails, the pages are dropped all the same, as on Linux, and the file remembers the [`error`].
 
-pub mod dirty;
-pub mod write_out;
-pub mod error;
 pub mod background;
+pub mod dirty;
+pub mod error;
+mod sync;
+pub mod write_out;
 
 use std::borrow::Cow;
 
@@ -13,10 +24,10 @@ use crate::error::{Error, Result};
 use crate::format::FileBlock;
 use crate::fs::FileSystem;
 use crate::fs::contents::active::Active;
-use crate::fs::write_back::write_out::{Segment, WriteOut};
 use crate::journal::Route;
 use crate::nowait;
 use crate::store::{Budget, Store};
+use write_out::{Segment, WriteOut};
 
 /// A file with fewer pages than this is not the one that crowds the cache.
 const FEW_PAGES: usize = 16;
@@ -25,41 +36,37 @@ type Pages = [(FileBlock, Block)];
 
 impl FileSystem {
     /// Writers wait once this many pages are dirty.
-    pub(in crate::fs) fn dirty_limit(&self) -> usize {
+    fn dirty_limit(&self) -> usize {
         let budget_blocks = self.journal().cache().budget_blocks();
         if self.options.volatile { budget_blocks } else { budget_blocks / 2 }
     }
 
-    /// The way for data that nobody asked to have on the disk yet. In the journal it stays in memory.
-    pub(in crate::fs) fn unsynced_route(&self) -> Route {
+    /// The route for data that no fsync has asked for. `-o volatile` keeps it in the running transactions,
+    /// which are in memory.
+    pub(super) fn unsynced_route(&self) -> Route {
         if self.options.volatile { Route::Logged } else { Route::Home }
     }
 
-    /// Write-behind on eviction: a writer that finds the cache full of dirty pages writes them out.
-    pub(in crate::fs) fn make_room_for_pages(&self, active: &Active) -> Result<()> {
+    /// Throttles a writer: if it finds the cache full of dirty pages, it writes them back itself.
+    pub(super) fn make_room_for_pages(&self, active: &Active) -> Result<()> {
+        // A small file may go somewhat over the limit, so that it does not wait for a large one's pages.
         let grace = if active.pages.lock().len() < FEW_PAGES { self.dirty_limit() / 4 } else { 0 };
         let is_full = || self.active.dirty_pages() >= self.dirty_limit() + grace;
-        // Another thread's write-back may be stalled, so it is awaited only if the other files made no room.
-        if is_full() {
-            self.write_back_files(|active| !active.write_back.is_locked() || is_full())
-        } else {
-            Ok(())
+        if !is_full() {
+            return Ok(());
         }
-    }
-
-    /// Writes back one file's pages. If that fails they are lost, and the file's fsync says so.
-    pub(in crate::fs) fn write_back(&self, active: &Active, route: Route) -> Result<()> {
-        self.write_back_part(active, route, |count| count)
+        // Another thread's write-back may be stalled, so it is awaited only if the other files made no room.
+        self.write_back_files(|active| !active.write_back.is_locked() || is_full())
     }
 
     /// Writes back the pages that any file has now.
-    pub(in crate::fs) fn write_back_all(&self) -> Result<()> {
+    pub(super) fn write_back_all(&self) -> Result<()> {
         self.write_back_files(|_| true)
     }
 
-    /// Writes back the files that `is_wanted` picks, oldest first, so that they lie in that order. Those that
-    /// others are writing back come last.
-    pub(in crate::fs) fn write_back_files(&self, mut is_wanted: impl FnMut(&Active) -> bool) -> Result<()> {
+    /// Writes back the files that `is_wanted` picks, oldest first, so that they lie in that order on the disk.
+    /// Those that other threads are writing back come last.
+    fn write_back_files(&self, mut is_wanted: impl FnMut(&Active) -> bool) -> Result<()> {
         let mut files = self.active.all();
         files.sort_by_cached_key(|active| active.write_back.is_locked());
         files
@@ -68,15 +75,12 @@ impl FileSystem {
             .try_for_each(|active| self.write_back(active, Route::Home))
     }
 
-    /// Commits what write-behind might have reached by now: of each file's pages, the first `share(count)`.
-    pub fn sync_part(&self, mut share: impl FnMut(usize) -> usize) -> Result<()> {
-        self.active
-            .all()
-            .iter()
-            .try_for_each(|active| self.write_back_part(active, Route::Home, &mut share))?;
-        self.journal().commit()
+    /// Writes back one file's pages. A failure is not returned: it becomes the file's write-back error.
+    pub(super) fn write_back(&self, active: &Active, route: Route) -> Result<()> {
+        self.write_back_part(active, route, |count| count)
     }
 
+    /// Writes back the first `share(count)` of a file's pages.
     fn write_back_part(
         &self,
         active: &Active,
@@ -88,6 +92,7 @@ impl FileSystem {
         }
         self.check_nowait_write()?;
         let _only_write_back = nowait::lock(&active.write_back)?;
+        // A later write replaces a page and does not change it, so the snapshot needs no lock.
         let (mut pages, end_offset) = {
             let dirty = active.pages.lock();
             (dirty.snapshot(..), dirty.end_offset())
@@ -97,17 +102,19 @@ impl FileSystem {
         let end_offset = end_offset.min(self.block_size().offset_of(last + 1));
         nowait::allow_waiting(|| {
             if let Err(error) = self.write_pages(active, &pages, end_offset, route) {
-                self.lose(active, &pages, &error);
+                self.record_lost_pages(active, &pages, &error);
             }
         });
         self.update_pages(active, |dirty| dirty.retire(&pages));
         Ok(())
     }
 
-    /// The last point at which data on its way to the disk can still be left to a thread that may wait.
-    pub(in crate::fs) fn check_nowait_write(&self) -> Result<()> {
+    /// In nowait mode, fails if writing file data might block. Call it before any side effect, because the
+    /// request then starts again on a worker.
+    pub(super) fn check_nowait_write(&self) -> Result<()> {
         let cache = self.journal().cache();
         cache.check_nowait(Operation::Write)?;
+        // The transactions that go with the data may then have to commit first.
         if self.journal().is_filling_up() { cache.check_nowait(Operation::Flush) } else { Ok(()) }
     }
 
@@ -116,29 +123,32 @@ impl FileSystem {
             pages.iter().map(|(first, page)| Segment { first: *first, bytes: Cow::Borrowed(page) });
         let write_out = WriteOut::new(self, active.inode, segments.collect(), end_offset, Budget::Reserved);
         write_out.allocate()?;
-        let one_run_a_page = write_out.write_and_publish(route)?;
+        let runs = write_out.write_and_publish(route)?;
+        assert_eq!(runs.len(), pages.len(), "each page is one run");
+        // Reading the pages again would cost a seek or a round trip, so they stay as clean blocks.
         let cache = self.journal().cache();
         if route == Route::Home && cache.disk().hints().rewards_batching && cache.can_hold(end_offset) {
-            cache.keep(one_run_a_page.iter().zip(pages).map(|(run, (_, page))| (run.address, page.clone())));
+            cache.keep(runs.iter().zip(pages).map(|(run, (_, page))| (run.address, page.clone())));
         }
         Ok(())
     }
 
-    fn lose(&self, active: &Active, pages: &Pages, error: &Error) {
+    fn record_lost_pages(&self, active: &Active, pages: &Pages, error: &Error) {
+        // A file system that has turned read-only has logged the reason once already.
         if !self.is_read_only() {
             log::error!("data written to inode {} is lost: {error}", active.inode);
         }
         active.write_back_error.record(error);
-        let settle = |store: &mut Store| {
+        let release = |store: &mut Store| {
             pages.iter().for_each(|&(index, _)| store.release_reservation(active.inode, index..index + 1));
             Ok(())
         };
-        self.volume.transact(settle).ok();
+        self.volume.transact(release).ok();
     }
 
-    /// Takes data to the disk without its ever being dirty pages. The caller is the file's writer, and has
+    /// Takes data to the disk without making it dirty pages. The caller has the file's `writer` lock, and has
     /// written back its pages and allocated the blocks.
-    pub(in crate::fs) fn write_through(
+    pub(super) fn write_through(
         &self,
         active: &Active,
         segments: Vec<Segment>,
@@ -146,8 +156,9 @@ impl FileSystem {
         route: Route,
     ) -> Result<()> {
         let _only_write_back = active.write_back.lock();
+        assert!(active.pages.lock().is_empty(), "an older page would later overwrite this data");
         WriteOut::new(self, active.inode, segments, end_offset, Budget::Available)
-            .write_and_publish(route)
-            .map(drop)
+            .write_and_publish(route)?;
+        Ok(())
     }
 }

@@ -1,10 +1,11 @@
-//! Taking one file's data to the disk, in three steps that are each safe to crash after:
+//! A write-out takes one file's data to the disk, in three steps. A crash after any of them is safe.
 //!
-//! 1. **allocate** unwritten extents, which read as zeros;
-//! 2. **write** the data;
-//! 3. **publish** it: mark the extents written and set the size, in a commit that follows a flush of the data.
+//! 1. **Allocate** unwritten extents. They read as zeros, so the file never shows what the blocks held before.
+//! 2. **Write** the data: to its home, or into the running transactions.
+//! 3. **Publish** it: mark the extents written and set the size. The commit that makes this durable flushes
+//!    the data first (see `journal/commit.rs`).
 //!
-//! Whoever runs a job holds the file's write-back lock.
+//! The caller has the file's `write_back` lock, so no block leaves the file between the steps.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -59,6 +60,7 @@ impl<'a> WriteOut<'a> {
         Self { fs, inode, segments, ranges, end_offset, budget }
     }
 
+    /// Step 1.
     pub fn allocate(&self) -> Result<()> {
         self.ranges.iter().try_for_each(|blocks| self.fs.allocate(self.inode, blocks.clone(), self.budget))
     }
@@ -214,20 +216,28 @@ impl FileSystem {
         mut blocks: Range<FileBlock>,
         budget: Budget,
     ) -> Result<()> {
-        let spacing = if self.journal().cache().disk().hints().rewards_batching {
-            Spacing::Packed
-        } else {
-            Spacing::Spread
-        };
-        let step = |store: &mut Store, blocks: &Range<FileBlock>| {
-            store.budget = budget;
-            let mut file = store.file(inode)?;
-            let progress = store.allocate_range(&mut file, blocks.clone(), spacing)?;
-            store.save(&file).map(|()| progress)
-        };
-        while let Progress::StoppedAt(reached) = self.update(|store| step(store, &blocks))? {
-            blocks.start = reached;
+        while !blocks.is_empty() {
+            blocks.start = self.update(|store| {
+                store.budget = budget;
+                self.allocate_step(store, inode, blocks.clone())
+            })?;
         }
         Ok(())
+    }
+
+    /// Allocates as much of `blocks` as one transaction may, and returns how far it got.
+    pub(in crate::fs) fn allocate_step(
+        &self,
+        store: &mut Store,
+        inode: InodeNo,
+        blocks: Range<FileBlock>,
+    ) -> Result<FileBlock> {
+        // A gap between files costs a seek when they are written, so it is left only where seeks are free.
+        let has_seeks = self.journal().cache().disk().hints().rewards_batching;
+        let spacing = if has_seeks { Spacing::Packed } else { Spacing::Spread };
+        let mut file = store.file(inode)?;
+        let progress = store.allocate_range(&mut file, blocks.clone(), spacing)?;
+        store.save(&file)?;
+        Ok(if let Progress::StoppedAt(reached) = progress { reached } else { blocks.end })
     }
 }

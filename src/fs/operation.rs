@@ -1,0 +1,64 @@
+//! What every operation that changes something shares: its transaction, its answer to a full disk, and its end.
+
+use crate::error::{Error, Result};
+use crate::fs::{Caller, FileSystem, FsEvent};
+use crate::nowait;
+use crate::store::Store;
+
+impl FileSystem {
+    /// Runs the one transaction of an operation.
+    pub(super) fn operate<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
+        self.begin_operation()?;
+        self.with_room(|| self.update(&mut work))
+    }
+
+    /// Under `-o sync` an operation ends in a commit, when it is too late to start again. So ask now.
+    pub(super) fn begin_operation(&self) -> Result<()> {
+        if self.options.synchronous { nowait::may_wait() } else { Ok(()) }
+    }
+
+    /// Runs a transaction that changes something, and arms the timer that will commit it.
+    pub(super) fn update<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
+        let value = self.volume.transact(|store| {
+            store.transaction.check_writable()?;
+            work(store)
+        })?;
+        self.schedule_background_work();
+        Ok(value)
+    }
+
+    /// Runs something that allocates. This is where ENOSPC becomes final: `store` refuses as soon as no block
+    /// is available, but some space may only be on its way back, so that is collected for one more try.
+    pub(super) fn with_room<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        match attempt() {
+            Err(Error::NoSpace) => {}
+            result => return result,
+        }
+        // A file that was just deleted keeps its blocks until the kernel forgets it, and it is freed.
+        if let Some(kernel) = self.kernel() {
+            kernel.await_forgets()?;
+        }
+        self.reclaim_all()?;
+        // Dirty pages reserve tree nodes for the worst case. Writing them back returns what they did not need.
+        self.write_back_all()?;
+        attempt()
+    }
+
+    /// Tells the observers of an operation that succeeded and, under `-o sync`, makes it durable.
+    pub(super) fn finish_operation(&self, caller: &dyn Caller, event: &FsEvent) -> Result<()> {
+        self.observers.read().iter().for_each(|observer| observer(caller, event));
+        match *event {
+            _ if !self.options.synchronous => Ok(()),
+            FsEvent::Synced { .. } => Ok(()),
+            FsEvent::Wrote { inode, .. }
+            | FsEvent::RangeReplaced { inode }
+            | FsEvent::Fallocated { inode, .. }
+            | FsEvent::MetadataSet { inode, .. }
+            | FsEvent::XattrSet { inode, .. } => self.fsync(caller, inode),
+            FsEvent::Created { parent, .. }
+            | FsEvent::Linked { parent, .. }
+            | FsEvent::Removed { parent, .. }
+            | FsEvent::Renamed { to: (parent, _), .. } => self.fsync(caller, parent),
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! fsync and sync: write back, then commit.
+
+use crate::disk::Operation;
+use crate::error::Result;
+use crate::format::InodeNo;
+use crate::fs::{Caller, FileSystem, FsEvent};
+use crate::journal::Route;
+
+impl FileSystem {
+    /// Makes one file durable, with every change of names and metadata so far.
+    /// Reports any earlier failure to write the file's data.
+    pub fn fsync(&self, caller: &dyn Caller, inode: InodeNo) -> Result<()> {
+        self.journal().cache().check_nowait(Operation::Flush)?;
+        let active = self.active.enter(inode);
+        let route = self.journal().route_before_commit(active.pages.lock().len());
+        self.write_back(&active, route)?;
+        self.journal().commit()?;
+        // Asked last, so that the caller also hears of a write-back that another thread had under way.
+        active.write_back_error.report()?;
+        drop(active);
+        self.finish_operation(caller, &FsEvent::Synced { inode })
+    }
+
+    /// Makes everything durable. Fails while any file has a write-back error that its fsync has yet to report.
+    pub fn sync(&self) -> Result<()> {
+        self.journal().cache().check_nowait(Operation::Flush)?;
+        self.reclaim_all()?;
+        self.write_back_all()?;
+        self.journal().commit()?;
+        self.check_write_errors()
+    }
+
+    /// Commits what write-behind might have reached by now: of each file's pages, the first `share(count)`.
+    pub fn sync_part(&self, mut share: impl FnMut(usize) -> usize) -> Result<()> {
+        for active in self.active.all() {
+            self.write_back_part(&active, Route::Home, &mut share)?;
+        }
+        self.journal().commit()
+    }
+}
