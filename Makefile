@@ -46,6 +46,7 @@ tools:
 lint: tools
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --no-default-features -- -D warnings
 	scripts/lint-scripts
 
 test: lint

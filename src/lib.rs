@@ -7,6 +7,9 @@
 #![doc = include_str!("../examples/power_cut.rs")]
 //! ```
 
+// The layers below the library also hold what only the command uses.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
 // Each module uses only those listed before it.
 #[cfg(test)]
 mod seeds;
@@ -22,24 +25,35 @@ mod journal;
 mod store;
 mod fs;
 mod fsck;
+#[cfg(feature = "cli")]
 mod inspect;
+#[cfg(feature = "cli")]
 mod file_server;
+#[cfg(feature = "cli")]
 mod control_socket;
+#[cfg(feature = "cli")]
 mod fuse;
+#[cfg(feature = "cli")]
 mod powercut;
+#[cfg(feature = "cli")]
 mod harness;
+#[cfg(feature = "cli")]
 mod compare;
+#[cfg(feature = "cli")]
 mod crashtest;
+#[cfg(feature = "cli")]
 mod report;
-#[cfg(test)]
+#[cfg(all(test, feature = "cli"))]
 mod proof;
 mod library;
+#[cfg(feature = "cli")]
 mod cli;
 
 pub use format::FileKind;
 pub use library::{Disk, FileSystem, Metadata};
 
 // For the binary and the fuzz targets. These are no part of the library's promise.
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::main as run_command_line;
 #[cfg(fuzzing)]

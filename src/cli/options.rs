@@ -1,6 +1,7 @@
 //! The `-o` options of every command that takes them, and the log that they ask for.
 
 use std::fs::File;
+use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -87,7 +88,12 @@ impl Options {
         builder.filter_level(if self.log.is_some() { LevelFilter::Info } else { LevelFilter::Warn });
         // fuser would repeat each request, and warn of those that are refused on purpose.
         builder.filter_module("fuser", LevelFilter::Error);
-        builder.parse_default_env().format_timestamp_micros().format_target(false);
+        builder.parse_default_env().format(|line, record| {
+            let now = humantime::format_rfc3339_micros(std::time::SystemTime::now());
+            // Later lines of a message are indented, so that none can pass for a message of its own.
+            let message = record.args().to_string().replace('\n', "\n    ");
+            writeln!(line, "[{now} {:<5}] {message}", record.level())
+        });
         if let Some(path) = &self.log {
             let file = open_log(path).with_context(|| format!("log {}", shown(path)))?;
             builder.target(env_logger::Target::Pipe(Box::new(file)));

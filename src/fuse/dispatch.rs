@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use fuser::Errno;
-use parking_lot::{RecursiveRwLock, RecursiveRwLockReadGuard};
+use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::bridge::Bridge;
 use super::caller::Process;
@@ -36,7 +36,7 @@ impl From<Error> for Failure {
 pub struct Dispatcher {
     /// Each running request holds this shared. It may be waiting for later requests, so those never queue
     /// behind [`Dispatcher::close`].
-    bridge: Arc<RecursiveRwLock<Option<Arc<Bridge>>>>,
+    bridge: Arc<RwLock<Option<Arc<Bridge>>>>,
     is_closing: Arc<AtomicBool>,
     workers: Arc<Workers>,
     follow: Option<Arc<Follow>>,
@@ -109,8 +109,8 @@ impl Dispatcher {
         }
     }
 
-    fn enter(&self) -> Option<RecursiveRwLockReadGuard<'_, Option<Arc<Bridge>>>> {
-        (!self.is_closing.load(SeqCst)).then(|| self.bridge.read())
+    fn enter(&self) -> Option<RwLockReadGuard<'_, Option<Arc<Bridge>>>> {
+        (!self.is_closing.load(SeqCst)).then(|| self.bridge.read_recursive())
     }
 
     /// Gives the request back if it would wait.

@@ -69,5 +69,5 @@ pub fn begin_epoch(volume: &Volume, epoch: u64, in_use: bool) -> Result<()> {
 }
 
 pub fn random() -> Result<u64> {
-    Ok(getrandom::u64().map_err(std::io::Error::other)?)
+    Ok(uuid::Uuid::new_v4().as_u64_pair().1)
 }
