@@ -67,7 +67,7 @@ impl Medium<'_> {
     pub fn identify(&self, expect: Expect, access: Access) -> io::Result<Geometry> {
         // Of a formatted disk only the superblock is needed, and fsck makes do with a backup of that.
         let start = match (self.read(0, 4096).or_else(|_| self.read(0, SUPERBLOCK_BYTES as u64)), expect) {
-            (Err(error), Expect::DamagedFileSystem) => {
+            (Err(error), _) if matches!(expect, Expect::DamagedFileSystem) || access == Access::ReadOnly => {
                 return self.open(&self.backup()?.ok_or(error)?, access);
             }
             (start, _) => start?,

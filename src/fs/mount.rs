@@ -64,10 +64,20 @@ impl Default for Options {
     }
 }
 
-fn read_superblock(disk: &dyn Disk) -> Result<Superblock> {
-    let mut sector = vec![0; disk.geometry().sector_bytes()];
-    disk.read(Sector(0), &mut sector, Tag::of(Content::Superblock))?;
-    let superblock = Superblock::parse(&sector)?;
+fn read_superblock(disk: &dyn Disk, read_only: bool) -> Result<Superblock> {
+    let read = |offset: u64| -> Result<Superblock> {
+        let mut sector = vec![0; disk.geometry().sector_bytes()];
+        disk.read(Sector(offset / sector.len() as u64), &mut sector, Tag::of(Content::Superblock))?;
+        Ok(Superblock::parse(&sector)?)
+    };
+    let superblock = match read(0) {
+        // No repair helps a first sector that stays unreadable, so a backup lets the files be read out.
+        Err(error @ Error::Disk(_)) if read_only => {
+            let backups = Superblock::backup_offsets(disk.geometry().total_bytes());
+            backups.into_iter().find_map(|offset| read(offset).ok()).ok_or(error)?
+        }
+        primary => primary?,
+    };
     if superblock.layout.geometry() != disk.geometry() {
         return Err(Error::Invalid("the disk's geometry is not the one that it was formatted with"));
     }
@@ -77,7 +87,7 @@ fn read_superblock(disk: &dyn Disk) -> Result<Superblock> {
 impl FileSystem {
     /// Opens the file system on `disk`, and recovers it if it was not closed.
     pub fn mount(disk: Arc<dyn Disk>, mut options: Options) -> Result<Arc<Self>> {
-        let mut superblock = read_superblock(&*disk)?;
+        let mut superblock = read_superblock(&*disk, options.read_only)?;
         if !options.read_only {
             superblock.check_writable()?;
             superblock.nonce = options.nonce.unwrap_or_else(|| uuid::Uuid::new_v4().as_u64_pair().1);
@@ -107,7 +117,7 @@ impl FileSystem {
                     return Err(Error::Disk(error));
                 }
                 // The journal was replayed in memory, so all that was fsynced can still be read out.
-                Err(error) => file_system.journal().fail(&error),
+                Err(error) => file_system.journal().stay_read_only(&error),
             }
             if file_system.options.background_work {
                 file_system.background.start(Arc::downgrade(&file_system))?;

@@ -76,9 +76,9 @@ impl Journal {
             && failed.len() > self.stranded_blocks.load(Relaxed)
         {
             log::warn!(
-                "{} blocks stay in the journal; block {} cannot be written: {error}",
-                failed.len(),
-                first.start
+                "block {} stays in the journal, one of {} that cannot be written: {error}",
+                first.start,
+                failed.len()
             );
         }
         Ok(failed.into_iter().filter_map(|(span, _)| blocks.remove_entry(&span.start)).collect())

@@ -112,10 +112,7 @@ impl Journal {
             untrusted,
         };
         if let Some(damage) = damage {
-            journal.stop(damage.clone());
-            log::error!(
-                "{damage}; until then the file system is read-only, and its last changes may be missing"
-            );
+            journal.stay_read_only(&damage);
         }
         Ok(journal)
     }
@@ -215,6 +212,17 @@ impl Journal {
             state.failure = Some(cause);
         }
         was_writable
+    }
+
+    /// For a mount that cannot recover. It has accepted nothing, so fsync and unmount have nothing to report.
+    pub fn stay_read_only(&self, cause: &Error) {
+        let mut state = self.state.lock();
+        state.failure = None;
+        state.read_only = true;
+        // `start` refuses a journal that is damaged, which has been logged already.
+        if !matches!(cause, Error::ReadOnly) {
+            log::error!("{cause}; the file system is read-only, and its last changes may be missing");
+        }
     }
 
     /// Stops because going on could do harm, and says so.

@@ -3,18 +3,24 @@
 //!
 //! The list runs through the inodes themselves, so joining it needs no space, even on a full disk.
 
-use super::Store;
+use super::{File, Store};
 use crate::error::Result;
 use crate::format::{Corruption, InodeNo};
 
 impl Store<'_, '_> {
-    pub fn first_orphan(&self) -> Result<Option<InodeNo>> {
-        let Some(first) = InodeNo::optional(self.ledger()?.first_orphan.get()) else { return Ok(None) };
-        let file = self.file(first)?;
-        if file.orphan == 0 || file.previous_orphan != 0 {
-            return Err(self.damage_in(first, Corruption::OrphanList));
+    /// The orphan that follows `previous`, or the first one.
+    pub fn next_orphan(&self, previous: Option<InodeNo>) -> Result<Option<File>> {
+        let link = match previous {
+            Some(previous) => self.file(previous)?.next_orphan,
+            None => self.ledger()?.first_orphan,
+        };
+        let Some(next) = InodeNo::optional(link.get()) else { return Ok(None) };
+        let file = self.file(next)?;
+        // Checking the link back also rules out a loop.
+        if file.orphan == 0 || InodeNo::optional(file.previous_orphan.get()) != previous {
+            return Err(self.damage_in(next, Corruption::OrphanList));
         }
-        Ok(Some(first))
+        Ok(Some(file))
     }
 
     /// Puts a file on the list or takes it off, unless it is so already.

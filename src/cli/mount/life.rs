@@ -42,6 +42,9 @@ impl Life {
         if kernel.source.is_empty() {
             kernel.source = source;
         }
+        if files.is_read_only() && !options.files.read_only {
+            kernel.flags.push(fuse::Flag::RO);
+        }
         let mounted = fuse::mount(files.clone(), directory, &kernel)
             .inspect_err(|_| drop(files.close()))
             .with_context(|| format!("cannot mount on {}", shown(directory)))?;

@@ -51,8 +51,16 @@ impl FileSystem {
 
     /// Empties the orphan list of a file system that nobody uses yet.
     pub(in crate::fs) fn recover_orphans(&self) -> Result<()> {
-        while let Some(inode) = self.volume.transact(|store| store.first_orphan())? {
-            self.reclaim(inode)?;
+        let mut last_kept = None;
+        while let Some(file) = self.volume.transact(|store| store.next_orphan(last_kept))? {
+            match self.reclaim(file.number) {
+                // A deleted file only takes up space. One with a name would show the blocks past its end.
+                Err(error) if file.links == 0 && !self.is_read_only() => {
+                    log::error!("inode {} stays on the orphan list: {error}", file.number);
+                    last_kept = Some(file.number);
+                }
+                reclaimed => reclaimed?,
+            }
         }
         Ok(())
     }

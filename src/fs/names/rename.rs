@@ -30,6 +30,9 @@ impl FileSystem {
         if !matches!(mode, RenameMode::NoReplace | RenameMode::Whiteout { may_replace: false }) {
             self.write_back_replacement(from, to)?;
         }
+        if mode == RenameMode::Exchange {
+            self.write_back_replacement(to, from)?;
+        }
         let (inode, replaced) = self.operate(|store| {
             let mut rename = Rename::look_up(store, caller, from, to, mode)?;
             let replaced = rename.target.as_ref().map(|(found, _)| found.inode);
@@ -67,7 +70,7 @@ impl FileSystem {
         if !self.options.volatile {
             self.write_back(&active, Route::Home)?;
         }
-        active.write_back_error.check()
+        active.write_back_error.report()
     }
 }
 

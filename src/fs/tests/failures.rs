@@ -73,8 +73,14 @@ fn a_file_that_lost_data_replaces_no_other() {
         if is_lost_earlier {
             assert_errno(fs.sync(), libc::EIO);
         }
-        assert_errno(fs.rename(ROOT, (fs.root(), b"new"), (fs.root(), b"conf"), mode), libc::EIO);
+        let (from, to) = ((fs.root(), &b"new"[..]), (fs.root(), &b"conf"[..]));
+        assert_errno(fs.rename(ROOT, from, to, mode), libc::EIO);
+        if mode == RenameMode::Exchange {
+            assert_errno(fs.rename(ROOT, to, from, mode), libc::EIO);
+        }
         assert_eq!(fs.lookup(ROOT, fs.root(), b"conf").unwrap().metadata.inode, old);
+        fs.write(ROOT, new, 0, b"again").unwrap();
+        fs.rename(ROOT, from, to, mode).unwrap();
     }
 }
 
@@ -220,4 +226,45 @@ fn the_timer_commits_beside_stalled_files() {
     attached.faults.clear();
     files.into_iter().for_each(await_durable);
     fs.close().unwrap();
+}
+
+#[test]
+fn a_stalled_file_that_fills_the_cache_blocks_no_other_writer() {
+    let options = Options { cache_bytes: 1 << 20, ..Options::default() };
+    let (attached, fs) = on_faulty_disk(formatted(16, 2048, 512), options);
+    let [stalled, other] = ["stalled", "other"].map(|name| new_file(&fs, name).inode());
+    arm(&attached, FaultKind::Stall, file_place(stalled), false);
+    fs.write(ROOT, stalled, 0, &vec![1; 1 << 20]).unwrap();
+    while attached.faults.list()[0].fired == 0 {
+        std::thread::yield_now();
+    }
+    (0..100).for_each(|block| assert!(fs.write(ROOT, other, block * 4096, &[2; 4096]).is_ok()));
+    fs.fsync(ROOT, other).unwrap();
+    attached.faults.clear();
+    fs.close().unwrap();
+}
+
+#[test]
+fn a_deleted_file_that_cannot_be_freed_leaves_the_disk_writable() {
+    let (memory, fs) = mounted(300);
+    synced_file(&fs, "deleted", &[1; 4096]);
+    let bitmap = fs.layout().sector_of(fs.layout().bitmap(Group(0), Bitmap::Used));
+    fs.close().unwrap();
+    memory.write(Sector(bitmap.0 + 1), &[4; 512], Tag::default()).unwrap();
+    let fs = FileSystem::mount(memory.clone(), Options::default()).unwrap();
+    fs.unlink(ROOT, fs.root(), b"deleted").unwrap();
+    fs.close().unwrap();
+    synced_file(&FileSystem::mount(memory, Options::default()).unwrap(), "new", b"data");
+}
+
+#[test]
+fn a_disk_whose_first_sector_is_unreadable_can_be_read_out() {
+    let (memory, fs) = mounted(8);
+    let inode = synced_file(&fs, "f", b"data");
+    let attached = Attached::over(memory, &DriveOptions::default()).unwrap();
+    arm(&attached, FaultKind::ReadError, Place::Sectors(0..1), false);
+    let mount =
+        |read_only| FileSystem::mount(attached.disk.clone(), Options { read_only, ..Options::default() });
+    assert_errno(mount(false), libc::EIO);
+    assert_eq!(contents(&mount(true).unwrap(), inode), b"data");
 }

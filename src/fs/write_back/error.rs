@@ -23,17 +23,12 @@ impl WriteBackError {
         *self.0.lock() = Some(RecordedError { cause: cause.clone(), was_reported: false });
     }
 
-    /// For fsync: fails if there is an error, and notes that it has been reported.
+    /// For fsync and rename: fails if there is an error, and notes that it has been reported.
     pub fn report(&self) -> Result<()> {
         let mut recorded = self.0.lock();
         let Some(recorded) = recorded.as_mut() else { return Ok(()) };
         recorded.was_reported = true;
         Err(recorded.cause.clone())
-    }
-
-    /// Fails if there is an error, reported or not.
-    pub fn check(&self) -> Result<()> {
-        self.0.lock().as_ref().map_or(Ok(()), |recorded| Err(recorded.cause.clone()))
     }
 
     /// Fails if there is an error that no fsync has reported.
@@ -46,7 +41,7 @@ impl WriteBackError {
 
     /// Whether damaged metadata caused the error. Unlike a failed request, that does not pass.
     pub fn is_from_damage(&self) -> bool {
-        matches!(self.check(), Err(Error::Damaged { .. }))
+        matches!(*self.0.lock(), Some(RecordedError { cause: Error::Damaged { .. }, .. }))
     }
 
     /// Clears the error if an fsync has already reported it. Called when the file is written again.

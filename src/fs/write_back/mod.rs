@@ -51,12 +51,11 @@ impl FileSystem {
     pub(super) fn make_room_for_pages(&self, active: &Active) -> Result<()> {
         // A small file may go somewhat over the limit, so that it does not wait for a large one's pages.
         let grace = if active.pages.lock().len() < FEW_PAGES { self.dirty_limit() / 4 } else { 0 };
-        let is_full = || self.active.dirty_pages() >= self.dirty_limit() + grace;
-        if !is_full() {
+        if self.active.dirty_pages() < self.dirty_limit() + grace {
             return Ok(());
         }
-        // Another thread's write-back may be stalled, so it is awaited only if the other files made no room.
-        self.write_back_files(|active| !active.write_back.is_locked() || is_full())
+        // Another file's write-back may be stalled for good, so a writer waits only for its own.
+        self.write_back_files(|other| other.inode == active.inode || !other.write_back.is_locked())
     }
 
     /// Writes back the pages that any file has now.
