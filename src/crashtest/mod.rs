@@ -23,7 +23,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::harness::interrupt;
 use crate::harness::printing::{quoted, say};
@@ -107,9 +106,8 @@ impl Trial<'_> {
 
     /// Checks the crashes, of which the first is harmless. Returns the earliest that fails, and a summary.
     fn find_failure(&self, crashes: &[Crash]) -> Result<Option<(Failure, String)>> {
-        let style = ProgressStyle::with_template("checking {bar:30} {pos}/{len} states{msg}")?;
         let progress =
-            ProgressBar::new(crashes.len() as u64).with_style(style).with_finish(ProgressFinish::AndClear);
+            crate::harness::progress::bar(crashes.len() as u64, "checking {bar:30} {pos}/{len} states{msg}");
         let (mut first, mut failures) = (None, 0);
         for (index, crash) in progress.wrap_iter(crashes.iter()).enumerate() {
             let Some(failure) = self.failure_of(crash)? else { continue };

@@ -21,7 +21,6 @@ mod reduce;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::finding::{self, Difference};
 use super::script::read_text;
@@ -71,8 +70,8 @@ struct Finding {
 pub fn compare(pair: &Pair, count: u64, seed: u64) -> Result<Verdict> {
     let rules = Rules::agree(pair)?;
     say(format_args!("seed:      {seed}"));
-    let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} calls, {eta} left")?;
-    let progress = ProgressBar::new(count).with_style(style).with_finish(ProgressFinish::AndClear);
+    let progress =
+        crate::harness::progress::bar(count, "{wide_bar} {human_pos}/{human_len} calls, {eta} left");
     let mut seeds = fastrand::Rng::with_seed(seed);
     for done in (0..count).step_by(ROUND_STEPS as usize) {
         let length = ROUND_STEPS.min(count - done);
