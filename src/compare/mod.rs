@@ -3,7 +3,7 @@
 //! The work is either the user's shell scripts or seeded system calls. Each piece runs in a fresh folder on
 //! the *subject* and on the *reference*; its results and the trees it leaves are compared, and a difference
 //! is shrunk to a few steps. An `Err` from here means that nothing could be compared, never a finding.
-//! `docs/ext4.md` lists what is left out of the comparison.
+//! `docs/compare.md` lists what is left out of the comparison.
 
 mod patience;
 mod tool;

@@ -1,6 +1,6 @@
 //! The table of calls. A step is one call by one user, written on a line: `as 60001 mkdir path=a mode=755`.
 //!
-//! Users keep such lines, so a call may be added but none may change. `docs/ext4.md` lists them.
+//! Users keep such lines, so a call may be added but none may change. `docs/compare.md` lists them.
 
 use std::fmt;
 use std::str::{FromStr, SplitWhitespace};
@@ -156,7 +156,7 @@ mod tests {
 
     #[test]
     fn the_manual_gives_every_call_with_its_arguments_and_every_constant() {
-        let manual = include_str!("../../../docs/ext4.md");
+        let manual = include_str!("../../../docs/compare.md");
         let section = manual.split_once("\n## Steps\n").unwrap().1.split_once("\n## ").unwrap().0;
         let table = section.split_once("| calls |").unwrap().1.split_once("\n\n").unwrap().0;
         let cells = table.lines().filter_map(|row| row.split('|').nth(1));

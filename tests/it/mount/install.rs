@@ -70,8 +70,14 @@ fn the_system_s_own_tools_work_through_the_installed_helpers() {
 }
 
 #[test]
-fn the_walk_through_in_the_manual_works() {
-    let manual = include_str!("../../../docs/mounting.md");
+fn the_walk_throughs_in_the_manual_work() {
+    follow_page(include_str!("../../../docs/mounting.md"));
+    follow_page(include_str!("../../../docs/stats.md"));
+    follow_page(include_str!("../../../docs/fault.md"));
+}
+
+/// Runs a page's `$ ` commands, which must print each line that it shows without a number.
+fn follow_page(manual: &str) {
     let commands: Vec<&str> = manual.lines().filter_map(|line| line.strip_prefix("$ ")).collect();
     let output = Scratch::new().sh(&commands.join("\n")).succeeds();
     let shown = manual.split("```console").skip(1).flat_map(|rest| rest.split("```").next().unwrap().lines());

@@ -3,9 +3,12 @@
 use super::rig::Rig;
 use crate::support::is_root_or_skip;
 
+const PAGES: &str =
+    concat!(include_str!("../../../docs/network.md"), include_str!("../../../docs/sector-protocol.md"));
+
 /// Runs the block of commands under a heading, and returns what it printed.
 fn follow(rig: &Rig, heading: &str) -> String {
-    let section = include_str!("../../../docs/network.md").split_once(heading).unwrap().1;
+    let section = PAGES.split_once(heading).unwrap().1;
     let commands = section.split_once("```sh\n").unwrap().1.split_once("```").unwrap().0;
     let commands = commands.replace("127.0.0.1:", "").replace("10356", "$TEXT").replace("10809", "$NBD");
     // The device is found by its file: once detached, its name may be another test's.

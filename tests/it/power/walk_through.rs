@@ -1,12 +1,13 @@
-//! Runs the commands of `docs/crashes.md`, and compares what they print with what the page shows.
+//! Runs the commands of `docs/crashtest.md` and `docs/fault.md`, which must print what those pages show.
 
 use crate::support::{Run, Scratch};
 
-const PAGE: &str = include_str!("../../../docs/crashes.md");
+const PAGES: &str =
+    concat!(include_str!("../../../docs/crashtest.md"), include_str!("../../../docs/fault.md"));
 
 #[test]
-fn the_page_on_crashes_shows_what_its_commands_print() {
-    let blocks: Vec<_> = PAGE.split("```").skip(1).step_by(2).collect();
+fn the_pages_on_crashes_show_what_their_commands_print() {
+    let blocks: Vec<_> = PAGES.split("```").skip(1).step_by(2).collect();
     let shown =
         blocks.windows(2).filter_map(|pair| pair[0].strip_prefix("sh\n").zip(pair[1].strip_prefix("text\n")));
     let (script, expected): (String, String) = shown.unzip();
