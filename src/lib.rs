@@ -30,6 +30,8 @@ mod inspect;
 #[cfg(feature = "cli")]
 mod file_server;
 #[cfg(feature = "cli")]
+mod shell;
+#[cfg(feature = "cli")]
 mod control_socket;
 #[cfg(feature = "cli")]
 mod fuse;

@@ -15,8 +15,9 @@ use super::serve::{OPTIONS_HELP, with_server};
 use super::{WrongUsage, disk_location, shown};
 use crate::attach::Location;
 use crate::control_socket;
-use crate::file_server::{PORT, Server, Settings, shell};
+use crate::file_server::{PORT, Server, Settings};
 use crate::remote::net::{Listener, Stream};
+use crate::shell;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 

@@ -7,21 +7,20 @@ use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 
 use super::identity;
-use super::refusal::{Outcome, Refusal};
-use super::request::{self, find_counted};
+use super::protocol::refusal::{Outcome, Refusal};
+use super::protocol::request::{self, find_counted};
+use super::protocol::verbs::Verb;
+use super::protocol::words::{self, WIDE_TEXT};
+use super::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
 use super::seats::Seat;
 use super::server::Server;
 use super::session::{Answer, Session};
-use super::verbs::Verb;
-use super::words::{self, WIDE_TEXT};
 use crate::fs::User;
 use crate::remote::framing::{Conversation, Incoming};
 use crate::remote::net::{self, Listener, Stop, Stream, Wire};
 
 const MAX_CONNECTIONS: usize = 256;
-pub const MAX_REQUEST_BYTES: usize = 64 << 20;
 const MAX_STRANGER_REQUEST_BYTES: usize = 8 << 10;
-pub const TOO_LONG_FOR_A_FRAME: &str = "more than a frame can hold; read it in parts with r";
 const YES: &[u8] = b"Yes ";
 
 impl Server {

@@ -5,7 +5,7 @@ use argon2::password_hash::{PasswordHasher, PasswordVerifier};
 use argon2::{Argon2, Params};
 use parking_lot::{Condvar, Mutex};
 
-use super::refusal::{Outcome, Refusal};
+use super::protocol::refusal::{Outcome, Refusal};
 
 const HASHED_AT_ONCE: u64 = 2;
 /// At 32 MiB the C library always gives memory back, instead of keeping it for each thread.

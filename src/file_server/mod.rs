@@ -1,15 +1,13 @@
-//! The command front end: the file protocol, its users, and the shell that speaks it.
+//! The file server: it serves the file protocol of `docs/shell.md`, and keeps that protocol's users.
 //!
-//! A request goes from [`conversation`] (bytes) through [`request`] (a command) and [`session`] (who asks,
-//! and from where) to [`files`], which calls the file system. That alone decides what a user may do with a
-//! file. No lock is held around a command, and a change is durable before it is acknowledged.
+//! A request goes from [`conversation`] (bytes) through [`protocol`] (a command) and [`session`] (the user and
+//! the working directory) to [`files`], which calls the file system.
+//!
+//! - Only the file system decides what a user may do with a file, so the mount and the server agree.
+//! - A change is durable before its `Yes` is sent.
+//! - No lock is held around a command, so a slow client delays no other.
 
-mod words;
-mod verbs;
-mod refusal;
-mod mode;
-mod request;
-mod listing;
+pub mod protocol;
 mod keys;
 mod seats;
 mod identity;
@@ -20,10 +18,9 @@ mod files;
 mod server;
 mod session;
 mod conversation;
-pub mod shell;
 #[cfg(test)]
 mod tests;
 
 #[cfg(fuzzing)]
-pub use request::fuzz;
+pub use protocol::request::fuzz;
 pub use server::{PORT, Server, Settings};

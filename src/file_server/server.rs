@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 use super::identity;
 use super::keys::Keys;
 use super::lease::Lease;
-use super::refusal::{Outcome, Refusal};
+use super::protocol::refusal::{Outcome, Refusal};
 use super::seats::Seats;
 use super::users::{ADMINISTRATOR, Table, check_name};
 use super::volume::Volume;

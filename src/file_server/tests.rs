@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::request::fuzz;
+use super::protocol::request::fuzz;
+use super::protocol::verbs;
+use super::protocol::words::{Words, needs_quotes, quote, unescape};
 use super::users::Table;
-use super::words::{Words, needs_quotes, quote, unescape};
-use super::{Server, Settings, verbs};
+use super::{Server, Settings};
 use crate::disk::{Disk, Geometry, MemoryDisk, Recorded, Recorder};
 use crate::fs::{self, User};
 use crate::remote::framing::script::Script;

@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use super::refusal::{Outcome, Refusal};
-use super::words::is_digits;
+use super::protocol::refusal::{Outcome, Refusal};
+use super::protocol::words::is_digits;
 use crate::format::MAX_NAME_BYTES;
 use crate::fs::{FileSystem, User};
 use crate::text::Escaped;

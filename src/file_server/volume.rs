@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 
 use super::identity;
-use super::refusal::{About, Outcome, Refusal};
+use super::protocol::refusal::{About, Outcome, Refusal};
 use super::users::{ADMINISTRATOR, Table};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};

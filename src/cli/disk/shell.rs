@@ -9,11 +9,11 @@ use rustyline::error::ReadlineError;
 
 use super::sector_view;
 use crate::disk::Geometry;
-use crate::file_server::shell::{history_path, read_script};
 use crate::remote::framing::Incoming;
 use crate::remote::net::Stream;
 use crate::remote::sectors::{self, Dialect, Parser};
 use crate::remote::{self, Address};
+use crate::shell::{history_path, read_script};
 use crate::text::Escaped;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::Files;
-use crate::file_server::refusal::{About, Outcome};
+use crate::file_server::protocol::refusal::{About, Outcome};
 use crate::fs::{FollowLast, Snapshot};
 
 const PIECE_BYTES: u64 = 1 << 20;

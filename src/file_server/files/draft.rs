@@ -3,7 +3,7 @@
 
 use super::Files;
 use crate::error::{Error, Result};
-use crate::file_server::refusal::{About, Outcome};
+use crate::file_server::protocol::refusal::{About, Outcome};
 use crate::format::FileKind;
 use crate::fs::{Access, Entry, FollowLast, InodeRef, User};
 

@@ -11,7 +11,7 @@ pub use contents::Excerpt;
 pub use directory::Directory;
 pub use draft::Draft;
 
-use super::refusal::{About, Outcome, Refusal};
+use super::protocol::refusal::{About, Outcome, Refusal};
 use crate::error::Error;
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Access, Entry, FileSystem, FollowLast, InodeRef, User};

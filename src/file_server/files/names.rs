@@ -2,8 +2,8 @@
 
 use super::Files;
 use crate::error::Error;
-use crate::file_server::mode::{self, Mode};
-use crate::file_server::refusal::{About, Outcome, Refusal};
+use crate::file_server::protocol::mode::{self, Mode};
+use crate::file_server::protocol::refusal::{About, Outcome, Refusal};
 use crate::format::{FileKind, InodeNo, Timestamp};
 use crate::fs::{FollowLast, NewFile, RenameMode, SetMetadata};
 

@@ -3,7 +3,7 @@
 
 use super::Files;
 use crate::error::{Error, Result};
-use crate::file_server::refusal::{About, Outcome, Refusal};
+use crate::file_server::protocol::refusal::{About, Outcome, Refusal};
 use crate::file_server::volume::AFTER_DOTS;
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Entry, InodeRef, User};

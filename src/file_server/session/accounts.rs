@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Answer, Session};
 use crate::file_server::identity;
-use crate::file_server::refusal::{Outcome, Refusal};
+use crate::file_server::protocol::refusal::{Outcome, Refusal};
 use crate::file_server::users::{ADMINISTRATOR, Account, check_name};
 use crate::file_server::volume::Volume;
 use crate::fs::User;

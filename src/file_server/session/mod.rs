@@ -7,9 +7,9 @@ use std::sync::{Arc, Weak};
 use rustc_hash::FxHashMap;
 
 use super::files::{Directory, Draft, Excerpt, Files};
-use super::listing;
-use super::refusal::{About, Outcome, Refusal};
-use super::request::Command;
+use super::protocol::listing;
+use super::protocol::refusal::{About, Outcome, Refusal};
+use super::protocol::request::Command;
 use super::server::Server;
 use super::volume::Volume;
 use crate::format::FileKind;

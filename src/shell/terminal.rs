@@ -11,8 +11,8 @@ use rustyline::{CompletionType, Config, Editor};
 use super::complete::Completion;
 use super::screen::harmless;
 use super::{OWN_VERBS, Shell};
-use crate::file_server::verbs::Verb;
-use crate::file_server::words::{Words, is_digits, quote};
+use crate::file_server::protocol::verbs::Verb;
+use crate::file_server::protocol::words::{Words, is_digits, quote};
 
 const HISTORY_LINES: usize = 1000;
 

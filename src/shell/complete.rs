@@ -7,9 +7,9 @@ use rustyline::completion::{Completer, Pair};
 
 use super::transfer::host_path;
 use super::{OWN_VERBS, Shell};
-use crate::file_server::listing::Line;
-use crate::file_server::verbs::{self, Verb};
-use crate::file_server::words::{OpenQuote, Words, needs_quotes, quote, unescape};
+use crate::file_server::protocol::listing::Line;
+use crate::file_server::protocol::verbs::{self, Verb};
+use crate::file_server::protocol::words::{OpenQuote, Words, needs_quotes, quote, unescape};
 use crate::text::Escaped;
 
 pub(super) struct Completion<'a, 'b>(pub RefCell<&'a mut Shell<'b>>);

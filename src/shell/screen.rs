@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use crate::file_server::listing::Line;
+use crate::file_server::protocol::listing::Line;
 use crate::text::Escaped;
 
 const DIRECTORY_COLOUR: &str = "\x1b[1;34m";

@@ -11,10 +11,10 @@ mod terminal;
 
 use std::io::{self, ErrorKind, IsTerminal};
 
-use super::conversation::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
-use super::request::Arguments;
-use super::verbs::{self, Verb};
-use super::words::{self, Words};
+use crate::file_server::protocol::request::Arguments;
+use crate::file_server::protocol::verbs::{self, Verb};
+use crate::file_server::protocol::words::{self, Words};
+use crate::file_server::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
 use crate::remote::net::Stream;
 use link::{Failure, Link};
 use screen::Screen;

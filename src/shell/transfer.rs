@@ -11,9 +11,9 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Shell;
 use super::link::{Failure, Link};
-use crate::file_server::request::Arguments;
-use crate::file_server::verbs::Verb;
-use crate::file_server::words::{quote, shown};
+use crate::file_server::protocol::request::Arguments;
+use crate::file_server::protocol::verbs::Verb;
+use crate::file_server::protocol::words::{quote, shown};
 use crate::text::Escaped;
 
 const PIECE_BYTES: u64 = 4 << 20;

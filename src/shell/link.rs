@@ -7,9 +7,9 @@ use std::io::{self, ErrorKind, IsTerminal, Read, Write};
 use std::time::{Duration, Instant};
 
 use super::interrupt::Interrupt;
-use crate::file_server::request::{self, Command};
-use crate::file_server::verbs::Verb;
-use crate::file_server::words::{quote, unescape};
+use crate::file_server::protocol::request::{self, Command};
+use crate::file_server::protocol::verbs::Verb;
+use crate::file_server::protocol::words::{quote, unescape};
 use crate::remote::framing::{Incoming, read_frame, write_frame};
 use crate::remote::net::{Stream, Wire};
 

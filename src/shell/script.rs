@@ -2,8 +2,8 @@
 
 use std::io::{self, BufRead, Read};
 
-use crate::file_server::conversation::MAX_REQUEST_BYTES;
-use crate::file_server::words::{WIDE_TEXT, is_wide_text};
+use crate::file_server::protocol::MAX_REQUEST_BYTES;
+use crate::file_server::protocol::words::{WIDE_TEXT, is_wide_text};
 
 /// The longest request with its CRLF, and one byte that shows a line to be longer.
 const READ_LIMIT_BYTES: u64 = MAX_REQUEST_BYTES as u64 + 3;
