@@ -1,32 +1,35 @@
 //! What every request has at hand: the file system on one side, and the kernel's connection on the other.
+//!
+//! A request that needs more than one call of the file system is a method of [`Bridge`]. The plain ones are
+//! here, and the rest are in [`workarounds`](super::workarounds).
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::mapped::PageCache;
-use super::resize::OwnCalls;
+use super::caller::Requester;
+use super::workarounds::mapped::PageCache;
+use super::workarounds::size::OwnCalls;
 use crate::disk::Trace;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::InodeNo;
-use crate::fs::{FileSystem, Kernel, Metadata};
+use crate::fs::{Entry, FileSystem, Kernel, Listed};
 
-/// How long the kernel may trust an answer. It is told of every change, so this only needs to be long.
-pub const LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// What an entry with a name of up to eight bytes takes in a listing.
+const MIN_LISTED_BYTES: usize = 160;
 
 pub struct Bridge {
     pub files: Arc<FileSystem>,
     pub numbering: Numbering,
     pub notifier: Notifier,
-    pub connection: Arc<Connection>,
+    pub connection: Arc<FuseDevice>,
     pub own_calls: OwnCalls,
     pub page_cache: PageCache,
     pub trace: Option<Arc<Trace>>,
-    /// The kernel could not be told the size of some file that a visitor changed.
+    /// The kernel could not be told the size of some file that a shell changed.
     pub has_untold_size: AtomicBool,
     /// A write has been refused for its size, so the kernel may be about to undo it.
     pub has_refused_write: AtomicBool,
@@ -48,14 +51,18 @@ impl Numbering {
     }
 }
 
-/// The FUSE device, for asking how the kernel's side stands.
-pub struct Connection {
+/// The FUSE device, for polling the state of the connection.
+pub struct FuseDevice {
     pub device: OwnedFd,
-    /// How many callers are working beside the kernel.
-    pub visitors: AtomicUsize,
+    /// How many shells are connected. They call the file system directly, unseen by the kernel.
+    pub shells: AtomicUsize,
 }
 
-impl Connection {
+impl FuseDevice {
+    pub fn has_shells(&self) -> bool {
+        self.shells.load(SeqCst) > 0
+    }
+
     /// False once the last mount of it is gone.
     pub fn is_open(&self) -> bool {
         !self.state().contains(PollFlags::POLLERR)
@@ -72,17 +79,37 @@ impl Connection {
 }
 
 impl Bridge {
-    /// How long a file's attributes hold. Nothing would tell of a store that fills a hole.
-    pub fn lifetime(&self, file: &Metadata) -> Duration {
-        if self.page_cache.has_cached_holes(file.inode) { Duration::ZERO } else { LIFETIME }
+    /// WRITE. Returns how many bytes the file took.
+    pub fn write(&self, caller: &Requester, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
+        let written = self.files.write(caller, inode, offset, data);
+        Ok(self.finish_write(inode, written.inspect_err(|error| self.note_failed_write(error))?))
     }
 
-    /// How long the attributes that come with a name hold. Until the kernel has taken in that reply it cannot
-    /// be told of a change to the file, so beside a visitor it has to ask once more.
-    pub fn first_lifetime(&self, file: &Metadata) -> Duration {
-        if self.connection.visitors.load(SeqCst) == 0 { self.lifetime(file) } else { Duration::ZERO }
+    /// LOOKUP. A missing name is no error, so that the kernel can cache it.
+    pub fn lookup(&self, caller: &Requester, parent: InodeNo, name: &[u8]) -> Result<Option<Entry>> {
+        match self.files.lookup(caller, parent, name) {
+            Err(Error::NotFound) => Ok(None),
+            found => found.inspect(|entry| self.note_name(entry.metadata.inode, parent, name)).map(Some),
+        }
     }
 
+    /// READDIRPLUS.
+    pub fn list(
+        &self,
+        caller: &Requester,
+        inode: InodeNo,
+        after: u64,
+        room_bytes: usize,
+    ) -> Result<Vec<(Listed, Option<Entry>)>> {
+        let listing =
+            self.files.list_entries(caller, inode, after, (room_bytes / MIN_LISTED_BYTES).max(1))?;
+        for (listed, _) in listing.iter().filter(|(listed, _)| !matches!(&listed.name[..], b"." | b"..")) {
+            self.note_name(listed.inode, inode, &listed.name);
+        }
+        Ok(listing)
+    }
+
+    /// Tells the trace, if there is one, what a file is called.
     pub fn note_name(&self, inode: InodeNo, parent: InodeNo, name: &[u8]) {
         if let Some(trace) = &self.trace {
             trace.name(inode.0, parent.0, name);

@@ -1,6 +1,12 @@
-//! Where a request runs. The thread that read it tries first, and must not wait for the disk. If it would,
-//! the request starts again on a worker. So an answer from the cache wakes no other thread, and never
-//! queues behind a slow or stalled disk.
+//! Where a request runs. [`Dispatcher::answer`] is the one place where a request is started again.
+//!
+//! The reader that took the request from the kernel runs it in [nowait mode](crate::nowait). If it would block,
+//! it starts again from the top on a worker. So a reply from the cache wakes no other thread, and never queues
+//! behind a slow or stalled disk.
+//!
+//! Invariants:
+//! - Each request gets exactly one reply, even if it panics or the mount has ended.
+//! - A request runs at most twice, and `fs` sees to it that the first run can be repeated.
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,21 +17,21 @@ use fuser::Errno;
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::bridge::Bridge;
-use super::caller::Process;
-use super::follow::Follow;
-use super::replies::Reply;
+use super::caller::Requester;
+use super::replies::KernelReply;
+use super::workarounds::follow::Follow;
 use super::workers::Workers;
 use crate::error::{Error, Result};
 use crate::fs::Caller;
 use crate::nowait;
 
 /// Why a request failed: the file system's reason, or an errno that only the kernel needs.
-pub enum Failure {
+pub enum RequestError {
     Files(Error),
     Protocol(Errno, &'static str),
 }
 
-impl From<Error> for Failure {
+impl From<Error> for RequestError {
     fn from(error: Error) -> Self {
         Self::Files(error)
     }
@@ -34,8 +40,8 @@ impl From<Error> for Failure {
 /// Lets requests through to the file system, until it is closed.
 #[derive(Clone)]
 pub struct Dispatcher {
-    /// Each running request holds this shared. It may be waiting for later requests, so those never queue
-    /// behind [`Dispatcher::close`].
+    /// Each running request has a read lock on this. A request may be waiting for later ones, so the lock is
+    /// taken recursively: they must not queue behind [`Dispatcher::close`].
     bridge: Arc<RwLock<Option<Arc<Bridge>>>>,
     is_closing: Arc<AtomicBool>,
     workers: Arc<Workers>,
@@ -43,8 +49,8 @@ pub struct Dispatcher {
 }
 
 /// A request that has yet to be answered.
-struct Pending<R, W> {
-    caller: Process,
+struct Unanswered<R, W> {
+    caller: Requester,
     reply: R,
     work: W,
     /// The start of its line, if there is a log.
@@ -76,21 +82,25 @@ impl Dispatcher {
 
     /// Answers a request with the result of `work`. `bytes` are the arguments that lie in the reader's
     /// buffer, and are copied only for a worker.
-    pub fn answer<R: Reply, const N: usize>(
+    pub fn answer<R: KernelReply, const N: usize>(
         &self,
-        caller: impl Into<Process>,
+        caller: impl Into<Requester>,
         reply: R,
         what: fmt::Arguments,
         bytes: [&[u8]; N],
-        work: impl for<'a> Fn(&'a Bridge, &Process, [&[u8]; N]) -> Result<R::Value<'a>, Failure> + Send + 'static,
+        work: impl for<'a> Fn(&'a Bridge, &Requester, [&[u8]; N]) -> Result<R::Value<'a>, RequestError>
+        + Send
+        + 'static,
     ) {
         let caller = caller.into();
         let line = log::log_enabled!(log::Level::Info).then(|| format!("{what} uid={}", caller.uid()));
         let thread_id = caller.thread_id;
-        let request = Pending { caller, reply, work, line };
-        if let Some(request) = nowait::attempt(|| self.attempt(request, bytes)) {
+        let request = Unanswered { caller, reply, work, line };
+        // The first run is on this reader, in nowait mode.
+        if let Some(request) = nowait::attempt(|| self.run(request, bytes)) {
+            // It would have blocked. The second run is on a worker, which may wait, so there is no third.
             let (dispatcher, bytes) = (self.clone(), bytes.map(<[u8]>::to_vec));
-            self.workers.run(move || drop(dispatcher.attempt(request, bytes.each_ref().map(Vec::as_slice))));
+            self.workers.run(move || drop(dispatcher.run(request, bytes.each_ref().map(Vec::as_slice))));
         } else if let Some(follow) = &self.follow {
             follow.after_request(thread_id);
         }
@@ -101,7 +111,7 @@ impl Dispatcher {
         self.enter()?.clone()
     }
 
-    /// Runs something that has no reply and does not wait.
+    /// Runs a FORGET, which has no reply and never blocks.
     pub fn now(&self, work: impl FnOnce(&Bridge)) {
         if let Some(Some(bridge)) = self.enter().as_deref() {
             // A panic has been logged already.
@@ -113,14 +123,14 @@ impl Dispatcher {
         (!self.is_closing.load(SeqCst)).then(|| self.bridge.read_recursive())
     }
 
-    /// Gives the request back if it would wait.
-    fn attempt<R: Reply, W, const N: usize>(
+    /// Runs a request and sends its reply. Gives the request back, unanswered, if it would block.
+    fn run<R: KernelReply, W, const N: usize>(
         &self,
-        request: Pending<R, W>,
+        request: Unanswered<R, W>,
         bytes: [&[u8]; N],
-    ) -> Option<Pending<R, W>>
+    ) -> Option<Unanswered<R, W>>
     where
-        W: for<'a> Fn(&'a Bridge, &Process, [&[u8]; N]) -> Result<R::Value<'a>, Failure>,
+        W: for<'a> Fn(&'a Bridge, &Requester, [&[u8]; N]) -> Result<R::Value<'a>, RequestError>,
     {
         let open = self.enter();
         let Some(Some(bridge)) = open.as_deref() else {
@@ -133,15 +143,15 @@ impl Dispatcher {
                 request.reply.send(bridge, value);
                 None
             }
-            Ok(Err(Failure::Files(Error::WouldBlock))) => Some(request),
-            Ok(Err(Failure::Files(error))) => request.fail(Errno::from_i32(error.errno()), &error),
-            Ok(Err(Failure::Protocol(errno, why))) => request.fail(errno, &why),
+            Ok(Err(RequestError::Files(Error::WouldBlock))) => Some(request),
+            Ok(Err(RequestError::Files(error))) => request.fail(Errno::from_i32(error.errno()), &error),
+            Ok(Err(RequestError::Protocol(errno, why))) => request.fail(errno, &why),
             Err(_) => request.fail(Errno::EIO, &"a bug in platterfs"),
         }
     }
 }
 
-impl<R: Reply, W> Pending<R, W> {
+impl<R: KernelReply, W> Unanswered<R, W> {
     fn fail(self, errno: Errno, why: &dyn fmt::Display) -> Option<Self> {
         let name = nix::errno::Errno::from_raw(errno.code());
         match self.line {

@@ -1,8 +1,8 @@
 //! Telling the kernel that what it has cached is out of date.
 //!
-//! Dropping a name takes its directory's lock, and dropping a file's pages takes theirs. A request may
-//! be holding either, so neither is done while answering one. Attributes take no lock, and no request
-//! holds the pages of a listing.
+//! Dropping a name takes its directory's lock, and dropping a file's pages takes theirs. The kernel may
+//! have either lock while it waits for a reply, so neither is dropped from inside a request. Dropping attributes
+//! takes no lock, and no request locks the pages of a listing, so those two are safe anywhere.
 
 use std::ffi::OsStr;
 use std::io;
@@ -14,7 +14,7 @@ use crate::format::{FileKind, InodeNo};
 use crate::fs::{Caller, FsEvent, RenameMode, SetMetadata};
 
 impl Bridge {
-    /// Hears of every change, before whoever made it goes on.
+    /// Called after every change, on the thread that made it. The kernel knows of its own, but not of a shell's.
     pub fn observe(&self, caller: &dyn Caller, change: &FsEvent) {
         self.follow_names(change);
         match *change {
@@ -94,7 +94,7 @@ impl Bridge {
     fn refresh_file(&self, inode: InodeNo) {
         // First, or the old last page would show zeros where the new bytes belong.
         self.drop_contents(inode);
-        // A file with no name is the visitor's own draft.
+        // A file with no name is the shell's own draft.
         if self.files.metadata(inode).is_ok_and(|file| file.links > 0) {
             let told = self.own_calls.tell_size(inode);
             self.has_untold_size.fetch_or(told.is_err(), SeqCst);

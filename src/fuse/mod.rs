@@ -1,24 +1,26 @@
 //! The kernel's way in. It translates requests for `fs`, and decides nothing about files.
 //!
-//! A request is read by a thread of [`session`], translated in [`requests`], run by [`dispatch`] and
-//! answered through [`replies`].
+//! The way of a write and its fsync:
+//! 1. A reader thread of [`session`] takes the WRITE from /dev/fuse, and [`requests`] decodes it.
+//! 2. [`dispatch`] runs it on that thread in nowait mode. It calls `FileSystem::write` (`fs/contents/write.rs`),
+//!    which reserves space and keeps the data as dirty pages. [`replies`] sends the count.
+//! 3. The FSYNC comes the same way to `FileSystem::fsync` (`fs/write_back/sync.rs`). If the disk's flush would
+//!    block, that fails with `WouldBlock` before it has done anything, and [`dispatch`] starts it again on one
+//!    of the [`workers`].
+//! 4. fsync writes the pages back and commits the journal. Only then is the reply sent.
 //!
-//! The kernel checks permissions and ACLs, keeps file locks, and caches names, attributes, listings and
-//! pages for as long as it likes: [`invalidate`] tells it when they are out of date, and [`resize`]
-//! how long a file has become. Opening and closing a file send no request. Every write does, so sizes,
-//! times and ENOSPC are ours. A store through a mapping does not: see [`mapped`].
+//! The kernel checks permissions and ACLs, keeps file locks, and caches names, attributes, listings and pages.
+//! [`invalidate`] tells it when a shell has made them out of date. Opening and closing a file send no request.
+//! Every write(2) does, so `fs` decides sizes, times and ENOSPC. What FUSE cannot express is in [`workarounds`].
 
 mod caller;
 mod bridge;
-mod forgets;
-mod resize;
+mod workarounds;
 mod invalidate;
-mod mapped;
 mod replies;
-mod follow;
 mod workers;
 mod dispatch;
-mod operations;
+mod flags;
 mod requests;
 mod unmount;
 mod session;

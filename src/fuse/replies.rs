@@ -10,7 +10,8 @@ use fuser::{
     ReplyXattr, StatxAttr,
 };
 
-use super::bridge::{Bridge, LIFETIME};
+use super::bridge::Bridge;
+use super::workarounds::timeouts::CACHE_TIMEOUT;
 use crate::format::{FileKind, MAX_NAME_BYTES};
 use crate::fs::{Contents, Entry, Listed, Metadata, Usage};
 use crate::text::Escaped;
@@ -21,7 +22,7 @@ const STAT_BLOCK_BYTES: u64 = 512;
 const PREFERRED_IO_BYTES: u32 = 4096;
 
 /// The way back to the kernel for one request.
-pub trait Reply: Send + 'static {
+pub trait KernelReply: Send + 'static {
     type Value<'a>;
 
     fn describe(value: &Self::Value<'_>) -> String;
@@ -30,24 +31,24 @@ pub trait Reply: Send + 'static {
 }
 
 /// The reply to a lookup, which the kernel must not remember.
-pub struct Fleeting(pub ReplyEntry);
+pub struct UncachedEntry(pub ReplyEntry);
 
 /// The reply to a setattr.
-pub struct Changed(pub ReplyAttr);
+pub struct SetattrReply(pub ReplyAttr);
 
 /// The reply to a readlink.
-pub struct Target(pub ReplyData);
+pub struct LinkReply(pub ReplyData);
 
 /// The reply to a getxattr or a listxattr. With no room, the caller asks only how much it would need.
-pub struct Buffer {
+pub struct XattrReply {
     pub reply: ReplyXattr,
     pub room_bytes: u32,
 }
 
-/// Implements [`Reply`] from a table: the reply, the field that is fuser's, the value, and the two functions.
+/// Implements [`KernelReply`] from a table: the reply, the field that is fuser's, the value, and the two functions.
 macro_rules! replies {
     ($($reply:ty $([$inner:tt])?: $value:ty => $describe:expr, $send:expr;)*) => {$(
-        impl Reply for $reply {
+        impl KernelReply for $reply {
             type Value<'a> = $value;
 
             fn describe(value: &Self::Value<'_>) -> String {
@@ -70,14 +71,14 @@ macro_rules! replies {
 replies! {
     ReplyEmpty: () => |()| "ok".into(), |reply, _, ()| reply.ok();
     ReplyEntry: Option<Entry> => describe_entry, send_entry;
-    Fleeting[0]: Entry => |entry| describe_file(&entry.metadata), send_fleeting;
+    UncachedEntry[0]: Entry => |entry| describe_file(&entry.metadata), send_uncached;
     ReplyCreate: Entry => |entry| describe_file(&entry.metadata), send_opened;
     ReplyAttr: Metadata => describe_file, send_attributes;
-    Changed[0]: Metadata => describe_file, send_changed;
+    SetattrReply[0]: Metadata => describe_file, send_setattr;
     ReplyStatx: Metadata => describe_file, send_statx;
     ReplyData: Contents<'a> => |data| describe_bytes(data.len()), |reply, _, data| reply.data(&data);
-    Target[0]: Vec<u8> => |path| format!("\"{}\"", Escaped(path)), |reply, _, path| reply.0.data(&path);
-    Buffer[reply]: Vec<u8> => |bytes| describe_bytes(bytes.len()), send_buffer;
+    LinkReply[0]: Vec<u8> => |path| format!("\"{}\"", Escaped(path)), |reply, _, path| reply.0.data(&path);
+    XattrReply[reply]: Vec<u8> => |bytes| describe_bytes(bytes.len()), send_xattr;
     ReplyWrite: usize => |&count| describe_bytes(count), |reply, _, count| reply.written(count as u32);
     ReplyLseek: u64 => u64::to_string, |reply, _, offset| reply.offset(offset as i64);
     ReplyStatfs: Usage => |it| format!("{} of {} blocks free", it.free_blocks, it.blocks), send_usage;
@@ -158,26 +159,31 @@ fn generation(file: &Metadata) -> Generation {
 }
 
 fn send_attributes(reply: ReplyAttr, bridge: &Bridge, file: Metadata) {
-    reply.attr(&bridge.lifetime(&file), &attributes(bridge, &file));
+    reply.attr(&bridge.attribute_timeout(&file), &attributes(bridge, &file));
 }
 
-/// The kernel keeps this reply even if a notification has overtaken it, as one for a read of a hole may.
-fn send_changed(Changed(reply): Changed, bridge: &Bridge, file: Metadata) {
-    let lifetime = if is_all_hole(&file) { Duration::ZERO } else { bridge.lifetime(&file) };
-    reply.attr(&lifetime, &attributes(bridge, &file));
+/// The kernel keeps this reply even if a notification has overtaken it, as the one for a read of a hole may.
+fn send_setattr(SetattrReply(reply): SetattrReply, bridge: &Bridge, file: Metadata) {
+    let timeout = if is_all_hole(&file) { Duration::ZERO } else { bridge.attribute_timeout(&file) };
+    reply.attr(&timeout, &attributes(bridge, &file));
 }
 
 fn send_entry(reply: ReplyEntry, bridge: &Bridge, entry: Option<Entry>) {
     let Some(Entry { reference, metadata }) = entry else {
         // Inode 0 lets the kernel remember that the name is missing.
-        return reply.entry(&LIFETIME, &bare_attributes(INodeNo(0), FileKind::File), Generation(0));
+        return reply.entry(&CACHE_TIMEOUT, &bare_attributes(INodeNo(0), FileKind::File), Generation(0));
     };
     reference.into_lookup();
     let attributes = attributes(bridge, &metadata);
-    reply.entry_with_ttls(&bridge.first_lifetime(&metadata), &LIFETIME, &attributes, generation(&metadata));
+    reply.entry_with_ttls(
+        &bridge.lookup_timeout(&metadata),
+        &CACHE_TIMEOUT,
+        &attributes,
+        generation(&metadata),
+    );
 }
 
-fn send_fleeting(Fleeting(reply): Fleeting, bridge: &Bridge, Entry { reference, metadata }: Entry) {
+fn send_uncached(UncachedEntry(reply): UncachedEntry, bridge: &Bridge, Entry { reference, metadata }: Entry) {
     reference.into_lookup();
     reply.entry(&Duration::ZERO, &attributes(bridge, &metadata), generation(&metadata));
 }
@@ -185,17 +191,23 @@ fn send_fleeting(Fleeting(reply): Fleeting, bridge: &Bridge, Entry { reference, 
 fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { reference, metadata }: Entry) {
     reference.into_lookup();
     let attributes = attributes(bridge, &metadata);
-    reply.created(&LIFETIME, &attributes, generation(&metadata), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+    reply.created(
+        &CACHE_TIMEOUT,
+        &attributes,
+        generation(&metadata),
+        FileHandle(0),
+        FopenFlags::FOPEN_KEEP_CACHE,
+    );
 }
 
 fn send_statx(reply: ReplyStatx, bridge: &Bridge, file: Metadata) {
     reply.statx(
-        &bridge.lifetime(&file),
+        &bridge.attribute_timeout(&file),
         &StatxAttr { btime: Some(file.born), ..attributes(bridge, &file).into() },
     );
 }
 
-fn send_buffer(Buffer { reply, room_bytes }: Buffer, _: &Bridge, bytes: Vec<u8>) {
+fn send_xattr(XattrReply { reply, room_bytes }: XattrReply, _: &Bridge, bytes: Vec<u8>) {
     match room_bytes as usize {
         0 => reply.size(bytes.len() as u32),
         room if room < bytes.len() => reply.error(Errno::ERANGE),
@@ -209,14 +221,14 @@ fn send_usage(reply: ReplyStatfs, _: &Bridge, usage: Usage) {
     reply.statfs(blocks, free_blocks, free_blocks, inodes, free_inodes, block_bytes, name_bytes, block_bytes);
 }
 
-/// The kernel takes a hold on each entry that fits, except `.` and `..`.
+/// The kernel takes a reference to each entry that fits, except `.` and `..`.
 fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Vec<(Listed, Option<Entry>)>) {
     for (listed, entry) in listing {
         let node = bridge.numbering.node(listed.inode);
-        let (reference, lifetime, attributes, generation) = match entry {
+        let (reference, timeout, attributes, generation) = match entry {
             Some(Entry { reference, metadata }) => (
                 reference,
-                bridge.first_lifetime(&metadata),
+                bridge.lookup_timeout(&metadata),
                 attributes(bridge, &metadata),
                 generation(&metadata),
             ),
@@ -229,7 +241,7 @@ fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Vec<(Li
                 Generation(0),
             ),
         };
-        if reply.add(node, listed.cookie, OsStr::from_bytes(&listed.name), &lifetime, &attributes, generation)
+        if reply.add(node, listed.cookie, OsStr::from_bytes(&listed.name), &timeout, &attributes, generation)
         {
             break;
         }

@@ -1,5 +1,7 @@
 //! Each of the kernel's requests, as its line in the log and its call of the file system.
 //!
+//! A method decodes its arguments and hands a closure to [`Dispatcher::answer`], which may run it twice.
+//!
 //! A request that is not here gets ENOSYS, and the kernel then does without it: `create` becomes mknod,
 //! and `flush`, `access` and `poll` are never sent again.
 
@@ -15,13 +17,13 @@ use fuser::{
     ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
     TimeOrNow, WriteFlags,
 };
-use rustix::thread::CapabilitySet;
 
 use super::bridge::{Bridge, Numbering};
-use super::caller::Process;
+use super::caller::Requester;
 use super::dispatch::Dispatcher;
-use super::operations::{attribute_mode, fallocate, new_file, permissions, rename_mode, seek};
-use super::replies::{Buffer, Changed, Fleeting, Target};
+use super::flags::{fallocate, new_file, permissions, rename_mode, seek, xattr_mode};
+use super::replies::{LinkReply, SetattrReply, UncachedEntry, XattrReply};
+use super::workarounds::procfs::CAP_SYS_ADMIN;
 use crate::format::MAX_NAME_BYTES;
 use crate::fs::{NewFile, SetMetadata, SetTime};
 use crate::text::Escaped;
@@ -88,7 +90,7 @@ impl fuser::Filesystem for Requests {
         let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
         let what = format_args!("lookup parent={parent} name=\"{}\"", Escaped(name));
         if name.len() > MAX_NAME_BYTES {
-            return self.dispatcher.answer(request, Fleeting(reply), what, [name], move |bridge, caller, [name]| {
+            return self.dispatcher.answer(request, UncachedEntry(reply), what, [name], move |bridge, caller, [name]| {
                 Ok(bridge.lookup_lent(caller, parent, name)?)
             });
         }
@@ -123,11 +125,12 @@ impl fuser::Filesystem for Requests {
         let inode = self.numbering.inode(node);
         let (permissions, accessed, modified) = (mode.map(permissions), atime.map(set_time), mtime.map(set_time));
         let set = SetMetadata { permissions, uid, gid, size, accessed, modified, drop_set_id: false };
-        // Only in a truncate does the flag tell of the caller.
-        let caller = Process::from(request).keeping_set_id(size.map(|_| !kills_set_id));
+        // FATTR_KILL_SUIDGID reflects the caller's privilege only in a truncate. A chown always has it.
+        let mut caller = Requester::from(request);
+        caller.keeps_set_id = size.map(|_| !kills_set_id);
         let fields = std::fmt::from_fn(move |f| describe(&set, f));
         let what = format_args!("setattr inode={inode}{fields}");
-        self.dispatcher.answer(caller, Changed(reply), what, [], move |bridge, caller, []| {
+        self.dispatcher.answer(caller, SetattrReply(reply), what, [], move |bridge, caller, []| {
             Ok(bridge.set_metadata(caller, inode, &set)?)
         });
     }
@@ -135,7 +138,7 @@ impl fuser::Filesystem for Requests {
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
         let inode = self.numbering.inode(node);
         let what = format_args!("readlink inode={inode}");
-        self.dispatcher.answer(request, Target(reply), what, [], move |bridge, _, []| {
+        self.dispatcher.answer(request, LinkReply(reply), what, [], move |bridge, _, []| {
             Ok(bridge.files.read_link(inode)?)
         });
     }
@@ -221,7 +224,8 @@ impl fuser::Filesystem for Requests {
     fn read(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u32, opened: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData) {
         let inode = self.numbering.inode(node);
-        let caller = Process::from(request).leaving_access_time(opened.0 & libc::O_NOATIME != 0);
+        let mut caller = Requester::from(request);
+        caller.leaves_access_time = opened.0 & libc::O_NOATIME != 0;
         let what = format_args!("read inode={inode} offset={offset} length={length}");
         self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
             Ok(bridge.read(caller, inode, offset, length as usize)?)
@@ -231,10 +235,12 @@ impl fuser::Filesystem for Requests {
     fn write(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
         opened: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
         let (inode, length) = (self.numbering.inode(node), data.len());
-        let caller = Process::from(request).keeping_set_id(Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)));
-        let caller = caller.writing_mapping(how.contains(WriteFlags::FUSE_WRITE_CACHE));
+        let mut caller = Requester::from(request);
+        caller.keeps_set_id = Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        caller.writes_mapping = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        // All three end in `fs/contents/write.rs`. A plain write(2) takes `Bridge::write`.
         let write = match opened.0 & libc::O_APPEND {
-            _ if how.contains(WriteFlags::FUSE_WRITE_CACHE) => Bridge::write_pages,
+            _ if caller.writes_mapping => Bridge::write_pages,
             0 => Bridge::write,
             _ => Bridge::append,
         };
@@ -275,6 +281,7 @@ impl fuser::Filesystem for Requests {
         });
     }
 
+    // fdatasync is served as fsync. It goes on in `fs/write_back/sync.rs`.
     fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let inode = self.numbering.inode(node);
         let what = format_args!("fsync inode={inode}");
@@ -301,16 +308,17 @@ impl fuser::Filesystem for Requests {
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room_bytes: u32, reply: ReplyXattr) {
         let (inode, name) = (self.numbering.inode(node), name.as_bytes());
         let what = format_args!("getxattr inode={inode} name=\"{}\" room={room_bytes}", Escaped(name));
-        self.dispatcher.answer(request, Buffer { reply, room_bytes }, what, [name], move |bridge, caller, [name]| {
+        self.dispatcher.answer(request, XattrReply { reply, room_bytes }, what, [name], move |bridge, caller, [name]| {
             Ok(bridge.files.xattr(caller, inode, name)?)
         });
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room_bytes: u32, reply: ReplyXattr) {
         let inode = self.numbering.inode(node);
-        let caller = Process::from(request).privileged_by(CapabilitySet::SYS_ADMIN);
+        let mut caller = Requester::from(request);
+        caller.privilege = CAP_SYS_ADMIN;
         let what = format_args!("listxattr inode={inode} room={room_bytes}");
-        self.dispatcher.answer(caller, Buffer { reply, room_bytes }, what, [], move |bridge, caller, []| {
+        self.dispatcher.answer(caller, XattrReply { reply, room_bytes }, what, [], move |bridge, caller, []| {
             let names = bridge.files.xattr_names(caller, inode)?;
             Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
         });
@@ -321,7 +329,7 @@ impl fuser::Filesystem for Requests {
         let (inode, name, length) = (self.numbering.inode(node), name.as_bytes(), value.len());
         let what = format_args!("setxattr inode={inode} name=\"{}\" length={length} flags={flags}", Escaped(name));
         self.dispatcher.answer(request, reply, what, [name, value], move |bridge, caller, [name, value]| {
-            let mode = attribute_mode(flags, || bridge.files.xattr(caller, inode, name))?;
+            let mode = xattr_mode(flags, || bridge.files.xattr(caller, inode, name))?;
             Ok(bridge.files.set_xattr(caller, inode, name, Some(value), mode)?)
         });
     }
@@ -330,7 +338,7 @@ impl fuser::Filesystem for Requests {
         let (inode, name) = (self.numbering.inode(node), name.as_bytes());
         let what = format_args!("removexattr inode={inode} name=\"{}\"", Escaped(name));
         self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
-            Ok(bridge.remove_attribute(caller, inode, name)?)
+            Ok(bridge.remove_xattr(caller, inode, name)?)
         });
     }
 }

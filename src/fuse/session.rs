@@ -11,11 +11,11 @@ use std::thread;
 use fuser::{Config, Session};
 use parking_lot::{Condvar, Mutex};
 
-use super::bridge::{Bridge, Connection, Numbering};
+use super::bridge::{Bridge, FuseDevice, Numbering};
 use super::dispatch::Dispatcher;
-use super::mapped::PageCache;
 use super::requests::Requests;
-use super::resize::OwnCalls;
+use super::workarounds::mapped::PageCache;
+use super::workarounds::size::OwnCalls;
 use super::{Audience, Flag};
 use crate::control_socket::{MountPoint, SUBTYPE};
 use crate::disk::Trace;
@@ -41,7 +41,7 @@ pub struct Options {
 /// A mount that is being served. Dropping it is [`Mounted::stop`]. The file system is the caller's to close.
 pub struct Mounted {
     point: MountPoint,
-    connection: Arc<Connection>,
+    connection: Arc<FuseDevice>,
     dispatcher: Dispatcher,
     readers: Arc<Readers>,
 }
@@ -60,8 +60,7 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io:
     let requests = Requests { dispatcher: dispatcher.clone(), numbering };
     let session = Session::new(requests, &directory, &configure(options))?;
     let point = MountPoint::at(&directory)?;
-    let connection =
-        Arc::new(Connection { device: session.as_fd().try_clone_to_owned()?, visitors: 0.into() });
+    let connection = Arc::new(FuseDevice { device: session.as_fd().try_clone_to_owned()?, shells: 0.into() });
     let bridge = Arc::new(Bridge {
         page_cache: PageCache::new(!files.is_read_only()),
         files,
@@ -79,7 +78,7 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io:
     }));
     bridge.files.set_kernel(Arc::<Bridge>::downgrade(&bridge));
     dispatcher.open(bridge);
-    // Only root may, and others do with the default.
+    // Only root may write this. Other users' mounts keep the kernel's default.
     fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", point.device), READ_AHEAD_KIB.to_string()).ok();
     Ok(Mounted { point, connection, dispatcher, readers: start_readers(session)? })
 }
@@ -137,20 +136,20 @@ impl Mounted {
         self.connection.is_open()
     }
 
-    /// Runs `visit`, which uses the file system beside the kernel.
-    pub fn beside<T>(&self, visit: impl FnOnce() -> T) -> T {
-        struct Visitor<'a>(&'a Connection);
-        impl Drop for Visitor<'_> {
+    /// Runs `shell`, which calls the file system directly while the kernel has it mounted.
+    pub fn beside<T>(&self, shell: impl FnOnce() -> T) -> T {
+        struct ConnectedShell<'a>(&'a FuseDevice);
+        impl Drop for ConnectedShell<'_> {
             fn drop(&mut self) {
-                self.0.visitors.fetch_sub(1, SeqCst);
+                self.0.shells.fetch_sub(1, SeqCst);
             }
         }
-        self.connection.visitors.fetch_add(1, SeqCst);
-        let _visitor = Visitor(&self.connection);
-        visit()
+        self.connection.shells.fetch_add(1, SeqCst);
+        let _connected = ConnectedShell(&self.connection);
+        shell()
     }
 
-    /// Returns once somebody has unmounted it, and nothing in it is in use.
+    /// Returns once it has been unmounted, and nothing in it is in use.
     pub fn wait(&self) {
         self.readers.ended.wait_while(&mut self.readers.have_ended.lock(), |have_ended| !*have_ended);
     }

@@ -1,7 +1,9 @@
 //! What only a mount inside the test's own process can show.
 
+use std::ffi::{CStr, CString};
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
+use std::os::fd::FromRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -16,18 +18,22 @@ use crate::fs::{FileSystem, Format, NewFile, RenameMode, SetMetadata, User};
 use crate::seeds::for_seeds;
 
 /// In this order, so that the directory is removed last.
-pub struct Rig {
+pub struct TestMount {
     mounted: Mounted,
     files: Arc<FileSystem>,
     pub directory: TempDir,
 }
 
-pub fn rig(options: crate::fs::Options) -> Rig {
+pub fn rig(options: crate::fs::Options) -> TestMount {
     let disk = Arc::new(MemoryDisk::new(Geometry::new(64, 128, 512).unwrap()));
     let format = Format::owned_by(nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
     crate::fs::format(disk.clone(), &format).unwrap();
     let (files, directory) = (FileSystem::mount(disk, options).unwrap(), tempfile::tempdir().unwrap());
-    Rig { mounted: mount(files.clone(), directory.path(), &Options::default()).unwrap(), files, directory }
+    TestMount {
+        mounted: mount(files.clone(), directory.path(), &Options::default()).unwrap(),
+        files,
+        directory,
+    }
 }
 
 #[test]
@@ -135,7 +141,7 @@ fn an_open_file_is_true_after_any_changes_from_both_sides() {
 }
 
 #[test]
-fn an_open_file_is_true_once_a_race_of_appends_with_a_visitor_is_over() {
+fn an_open_file_is_true_once_a_race_of_appends_with_a_shell_is_over() {
     let rig = rig(Default::default());
     let (files, path) = (&rig.files, rig.directory.path().join("log"));
     let open = File::options().read(true).append(true).create(true).open(path).unwrap();
@@ -179,21 +185,26 @@ fn telling_the_kernel_a_size_leaves_no_trace() {
 /// The kernel tells those who watch a directory of a chown of a setuid program, and so gives the name away.
 #[test]
 fn a_name_lent_to_a_file_is_of_no_use_to_others() {
-    use rustix::fs::inotify;
     let rig = rig(Default::default());
     let files = &rig.files;
     let new = NewFile::of(FileKind::File, 0o4755);
     let inode = files.create(&User::ROOT, files.root(), b"program", &new).unwrap().metadata.inode;
-    let watcher = inotify::init(inotify::CreateFlags::NONBLOCK).unwrap();
-    inotify::add_watch(&watcher, rig.directory.path(), inotify::WatchFlags::ATTRIB).unwrap();
-    let mut buffer = [std::mem::MaybeUninit::uninit(); 1024];
-    let mut events = inotify::Reader::new(&watcher, &mut buffer);
+    let directory = CString::new(rig.directory.path().to_str().unwrap()).unwrap();
+    // SAFETY: the path outlives the call, and the new descriptor, which the assertion shows valid, has no other owner.
+    let mut watcher = unsafe {
+        let watcher = libc::inotify_init1(libc::IN_NONBLOCK);
+        assert!(libc::inotify_add_watch(watcher, directory.as_ptr(), libc::IN_ATTRIB) >= 0);
+        File::from_raw_fd(watcher)
+    };
+    // Room for one event with a lent name, and not for two.
+    let mut event = [0; 400];
     std::thread::scope(|scope| {
         let writer =
             scope.spawn(|| (0..200).try_for_each(|_| files.write(&User::ROOT, inode, 0, b"text").map(drop)));
         while !writer.is_finished() {
-            let Ok(event) = events.next() else { continue };
-            let path = rig.directory.path().join(event.file_name().unwrap().to_str().unwrap());
+            let Ok(length) = watcher.read(&mut event) else { continue };
+            let name = CStr::from_bytes_until_nul(&event[size_of::<libc::inotify_event>()..length]).unwrap();
+            let path = rig.directory.path().join(name.to_str().unwrap());
             assert_eq!(File::open(path).unwrap_err().raw_os_error(), Some(libc::ENAMETOOLONG));
         }
         writer.join().unwrap().unwrap();

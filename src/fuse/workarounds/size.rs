@@ -1,24 +1,28 @@
-//! Telling the kernel a file's size, after a visitor has changed it.
+//! Telling the kernel a file's size, after a shell has changed it.
 //!
-//! No notification does that. The kernel goes on appending, and ending reads, at the size that it last saw.
+//! Limit: no notification does that. The kernel goes on appending, and ending reads, at the size that it last saw.
 //! It takes a new one from a reply, but disregards most replies if the file changes meanwhile. A setattr is
 //! the exception, because the kernel locks the file for it.
 //!
 //! So the daemon makes a call of its own through the mount: `chown(-1, -1)`, which asks for no change. It
 //! does not know the file's path, and lends the file a name that is too long for any real one. The name
-//! holds for one thread only, and the kernel may not remember it.
+//! is valid for one thread only, and the kernel may not remember it.
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
 use std::{fs, thread};
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use uuid::Uuid;
 
-use super::caller::Process;
 use crate::control_socket::MountPoint;
+use crate::error::Result;
 use crate::format::{InodeNo, MAX_NAME_BYTES};
+use crate::fs::Entry;
+use crate::fuse::bridge::Bridge;
+use crate::fuse::caller::Requester;
 
 /// The daemon's calls through its own mount.
 pub struct OwnCalls {
@@ -32,12 +36,12 @@ impl OwnCalls {
         Self { point, files: Mutex::default() }
     }
 
-    /// The file that `caller` is asking about, if it is one of ours.
-    pub fn file_of(&self, caller: &Process) -> Option<InodeNo> {
+    /// The file that `caller` is asking about, if the caller is a thread of [`OwnCalls::tell_size`].
+    pub fn file_of(&self, caller: &Requester) -> Option<InodeNo> {
         self.files.lock().get(&caller.thread_id).copied()
     }
 
-    /// The caller holds the file, and is not answering a request.
+    /// The caller has a reference to the file, and must not be answering a request.
     pub fn tell_size(&self, inode: InodeNo) -> io::Result<()> {
         let name = format!("{:.<1$}", Uuid::new_v4().to_string(), MAX_NAME_BYTES + 1);
         let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the mount has left the tree"));
@@ -58,8 +62,30 @@ impl OwnCalls {
     }
 }
 
-/// Runs `call` on a thread that has no descriptors. Were the daemon killed while that thread waits for it, one
-/// of the FUSE device would keep the connection open, and the thread waiting for ever.
+impl Bridge {
+    /// LOOKUP of a name longer than `NAME_MAX`. It finds a file only for the thread that has lent the name.
+    pub fn lookup_lent(&self, caller: &Requester, parent: InodeNo, name: &[u8]) -> Result<Entry> {
+        match self.own_calls.file_of(caller) {
+            Some(inode) => {
+                Ok(Entry { metadata: self.files.metadata(inode)?, reference: self.files.reference(inode) })
+            }
+            None => self.files.lookup(caller, parent, name),
+        }
+    }
+
+    /// WRITE with `O_APPEND`. `offset` is where the kernel last saw the file end, and a shell may have moved the
+    /// end since. The shell's notification, still to come, drops the pages where the kernel put these bytes.
+    pub fn append(&self, caller: &Requester, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
+        if !self.connection.has_shells() && !self.has_untold_size.load(SeqCst) {
+            return self.write(caller, inode, offset, data);
+        }
+        let written = self.files.write_at_end(caller, inode, data)?;
+        Ok(self.finish_write(inode, written))
+    }
+}
+
+/// Runs `call` on a thread that has closed its descriptors. If the daemon were killed during the call, the
+/// thread's /dev/fuse descriptor would keep the connection open, and the thread would wait for ever for a reply.
 fn apart(call: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
     let without_descriptors = || {
         // SAFETY: with this flag the other threads keep theirs, and this one uses none before it ends.

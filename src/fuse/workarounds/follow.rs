@@ -1,11 +1,11 @@
 //! Keeping the reader on the CPU of the program that it serves.
 //!
-//! A round trip costs about 5 µs when both share a CPU, and ten times that when each has to wake an idle
-//! one. Yet the scheduler always prefers an idle CPU. So while one program sends request after request,
+//! Limit: a round trip costs about 5 µs when both share a CPU, and ten times that when each has to wake an idle
+//! CPU. Yet the scheduler always prefers an idle CPU. So while one program sends request after request,
 //! one reader *follows* it: it is pinned to that program's CPU, under `SCHED_IDLE`, which makes the CPU count
 //! as idle when the program wakes. The other readers stand aside.
 //!
-//! Such a thread gets no time beside other work. So a guide at normal priority looks in every millisecond,
+//! Such a thread gets no time beside other work. So a monitor at normal priority looks in every millisecond,
 //! and ends the following as soon as requests slow down or come from several programs. It sleeps when they
 //! stop. Only a process that may raise a priority again can do this: root's, or one with `RLIMIT_NICE`.
 
@@ -19,12 +19,11 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::{Pid, gettid};
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use rustix::process::{getpriority_process, nice};
 
 const TICK: Duration = Duration::from_millis(1);
 /// With fewer requests in a tick, following gains little, or the follower is being starved.
 const MIN_REQUESTS_PER_TICK: u32 = 2;
-/// A sleeping guide is woken by every so-manyth request.
+/// A sleeping monitor is woken once in this many requests.
 const REQUESTS_PER_WAKE: u32 = 16;
 /// Following that ends sooner than this was a mistake, and the next try waits twice as long.
 const WORTHWHILE_TICKS: u32 = 4;
@@ -36,13 +35,14 @@ thread_local! {
     static PREEMPTIONS: Cell<i64> = const { Cell::new(0) };
 }
 
+#[derive(Default)]
 pub struct Follow {
-    /// Since the guide last looked: how many requests, and how often the caller changed.
+    /// Since the monitor last looked: how many requests, and how often the caller changed.
     requests: AtomicU32,
     switches: AtomicU32,
     last_caller: AtomicU32,
     last_reader: AtomicI32,
-    guide: AtomicI32,
+    monitor: AtomicI32,
     /// The reader that follows, or 0.
     follower: AtomicI32,
     has_ended: AtomicBool,
@@ -50,7 +50,7 @@ pub struct Follow {
     placing: Mutex<()>,
     /// Guards no data, only the two waits.
     waiting: Mutex<()>,
-    wake_guide: Condvar,
+    wake_monitor: Condvar,
     following_ended: Condvar,
 }
 
@@ -58,34 +58,19 @@ impl Follow {
     /// `None` where following is pointless or could not be undone.
     pub fn new() -> Option<Arc<Self>> {
         let has_several_cpus = thread::available_parallelism().is_ok_and(|cpus| cpus.get() > 1);
-        if !has_several_cpus || !may_change_policy() {
-            return None;
-        }
-        Some(Arc::new(Self {
-            requests: 0.into(),
-            switches: 0.into(),
-            last_caller: 0.into(),
-            last_reader: 0.into(),
-            guide: 0.into(),
-            follower: 0.into(),
-            has_ended: false.into(),
-            placing: Mutex::new(()),
-            waiting: Mutex::new(()),
-            wake_guide: Condvar::new(),
-            following_ended: Condvar::new(),
-        }))
+        (has_several_cpus && may_change_policy()).then(Arc::default)
     }
 
-    /// Starts the guide. Without one nobody follows, which is only slower.
+    /// Starts the monitor. Without it no reader follows, which is only slower.
     pub fn start(self: &Arc<Self>) {
         let follow = Arc::clone(self);
-        thread::Builder::new().name("guide".into()).spawn(move || follow.guide()).ok();
+        thread::Builder::new().name("monitor".into()).spawn(move || follow.monitor()).ok();
     }
 
     pub fn end(&self) {
         let _waiting = self.waiting.lock();
         self.has_ended.store(true, Relaxed);
-        self.wake_guide.notify_one();
+        self.wake_monitor.notify_one();
     }
 
     /// A reader calls this after it has answered a request for which `caller` was waiting.
@@ -97,7 +82,7 @@ impl Follow {
         }
         let is_other_following = || ![0, reader].contains(&self.follower.load(Relaxed));
         if self.requests.fetch_add(1, Relaxed) % REQUESTS_PER_WAKE == REQUESTS_PER_WAKE - 1 {
-            self.wake_guide.notify_one();
+            self.wake_monitor.notify_one();
         }
         if is_other_following() {
             self.following_ended.wait_while(&mut self.waiting.lock(), |()| is_other_following());
@@ -118,13 +103,13 @@ impl Follow {
             self.pin(reader, cpu);
             if self.follower.load(SeqCst) != reader.as_raw() {
                 self.release(reader);
-                self.release(self.guide_thread());
+                self.release(self.monitor_thread());
             }
         }
     }
 
-    fn guide_thread(&self) -> Pid {
-        Pid::from_raw(self.guide.load(Relaxed))
+    fn monitor_thread(&self) -> Pid {
+        Pid::from_raw(self.monitor.load(Relaxed))
     }
 
     /// Keeps this thread ordinary while the result lives, so that a thread that it starts is ordinary too.
@@ -141,8 +126,8 @@ impl Follow {
         sched_setaffinity(thread, &allowed_cpus()).ok();
     }
 
-    fn guide(&self) {
-        self.guide.store(gettid().as_raw(), Relaxed);
+    fn monitor(&self) {
+        self.monitor.store(gettid().as_raw(), Relaxed);
         let mut pause_ticks = 0;
         while self.await_requests() {
             while let Some(caller) = self.watch_one_tick() {
@@ -157,7 +142,7 @@ impl Follow {
     fn await_requests(&self) -> bool {
         let mut waiting = self.waiting.lock();
         if !self.has_ended.load(Relaxed) {
-            self.wake_guide.wait(&mut waiting);
+            self.wake_monitor.wait(&mut waiting);
         }
         !self.has_ended.load(Relaxed)
     }
@@ -178,7 +163,7 @@ impl Follow {
             return 0;
         }
         let reader = Pid::from_raw(self.last_reader.load(Relaxed));
-        // Never waiting for the lock keeps the guide free to rescue a follower that is starved with it.
+        // Never waiting for the lock keeps the monitor free to rescue a follower that is starved with it.
         let (Some(cpu), Some(placing)) = (Self::cpu_of(caller), self.placing.try_lock()) else { return 0 };
         self.follower.store(reader.as_raw(), SeqCst);
         self.pin(reader, cpu);
@@ -197,16 +182,16 @@ impl Follow {
     /// Lets the other readers work again.
     fn dismiss(&self) {
         self.follower.store(0, SeqCst);
-        // Whoever saw the old value is waiting by the time this is free.
+        // A reader that saw the old value is on the condition variable by the time this lock is free.
         drop(self.waiting.lock());
         self.following_ended.notify_all();
     }
 
-    /// The guide keeps off that CPU, which would not count as idle while it ran there.
+    /// The monitor keeps off that CPU, which would not count as idle while it ran there.
     fn pin(&self, reader: Pid, cpu: usize) {
         let (mut only, mut others) = (CpuSet::new(), allowed_cpus());
         if only.set(cpu).and(others.unset(cpu)).is_ok() {
-            sched_setaffinity(self.guide_thread(), &others).ok();
+            sched_setaffinity(self.monitor_thread(), &others).ok();
             sched_setaffinity(reader, &only).ok();
         }
     }
@@ -234,7 +219,7 @@ fn is_every_cpu_busy() -> bool {
     };
     // SAFETY: the call takes no pointer.
     let cpus = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) };
-    // One of them is the guide, and one the caller or its reader.
+    // One of them is the monitor, and one the caller or its reader.
     runnable().is_some_and(|runnable| runnable - 2 >= cpus)
 }
 
@@ -243,8 +228,11 @@ fn is_every_cpu_busy() -> bool {
 fn may_change_policy() -> bool {
     // SAFETY: the call takes no pointer.
     let is_ordinary = unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER;
-    let probe = thread::Builder::new()
-        .spawn(|| getpriority_process(None).is_ok_and(|value| value > -20) && nice(-1).is_ok());
+    // SAFETY: neither call takes a pointer. On Linux both act on the calling thread, so the first cannot fail.
+    let probe = thread::Builder::new().spawn(|| unsafe {
+        let nice = libc::getpriority(libc::PRIO_PROCESS, 0);
+        nice > -20 && libc::setpriority(libc::PRIO_PROCESS, 0, nice - 1) == 0
+    });
     is_ordinary && probe.is_ok_and(|probe| probe.join().unwrap_or(false))
 }
 

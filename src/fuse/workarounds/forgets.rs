@@ -1,45 +1,47 @@
 //! Waiting for the space of files that were just deleted.
 //!
-//! A deleted file is freed once the kernel forgets it. The kernel sends that message before `unlink` returns,
-//! but a later request can overtake it: in the queue, or on another reader's thread.
+//! A deleted file is freed once the kernel forgets it.
+//!
+//! Limit: the kernel queues the FORGET before `unlink` returns, and does not wait for it.
+//! So a later request can overtake it: in the queue, or on another reader's thread.
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use super::bridge::Bridge;
 use crate::error::Result;
+use crate::fuse::bridge::Bridge;
 use crate::nowait;
 
-/// A busy mount's queue may never be empty. By then it has turned over many times.
-const QUEUE_PATIENCE: Duration = Duration::from_millis(200);
-/// Nor need its readers ever sleep.
-const READER_PATIENCE: Duration = Duration::from_millis(500);
+/// A busy mount's queue may never be empty, but after this long it has turned over many times.
+const QUEUE_TIMEOUT: Duration = Duration::from_millis(200);
+/// A busy mount's readers may never sleep.
+const READER_TIMEOUT: Duration = Duration::from_millis(500);
 /// For readers that procfs does not show.
-const BLIND_PATIENCE: Duration = Duration::from_millis(10);
+const BLIND_TIMEOUT: Duration = Duration::from_millis(10);
 const POLL_INTERVAL: Duration = Duration::from_micros(100);
 
 impl Bridge {
-    /// Waits for the messages that are on their way.
+    /// Waits for the FORGETs that the kernel has already sent.
     pub fn await_forgets(&self) -> Result<()> {
         if !self.files.has_referenced_orphans() {
             return Ok(());
         }
         nowait::may_wait()?;
-        self.while_unlinked_files_are_held(QUEUE_PATIENCE, || self.connection.has_queued_requests());
+        self.poll_while_orphans_remain(QUEUE_TIMEOUT, || self.connection.has_queued_requests());
         let mut readers = readers();
         if readers.is_empty() {
-            self.while_unlinked_files_are_held(BLIND_PATIENCE, || true);
+            self.poll_while_orphans_remain(BLIND_TIMEOUT, || true);
         }
-        // One that has been seen asleep has dealt with whatever it took from the queue.
-        self.while_unlinked_files_are_held(READER_PATIENCE, || {
+        // A reader that has been seen asleep has dealt with whatever it took from the queue.
+        self.poll_while_orphans_remain(READER_TIMEOUT, || {
             readers.retain(|status| fs::read_to_string(status).is_ok_and(|status| !status.contains(") S ")));
             !readers.is_empty()
         });
         Ok(())
     }
 
-    fn while_unlinked_files_are_held(&self, limit: Duration, mut is_worth_waiting: impl FnMut() -> bool) {
+    fn poll_while_orphans_remain(&self, limit: Duration, mut is_worth_waiting: impl FnMut() -> bool) {
         let began = Instant::now();
         while self.files.has_referenced_orphans() && is_worth_waiting() && began.elapsed() < limit {
             thread::sleep(POLL_INTERVAL);
@@ -56,7 +58,7 @@ fn readers() -> Vec<PathBuf> {
 
 #[test]
 fn the_readers_of_a_mount_are_found() {
-    let rig = super::tests::rig(Default::default());
+    let rig = crate::fuse::tests::rig(Default::default());
     fs::create_dir(rig.directory.path().join("answered")).unwrap();
     assert!(!readers().is_empty());
 }

@@ -1,8 +1,8 @@
 //! Stores through shared mappings, which only the kernel knows of until it writes their pages back.
 //!
-//! FUSE announces neither a mapping nor a store. But the kernel writes a dirty page back before it drops it,
-//! so the daemon *collects* stores by telling the kernel to drop pages. It does so before it says that a
-//! file has no data somewhere, since programs skip what they take for a hole, and before the mount ends.
+//! Limit: FUSE announces neither a mapping nor a store. But the kernel writes a dirty page back before it drops
+//! it, so the daemon *collects* stores by telling the kernel to drop pages. It does so before it says that
+//! a file has no data somewhere, since programs skip what they take for a hole, and before the mount ends.
 //!
 //! Invariants:
 //! - SEEK_DATA and SEEK_HOLE report a hole only once its pages have been dropped.
@@ -16,15 +16,17 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use fuser::Errno;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::bridge::Bridge;
-use super::caller::Process;
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
-use crate::fs::{Metadata, Seek};
+use crate::fs::{Contents, FallocateMode, Metadata, Seek, Written};
+use crate::fuse::bridge::Bridge;
+use crate::fuse::caller::Requester;
+use crate::fuse::dispatch::RequestError;
 use crate::nowait;
 
 /// The smallest page that Linux has.
@@ -32,13 +34,13 @@ const PAGE_BYTES: usize = 4096;
 /// With less room than this, collecting could lose stores.
 const MIN_FREE_BYTES: u64 = 64 << 10;
 /// The other workers are left for the writes that these wait for.
-const MAX_COLLECTORS: usize = super::workers::MAX_THREADS / 2;
+const MAX_COLLECTORS: usize = crate::fuse::workers::MAX_THREADS / 2;
 
 /// What the daemon knows of the kernel's page cache.
 pub struct PageCache {
     /// False on a read-only mount.
     takes_stores: bool,
-    state: Mutex<State>,
+    state: Mutex<KernelPages>,
     /// Grows for as long as collecting gets anywhere.
     progress: AtomicU64,
     /// How many workers are collecting.
@@ -46,7 +48,7 @@ pub struct PageCache {
 }
 
 #[derive(Default)]
-struct State {
+struct KernelPages {
     cached_holes: FxHashMap<InodeNo, CachedHoles>,
     collections_begun: u64,
     /// The files whose new mode the kernel has yet to fetch.
@@ -64,7 +66,7 @@ struct CachedHoles {
     collection: u64,
 }
 
-impl State {
+impl KernelPages {
     /// Returns the collection's number, and what it has to cover.
     fn begin_collection(&mut self, inode: InodeNo) -> Option<(u64, RangeSet<u64>)> {
         let holes = self.cached_holes.get_mut(&inode)?;
@@ -103,8 +105,53 @@ impl PageCache {
 }
 
 impl Bridge {
+    /// READ, which leaves the kernel with pages over any holes in the range.
+    pub fn read(
+        &self,
+        caller: &Requester,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+    ) -> Result<Contents<'_>> {
+        let contents = self.files.lend(caller, inode, offset, length)?;
+        self.note_cached_holes(inode, &contents.holes);
+        Ok(contents)
+    }
+
+    pub fn fallocate(
+        &self,
+        caller: &Requester,
+        inode: InodeNo,
+        how: FallocateMode,
+        offset: u64,
+        length: u64,
+    ) -> Result<()> {
+        let mode_changed = self.files.fallocate(caller, inode, how, offset, length)?;
+        if !matches!(how, FallocateMode::Allocate { .. }) {
+            // The kernel keeps the pages that the hole covers only in part.
+            self.note_cached_holes(inode, &[offset, offset + length - 1].map(|edge| edge..edge + 1));
+        }
+        self.finish_write(inode, Written { bytes: 0, mode_changed });
+        Ok(())
+    }
+
+    /// COPY_FILE_RANGE. The kernel has just written back the source's dirty pages. If that failed, those pages
+    /// are the only copy of their bytes.
+    pub fn copy_range(
+        &self,
+        caller: &Requester,
+        from: (InodeNo, u64),
+        to: (InodeNo, u64),
+        length: usize,
+    ) -> Result<usize, RequestError> {
+        if self.files.has_write_error(from.0) {
+            return Err(RequestError::Protocol(Errno::EXDEV, "the kernel is to copy from its own pages"));
+        }
+        Ok(self.finish_write(to.0, self.files.copy_range(caller, from, to, length)?))
+    }
+
     /// Call before the reply that leaves the kernel with pages over `holes`.
-    pub fn note_cached_holes(&self, inode: InodeNo, holes: &[Range<u64>]) {
+    fn note_cached_holes(&self, inode: InodeNo, holes: &[Range<u64>]) {
         if holes.is_empty() || !self.page_cache.takes_stores {
             return;
         }
@@ -128,7 +175,7 @@ impl Bridge {
         }
     }
 
-    /// GETATTR and STATX. One that comes with an open file is for a read, which needs only the size.
+    /// GETATTR and STATX. A GETATTR with a file handle precedes a read, which needs only the size.
     pub fn stat(&self, inode: InodeNo, is_for_read: bool) -> Result<Metadata> {
         // After a notification the kernel shows this reply to stat, but goes on checking access by the old mode.
         let has_stale_mode = self.page_cache.state.lock().stale_modes.remove(&inode);
@@ -175,7 +222,13 @@ impl Bridge {
 
     /// A WRITE of dirty pages. The kernel overlooks a short count, and forgets an error with the inode.
     /// So the reply is success, and the file remembers the error for msync, fsync and the unmount.
-    pub fn write_pages(&self, caller: &Process, inode: InodeNo, offset: u64, pages: &[u8]) -> Result<usize> {
+    pub fn write_pages(
+        &self,
+        caller: &Requester,
+        inode: InodeNo,
+        offset: u64,
+        pages: &[u8],
+    ) -> Result<usize> {
         let write =
             |at: usize, bytes: &[u8]| match self.files.write(caller, inode, offset + at as u64, bytes)? {
                 written if self.finish_write(inode, written) < bytes.len() => Err(Error::NoSpace),

@@ -1,0 +1,56 @@
+//! Turns the modes and flags of system calls into the file system's types. Unknown flags are refused as on ext4.
+
+use fuser::RenameFlags;
+
+use crate::error::{Error, Result};
+use crate::format::FileKind;
+use crate::fs::{FallocateMode, NewFile, RenameMode, Seek, XattrMode};
+
+pub fn new_file(mode: u32, umask: u32, device: u32) -> Result<NewFile<'static>> {
+    let kind = FileKind::from_code((mode >> 12) as u8).ok_or(Error::Invalid("not a type of file"))?;
+    Ok(NewFile { umask: permissions(umask), device, ..NewFile::of(kind, permissions(mode)) })
+}
+
+pub fn permissions(mode: u32) -> u16 {
+    (mode & 0o7777) as u16
+}
+
+pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
+    match flags.bits() {
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        bits if bits & !libc::RENAME_NOREPLACE == libc::RENAME_WHITEOUT => {
+            Ok(RenameMode::Whiteout { may_replace: bits & libc::RENAME_NOREPLACE == 0 })
+        }
+        _ => Err(Error::Invalid("these flags are not supported")),
+    }
+}
+
+pub fn fallocate(mode: i32) -> Result<FallocateMode> {
+    let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Ok(FallocateMode::Allocate { keep_size }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(FallocateMode::ZeroRange { keep_size }),
+        libc::FALLOC_FL_PUNCH_HOLE if keep_size => Ok(FallocateMode::PunchHole),
+        _ => Err(Error::Unsupported),
+    }
+}
+
+pub fn seek(whence: i32) -> Result<Seek> {
+    match whence {
+        libc::SEEK_DATA => Ok(Seek::Data),
+        libc::SEEK_HOLE => Ok(Seek::Hole),
+        _ => Err(Error::Invalid("not a place to seek from")),
+    }
+}
+
+/// With both flags, an xattr is refused whether it exists or not.
+pub fn xattr_mode(flags: i32, exists: impl FnOnce() -> Result<Vec<u8>>) -> Result<XattrMode> {
+    match (flags & libc::XATTR_CREATE != 0, flags & libc::XATTR_REPLACE != 0) {
+        (false, false) => Ok(XattrMode::CreateOrReplace),
+        (true, false) => Ok(XattrMode::Create),
+        (false, true) => Ok(XattrMode::Replace),
+        (true, true) => exists().and(Err(Error::Exists)),
+    }
+}

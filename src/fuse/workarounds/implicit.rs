@@ -1,0 +1,80 @@
+//! Changes that come with a write or a chown, though the program did not ask for them.
+//!
+//! Limit: before such a call the kernel sends a SETATTR and a REMOVEXATTR of its own, to drop the file's
+//! privileges, and after a failed `O_DIRECT` write it sends a truncate. Nothing marks these requests. Obeying
+//! them would change a file for a call that then fails, so [`procfs`](super::procfs) is asked which system call
+//! the caller is in. In the other direction, a reply to WRITE cannot say that a setuid bit is gone.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::procfs::{CAP_FOWNER, SystemCall};
+use crate::error::{Error, Result};
+use crate::format::{FileKind, InodeNo};
+use crate::fs::{Caller, Metadata, SetMetadata, Written, XattrMode};
+use crate::fuse::bridge::Bridge;
+use crate::fuse::caller::Requester;
+
+impl Bridge {
+    /// SETATTR. If it sets nothing, it is either `chown(-1, -1)` or the prelude to a write to a privileged
+    /// program. The write drops the privileges itself, so only the chown has an effect here.
+    pub fn set_metadata(&self, caller: &Requester, inode: InodeNo, set: &SetMetadata) -> Result<Metadata> {
+        if let Some(size) = set.size
+            && self.has_refused_write.load(SeqCst)
+            && let file = self.files.metadata(inode)?
+            && file.size == size
+            && caller.system_call()? == Some(SystemCall::Write)
+        {
+            // After a failed O_DIRECT write the kernel truncates to the old size, which is to change nothing.
+            return Ok(file);
+        }
+        if *set != SetMetadata::default() {
+            return self.files.set_metadata(caller, inode, set);
+        }
+        let file = self.files.metadata(inode)?;
+        if self.own_calls.file_of(caller).is_some() {
+            return Ok(file);
+        }
+        let is_allowed = !loses_set_id(caller, &file) || file.uid == caller.uid() || caller.has(CAP_FOWNER);
+        match caller.system_call()? {
+            Some(SystemCall::Chown) | None if is_allowed => {
+                self.files.set_metadata(caller, inode, &SetMetadata { drop_set_id: true, ..*set })
+            }
+            Some(SystemCall::Chown) => Err(Error::NotPermitted),
+            _ => Ok(file),
+        }
+    }
+
+    /// REMOVEXATTR. The kernel removes a program's capabilities before a write or a chown, even if that is then
+    /// refused. Such a request is ignored, because the change drops them in its own transaction.
+    pub fn remove_xattr(&self, caller: &Requester, inode: InodeNo, name: &[u8]) -> Result<()> {
+        let is_change = |call| call != SystemCall::Other;
+        if name == b"security.capability"
+            && (self.own_calls.file_of(caller).is_some() || caller.system_call()?.is_some_and(is_change))
+        {
+            return Ok(());
+        }
+        self.files.set_xattr(caller, inode, name, None, XattrMode::Replace)
+    }
+
+    /// Notes the errors after which the kernel truncates a file back, for [`Bridge::set_metadata`].
+    pub fn note_failed_write(&self, error: &Error) {
+        self.has_refused_write.fetch_or(matches!(error, Error::FileTooLarge | Error::NoSpace), SeqCst);
+    }
+
+    /// Returns the count for the reply. The kernel expects a write to change the size and the times, so it
+    /// has to be told only of a new mode.
+    pub fn finish_write(&self, inode: InodeNo, written: Written) -> usize {
+        if written.mode_changed {
+            self.page_cache.note_stale_mode(inode);
+            self.drop_attributes(inode);
+        }
+        written.bytes
+    }
+}
+
+/// Whether a chown would change the file's mode.
+fn loses_set_id(caller: &Requester, file: &Metadata) -> bool {
+    let has = |bits| u32::from(file.permissions) & bits != 0;
+    let keeps_set_gid = || !has(libc::S_IXGRP) && (caller.is_in_group(file.gid) || caller.is_privileged());
+    file.kind != FileKind::Directory && (has(libc::S_ISUID) || (has(libc::S_ISGID) && !keeps_set_gid()))
+}

@@ -1,0 +1,29 @@
+//! Everything that exists only to get round a limit of FUSE or of the kernel. Skip it on a first reading.
+//!
+//! platterfs needs Linux 5.11, and was measured on 6.18. "All" means every version from the one to the other.
+//! No part asks for the kernel's version: each is also correct on a kernel that lacks its limit.
+//!
+//! | part | the limit that it answers | Linux | see, in Linux |
+//! | --- | --- | --- | --- |
+//! | [`follow`] | The scheduler wakes a reader on an idle CPU, which is slower than sharing the caller's. | all | `select_idle_sibling` |
+//! | [`forgets`] | FORGET has no reply and a queue of its own, so later requests overtake it. | all | `fuse_dev_do_read` |
+//! | [`size`] | No notification sets a size: INVAL_INODE leaves it, and STORE only raises it. | all | `fuse_notify` |
+//! | [`mapped`] | No request announces a mapping, or a store through it. | all | `fuse_page_mkwrite` |
+//! | [`procfs`] | A request names neither its system call nor the caller's capabilities. | all | `fuse_in_header` |
+//! | [`procfs`] | Nor does it list the caller's groups. | all; from 6.3 a create can carry one | `FUSE_CREATE_SUPP_GROUP` |
+//! | [`implicit`] | The kernel's own SETATTR and REMOVEXATTR look like a program's. | all | `file_remove_privs`, `fuse_do_truncate` |
+//! | [`implicit`] | A reply to WRITE cannot say that the mode has changed. | all | `fuse_write_out` |
+//! | [`timeouts`] | A notification is lost if it overtakes the reply that it outdates. | all | `fuse_reverse_inval_inode` |
+//! | [`names`] | The kernel decides to create from its own cache of missing names. | all | `lookup_open` |
+//!
+//! Invariant: `fs` knows of none of this, beyond the two calls of [`Kernel`](crate::fs::Kernel) and
+//! [`Caller::writes_mapping`](crate::fs::Caller::writes_mapping).
+
+pub mod follow;
+mod forgets;
+mod implicit;
+pub mod mapped;
+mod names;
+pub mod procfs;
+pub mod size;
+pub mod timeouts;
