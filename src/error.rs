@@ -56,7 +56,7 @@ pub enum Error {
     /// Never leaves the journal: a transaction needs this block read in, and then starts again.
     #[error("block {0} is not in memory")]
     Uncached(BlockNo, crate::disk::Tag),
-    /// Never leaves the journal: a transaction needs the room or the blocks that a commit frees, and then starts again.
+    /// Never leaves the journal: a transaction needs what a commit frees, and then starts again.
     #[error("the running transactions fill a journal record")]
     CommitFirst,
 }
@@ -99,7 +99,7 @@ impl From<io::Error> for Error {
 }
 
 impl From<Error> for io::Error {
-    /// A refusal becomes the errno that a system call would give. Trouble with the disk keeps its story.
+    /// A refusal becomes the errno that a system call would give. A disk failure or damage keeps its message.
     fn from(error: Error) -> Self {
         match error {
             Error::Disk(_) | Error::Damaged { .. } => Self::other(error),

@@ -1,4 +1,4 @@
-//! One block's bytes, shared until somebody changes them.
+//! One block's bytes, copied on write: clones share them until one is changed.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use crate::format::{BlockKind, BlockNo, BlockSize, ChecksumSeed, Corruption, HEA
 #[derive(Clone)]
 pub struct Block {
     bytes: Arc<[u8]>,
-    /// `Some` for metadata that was checked or made here. `None` for data, and for what nobody looked at yet.
+    /// `Some` for metadata that was checked or made here. `None` for data, and for unverified blocks.
     kind: Option<BlockKind>,
 }
 

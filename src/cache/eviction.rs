@@ -1,6 +1,21 @@
 //! Which block leaves when the cache is full.
+//!
+//! The cached blocks wait in one queue, and a new block joins at the back. A policy decides what a hit does
+//! to the queue, and which block leaves it. Under every policy, a block that is in use is never evicted.
+//!
+//! # Adding a policy
+//!
+//! All of it is in this file, and `-o cache-policy=NAME` then selects it:
+//!
+//! 1. Add a variant to [`CachePolicy`], and its name to `NAMES`.
+//! 2. Say in [`Resident::get`] what a hit does. For FIFO that is nothing: `self.queue.peek_mut(&address)?`.
+//! 3. Say in [`Resident::shrink_to`] which block is the victim. For FIFO that is the front of the queue.
+//!
+//! The compiler points at steps 2 and 3. Keep any state for each block in [`Cached`], and count the policy's
+//! misses in a test like those below.
 
 use std::str::FromStr;
+use std::sync::LazyLock;
 
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
@@ -19,28 +34,33 @@ pub enum CachePolicy {
     Clock,
 }
 
+/// Each policy's name in `-o cache-policy=NAME`.
+const NAMES: &[(&str, CachePolicy)] = &[("lru", CachePolicy::Lru), ("clock", CachePolicy::Clock)];
+
 impl FromStr for CachePolicy {
     type Err = &'static str;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        match name {
-            "lru" => Ok(Self::Lru),
-            "clock" => Ok(Self::Clock),
-            _ => Err("the cache policies are lru and clock"),
-        }
+        static UNKNOWN: LazyLock<String> = LazyLock::new(|| {
+            let names: Vec<_> = NAMES.iter().map(|&(name, _)| name).collect();
+            format!("the cache policies are {}", names.join(" and "))
+        });
+        let known = NAMES.iter().find(|(known, _)| *known == name);
+        known.map(|&(_, policy)| policy).ok_or_else(|| UNKNOWN.as_str())
     }
 }
 
-struct Entry {
+struct Cached {
     block: Block,
+    /// CLOCK's reference bit. A victim that has it set loses it, and goes to the back of the queue instead.
     referenced: bool,
 }
 
-/// The blocks in the cache, queued for eviction. LRU sends a block to the back at each use. CLOCK only
-/// marks it, and sends it to the back when it reaches the front.
+/// The blocks in the cache, queued for eviction. `LruCache` serves as a map with an order, whatever the policy:
+/// `get_mut` moves an entry to the back, `peek_mut` leaves it in place, and `pop_lru` takes the front.
 pub struct Resident {
     policy: CachePolicy,
-    queue: LruCache<BlockNo, Entry, FxBuildHasher>,
+    queue: LruCache<BlockNo, Cached, FxBuildHasher>,
 }
 
 impl Resident {
@@ -48,7 +68,7 @@ impl Resident {
         Self { policy, queue: LruCache::unbounded_with_hasher(FxBuildHasher) }
     }
 
-    /// Uses a block.
+    /// Looks a block up, and records the hit as the policy requires.
     pub fn get(&mut self, address: BlockNo) -> Option<&mut Block> {
         let entry = match self.policy {
             CachePolicy::Lru => self.queue.get_mut(&address)?,
@@ -63,20 +83,24 @@ impl Resident {
     }
 
     pub fn insert(&mut self, address: BlockNo, block: Block) {
-        self.queue.put(address, Entry { block, referenced: false });
+        self.queue.put(address, Cached { block, referenced: false });
     }
 
     pub fn remove(&mut self, address: BlockNo) {
         self.queue.pop(&address);
     }
 
-    /// Evicts down to `limit` blocks, sparing those that somebody is using.
+    /// Evicts down to `limit` blocks, sparing those that are in use.
     pub fn shrink_to(&mut self, limit: usize) {
+        // Two rounds are enough: the first clears every reference bit, and what survives the second is in use.
         for _ in 0..2 * self.queue.len() {
             if self.queue.len() <= limit {
                 return;
             }
-            let Some((address, entry)) = self.queue.pop_lru() else { return };
+            let victim = match self.policy {
+                CachePolicy::Lru | CachePolicy::Clock => self.queue.pop_lru(),
+            };
+            let Some((address, entry)) = victim else { return };
             if entry.referenced || entry.block.is_shared() {
                 self.insert(address, entry.block);
             }

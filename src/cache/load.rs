@@ -8,16 +8,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::MutexGuard;
 
-use super::{Block, Cache, State};
+use super::{Block, Cache, CacheState};
 use crate::disk::{Operation, Tag};
 use crate::error::Result;
 use crate::format::BlockNo;
 use crate::nowait;
 
-/// A read this long is its own read-ahead.
+/// A read this long needs no read-ahead, and bypasses the cache if its file would not fit there.
 const STREAMED_FROM_BYTES: usize = 256 << 10;
 
-/// A file this large is read for its own sake, and says nothing of its neighbours.
+/// Read-ahead in a file this large stays within the extent. In a smaller file it takes in neighbouring files.
 const LARGE_FILE_BYTES: u64 = 1 << 20;
 
 /// What is being read.
@@ -36,20 +36,23 @@ pub struct Load {
     pub overtaken: Vec<Range<BlockNo>>,
 }
 
-impl State {
+impl CacheState {
     fn is_loading(&self, address: BlockNo) -> bool {
         self.loads.iter().any(|load| load.span.contains(&address))
     }
 
-    /// From where on `blocks` are to be read past the cache: not what is here or on its way, and nothing
-    /// if this read has overtaken the one before it, which read-ahead puts right without a seek.
+    /// Returns the first block to read directly from the disk, skipping leading blocks that are cached or
+    /// loading. Returns `blocks.end` if a direct read would leave a gap behind a read-ahead stream: the cached
+    /// path fills that gap without a seek.
     fn start_of_streamed(&mut self, blocks: &Range<BlockNo>, bounds: &Range<BlockNo>) -> BlockNo {
         let is_unknown = |&address: &BlockNo| !self.resident.contains(address) && !self.is_loading(address);
         let start = (blocks.start.0..blocks.end.0).map(BlockNo).find(is_unknown);
-        start.filter(|&start| self.read_ahead.passes(&(start..blocks.end), bounds)).unwrap_or(blocks.end)
+        start
+            .filter(|&start| self.read_ahead.note_direct_read(&(start..blocks.end), bounds))
+            .unwrap_or(blocks.end)
     }
 
-    /// The part of `span` around `needed` that nobody is loading, less what is resident at its ends.
+    /// Narrows `span` around `needed`, so that it overlaps no load and neither of its ends is cached.
     fn trim(&self, mut span: Range<BlockNo>, needed: BlockNo) -> Range<BlockNo> {
         for load in &self.loads {
             if load.span.start > needed {
@@ -69,7 +72,7 @@ impl State {
 }
 
 impl Cache {
-    /// Whether a file can stay in the cache. A larger one would only push others out before going itself.
+    /// Whether a file fits the cache. A larger one would evict everything else and then its own start.
     pub fn can_hold(&self, file_bytes: u64) -> bool {
         file_bytes <= (self.budget_blocks * self.block_bytes()) as u64
     }
@@ -92,6 +95,7 @@ impl Cache {
         let bounds =
             if reading.file_bytes < LARGE_FILE_BYTES { self.whole_disk() } else { reading.extent.clone() };
         let is_streamed = buffer.len() >= STREAMED_FROM_BYTES && !self.can_hold(reading.file_bytes);
+        // Blocks before `cached_end` go through the cache, and the rest straight into `buffer`.
         let cached_end = if !self.disk.hints().rewards_batching {
             first
         } else if is_streamed && self.check_nowait(Operation::Read).is_ok() {
@@ -102,10 +106,9 @@ impl Cache {
         let (cached, direct) = buffer.split_at_mut((cached_end - first) as usize * self.block_bytes());
         if !cached.is_empty() {
             let blocks = self.load_within(first..cached_end, &bounds, tag)?;
-            cached
-                .chunks_mut(self.block_bytes())
-                .zip(blocks)
-                .for_each(|(to, from)| to.copy_from_slice(&from));
+            for (to, from) in cached.chunks_mut(self.block_bytes()).zip(blocks) {
+                to.copy_from_slice(&from);
+            }
         }
         if !direct.is_empty() {
             self.check_nowait(Operation::Read)?;
@@ -160,7 +163,7 @@ impl Cache {
     /// Reads the first of `wanted` and what is worth taking along. Returns where the read ended.
     fn read_around(
         &self,
-        state: &mut MutexGuard<State>,
+        state: &mut MutexGuard<CacheState>,
         wanted: Range<BlockNo>,
         bounds: &Range<BlockNo>,
         tag: Tag,
@@ -175,6 +178,7 @@ impl Cache {
                 result => return result,
             }
         }
+        // A failed read-ahead released the lock, so another thread may have fetched the block meanwhile.
         if state.resident.contains(wanted.start) || state.is_loading(wanted.start) {
             return Ok(wanted.start);
         }
@@ -182,7 +186,12 @@ impl Cache {
         self.read_span(state, span, tag)
     }
 
-    fn read_span(&self, state: &mut MutexGuard<State>, span: Range<BlockNo>, tag: Tag) -> Result<BlockNo> {
+    fn read_span(
+        &self,
+        state: &mut MutexGuard<CacheState>,
+        span: Range<BlockNo>,
+        tag: Tag,
+    ) -> Result<BlockNo> {
         debug_assert!(
             state.loads.iter().all(|load| load.span.end <= span.start || span.end <= load.span.start),
             "two loads overlap"
@@ -193,7 +202,11 @@ impl Cache {
             let read = self.disk.read(self.layout.sector_of(span.start), &mut bytes, tag);
             read.map(|()| bytes.chunks(self.block_bytes()).map(Block::raw).collect::<Vec<_>>())
         });
-        let index = state.loads.iter().position(|load| load.span == span).expect("only we remove our load");
+        let index = state
+            .loads
+            .iter()
+            .position(|load| load.span == span)
+            .expect("a load is removed only by its reader");
         let load = state.loads.swap_remove(index);
         self.load_ended.notify_all();
         for (address, block) in (span.start.0..).map(BlockNo).zip(blocks?) {

@@ -2,7 +2,7 @@
 //!
 //! The cache holds only copies of what the disk holds, so it can drop any of them. Changed blocks stay
 //! with their owner (the journal, or a file's dirty pages) until written, and are charged to the same
-//! budget: when they crowd it, the owner writes them behind.
+//! budget: when they crowd it, the owner starts write-back.
 //!
 //! The lock is never held across disk I/O, so a hit never waits for the disk.
 
@@ -45,15 +45,15 @@ pub struct Cache {
     layout: Layout,
     checksum_seed: ChecksumSeed,
     budget_blocks: usize,
-    /// Changed blocks that are held elsewhere.
+    /// Changed blocks in the journal and in files' dirty pages.
     charged_blocks: AtomicUsize,
-    state: Mutex<State>,
+    state: Mutex<CacheState>,
     load_ended: Condvar,
     hits: AtomicU64,
     misses: AtomicU64,
 }
 
-struct State {
+struct CacheState {
     resident: Resident,
     loads: Vec<Load>,
     read_ahead: ReadAhead,
@@ -70,7 +70,7 @@ impl Cache {
             checksum_seed: ChecksumSeed::new(superblock.uuid),
             budget_blocks,
             charged_blocks: AtomicUsize::new(0),
-            state: Mutex::new(State { resident: Resident::new(policy), loads: Vec::new(), read_ahead }),
+            state: Mutex::new(CacheState { resident: Resident::new(policy), loads: Vec::new(), read_ahead }),
             load_ended: Condvar::new(),
             hits: AtomicU64::new(0),
             misses: AtomicU64::new(0),
@@ -99,7 +99,7 @@ impl Cache {
         let mut state = self.state.lock();
         let Some(block) = state.resident.get(address) else { return Ok(None) };
         if let Err(cause) = block.verify(address, self.checksum_seed) {
-            // The next attempt asks the disk again: the fault may have been in passing.
+            // The next attempt asks the disk again: the fault may have been transient.
             state.resident.remove(address);
             return Err(Error::damaged(address, cause));
         }
@@ -117,17 +117,18 @@ impl Cache {
         self.state.lock().resident.remove(address);
     }
 
-    /// Accounts for a holder of changed blocks that had `before` of them and now has `after`.
+    /// Charges the budget for an owner whose count of changed blocks went from `before` to `after`.
     pub fn charge(&self, before: usize, after: usize) {
         let charged = self.charged_blocks.fetch_add(after.wrapping_sub(before), Relaxed);
-        assert!(charged >= before, "a holder gives back blocks that it was never charged for");
+        assert!(charged >= before, "an owner gives back blocks that it was never charged for");
         if after > before {
             self.evict(&mut self.state.lock());
         }
     }
 
-    fn evict(&self, state: &mut State) {
+    fn evict(&self, state: &mut CacheState) {
         let room = self.budget_blocks.saturating_sub(self.charged_blocks.load(Relaxed));
+        // Clean blocks always get a quarter of the budget, or a burst of writes would evict all metadata.
         state.resident.shrink_to(room.max(self.budget_blocks / 4));
     }
 
@@ -136,7 +137,7 @@ impl Cache {
     }
 }
 
-/// Refuses a block that is sound, but not what the reference to it promised.
+/// Refuses a block that is sound, but not of the kind that the reference to it expects.
 pub fn expect_kind(block: Block, address: BlockNo, kind: BlockKind) -> Result<Block> {
     if block.kind() == Some(kind) { Ok(block) } else { Err(Error::damaged(address, Corruption::WrongKind)) }
 }

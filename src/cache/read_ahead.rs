@@ -34,8 +34,8 @@ impl ReadAhead {
         }
     }
 
-    /// The blocks within `bounds` to read when `wanted` are missing. A miss just ahead of a stream continues it, over the
-    /// gap and with twice the window. Any other starts a stream.
+    /// Returns the blocks within `bounds` to read when `wanted` are missing. A miss just ahead of a stream
+    /// continues it, across the gap and with twice the window. Any other miss starts a stream.
     pub fn plan(&mut self, wanted: &Range<BlockNo>, bounds: &Range<BlockNo>) -> Range<BlockNo> {
         let continued = self.stream_before(wanted.start, bounds).and_then(|index| self.streams.remove(index));
         let (start, window_blocks) = match continued {
@@ -50,8 +50,9 @@ impl ReadAhead {
         start..end
     }
 
-    /// Notes a long read that takes nothing along, unless it would leave a gap behind a stream.
-    pub fn passes(&mut self, wanted: &Range<BlockNo>, bounds: &Range<BlockNo>) -> bool {
+    /// Records a direct read as part of a stream. Returns false, and records nothing, if the read would leave
+    /// a gap behind a stream.
+    pub fn note_direct_read(&mut self, wanted: &Range<BlockNo>, bounds: &Range<BlockNo>) -> bool {
         if let Some(index) = self.stream_before(wanted.start, bounds) {
             if self.streams[index].end != wanted.start {
                 return false;

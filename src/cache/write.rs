@@ -1,4 +1,6 @@
 //! Writing blocks to their homes: sorted by address, with neighbours merged into one request.
+//!
+//! Nothing here flushes. A write drops the cached copies of its blocks, so the cache is never stale.
 
 use std::ops::Range;
 
@@ -16,6 +18,13 @@ pub struct BlockRun<'a> {
     pub address: BlockNo,
     pub bytes: &'a [u8],
     pub tag: Tag,
+}
+
+impl<'a> BlockRun<'a> {
+    /// A run that belongs to no particular file.
+    pub fn new(address: BlockNo, bytes: &'a [u8], content: Content) -> Self {
+        Self { address, bytes, tag: Tag::of(content) }
+    }
 }
 
 impl Cache {
@@ -46,6 +55,7 @@ impl Cache {
         sent.into_iter().filter_map(failure).collect()
     }
 
+    /// Waits for a remote disk's answer to a data write, so that a failure is charged to the right file.
     fn confirm(&self, blocks: &Range<BlockNo>, tag: Tag) -> Result<()> {
         if tag.content == Content::Data {
             let length_bytes = (blocks.end - blocks.start) as usize * self.block_bytes();
@@ -66,7 +76,7 @@ impl Cache {
         1 + runs.windows(2).take_while(joins).count()
     }
 
-    /// Writes one run, and forgets what it replaces. After a failure nobody knows what is there either.
+    /// Writes one run and drops its cached copies, even on failure, when the blocks' contents are unknown.
     /// File data goes through [`Cache::write_sorted`], which waits for the outcome.
     pub fn write(&self, run: BlockRun) -> Result<()> {
         assert!(run.bytes.len().is_multiple_of(self.block_bytes()), "a run is whole blocks");
@@ -74,6 +84,7 @@ impl Cache {
         let written = self.blocks_of(&run);
         let mut state = self.state.lock();
         (written.start.0..written.end.0).for_each(|number| state.resident.remove(BlockNo(number)));
+        // A read in progress may return the old contents, and must not cache them.
         for load in &mut state.loads {
             if load.span.start < written.end && written.start < load.span.end {
                 load.overtaken.push(written.clone());

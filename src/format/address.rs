@@ -13,7 +13,7 @@ pub struct BlockNo(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileBlock(pub u64);
 
-/// An inode's place on the disk, counted in inode-sized slots. So no table leads to it.
+/// An inode's place on the disk, counted in inode-sized slots, so that no inode table is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InodeNo(pub u64);
 

@@ -28,7 +28,7 @@ pub enum BlockKind {
     Inodes,
     ExtentNode,
     DirectoryNode,
-    /// A node of a tree that holds a symbolic link's target or a list of attributes.
+    /// A node of a tree that holds a symbolic link's target or a list of xattrs.
     BlobNode,
 }
 
@@ -71,7 +71,7 @@ impl BlockKind {
     }
 }
 
-/// Makes and checks one disk's checksums. What an earlier format left behind fails them.
+/// Makes and checks one disk's checksums. Blocks left over from before the last mkfs fail them.
 #[derive(Clone, Copy, Debug)]
 pub struct ChecksumSeed(u32);
 

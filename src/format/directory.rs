@@ -58,11 +58,11 @@ pub fn name_keys(uuid: Uuid, name: &[u8]) -> Range<u64> {
 /// What comes before the name in an entry's value.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Head {
+struct EntryHeader {
     inode: U64,
     kind: u8,
 }
-const _: () = assert!(size_of::<Head>() == 9);
+const _: () = assert!(size_of::<EntryHeader>() == 9);
 
 /// A name, and the file that it names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,7 +80,7 @@ impl<'a> DirectoryEntry<'a> {
     }
 
     pub fn parse(value: &'a [u8]) -> Result<Self, Corruption> {
-        let (head, name) = Head::ref_from_prefix(value).map_err(|_| Corruption::DirectoryEntry)?;
+        let (head, name) = EntryHeader::ref_from_prefix(value).map_err(|_| Corruption::DirectoryEntry)?;
         match FileKind::from_code(head.kind) {
             Some(kind) if Self::is_valid_name(name) => {
                 Ok(Self { name, inode: InodeNo(head.inode.get()), kind })
@@ -90,6 +90,6 @@ impl<'a> DirectoryEntry<'a> {
     }
 
     pub fn value(&self) -> Vec<u8> {
-        [Head { inode: self.inode.0.into(), kind: self.kind as u8 }.as_bytes(), self.name].concat()
+        [EntryHeader { inode: self.inode.0.into(), kind: self.kind as u8 }.as_bytes(), self.name].concat()
     }
 }

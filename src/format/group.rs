@@ -26,7 +26,7 @@ impl Bitmap {
 pub struct GroupCounts(pub [U32; 3]);
 const _: () = assert!(size_of::<GroupCounts>() == 12);
 
-/// What changes about the file system as a whole. It follows the ledger block's header.
+/// The summary block: the counts and list heads that ext4 keeps in its superblock. It follows the block header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Ledger {

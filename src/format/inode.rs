@@ -58,7 +58,7 @@ pub struct Inode {
     /// 1 while on the orphan list. Recovery then frees the inode if it has no links, and otherwise the
     /// blocks past its size.
     pub orphan: u8,
-    /// The blocks of the attribute tree.
+    /// The blocks of the xattr tree.
     pub xattr_blocks: u8,
     /// A directory counts its name, its `.` and each subdirectory's `..`.
     pub links: U32,

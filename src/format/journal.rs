@@ -25,7 +25,7 @@ const _: () = assert!(size_of::<RawJournalHeader>() == 32);
 /// Says which records count. It lies within one sector, so it is written whole or not at all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct JournalHeader {
-    /// It starts at half of the UUID, which no file's owner is told, so that no contents can pass for a record.
+    /// Starts at half of the UUID, which users are not told, so that file data cannot pass for a record.
     pub epoch: u64,
     /// False after a clean unmount, when there are no records to look for.
     pub in_use: bool,
@@ -50,14 +50,8 @@ impl JournalHeader {
     /// The header, padded to one block.
     pub fn to_block(self, size: BlockSize, checksum_seed: ChecksumSeed) -> Vec<u8> {
         let (epoch, in_use, first_record) = (self.epoch.into(), self.in_use.into(), self.first_record.into());
-        let raw = RawJournalHeader {
-            checksum: 0.into(),
-            magic: Self::MAGIC,
-            epoch,
-            in_use,
-            first_record,
-            reserved: [0; _],
-        };
+        let (checksum, magic) = (0.into(), Self::MAGIC);
+        let raw = RawJournalHeader { checksum, magic, epoch, in_use, first_record, reserved: [0; _] };
         let mut block = raw.as_bytes().to_vec();
         checksum_seed.apply(&mut block);
         block.resize(size.bytes(), 0);
@@ -84,10 +78,8 @@ impl RecordHeader {
 
     /// The header that a block starts with, if any. Only [`ChecksumSeed::matches`] on the whole record vouches for it.
     pub fn claimed_by(block: &[u8]) -> Option<Self> {
-        Self::read_from_prefix(block)
-            .ok()
-            .map(|(header, _)| header)
-            .filter(|header| header.magic == Self::MAGIC)
+        let (header, _) = Self::read_from_prefix(block).ok()?;
+        (header.magic == Self::MAGIC).then_some(header)
     }
 
     /// The length in blocks of a record that carries `count` of them.
@@ -95,7 +87,7 @@ impl RecordHeader {
         (size_of::<Self>() as u64 + 8 * count).div_ceil(size as u64) + count
     }
 
-    /// Lays out and seals a record.
+    /// Lays out a record, with its checksum.
     pub fn encode<'a>(
         epoch: u64,
         sequence: u32,

@@ -21,12 +21,12 @@ const SLOT_BYTES: usize = 10;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-struct Head {
+struct NodeHeader {
     level: u8,
     reserved: u8,
     count: U16,
 }
-const _: () = assert!(size_of::<Head>() == HEAD_BYTES);
+const _: () = assert!(size_of::<NodeHeader>() == HEAD_BYTES);
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -47,7 +47,7 @@ pub struct Node<'a> {
 
 impl<'a> Node<'a> {
     fn split(bytes: &'a [u8]) -> Option<Self> {
-        let (head, rest) = Head::ref_from_prefix(bytes).ok()?;
+        let (head, rest) = NodeHeader::ref_from_prefix(bytes).ok()?;
         let (slots, _) = <[Slot]>::ref_from_prefix_with_elems(rest, head.count.get().into()).ok()?;
         Some(Self { level: head.level, slots, bytes })
     }
@@ -157,7 +157,7 @@ impl NodeMut<'_> {
 
     /// Sets the number of items, and returns their slots.
     fn resize(&mut self, count: usize) -> &mut [Slot] {
-        let (head, rest) = Head::mut_from_prefix(self.0).expect("a node has a head");
+        let (head, rest) = NodeHeader::mut_from_prefix(self.0).expect("a node has a head");
         head.count = (count as u16).into();
         <[Slot]>::mut_from_prefix_with_elems(rest, count).expect("the slots fit").0
     }

@@ -1,4 +1,4 @@
-//! References `docs/format.md` against the structures.
+//! Checks `docs/format.md` against the structures.
 
 use std::mem::offset_of;
 

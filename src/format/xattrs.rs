@@ -9,17 +9,17 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::Corruption;
 
 pub const BLOB_CHUNK_BYTES: usize = 256;
-/// Room for the largest value that Linux passes, and some.
+/// Room for the largest value that Linux passes, with some to spare.
 pub const MAX_XATTRS_BYTES: usize = 68 << 10;
 
 /// What comes before each name and value.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Head {
+struct XattrHeader {
     name_bytes: u8,
     value_bytes: U32,
 }
-const _: () = assert!(size_of::<Head>() == 5);
+const _: () = assert!(size_of::<XattrHeader>() == 5);
 
 /// Full names (`user.colour`) and their values, oldest first. ACLs are among them, as Linux encodes them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,7 +29,7 @@ impl Xattrs {
     pub fn parse(mut blob: &[u8]) -> Result<Self, Corruption> {
         let mut xattrs = Vec::new();
         while !blob.is_empty() {
-            let (head, rest) = Head::ref_from_prefix(blob).map_err(|_| Corruption::Blob)?;
+            let (head, rest) = XattrHeader::ref_from_prefix(blob).map_err(|_| Corruption::Blob)?;
             let (name, rest) = rest.split_at_checked(head.name_bytes.into()).ok_or(Corruption::Blob)?;
             let (value, rest) =
                 rest.split_at_checked(head.value_bytes.get() as usize).ok_or(Corruption::Blob)?;
@@ -45,7 +45,7 @@ impl Xattrs {
     pub fn to_blob(&self) -> Vec<u8> {
         let mut blob = Vec::new();
         for (name, value) in &self.0 {
-            let head = Head { name_bytes: name.len() as u8, value_bytes: (value.len() as u32).into() };
+            let head = XattrHeader { name_bytes: name.len() as u8, value_bytes: (value.len() as u32).into() };
             blob.extend([head.as_bytes(), name, value].into_iter().flatten());
         }
         blob

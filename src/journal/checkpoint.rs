@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::commit::{Log, MARK_BLOCKS};
-use super::{Journal, State};
+use super::{Journal, JournalState};
 use crate::cache::{Block, BlockRun};
-use crate::disk::{Content, Tag};
+use crate::disk::Content;
 use crate::error::Result;
 use crate::format::{BlockKind, BlockNo, JournalHeader, Layout};
 
@@ -18,7 +18,7 @@ const EPOCHS_PER_MOVE: u64 = 1 << 32;
 
 impl Journal {
     /// Whether the journal must be emptied before the running blocks are logged.
-    pub(super) fn needs_checkpoint(&self, log: &Log, state: &State) -> bool {
+    pub(super) fn needs_checkpoint(&self, log: &Log, state: &JournalState) -> bool {
         let journal_blocks = self.superblock.layout.journal_blocks();
         let running_data = state.running.values().filter(|block| block.kind().is_none()).count() as u64;
         let record_end = log.end + self.record_blocks(state.running.len() as u64) + MARK_BLOCKS;
@@ -32,10 +32,13 @@ impl Journal {
     /// Takes what is committed out of the journal, so that it is next read and written at its home.
     pub fn checkpoint_now(&self) -> Result<()> {
         let mut log = self.log.lock();
-        self.check_writable()
-            .map_or(Ok(()), |()| self.checkpoint(&mut log, true).inspect_err(|error| self.fail(error)))
+        if self.check_writable().is_err() {
+            return Ok(());
+        }
+        self.checkpoint(&mut log, true).inspect_err(|error| self.fail(error))
     }
 
+    /// Writes the logged blocks home, and only then voids their records by starting a new epoch.
     pub(super) fn checkpoint(&self, log: &mut Log, stays_in_use: bool) -> Result<()> {
         let mut blocks = self.state.lock().logged.clone();
         let stranded = self.write_home(&mut blocks)?;
@@ -57,11 +60,7 @@ impl Journal {
     /// Writes `blocks` home and flushes them. Takes the stranded ones out, and returns them.
     fn write_home(&self, blocks: &mut BTreeMap<BlockNo, Block>) -> Result<Vec<(BlockNo, Block)>> {
         fn run<'a>((&address, block): (&BlockNo, &'a Block)) -> BlockRun<'a> {
-            BlockRun {
-                address,
-                bytes: block,
-                tag: Tag::of(block.kind().map_or(Content::Data, BlockKind::content)),
-            }
+            BlockRun::new(address, block, block.kind().map_or(Content::Data, BlockKind::content))
         }
         if blocks.is_empty() {
             return Ok(Vec::new());
@@ -102,13 +101,8 @@ impl Journal {
 
     fn move_to(&self, log: &mut Log, start: u64, blocks: &[(BlockNo, Block)]) -> Result<()> {
         let data_blocks = blocks.iter().filter(|(_, block)| block.kind().is_none()).count() as u64;
-        *log = Log {
-            epoch: log.epoch.wrapping_add(EPOCHS_PER_MOVE),
-            sequence: 0,
-            start,
-            end: start,
-            data_blocks,
-        };
+        let epoch = log.epoch.wrapping_add(EPOCHS_PER_MOVE);
+        *log = Log { epoch, sequence: 0, start, end: start, data_blocks };
         self.write_record(log, blocks)?;
         self.flush()?;
         self.write_header(log, true)?;
@@ -120,11 +114,7 @@ impl Journal {
     fn write_header(&self, log: &Log, in_use: bool) -> Result<()> {
         let header = JournalHeader { epoch: log.epoch, in_use, first_record: log.start as u32 };
         let bytes = &header.to_block(self.superblock.layout.block_size(), self.checksum_seed);
-        self.cache.write(BlockRun {
-            address: Layout::JOURNAL_HEADER,
-            bytes,
-            tag: Tag::of(Content::Journal),
-        })?;
+        self.cache.write(BlockRun::new(Layout::JOURNAL_HEADER, bytes, Content::Journal))?;
         self.flush()
     }
 
@@ -133,7 +123,7 @@ impl Journal {
         let mut bytes =
             if is_journal_moved { superblock.to_sector_with_moved_journal() } else { superblock.to_sector() };
         bytes.resize(superblock.layout.block_size().bytes(), 0);
-        self.cache.write(BlockRun { address: BlockNo(0), bytes: &bytes, tag: Tag::of(Content::Superblock) })
+        self.cache.write(BlockRun::new(BlockNo(0), &bytes, Content::Superblock))
     }
 
     /// Claims the disk under this mount's nonce, and replays what recovery found. Call it before any change.

@@ -1,4 +1,22 @@
-//! Making the running transactions durable.
+//! Making the running transactions durable. A commit is five steps, in [`Journal::commit_running`]:
+//!
+//! 1. close the running transactions, so that later ones belong to the next commit;
+//! 2. **flush** the file data that was written in place;
+//! 3. write the changed blocks to the journal as one record;
+//! 4. **flush** the record, which is the commit point;
+//! 5. write the commit mark.
+//!
+//! # Why a commit flushes twice
+//!
+//! Between two flushes a disk may store writes in any order, and a power cut may keep any of them.
+//!
+//! - The first flush is for order. The record marks extents as written. If it reached the disk before their
+//!   data, a crash would leave a file showing what those blocks held before, perhaps another user's bytes.
+//! - The second flush is for durability: fsync must not return while a power cut could lose the record.
+//!
+//! No flush is needed between the record's blocks and its header, because one checksum covers both and
+//! recovery drops a record that fails it. The first flush is skipped when no data was written in place, which
+//! is why a small fsync puts its data into the record (see `data.rs`).
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -6,7 +24,7 @@ use rangemap::RangeSet;
 
 use super::Journal;
 use crate::cache::{Block, BlockRun};
-use crate::disk::{Content, Operation, Tag};
+use crate::disk::{Content, Operation};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, RecordHeader};
 use crate::nowait;
@@ -14,7 +32,7 @@ use crate::nowait;
 /// A commit mark is an empty record, which takes one block.
 pub const MARK_BLOCKS: u64 = 1;
 
-/// Where the records are, and where the next one goes. Places count blocks from the journal's start.
+/// Where the records are, and where the next one goes. Positions count blocks from the journal's start.
 #[derive(Default)]
 pub struct Log {
     pub epoch: u64,
@@ -38,6 +56,8 @@ impl Journal {
     pub fn commit(&self) -> Result<()> {
         self.cache.check_nowait(Operation::Write)?;
         self.cache.check_nowait(Operation::Flush)?;
+        // Group commit: any commit that begins after this line includes the caller's changes. If another
+        // thread runs one while this thread waits for the lock, only its outcome is left to report.
         let begun_before = self.state.lock().commits_begun;
         let mut log = nowait::lock(&self.log)?;
         {
@@ -59,27 +79,33 @@ impl Journal {
         Ok(())
     }
 
+    /// One commit. The caller has locked `log`, and stops the journal if this fails.
     pub(super) fn commit_running(&self, log: &mut Log) -> Result<()> {
         let Batch { blocks, freed } = self.close_running(log)?;
-        // File data must be on the disk before a record says that it is.
-        let has_unflushed_data = self.data_unflushed.swap(false, SeqCst);
-        // Blocks that the last record freed wait for its mark to be durable. A new record's flush sees to that.
-        let must_flush_mark = blocks.is_empty() && !self.state.lock().freeing.is_empty();
-        if has_unflushed_data || must_flush_mark {
-            self.flush()?;
-        }
+        self.flush_data(!blocks.is_empty())?;
         if !blocks.is_empty() {
             self.write_record(log, &blocks)?;
-            self.flush()?;
+            self.flush()?; // The commit point: from here on, recovery replays the record.
             self.write_mark(log)?;
         }
+        // The previous mark is durable now, so the blocks that waited for it may be reused. The blocks that
+        // this record frees wait in their turn.
         let mut state = self.state.lock();
         state.freeing = freed;
         state.records_written += u64::from(!blocks.is_empty());
         Ok(())
     }
 
-    /// Takes the running blocks, once there is room to log them. New transactions start a new group.
+    /// The first flush: file data must be durable before a record that points to it is written.
+    fn flush_data(&self, record_follows: bool) -> Result<()> {
+        // This is read after the transactions were closed, so it covers all the data that they point to.
+        let has_unflushed_data = self.data_unflushed.swap(false, SeqCst);
+        // Freed blocks wait for the previous mark to be durable. With no record, no other flush sees to that.
+        let must_flush_mark = !record_follows && !self.state.lock().freeing.is_empty();
+        if has_unflushed_data || must_flush_mark { self.flush() } else { Ok(()) }
+    }
+
+    /// Moves the running blocks to the logged stage, after a checkpoint if the journal has no room for them.
     fn close_running(&self, log: &mut Log) -> Result<Batch> {
         let mut state = self.state.lock();
         if self.needs_checkpoint(log, &state) {
@@ -89,6 +115,7 @@ impl Journal {
         let mut blocks: Vec<_> = std::mem::take(&mut state.running).into_iter().collect();
         assert!(blocks.len() <= self.capacity_blocks, "transactions outgrew one record");
         for (address, block) in &mut blocks {
+            // Metadata gets its checksum once per commit, not at each change. File data has none.
             if block.kind().is_some() {
                 self.checksum_seed.apply(block.bytes_mut());
             }
@@ -104,7 +131,7 @@ impl Journal {
         Ok(Batch { blocks, freed })
     }
 
-    /// One sequential write. The checksum tells recovery whether all of it arrived.
+    /// Appends a record in one sequential write. Its checksum tells recovery whether all of it arrived.
     pub(super) fn write_record(&self, log: &mut Log, blocks: &[(BlockNo, Block)]) -> Result<()> {
         let end = log.end + self.record_blocks(blocks.len() as u64);
         if end + MARK_BLOCKS > self.superblock.layout.journal_blocks() {
@@ -116,8 +143,10 @@ impl Journal {
         Ok(())
     }
 
-    /// Says that the last record is complete. Without this, recovery would take damage to that record for a
-    /// write that a power cut tore, and drop it in silence. The next record overwrites the mark.
+    /// Writes an empty record, which says that the one before it was flushed. Without it, recovery would take
+    /// later damage to that record for a torn write, and drop it silently.
+    ///
+    /// The commit does not depend on the mark, so the mark is not flushed. The next record overwrites it.
     pub(super) fn write_mark(&self, log: &Log) -> Result<()> {
         self.write_at_end(log, &[])
     }
@@ -127,11 +156,7 @@ impl Journal {
         let contents = blocks.iter().map(|(address, block)| (*address, &**block));
         let record =
             RecordHeader::encode(log.epoch, log.sequence, contents, layout.block_size(), self.checksum_seed);
-        let run = BlockRun {
-            address: layout.journal().start + log.end,
-            bytes: &record,
-            tag: Tag::of(Content::Journal),
-        };
+        let run = BlockRun::new(layout.journal().start + log.end, &record, Content::Journal);
         assert!(self.cache.blocks_of(&run).end <= layout.journal().end, "a record leaves the journal");
         self.cache.write(run)
     }

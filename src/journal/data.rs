@@ -1,5 +1,13 @@
-//! File data on its way to and from the disk. Most goes straight to its home; some has to be logged.
+//! Reading and writing file data.
+//!
+//! Data normally goes straight to its home address, and the next commit flushes it before the record that
+//! points to it (ext4's `data=ordered`). It goes into the record instead (`data=journal`) in two cases:
+//! - a small write is about to be fsynced, and logging it saves a seek and a flush;
+//! - the journal already has a version of the block, which a replay would put over a write in place.
+//!
+//! A block that is running or logged is *pinned*: it stays in memory, and a read must prefer it to its home.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -21,10 +29,10 @@ pub enum Route {
 }
 
 impl Journal {
-    /// The quicker way for this much data, when a commit follows at once.
+    /// Chooses the quicker route for `blocks` blocks of data that a commit will follow at once.
     pub fn route_before_commit(&self, blocks: usize) -> Route {
         let limit = MAX_LOGGED_BYTES / self.superblock.layout.block_size().bytes();
-        // Once bad homes take much of the journal, data goes home at once, where a failure is its file's alone.
+        // While stranded blocks crowd the journal, data goes home, where a failed write affects only its file.
         let has_room = self.stranded_blocks.load(SeqCst) <= self.capacity_blocks / 16;
         let is_logged = has_room && blocks <= limit.min(self.running_limit() / 2);
         if is_logged { Route::Logged } else { Route::Home }
@@ -38,7 +46,7 @@ impl Journal {
         only_logged.chain(state.running.range(blocks)).map(|(&at, block)| (at, block.clone())).collect()
     }
 
-    /// Consecutive blocks of a file without a copy, where that is possible.
+    /// Lends consecutive blocks of a file without a copy. `None` means that the caller must use `read_data`.
     pub fn borrow_data(&self, blocks: Range<BlockNo>, tag: Tag) -> Result<Option<&[u8]>> {
         if self.untrusted.overlaps(&blocks) || !self.pinned_within(blocks.clone()).is_empty() {
             return Ok(None);
@@ -53,27 +61,28 @@ impl Journal {
         if count > 0 && self.untrusted.overlaps(&(first..first + count as u64)) {
             return Err(Error::damaged(first, Corruption::JournalRecord));
         }
-        let held = self.pinned_within(first..first + count as u64);
-        if held.len() == count {
+        let pinned = self.pinned_within(first..first + count as u64);
+        if pinned.len() == count {
             self.cache.count_hits(first, count, reading.tag);
         } else if let Err(error) = self.cache.read_data(first, buffer, reading) {
-            if held.is_empty() || matches!(error, Error::WouldBlock) {
+            if pinned.is_empty() || matches!(error, Error::WouldBlock) {
                 return Err(error);
             }
             // The bad sector may be at the home of a block that the journal holds.
             for (address, block) in (first.0..).map(BlockNo).zip(buffer.chunks_mut(block_bytes)) {
-                if held.iter().all(|&(at, _)| at != address) {
+                if pinned.iter().all(|&(at, _)| at != address) {
                     self.cache.read_data(address, block, reading)?;
                 }
             }
         }
-        for (address, block) in held {
+        for (address, block) in pinned {
             buffer[(address - first) as usize * block_bytes..][..block_bytes].copy_from_slice(&block);
         }
         Ok(())
     }
 
-    /// Writes one file's data. It is durable after the next commit. Nobody else may be writing the same blocks.
+    /// Writes one file's data, which is durable after the next commit.
+    /// The caller makes sure that no other thread is writing the same blocks.
     pub fn write_data(&self, runs: &[BlockRun], route: Route) -> Result<()> {
         let (mut home, logged) = self.divide(runs, route)?;
         if let [BlockRun { tag, .. }, ..] = logged[..] {
@@ -89,11 +98,13 @@ impl Journal {
             return Ok(());
         }
         let failed = self.cache.write_sorted(&mut home);
+        // Set after the write, so that a commit which clears the flag flushes this data too.
         self.data_unflushed.store(true, SeqCst);
         failed.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
     }
 
-    /// Call with no journal lock held, before one file's blocks join a transaction: a fault may stall this.
+    /// Lets the disk apply its injected faults to data that is about to be logged. A fault may stall, so the
+    /// caller must not have the journal locked.
     pub fn before_logging(&self, blocks: &mut [(BlockNo, Block)], tag: Tag) -> Result<Logging> {
         let layout = &self.superblock.layout;
         let mut homes: Vec<_> = blocks
@@ -117,20 +128,15 @@ impl Journal {
         let (mut home, mut logged) = (Vec::with_capacity(runs.len()), Vec::new());
         for run in runs {
             let blocks = self.cache.blocks_of(run);
-            let is_held = [&state.running, &state.logged]
-                .iter()
-                .any(|held| held.range(blocks.clone()).next().is_some());
-            if route == Route::Home && !is_held {
+            let overlaps = |stage: &BTreeMap<_, _>| stage.range(blocks.clone()).next().is_some();
+            if route == Route::Home && !overlaps(&state.running) && !overlaps(&state.logged) {
                 home.push(*run);
                 continue;
             }
             for (address, bytes) in (blocks.start.0..).map(BlockNo).zip(run.bytes.chunks(block_bytes)) {
                 let goes_home = route == Route::Home && state.newest(address).is_none();
-                if goes_home { &mut home } else { &mut logged }.push(BlockRun {
-                    address,
-                    bytes,
-                    tag: run.tag,
-                });
+                let list = if goes_home { &mut home } else { &mut logged };
+                list.push(BlockRun { address, bytes, tag: run.tag });
             }
         }
         Ok((home, logged))

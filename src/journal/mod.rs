@@ -8,7 +8,7 @@
 //!
 //! Invariants:
 //! - Transactions run one at a time, in memory. One that meets an uncached block is undone, the block is
-//!   read with no lock held, and it runs again. So nobody waits for another's disk I/O.
+//!   read with no lock held, and it runs again. So no transaction waits for another's disk I/O.
 //! - File data that was written in place is flushed before a record that may point to it.
 //! - A freed block is not used again until the record that frees it and that record's commit mark are
 //!   durable, unless no record knew of it.
@@ -45,7 +45,7 @@ pub struct Journal {
     checksum_seed: ChecksumSeed,
     /// The most blocks that one record can carry.
     capacity_blocks: usize,
-    state: Mutex<State>,
+    state: Mutex<JournalState>,
     /// Held through a commit or a checkpoint. Taken before `state`.
     log: Mutex<Log>,
     /// File data was written in place since the last commit.
@@ -59,10 +59,10 @@ pub struct Journal {
 }
 
 #[derive(Default)]
-struct State {
+struct JournalState {
     running: BTreeMap<BlockNo, Block>,
     logged: BTreeMap<BlockNo, Block>,
-    /// Metadata blocks that the running transactions began. No crash can bring back a use of these.
+    /// Metadata blocks that the running transactions created. No crash can bring back a use of these.
     created: FxHashSet<BlockNo>,
     /// Freed by the running transactions.
     freed: RangeSet<BlockNo>,
@@ -75,7 +75,7 @@ struct State {
     failure: Option<Error>,
 }
 
-impl State {
+impl JournalState {
     fn newest(&self, address: BlockNo) -> Option<&Block> {
         self.running.get(&address).or_else(|| self.logged.get(&address))
     }
@@ -104,7 +104,7 @@ impl Journal {
             superblock,
             checksum_seed: ChecksumSeed::new(superblock.uuid),
             capacity_blocks: fitting.unwrap_or(0) as usize,
-            state: Mutex::new(State { logged: found.blocks, read_only, ..State::default() }),
+            state: Mutex::new(JournalState { logged: found.blocks, read_only, ..JournalState::default() }),
             log: Mutex::new(log),
             data_unflushed: AtomicBool::new(false),
             stranded_blocks: AtomicUsize::new(0),
@@ -130,16 +130,10 @@ impl Journal {
         };
         // Nothing will be written, so the place of the next record does not matter.
         let saved = recovery::salvage(cache.disk(), superblock)?;
-        let (untrusted, header) =
-            (saved.untrusted_data(), JournalHeader { epoch: 0, in_use: true, first_record: 0 });
-        let found = Recovered {
-            header,
-            records: saved.records,
-            blocks: saved.blocks,
-            end_blocks: 0,
-            damaged_at: None,
-        };
-        Ok((found, untrusted, Some(damage)))
+        let untrusted = saved.untrusted_data();
+        let header = JournalHeader { epoch: 0, in_use: true, first_record: 0 };
+        let (records, blocks) = (saved.records, saved.blocks);
+        Ok((Recovered { header, records, blocks, end_blocks: 0, damaged_at: None }, untrusted, Some(damage)))
     }
 
     pub fn cache(&self) -> &Cache {
@@ -154,20 +148,21 @@ impl Journal {
     ///
     /// `work` may run several times, so any effect outside the transaction must come after its last `?`.
     pub fn transact<T>(&self, mut work: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
-        // Holding these keeps them cached, so each attempt gets further than the last.
+        // A clone of a block pins it in the cache, so each attempt gets further than the last.
         let mut loaded = Vec::new();
-        // `work` meets these failures itself, so that it can do without a block or name what it lacks.
+        // A failed read is returned to `work` on its next attempt, which may be able to do without the block.
         let mut unloadable = Vec::new();
         loop {
             let mut state = self.state.lock();
             let mut transaction = Transaction::new(self, &state, &unloadable);
             let error = match work(&mut transaction) {
                 Ok(value) => {
-                    transaction.into_changes().apply(&mut state, &self.cache);
+                    transaction.changes.apply(&mut state, &self.cache);
                     return Ok(value);
                 }
                 Err(error) => error,
             };
+            // The attempt changed only private copies, which are gone. Fetch what it lacked with no lock held.
             drop(state);
             match error {
                 Error::Uncached(address, tag) => match self.cache.load(address, tag) {
@@ -214,7 +209,7 @@ impl Journal {
         was_writable
     }
 
-    /// For a mount that cannot recover. It has accepted nothing, so fsync and unmount have nothing to report.
+    /// Makes read-only a mount that cannot recover. It has accepted no write, so fsync and unmount succeed.
     pub fn stay_read_only(&self, cause: &Error) {
         let mut state = self.state.lock();
         state.failure = None;
@@ -225,7 +220,7 @@ impl Journal {
         }
     }
 
-    /// Stops because going on could do harm, and says so.
+    /// Stops all writing, as [`Journal::stop`] does, and logs the cause.
     pub fn fail(&self, cause: &Error) {
         if self.stop(cause.clone()) {
             log::error!("{cause}; the file system is now read-only");

@@ -1,22 +1,26 @@
 //! One atomic change. It works on private copies of blocks, so undoing it is dropping it.
+//!
+//! A transaction never waits. When it needs a block from the disk or a commit, it fails with
+//! [`Error::Uncached`] or [`Error::CommitFirst`], and [`Journal::transact`] runs it again afterwards.
+//! All running transactions together always fit one journal record.
 
 use std::ops::Range;
 
-use super::{Journal, State};
+use super::{Journal, JournalState};
 use crate::cache::{Block, Cache, expect_kind};
 use crate::disk::Tag;
 use crate::error::{Error, Result};
 use crate::format::{BlockKind, BlockNo, InodeNo, Superblock};
 
-/// A long change stops for others once it has touched this many blocks.
+/// A long operation ends its transaction after changing this many blocks, so that other threads get a turn.
 const MAX_STEP_BLOCKS: usize = 64;
 
 pub struct Transaction<'a> {
     journal: &'a Journal,
-    state: &'a State,
+    state: &'a JournalState,
     /// The blocks that earlier attempts could not load, and why.
     unloadable: &'a [(BlockNo, Error)],
-    changes: Changes,
+    pub(super) changes: Changes,
 }
 
 #[derive(Default)]
@@ -27,12 +31,12 @@ pub(super) struct Changes {
 }
 
 impl<'a> Transaction<'a> {
-    pub(super) fn new(journal: &'a Journal, state: &'a State, unloadable: &'a [(BlockNo, Error)]) -> Self {
+    pub(super) fn new(
+        journal: &'a Journal,
+        state: &'a JournalState,
+        unloadable: &'a [(BlockNo, Error)],
+    ) -> Self {
         Self { journal, state, unloadable, changes: Changes::default() }
-    }
-
-    pub(super) fn into_changes(self) -> Changes {
-        self.changes
     }
 
     pub fn superblock(&self) -> &'a Superblock {
@@ -99,6 +103,7 @@ impl<'a> Transaction<'a> {
     fn check_room(&self) -> Result<()> {
         let (running, own) = (self.state.running.len(), self.changes.blocks.len());
         self.check_writable()?;
+        // No commit can help a transaction that would fill a record alone.
         if own >= self.journal.capacity_blocks {
             Err(Error::NoSpace)
         } else if running >= self.journal.running_limit() || running + own >= self.journal.capacity_blocks {
@@ -118,7 +123,7 @@ impl<'a> Transaction<'a> {
         self.changes.blocks.len() >= (self.journal.capacity_blocks / 2).min(MAX_STEP_BLOCKS)
     }
 
-    /// Notes blocks whose bits were cleared. They stay off limits until that is durable.
+    /// Records freed blocks. They are not reused until the commit is durable, since a crash would undo the free.
     pub fn note_freed(&mut self, blocks: Range<BlockNo>) {
         self.changes.freed.push(blocks);
     }
@@ -149,7 +154,7 @@ impl<'a> Transaction<'a> {
 
 impl Changes {
     /// Joins the running transactions.
-    pub(super) fn apply(self, state: &mut State, cache: &Cache) {
+    pub(super) fn apply(self, state: &mut JournalState, cache: &Cache) {
         let pinned_before = state.pinned_blocks();
         for (address, block) in self.blocks {
             if state.running.insert(address, block).is_none() {
@@ -159,7 +164,9 @@ impl Changes {
         state.created.extend(self.created);
         for blocks in self.freed {
             debug_assert!(!state.freed.overlaps(&blocks) && !state.freeing.overlaps(&blocks), "freed twice");
+            // A freed block's contents need not be logged.
             state.running.extract_if(blocks.clone(), |_, _| true).for_each(drop);
+            // No record refers to a block that was created and freed between commits, so it is reusable at once.
             let was_never_committed = blocks.end - blocks.start == 1 && state.created.remove(&blocks.start);
             if !was_never_committed {
                 state.freed.insert(blocks);

@@ -1,4 +1,6 @@
 //! Each group's bitmaps, kept in step with their counts in the group table.
+//!
+//! A bitmap whose count is 0 is never read, since mkfs did not write it. The first bit to be set creates it.
 
 use std::ops::Range;
 
@@ -57,8 +59,8 @@ impl Store<'_, '_> {
         let mut table: Option<(BlockNo, Block)> = None;
         for group in (first.0..self.layout.group_count()).chain(0..first.0).map(Group) {
             let (address, offset) = self.layout.counts_of(group);
-            let (_, block) = match table.take().filter(|(held, _)| *held == address) {
-                Some(held) => table.insert(held),
+            let (_, block) = match table.take().filter(|(cached, _)| *cached == address) {
+                Some(cached) => table.insert(cached),
                 None => table.insert((address, self.transaction.read(address, BlockKind::GroupTable, None)?)),
             };
             let [used, _, spare] = counts_at(block, offset).0.map(u64::from);

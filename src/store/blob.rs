@@ -1,4 +1,4 @@
-//! Short strings of bytes that are read and replaced whole: a link's target, and a file's attributes.
+//! Short strings of bytes that are read and replaced whole: a link's target, and a file's xattrs.
 //! They are metadata, so they are journaled and checksummed, and a short target stays in its inode.
 
 use super::tree::Tree;

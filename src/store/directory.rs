@@ -31,15 +31,16 @@ impl Store<'_, '_> {
 
     pub fn find_entry(&self, directory: &File, name: &[u8]) -> Result<Option<Found>> {
         for (index_key, cookie) in self.candidates(directory, name)? {
-            let found = self.scan(directory, Tree::Content, cookie.key(), |key, value| {
+            let entry = self.scan(directory, Tree::Content, cookie.key(), |key, value| {
                 let entry = DirectoryEntry::parse(value)?;
-                let found = Found { inode: entry.inode, kind: entry.kind, cookie, index_key };
-                Ok(Some((key == cookie.key()).then_some((entry.name == name).then_some(found))))
+                Ok(Some((key, entry.name == name, entry.inode, entry.kind)))
             })?;
-            match found.flatten() {
-                None => return Err(self.damage_in(directory.number, Corruption::DirectoryEntry)),
-                Some(Some(found)) => return Ok(Some(found)),
-                Some(None) => {}
+            // Every index item has its entry. A different name there is only a hash collision.
+            let Some((_, is_match, inode, kind)) = entry.filter(|&(key, ..)| key == cookie.key()) else {
+                return Err(self.damage_in(directory.number, Corruption::DirectoryEntry));
+            };
+            if is_match {
+                return Ok(Some(Found { inode, kind, cookie, index_key }));
             }
         }
         Ok(None)

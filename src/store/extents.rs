@@ -13,7 +13,7 @@ use super::{File, Store};
 use crate::error::Result;
 use crate::format::{BlockNo, Corruption, Extent, FileBlock, FileKind, Node};
 
-/// A step ends after this many extents, so that others get their turn.
+/// A step ends after this many extents, so that other transactions get a turn.
 const MAX_EXTENTS_PER_STEP: usize = 512;
 /// A file of this many blocks is likely to go on growing.
 const GROWING_FROM_BLOCKS: u64 = 256;
@@ -27,7 +27,7 @@ pub enum Progress {
     StoppedAt(FileBlock),
 }
 
-/// What a large file does when another has taken the block after its end.
+/// Where a large file continues when another file has taken the block after its end.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Spacing {
     /// It goes on right behind the other, so that the head writes without a seek.
@@ -71,11 +71,8 @@ impl Store<'_, '_> {
 
     /// The parts of the extents that lie within `blocks`.
     pub fn extents(&self, file: &File, blocks: Range<FileBlock>) -> Result<Vec<Extent>> {
-        Ok(self
-            .whole_extents(file, blocks.clone())?
-            .into_iter()
-            .filter_map(|whole| whole.clipped(&blocks))
-            .collect())
+        let extents = self.whole_extents(file, blocks.clone())?;
+        Ok(extents.into_iter().filter_map(|whole| whole.clipped(&blocks)).collect())
     }
 
     /// Fills the holes in `blocks` with unwritten extents.
@@ -140,8 +137,8 @@ impl Store<'_, '_> {
         })
     }
 
-    /// An append to preallocated space splits the last extent. If the root has no slot for that, this moves
-    /// the root into a block now, while there is one to be had, and not when the disk may be full.
+    /// Moves a full root into a block while there is still space for one. An append to preallocated space
+    /// splits the last extent, and must not fail for want of a node if the disk has filled up by then.
     pub fn make_room_to_append(&mut self, file: &mut File) -> Result<()> {
         let root = Node::checked_before(&file.content_root);
         if root.used_bytes() + self.bytes_to_append(file, root) <= file.content_root.len()
@@ -166,6 +163,7 @@ impl Store<'_, '_> {
 
     /// Makes `blocks` a hole.
     pub fn free_range(&mut self, file: &mut File, blocks: Range<FileBlock>) -> Result<Progress> {
+        // Punching the middle of an extent adds an item, so freeing may need a node even on a full disk.
         self.budget = Budget::Reserved;
         self.release_reservation(file.number, blocks.clone());
         self.each_extent(file, blocks, |store, file, whole, part| {
@@ -223,6 +221,7 @@ impl Store<'_, '_> {
         }
         if let Some(next) = self.next_extent(file, extent.end())?.filter(|next| extent.is_continued_by(next))
         {
+            // An extent's key is its last block, so the `put` below replaces `next`.
             extent.length += next.length;
         }
         self.put(file, Tree::Content, extent.key(), &extent.value())

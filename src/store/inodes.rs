@@ -1,13 +1,16 @@
 //! Inodes. Blocks for them are allocated on demand, and freed with their last inode.
+//!
+//! An inode's number is its position on the disk. The `Inodes` bitmap marks the blocks that hold inodes, and
+//! `SpareSlots` marks those of them with a free slot.
 
 use std::ops::{Deref, DerefMut};
 
-use super::Store;
 use super::space::Zone;
+use super::{Store, add};
 use crate::error::{Error, Result};
 use crate::format::{Bitmap, BlockKind, BlockNo, Corruption, Group, INODE_BYTES, Inode, InodeNo};
 
-/// How many groups' places for inodes are tried before any free block will do.
+/// How many groups' inode zones are tried before any free block will do.
 const MAX_ZONES_TRIED: usize = 8;
 
 /// A copy of an inode. Changes count once it is saved.
@@ -81,7 +84,7 @@ impl Store<'_, '_> {
         if !size.inode_slots().any(|slot| Inode::is_free(block, slot)) {
             self.flip_bits(Bitmap::SpareSlots, address..address + 1, false)?;
         }
-        self.update_ledger(|ledger| ledger.inodes = ledger.inodes.get().saturating_add(1).into())?;
+        self.update_ledger(|ledger| add(&mut ledger.inodes, 1))?;
         Ok(File { number: size.inode_at(address, slot), inode })
     }
 
@@ -98,15 +101,14 @@ impl Store<'_, '_> {
                 return Ok(None);
             }
             zones_left -= 1;
-            store
-                .allocate_in_zone(group, Zone::Inodes)?
-                .map(|address| store.begin_inode_block(address))
-                .transpose()
+            let address = store.allocate_in_zone(group, Zone::Inodes)?;
+            address.map(|address| store.begin_inode_block(address)).transpose()
         });
-        match found? {
-            Some(address) => Ok(address),
-            None => self.allocate_one(near).and_then(|address| self.begin_inode_block(address)),
+        if let Some(address) = found? {
+            return Ok(address);
         }
+        let address = self.allocate_one(near)?;
+        self.begin_inode_block(address)
     }
 
     fn begin_inode_block(&mut self, address: BlockNo) -> Result<BlockNo> {
@@ -130,6 +132,6 @@ impl Store<'_, '_> {
             self.flip_bits(Bitmap::Inodes, address..address + 1, false)?;
             self.free(address..address + 1)?;
         }
-        self.update_ledger(|ledger| ledger.inodes = ledger.inodes.get().saturating_sub(1).into())
+        self.update_ledger(|ledger| add(&mut ledger.inodes, -1))
     }
 }

@@ -1,5 +1,5 @@
 //! The structures on the disk, as things to look up and change: space, inodes, extents, directories,
-//! attributes and orphans. Nothing here knows about users, times or system calls.
+//! xattrs and orphans. Nothing here knows about users, times or system calls.
 //!
 //! All of it happens through a [`Store`], which exists only inside a transaction.
 
@@ -14,6 +14,7 @@ mod space;
 mod tree;
 
 use parking_lot::Mutex;
+use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
 pub use directory::Found;
@@ -65,6 +66,7 @@ impl Volume {
                 bad_bitmap: None,
             };
             let value = work(&mut store)?;
+            // Reservations live in memory, where no rollback reaches them, so they change only on success.
             store.space.reservations.apply(store.reservation_changes);
             Ok(value)
         })
@@ -88,4 +90,9 @@ impl Store<'_, '_> {
         block[HEADER_BYTES..][..size_of::<Ledger>()].copy_from_slice(ledger.as_bytes());
         Ok(())
     }
+}
+
+/// Adjusts a count on the disk. It saturates, because a damaged disk may hold any value there.
+fn add(count: &mut U64, change: i64) {
+    count.set(count.get().saturating_add_signed(change));
 }

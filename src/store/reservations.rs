@@ -1,8 +1,8 @@
 //! Delayed allocation's accounts: the blocks that write-back will need for writes that have returned.
 //!
 //! A write reserves a data block for each hole that it fills. It also reserves a tree node for each block that
-//! is not marked written yet, since marking it may split an extent. A write that cannot reserve goes to the
-//! disk before it returns. So ENOSPC always comes from the write itself.
+//! is not marked written yet, since marking it may split an extent. A write that cannot reserve
+//! allocates its blocks before it returns. So ENOSPC (see `space.rs`) comes from the write, not from write-back.
 
 use std::ops::Range;
 
@@ -90,10 +90,7 @@ impl Reservations {
                 Need::Allocated => {}
                 Need::Nothing => entry.unwritten.set(blocks, false),
             }
-            assert!(
-                entry.unallocated.count <= entry.unwritten.count,
-                "a reserved block has no node reserved"
-            );
+            assert!(entry.unallocated.count <= entry.unwritten.count, "a block has no node reserved");
             self.data_blocks += entry.unallocated.count;
             self.node_blocks += entry.node_blocks();
             if entry.unwritten.count == 0 {

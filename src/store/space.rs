@@ -1,4 +1,21 @@
-//! Allocating and freeing blocks.
+//! Allocating and freeing blocks, and deciding when the disk is full.
+//!
+//! # Where ENOSPC is decided
+//!
+//! In [`Store::allowance`], which every allocation calls first. It refuses when this comes to zero:
+//!
+//! ```text
+//! blocks for files - blocks in use - reservations for delayed writes - blocks kept back
+//! ```
+//!
+//! The transaction's [`Budget`] says how much of the last two terms applies. A buffered write is checked
+//! against the same sum by [`Store::reserve`]. If that fails, the write allocates at once, and so comes here.
+//! Before a program sees the error, `FileSystem::with_room` reclaims deleted files and tries once more.
+//!
+//! Two rarer refusals guard against counts that overstate what is usable, as when a bitmap is damaged:
+//! [`Store::allocate`] finds no free run, or [`Store::take`] would leave too little for the reservations.
+//!
+//! # Placement
 //!
 //! A request takes the first free run that holds all of it, in its owner's group or the nearest after.
 //! So what is made together lies together, small things fill small holes, and long runs are left for
@@ -8,8 +25,8 @@ use std::ops::Range;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Store;
 use super::reservations::Reservations;
+use super::{Store, add};
 use crate::error::{Error, Result};
 use crate::format::{Bitmap, BlockNo, Corruption, Group, Superblock};
 
@@ -24,7 +41,7 @@ const MAX_BITMAPS_SEARCHED: usize = 32;
 pub struct Space {
     file_blocks: u64,
     /// Kept back so that deleting, and writing what was accepted, can split tree nodes on a full disk.
-    reserve_blocks: u64,
+    kept_back_blocks: u64,
     pub(super) reservations: Reservations,
     /// At least this many blocks are free in groups whose bitmaps were found sound.
     pub(super) sound_free_blocks: u64,
@@ -40,7 +57,7 @@ impl Space {
         let file_blocks = superblock.layout.file_blocks();
         Self {
             file_blocks,
-            reserve_blocks: (file_blocks / 128).clamp(4, 1024),
+            kept_back_blocks: (file_blocks / 128).clamp(4, 1024),
             reservations: Reservations::default(),
             sound_free_blocks: 0,
             bad_groups: FxHashSet::default(),
@@ -69,14 +86,14 @@ pub enum Budget {
     Reserved,
 }
 
-/// Blocks that are wanted.
+/// What an allocation asks for.
 #[derive(Clone, Copy)]
 pub struct Request {
     pub near: Group,
     pub blocks: u64,
-    /// The run should be this long, for what will follow.
+    /// Prefer a free run this long, so that the file can grow in place.
     pub room_blocks: u64,
-    /// This many blocks should stay free before it.
+    /// Leave this many blocks free before the allocation, so that the file in front can grow.
     pub gap_blocks: u64,
 }
 
@@ -89,17 +106,17 @@ impl Request {
 impl Store<'_, '_> {
     /// How many blocks files can have in all.
     pub fn capacity_blocks(&self) -> u64 {
-        self.space.file_blocks.saturating_sub(self.space.reserve_blocks)
+        self.space.file_blocks.saturating_sub(self.space.kept_back_blocks)
     }
 
-    /// How many of them are neither allocated nor reserved for data.
+    /// The free blocks that statfs reports: those neither allocated nor reserved for data.
     pub fn free_blocks(&self) -> Result<u64> {
         let taken_blocks =
             self.ledger()?.used_blocks.get().saturating_add(self.space.reservations.data_blocks);
         Ok(self.capacity_blocks().saturating_sub(taken_blocks))
     }
 
-    /// How many can be given out now.
+    /// How many blocks an ordinary allocation or a new reservation could take.
     pub(super) fn available_blocks(&self) -> Result<u64> {
         self.blocks_within(Budget::Available)
     }
@@ -107,14 +124,15 @@ impl Store<'_, '_> {
     /// How many blocks a transaction with this budget could take.
     pub fn blocks_within(&self, budget: Budget) -> Result<u64> {
         let kept_back_blocks = match budget {
-            Budget::Available => self.space.reserve_blocks,
-            Budget::Emergency => self.space.reserve_blocks / 2,
+            Budget::Available => self.space.kept_back_blocks,
+            Budget::Emergency => self.space.kept_back_blocks / 2,
             Budget::Reserved => return Ok(u64::MAX),
         };
         let unused_blocks = self.space.file_blocks.saturating_sub(self.ledger()?.used_blocks.get());
         Ok(unused_blocks.saturating_sub(kept_back_blocks + self.space.reservations.total_blocks()))
     }
 
+    /// Returns how many of `wanted_blocks` this transaction may take. This is where ENOSPC is decided.
     fn allowance(&self, wanted_blocks: u64) -> Result<u64> {
         let allowed = wanted_blocks.min(self.blocks_within(self.budget)?);
         if allowed == 0 { Err(Error::NoSpace) } else { Ok(allowed) }
@@ -162,6 +180,7 @@ impl Store<'_, '_> {
         {
             return self.take(run.start + gap..run.end.min(run.start + gap + wanted_blocks));
         }
+        // Look for a run that takes the whole request, and settle for a shorter one each time that fails.
         let mut enough = wanted_blocks.max(request.room_blocks.min(MAX_ROOM_BLOCKS)).min(LONG_RUN_BLOCKS);
         while enough > 0 {
             if let Some(run) = self.find_run(near, enough, enough.max(wanted_blocks))? {
@@ -169,6 +188,7 @@ impl Store<'_, '_> {
             }
             enough = enough * 3 / 4;
         }
+        // The counts include freed blocks that are not reusable yet. A commit releases them.
         if self.transaction.awaits_freed_blocks() {
             return Err(Error::CommitFirst);
         }
@@ -238,28 +258,27 @@ impl Store<'_, '_> {
         Ok(None)
     }
 
+    /// Marks a free run as used, in its bitmap and in the ledger.
     fn take(&mut self, run: Range<BlockNo>) -> Result<Range<BlockNo>> {
         assert!(self.layout.in_file_area(run.start, run.end - run.start), "{run:?} is no file's to have");
         debug_assert_eq!(self.transaction.first_reusable(run.clone()), Some(run.clone()), "reused too soon");
         self.flip_bits(Bitmap::Used, run.clone(), true)?;
         self.space.sound_free_blocks = self.space.sound_free_blocks.saturating_sub(run.end - run.start);
+        // Writes that have already returned must still find their blocks. Failing here undoes the transaction.
         if self.budget != Budget::Reserved && !self.has_sound_room(self.layout.group_of(run.start), 0)? {
             return Err(Error::NoSpace);
         }
-        self.update_ledger(|ledger| {
-            ledger.used_blocks = ledger.used_blocks.get().saturating_add(run.end - run.start).into()
-        })?;
+        self.update_ledger(|ledger| add(&mut ledger.used_blocks, (run.end - run.start) as i64))?;
         Ok(run)
     }
 
+    /// Frees a run. The journal keeps it from being reused until the commit is durable.
     pub(super) fn free(&mut self, run: Range<BlockNo>) -> Result<()> {
         if !self.layout.in_file_area(run.start, run.end - run.start) {
             return Err(Error::damaged(run.start, Corruption::OutOfBounds));
         }
         self.flip_bits(Bitmap::Used, run.clone(), false)?;
-        self.update_ledger(|ledger| {
-            ledger.used_blocks = ledger.used_blocks.get().saturating_sub(run.end - run.start).into()
-        })?;
+        self.update_ledger(|ledger| add(&mut ledger.used_blocks, -((run.end - run.start) as i64)))?;
         self.space.longest_runs.remove(&self.layout.group_of(run.start));
         self.transaction.note_freed(run);
         Ok(())

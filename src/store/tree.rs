@@ -5,7 +5,7 @@
 //! so even a damaged tree has no loop. The caller saves the file afterwards.
 
 use super::space::Zone;
-use super::{File, Store};
+use super::{File, Store, add};
 use crate::cache::Block;
 use crate::error::{Error, Result};
 use crate::format::{BlockKind, BlockNo, Corruption, HEADER_BYTES, Node, NodeMut};
@@ -33,16 +33,14 @@ impl Tree {
     /// Adds to the file's count of this tree's blocks.
     pub fn count_blocks(self, file: &mut File, change: i64) {
         match self {
-            Self::Content => {
-                file.content_blocks = file.content_blocks.get().saturating_add_signed(change).into()
-            }
+            Self::Content => add(&mut file.content_blocks, change),
             Self::Xattrs => file.xattr_blocks = file.xattr_blocks.saturating_add_signed(change as i8),
         }
     }
 }
 
 /// The way from the root to the leaf that covers a key.
-struct Path {
+struct Descent {
     /// The nodes below the root, each with its index in its parent.
     steps: Vec<(BlockNo, usize)>,
     /// The leaf, unless that is the root.
@@ -51,7 +49,7 @@ struct Path {
     next_key: Option<u64>,
 }
 
-impl Path {
+impl Descent {
     /// Where the last node is: in a block, or else in the inode.
     fn place(&self) -> Option<BlockNo> {
         self.steps.last().map(|&(address, _)| address)
@@ -75,8 +73,8 @@ impl Store<'_, '_> {
         Ok(block)
     }
 
-    fn descend(&self, file: &File, tree: Tree, key: u64) -> Result<Path> {
-        let mut path = Path { steps: Vec::new(), leaf: None, next_key: None };
+    fn descend(&self, file: &File, tree: Tree, key: u64) -> Result<Descent> {
+        let mut path = Descent { steps: Vec::new(), leaf: None, next_key: None };
         loop {
             let node = path.leaf(file, tree);
             if node.is_leaf() {
@@ -135,6 +133,7 @@ impl Store<'_, '_> {
         let mut path = self.descend(file, tree, key)?;
         path.leaf = None;
         let mut split = self.put_in_node(file, tree, path.place(), key, value)?;
+        // A split adds an item to the parent, which may split in turn. The root never does: it moves down.
         while let (Some((least_key, sibling)), Some((address, index))) = (split, path.steps.pop()) {
             if index == 0 {
                 // A first child also holds keys below its own, and its new sibling's may be one of those.
@@ -197,9 +196,9 @@ impl Store<'_, '_> {
         level: u8,
         items: &[(u64, &[u8])],
     ) -> Result<BlockNo> {
-        let home = self.group_of_inode(file.number);
+        let group = self.group_of_inode(file.number);
         let address =
-            self.allocate_in_zone(home, Zone::Nodes)?.map_or_else(|| self.allocate_one(home), Ok)?;
+            self.allocate_in_zone(group, Zone::Nodes)?.map_or_else(|| self.allocate_one(group), Ok)?;
         let block = self.transaction.create(address, tree.kind(file))?;
         NodeMut(&mut block[HEADER_BYTES..]).fill(level, items.iter().copied());
         tree.count_blocks(file, 1);

@@ -15,7 +15,7 @@ pub struct Area {
     checksum_seed: ChecksumSeed,
     /// A bad sector is zeros here.
     bytes: Vec<u8>,
-    /// The places of the blocks that have one.
+    /// The places of the blocks that contain a bad sector.
     unreadable: BTreeSet<usize>,
 }
 
@@ -64,16 +64,17 @@ impl Area {
             .filter(|(_, place)| self.checksum_seed.matches(self.bytes(place.clone())))
     }
 
-    /// The last header past `start` which proves that record `sequence` was flushed.
+    /// Finds the last *witness* after `start`: a header with a later sequence number, which proves that record
+    /// `sequence` was flushed.
     ///
-    /// It needs no checksum. No file's owner knows the epoch, and a record that is torn over a commit mark
-    /// leaves either the mark's first sector or its own.
+    /// A witness needs no checksum. File data cannot forge it, because users do not know the epoch. And a record
+    /// torn over a commit mark leaves either the mark's first sector or its own.
     pub fn last_witness(&self, start: usize, epoch: u64, sequence: u32) -> Option<usize> {
         let is_witness = |head: RecordHeader| head.epoch == epoch && head.sequence.get() > sequence;
         (start + 1..self.len()).rfind(|&place| self.header_at(place).is_some_and(is_witness))
     }
 
-    /// Whether bad sectors leave it open that a record at `start` was complete, though it has no witness.
+    /// Whether a record at `start` may have been committed, with its witness lost to bad sectors.
     pub fn may_hide_a_record(&self, start: usize, epoch: u64) -> bool {
         match self.claimed_at(start, epoch) {
             // The bad sector is in the record, or where its mark would be.

@@ -1,7 +1,7 @@
 //! Keeping one file's bytes out of another when part of a record is gone.
 //!
-//! Where a block's newest version is gone, the one before stands in. That alone could show a file another's
-//! bytes, in three ways, and each is closed:
+//! Where a block's newest version is gone, salvage uses the version before it. That could expose one file's
+//! bytes in another in three ways, and each is prevented:
 //! - its data was in the record, and its home still holds a former owner's: see `Salvaged::lost`;
 //! - an old extent leads to blocks that the record freed: see `Salvaged::freed`;
 //! - an old entry or branch leads to an inode or a node that is now another file's: it is removed.

@@ -56,6 +56,7 @@ pub fn scan(disk: &dyn Disk, superblock: &Superblock) -> Result<Recovered> {
     }
 
     let area = Area::read(disk, superblock)?;
+    // Take records while each has a good checksum, this epoch and the next sequence number.
     let (mut next, mut has_mark) = ((header.first_record as usize).min(area.len()), false);
     let mut newest = BTreeMap::new();
     while !has_mark && let Some((head, place)) = area.sound_at(next, header.epoch) {
@@ -70,6 +71,7 @@ pub fn scan(disk: &dyn Disk, superblock: &Superblock) -> Result<Recovered> {
         found.records.extend((!has_mark).then(|| Record { address: area.address_of(next), homes }));
         next = place.end;
     }
+    // A crash tears only the last record. If anything later exists, the scan stopped at damage instead.
     let sequence = found.records.len() as u32;
     let is_damaged = area.last_witness(next, header.epoch, sequence).is_some()
         || (next..area.len()).any(|later| area.sound_at(later, header.epoch).is_some())

@@ -1,7 +1,8 @@
 //! Saving what can be saved of a damaged journal, for fsck and for a read-only mount.
 //!
-//! A record names its own epoch, so the header can be spared. It holds whole blocks, so a later record needs
-//! no earlier one. A metadata block names its own address, so the record's list of homes can be spared too.
+//! A record names its own epoch, so salvage can do without the journal's header. It holds whole blocks, so a
+//! later record needs no earlier one. A metadata block names its own address, so it can be placed even if
+//! the record's list of homes is lost.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -81,7 +82,7 @@ pub struct Salvage<'a> {
     pub before: Option<Versions<'a>>,
     /// Blocks that were free then, and have been allocated since.
     pub allocated: RangeSet<BlockNo>,
-    /// Metadata is gone, and nothing says which.
+    /// Some metadata is lost, and its addresses are unknown.
     pub is_blind: bool,
 }
 
@@ -213,7 +214,7 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// Without the list, only metadata finds its way home.
+    /// Saves a record whose list of homes is lost. Only metadata can be placed, by the address in its header.
     fn save_unlisted(&mut self, place: Range<usize>) -> Result<()> {
         let (area, before) = (self.area, self.now.clone());
         let body = place.end - self.count_in(&place)..place.end;
@@ -262,7 +263,7 @@ impl Salvage<'_> {
         Ok(true)
     }
 
-    /// Either this data was overwritten at its home since, or it never got there.
+    /// The logged blocks that differ from their homes: either overwritten there since, or never checkpointed.
     fn data_unlike_home(&self) -> Result<RangeSet<BlockNo>> {
         let mut unlike = RangeSet::new();
         for (&home, block) in &self.now.logged {

@@ -34,7 +34,7 @@ pub fn read_around_bad_sectors(
     Ok(vec![first])
 }
 
-/// The sectors that it tries lie far apart, so that one scratch does not cover them all.
+/// Whether the disk can be read at all. The three probes lie far apart, so that one scratch misses some.
 fn still_answers(disk: &dyn Disk) -> bool {
     let geometry = disk.geometry();
     let last = geometry.total_bytes() / geometry.sector_bytes() as u64 - 1;
