@@ -1,18 +1,17 @@
 //! Cuts among threads that sync at the same time, with the timer and write-behind running.
 //!
 //! The order of their requests is left to chance, so there is no model of the whole disk. Each thread keeps
-//! files of its own in one directory, and notes what each fsync promised it.
+//! files of its own in one directory, and notes what each fsync guarantees.
 
-use std::io;
-use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use super::cuts::{self, Effort, Platter};
-use super::oracle::Tree;
-use super::rig::{self, Quirk, Quirky, Rig};
-use super::{States, Verdict, recovery};
-use crate::disk::{Disk, Geometry, Hints, Recorder, Sector, Tag};
+use super::cuts::Effort;
+use super::oracle::FileTree;
+use super::rig::{CrashRig, Quirk, Quirky};
+use super::session::Transcript;
+use super::{Proved, States, check_cuts};
+use crate::disk::Recorder;
 use crate::error::Result;
 use crate::format::FileKind;
 use crate::fs::{FileSystem, InodeRef, NewFile, Options, RenameMode, User};
@@ -24,35 +23,9 @@ const EFFORT: Effort = Effort { random_cuts: 1, second_cut_odds: 64, stride: 3 }
 const JUNK: u8 = 0xff;
 const PAUSE: Duration = Duration::from_micros(100);
 
-/// A disk on which other threads have time to overtake: a write takes effect late, and a flush early.
-struct Dawdling(Arc<Recorder>);
-
-impl Disk for Dawdling {
-    fn geometry(&self) -> Geometry {
-        self.0.geometry()
-    }
-
-    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
-        self.0.read(first, buffer, tag)
-    }
-
-    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
-        thread::sleep(PAUSE * (first.0 % 4) as u32);
-        self.0.write(first, bytes, tag)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        self.0.flush().inspect(|()| thread::sleep(3 * PAUSE))
-    }
-
-    fn hints(&self) -> Hints {
-        self.0.hints()
-    }
-}
-
 /// What a thread's files hold at least, in every cut after this many requests.
 #[derive(Clone, Copy, Debug, Default)]
-struct Promise {
+struct Synced {
     requests: usize,
     log_bytes: usize,
     /// 0 until there is one.
@@ -68,7 +41,7 @@ fn document(thread: u8, version: u8) -> Vec<u8> {
 }
 
 /// Appends to a log, replaces a document, and makes junk whose blocks others will reuse.
-fn work(files: &FileSystem, recorder: &Recorder, thread: u8, seed: u64) -> Result<Vec<Promise>> {
+fn work(files: &FileSystem, recorder: &Recorder, thread: u8, seed: u64) -> Result<Vec<Synced>> {
     let (user, root, mut random) = (&User::ROOT, files.root(), fastrand::Rng::with_seed(seed));
     let [log_name, document_name, draft_name, junk_name] =
         ["log", "document", "draft", "junk"].map(|name| format!("{name} {thread}").into_bytes());
@@ -80,7 +53,7 @@ fn work(files: &FileSystem, recorder: &Recorder, thread: u8, seed: u64) -> Resul
     };
     let log = create(&log_name, 0, b"")?;
     files.fsync(user, root)?;
-    let (mut promises, mut promise, mut log_bytes) = (Vec::new(), Promise::default(), 0);
+    let (mut history, mut synced, mut log_bytes) = (Vec::new(), Synced::default(), 0);
     for round in 1..=ROUNDS {
         match random.u8(..4) {
             0 => {
@@ -88,7 +61,7 @@ fn work(files: &FileSystem, recorder: &Recorder, thread: u8, seed: u64) -> Resul
                 files.fsync(user, draft.inode())?;
                 files.rename(user, (root, &draft_name), (root, &document_name), RenameMode::Replace)?;
                 files.fsync(user, root)?;
-                promise.document_version = round;
+                synced.document_version = round;
             }
             1 => {
                 drop(create(&junk_name, round, &vec![JUNK; random.usize(..40_000)])?);
@@ -101,45 +74,44 @@ fn work(files: &FileSystem, recorder: &Recorder, thread: u8, seed: u64) -> Resul
                 log_bytes += files.write(user, log.inode(), log_bytes as u64, &bytes)?.bytes;
                 if random.u8(..4) > 0 {
                     files.fsync(user, log.inode())?;
-                    promise.log_bytes = log_bytes;
+                    synced.log_bytes = log_bytes;
                 }
             }
         }
-        promises.push(Promise { requests: recorder.position(), ..promise });
+        history.push(Synced { requests: recorder.position(), ..synced });
     }
-    Ok(promises)
+    Ok(history)
 }
 
-fn judge(tree: &Tree, thread: u8, promise: Promise) -> Verdict {
+fn judge(tree: &FileTree, thread: u8, synced: Synced) -> Proved {
     let contents = |name| tree.get(&format!("{name} {thread}")).map(|seen| &seen.contents[..]);
     let log = contents("log").unwrap_or_default();
     let is_right = |(offset, &byte): (usize, &u8)| {
-        byte == log_byte(thread, offset) || (byte == 0 && offset >= promise.log_bytes)
+        byte == log_byte(thread, offset) || (byte == 0 && offset >= synced.log_bytes)
     };
     let is_version =
         |version| contents("document") == (version > 0).then(|| document(thread, version)).as_deref();
-    let faulty = if log.len() < promise.log_bytes || !log.iter().enumerate().all(is_right) {
+    let faulty = if log.len() < synced.log_bytes || !log.iter().enumerate().all(is_right) {
         "log"
-    } else if !(promise.document_version..=ROUNDS).any(is_version) {
+    } else if !(synced.document_version..=ROUNDS).any(is_version) {
         "document"
     } else if contents("junk").unwrap_or_default().iter().any(|byte| ![0, JUNK].contains(byte)) {
         "junk"
     } else {
         return Ok(());
     };
-    Err(format!("{faulty} {thread} is wrong after {promise:?}"))
+    Err(format!("{faulty} {thread} is wrong after {synced:?}"))
 }
 
-fn prove(seed: u64, quirk: Quirk) -> Verdict<States> {
+fn prove(seed: u64, quirk: Quirk) -> Proved<States> {
     let is_set = |bit: u32| seed >> bit & 1 == 1;
-    let rig = Rig { has_small_cache: is_set(0), is_volatile: is_set(2), ..Rig::new(4096, 512) };
-    let start = Platter::new(rig::format(rig.geometry()));
-    let recorder = Arc::new(Recorder::new(Arc::new(start.disk())));
-    let disk = Arc::new(Quirky::new(Arc::new(Dawdling(recorder.clone())), is_set(1)));
+    let (has_small_cache, has_head, is_volatile) = (is_set(0), is_set(1), is_set(2));
+    let rig = CrashRig { has_small_cache, has_head, is_volatile, ..CrashRig::new(4096, 512) };
+    let (start, recorder, disk) = Quirky::formatted(rig, PAUSE);
     let options = Options { background_work: true, commit_interval: 10 * PAUSE, ..rig.options() };
     let files = FileSystem::mount(disk.clone(), options).unwrap();
     disk.arm(quirk);
-    let promises: Vec<_> = thread::scope(|scope| {
+    let history: Vec<_> = thread::scope(|scope| {
         let (files, recorder) = (&files, &recorder);
         let start =
             |thread| scope.spawn(move || work(files, recorder, thread, seed << 8 | u64::from(thread)));
@@ -148,19 +120,13 @@ fn prove(seed: u64, quirk: Quirk) -> Verdict<States> {
     });
     files.close().unwrap();
 
-    let mut states = States::default();
-    cuts::each(&start, &recorder.take(), EFFORT, &mut |cut| {
-        let mut check = || {
-            let (tree, checked) = recovery::check(&cut.platter, EFFORT)?;
-            states.extend(checked);
-            (0..THREADS).zip(&promises).try_for_each(|(thread, promises)| {
-                let made = promises.iter().rfind(|promise| promise.requests <= cut.requests);
-                judge(&tree, thread, made.copied().unwrap_or_default())
-            })
-        };
-        check().map_err(|why| format!("cut after {} requests, keeping {:?}: {why}", cut.requests, cut.kept))
-    })?;
-    Ok(states)
+    let judge_all = |tree: &FileTree, requests| {
+        (0..THREADS).zip(&history).try_for_each(|(thread, history)| {
+            let made = history.iter().rfind(|synced| synced.requests <= requests);
+            judge(tree, thread, made.copied().unwrap_or_default())
+        })
+    };
+    check_cuts(&Transcript { start, requests: recorder.take(), first_cut: 0 }, judge_all, EFFORT)
 }
 
 #[test]
@@ -181,8 +147,8 @@ fn lost_flushes_are_caught_among_threads() {
 
 #[test]
 fn a_thread_is_owed_what_it_synced() {
-    let judge = |promise| judge(&Tree::new(), 0, promise);
-    assert!(judge(Promise::default()).is_ok());
-    assert!(judge(Promise { log_bytes: 1, ..Promise::default() }).is_err());
-    assert!(judge(Promise { document_version: 1, ..Promise::default() }).is_err());
+    let judge = |synced| judge(&FileTree::new(), 0, synced);
+    assert!(judge(Synced::default()).is_ok());
+    assert!(judge(Synced { log_bytes: 1, ..Synced::default() }).is_err());
+    assert!(judge(Synced { document_version: 1, ..Synced::default() }).is_err());
 }

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
-use super::Verdict;
+use super::Proved;
 use crate::disk::{Disk, MemoryDisk, Recorded, Sector, Tag};
 
 /// How hard to look.
@@ -123,8 +123,8 @@ pub fn each(
     start: &Platter,
     requests: &[Recorded],
     effort: Effort,
-    visit: &mut dyn FnMut(Cut) -> Verdict,
-) -> Verdict {
+    visit: &mut dyn FnMut(Cut) -> Proved,
+) -> Proved {
     let (mut durable, mut flushed) = (start.fork(), 0);
     for end in 0..=requests.len() {
         if requests[..end].last() == Some(&Recorded::Flush) {

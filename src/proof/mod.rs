@@ -1,4 +1,4 @@
-//! The proof that a power cut at any moment leaves what `docs/crashes.md` promises.
+//! The proof that a power cut at any moment leaves what `docs/crashes.md` guarantees.
 //!
 //! 1. [`session`] runs a [`workload`] and records its writes and flushes, while [`model`] works out from the
 //!    operations alone what may be seen after each.
@@ -32,24 +32,24 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use cuts::{Cut, Effort};
-use oracle::Tree;
+use oracle::FileTree;
 use rig::Quirk;
-use session::{Recording, Session};
+use session::{Runner, Transcript};
 use workload::Workload;
 
 /// What went wrong, in words.
-type Verdict<T = ()> = Result<T, String>;
+type Proved<T = ()> = Result<T, String>;
 
 /// The fingerprints of the disks that were checked.
 type States = FxHashSet<u64>;
 
 /// Checks every cut of a recording. `judge` is given what a disk shows, and how many requests had returned.
 fn check_cuts(
-    recording: &Recording,
-    judge: impl Fn(&Tree, usize) -> Verdict,
+    recording: &Transcript,
+    judge: impl Fn(&FileTree, usize) -> Proved,
     effort: Effort,
-) -> Verdict<States> {
-    let (mut states, mut shown) = (States::default(), FxHashMap::<u64, Tree>::default());
+) -> Proved<States> {
+    let (mut states, mut shown) = (States::default(), FxHashMap::<u64, FileTree>::default());
     cuts::each(&recording.start, &recording.requests, effort, &mut |cut: Cut| {
         if cut.requests < recording.first_cut {
             return Ok(());
@@ -71,15 +71,15 @@ fn check_cuts(
     Ok(states)
 }
 
-fn prove(workload: &Workload, quirk: Quirk, effort: Effort) -> Verdict<States> {
-    let mut session = Session::begin(workload, quirk)?;
+fn prove(workload: &Workload, quirk: Quirk, effort: Effort) -> Proved<States> {
+    let mut session = Runner::begin(workload, quirk)?;
     workload.steps.iter().try_for_each(|step| session.run(step))?;
     let (recording, history) = session.finish()?;
     check_cuts(&recording, |tree, requests| history.judge(tree, requests), effort)
 }
 
 /// Leaves out steps for as long as `attempt` still fails.
-fn shrink(mut workload: Workload, mut why: String, attempt: impl Fn(&Workload) -> Verdict<States>) -> String {
+fn shrink(mut workload: Workload, mut why: String, attempt: impl Fn(&Workload) -> Proved<States>) -> String {
     let mut stride = workload.steps.len();
     while stride > 0 {
         let before = workload.steps.len();
@@ -100,7 +100,7 @@ fn shrink(mut workload: Workload, mut why: String, attempt: impl Fn(&Workload) -
 /// Tries all the workloads on every processor, and returns how many distinct disks were checked.
 fn prove_all(
     workloads: impl Iterator<Item = Workload> + Send,
-    attempt: impl Fn(&Workload) -> Verdict<States> + Sync,
+    attempt: impl Fn(&Workload) -> Proved<States> + Sync,
 ) -> usize {
     prove_until(usize::MAX, workloads, attempt)
 }
@@ -109,7 +109,7 @@ fn prove_all(
 fn prove_until(
     enough: usize,
     workloads: impl Iterator<Item = Workload> + Send,
-    attempt: impl Fn(&Workload) -> Verdict<States> + Sync,
+    attempt: impl Fn(&Workload) -> Proved<States> + Sync,
 ) -> usize {
     let (workloads, states) = (Mutex::new(workloads), Mutex::new(States::default()));
     let has_failed = AtomicBool::new(false);

@@ -1,11 +1,11 @@
 //! What the files are after each step, and what a crash may make of their unsynced data.
-//! It knows the promises and the steps, and nothing of how the file system works.
+//! It knows the crash guarantees and the steps, and nothing of how the file system works.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::step::{self, OPEN, Step};
+use super::step::{self, FsStep, OPEN};
 use crate::format::FileKind;
 use crate::fs::FallocateMode;
 
@@ -26,7 +26,7 @@ pub struct Facts {
     pub permissions: u16,
     pub uid: u32,
     pub gid: u32,
-    pub attribute: Option<Vec<u8>>,
+    pub xattr: Option<Vec<u8>>,
     pub target: Vec<u8>,
 }
 
@@ -55,7 +55,7 @@ impl Data {
         &self.versions[self.versions.len() - 1 - self.unsent_stores..]
     }
 
-    fn pin(&mut self) {
+    fn make_durable(&mut self) {
         *self = Self::exactly(self.now().clone());
     }
 
@@ -104,7 +104,7 @@ impl Data {
         }
     }
 
-    fn splice(&mut self, range: &Range<usize>, bytes: Vec<u8>) {
+    fn replace_range(&mut self, range: &Range<usize>, bytes: Vec<u8>) {
         let mut new = self.now().to_vec();
         let range = range.start.min(new.len())..range.end.min(new.len());
         if bytes.is_empty() && range.is_empty() {
@@ -123,15 +123,15 @@ fn overlaid(version: &[u8], offset: usize, bytes: &[u8]) -> Arc<Vec<u8>> {
 }
 
 #[derive(Clone)]
-pub struct File {
+pub struct ModelFile {
     pub facts: Facts,
     pub data: Data,
 }
 
-/// What changes the promises.
+/// The mount options that change the crash guarantees.
 #[derive(Clone, Copy, Default)]
 pub struct Terms {
-    /// Otherwise a file that replaces another by rename takes its data along.
+    /// `-o volatile`. Without it, a rename over an existing file first writes back the source's data.
     pub is_volatile: bool,
     /// Each change is durable when it returns.
     pub is_synchronous: bool,
@@ -140,14 +140,14 @@ pub struct Terms {
 }
 
 #[derive(Clone)]
-pub struct Model {
+pub struct CrashModel {
     pub names: BTreeMap<String, FileId>,
-    pub files: BTreeMap<FileId, Arc<File>>,
+    pub files: BTreeMap<FileId, Arc<ModelFile>>,
     open: Option<FileId>,
     pub terms: Terms,
 }
 
-impl Model {
+impl CrashModel {
     /// An empty directory, whose id is `root`.
     pub fn new(root: FileId, terms: Terms) -> Self {
         let mut model =
@@ -160,7 +160,7 @@ impl Model {
         if path == OPEN { self.open } else { self.names.get(path).copied() }
     }
 
-    pub fn file(&self, path: &str) -> Option<&File> {
+    pub fn file(&self, path: &str) -> Option<&ModelFile> {
         Some(&self.files[&self.id_of(path)?])
     }
 
@@ -187,46 +187,46 @@ impl Model {
     }
 
     /// The model after step `number`, or `None` if the step makes no sense here.
-    pub fn after(&self, number: u32, step: &Step) -> Option<Self> {
+    pub fn after(&self, number: u32, step: &FsStep) -> Option<Self> {
         let mut next = self.clone();
         next.apply(number, step)?;
         next.files.retain(|id, _| next.open == Some(*id) || next.names.values().any(|named| named == id));
         Some(next)
     }
 
-    fn apply(&mut self, number: u32, step: &Step) -> Option<()> {
+    fn apply(&mut self, number: u32, step: &FsStep) -> Option<()> {
         let bytes = |length| step::bytes(number, length);
         match *step {
-            Step::Create(path) => self.create(path, number, FileKind::File, Vec::new())?,
-            Step::Mkdir(path) => self.create(path, number, FileKind::Directory, Vec::new())?,
-            Step::Symlink(path, length) => self.create(path, number, FileKind::Symlink, bytes(length))?,
-            Step::Link(from, to) => self.name(to, self.of_kind(from, FileKind::File)?)?,
-            Step::Unlink(path) => self.remove(path, false)?,
-            Step::Rmdir(path) => self.remove(path, true)?,
-            Step::Rename(from, to) => self.rename(from, to, false)?,
-            Step::Exchange(from, to) => self.rename(from, to, true)?,
-            Step::Chmod(path, permissions) => self.facts(path)?.permissions = permissions,
-            Step::Chown(path, owner) => {
+            FsStep::Create(path) => self.create(path, number, FileKind::File, Vec::new())?,
+            FsStep::Mkdir(path) => self.create(path, number, FileKind::Directory, Vec::new())?,
+            FsStep::Symlink(path, length) => self.create(path, number, FileKind::Symlink, bytes(length))?,
+            FsStep::Link(from, to) => self.name(to, self.of_kind(from, FileKind::File)?)?,
+            FsStep::Unlink(path) => self.remove(path, false)?,
+            FsStep::Rmdir(path) => self.remove(path, true)?,
+            FsStep::Rename(from, to) => self.rename(from, to, false)?,
+            FsStep::Exchange(from, to) => self.rename(from, to, true)?,
+            FsStep::Chmod(path, permissions) => self.facts(path)?.permissions = permissions,
+            FsStep::Chown(path, owner) => {
                 let facts = self.facts(path)?;
                 (facts.uid, facts.gid) = (step::uid(facts.id, owner), owner.into());
             }
-            Step::Attribute(path, None) => drop(self.facts(path)?.attribute.take()?),
-            Step::Attribute(path, Some(length)) => self.facts(path)?.attribute = Some(bytes(length)),
-            Step::Write(path, ref range) => self.write(path, range.start, &bytes(range.len()))?,
-            Step::Append(path, length) => self.write(path, self.size_of(path), &bytes(length))?,
-            Step::Store(path, ref range) => self.data(path)?.store(range.start, &bytes(range.len()))?,
-            Step::Fill(path, _) => drop(self.of_kind(path, FileKind::File)?),
-            Step::Truncate(path, size) => self.data(path)?.resize(size),
-            Step::Fallocate(path, how, ref range) => self.data(path)?.fallocate(how, range),
-            Step::Splice(path, ref range, length) => self.data(path)?.splice(range, bytes(length)),
-            Step::Open(path) => self.open = Some(self.of_kind(path, FileKind::File)?),
-            Step::OpenTemporary => {
+            FsStep::Xattr(path, None) => drop(self.facts(path)?.xattr.take()?),
+            FsStep::Xattr(path, Some(length)) => self.facts(path)?.xattr = Some(bytes(length)),
+            FsStep::Write(path, ref range) => self.write(path, range.start, &bytes(range.len()))?,
+            FsStep::Append(path, length) => self.write(path, self.size_of(path), &bytes(length))?,
+            FsStep::Store(path, ref range) => self.data(path)?.store(range.start, &bytes(range.len()))?,
+            FsStep::Fill(path, _) => drop(self.of_kind(path, FileKind::File)?),
+            FsStep::Truncate(path, size) => self.data(path)?.resize(size),
+            FsStep::Fallocate(path, how, ref range) => self.data(path)?.fallocate(how, range),
+            FsStep::Replace(path, ref range, length) => self.data(path)?.replace_range(range, bytes(length)),
+            FsStep::Open(path) => self.open = Some(self.of_kind(path, FileKind::File)?),
+            FsStep::OpenTemporary => {
                 self.make(number, FileKind::File, Vec::new());
                 self.open = Some(number);
             }
-            Step::Close => drop(self.open.take()?),
-            Step::Fsync(path) => self.file_mut(self.id_of(path)?).data.pin(),
-            Step::Sync => self.files.values_mut().for_each(|file| Arc::make_mut(file).data.pin()),
+            FsStep::Close => drop(self.open.take()?),
+            FsStep::Fsync(path) => self.file_mut(self.id_of(path)?).data.make_durable(),
+            FsStep::Sync => self.files.values_mut().for_each(|file| Arc::make_mut(file).data.make_durable()),
         }
         Some(())
     }
@@ -251,8 +251,8 @@ impl Model {
 
     fn make(&mut self, id: FileId, kind: FileKind, target: Vec<u8>) {
         let permissions = if kind == FileKind::Symlink { 0o777 } else { PERMISSIONS };
-        let facts = Facts { id, kind, permissions, uid: id, gid: 0, attribute: None, target };
-        self.files.insert(id, File { facts, data: Data::exactly(Arc::default()) }.into());
+        let facts = Facts { id, kind, permissions, uid: id, gid: 0, xattr: None, target };
+        self.files.insert(id, ModelFile { facts, data: Data::exactly(Arc::default()) }.into());
     }
 
     fn create(&mut self, path: &str, id: FileId, kind: FileKind, target: Vec<u8>) -> Option<()> {
@@ -297,7 +297,7 @@ impl Model {
         self.id_of(path).filter(|id| self.files[id].facts.kind == kind)
     }
 
-    fn file_mut(&mut self, id: FileId) -> &mut File {
+    fn file_mut(&mut self, id: FileId) -> &mut ModelFile {
         Arc::make_mut(self.files.get_mut(&id).expect("a file lasts as long as its names"))
     }
 

@@ -1,7 +1,7 @@
-//! Whether a recovered disk shows something that was promised.
+//! Whether a recovered disk shows a state that the crash guarantees allow.
 //!
 //! There must be one moment of the workload, no earlier than the last fsync that returned, such that:
-//! - names, attributes, truncations, fallocates and splices are exactly as they were at that moment;
+//! - names, metadata, truncations, fallocates and replaced ranges are exactly as they were at that moment;
 //! - each file has a size that it had between its last fsync and that moment;
 //! - each of its sectors is as it was at some time in that span, or as a later write in place left it.
 //!
@@ -11,15 +11,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Verdict;
-use super::model::{Data, Facts, FileId, Model};
+use super::Proved;
+use super::model::{CrashModel, Data, Facts, FileId};
 use crate::format::FileKind;
 
 /// What a mounted disk shows, by path.
-pub type Tree = BTreeMap<String, Seen>;
+pub type FileTree = BTreeMap<String, SeenFile>;
 
 #[derive(Clone, PartialEq, Eq)]
-pub struct Seen {
+pub struct SeenFile {
     pub facts: Facts,
     pub links: u32,
     pub contents: Vec<u8>,
@@ -36,7 +36,7 @@ pub struct Early {
 /// A step that has run.
 pub struct Moment {
     pub step: String,
-    pub model: Model,
+    pub model: CrashModel,
     /// The requests that it made.
     pub requests: Range<usize>,
     /// It was an fsync that succeeded.
@@ -53,11 +53,11 @@ pub struct History {
 }
 
 /// A version of a file, and the part of it that may be on the disk.
-type Source<'a> = (&'a Arc<Vec<u8>>, Range<usize>);
+type VersionPart<'a> = (&'a Arc<Vec<u8>>, Range<usize>);
 
 impl History {
     /// Judges what a disk shows that lost power after `requests` requests.
-    pub fn judge(&self, tree: &Tree, requests: usize) -> Verdict {
+    pub fn judge(&self, tree: &FileTree, requests: usize) -> Proved {
         let last = |is: &dyn Fn(&Moment) -> bool| self.moments.iter().rposition(is).unwrap_or(0);
         let durable = last(&|moment| moment.is_durable && moment.requests.end <= requests);
         let begun = last(&|moment| moment.requests.start < requests).max(durable);
@@ -73,11 +73,11 @@ impl History {
             }
         }
         let lines = refusals.iter().map(|(step, why)| format!("\n  not as after {step}: {why}"));
-        Err(format!("a broken promise{}", lines.collect::<String>()))
+        Err(format!("a broken guarantee{}", lines.collect::<String>()))
     }
 
     /// The file must be as at the first of `moments`, but for what the others changed early.
-    fn check_data(&self, path: &str, seen: &Seen, moments: Range<usize>) -> Verdict {
+    fn check_data(&self, path: &str, seen: &SeenFile, moments: Range<usize>) -> Proved {
         let (id, size) = (seen.facts.id, seen.contents.len());
         let data = &self.moments[moments.start].model.files[&id].data;
         let mut sources: Vec<_> = data.versions.iter().map(|version| (version, 0..usize::MAX)).collect();
@@ -111,9 +111,10 @@ impl History {
     }
 }
 
-/// A later step may have built on what was left after the loss, so sizes and sectors can be mixtures. But the size is
-/// within the bounds since the last fsync, and a zero stands only where the file had one or had not yet grown to.
-fn check_remains(path: &str, contents: &[u8], data: &Data, sources: &[Source]) -> Verdict {
+/// Checks a file whose fsync reported a write-back error. Later steps may have built on what was left, so
+/// sizes and sectors can be mixtures. But the size stays within its bounds since the last fsync, and a byte
+/// is zero only where the file had a zero or had not yet grown.
+fn check_remains(path: &str, contents: &[u8], data: &Data, sources: &[VersionPart]) -> Proved {
     let size = contents.len();
     if data.sizes.iter().all(|&bound| size < bound) || data.sizes.iter().all(|&bound| size > bound) {
         return Err(format!("{path} has {size} bytes, outside {:?}", data.sizes));
@@ -124,14 +125,12 @@ fn check_remains(path: &str, contents: &[u8], data: &Data, sources: &[Source]) -
             .any(|(source, part)| part.contains(&at) && *source.get(at).unwrap_or(&0) == contents[at])
     };
     match (0..size).find(|&at| !is_own(at)) {
-        Some(at) => {
-            Err(format!("byte {at} of {path} is {}, which no loss of unsynced data explains", contents[at]))
-        }
+        Some(at) => Err(format!("byte {at} of {path} is {}, which no lost write explains", contents[at])),
         None => Ok(()),
     }
 }
 
-fn check_names(model: &Model, tree: &Tree) -> Verdict {
+fn check_names(model: &CrashModel, tree: &FileTree) -> Proved {
     if !model.names.keys().eq(tree.keys()) {
         return Err(format!("the names are {:?}", tree.keys()));
     }
@@ -147,8 +146,8 @@ fn check_names(model: &Model, tree: &Tree) -> Verdict {
     Ok(())
 }
 
-/// Without a crash there is no latitude.
-pub fn check_live(model: &Model, tree: &Tree) -> Verdict {
+/// Without a crash, the files must match the model exactly.
+pub fn check_live(model: &CrashModel, tree: &FileTree) -> Proved {
     check_names(model, tree)?;
     match tree.iter().find(|(_, seen)| seen.contents != **model.files[&seen.facts.id].data.now()) {
         Some((path, _)) => Err(format!("{path} is not what was written, even before a cut")),

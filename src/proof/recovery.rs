@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::cuts::{self, Effort, Platter};
 use super::model::Facts;
-use super::oracle::{Seen, Tree};
-use super::{States, Verdict, rig, step};
+use super::oracle::{FileTree, SeenFile};
+use super::{Proved, States, rig, step};
 use crate::disk::{Disk, Recorded, Recorder};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
@@ -15,12 +15,12 @@ use crate::fs::{Entry, FileSystem, FollowLast, Metadata, NewFile, SetMetadata, U
 use crate::fsck;
 
 /// The one extended attribute that workloads use.
-pub const ATTRIBUTE: &[u8] = b"user.proof";
+pub const XATTR: &[u8] = b"user.proof";
 /// More than a block.
 const PROBE_BYTES: usize = 5000;
 
 /// Checks a disk. Returns what it shows, and its fingerprint with those of its second cuts.
-pub fn check(platter: &Platter, effort: Effort) -> Verdict<(Tree, States)> {
+pub fn check(platter: &Platter, effort: Effort) -> Proved<(FileTree, States)> {
     let mut states = States::from_iter([platter.fingerprint()]);
     let disk = Arc::new(Recorder::new(Arc::new(platter.disk())));
     let (file_system, tree) = recover(disk.clone(), 2)?;
@@ -39,32 +39,32 @@ pub fn check(platter: &Platter, effort: Effort) -> Verdict<(Tree, States)> {
     Ok((tree, states))
 }
 
-/// Each disk that a cut among `recovery`'s requests leaves must show `tree`. One that some other cut left as well is
-/// no exception: it was judged then, but not compared with this.
+/// Checks that every cut among the `recovery` requests leaves a disk that shows `tree`. That includes disks
+/// which another cut also left: they were judged then, but never compared with `tree`.
 pub fn check_second_cuts(
     platter: &Platter,
     recovery: &[Recorded],
-    tree: &Tree,
+    tree: &FileTree,
     effort: Effort,
-) -> Verdict<States> {
+) -> Proved<States> {
     let mut compared = States::default();
     cuts::each(platter, recovery, effort, &mut |cut| {
         let is_new = compared.insert(cut.platter.fingerprint());
         let is_same = !is_new || recover(Arc::new(cut.platter.disk()), 3)?.1 == *tree;
-        is_same.then_some(()).ok_or_else(|| format!("other files after {} requests", cut.requests))
+        if is_same { Ok(()) } else { Err(format!("other files after {} requests", cut.requests)) }
     })
     .map_err(|why| format!("a second cut, during recovery: {why}"))?;
     Ok(compared)
 }
 
-fn check_structure(disk: &dyn Disk) -> Verdict {
+fn check_structure(disk: &dyn Disk) -> Proved {
     match fsck::check(disk) {
         Ok(problems) if problems.is_empty() => Ok(()),
         found => Err(format!("fsck: {found:?}")),
     }
 }
 
-fn recover(disk: Arc<dyn Disk>, nonce: u64) -> Verdict<(Arc<FileSystem>, Tree)> {
+fn recover(disk: Arc<dyn Disk>, nonce: u64) -> Proved<(Arc<FileSystem>, FileTree)> {
     check_structure(&*disk)?;
     let file_system = rig::mount(disk, nonce).map_err(|error| format!("mount: {error}"))?;
     let tree = look(&file_system)?;
@@ -77,14 +77,14 @@ fn recover(disk: Arc<dyn Disk>, nonce: u64) -> Verdict<(Arc<FileSystem>, Tree)> 
 }
 
 /// Reads everything.
-pub fn look(file_system: &FileSystem) -> Verdict<Tree> {
-    let mut tree = Tree::new();
+pub fn look(file_system: &FileSystem) -> Proved<FileTree> {
+    let mut tree = FileTree::new();
     visit(file_system, String::new(), file_system.root(), &mut tree)
         .map_err(|error| format!("reading: {error}"))?;
     Ok(tree)
 }
 
-fn visit(file_system: &FileSystem, path: String, inode: InodeNo, tree: &mut Tree) -> Result<()> {
+fn visit(file_system: &FileSystem, path: String, inode: InodeNo, tree: &mut FileTree) -> Result<()> {
     let Metadata { kind, permissions, links, uid, gid, size, .. } = file_system.metadata(inode)?;
     let (mut target, mut contents) = (Vec::new(), Vec::new());
     match kind {
@@ -98,17 +98,17 @@ fn visit(file_system: &FileSystem, path: String, inode: InodeNo, tree: &mut Tree
         }
         _ => contents = file_system.read(&User::ROOT, inode, 0, size as usize)?,
     }
-    let attribute = match file_system.xattr(&User::ROOT, inode, ATTRIBUTE) {
+    let xattr = match file_system.xattr(&User::ROOT, inode, XATTR) {
         Err(Error::NoAttribute) => None,
         value => Some(value?),
     };
-    let facts = Facts { id: uid % (1 << step::FILE_ID_BITS), kind, permissions, uid, gid, attribute, target };
-    tree.insert(path, Seen { facts, links, contents });
+    let facts = Facts { id: uid % (1 << step::FILE_ID_BITS), kind, permissions, uid, gid, xattr, target };
+    tree.insert(path, SeenFile { facts, links, contents });
     Ok(())
 }
 
 /// Makes every file longer, in one way or the other, and then writes a new one and syncs.
-fn work(file_system: &FileSystem, tree: &Tree, grows_by_writing: bool) -> Result<()> {
+fn work(file_system: &FileSystem, tree: &FileTree, grows_by_writing: bool) -> Result<()> {
     let (user, root) = (&User { uid: u32::MAX - 1, ..User::ROOT }, file_system.root());
     let find = |path: &String| file_system.resolve(user, root, path.as_bytes(), FollowLast::No);
     let files = || tree.iter().filter(|(_, seen)| seen.facts.kind == FileKind::File).map(|(path, _)| path);
@@ -129,7 +129,7 @@ fn work(file_system: &FileSystem, tree: &Tree, grows_by_writing: bool) -> Result
     file_system.write(user, inode, 0, &bytes)?;
     file_system.sync()?;
     let is_whole = *file_system.read(user, inode, 0, PROBE_BYTES)? == *bytes;
-    is_whole.then_some(()).ok_or(Error::Invalid("a new file reads back wrong"))
+    if is_whole { Ok(()) } else { Err(Error::Invalid("a new file reads back wrong")) }
 }
 
 fn grow(file_system: &FileSystem, file: &Entry, by_writing: bool) -> Result<()> {
@@ -138,12 +138,9 @@ fn grow(file_system: &FileSystem, file: &Entry, by_writing: bool) -> Result<()> 
     if by_writing {
         file_system.write(&User::ROOT, inode, end, b"x")?;
     } else {
-        file_system.set_metadata(
-            &User::ROOT,
-            inode,
-            &SetMetadata { size: Some(end), ..Default::default() },
-        )?;
+        let resize = SetMetadata { size: Some(end), ..Default::default() };
+        file_system.set_metadata(&User::ROOT, inode, &resize)?;
     }
     let is_blank = *file_system.read(&User::ROOT, inode, size, PROBE_BYTES)? == [0; PROBE_BYTES];
-    is_blank.then_some(()).ok_or(Error::Invalid("a file that grew shows bytes from past its old end"))
+    if is_blank { Ok(()) } else { Err(Error::Invalid("a file that grew shows bytes from past its old end")) }
 }

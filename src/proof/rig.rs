@@ -3,15 +3,17 @@
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
+use std::thread;
+use std::time::{Duration, SystemTime};
 
-use crate::disk::{Content, Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
+use super::cuts::Platter;
+use crate::disk::{Content, Disk, Geometry, Hints, MemoryDisk, Recorder, Sector, Tag};
 use crate::error::Result;
 use crate::fs::{self, AccessTimes, FileSystem, Format, Options};
 
 /// A disk and the way that it is mounted.
 #[derive(Clone, Copy, Debug)]
-pub struct Rig {
+pub struct CrashRig {
     pub disk_kibibytes: u32,
     pub sector_bytes: u32,
     pub has_small_cache: bool,
@@ -20,7 +22,7 @@ pub struct Rig {
     pub has_head: bool,
 }
 
-impl Rig {
+impl CrashRig {
     pub const fn new(disk_kibibytes: u32, sector_bytes: u32) -> Self {
         Self { disk_kibibytes, sector_bytes, has_small_cache: false, is_volatile: false, has_head: false }
     }
@@ -39,7 +41,7 @@ impl Rig {
     }
 }
 
-pub fn options(nonce: u64) -> Options {
+fn options(nonce: u64) -> Options {
     Options {
         background_work: false,
         access_times: AccessTimes::Never,
@@ -49,7 +51,7 @@ pub fn options(nonce: u64) -> Options {
     }
 }
 
-pub fn format(geometry: Geometry) -> MemoryDisk {
+fn format(geometry: Geometry) -> MemoryDisk {
     let disk = Arc::new(MemoryDisk::new(geometry));
     let format = Format { uid: 0, gid: 0, uuid: uuid::Uuid::from_u128(1), time: SystemTime::UNIX_EPOCH };
     fs::format(disk.clone(), &format).unwrap();
@@ -73,6 +75,8 @@ pub enum Quirk {
 pub struct Quirky {
     disk: Arc<dyn Disk>,
     has_head: bool,
+    /// Gives other threads time to overtake: a write takes effect late, and a flush returns late.
+    pause: Duration,
     quirk: OnceLock<Quirk>,
     requests: AtomicUsize,
     /// What the request that failed was for. A flush is the journal's.
@@ -80,14 +84,13 @@ pub struct Quirky {
 }
 
 impl Quirky {
-    pub fn new(disk: Arc<dyn Disk>, has_head: bool) -> Self {
-        Self {
-            disk,
-            has_head,
-            quirk: OnceLock::new(),
-            requests: AtomicUsize::new(0),
-            failed: OnceLock::new(),
-        }
+    /// Returns a formatted disk's starting state, and the disk with a recorder beneath it.
+    pub fn formatted(rig: CrashRig, pause: Duration) -> (Platter, Arc<Recorder>, Arc<Self>) {
+        let start = Platter::new(format(rig.geometry()));
+        let recorder = Arc::new(Recorder::new(Arc::new(start.disk())));
+        let (quirk, requests, failed) = Default::default();
+        let disk = Self { disk: recorder.clone(), has_head: rig.has_head, pause, quirk, requests, failed };
+        (start, recorder, Arc::new(disk))
     }
 
     pub fn arm(&self, quirk: Quirk) {
@@ -118,12 +121,17 @@ impl Disk for Quirky {
         let (admitted, sector_bytes) = (self.admit(tag.content), self.geometry().sector_bytes());
         let stored =
             if admitted.is_ok() { bytes } else { &bytes[..bytes.len() / sector_bytes / 2 * sector_bytes] };
+        thread::sleep(self.pause * (first.0 % 4) as u32);
         self.disk.write(first, stored, tag).and(admitted)
     }
 
     fn flush(&self) -> io::Result<()> {
         self.admit(Content::Journal)?;
-        if self.quirk.get() == Some(&Quirk::IgnoresFlushes) { Ok(()) } else { self.disk.flush() }
+        if self.quirk.get() != Some(&Quirk::IgnoresFlushes) {
+            self.disk.flush()?;
+            thread::sleep(3 * self.pause);
+        }
+        Ok(())
     }
 
     fn hints(&self) -> Hints {

@@ -5,59 +5,59 @@ use std::ops::Range;
 use crate::fs::FallocateMode;
 
 /// Relative to the root, which is the empty path.
-pub type Path = &'static str;
+pub type StepPath = &'static str;
 
 /// Stands for the file that the workload keeps open, whether or not that has a name.
-pub const OPEN: Path = "(open)";
+pub const OPEN: StepPath = "(open)";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Step {
-    Create(Path),
-    Mkdir(Path),
+pub enum FsStep {
+    Create(StepPath),
+    Mkdir(StepPath),
     /// With a target of this many bytes.
-    Symlink(Path, usize),
-    Link(Path, Path),
-    Unlink(Path),
-    Rmdir(Path),
-    Rename(Path, Path),
-    Exchange(Path, Path),
-    Chmod(Path, u16),
+    Symlink(StepPath, usize),
+    Link(StepPath, StepPath),
+    Unlink(StepPath),
+    Rmdir(StepPath),
+    Rename(StepPath, StepPath),
+    Exchange(StepPath, StepPath),
+    Chmod(StepPath, u16),
     /// Changes both the user and the group: see [`uid`].
-    Chown(Path, u8),
+    Chown(StepPath, u8),
     /// Sets an extended attribute of this many bytes, or removes it.
-    Attribute(Path, Option<usize>),
-    Write(Path, Range<usize>),
-    Append(Path, usize),
+    Xattr(StepPath, Option<usize>),
+    Write(StepPath, Range<usize>),
+    Append(StepPath, usize),
     /// Stores through a shared mapping, to the part of the range that the file has. Only a mount can.
-    Store(Path, Range<usize>),
-    Truncate(Path, usize),
-    Fallocate(Path, FallocateMode, Range<usize>),
+    Store(StepPath, Range<usize>),
+    Truncate(StepPath, usize),
+    Fallocate(StepPath, FallocateMode, Range<usize>),
     /// Replaces a range with this many bytes.
-    Splice(Path, Range<usize>, usize),
+    Replace(StepPath, Range<usize>, usize),
     /// Closes the open file, and opens this one.
-    Open(Path),
+    Open(StepPath),
     /// Closes the open file, and opens a new one with no name.
     OpenTemporary,
     Close,
-    Fsync(Path),
+    Fsync(StepPath),
     Sync,
     /// Appends to a file until only this many blocks are free.
-    Fill(Path, u64),
+    Fill(StepPath, u64),
 }
 
-impl Step {
+impl FsStep {
     /// The existing file whose contents or attributes the step is about.
-    pub fn subject(&self) -> Option<Path> {
+    pub fn subject(&self) -> Option<StepPath> {
         match *self {
             Self::Chmod(path, _)
             | Self::Chown(path, _)
-            | Self::Attribute(path, _)
+            | Self::Xattr(path, _)
             | Self::Write(path, _)
             | Self::Append(path, _)
             | Self::Store(path, _)
             | Self::Truncate(path, _)
             | Self::Fallocate(path, ..)
-            | Self::Splice(path, ..)
+            | Self::Replace(path, ..)
             | Self::Link(path, _)
             | Self::Open(path)
             | Self::Fsync(path)

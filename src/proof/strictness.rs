@@ -1,28 +1,28 @@
 //! Each of the proof's judges is shown something wrong, and must refuse it.
 
-use super::model::{Model, Terms};
-use super::oracle::{History, Tree};
+use super::model::{CrashModel, Terms};
+use super::oracle::{FileTree, History};
 use super::recovery;
 use super::rig::Quirk;
-use super::session::Session;
-use super::step::Step;
+use super::session::Runner;
+use super::step::FsStep;
 use super::tests::QUICK;
 use super::tracker::Done;
 use super::workload::{self, RIGS};
 use crate::error::Error;
 
 /// A session in which `a` had 4500 durable bytes before `steps`.
-fn session_after(steps: &[Step]) -> Session {
-    let mut session = Session::begin(&workload::short(RIGS[0], Vec::new()), Quirk::None).unwrap();
+fn session_after(steps: &[FsStep]) -> Runner {
+    let mut session = Runner::begin(&workload::short(RIGS[0], Vec::new()), Quirk::None).unwrap();
     steps.iter().try_for_each(|step| session.run(step)).unwrap();
     session
 }
 
-fn live_tree(session: &Session) -> Tree {
+fn live_tree(session: &Runner) -> FileTree {
     recovery::look(&session.file_system).unwrap()
 }
 
-fn accepts(history: &History, tree: &Tree) -> bool {
+fn accepts(history: &History, tree: &FileTree) -> bool {
     history.judge(tree, usize::MAX).is_ok()
 }
 
@@ -39,10 +39,10 @@ fn a_reported_failure_excuses_only_unsynced_data() {
     ];
     for (number, (damage, is_excused)) in damages.into_iter().enumerate() {
         let session = session_after(&[
-            Step::Write("a", 0..512),
-            Step::Append("a", 900),
-            Step::Chmod("d", 0),
-            Step::Fsync("d"),
+            FsStep::Write("a", 0..512),
+            FsStep::Append("a", 900),
+            FsStep::Chmod("d", 0),
+            FsStep::Fsync("d"),
         ]);
         let (mut tree, file) = (live_tree(&session), session.model().id_of("a").unwrap());
         let (_, mut history) = session.into_recording();
@@ -54,7 +54,7 @@ fn a_reported_failure_excuses_only_unsynced_data() {
 
 #[test]
 fn a_synced_chown_must_be_there_whole() {
-    let session = session_after(&[Step::Chown("a", 7), Step::Fsync("d")]);
+    let session = session_after(&[FsStep::Chown("a", 7), FsStep::Fsync("d")]);
     let [whole, mut old_user, mut old_group] = [(); 3].map(|()| live_tree(&session));
     old_user.get_mut("a").unwrap().facts.uid = whole["a"].facts.id;
     old_group.get_mut("a").unwrap().facts.gid = 0;
@@ -65,38 +65,41 @@ fn a_synced_chown_must_be_there_whole() {
 #[test]
 fn a_recovery_that_changes_the_files_is_caught() {
     let before = live_tree(&session_after(&[]));
-    let (recording, _) = session_after(&[Step::Unlink("a"), Step::Sync]).into_recording();
+    let (recording, _) = session_after(&[FsStep::Unlink("a"), FsStep::Sync]).into_recording();
     let why = recovery::check_second_cuts(&recording.start, &recording.requests, &before, QUICK).unwrap_err();
     assert!(why.contains("other files"), "{why}");
 }
 
 #[test]
 fn lack_of_space_is_an_excuse_only_for_a_step_that_could_need_more() {
-    let mut session = session_after(&[Step::Fill("a", 20), Step::Sync]);
-    let large = Step::Splice("a", 0..1, 2);
+    let mut session = session_after(&[FsStep::Fill("a", 20), FsStep::Sync]);
+    let large = FsStep::Replace("a", 0..1, 2);
     let refusal = session.attempt(&large);
     assert!(matches!(refusal, Err((Error::NoSpace, _))));
     session.tracker.vet(&large, &refusal).unwrap();
-    for small in
-        [Step::Create("c"), Step::Append("a", 90_000), Step::Splice("d/b", 0..1, 2), Step::Unlink("a")]
-    {
+    for small in [
+        FsStep::Create("c"),
+        FsStep::Append("a", 90_000),
+        FsStep::Replace("d/b", 0..1, 2),
+        FsStep::Unlink("a"),
+    ] {
         session.tracker.vet(&small, &refusal).unwrap_err();
     }
-    session.tracker.vet(&Step::Append("a", 90_000), &Ok(Done::Short)).unwrap_err();
+    session.tracker.vet(&FsStep::Append("a", 90_000), &Ok(Done::Short)).unwrap_err();
 }
 
 /// The model of a mount in which `a` had 4500 durable bytes before `steps`.
-fn mounted_model_after(steps: &[Step]) -> Model {
-    let start = Model::new(0, Terms { is_mounted: true, ..Terms::default() });
-    let steps = [&workload::two_files()[..], &[Step::Sync], steps].concat();
+fn mounted_model_after(steps: &[FsStep]) -> CrashModel {
+    let start = CrashModel::new(0, Terms { is_mounted: true, ..Terms::default() });
+    let steps = [&workload::two_files()[..], &[FsStep::Sync], steps].concat();
     (1..).zip(steps).try_fold(start, |model, (number, step)| model.after(number, &step)).unwrap()
 }
 
 #[test]
 fn a_reported_store_excuses_only_its_own_sectors() {
-    let steps = [Step::Write("a", 2048..2560), Step::Store("a", 0..1024)];
+    let steps = [FsStep::Write("a", 2048..2560), FsStep::Store("a", 0..1024)];
     let [old, written, stored] = [0, 1, 2].map(|count| mounted_model_after(&steps[..count]));
-    let bytes = |model: &Model| model.file("a").unwrap().data.now().to_vec();
+    let bytes = |model: &CrashModel| model.file("a").unwrap().data.now().to_vec();
     let is_excused = |contents| stored.after_lost_store("a", contents, 512).is_some();
     assert!(is_excused(bytes(&written)));
     assert!(is_excused([&bytes(&stored)[..512], &bytes(&written)[512..]].concat()));
@@ -108,13 +111,13 @@ fn a_reported_store_excuses_only_its_own_sectors() {
 fn a_rename_takes_writes_along_and_only_an_fsync_takes_stores() {
     let versions_after = |last| {
         let model = mounted_model_after(&[
-            Step::Store("a", 0..9),
-            Step::Append("a", 9),
-            Step::Rename("a", "d/b"),
+            FsStep::Store("a", 0..9),
+            FsStep::Append("a", 9),
+            FsStep::Rename("a", "d/b"),
             last,
         ]);
         model.file("d/b").unwrap().data.versions.iter().map(|version| version.len()).collect::<Vec<_>>()
     };
-    assert_eq!(versions_after(Step::Fsync("d")), [4509, 4509]);
-    assert_eq!(versions_after(Step::Fsync("d/b")), [4509]);
+    assert_eq!(versions_after(FsStep::Fsync("d")), [4509, 4509]);
+    assert_eq!(versions_after(FsStep::Fsync("d/b")), [4509]);
 }

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::cuts::Effort;
-use super::rig::{Quirk, Rig};
-use super::session::{Recording, Session};
-use super::step::Step;
+use super::rig::{CrashRig, Quirk};
+use super::session::{Runner, Transcript};
+use super::step::FsStep;
 use super::workload::{self, BASIC_STEPS, FURTHER_STEPS, RIGS, Workload};
-use super::{States, Verdict, check_cuts, prove, prove_all, prove_until};
+use super::{Proved, States, check_cuts, prove, prove_all, prove_until};
 use crate::disk::{Content, Recorded};
 use crate::error::Error;
 use crate::format::Layout;
@@ -15,12 +15,12 @@ use crate::format::Layout;
 pub const QUICK: Effort = Effort { random_cuts: 1, second_cut_odds: 32, stride: 1 };
 const THOROUGH: Effort = Effort { random_cuts: 3, second_cut_odds: 16, stride: 1 };
 
-fn honest(effort: Effort) -> impl Fn(&Workload) -> Verdict<States> {
+fn honest(effort: Effort) -> impl Fn(&Workload) -> Proved<States> {
     move |workload| prove(workload, Quirk::None, effort)
 }
 
 /// The sequences take turns on the rigs.
-fn short_workloads(alphabet: &[Step]) -> impl Iterator<Item = Workload> + use<> {
+fn short_workloads(alphabet: &[FsStep]) -> impl Iterator<Item = Workload> + use<> {
     let sequences = workload::short_sequences(alphabet).into_iter();
     sequences.zip(RIGS.into_iter().cycle()).map(|(steps, rig)| workload::short(rig, steps))
 }
@@ -42,14 +42,10 @@ fn work_in_reserved_space_on_a_full_disk_survives_every_cut() {
 
 #[test]
 fn the_delicate_places_survive_every_cut() {
-    let small = Rig { has_small_cache: true, has_head: true, ..RIGS[1] };
+    let small = CrashRig { has_small_cache: true, has_head: true, ..RIGS[1] };
     let aimed = RIGS.into_iter().chain([small]).flat_map(workload::aimed);
-    assert!(
-        prove_all(
-            aimed.chain([workload::large_writes(), workload::write_into_zeroed_range()]),
-            honest(QUICK)
-        ) >= 1000
-    );
+    let all = aimed.chain([workload::large_writes(), workload::write_into_zeroed_range()]);
+    assert!(prove_all(all, honest(QUICK)) >= 1000);
 }
 
 #[test]
@@ -72,7 +68,7 @@ fn soak_ten_million_crash_states() {
 fn random_workloads_fill_the_disk_and_start_the_journal_again() {
     let (mut refusals, mut restarts) = (0, 0);
     for workload in (0..12).map(|seed| workload::random(seed, 150)) {
-        let mut session = Session::begin(&workload, Quirk::None).unwrap();
+        let mut session = Runner::begin(&workload, Quirk::None).unwrap();
         let outcomes = workload.steps.iter().map(|step| session.attempt(step));
         refusals += outcomes.filter(|outcome| matches!(outcome, Err((Error::NoSpace, _)))).count();
         let header = session.file_system.layout().sector_of(Layout::JOURNAL_HEADER);
@@ -85,13 +81,17 @@ fn random_workloads_fill_the_disk_and_start_the_journal_again() {
 
 #[test]
 fn a_disk_that_ignores_flushes_is_caught() {
-    let synced =
-        [Step::Append("a", 900), Step::Write("a", 0..9), Step::Unlink("a"), Step::Attribute("a", Some(9))];
+    let synced = [
+        FsStep::Append("a", 900),
+        FsStep::Write("a", 0..9),
+        FsStep::Unlink("a"),
+        FsStep::Xattr("a", Some(9)),
+    ];
     for (rig, step) in RIGS.into_iter().flat_map(|rig| synced.clone().map(|step| (rig, step))) {
         let workload = workload::short(rig, vec![step]);
         prove(&workload, Quirk::None, QUICK).unwrap();
         let why = prove(&workload, Quirk::IgnoresFlushes, QUICK).unwrap_err();
-        assert!(why.contains("a broken promise"), "{why}");
+        assert!(why.contains("a broken guarantee"), "{why}");
     }
 }
 
@@ -99,18 +99,18 @@ fn a_disk_that_ignores_flushes_is_caught() {
 /// before it is written again: without any one of these flushes the proof must fail.
 #[test]
 fn each_kind_of_missing_flush_is_caught() {
-    let in_place = [Step::Append("a", 1500), Step::Sync];
+    let in_place = [FsStep::Append("a", 1500), FsStep::Sync];
     let logged = (0..30).flat_map(|round| {
         [
-            Step::Write("a", 0..round * 400 + 1),
-            Step::Fsync("a"),
-            Step::Chmod("d", round as u16),
-            Step::Fsync("d"),
+            FsStep::Write("a", 0..round * 400 + 1),
+            FsStep::Fsync("a"),
+            FsStep::Chmod("d", round as u16),
+            FsStep::Fsync("d"),
         ]
     });
     let steps = in_place.into_iter().chain(logged).collect();
     let workload = workload::short(RIGS[0], steps);
-    let mut session = Session::begin(&workload, Quirk::None).unwrap();
+    let mut session = Runner::begin(&workload, Quirk::None).unwrap();
     workload.steps.iter().try_for_each(|step| session.run(step)).unwrap();
     let header = session.file_system.layout().sector_of(Layout::JOURNAL_HEADER);
     let (mut recording, history) = session.finish().unwrap();
@@ -131,10 +131,8 @@ fn each_kind_of_missing_flush_is_caught() {
                 recording.requests[index] = honest[index - 1].clone();
             }
         }
-        assert!(
-            check_cuts(&recording, |tree, requests| history.judge(tree, requests), THOROUGH).is_err(),
-            "no flush after {unflushed}"
-        );
+        let verdict = check_cuts(&recording, |tree, requests| history.judge(tree, requests), THOROUGH);
+        assert!(verdict.is_err(), "no flush after {unflushed}");
     }
 }
 
@@ -149,7 +147,7 @@ fn soak_failures_of_writes_and_flushes() {
     assert!(prove_all((200..400).map(|seed| workload::random(seed, 80)), fail_each_request) >= 20_000);
 }
 
-fn fail_each_request(workload: &Workload) -> Verdict<States> {
+fn fail_each_request(workload: &Workload) -> Proved<States> {
     let mut states = States::default();
     for number in 0.. {
         match fail_request(workload, number).map_err(|why| format!("request {number} failed: {why}"))? {
@@ -162,9 +160,9 @@ fn fail_each_request(workload: &Workload) -> Verdict<States> {
 
 /// Runs until the request fails, fsyncs every file, and cuts the power at each point since the failure.
 /// `None` if the workload makes fewer requests.
-fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
-    let mut session = Session::begin(workload, Quirk::Fails(number))?;
-    let mut steps = workload.steps.iter().chain([&Step::Sync]);
+fn fail_request(workload: &Workload, number: usize) -> Proved<Option<States>> {
+    let mut session = Runner::begin(workload, Quirk::Fails(number))?;
+    let mut steps = workload.steps.iter().chain([&FsStep::Sync]);
     let (step, first_cut, outcome, content) = loop {
         let Some(step) = steps.next() else { return Ok(None) };
         let (position, outcome) = (session.recorder.position(), session.attempt(step));
@@ -183,7 +181,7 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
         session.tracker.vet(step, &outcome)?;
     }
     let mut reported = Vec::new();
-    if let (Step::Fsync(path), Err(_)) = (step, &outcome) {
+    if let (FsStep::Fsync(path), Err(_)) = (step, &outcome) {
         reported.extend(session.model().id_of(path));
     }
     let files: BTreeMap<_, _> = session.model().names.iter().map(|(path, &id)| (id, path.clone())).collect();
@@ -191,7 +189,7 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
         if reported.contains(&id) {
             continue;
         }
-        match session.attempt(&Step::Fsync(path.leak())) {
+        match session.attempt(&FsStep::Fsync(path.leak())) {
             Ok(_) if is_read_only => return Err("an fsync kept quiet about it".into()),
             Ok(_) => {}
             Err(_) if costs_nothing => return Err(format!("a write of {content:?} cost a file its data")),
@@ -208,6 +206,6 @@ fn fail_request(workload: &Workload, number: usize) -> Verdict<Option<States>> {
     } else {
         history.reported = reported;
     }
-    check_cuts(&Recording { first_cut, ..recording }, |tree, requests| history.judge(tree, requests), QUICK)
+    check_cuts(&Transcript { first_cut, ..recording }, |tree, requests| history.judge(tree, requests), QUICK)
         .map(Some)
 }

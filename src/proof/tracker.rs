@@ -3,11 +3,11 @@
 
 use std::sync::Arc;
 
-use super::Verdict;
-use super::model::{FileId, Model, PAGE_BYTES, Terms};
+use super::Proved;
+use super::model::{CrashModel, FileId, PAGE_BYTES, Terms};
 use super::oracle::{Early, History, Moment};
 use super::space;
-use super::step::Step;
+use super::step::FsStep;
 use crate::disk::Recorder;
 use crate::error::{Error, Result};
 use crate::fs::{FileSystem, Usage};
@@ -24,7 +24,7 @@ pub enum Done {
 }
 
 /// With an error comes what the moment would have been without it.
-pub type Outcome = Result<Done, (Error, Box<Moment>)>;
+pub type StepResult = Result<Done, (Error, Box<Moment>)>;
 
 pub struct Tracker {
     file_system: Arc<FileSystem>,
@@ -35,14 +35,14 @@ pub struct Tracker {
     pub races_for_space: bool,
 }
 
-fn start(model: Model) -> Vec<Moment> {
+fn start(model: CrashModel) -> Vec<Moment> {
     vec![Moment { step: "the start".into(), model, requests: 0..0, is_durable: true, early: None }]
 }
 
 impl Tracker {
     /// Follows the steps in an empty directory. They are numbered on from its id, `root`.
     pub fn new(file_system: Arc<FileSystem>, recorder: Arc<Recorder>, root: FileId, terms: Terms) -> Self {
-        let moments = start(Model::new(root, terms));
+        let moments = start(CrashModel::new(root, terms));
         Self { file_system, recorder, moments, last_number: root, races_for_space: false }
     }
 
@@ -51,7 +51,7 @@ impl Tracker {
         self.moments = start(self.model().clone());
     }
 
-    pub fn model(&self) -> &Model {
+    pub fn model(&self) -> &CrashModel {
         &self.moments.last().expect("there is always the start").model
     }
 
@@ -60,7 +60,7 @@ impl Tracker {
     }
 
     /// Judges how the last step ended, on a disk that did not fail: it may fall short only for lack of space.
-    pub fn vet(&self, step: &Step, outcome: &Outcome) -> Verdict {
+    pub fn vet(&self, step: &FsStep, outcome: &StepResult) -> Proved {
         match outcome {
             Ok(Done::Whole) => Ok(()),
             Ok(Done::Short) | Err((Error::NoSpace, _)) => {
@@ -76,9 +76,9 @@ impl Tracker {
     /// as it was done: a write may be short.
     pub fn attempt(
         &mut self,
-        step: &Step,
-        perform: impl FnOnce(&Model, u32, &Step) -> Result<Step>,
-    ) -> Outcome {
+        step: &FsStep,
+        perform: impl FnOnce(&CrashModel, u32, &FsStep) -> Result<FsStep>,
+    ) -> StepResult {
         self.last_number += 1;
         let (number, start) = (self.last_number, self.recorder.position());
         if self.model().after(number, step).is_none() {
@@ -100,7 +100,7 @@ impl Tracker {
         };
         let is_durable = moment.is_durable;
         self.moments.push(moment);
-        if is_durable && let Step::Write(path, _) = done {
+        if is_durable && let FsStep::Write(path, _) = done {
             // A cut may catch a synchronous write half done. Once it has returned, all of it is there.
             let mut model = self.model().clone();
             model.write_back(path);
@@ -110,25 +110,25 @@ impl Tracker {
     }
 
     /// Adds a moment that no step brought about.
-    pub fn note(&mut self, what: &str, model: Model, is_durable: bool) {
+    pub fn note(&mut self, what: &str, model: CrashModel, is_durable: bool) {
         let requests = self.recorder.position()..self.recorder.position();
         self.moments.push(Moment { step: what.into(), model, requests, is_durable, early: None });
     }
 
-    fn ends_durably(&self, step: &Step) -> bool {
+    fn ends_durably(&self, step: &FsStep) -> bool {
         match step {
-            Step::Fsync(_) | Step::Sync => true,
-            // These change nothing that the file system is told of, or, for an empty splice, may not.
-            Step::Store(..) | Step::Open(_) | Step::Close | Step::Splice(..) => false,
+            FsStep::Fsync(_) | FsStep::Sync => true,
+            // These change nothing that the file system is told of, or, for an empty replacement, may not.
+            FsStep::Store(..) | FsStep::Open(_) | FsStep::Close | FsStep::Replace(..) => false,
             _ => self.model().terms.is_synchronous,
         }
     }
 
     /// Says where an append or a fill writes.
-    fn as_write(&self, step: &Step) -> Step {
+    fn as_write(&self, step: &FsStep) -> FsStep {
         let (path, length) = match *step {
-            Step::Append(path, length) => (path, length),
-            Step::Fill(path, spared_blocks) => {
+            FsStep::Append(path, length) => (path, length),
+            FsStep::Fill(path, spared_blocks) => {
                 let bytes = self.file_system.usage().map_or(0, |usage| {
                     usage.free_blocks.saturating_sub(spared_blocks) * u64::from(usage.block_bytes)
                 });
@@ -137,15 +137,15 @@ impl Tracker {
             _ => return step.clone(),
         };
         let size = self.model().size_of(path);
-        Step::Write(path, size..size + length)
+        FsStep::Write(path, size..size + length)
     }
 
-    fn early(&self, step: &Step) -> Option<Early> {
+    fn early(&self, step: &FsStep) -> Option<Early> {
         let block_bytes = self.file_system.layout().block_size().bytes();
         let (path, range, unit, overtakes) = match step {
-            Step::Write(path, range) => (path, range, block_bytes, true),
-            Step::Store(path, range) => (path, range, PAGE_BYTES, true),
-            Step::Fallocate(path, _, range) if range.len() > ATOMIC_PUNCH_BLOCKS * block_bytes => {
+            FsStep::Write(path, range) => (path, range, block_bytes, true),
+            FsStep::Store(path, range) => (path, range, PAGE_BYTES, true),
+            FsStep::Fallocate(path, _, range) if range.len() > ATOMIC_PUNCH_BLOCKS * block_bytes => {
                 (path, range, block_bytes, false)
             }
             _ => return None,

@@ -4,42 +4,37 @@ use std::fmt;
 
 use fastrand::Rng;
 
-use super::model::{Model, Terms};
-use super::rig::Rig;
-use super::step::Step::{self, *};
-use super::step::{OPEN, Path};
+use super::model::{CrashModel, Terms};
+use super::rig::CrashRig;
+use super::step::FsStep::{self, *};
+use super::step::{OPEN, StepPath};
 use crate::fs::FallocateMode::{Allocate, PunchHole, ZeroRange};
 
 /// The smallest disk, whose journal starts again every few commits, and one for each other sector size.
-pub const RIGS: [Rig; 3] = [Rig::new(256, 256), Rig::new(512, 512), Rig::new(512, 4096)];
+pub const RIGS: [CrashRig; 3] = [CrashRig::new(256, 256), CrashRig::new(512, 512), CrashRig::new(512, 4096)];
 
 #[derive(Clone)]
 pub struct Workload {
-    pub rig: Rig,
+    pub rig: CrashRig,
     /// Durable before the recording starts.
-    pub prelude: Vec<Step>,
+    pub prelude: Vec<FsStep>,
     /// A step that makes no sense when its turn comes is skipped. A sync follows the last.
-    pub steps: Vec<Step>,
+    pub steps: Vec<FsStep>,
 }
 
 impl fmt::Display for Workload {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{:?}\nprelude: {:?}\nsteps: {:?}",
-            self.rig,
-            &self.prelude[..self.prelude.len().min(12)],
-            self.steps
-        )
+        let prelude = &self.prelude[..self.prelude.len().min(12)];
+        write!(f, "{:?}\nprelude: {prelude:?}\nsteps: {:?}", self.rig, self.steps)
     }
 }
 
-pub fn two_files() -> Vec<Step> {
+pub fn two_files() -> Vec<FsStep> {
     vec![Mkdir("d"), Mkdir("e"), Create("a"), Append("a", 4500), Create("d/b"), Append("d/b", 700)]
 }
 
 /// Each kind of operation, on files that the others use too.
-pub const BASIC_STEPS: [Step; 16] = [
+pub const BASIC_STEPS: [FsStep; 16] = [
     Create("e/c"),
     Write("a", 300..1500),
     Append("a", 900),
@@ -52,20 +47,20 @@ pub const BASIC_STEPS: [Step; 16] = [
     Mkdir("a"),
     Rmdir("e"),
     Symlink("e/c", 300),
-    Attribute("a", Some(400)),
+    Xattr("a", Some(400)),
     Append("d/b", 1100),
     Fsync("a"),
     Fsync("d"),
 ];
 
-pub const FURTHER_STEPS: [Step; 15] = [
+pub const FURTHER_STEPS: [FsStep; 15] = [
     Truncate("a", 0),
     Truncate("a", 7000),
     Write("a", 9000..9100),
     Fallocate("a", PunchHole, 500..4200),
     Fallocate("a", ZeroRange { keep_size: true }, 0..4300),
-    Splice("a", 100..200, 50),
-    Splice("a", 99_999..99_999, 1200),
+    Replace("a", 100..200, 50),
+    Replace("a", 99_999..99_999, 1200),
     Exchange("a", "d"),
     Rename("d", "e"),
     Chmod("a", 0o600),
@@ -77,14 +72,14 @@ pub const FURTHER_STEPS: [Step; 15] = [
 ];
 
 /// Every sequence of up to three of `alphabet` that makes sense.
-pub fn short_sequences(alphabet: &[Step]) -> Vec<Vec<Step>> {
+pub fn short_sequences(alphabet: &[FsStep]) -> Vec<Vec<FsStep>> {
     let start = (1..)
         .zip(two_files())
-        .try_fold(Model::new(0, Terms::default()), |model, (number, step)| model.after(number, &step));
+        .try_fold(CrashModel::new(0, Terms::default()), |model, (number, step)| model.after(number, &step));
     let (mut all, mut frontier) = (Vec::new(), vec![(Vec::new(), start.unwrap())]);
     for number in 100..103 {
-        let longer = frontier.iter().flat_map(|(steps, model): &(Vec<Step>, Model)| {
-            let then = |step: &Step| {
+        let longer = frontier.iter().flat_map(|(steps, model): &(Vec<FsStep>, CrashModel)| {
+            let then = |step: &FsStep| {
                 Some(([steps, std::slice::from_ref(step)].concat(), model.after(number, step)?))
             };
             alphabet.iter().filter_map(then)
@@ -95,7 +90,7 @@ pub fn short_sequences(alphabet: &[Step]) -> Vec<Vec<Step>> {
     all
 }
 
-pub fn short(rig: Rig, steps: Vec<Step>) -> Workload {
+pub fn short(rig: CrashRig, steps: Vec<FsStep>) -> Workload {
     Workload { rig, prelude: two_files(), steps }
 }
 
@@ -103,7 +98,7 @@ pub fn short(rig: Rig, steps: Vec<Step>) -> Workload {
 pub fn random(seed: u64, length: usize) -> Workload {
     let random = &mut Rng::with_seed(seed);
     let (has_small_cache, is_volatile, has_head) = (random.bool(), random.u8(..4) == 0, random.bool());
-    let rig = Rig { has_small_cache, is_volatile, has_head, ..RIGS[random.usize(..RIGS.len())] };
+    let rig = CrashRig { has_small_cache, is_volatile, has_head, ..RIGS[random.usize(..RIGS.len())] };
     let mut prelude = two_files();
     if seed.is_multiple_of(3) {
         prelude.extend([Create("ballast"), Fill("ballast", random.u64(..24))]);
@@ -111,17 +106,17 @@ pub fn random(seed: u64, length: usize) -> Workload {
     Workload { rig, prelude, steps: (0..length).map(|_| random_step(random, rig.block_bytes())).collect() }
 }
 
-/// A full disk with ten files that have space reserved. The steps split their extents, so that the trees need more
+/// A full disk with ten files that have space preallocated. The steps split their extents, so that the trees need more
 /// nodes than the disk keeps back, and whatever they free is soon taken again.
 pub fn crowded(seed: u64, length: usize) -> Workload {
-    const FILES: [Path; 10] = ["f0", "f1", "f2", "f3", "f4", "f5", "f6", "f7", "f8", "f9"];
+    const FILES: [StepPath; 10] = ["f0", "f1", "f2", "f3", "f4", "f5", "f6", "f7", "f8", "f9"];
     const RESERVED_BLOCKS: usize = 10;
     let random = &mut Rng::with_seed(seed);
-    let rig = [RIGS[0], RIGS[1], Rig::new(1024, 4096)][random.usize(..3)];
-    let rig = Rig { has_small_cache: random.bool(), has_head: random.bool(), ..rig };
+    let rig = [RIGS[0], RIGS[1], CrashRig::new(1024, 4096)][random.usize(..3)];
+    let rig = CrashRig { has_small_cache: random.bool(), has_head: random.bool(), ..rig };
     let unit = rig.block_bytes();
     let mut prelude: Vec<_> = FILES.into_iter().chain(["ballast"]).map(Create).collect();
-    // Three blocks that lie apart, and the reserved space, are all the extents that an inode has room for.
+    // Three blocks that lie apart, and the preallocated space, are all the extents that an inode has room for.
     for _ in 0..[0, 3, 3][random.usize(..3)] {
         prelude.extend(FILES.into_iter().flat_map(|file| [Append(file, unit), Fsync(file)]));
     }
@@ -151,9 +146,9 @@ pub fn crowded(seed: u64, length: usize) -> Workload {
 }
 
 /// Offsets lie at and around the edges of blocks of `unit` bytes.
-pub fn random_step(random: &mut Rng, unit: usize) -> Step {
-    const FILES: [Path; 6] = ["a", "a", "a", "d/b", "d/b", "e/c"];
-    const NAMES: [Path; 8] = ["a", "d/b", "e/c", "d", "e", "d/b/f", "g", "e/b"];
+pub fn random_step(random: &mut Rng, unit: usize) -> FsStep {
+    const FILES: [StepPath; 6] = ["a", "a", "a", "d/b", "d/b", "e/c"];
+    const NAMES: [StepPath; 8] = ["a", "d/b", "e/c", "d", "e", "d/b/f", "g", "e/b"];
     let file = FILES[random.usize(..FILES.len())];
     let subject = if random.u8(..6) == 0 { OPEN } else { file };
     let [name, other] = [(); 2].map(|()| NAMES[random.usize(..NAMES.len())]);
@@ -172,7 +167,7 @@ pub fn random_step(random: &mut Rng, unit: usize) -> Step {
         11 => Rename(file, FILES[random.usize(..FILES.len())]),
         12 => Exchange(name, other),
         13 => Chmod(name, random.u16(..0o1000)),
-        14 | 15 => Attribute(name, Some(length).filter(|_| random.u8(..4) > 0)),
+        14 | 15 => Xattr(name, Some(length).filter(|_| random.u8(..4) > 0)),
         16..22 => Write(subject, range),
         22 => Write(subject, start..start + long),
         23..27 => Append(subject, length),
@@ -180,8 +175,8 @@ pub fn random_step(random: &mut Rng, unit: usize) -> Step {
         31 | 32 => Fallocate(subject, Allocate { keep_size }, range),
         33 => Fallocate(subject, PunchHole, range),
         34 => Fallocate(subject, ZeroRange { keep_size }, range),
-        35 => Splice(subject, range, random.usize(..2) * length / 2),
-        36 => Splice(subject, start * 2..usize::MAX / 2, random.usize(..2) * length),
+        35 => Replace(subject, range, random.usize(..2) * length / 2),
+        36 => Replace(subject, start * 2..usize::MAX / 2, random.usize(..2) * length),
         37 => Open(file),
         38 => [OpenTemporary, Close][random.usize(..2)].clone(),
         39..44 => Fsync(subject),
@@ -192,16 +187,21 @@ pub fn random_step(random: &mut Rng, unit: usize) -> Step {
 }
 
 /// Workloads for what random ones would seldom reach.
-pub fn aimed(rig: Rig) -> Vec<Workload> {
+pub fn aimed(rig: CrashRig) -> Vec<Workload> {
     let commits = |count: u16| (0..count).flat_map(|mode| [Chmod("d", mode), Fsync("d")]);
     let logged_then_in_place = [Write("a", 0..4500), Fsync("a"), Write("a", 0..4500), Sync].into_iter();
-    let metadata_becomes_data = [Attribute("a", Some(9000)), Fsync("a"), Attribute("a", None), Fsync("a")];
+    let metadata_becomes_data = [Xattr("a", Some(9000)), Fsync("a"), Xattr("a", None), Fsync("a")];
     let lists = [
         logged_then_in_place.clone().chain(commits(40)).chain(logged_then_in_place).collect(),
         [&metadata_becomes_data[..], &[Append("d/b", 20_000), Sync, Write("d/b", 0..20_000), Sync]].concat(),
         vec![Fill("a", 0), Sync, Unlink("a"), Append("d/b", 30_000), Fsync("d/b")],
-        vec![Fill("a", 0), Sync, Truncate("a", 100), Append("a", 9000), Sync, Splice("a", 5..9, 6000)],
-        vec![Fill("a", 2), Splice("a", 0..1, 2), Splice("d/b", 700..700, 30_000), Splice("a", 9..1 << 30, 0)],
+        vec![Fill("a", 0), Sync, Truncate("a", 100), Append("a", 9000), Sync, Replace("a", 5..9, 6000)],
+        vec![
+            Fill("a", 2),
+            Replace("a", 0..1, 2),
+            Replace("d/b", 700..700, 30_000),
+            Replace("a", 9..1 << 30, 0),
+        ],
         vec![
             Truncate("a", 100),
             Append("a", 50),
@@ -238,7 +238,7 @@ pub fn write_into_zeroed_range() -> Workload {
         Fsync("a"),
         Append("a", 10636),
         Rename("a", "e/b"),
-        Splice("d/b", 16382..1 << 30, 4097),
+        Replace("d/b", 16382..1 << 30, 4097),
         Fsync("d/b"),
         Rename("d/b", "e/c"),
         Create("a"),
@@ -253,7 +253,7 @@ pub fn write_into_zeroed_range() -> Workload {
 /// Writes so large that they go around the cache.
 pub fn large_writes() -> Workload {
     let steps = vec![Append("a", 300_000), Fsync("d"), Write("a", 1000..290_000), Unlink("d/b"), Fsync("a")];
-    short(Rig::new(8192, 512), steps)
+    short(CrashRig::new(8192, 512), steps)
 }
 
 /// Changes to a file of so many extents that each takes several transactions, with commits between them.
@@ -275,10 +275,10 @@ pub fn fragmented() -> Vec<Workload> {
     let scattered: Vec<_> = two_files().into_iter().chain([Fill("d/b", 60)]).chain(punches).collect();
     let growths = [
         vec![Append("a", 240_000), Append("a", 90_000)],
-        vec![Splice("a", 4500..4500, 600_000)],
-        vec![Splice("a", 9..99, 300_000)],
+        vec![Replace("a", 4500..4500, 600_000)],
+        vec![Replace("a", 9..99, 300_000)],
     ];
-    let rig = Rig { has_small_cache: true, ..Rig::new(2048, 512) };
+    let rig = CrashRig { has_small_cache: true, ..CrashRig::new(2048, 512) };
     let changes = lists
         .into_iter()
         .map(|steps| (&prelude, steps))

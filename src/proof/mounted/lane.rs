@@ -2,19 +2,19 @@
 
 use fastrand::Rng;
 
-use super::pair::Pair;
+use super::pair::ProcessPair;
 use crate::error::Error;
 use crate::format::FileKind;
-use crate::proof::Verdict;
+use crate::proof::Proved;
 use crate::proof::model::FileId;
-use crate::proof::step::{OPEN, Path, Step};
-use crate::proof::tracker::{Done, Outcome, Tracker};
+use crate::proof::step::{FsStep, OPEN, StepPath};
+use crate::proof::tracker::{Done, StepResult, Tracker};
 
 pub struct Lane {
     pub tracker: Tracker,
-    pair: Pair,
+    pair: ProcessPair,
     random: Rng,
-    /// The disk's, if it may fill up. A store may then be lost, and only the next msync says so.
+    /// The sector size, if the disk may fill up. A store may then be lost, and only the next msync says so.
     tight_sector_bytes: Option<usize>,
     /// An `O_TMPFILE` that has not been linked yet.
     temporary: Option<FileId>,
@@ -23,33 +23,27 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new(tracker: Tracker, pair: Pair, seed: u64, tight_sector_bytes: Option<usize>) -> Self {
-        Self {
-            tracker,
-            pair,
-            random: Rng::with_seed(seed),
-            tight_sector_bytes,
-            temporary: None,
-            log: Vec::new(),
-        }
+    pub fn new(tracker: Tracker, pair: ProcessPair, seed: u64, tight_sector_bytes: Option<usize>) -> Self {
+        let random = Rng::with_seed(seed);
+        Self { tracker, pair, random, tight_sector_bytes, temporary: None, log: Vec::new() }
     }
 
     /// Runs a step, and now and then reads its file back. A read can make the kernel send its stores.
-    pub fn run(&mut self, step: &Step) -> Verdict {
+    pub fn run(&mut self, step: &FsStep) -> Proved {
         if !self.kernel_allows(step) {
             return Ok(());
         }
         let moments = self.tracker.moment_count();
         let outcome = self.attempt(step);
         self.tracker.vet(step, &outcome)?;
-        if let Step::Write(path, _) | Step::Append(path, _) | Step::Fill(path, _) = step
+        if let FsStep::Write(path, _) | FsStep::Append(path, _) | FsStep::Fill(path, _) = step
             && !matches!(outcome, Ok(Done::Whole))
         {
             // The kernel copies a write into its pages before it asks, so a mapping still shows the refused bytes.
             let id = self.tracker.model().id_of(path).expect("the step made sense");
             self.pair.unmap(id).map_err(|error| format!("unmapping {path}: {error}"))?;
         }
-        if let (Step::Store(path, _), Some(sector_bytes)) = (step, self.tight_sector_bytes)
+        if let (FsStep::Store(path, _), Some(sector_bytes)) = (step, self.tight_sector_bytes)
             && self.tracker.moment_count() > moments
         {
             self.settle_store(path, sector_bytes)?;
@@ -60,20 +54,20 @@ impl Lane {
         }
     }
 
-    fn kernel_allows(&self, step: &Step) -> bool {
+    fn kernel_allows(&self, step: &FsStep) -> bool {
         let model = self.tracker.model();
         match *step {
-            Step::Fsync(path) => model.file(path).is_none_or(|file| file.facts.kind != FileKind::Symlink),
-            Step::Link(OPEN, _) => model
+            FsStep::Fsync(path) => model.file(path).is_none_or(|file| file.facts.kind != FileKind::Symlink),
+            FsStep::Link(OPEN, _) => model
                 .id_of(OPEN)
                 .is_some_and(|id| self.temporary == Some(id) || model.names.values().any(|&it| it == id)),
             // Finding out what was lost means closing the file, which would be the end of one with no name.
-            Step::Store(OPEN, _) => self.tight_sector_bytes.is_none(),
+            FsStep::Store(OPEN, _) => self.tight_sector_bytes.is_none(),
             _ => true,
         }
     }
 
-    fn attempt(&mut self, step: &Step) -> Outcome {
+    fn attempt(&mut self, step: &FsStep) -> StepResult {
         let before = self.tracker.model().clone();
         let outcome = self.tracker.attempt(step, |model, number, step| {
             let done = self.pair.perform(model, number, step);
@@ -84,7 +78,7 @@ impl Lane {
             done
         });
         let after = self.tracker.model();
-        if *step == Step::OpenTemporary && outcome.is_ok() {
+        if *step == FsStep::OpenTemporary && outcome.is_ok() {
             self.temporary = after.id_of(OPEN);
         }
         self.temporary.take_if(|id| after.names.values().any(|named| named == id));
@@ -96,26 +90,23 @@ impl Lane {
     }
 
     /// Syncs a store. It may be lost only if the disk is full and the sync says so, and nothing else may be.
-    fn settle_store(&mut self, path: Path, sector_bytes: usize) -> Verdict {
-        let outcome = self.attempt(&Step::Fsync(path));
+    fn settle_store(&mut self, path: StepPath, sector_bytes: usize) -> Proved {
+        let outcome = self.attempt(&FsStep::Fsync(path));
         if !matches!(outcome, Err((Error::NoSpace, _))) {
-            return self.tracker.vet(&Step::Fsync(path), &outcome);
+            return self.tracker.vet(&FsStep::Fsync(path), &outcome);
         }
-        self.tracker.vet(&Step::Write(path, 0..1), &outcome)?;
+        self.tracker.vet(&FsStep::Write(path, 0..1), &outcome)?;
         let model = self.tracker.model();
         let left = self.pair.drop_cache(model, path).and_then(|()| self.pair.read(model, path));
         let left = left.map_err(|error| format!("reading {path} after a lost store: {error}"))?;
         let model = model.after_lost_store(path, left, sector_bytes);
-        self.tracker.note(
-            "a lost store",
-            model.ok_or(format!("{path} lost more than its last store"))?,
-            false,
-        );
+        let model = model.ok_or(format!("{path} lost more than its last store"))?;
+        self.tracker.note("a lost store", model, false);
         // Every fsync of the file fails until it is changed again.
-        self.run(&Step::Truncate(path, self.tracker.model().size_of(path)))
+        self.run(&FsStep::Truncate(path, self.tracker.model().size_of(path)))
     }
 
-    fn read_back(&mut self, path: &str) -> Verdict {
+    fn read_back(&mut self, path: &str) -> Proved {
         let model = self.tracker.model();
         let Some(file) = model.file(path).filter(|file| file.facts.kind == FileKind::File) else {
             return Ok(());
@@ -131,13 +122,10 @@ impl Lane {
     }
 
     /// Reads every file back, and closes it without an fsync.
-    pub fn finish(&mut self) -> Verdict {
+    pub fn finish(&mut self) -> Proved {
         let model = self.tracker.model().clone();
         model.names.keys().try_for_each(|path| self.read_back(path))?;
-        model
-            .files
-            .keys()
-            .try_for_each(|&id| self.pair.release(id))
-            .map_err(|error| format!("closing: {error}"))
+        let closed = model.files.keys().try_for_each(|&id| self.pair.release(id));
+        closed.map_err(|error| format!("closing: {error}"))
     }
 }

@@ -3,7 +3,7 @@
 //! The mount is served from this process, over a disk that records, with the timer and write-behind running. Each
 //! [`lane`] is a directory with a model of its own, in which a [`pair`] of processes take turns: they write with and
 //! without `O_DIRECT`, and store to mappings. The lanes run at the same time. Then the power is cut at each request
-//! that the mount made, and every lane must find what it was promised.
+//! that the mount made, and every lane must find what it is guaranteed.
 //!
 //! A seed fixes the [`plan`] and each system call, but not when the threads run, so a replay may take several tries.
 //! The order of changes is checked within each lane, and not between lanes.
@@ -19,18 +19,18 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use lane::Lane;
-use pair::Pair;
-use plan::Plan;
+use pair::ProcessPair;
+use plan::Scenario;
 
-use super::cuts::{Effort, Platter};
+use super::cuts::Effort;
 use super::model::{FileId, PERMISSIONS, Terms};
-use super::oracle::{self, History, Tree};
+use super::oracle::{self, FileTree, History};
 use super::rig::{self, Quirk, Quirky};
-use super::session::Recording;
-use super::step::Step;
+use super::session::Transcript;
+use super::step::FsStep;
 use super::tracker::Tracker;
-use super::{States, Verdict, check_cuts, recovery};
-use crate::disk::{Recorded, Recorder};
+use super::{Proved, States, check_cuts, recovery};
+use crate::disk::Recorded;
 use crate::format::FileKind;
 use crate::fs::{self, FileSystem, NewFile, User};
 use crate::fuse;
@@ -42,18 +42,18 @@ const QUICK_TIMER: Duration = Duration::from_millis(100);
 const TIMER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A run that has ended.
-struct Run {
-    recording: Recording,
+struct MountedRun {
+    recording: Transcript,
     histories: Vec<History>,
     /// Each lane's steps, and how they ended.
     logs: Vec<Vec<String>>,
 }
 
 /// Runs a plan and checks its cuts.
-fn prove(plan: &Plan, quirk: Quirk, effort: Effort) -> Verdict<(Run, States)> {
+fn prove(plan: &Scenario, quirk: Quirk, effort: Effort) -> Proved<(MountedRun, States)> {
     let attempt = || {
         let run = run(plan, quirk)?;
-        let judge = |tree: &Tree, requests| {
+        let judge = |tree: &FileTree, requests| {
             run.histories.iter().enumerate().try_for_each(|(number, history)| {
                 let verdict = history.judge(&lane_of(tree, number), requests);
                 verdict.map_err(|why| blame(number, &run.logs[number], &why))
@@ -70,16 +70,16 @@ fn blame(lane_number: usize, log: &[String], why: &str) -> String {
 }
 
 /// The part of `tree` in a lane's directory, by paths from there.
-fn lane_of(tree: &Tree, number: usize) -> Tree {
+fn lane_of(tree: &FileTree, number: usize) -> FileTree {
     let name = number.to_string();
-    let within = |(path, seen): (&String, &oracle::Seen)| {
+    let within = |(path, seen): (&String, &oracle::SeenFile)| {
         let (top, rest) = path.split_once('/').unwrap_or((path, ""));
         (top == name).then(|| (rest.to_owned(), seen.clone()))
     };
     tree.iter().filter_map(within).collect()
 }
 
-fn run(plan: &Plan, quirk: Quirk) -> Verdict<Run> {
+fn run(plan: &Scenario, quirk: Quirk) -> Proved<MountedRun> {
     let mut options = fs::Options { background_work: true, ..plan.rig.options() };
     // New files get the numbers of their steps for owners, so the processes come as many users.
     let mut kernel = fuse::Options { audience: fuse::Audience::All, ..Default::default() };
@@ -88,9 +88,7 @@ fn run(plan: &Plan, quirk: Quirk) -> Verdict<Run> {
         Terms { is_volatile: options.volatile, is_synchronous: options.synchronous, is_mounted: true };
     let awaits_timer = !options.volatile && options.commit_interval <= QUICK_TIMER;
 
-    let start = Platter::new(rig::format(plan.rig.geometry()));
-    let recorder = Arc::new(Recorder::new(Arc::new(start.disk())));
-    let disk = Arc::new(Quirky::new(recorder.clone(), plan.rig.has_head));
+    let (start, recorder, disk) = Quirky::formatted(plan.rig, Duration::ZERO);
     let file_system = FileSystem::mount(disk.clone(), options).unwrap();
     let roots: Vec<_> = (0..plan.lanes.len()).map(|number| make_directory(&file_system, number)).collect();
     let directory = tempfile::tempdir().unwrap();
@@ -101,21 +99,13 @@ fn run(plan: &Plan, quirk: Quirk) -> Verdict<Run> {
         let seed = plan.seed << 8 | number as u64;
         let mut tracker = Tracker::new(file_system.clone(), recorder.clone(), root, terms);
         tracker.races_for_space = plan.may_fill_disk() && plan.lanes.len() > 1;
-        let pair = Pair::start(
-            &directory.path().join(number.to_string()),
-            file_system.clone(),
-            mounted.clone(),
-            seed,
-        );
-        lanes.push(Lane::new(
-            tracker,
-            pair,
-            !seed,
-            plan.may_fill_disk().then_some(plan.rig.sector_bytes as usize),
-        ));
+        let path = directory.path().join(number.to_string());
+        let pair = ProcessPair::start(&path, file_system.clone(), mounted.clone(), seed);
+        let tight_sector_bytes = plan.may_fill_disk().then_some(plan.rig.sector_bytes as usize);
+        lanes.push(Lane::new(tracker, pair, !seed, tight_sector_bytes));
     }
     for (number, (lane, workload)) in lanes.iter_mut().zip(&plan.lanes).enumerate() {
-        let mut prelude = workload.prelude.iter().chain([&Step::Sync]);
+        let mut prelude = workload.prelude.iter().chain([&FsStep::Sync]);
         prelude.try_for_each(|step| lane.run(step)).map_err(|why| blame(number, &lane.log, &why))?;
     }
     let first_cut = recorder.position();
@@ -131,7 +121,7 @@ fn run(plan: &Plan, quirk: Quirk) -> Verdict<Run> {
         })
     };
     shows_everything(&file_system)?;
-    let mut recording = Recording { start, requests: Vec::new(), first_cut };
+    let mut recording = Transcript { start, requests: Vec::new(), first_cut };
     let mut check_disk = || {
         recording.requests.extend(recorder.take());
         shows_everything(&flushed(&recording))
@@ -145,7 +135,7 @@ fn run(plan: &Plan, quirk: Quirk) -> Verdict<Run> {
         saved.map_err(|why| format!("after the unmount: {why}"))?;
     }
     let (histories, logs) = lanes.into_iter().map(|lane| (lane.tracker.into_history(), lane.log)).unzip();
-    Ok(Run { recording, histories, logs })
+    Ok(MountedRun { recording, histories, logs })
 }
 
 /// Makes a lane's directory, and returns its id.
@@ -156,7 +146,7 @@ fn make_directory(file_system: &FileSystem, number: usize) -> FileId {
     owner.uid
 }
 
-fn run_at_once(lanes: &mut [Lane], plan: &Plan) -> Verdict {
+fn run_at_once(lanes: &mut [Lane], plan: &Scenario) -> Proved {
     thread::scope(|scope| {
         let mut threads = Vec::new();
         for (number, (lane, workload)) in lanes.iter_mut().zip(&plan.lanes).enumerate() {
@@ -170,14 +160,14 @@ fn run_at_once(lanes: &mut [Lane], plan: &Plan) -> Verdict {
 }
 
 /// The files that a cut would leave now, if it lost every write since the last flush.
-fn flushed(recording: &Recording) -> Arc<FileSystem> {
+fn flushed(recording: &Transcript) -> Arc<FileSystem> {
     let end = recording.requests.iter().rposition(|request| *request == Recorded::Flush).unwrap_or(0);
     let mut platter = recording.start.fork();
     platter.apply_all(&recording.requests[..end]);
     rig::mount(Arc::new(platter.disk()), 2).unwrap()
 }
 
-fn eventually(mut check: impl FnMut() -> Verdict) -> Verdict {
+fn eventually(mut check: impl FnMut() -> Proved) -> Proved {
     let began = Instant::now();
     while check().is_err() && began.elapsed() < TIMER_TIMEOUT {
         thread::sleep(QUICK_TIMER / 4);

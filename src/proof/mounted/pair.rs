@@ -9,85 +9,84 @@ use fastrand::Rng;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::process::Process;
+use super::process::Subprocess;
 use crate::error::Result;
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{FallocateMode, FileSystem, User};
 use crate::fuse::Mounted;
-use crate::proof::model::{FileId, Model, PAGE_BYTES, PERMISSIONS};
-use crate::proof::recovery::ATTRIBUTE;
-use crate::proof::step::{self, OPEN, Step};
+use crate::proof::model::{CrashModel, FileId, PAGE_BYTES, PERMISSIONS};
+use crate::proof::recovery::XATTR;
+use crate::proof::step::{self, FsStep, OPEN};
 
-pub struct Pair {
-    processes: [Process; 2],
+pub struct ProcessPair {
+    processes: [Subprocess; 2],
     file_system: Arc<FileSystem>,
     mounted: Arc<Mounted>,
     random: Rng,
     /// The paths under `/proc` of files that the first process has opened for [`OPEN`].
-    held: BTreeMap<FileId, String>,
+    kept_open: BTreeMap<FileId, String>,
 }
 
-impl Pair {
+impl ProcessPair {
     pub fn start(directory: &Path, file_system: Arc<FileSystem>, mounted: Arc<Mounted>, seed: u64) -> Self {
-        let processes = [(); 2].map(|()| Process::start(directory));
-        Self { processes, file_system, mounted, random: Rng::with_seed(seed), held: BTreeMap::new() }
+        let processes = [(); 2].map(|()| Subprocess::start(directory));
+        Self { processes, file_system, mounted, random: Rng::with_seed(seed), kept_open: BTreeMap::new() }
     }
 
     /// Returns the step as it was done: a write may be short.
-    pub fn perform(&mut self, model: &Model, number: u32, step: &Step) -> Result<Step> {
+    pub fn perform(&mut self, model: &CrashModel, number: u32, step: &FsStep) -> Result<FsStep> {
         let subject = step.subject().unwrap_or("");
         let (file, size) = (self.file(model, subject), model.size_of(subject));
         let (path, bytes) = (file.1.clone(), |length| hex::encode(step::bytes(number, length)));
         match *step {
-            Step::Create(new) => self.make(number, "create", json!([new, PERMISSIONS]))?,
-            Step::Mkdir(new) => self.make(number, "mkdir", json!([new, PERMISSIONS]))?,
-            Step::Symlink(new, length) => self.make(number, "symlink", json!([new, bytes(length)]))?,
-            Step::Link(_, new) => self.call("link", json!([path, new]))?,
-            Step::Unlink(old) => self.call("unlink", json!([old]))?,
-            Step::Rmdir(old) => self.call("rmdir", json!([old]))?,
-            Step::Rename(from, to) => self.call("rename", json!([from, to, 0]))?,
-            Step::Exchange(from, to) => self.call("rename", json!([from, to, libc::RENAME_EXCHANGE]))?,
-            Step::Chmod(_, mode) => self.call("chmod", json!([path, mode]))?,
-            Step::Chown(_, owner) => self.call("chown", json!([path, step::uid(file.0, owner), owner]))?,
-            Step::Attribute(_, length) => self.call(
-                "set_attribute",
-                json!([path, str::from_utf8(ATTRIBUTE).unwrap(), length.map(bytes)]),
-            )?,
-            Step::Write(name, ref range) => {
+            FsStep::Create(new) => self.make(number, "create", json!([new, PERMISSIONS]))?,
+            FsStep::Mkdir(new) => self.make(number, "mkdir", json!([new, PERMISSIONS]))?,
+            FsStep::Symlink(new, length) => self.make(number, "symlink", json!([new, bytes(length)]))?,
+            FsStep::Link(_, new) => self.call("link", json!([path, new]))?,
+            FsStep::Unlink(old) => self.call("unlink", json!([old]))?,
+            FsStep::Rmdir(old) => self.call("rmdir", json!([old]))?,
+            FsStep::Rename(from, to) => self.call("rename", json!([from, to, 0]))?,
+            FsStep::Exchange(from, to) => self.call("rename", json!([from, to, libc::RENAME_EXCHANGE]))?,
+            FsStep::Chmod(_, mode) => self.call("chmod", json!([path, mode]))?,
+            FsStep::Chown(_, owner) => self.call("chown", json!([path, step::uid(file.0, owner), owner]))?,
+            FsStep::Xattr(_, length) => {
+                self.call("set_xattr", json!([path, str::from_utf8(XATTR).unwrap(), length.map(bytes)]))?
+            }
+            FsStep::Write(name, ref range) => {
                 let sector_bytes = self.file_system.layout().geometry().sector_bytes().max(512);
                 let is_aligned = [range.start, range.end].iter().all(|at| at.is_multiple_of(sector_bytes));
                 let flags = if is_aligned && self.random.u8(..4) > 0 { libc::O_DIRECT } else { 0 }
                     | if range.start == size && self.random.bool() { libc::O_APPEND } else { 0 };
                 let written: usize =
                     self.call("write", json!([file, flags, range.start, bytes(range.len())]))?;
-                return Ok(Step::Write(name, range.start..range.start + written));
+                return Ok(FsStep::Write(name, range.start..range.start + written));
             }
-            Step::Append(..) | Step::Fill(..) => unreachable!("these have become writes"),
-            Step::Store(_, ref range) => {
+            FsStep::Append(..) | FsStep::Fill(..) => unreachable!("these have become writes"),
+            FsStep::Store(_, ref range) => {
                 let stored = &bytes(range.len())[..2 * (range.end.min(size) - range.start)];
                 self.call("store", json!([file, size, range.start, stored]))?
             }
-            Step::Truncate(_, size) => self.call("truncate", json!([file, size]))?,
-            Step::Fallocate(_, how, ref range) => {
+            FsStep::Truncate(_, size) => self.call("truncate", json!([file, size]))?,
+            FsStep::Fallocate(_, how, ref range) => {
                 self.call("fallocate", json!([file, fallocate_mode(how), range.start, range.len()]))?
             }
             // No system call does this. The shell does, beside the mount.
-            Step::Splice(_, ref range, length) => {
+            FsStep::Replace(_, ref range, length) => {
                 let (inode, new) = (InodeNo(self.call("inode", json!([file]))?), step::bytes(number, length));
                 let (start, length) = (range.start as u64, range.len() as u64);
                 self.mounted
                     .beside(|| self.file_system.replace_range(&User::ROOT, inode, start, length, &new))?
             }
-            Step::Open(_) => self.reference(file, 0)?,
-            Step::OpenTemporary => self.reference((number, ".".into()), libc::O_TMPFILE)?,
-            Step::Close => {}
-            Step::Fsync(_) => match self.random.u8(..3) {
+            FsStep::Open(_) => self.keep_open(file, 0)?,
+            FsStep::OpenTemporary => self.keep_open((number, ".".into()), libc::O_TMPFILE)?,
+            FsStep::Close => {}
+            FsStep::Fsync(_) => match self.random.u8(..3) {
                 0 if size > 0 => self.call("msync", json!([file, size]))?,
                 1 => self.call("fdatasync", json!([file]))?,
                 _ => self.call("fsync", json!([file]))?,
             },
             // sync(2) does not reach a FUSE mount.
-            Step::Sync => {
+            FsStep::Sync => {
                 let regular =
                     |path: &&str| model.file(path).is_some_and(|file| file.facts.kind == FileKind::File);
                 for path in model.names.keys().map(String::as_str).chain([OPEN]).filter(regular).chain([""]) {
@@ -99,7 +98,7 @@ impl Pair {
     }
 
     /// Reads a regular file whole: through the page cache, past it, or through a mapping.
-    pub fn read(&mut self, model: &Model, path: &str) -> Result<Vec<u8>> {
+    pub fn read(&mut self, model: &CrashModel, path: &str) -> Result<Vec<u8>> {
         let (file, size) = (self.file(model, path), model.size_of(path));
         // Asking for more shows a file that is too long.
         let length = (size + 1).next_multiple_of(PAGE_BYTES);
@@ -112,11 +111,11 @@ impl Pair {
     }
 
     /// Makes the kernel drop a named file's pages, so that the next read shows what the file system has.
-    pub fn drop_cache(&mut self, model: &Model, path: &str) -> Result<()> {
+    pub fn drop_cache(&mut self, model: &CrashModel, path: &str) -> Result<()> {
         let (id, path) = self.file(model, path);
         self.release(id)?;
         if model.id_of(OPEN) == Some(id) {
-            self.reference((id, path.clone()), 0)?;
+            self.keep_open((id, path.clone()), 0)?;
         }
         self.call("drop_cache", json!([path]))
     }
@@ -127,13 +126,13 @@ impl Pair {
 
     /// Closes and unmaps a file in both processes.
     pub fn release(&mut self, id: FileId) -> Result<()> {
-        self.held.remove(&id);
+        self.kept_open.remove(&id);
         self.processes.iter_mut().try_for_each(|process| process.call("release", json!([id])))
     }
 
-    fn file(&self, model: &Model, path: &str) -> (FileId, String) {
+    fn file(&self, model: &CrashModel, path: &str) -> (FileId, String) {
         let id = model.id_of(path).expect("the step makes sense");
-        (id, if path == OPEN { self.held[&id].clone() } else { format!("./{path}") })
+        (id, if path == OPEN { self.kept_open[&id].clone() } else { format!("./{path}") })
     }
 
     fn call<T: DeserializeOwned>(&mut self, function: &str, arguments: Value) -> Result<T> {
@@ -147,9 +146,10 @@ impl Pair {
         process.call(function, arguments)
     }
 
-    fn reference(&mut self, file: (FileId, String), flags: i32) -> Result<()> {
+    fn keep_open(&mut self, file: (FileId, String), flags: i32) -> Result<()> {
         self.processes[0].call::<()>("own_new_files", json!([file.0]))?;
-        self.held.insert(file.0, self.processes[0].call("hold", json!([file, flags, PERMISSIONS]))?);
+        self.kept_open
+            .insert(file.0, self.processes[0].call("keep_open", json!([file, flags, PERMISSIONS]))?);
         Ok(())
     }
 }

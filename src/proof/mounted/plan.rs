@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::proof::rig::Rig;
-use crate::proof::step::Step::{self, *};
+use crate::proof::rig::CrashRig;
+use crate::proof::step::FsStep::{self, *};
 use crate::proof::workload::{self, Workload};
 use crate::{fs, fuse};
 
 /// Options as `-o` spells them, and what they set beyond the rig's.
 pub type Mounting = (&'static str, fn(&mut fs::Options, &mut fuse::Options));
 
-/// The seeds take turns at these. An option that bears on the promises gets a row.
+/// The seeds take turns at these. An option that bears on the crash guarantees gets a row.
 pub const MOUNTINGS: [Mounting; 5] = [
     ("defaults", |_, _| {}),
     ("commit=1ms", |files, _| files.commit_interval = Duration::from_millis(1)),
@@ -29,15 +29,15 @@ pub const MOUNTINGS: [Mounting; 5] = [
 /// Room for whatever three lanes can write.
 const ROOMY_KIBIBYTES: u32 = 16 << 10;
 
-pub struct Plan {
+pub struct Scenario {
     pub seed: u64,
-    pub rig: Rig,
+    pub rig: CrashRig,
     pub mounting: Mounting,
     /// The lanes run their preludes in turn, and then their steps at the same time.
     pub lanes: Vec<Workload>,
 }
 
-impl Plan {
+impl Scenario {
     pub fn may_fill_disk(&self) -> bool {
         self.rig.disk_kibibytes < ROOMY_KIBIBYTES
     }
@@ -45,7 +45,7 @@ impl Plan {
     /// Three lanes on a disk with room, where stores stay in the kernel for as long as it likes.
     pub fn roomy(seed: u64, length: usize) -> Self {
         let random = &mut Rng::with_seed(seed);
-        let rig = Rig { disk_kibibytes: ROOMY_KIBIBYTES, ..workload::random(seed, 0).rig };
+        let rig = CrashRig { disk_kibibytes: ROOMY_KIBIBYTES, ..workload::random(seed, 0).rig };
         let mut lanes: Vec<_> = (0..3).map(|_| random_lane(rig, random, length)).collect();
         // Enough to start write-behind in a small cache, and to go around a large one.
         lanes[0].steps.insert(random.usize(..length), Append("a", 300_000));
@@ -77,15 +77,15 @@ impl Plan {
             }
         }
         let (rig, mounting) =
-            (Rig { is_volatile: false, ..lanes[0].rig }, MOUNTINGS[seed as usize % MOUNTINGS.len()]);
+            (CrashRig { is_volatile: false, ..lanes[0].rig }, MOUNTINGS[seed as usize % MOUNTINGS.len()]);
         Self { seed, rig, mounting, lanes }
     }
 }
 
 /// The library's random steps, with more that suit mappings and `O_DIRECT`.
-fn random_lane(rig: Rig, random: &mut Rng, length: usize) -> Workload {
+fn random_lane(rig: CrashRig, random: &mut Rng, length: usize) -> Workload {
     let unit = rig.block_bytes();
-    let step = |_| -> Step {
+    let step = |_| -> FsStep {
         let (file, start) = (["a", "d/b"][random.usize(..2)], random.usize(..6 * unit));
         match random.u8(..10) {
             0 | 1 => Store(file, start / 2..start / 2 + random.usize(1..2 * unit)),

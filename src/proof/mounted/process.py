@@ -99,14 +99,14 @@ def chown(path: str, uid: int, gid: int) -> None:
     os.chown(path, uid, gid)
 
 
-def set_attribute(path: str, name: str, value: str | None) -> None:
+def set_xattr(path: str, name: str, value: str | None) -> None:
     if value is None:
         os.removexattr(path, name)
     else:
         os.setxattr(path, name, bytes.fromhex(value))
 
 
-def hold(file: File, flags: int, mode: int) -> str:
+def keep_open(file: File, flags: int, mode: int) -> str:
     """Opens a file, and returns a path that leads every process to it, whatever becomes of its name."""
     if (file[0], os.O_RDWR) not in descriptors:
         descriptors[file[0], os.O_RDWR] = os.open(file[1], os.O_RDWR | flags, mode)

@@ -12,12 +12,12 @@ use serde_json::{Value, json};
 
 use crate::error::{Error, Result};
 
-pub struct Process {
+pub struct Subprocess {
     child: Child,
     replies: BufReader<ChildStdout>,
 }
 
-impl Process {
+impl Subprocess {
     pub fn start(directory: &Path) -> Self {
         let mut child = Command::new("python3")
             .args(["-I", "-S", "-c", include_str!("process.py")])
@@ -45,7 +45,7 @@ impl Process {
     }
 }
 
-impl Drop for Process {
+impl Drop for Subprocess {
     fn drop(&mut self) {
         self.child.kill().ok();
         self.child.wait().ok();

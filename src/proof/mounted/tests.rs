@@ -4,11 +4,11 @@ use std::cell::{Cell, RefCell};
 use std::io::{self, Write};
 use std::ops::Range;
 
-use super::plan::{MOUNTINGS, Plan};
+use super::plan::{MOUNTINGS, Scenario};
 use super::prove;
 use crate::proof::cuts::Effort;
-use crate::proof::rig::{Quirk, Rig};
-use crate::proof::step::Step;
+use crate::proof::rig::{CrashRig, Quirk};
+use crate::proof::step::FsStep;
 use crate::proof::workload::{self, RIGS};
 use crate::seeds::for_seeds;
 
@@ -28,7 +28,7 @@ fn is_root_or_skip() -> bool {
 }
 
 /// Proves each seed's plan. Each of `wanted` must be part of some line of a log, or the plans have missed their aim.
-fn prove_seeds(seeds: Range<u64>, plan: impl Fn(u64) -> Plan, effort: Effort, wanted: &[&str]) {
+fn prove_seeds(seeds: Range<u64>, plan: impl Fn(u64) -> Scenario, effort: Effort, wanted: &[&str]) {
     if !is_root_or_skip() {
         return;
     }
@@ -45,44 +45,44 @@ fn prove_seeds(seeds: Range<u64>, plan: impl Fn(u64) -> Plan, effort: Effort, wa
 }
 
 const EVERY_KIND: [&str; 7] =
-    ["Store", "Write", "Truncate", "Rename", "PunchHole", "keep_size: true", "Splice"];
+    ["Store", "Write", "Truncate", "Rename", "PunchHole", "keep_size: true", "Replace"];
 const REFUSALS: [&str; 1] = ["space"];
 
 #[test]
 fn processes_that_share_a_mount_survive_every_cut() {
-    prove_seeds(QUICK_SEEDS, |seed| Plan::roomy(seed, 40), QUICK, &EVERY_KIND);
+    prove_seeds(QUICK_SEEDS, |seed| Scenario::roomy(seed, 40), QUICK, &EVERY_KIND);
 }
 
 #[test]
 fn a_nearly_full_mount_keeps_what_it_accepted() {
-    prove_seeds(QUICK_SEEDS, |seed| Plan::nearly_full(seed, 80), QUICK, &REFUSALS);
+    prove_seeds(QUICK_SEEDS, |seed| Scenario::nearly_full(seed, 80), QUICK, &REFUSALS);
 }
 
 #[test]
 fn a_full_mount_keeps_what_was_written_into_reserved_space() {
-    prove_seeds(QUICK_SEEDS, |seed| Plan::crowded(seed, 80), QUICK, &REFUSALS);
+    prove_seeds(QUICK_SEEDS, |seed| Scenario::crowded(seed, 80), QUICK, &REFUSALS);
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn soak_processes_that_share_a_mount() {
-    prove_seeds(100..300, |seed| Plan::roomy(seed, 100), THOROUGH, &EVERY_KIND);
+    prove_seeds(100..300, |seed| Scenario::roomy(seed, 100), THOROUGH, &EVERY_KIND);
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn soak_nearly_full_mounts() {
-    prove_seeds(100..600, |seed| Plan::nearly_full(seed, 150), THOROUGH, &REFUSALS);
+    prove_seeds(100..600, |seed| Scenario::nearly_full(seed, 150), THOROUGH, &REFUSALS);
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn soak_reserved_space_on_full_mounts() {
-    prove_seeds(100..600, |seed| Plan::crowded(seed, 200), THOROUGH, &REFUSALS);
+    prove_seeds(100..600, |seed| Scenario::crowded(seed, 200), THOROUGH, &REFUSALS);
 }
 
-fn short(rig: Rig, steps: Vec<Step>) -> Plan {
-    Plan { seed: 0, rig, mounting: MOUNTINGS[0], lanes: vec![workload::short(rig, steps)] }
+fn short(rig: CrashRig, steps: Vec<FsStep>) -> Scenario {
+    Scenario { seed: 0, rig, mounting: MOUNTINGS[0], lanes: vec![workload::short(rig, steps)] }
 }
 
 #[test]
@@ -90,11 +90,11 @@ fn a_disk_that_ignores_flushes_is_caught_under_a_mount() {
     if !is_root_or_skip() {
         return;
     }
-    for step in [Step::Store("a", 10..900), Step::Write("a", 512..1024), Step::Truncate("a", 9)] {
-        let plan = short(RIGS[1], vec![step, Step::Fsync("a")]);
+    for step in [FsStep::Store("a", 10..900), FsStep::Write("a", 512..1024), FsStep::Truncate("a", 9)] {
+        let plan = short(RIGS[1], vec![step, FsStep::Fsync("a")]);
         prove(&plan, Quirk::None, QUICK).unwrap();
         let why = prove(&plan, Quirk::IgnoresFlushes, QUICK).err().unwrap();
-        assert!(why.contains("a broken promise"), "{why}");
+        assert!(why.contains("a broken guarantee"), "{why}");
     }
 }
 
@@ -103,7 +103,7 @@ fn msync_reports_a_store_that_does_not_fit() {
     if !is_root_or_skip() {
         return;
     }
-    let steps = vec![Step::Truncate("a", 90_000), Step::Fill("d/b", 9), Step::Store("a", 0..90_000)];
+    let steps = vec![FsStep::Truncate("a", 90_000), FsStep::Fill("d/b", 9), FsStep::Store("a", 0..90_000)];
     let (run, _) = prove(&short(RIGS[1], steps), Quirk::None, QUICK).unwrap_or_else(|why| panic!("{why}"));
     let sync = run.logs[0].iter().skip_while(|line| !line.starts_with("Store")).nth(1).unwrap();
     assert!(sync.starts_with("Fsync") && sync.contains(REFUSALS[0]), "{sync}");
