@@ -1,7 +1,7 @@
 //! Ends a mount's writing as a power cut would.
 //!
-//! A seeded cut is an honest sync that the power does not outlast. So the disk that it leaves is one that a
-//! real cut could leave, and an fsync that races it and succeeds has kept its word.
+//! A seeded cut starts a real sync and cuts the power part-way through it. So a real cut could leave the same
+//! disk, and the data of an fsync that races it and succeeds is durable.
 
 use crate::attach::Attached;
 use crate::disk::FaultKind;
@@ -11,13 +11,13 @@ use crate::fs::FileSystem;
 /// there are two commits. Most cuts come between those, where part of the work is kept and the rest is torn.
 const FLUSHES_SURVIVED: [u32; 8] = [0, 1, 2, 2, 2, 2, 2, 3];
 
-/// Nothing reaches the disk once this returns. With a seed, a torn part of what was unsynced does before.
+/// Nothing reaches the disk once this returns. With a seed, part of what was unsynced is written first.
 pub fn cut(file_system: &FileSystem, attached: &Attached, seed: Option<u64>) {
     let is_stalled = attached.faults.list().iter().any(|armed| armed.fault.kind == FaultKind::Stall);
     if let Some(seed) = seed.filter(|_| !is_stalled) {
         let mut random = fastrand::Rng::with_seed(seed);
         attached.fade_power(FLUSHES_SURVIVED[random.usize(..FLUSHES_SURVIVED.len())], random.u64(..));
-        // Failing on the way is the point.
+        // The sync is expected to fail when the power goes.
         file_system.sync_part(|pages| random.usize(..=pages)).and_then(|()| file_system.sync()).ok();
     }
     // First, so that a stalled write-behind thread can end.

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use crate::error::Result;
 use crate::format::InodeNo;
-use crate::fs::{Caller, FallocateMode, FileSystem, Metadata, NewFile, RenameMode, SetMetadata};
+use crate::fs::{Caller, FallocateMode, FileSystem, Metadata, NameAt, NewFile, RenameMode, SetMetadata};
 
 /// An operation that succeeded.
 #[derive(Clone, Copy, Debug)]
@@ -29,8 +29,8 @@ pub enum FsEvent<'a> {
     },
     /// `replaced` is what had the new name: now unlinked or, in an exchange, under the old name.
     Renamed {
-        from: (InodeNo, &'a [u8]),
-        to: (InodeNo, &'a [u8]),
+        from: NameAt<'a>,
+        to: NameAt<'a>,
         mode: RenameMode,
         inode: InodeNo,
         replaced: Option<InodeNo>,
@@ -65,7 +65,7 @@ pub enum FsEvent<'a> {
     },
 }
 
-/// Hears of each change on the thread that made it, after it and with no lock held.
+/// Called after each change, on the thread that made it and with no lock held.
 pub type Observer = Box<dyn Fn(&dyn Caller, &FsEvent) + Send + Sync>;
 
 /// What a kernel that has the file system mounted knows, and the file system has to ask for.

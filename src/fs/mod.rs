@@ -43,9 +43,9 @@ pub use inode::xattr::XattrMode;
 pub use mkfs::{Format, format};
 pub use mount::{AccessTimes, Options};
 pub use names::create::NewFile;
-pub use names::list::Listed;
+pub use names::list::{Listed, ListingPlus};
 pub use names::path::FollowLast;
-pub use names::rename::RenameMode;
+pub use names::rename::{NameAt, RenameMode};
 
 use crate::format::{BlockSize, InodeNo, Layout, Timestamp};
 use crate::journal::Journal;

@@ -31,7 +31,7 @@ pub struct Options {
     /// The budget for blocks in memory, changed ones included. At least 64 blocks are used.
     pub cache_bytes: u64,
     pub cache_policy: CachePolicy,
-    /// How long a change may wait to become durable when nobody syncs it.
+    /// How long a change may wait to become durable without an fsync.
     pub commit_interval: Duration,
     /// Write nothing until it is synced, or memory or the journal is full.
     pub volatile: bool,

@@ -16,10 +16,7 @@ use super::workarounds::size::OwnCalls;
 use crate::disk::Trace;
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
-use crate::fs::{Entry, FileSystem, Kernel, Listed};
-
-/// What an entry with a name of up to eight bytes takes in a listing.
-const MIN_LISTED_BYTES: usize = 160;
+use crate::fs::{Entry, FileSystem, Kernel, ListingPlus};
 
 pub struct Bridge {
     pub files: Arc<FileSystem>,
@@ -94,15 +91,8 @@ impl Bridge {
     }
 
     /// READDIRPLUS.
-    pub fn list(
-        &self,
-        caller: &Requester,
-        inode: InodeNo,
-        after: u64,
-        room_bytes: usize,
-    ) -> Result<Vec<(Listed, Option<Entry>)>> {
-        let listing =
-            self.files.list_entries(caller, inode, after, (room_bytes / MIN_LISTED_BYTES).max(1))?;
+    pub fn list(&self, caller: &Requester, inode: InodeNo, after: u64, limit: usize) -> Result<ListingPlus> {
+        let listing = self.files.list_entries(caller, inode, after, limit)?;
         for (listed, _) in listing.iter().filter(|(listed, _)| !matches!(&listed.name[..], b"." | b"..")) {
             self.note_name(listed.inode, inode, &listed.name);
         }

@@ -18,12 +18,8 @@ impl Bridge {
     pub fn observe(&self, caller: &dyn Caller, change: &FsEvent) {
         self.follow_names(change);
         match *change {
-            FsEvent::XattrSet { inode, name: b"system.posix_acl_access", .. } => {
-                self.page_cache.note_stale_mode(inode)
-            }
-            FsEvent::MetadataSet { inode, .. } if !caller.is_kernel() => {
-                self.page_cache.note_stale_mode(inode)
-            }
+            FsEvent::XattrSet { inode, name: b"system.posix_acl_access", .. } => self.note_stale_mode(inode),
+            FsEvent::MetadataSet { inode, .. } if !caller.is_kernel() => self.note_stale_mode(inode),
             _ => {}
         }
         if !caller.is_kernel() {

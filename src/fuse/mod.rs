@@ -27,6 +27,8 @@ mod session;
 #[cfg(test)]
 mod tests;
 
+use {bridge::Bridge, caller::Requester, dispatch::RequestError};
+
 pub use fuser::{MountOption as Flag, SessionACL as Audience};
 pub use session::{Mounted, Options, mount};
 pub use unmount::{abort, detach, unmount};

@@ -13,7 +13,7 @@ use fuser::{
 use super::bridge::Bridge;
 use super::workarounds::timeouts::CACHE_TIMEOUT;
 use crate::format::{FileKind, MAX_NAME_BYTES};
-use crate::fs::{Contents, Entry, Listed, Metadata, Usage};
+use crate::fs::{Contents, Entry, ListingPlus, Metadata, Usage};
 use crate::text::Escaped;
 
 /// The unit of `st_blocks`.
@@ -82,7 +82,7 @@ replies! {
     ReplyWrite: usize => |&count| describe_bytes(count), |reply, _, count| reply.written(count as u32);
     ReplyLseek: u64 => u64::to_string, |reply, _, offset| reply.offset(offset as i64);
     ReplyStatfs: Usage => |it| format!("{} of {} blocks free", it.free_blocks, it.blocks), send_usage;
-    ReplyDirectoryPlus: Vec<(Listed, Option<Entry>)> => |all| format!("{} entries", all.len()), send_listing;
+    ReplyDirectoryPlus: ListingPlus => |all| format!("{} entries", all.len()), send_listing;
 }
 
 fn describe_bytes(count: usize) -> String {
@@ -201,10 +201,8 @@ fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { reference, metadata 
 }
 
 fn send_statx(reply: ReplyStatx, bridge: &Bridge, file: Metadata) {
-    reply.statx(
-        &bridge.attribute_timeout(&file),
-        &StatxAttr { btime: Some(file.born), ..attributes(bridge, &file).into() },
-    );
+    let timeout = bridge.attribute_timeout(&file);
+    reply.statx(&timeout, &StatxAttr { btime: Some(file.born), ..attributes(bridge, &file).into() });
 }
 
 fn send_xattr(XattrReply { reply, room_bytes }: XattrReply, _: &Bridge, bytes: Vec<u8>) {
@@ -222,7 +220,7 @@ fn send_usage(reply: ReplyStatfs, _: &Bridge, usage: Usage) {
 }
 
 /// The kernel takes a reference to each entry that fits, except `.` and `..`.
-fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Vec<(Listed, Option<Entry>)>) {
+fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: ListingPlus) {
     for (listed, entry) in listing {
         let node = bridge.numbering.node(listed.inode);
         let (reference, timeout, attributes, generation) = match entry {

@@ -39,6 +39,8 @@ const NEEDED: InitFlags = InitFlags::FUSE_POSIX_ACL
     .union(InitFlags::FUSE_PARALLEL_DIROPS);
 /// How many requests for read-ahead and for mapped pages the kernel may have under way.
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
+/// What an entry with a name of up to eight bytes takes in a listing.
+const MIN_LISTED_BYTES: usize = 160;
 
 pub struct Requests {
     pub dispatcher: Dispatcher,
@@ -214,10 +216,10 @@ impl fuser::Filesystem for Requests {
     }
 
     fn readdirplus(&self, request: &Request, node: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectoryPlus) {
-        let (inode, room_bytes) = (self.numbering.inode(node), reply.remaining_capacity());
+        let (inode, limit) = (self.numbering.inode(node), (reply.remaining_capacity() / MIN_LISTED_BYTES).max(1));
         let what = format_args!("readdir inode={inode} after={after}");
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
-            Ok(bridge.list(caller, inode, after, room_bytes)?)
+            Ok(bridge.list(caller, inode, after, limit)?)
         });
     }
 

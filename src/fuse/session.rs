@@ -4,12 +4,11 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use fuser::{Config, Session};
-use parking_lot::{Condvar, Mutex};
 
 use super::bridge::{Bridge, FuseDevice, Numbering};
 use super::dispatch::Dispatcher;
@@ -43,13 +42,8 @@ pub struct Mounted {
     point: MountPoint,
     connection: Arc<FuseDevice>,
     dispatcher: Dispatcher,
-    readers: Arc<Readers>,
-}
-
-#[derive(Default)]
-struct Readers {
-    have_ended: Mutex<bool>,
-    ended: Condvar,
+    /// Set when the last reader has ended.
+    ended: Arc<OnceLock<()>>,
 }
 
 /// Mounts `files` on `directory`, and returns once it is usable.
@@ -80,7 +74,7 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io:
     dispatcher.open(bridge);
     // Only root may write this. Other users' mounts keep the kernel's default.
     fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", point.device), READ_AHEAD_KIB.to_string()).ok();
-    Ok(Mounted { point, connection, dispatcher, readers: start_readers(session)? })
+    Ok(Mounted { point, connection, dispatcher, ended: start_readers(session)? })
 }
 
 fn check_directory(directory: &Path) -> io::Result<PathBuf> {
@@ -113,17 +107,16 @@ fn configure(options: &Options) -> Config {
 }
 
 /// Starts the threads that read requests. They inherit this thread's placement and priority.
-fn start_readers(session: Session<Requests>) -> io::Result<Arc<Readers>> {
-    let readers = Arc::new(Readers::default());
-    let shared = Arc::clone(&readers);
+fn start_readers(session: Session<Requests>) -> io::Result<Arc<OnceLock<()>>> {
+    let ended = Arc::new(OnceLock::new());
+    let shared = Arc::clone(&ended);
     thread::Builder::new().name("session".into()).spawn(move || {
         if let Err(error) = session.run() {
             log::error!("cannot read the kernel's requests: {error}");
         }
-        *shared.have_ended.lock() = true;
-        shared.ended.notify_all();
+        shared.set(()).ok();
     })?;
-    Ok(readers)
+    Ok(ended)
 }
 
 impl Mounted {
@@ -151,7 +144,7 @@ impl Mounted {
 
     /// Returns once it has been unmounted, and nothing in it is in use.
     pub fn wait(&self) {
-        self.readers.ended.wait_while(&mut self.readers.have_ended.lock(), |have_ended| !*have_ended);
+        self.ended.wait();
     }
 
     /// Brings in what programs have stored through their mappings. A store that the file system cannot keep

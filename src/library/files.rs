@@ -1,4 +1,4 @@
-//! Files by path.
+//! Files by path. Each call resolves its path, and keeps a reference to the file while `fs` works on it.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -19,7 +19,7 @@ use crate::fs::{self, Entry, FollowLast, InodeRef, NewFile, Options, RenameMode,
 /// Paths start at its root. The caller has the whole disk, so no permission is ever denied; new files
 /// belong to this process's user. Errors are those of the system calls. Dropping it unmounts it.
 pub struct FileSystem {
-    /// Before the disk, which must still be held when this closes.
+    /// Declared before the disk, so that the disk is still locked while this closes.
     mounted: ClosesOnDrop,
     user: User,
     disk: Disk,
@@ -29,7 +29,7 @@ struct ClosesOnDrop(Arc<fs::FileSystem>);
 
 impl Drop for ClosesOnDrop {
     fn drop(&mut self) {
-        // Whoever wants to hear of a failure calls `unmount`.
+        // Drop cannot report a failure. `unmount` does.
         self.0.close().ok();
     }
 }
@@ -55,11 +55,8 @@ pub struct Metadata {
 impl FileSystem {
     pub(super) fn mount(disk: Disk, options: Options) -> io::Result<Self> {
         let mounted = ClosesOnDrop(fs::FileSystem::mount(disk.0.disk.clone(), options)?);
-        Ok(Self {
-            mounted,
-            user: User { uid: geteuid().as_raw(), gid: getegid().as_raw(), ..User::ROOT },
-            disk,
-        })
+        let user = User { uid: geteuid().as_raw(), gid: getegid().as_raw(), ..User::ROOT };
+        Ok(Self { mounted, user, disk })
     }
 
     fn fs(&self) -> &fs::FileSystem {
@@ -163,13 +160,10 @@ impl FileSystem {
     /// Moves a name, atomically replacing what has the new one.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
         [from.as_ref(), to.as_ref()].iter().try_for_each(|path| self.check_slash(path, from.as_ref()))?;
-        let (from, to) = (self.find_parent(from.as_ref())?, self.find_parent(to.as_ref())?);
-        Ok(self.fs().rename(
-            &self.user,
-            (from.0.inode(), from.1),
-            (to.0.inode(), to.1),
-            RenameMode::Replace,
-        )?)
+        let (old_parent, old_name) = self.find_parent(from.as_ref())?;
+        let (new_parent, new_name) = self.find_parent(to.as_ref())?;
+        let (from, to) = ((old_parent.inode(), old_name), (new_parent.inode(), new_name));
+        Ok(self.fs().rename(&self.user, from, to, RenameMode::Replace)?)
     }
 
     /// The names in a directory, oldest first, without `.` and `..`.

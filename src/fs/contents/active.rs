@@ -22,15 +22,15 @@ pub type SharedExtentLock = ArcRwLockReadGuard<RawRwLock, ()>;
 
 #[derive(Default)]
 pub struct ActiveFile {
-    /// Held by whoever changes the contents.
+    /// Locked by each write, truncate, fallocate and `replace_range`.
     pub writer: Mutex<()>,
     /// Where each snapshot of the file reads from.
     pub snapshots: Mutex<Vec<Weak<Mutex<InodeRef>>>>,
-    /// Held while data goes to the disk, and to keep that from starting.
+    /// Locked while data goes to the disk, and by changes that must not overlap with that.
     pub write_back: Mutex<()>,
     /// Shared by readers. Exclusive while blocks are taken from the file, so that none is read after that.
     extent_lock: Arc<RwLock<()>>,
-    /// Held only for a moment, and may be taken inside a transaction.
+    /// Locked only for a moment, and may be taken inside a transaction.
     pub pages: Mutex<DirtyPages>,
     pub write_back_error: WriteBackError,
     /// Files are written back in the order in which they came into use.
@@ -38,14 +38,14 @@ pub struct ActiveFile {
 }
 
 impl ActiveFile {
-    /// Lets the holder read the file's blocks.
+    /// Keeps blocks from leaving the file while they are read.
     pub fn share_extents(&self) -> Result<SharedExtentLock> {
         self.extent_lock
             .try_read_arc()
             .map_or_else(|| nowait::may_wait().map(|()| self.extent_lock.read_arc()), Ok)
     }
 
-    /// Lets the holder take blocks from the file.
+    /// Waits for the reads under way, so that blocks can be freed.
     pub fn exclude_readers(&self) -> Result<RwLockWriteGuard<'_, ()>> {
         self.extent_lock.try_write().map_or_else(|| nowait::may_wait().map(|()| self.extent_lock.write()), Ok)
     }
@@ -58,7 +58,7 @@ pub struct ActiveFiles {
     dirty_pages: AtomicUsize,
 }
 
-/// Keeps a file in the table. The last one to go removes it, unless something is left to write or report.
+/// Keeps a file in the table. The last guard to be dropped removes it, unless something is left to write or report.
 pub struct Active<'a> {
     table: &'a ActiveFiles,
     pub inode: InodeNo,
@@ -116,6 +116,7 @@ impl Drop for Active<'_> {
         let mut files = self.table.files.lock();
         // Taken under the lock, so that of two guards that go at once, one is the last.
         let Some(file) = self.file.take() else { return };
+        // The two references are this guard and the table.
         if Arc::strong_count(&file) == 2 && file.pages.lock().is_empty() && file.write_back_error.is_clear() {
             files.remove(&self.inode);
         }

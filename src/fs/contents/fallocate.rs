@@ -38,6 +38,7 @@ impl FileSystem {
         let active = self.active.enter(inode);
         let mode_changed = {
             let _writer = nowait::lock(&active.writer)?;
+            // From here on the extents alone say what the file holds.
             self.write_back(&active, self.unsynced_route())?;
             self.with_room(|| self.fallocate_locked(caller, &active, how, offset..end))?
         };
@@ -61,8 +62,11 @@ impl FileSystem {
                 let mut file = open_file(store, caller, active.inode, Access::WRITE)?;
                 let mode_changed = self.stamp_write(store, caller, &mut file)? || mode_changed;
                 if is_first {
+                    // A range that cannot possibly fit is refused before it fills the disk.
                     let needed_blocks = plan.allocated_blocks.saturating_sub(file.content_blocks.get());
-                    (needed_blocks <= store.free_blocks()?).then_some(()).ok_or(Error::NoSpace)?;
+                    if needed_blocks > store.free_blocks()? {
+                        return Err(Error::NoSpace);
+                    }
                 }
                 let rest = run_stages(store, &mut file, &rest)?;
                 if rest.is_empty() {
@@ -70,16 +74,23 @@ impl FileSystem {
                     file.size = plan.size.into();
                     store.make_room_to_append(&mut file)?;
                 } else {
+                    // More transactions must follow, and they may block. Failing here undoes this one.
                     nowait::may_wait()?;
                 }
-                store.save(&file).map(|()| (rest, mode_changed))
+                store.save(&file)?;
+                Ok((rest, mode_changed))
             })?;
             is_first = false;
         }
         Ok(mode_changed)
     }
 
-    fn plan_fallocate(&self, active: &Active, how: FallocateMode, mut bytes: Range<u64>) -> Result<Plan> {
+    fn plan_fallocate(
+        &self,
+        active: &Active,
+        how: FallocateMode,
+        mut bytes: Range<u64>,
+    ) -> Result<FallocatePlan> {
         let (block_size, old_size) = (self.block_size(), self.stored_size(active.inode)?);
         let padded_size = old_size.next_multiple_of(block_size as u64);
         let size = match how {
@@ -95,10 +106,13 @@ impl FileSystem {
         let touched = block_size.blocks_touching(bytes.clone());
         let covered = block_size.end_block(bytes.start)..block_size.block_at(bytes.end);
         let stages = match how {
-            FallocateMode::Allocate { .. } => vec![(Stage::Allocate, touched.clone())],
-            FallocateMode::PunchHole => vec![(Stage::Free, covered.clone())],
+            FallocateMode::Allocate { .. } => vec![(FallocateStage::Allocate, touched.clone())],
+            FallocateMode::PunchHole => vec![(FallocateStage::Free, covered.clone())],
             FallocateMode::ZeroRange { .. } => {
-                vec![(Stage::Allocate, touched.clone()), (Stage::MarkUnwritten, covered.clone())]
+                vec![
+                    (FallocateStage::Allocate, touched.clone()),
+                    (FallocateStage::MarkUnwritten, covered.clone()),
+                ]
             }
         };
 
@@ -112,21 +126,21 @@ impl FileSystem {
             to_zero.push(old_size..padded_size);
         }
         let allocated_blocks = if how == FallocateMode::PunchHole { 0 } else { touched.end - touched.start };
-        Ok(Plan { stages, edges: self.zeroed_edges(active.inode, to_zero)?, size, allocated_blocks })
+        Ok(FallocatePlan { stages, edges: self.zeroed_edges(active.inode, to_zero)?, size, allocated_blocks })
     }
 }
 
 #[derive(Clone, Copy)]
-enum Stage {
+enum FallocateStage {
     Allocate,
     MarkUnwritten,
     Free,
 }
 
-type Stages = Vec<(Stage, Range<FileBlock>)>;
+type Stages = Vec<(FallocateStage, Range<FileBlock>)>;
 
 /// What one fallocate has to do. The edges and the size come in its last transaction.
-struct Plan {
+struct FallocatePlan {
     stages: Stages,
     edges: Edges,
     size: u64,
@@ -138,9 +152,9 @@ struct Plan {
 fn run_stages(store: &mut Store, file: &mut File, stages: &Stages) -> Result<Stages> {
     for (index, (stage, blocks)) in stages.iter().enumerate() {
         let progress = match stage {
-            Stage::Allocate => store.allocate_range(file, blocks.clone(), Spacing::Packed)?,
-            Stage::MarkUnwritten => store.mark_range(file, blocks.clone(), false)?,
-            Stage::Free => store.free_range(file, blocks.clone())?,
+            FallocateStage::Allocate => store.allocate_range(file, blocks.clone(), Spacing::Packed)?,
+            FallocateStage::MarkUnwritten => store.mark_range(file, blocks.clone(), false)?,
+            FallocateStage::Free => store.free_range(file, blocks.clone())?,
         };
         if let Progress::StoppedAt(reached) = progress {
             let mut rest = stages[index..].to_vec();

@@ -1,4 +1,14 @@
-//! A regular file's bytes.
+//! A regular file's bytes: [`read`], [`mod@write`], [`truncate`], [`fallocate`], [`copy`] and [`replace_range`].
+//!
+//! A block of a file is its dirty page if it has one, else what its written extent holds, else zeros. The file's
+//! size is the larger of the size in its inode and the end of its dirty pages.
+//!
+//! Invariants:
+//! - One thread at a time changes a file's contents, under its `writer` lock. [`active`] has the lock order.
+//! - A block leaves a file only while reads and write-back are locked out, so neither reaches a freed block.
+//! - A file never shows what its blocks held before: an extent reads as zeros until its data is written, and
+//!   whatever lengthens a file first zeroes the rest of its old last block ([`segments`], [`edges`]).
+//! - A change of several transactions calls `nowait::may_wait` before the first of them has any effect.
 
 pub mod active;
 pub mod read;

@@ -12,11 +12,11 @@ use crate::fs::inode::access;
 use crate::fs::{Access, Caller, FileSystem};
 use crate::store::{File, Store};
 
-/// Bytes of a file. They may be the disk's own, and then the file cannot be truncated until this is dropped.
+/// Bytes of a file. They may be borrowed from the image's memory map, and then the file cannot be truncated until this is dropped.
 pub struct Contents<'a> {
     blocks: Cow<'a, [u8]>,
     wanted: Range<usize>,
-    /// The offsets of those blocks among them that are stored nowhere.
+    /// The parts of the range, in whole blocks, that are stored nowhere.
     pub holes: Vec<Range<u64>>,
     _lent: Option<(SharedExtentLock, Active<'a>)>,
 }
@@ -78,7 +78,8 @@ pub fn data_tag(inode: InodeNo) -> Tag {
 pub fn open_file(store: &Store, caller: &dyn Caller, inode: InodeNo, wanted: Access) -> Result<File> {
     let file = store.file(inode)?;
     check_regular(&file)?;
-    access::check(store, caller, &file, wanted).map(|()| file)
+    access::check(store, caller, &file, wanted)?;
+    Ok(file)
 }
 
 pub fn check_regular(file: &File) -> Result<()> {
@@ -174,11 +175,8 @@ impl FileSystem {
             let Some(part) = whole.clipped(&sources.blocks) else { continue };
             let reading =
                 Reading { tag: data_tag(inode), file_bytes: sources.file_bytes, extent: whole.addresses() };
-            self.journal().read_data(
-                part.address,
-                &mut bytes[offset_of(part.first)..offset_of(part.end())],
-                &reading,
-            )?;
+            let buffer = &mut bytes[offset_of(part.first)..offset_of(part.end())];
+            self.journal().read_data(part.address, buffer, &reading)?;
         }
         for (index, page) in &sources.pages {
             bytes[offset_of(*index)..][..page.len()].copy_from_slice(page);
@@ -190,7 +188,7 @@ impl FileSystem {
     pub fn seek(&self, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
         let active = self.active.enter(inode);
         let mut from = self.block_size().block_at(offset);
-        // One extent for each transaction, so that a fragmented file holds nobody up.
+        // One extent for each transaction, so that a fragmented file does not delay other operations.
         loop {
             let (size, stretch) = self.volume.transact(|store| {
                 let file = store.file(inode)?;

@@ -12,14 +12,15 @@ use crate::error::{Error, Result};
 use crate::format::{FileKind, Inode, InodeNo, MAX_FILE_BYTES};
 use crate::fs::contents::active::Active;
 use crate::fs::contents::read::open_file;
+use crate::fs::contents::truncate::InodeUpdate;
 use crate::fs::contents::write::CHUNK_BYTES;
 use crate::fs::{Access, Caller, FileSystem, FsEvent, InodeRef, Seek, User};
 use crate::store::{Budget, File, Store};
 
-/// A file's contents, which no splice changes. Plain writes and truncation still show.
+/// A file's contents, which `replace_range` does not change. Plain writes and truncation still show.
 pub struct Snapshot<'a> {
     file_system: &'a FileSystem,
-    /// The file itself, until a splice moves the old contents to another inode.
+    /// The file itself, until `replace_range` moves the old contents to another inode.
     source: Arc<Mutex<InodeRef>>,
     size: u64,
     _registered: Active<'a>,
@@ -36,6 +37,7 @@ impl Snapshot<'_> {
         loop {
             let source = self.source.lock().clone();
             let bytes = self.file_system.read(&User::ROOT, source.inode(), offset, length)?;
+            // If the contents were swapped meanwhile, these may be the new bytes.
             if self.source.lock().inode() == source.inode() {
                 return Ok(bytes);
             }
@@ -79,19 +81,17 @@ impl FileSystem {
         if size - (kept_from - offset) + data.len() as u64 > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
         }
-        self.write_back(&active, self.unsynced_route())?;
-        active.write_back_error.check_unreported()?;
-        active.write_back_error.clear_if_reported();
+        self.write_back_intact(&active)?;
         if offset == size && !data.is_empty() {
-            self.append(&active, size, data, stamp)?;
+            self.append(&active, size, data, &stamp)?;
         } else if offset == kept_from && data.is_empty() {
             return Ok(());
         } else {
             let is_cut_at_end = kept_from == size && data.is_empty();
-            let was_cut = is_cut_at_end && self.cut_unless_watched(&active, offset, stamp)?;
+            let was_cut = is_cut_at_end && self.truncate_unless_snapshot(&active, offset, &stamp)?;
             if !was_cut {
                 let draft = self.draft(inode, offset, data, kept_from..size)?;
-                self.swap_contents(&active, &draft, stamp)?;
+                self.swap_contents(&active, &draft, &stamp)?;
             }
         }
         drop(writer);
@@ -104,23 +104,23 @@ impl FileSystem {
         let active = self.active.enter(inode);
         let writer = active.writer.lock();
         self.volume.transact(|store| open_file(store, caller, inode, Access::WRITE))?;
-        for file in [&self.active.enter(draft.inode()), &active] {
-            self.write_back(file, self.unsynced_route())?;
-            file.write_back_error.check_unreported()?;
-            file.write_back_error.clear_if_reported();
-        }
-        self.swap_contents(&active, draft, |store, file| self.stamp_write(store, caller, file).map(drop))?;
+        self.write_back_intact(&self.active.enter(draft.inode()))?;
+        self.write_back_intact(&active)?;
+        self.swap_contents(&active, draft, &|store, file| self.stamp_write(store, caller, file).map(drop))?;
         drop(writer);
         self.finish_operation(caller, &FsEvent::RangeReplaced { inode })
     }
 
-    fn append(
-        &self,
-        active: &Active,
-        size: u64,
-        data: &[u8],
-        stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
-    ) -> Result<()> {
+    /// Writes a file back, and fails if it has lost data that no fsync has reported.
+    fn write_back_intact(&self, active: &Active) -> Result<()> {
+        self.write_back(active, self.unsynced_route())?;
+        active.write_back_error.check_unreported()?;
+        active.write_back_error.clear_if_reported();
+        Ok(())
+    }
+
+    /// All the blocks are allocated before any is written, so that a full disk leaves the file as it was.
+    fn append(&self, active: &Active, size: u64, data: &[u8], stamp: InodeUpdate) -> Result<()> {
         let end_offset = size + data.len() as u64;
         let blocks = self.block_size().blocks_touching(size..end_offset);
         let route = self.journal().route_before_commit((blocks.end - blocks.start) as usize);
@@ -130,27 +130,24 @@ impl FileSystem {
                 let segments = self.cut_into_blocks(active, size, data)?;
                 self.update(|store| {
                     let mut file = store.file(active.inode)?;
-                    stamp(store, &mut file).and_then(|()| store.save(&file))
+                    stamp(store, &mut file)?;
+                    store.save(&file)
                 })?;
                 self.write_through(active, segments, end_offset, route)
             });
         // Give back what was allocated in vain.
-        appended.inspect_err(|_| drop(self.truncate_locked(active, size, |_, _| Ok(()))))
+        appended.inspect_err(|_| drop(self.truncate_locked(active, size, &|_, _| Ok(()))))
     }
 
     /// Truncating needs no space, so it works on a full disk; but it would cut a snapshot short.
-    fn cut_unless_watched(
-        &self,
-        active: &Active,
-        size: u64,
-        stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
-    ) -> Result<bool> {
+    fn truncate_unless_snapshot(&self, active: &Active, size: u64, stamp: InodeUpdate) -> Result<bool> {
         // A snapshot begins under this lock, so none can begin meanwhile.
         let snapshots = active.snapshots.lock();
         if snapshots.iter().any(|snapshot| snapshot.strong_count() > 0) {
             return Ok(false);
         }
-        self.truncate_locked(active, size, stamp).map(|_| true)
+        self.truncate_locked(active, size, stamp)?;
+        Ok(true)
     }
 
     /// A new file with no name that holds the original up to `offset`, then `data`, then the part `kept`.
@@ -159,8 +156,8 @@ impl FileSystem {
             let file = store.allocate_inode(original, Inode::new(FileKind::File, 0o600, self.now()))?;
             self.adopt_as_orphan(store, &file)
         };
-        let handle = self.with_room(|| self.update(new))?.reference;
-        let draft = self.active.enter(handle.inode());
+        let reference = self.with_room(|| self.update(new))?.reference;
+        let draft = self.active.enter(reference.inode());
         let kept_offset = offset + data.len() as u64;
         self.copy_data(original, 0..offset, &draft, 0)?;
         self.write_whole(&draft, offset, data)?;
@@ -169,9 +166,10 @@ impl FileSystem {
         self.write_back(&draft, route)?;
         let size = kept_offset + (kept.end - kept.start);
         if self.metadata(draft.inode)?.size < size {
-            self.truncate_locked(&draft, size, |_, _| Ok(()))?;
+            self.truncate_locked(&draft, size, &|_, _| Ok(()))?;
         }
-        draft.write_back_error.report().map(|()| handle)
+        draft.write_back_error.report()?;
+        Ok(reference)
     }
 
     /// Copies part of a file into a draft, leaving its holes out.
@@ -198,12 +196,7 @@ impl FileSystem {
         if written.bytes == data.len() { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    fn swap_contents(
-        &self,
-        active: &Active,
-        draft: &InodeRef,
-        stamp: impl Fn(&mut Store, &mut File) -> Result<()>,
-    ) -> Result<()> {
+    fn swap_contents(&self, active: &Active, draft: &InodeRef, stamp: InodeUpdate) -> Result<()> {
         let mut snapshots = active.snapshots.lock();
         let _no_write_back = active.write_back.lock();
         let _no_readers = active.exclude_readers()?;
@@ -214,8 +207,10 @@ impl FileSystem {
             std::mem::swap(&mut new.content_blocks, &mut old.content_blocks);
             std::mem::swap(&mut new.size, &mut old.size);
             stamp(store, &mut file)?;
-            store.save(&file).and_then(|()| store.save(&other))
+            store.save(&file)?;
+            store.save(&other)
         })?;
+        // The draft now has the old contents, which the snapshots are to go on reading.
         for snapshot in snapshots.drain(..).filter_map(|weak| weak.upgrade()) {
             *snapshot.lock() = draft.clone();
         }

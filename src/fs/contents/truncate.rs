@@ -9,25 +9,24 @@ use crate::fs::{FileSystem, Metadata};
 use crate::nowait;
 use crate::store::{File, Progress, Store};
 
+/// A further change to the inode, such as its times, to be made in the same transaction. The callee saves it.
+pub type InodeUpdate<'a> = &'a dyn Fn(&mut Store, &mut File) -> Result<()>;
+
 impl FileSystem {
     /// Sets a file's size, in one transaction with `also`.
-    pub(in crate::fs) fn truncate(
-        &self,
-        inode: InodeNo,
-        size: u64,
-        also: impl Fn(&mut Store, &mut File) -> Result<()>,
-    ) -> Result<Metadata> {
+    pub(in crate::fs) fn truncate(&self, inode: InodeNo, size: u64, also: InodeUpdate) -> Result<Metadata> {
         self.begin_operation()?;
         let active = self.active.enter(inode);
         let _writer = nowait::lock(&active.writer)?;
         self.truncate_locked(&active, size, also)
     }
 
+    /// The caller has the file's `writer` lock.
     pub(in crate::fs) fn truncate_locked(
         &self,
         active: &Active,
         size: u64,
-        also: impl Fn(&mut Store, &mut File) -> Result<()>,
+        also: InodeUpdate,
     ) -> Result<Metadata> {
         if size > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
@@ -47,7 +46,8 @@ impl FileSystem {
             // As on ext4, growing keeps what was preallocated past the end, and shrinking does not.
             let progress =
                 if size <= stored_size { self.free_past_end(store, file)? } else { Progress::Done };
-            save_with_orphan_state(store, file, progress != Progress::Done).map(|()| progress)
+            save_with_orphan_state(store, file, progress != Progress::Done)?;
+            Ok::<_, Error>(progress)
         };
         let mut progress = self.update(|store| {
             let mut file = store.file(active.inode)?;
@@ -56,6 +56,7 @@ impl FileSystem {
             file.size = size.into();
             let progress = step(store, &mut file)?;
             if progress != Progress::Done {
+                // More transactions must follow, and they may block. Failing here undoes this one.
                 nowait::may_wait()?;
             }
             self.update_pages(active, |pages| pages.truncate(size, self.block_size()));
@@ -75,7 +76,8 @@ impl FileSystem {
     pub(in crate::fs) fn stored_size(&self, inode: InodeNo) -> Result<u64> {
         self.volume.transact(|store| {
             let file = store.file(inode)?;
-            check_regular(&file).map(|()| file.size.get())
+            check_regular(&file)?;
+            Ok(file.size.get())
         })
     }
 }

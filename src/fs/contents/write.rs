@@ -4,7 +4,7 @@
 //! pages, and returns; [`write_back`](crate::fs::write_back) takes them to the disk later. A write goes
 //! *through* to the disk at once in two cases:
 //! - It is large and the disk is as quick as memory, so that a copy in the cache would only cost time.
-//! - It cannot reserve its space. Only the attempt can then tell whether it fits, and the program has to hear.
+//! - It cannot reserve its space. Only the attempt can then tell whether it fits, and write(2) must say so.
 //!
 //! Invariant: a write that has returned success never lacks space afterwards.
 
@@ -68,6 +68,7 @@ impl FileSystem {
         self.begin_operation()?;
         let active = self.active.enter(inode);
         let writer = nowait::lock(&active.writer)?;
+        // Under the lock, so that no other writer moves the end of the file before an append.
         let offset = offset()?;
         // A page of a mapping never lengthens a file. If it reaches past the end, the file has just been
         // truncated, and those bytes count as written.
@@ -102,20 +103,19 @@ impl FileSystem {
     ) -> Result<Written> {
         let mut total = Written::default();
         for chunk in data.chunks(CHUNK_BYTES) {
-            match self.write_chunk(caller, active, offset + total.bytes as u64, chunk) {
-                Ok(written) => {
-                    total += written;
-                    if written.bytes < chunk.len() {
-                        break;
-                    }
-                }
+            let written = match self.write_chunk(caller, active, offset + total.bytes as u64, chunk) {
                 Err(Error::NoSpace) if total.bytes > 0 => break,
-                Err(error) => return Err(error),
+                written => written?,
+            };
+            total += written;
+            if written.bytes < chunk.len() {
+                break;
             }
         }
         Ok(total)
     }
 
+    /// Decides between a delayed write and one that goes through, and carries it out.
     fn write_chunk(&self, caller: &dyn Caller, active: &Active, offset: u64, data: &[u8]) -> Result<Written> {
         let is_large = data.len() >= LARGE_WRITE_BYTES && self.is_quick_as_memory();
         if is_large {
@@ -149,6 +149,7 @@ impl FileSystem {
             return Ok(Written { bytes: data.len(), mode_changed });
         }
         nowait::allow_waiting(|| {
+            // Older pages go first, or their write-back would later overwrite this data.
             let route = self.unsynced_route();
             self.write_back(active, route)?;
             let allocated_end = self.block_size().offset_of(self.allocate_what_fits(active.inode, blocks)?);

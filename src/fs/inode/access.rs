@@ -21,8 +21,8 @@ bitflags::bitflags! {
     }
 }
 
-/// Whoever asks for an operation. For the kernel's callers, the two questions about groups and
-/// privilege are put only when a setuid or setgid bit or a trusted attribute hangs on the answer.
+/// The identity behind an operation. For the kernel's callers, `is_in_group` and `is_privileged` may read
+/// procfs, so they are called only when a setuid bit, a setgid bit or a trusted xattr depends on the answer.
 pub trait Caller {
     fn uid(&self) -> u32;
     fn gid(&self) -> u32;
@@ -137,7 +137,7 @@ pub fn may_keep_set_gid(caller: &dyn Caller, gid: u32) -> bool {
     caller.is_in_group(gid) || caller.is_privileged()
 }
 
-/// Takes away the privileges that a program has, because somebody changes its contents.
+/// Drops a program's setuid and setgid bits and its capabilities, because its contents are being changed.
 pub fn drop_privileges_on_write(store: &mut Store, caller: &dyn Caller, file: &mut File) -> Result<()> {
     if caller.writes_mapping() {
         return Ok(());

@@ -1,4 +1,4 @@
-//! POSIX access control lists, in the encoding that Linux gives their attributes.
+//! POSIX access control lists, in the encoding that Linux gives their xattrs.
 //!
 //! Three entries of an ACL mirror the mode: the owner's, the mask (or else the group's), and others'.
 

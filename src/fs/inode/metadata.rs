@@ -15,7 +15,7 @@ const SECONDS_PER_DAY: i64 = 24 * 3600;
 /// The first and the last second that ext4 can hold, in 1901 and 2446.
 const DATE_LIMITS: [i64; 2] = [-(1 << 31), (1 << 34) - (1 << 31) - 1];
 
-/// What stat tells of a file.
+/// What stat reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Metadata {
     pub inode: InodeNo,
@@ -62,14 +62,14 @@ pub struct SetMetadata {
     pub drop_set_id: bool,
 }
 
-/// What statfs tells.
+/// What statfs reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Usage {
     pub block_bytes: u32,
     pub blocks: u64,
     pub free_blocks: u64,
     pub inodes: u64,
-    /// How many more the free blocks would hold.
+    /// Inodes are allocated on demand, so this is how many would fit in the free blocks.
     pub free_inodes: u64,
 }
 
@@ -104,7 +104,7 @@ impl FileSystem {
         }
     }
 
-    /// References a file. This must be the last step of its transaction.
+    /// References a file. This must be the last step of its transaction, which could otherwise still fail.
     pub(in crate::fs) fn entry(&self, store: &Store, file: &File) -> Entry {
         Entry { reference: self.reference(file.number), metadata: self.describe(store, file) }
     }
@@ -119,7 +119,7 @@ impl FileSystem {
             self.apply_set(store, caller, file, set)
         };
         let metadata = match set.size {
-            Some(size) => self.truncate(inode, size, update)?,
+            Some(size) => self.truncate(inode, size, &update)?,
             None => self.operate(|store| {
                 let mut file = store.file(inode)?;
                 update(store, &mut file)?;
@@ -159,13 +159,12 @@ impl FileSystem {
         Ok(())
     }
 
-    /// Notes that a file was read, if the options ask for that. A read never waits or fails for it.
+    /// Sets the access time, if the mount's options ask for that. It is skipped if it would block or fail.
     pub(in crate::fs) fn touch_accessed(&self, caller: &dyn Caller, file: &File) {
         let now = self.now();
+        let is_exempt = file.is_directory() && !self.options.directory_access_times;
         let is_due = match self.options.access_times {
-            _ if self.options.read_only || (file.is_directory() && !self.options.directory_access_times) => {
-                false
-            }
+            _ if self.options.read_only || is_exempt => false,
             AccessTimes::Never => false,
             AccessTimes::Always => true,
             AccessTimes::Relative => {
@@ -235,11 +234,8 @@ fn check_set(store: &Store, caller: &dyn Caller, file: &File, set: &SetMetadata)
     }
     let times = [set.accessed, set.modified];
     let is_touch = times == [Some(SetTime::Now); 2];
-    if set.permissions.is_some()
-        || set.uid.is_some()
-        || set.gid.is_some()
-        || (times != [None; 2] && !is_touch)
-    {
+    let sets_mode_or_owner = set.permissions.is_some() || set.uid.is_some() || set.gid.is_some();
+    if sets_mode_or_owner || (times != [None; 2] && !is_touch) {
         access::check_owner(caller, file)?;
     }
     if set.size.is_some() || (is_touch && file.uid != caller.uid()) {

@@ -1,4 +1,4 @@
-//! Freeing files that have no name and no holder, and finishing what a crash left on the orphan list.
+//! Freeing files that have no name and no reference, and finishing what a crash left on the orphan list.
 
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo, MAX_FILE_BYTES, Xattrs};
@@ -49,12 +49,12 @@ impl FileSystem {
         Ok(())
     }
 
-    /// Empties the orphan list of a file system that nobody uses yet.
+    /// Empties the orphan list at mount time, before any other operation.
     pub(in crate::fs) fn recover_orphans(&self) -> Result<()> {
         let mut last_kept = None;
         while let Some(file) = self.volume.transact(|store| store.next_orphan(last_kept))? {
             match self.reclaim(file.number) {
-                // A deleted file only takes up space. One with a name would show the blocks past its end.
+                // A deleted file only takes up space. A named file would show the blocks past its end.
                 Err(error) if file.links == 0 && !self.is_read_only() => {
                     log::error!("inode {} stays on the orphan list: {error}", file.number);
                     last_kept = Some(file.number);
@@ -74,25 +74,26 @@ impl FileSystem {
         if file.kind() == FileKind::File
             && let stopped @ Progress::StoppedAt(_) = self.free_past_end(store, &mut file)?
         {
-            return store.save(&file).map(|()| stopped);
+            store.save(&file)?;
+            return Ok(stopped);
         }
         store.set_orphan(inode, false)?;
         if file.links > 0 {
-            return store.save(&file).map(|()| Progress::Done);
+            store.save(&file)?;
+            return Ok(Progress::Done);
         }
         if file.kind() == FileKind::Symlink {
             store.set_link_target(&mut file, b"")?;
         }
         store.set_xattrs(&mut file, &Xattrs::default())?;
-        store.free_inode(inode).map(|()| Progress::Done)
+        store.free_inode(inode)?;
+        Ok(Progress::Done)
     }
 
     /// One step of freeing the blocks past a file's size.
     pub(in crate::fs) fn free_past_end(&self, store: &mut Store, file: &mut File) -> Result<Progress> {
-        store.free_range(
-            file,
-            self.block_size().end_block(file.size.get())..self.block_size().end_block(MAX_FILE_BYTES),
-        )
+        let [first, end] = [file.size.get(), MAX_FILE_BYTES].map(|size| self.block_size().end_block(size));
+        store.free_range(file, first..end)
     }
 }
 

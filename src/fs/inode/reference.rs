@@ -1,4 +1,4 @@
-//! Keeping a file alive. An inode is freed when it has no links and nobody holds it.
+//! Keeping a file alive. An inode is freed when it has no links and no references.
 
 use std::collections::hash_map::Entry;
 use std::sync::Weak;
@@ -20,7 +20,8 @@ impl InodeRef {
         self.inode
     }
 
-    /// Passes the hold to the kernel, which ends it through [`FileSystem::forget`].
+    /// Passes the reference to the kernel, as one count of its `nlookup`. The kernel drops it
+    /// through [`FileSystem::forget`].
     pub fn into_lookup(mut self) {
         self.file_system = Weak::new();
     }
@@ -41,13 +42,13 @@ impl Drop for InodeRef {
     }
 }
 
-/// Links are counted and holds are taken inside transactions, so the two never race.
+/// Links are counted and references are taken inside transactions, so the two never race.
 #[derive(Default)]
 pub struct References {
     counts: FxHashMap<InodeNo, u64>,
-    /// Held, with no links.
+    /// Referenced, with no links.
     unlinked: FxHashSet<InodeNo>,
-    /// Neither held nor linked, and waiting to be freed.
+    /// Neither referenced nor linked, and waiting to be freed.
     pub abandoned: Vec<InodeNo>,
 }
 
@@ -64,20 +65,20 @@ impl References {
         self.unlinked.remove(&inode);
     }
 
-    /// Ends every hold, as an unmount does.
+    /// Drops every reference, as an unmount does.
     pub fn release_all(&mut self) {
         self.counts.clear();
         self.abandoned.extend(self.unlinked.drain());
     }
 
-    /// Returns whether that was the end of the file.
+    /// Returns whether the file can now be freed.
     fn release(&mut self, inode: InodeNo, count: u64) -> bool {
-        let Entry::Occupied(mut held) = self.counts.entry(inode) else { return false };
-        if *held.get() > count {
-            *held.get_mut() -= count;
+        let Entry::Occupied(mut counted) = self.counts.entry(inode) else { return false };
+        if *counted.get() > count {
+            *counted.get_mut() -= count;
             return false;
         }
-        held.remove();
+        counted.remove();
         let was_last = self.unlinked.remove(&inode);
         self.abandoned.extend(was_last.then_some(inode));
         was_last
@@ -85,30 +86,30 @@ impl References {
 }
 
 impl FileSystem {
-    /// Another hold on the root, or on a file that is held already.
+    /// A new reference to the root, or to a file that is referenced already.
     pub fn reference(&self, inode: InodeNo) -> InodeRef {
         *self.references.lock().counts.entry(inode).or_default() += 1;
         InodeRef { file_system: self.this.clone(), inode }
     }
 
-    /// Ends `count` holds. It never fails: freeing that would have to wait goes on in the background.
+    /// Drops `count` references. It never fails: freeing that would have to wait goes on in the background.
     pub fn forget(&self, inode: InodeNo, count: u64) {
         if self.references.lock().release(inode, count) {
             self.reclaim_soon();
         }
     }
 
-    /// Whether the kernel or a [`InodeRef`] holds the file.
+    /// Whether the kernel or an [`InodeRef`] references the file.
     pub fn is_referenced(&self, inode: InodeNo) -> bool {
         self.references.lock().counts.contains_key(&inode)
     }
 
-    /// Every file that the kernel or a [`InodeRef`] holds.
+    /// Every file that the kernel or an [`InodeRef`] references.
     pub fn referenced_files(&self) -> Vec<InodeNo> {
         self.references.lock().counts.keys().copied().collect()
     }
 
-    /// Whether some file has lost its last name and is still held, so that its space is yet to come back.
+    /// Whether some file has lost its last name and is still referenced, so that its space is yet to come back.
     pub fn has_referenced_orphans(&self) -> bool {
         !self.references.lock().unlinked.is_empty()
     }

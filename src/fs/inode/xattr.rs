@@ -7,7 +7,7 @@ use crate::fs::inode::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 use crate::fs::{Access, Caller, FileSystem, FsEvent};
 use crate::store::{File, Store};
 
-/// Whether an attribute may, or must, exist already.
+/// Whether an xattr may, or must, exist already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XattrMode {
     CreateOrReplace,
@@ -54,7 +54,8 @@ impl Namespace {
                 }
                 access::check(store, caller, file, wanted)
             }
-            _ => caller.is_privileged().then_some(()).ok_or(refusal),
+            _ if caller.is_privileged() => Ok(()),
+            _ => Err(refusal),
         }
     }
 }
@@ -75,7 +76,7 @@ impl FileSystem {
         Ok(names.filter(|name| !name.starts_with(b"trusted.") || caller.is_privileged()).collect())
     }
 
-    /// Sets an attribute or, given no value, removes it.
+    /// Sets an xattr or, given no value, removes it.
     pub fn set_xattr(
         &self,
         caller: &dyn Caller,

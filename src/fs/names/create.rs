@@ -127,14 +127,12 @@ impl FileSystem {
             store.save(&file)?;
             Ok(self.entry(store, &file))
         })?;
-        self.finish_operation(
-            caller,
-            &FsEvent::Created { parent, name: Some(name), new, metadata: &entry.metadata },
-        )?;
+        let event = FsEvent::Created { parent, name: Some(name), new, metadata: &entry.metadata };
+        self.finish_operation(caller, &event)?;
         Ok(entry)
     }
 
-    /// Creates a regular file with no name, as `O_TMPFILE` does. It ends with its last hold, unless linked.
+    /// Creates a regular file with no name, as `O_TMPFILE` does. It goes with its last reference, unless linked.
     pub fn create_unnamed(
         &self,
         caller: &dyn Caller,
@@ -144,25 +142,20 @@ impl FileSystem {
     ) -> Result<Entry> {
         let new = &NewFile { umask, ..NewFile::of(FileKind::File, permissions) };
         let entry = self.operate(|store| {
-            let directory = store.file(parent)?;
-            if !directory.is_directory() {
-                return Err(Error::NotADirectory);
-            }
-            access::check(store, caller, &directory, Access::WRITE | Access::EXECUTE)?;
-            if directory.links == 0 {
-                return Err(Error::NotPermitted);
-            }
+            let directory = match open_directory(store, caller, parent, Access::WRITE | Access::EXECUTE) {
+                // ext4 answers O_TMPFILE in a removed directory with EPERM.
+                Err(Error::NotFound) if store.file(parent)?.links == 0 => return Err(Error::NotPermitted),
+                directory => directory?,
+            };
             let file = new_file(store, caller, &directory, new, self.now())?;
             self.adopt_as_orphan(store, &file)
         })?;
-        self.finish_operation(
-            caller,
-            &FsEvent::Created { parent, name: None, new, metadata: &entry.metadata },
-        )?;
+        let event = FsEvent::Created { parent, name: None, new, metadata: &entry.metadata };
+        self.finish_operation(caller, &event)?;
         Ok(entry)
     }
 
-    /// Saves and holds a new file that has no links. This must be the last step of its transaction.
+    /// Saves and references a new file that has no links. This must be the last step of its transaction.
     pub(in crate::fs) fn adopt_as_orphan(&self, store: &mut Store, file: &File) -> Result<Entry> {
         store.save(file)?;
         store.set_orphan(file.number, true)?;
@@ -173,7 +166,8 @@ impl FileSystem {
 
     /// Gives a file another name.
     pub fn link(&self, caller: &dyn Caller, inode: InodeNo, parent: InodeNo, name: &[u8]) -> Result<Entry> {
-        // A first link takes the file off the orphan list, which a change in several steps may be counting on.
+        // Linking an O_TMPFILE takes it off the orphan list. A change of several transactions needs it there
+        // for crash recovery, so the `write_back` lock keeps the two from overlapping.
         let active = self.active.enter(inode);
         let add_name = |store: &mut Store| {
             let mut directory = open_for_new_name(store, caller, parent, name)?;

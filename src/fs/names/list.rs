@@ -19,6 +19,9 @@ pub struct Listed {
     pub cookie: u64,
 }
 
+/// A listing with each file looked up, as for READDIRPLUS. A file that cannot be read has no entry.
+pub type ListingPlus = Vec<(Listed, Option<Entry>)>;
+
 /// A directory that the caller may use for `wanted`, and that was not removed.
 pub fn open_directory(store: &Store, caller: &dyn Caller, inode: InodeNo, wanted: Access) -> Result<File> {
     let directory = store.file(inode)?;
@@ -73,15 +76,15 @@ impl FileSystem {
         }
     }
 
-    /// As [`FileSystem::list`], with each file looked up. One whose inode is damaged or unreadable is listed
-    /// without its entry. It is one transaction, so keep `limit` small.
+    /// As [`FileSystem::list`], with each file looked up. A file whose inode is damaged or unreadable is listed
+    /// without its entry. This is one transaction, so keep `limit` small.
     pub fn list_entries(
         &self,
         caller: &dyn Caller,
         inode: InodeNo,
         after: u64,
         limit: usize,
-    ) -> Result<Vec<(Listed, Option<Entry>)>> {
+    ) -> Result<ListingPlus> {
         // The cache keeps no damaged block, so asking for one again would start the transaction over for ever.
         let damaged = std::cell::RefCell::new(std::collections::BTreeSet::new());
         let (directory, listing) = self.volume.transact(|store| {
@@ -127,12 +130,8 @@ pub fn listing(store: &Store, directory: &File, after: u64, limit: usize) -> Res
     };
     let mut listing: Vec<_> = dots.into_iter().filter(|(cookie, ..)| *cookie > after).map(dot).collect();
     store.scan_entries(directory, Cookie(after), |cookie, entry| {
-        listing.push(Listed {
-            name: entry.name.into(),
-            inode: entry.inode,
-            kind: entry.kind,
-            cookie: cookie.0,
-        });
+        let (name, cookie) = (entry.name.into(), cookie.0);
+        listing.push(Listed { name, inode: entry.inode, kind: entry.kind, cookie });
         (listing.len() >= limit).then_some(())
     })?;
     listing.truncate(limit);

@@ -123,10 +123,8 @@ impl FileSystem {
                     }
                     None => searched = None,
                 }
-                Ok(page
-                    .into_iter()
-                    .find(|line| line.inode == inode)
-                    .map(|line| (self.reference(parent.number), line.name)))
+                let line = page.into_iter().find(|line| line.inode == inode);
+                Ok(line.map(|line| (self.reference(parent.number), line.name)))
             })?;
             if let Some(found) = found {
                 return Ok(found);

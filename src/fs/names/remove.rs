@@ -1,4 +1,4 @@
-//! unlink and rmdir. They take a name away; the file goes when its last holder does.
+//! unlink and rmdir. They take a name away; the file goes with its last reference.
 
 use crate::error::{Error, Result};
 use crate::format::{InodeNo, Timestamp};
@@ -47,19 +47,13 @@ impl FileSystem {
         self.remove(caller, parent, name, true)
     }
 
-    fn remove(
-        &self,
-        caller: &dyn Caller,
-        parent: InodeNo,
-        name: &[u8],
-        expects_directory: bool,
-    ) -> Result<()> {
+    fn remove(&self, caller: &dyn Caller, parent: InodeNo, name: &[u8], is_rmdir: bool) -> Result<()> {
         let inode = self.operate(|store| {
             let now = self.now();
             let mut directory = open_directory(store, caller, parent, Access::EXECUTE)?;
             let (found, mut victim) = find(store, &directory, name)?.ok_or(Error::NotFound)?;
             access::check_removal(store, caller, &directory, &victim)?;
-            check_removable(store, &victim, expects_directory)?;
+            check_removable(store, &victim, is_rmdir)?;
             store.remove_entry(&mut directory, found)?;
             drop_link(store, &mut directory, &mut victim, now)?;
             save_directory(store, &mut directory, now)?;

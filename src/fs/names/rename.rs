@@ -23,7 +23,7 @@ pub enum RenameMode {
 }
 
 /// A directory, and a name in it.
-type NameAt<'a> = (InodeNo, &'a [u8]);
+pub type NameAt<'a> = (InodeNo, &'a [u8]);
 
 impl FileSystem {
     pub fn rename(&self, caller: &dyn Caller, from: NameAt, to: NameAt, mode: RenameMode) -> Result<()> {
@@ -36,6 +36,7 @@ impl FileSystem {
         let (inode, replaced) = self.operate(|store| {
             let mut rename = Rename::look_up(store, caller, from, to, mode)?;
             let replaced = rename.target.as_ref().map(|(found, _)| found.inode);
+            // POSIX: if both names lead to the same file, rename does nothing.
             if replaced != Some(rename.source.number) {
                 rename.check(store, caller)?;
                 rename.apply(store, caller, self.now())?;
@@ -43,11 +44,10 @@ impl FileSystem {
             }
             Ok((rename.source.number, replaced))
         })?;
-        let changed = replaced != Some(inode);
-        let announced = changed
-            .then(|| self.finish_operation(caller, &FsEvent::Renamed { from, to, mode, inode, replaced }));
+        let event = FsEvent::Renamed { from, to, mode, inode, replaced };
+        let announced = if replaced == Some(inode) { Ok(()) } else { self.finish_operation(caller, &event) };
         self.reclaim_soon();
-        announced.unwrap_or(Ok(()))
+        announced
     }
 
     /// Many programs replace a file by rename and never sync it. As on ext4, the new contents then go to
@@ -123,7 +123,7 @@ impl<'a> Rename<'a> {
         if exchanged.is_some() { Ok(()) } else { check_removable(store, target, self.source.is_directory()) }
     }
 
-    /// The two parents may be one, so each is read, changed and saved before the other is read.
+    /// The two parents may be the same directory, so each is read, changed and saved before the other is read.
     fn apply(&mut self, store: &mut Store, caller: &dyn Caller, now: Timestamp) -> Result<()> {
         let mut old_parent = store.file(self.from.0)?;
         match &mut self.target {
@@ -149,11 +149,10 @@ impl<'a> Rename<'a> {
             None => store.add_entry(&mut new_parent, self.to.1, &self.source)?,
             Some((found, target)) => {
                 store.repoint_entry(&mut new_parent, *found, self.to.1, &self.source)?;
-                match self.mode {
-                    RenameMode::Exchange => {
-                        count_subdirectories(&mut new_parent, -i32::from(target.is_directory()))
-                    }
-                    _ => drop_link(store, &mut new_parent, target, now)?,
+                if self.mode == RenameMode::Exchange {
+                    count_subdirectories(&mut new_parent, -i32::from(target.is_directory()));
+                } else {
+                    drop_link(store, &mut new_parent, target, now)?;
                 }
             }
         }

@@ -9,7 +9,7 @@ mod random;
 use std::sync::Arc;
 
 use super::*;
-use crate::disk::{Disk, Geometry, Hints, MemoryDisk};
+use crate::disk::{Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
 use crate::error::{Error, Result};
 use crate::format::FileKind;
 use crate::nowait;
@@ -51,26 +51,31 @@ fn assert_errno<T>(result: Result<T>, errno: i32) {
     assert_eq!(result.err().map(|error| error.errno()), Some(errno));
 }
 
-/// A disk that asks for the cache and for read-ahead, and whose reads of one file can be held up.
+/// A disk that asks for the cache and for read-ahead, and whose reads of one file can be stalled.
 struct SlowDisk {
     inner: Arc<MemoryDisk>,
-    held_file: Mutex<Option<u64>>,
+    stalled_file: Mutex<Option<u64>>,
     released: parking_lot::Condvar,
     waiting: std::sync::atomic::AtomicUsize,
 }
 
 impl SlowDisk {
     fn over(inner: Arc<MemoryDisk>) -> Arc<Self> {
-        Arc::new(Self { inner, held_file: Mutex::new(None), released: Default::default(), waiting: 0.into() })
+        Arc::new(Self {
+            inner,
+            stalled_file: Mutex::new(None),
+            released: Default::default(),
+            waiting: 0.into(),
+        })
     }
 
-    fn hold(&self, file: Option<InodeNo>) {
-        *self.held_file.lock() = file.map(|inode| inode.0);
+    fn stall(&self, file: Option<InodeNo>) {
+        *self.stalled_file.lock() = file.map(|inode| inode.0);
         self.released.notify_all();
     }
 
-    fn pass(&self, tag: crate::disk::Tag) {
-        let mut held = self.held_file.lock();
+    fn pass(&self, tag: Tag) {
+        let mut held = self.stalled_file.lock();
         while tag.file.is_some() && *held == tag.file {
             self.waiting.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
             self.released.wait(&mut held);
@@ -83,17 +88,12 @@ impl Disk for SlowDisk {
         self.inner.geometry()
     }
 
-    fn read(
-        &self,
-        first: crate::disk::Sector,
-        buffer: &mut [u8],
-        tag: crate::disk::Tag,
-    ) -> std::io::Result<()> {
+    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> std::io::Result<()> {
         self.pass(tag);
         self.inner.read(first, buffer, tag)
     }
 
-    fn write(&self, first: crate::disk::Sector, bytes: &[u8], tag: crate::disk::Tag) -> std::io::Result<()> {
+    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> std::io::Result<()> {
         self.pass(tag);
         self.inner.write(first, bytes, tag)
     }

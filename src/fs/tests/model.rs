@@ -8,7 +8,7 @@ use crate::fs::RenameMode;
 pub type Id = usize;
 pub type Name = Vec<u8>;
 
-pub struct Node {
+pub struct ModelNode {
     pub kind: FileKind,
     /// A file's contents, or a link's target.
     pub data: Vec<u8>,
@@ -17,11 +17,11 @@ pub struct Node {
 }
 
 /// Node 0 is the root. Nodes are never removed; only their names are.
-pub struct Model {
-    pub nodes: Vec<Node>,
+pub struct ModelFs {
+    pub nodes: Vec<ModelNode>,
 }
 
-impl Model {
+impl ModelFs {
     pub fn new() -> Self {
         let mut model = Self { nodes: Vec::new() };
         model.add(FileKind::Directory, b"");
@@ -29,7 +29,7 @@ impl Model {
     }
 
     pub fn add(&mut self, kind: FileKind, data: &[u8]) -> Id {
-        self.nodes.push(Node {
+        self.nodes.push(ModelNode {
             kind,
             data: data.to_vec(),
             entries: BTreeMap::new(),

@@ -52,7 +52,7 @@ fn other_files_work_while_one_waits_for_the_disk() {
     let disk = SlowDisk::over(memory);
     let fs = FileSystem::mount(disk.clone(), Options::default()).unwrap();
     assert_eq!(fs.read(ROOT, stuck, 0, 1).unwrap()[0], 1);
-    disk.hold(Some(stuck));
+    disk.stall(Some(stuck));
     thread::scope(|scope| {
         let waiter = scope.spawn(|| fs.read(ROOT, stuck, 2 << 20, 1).unwrap()[0]);
         while disk.waiting.load(SeqCst) == 0 {
@@ -64,7 +64,7 @@ fn other_files_work_while_one_waits_for_the_disk() {
         fs.write(ROOT, other.inode(), 0, b"free").unwrap();
         fs.fsync(ROOT, other.inode()).unwrap();
         assert!(!waiter.is_finished());
-        disk.hold(None);
+        disk.stall(None);
         assert_eq!(waiter.join().unwrap(), 1);
     });
 }
@@ -75,7 +75,7 @@ fn a_stalled_write_back_holds_no_other_file() {
     let fs = FileSystem::mount(disk.clone(), Options::default()).unwrap();
     let [stuck, other] = ["stuck", "other"].map(|name| new_file(&fs, name).inode());
     [stuck, other].iter().for_each(|&inode| assert!(fs.write(ROOT, inode, 0, b"dirty").is_ok()));
-    disk.hold(Some(stuck));
+    disk.stall(Some(stuck));
     thread::scope(|scope| {
         scope.spawn(|| fs.sync().unwrap());
         while disk.waiting.load(SeqCst) == 0 {
@@ -83,7 +83,7 @@ fn a_stalled_write_back_holds_no_other_file() {
         }
         resize(&fs, other, 2).unwrap();
         fs.fsync(ROOT, other).unwrap();
-        disk.hold(None);
+        disk.stall(None);
     });
 }
 

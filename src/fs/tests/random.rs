@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::model::{Id, Model};
+use super::model::{Id, ModelFs};
 use super::*;
 use crate::cache::CachePolicy;
 
 const GEOMETRIES: [(u32, u32, u32); 6] =
     [(16, 64, 256), (16, 64, 512), (256, 16, 256), (8, 8, 4096), (24, 256, 4096), (12, 2048, 512)];
 
-struct Run {
+struct RandomRun {
     rng: Rng,
     disk: Arc<MemoryDisk>,
     fs: Arc<FileSystem>,
-    model: Model,
+    model: ModelFs,
     /// Every node that has a name, and some that have lost theirs.
     held: BTreeMap<Id, InodeRef>,
 }
@@ -58,7 +58,7 @@ fn mount(disk: &Arc<MemoryDisk>, rng: &mut Rng) -> Arc<FileSystem> {
     FileSystem::mount(disk, options).unwrap()
 }
 
-impl Run {
+impl RandomRun {
     fn pick(&mut self, wanted: impl Fn(FileKind) -> bool) -> Option<(Id, InodeNo)> {
         let fitting = self.held.iter().filter(|(id, _)| wanted(self.model.nodes[**id].kind));
         self.rng.choice(fitting.map(|(&id, handle)| (id, handle.inode())).collect::<Vec<_>>())
@@ -222,7 +222,7 @@ impl Run {
         }
     }
 
-    /// Compares a whole tree, and holds what is in it.
+    /// Compares a whole tree, and references what is in it.
     fn compare(&mut self, id: Id, entry: Entry) {
         let (fs, node, inode) = (&self.fs, &self.model.nodes[id], entry.metadata.inode);
         assert_eq!((entry.metadata.kind, entry.metadata.links), (node.kind, self.model.links(id)));
@@ -281,7 +281,8 @@ fn remove_all(fs: &FileSystem, directory: InodeNo) {
 fn run(seed: u64) {
     let (cylinders, sectors, sector_bytes) = GEOMETRIES[seed as usize % GEOMETRIES.len()];
     let (mut rng, disk) = (Rng::with_seed(seed), formatted(cylinders, sectors, sector_bytes));
-    let mut run = Run { fs: mount(&disk, &mut rng), rng, disk, model: Model::new(), held: BTreeMap::new() };
+    let mut run =
+        RandomRun { fs: mount(&disk, &mut rng), rng, disk, model: ModelFs::new(), held: BTreeMap::new() };
     let empty = run.fs.usage().unwrap();
     run.compare_all();
     for _ in 0..1000 {

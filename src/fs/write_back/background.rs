@@ -29,12 +29,12 @@ pub struct Background {
 
 #[derive(Default)]
 struct Alarm {
-    wishes: Mutex<Wishes>,
+    schedule: Mutex<Schedule>,
     ring: Condvar,
 }
 
 #[derive(Default)]
-struct Wishes {
+struct Schedule {
     commit_at: Option<Instant>,
     wake_now: bool,
     stop: bool,
@@ -49,23 +49,23 @@ enum Task {
 }
 
 impl Alarm {
-    fn wish(&self, change: impl FnOnce(&mut Wishes)) {
-        change(&mut self.wishes.lock());
+    fn set(&self, change: impl FnOnce(&mut Schedule)) {
+        change(&mut self.schedule.lock());
         self.ring.notify_one();
     }
 
     fn next_task(&self) -> Option<Task> {
-        let mut wishes = self.wishes.lock();
-        while !wishes.stop {
-            if wishes.commit_at.take_if(|due| *due <= Instant::now()).is_some() {
+        let mut schedule = self.schedule.lock();
+        while !schedule.stop {
+            if schedule.commit_at.take_if(|due| *due <= Instant::now()).is_some() {
                 return Some(Task::Commit);
             }
-            if std::mem::take(&mut wishes.wake_now) {
+            if std::mem::take(&mut schedule.wake_now) {
                 return Some(Task::Relieve);
             }
-            match wishes.commit_at {
-                Some(due) => drop(self.ring.wait_until(&mut wishes, due)),
-                None => self.ring.wait(&mut wishes),
+            match schedule.commit_at {
+                Some(due) => drop(self.ring.wait_until(&mut schedule, due)),
+                None => self.ring.wait(&mut schedule),
             }
         }
         None
@@ -87,12 +87,12 @@ impl Background {
     }
 
     pub fn wake_now(&self) {
-        self.alarm.wish(|wishes| wishes.wake_now = true);
+        self.alarm.set(|schedule| schedule.wake_now = true);
     }
 
     /// Returns once the thread has ended.
     pub fn stop(&self) {
-        self.alarm.wish(|wishes| wishes.stop = true);
+        self.alarm.set(|schedule| schedule.stop = true);
         if let Some(thread) = self.thread.lock().take() {
             thread.join().ok();
         }
@@ -101,7 +101,7 @@ impl Background {
 
 impl Drop for Background {
     fn drop(&mut self) {
-        self.alarm.wish(|wishes| wishes.stop = true);
+        self.alarm.set(|schedule| schedule.stop = true);
     }
 }
 
@@ -112,10 +112,10 @@ impl FileSystem {
             return;
         }
         let is_piling_up = self.has_many_dirty_pages() || self.journal().is_filling_up();
-        let mut wishes = self.background.alarm.wishes.lock();
-        if wishes.commit_at.is_none() || (is_piling_up && !wishes.wake_now) {
-            wishes.commit_at.get_or_insert_with(|| Instant::now() + self.options.commit_interval);
-            wishes.wake_now |= is_piling_up;
+        let mut schedule = self.background.alarm.schedule.lock();
+        if schedule.commit_at.is_none() || (is_piling_up && !schedule.wake_now) {
+            schedule.commit_at.get_or_insert_with(|| Instant::now() + self.options.commit_interval);
+            schedule.wake_now |= is_piling_up;
             self.background.alarm.ring.notify_one();
         }
     }

@@ -33,11 +33,11 @@ pub struct WriteOut<'a> {
     inode: InodeNo,
     /// In order.
     segments: Vec<Segment<'a>>,
-    /// The blocks that the pieces cover, with neighbours joined.
+    /// The blocks that the segments cover, with neighbours joined.
     ranges: Vec<Range<FileBlock>>,
     /// The file is at least this long once they are published.
     end_offset: u64,
-    /// [`Budget::Reserved`] for dirty pages, whose writes have reserved all that the job needs.
+    /// [`Budget::Reserved`] for dirty pages, whose writes have reserved all that the write-out needs.
     budget: Budget,
 }
 
@@ -65,7 +65,7 @@ impl<'a> WriteOut<'a> {
         self.ranges.iter().try_for_each(|blocks| self.fs.allocate(self.inode, blocks.clone(), self.budget))
     }
 
-    /// Returns where the pieces went.
+    /// Steps 2 and 3. Returns where the segments went.
     pub fn write_and_publish(&self, route: Route) -> Result<Vec<BlockRun<'_>>> {
         let runs = self.locate()?;
         self.fs.journal().write_data(&runs, route)?;
@@ -73,7 +73,7 @@ impl<'a> WriteOut<'a> {
         Ok(runs)
     }
 
-    /// Pairs the pieces with their addresses.
+    /// Pairs the segments with their addresses.
     fn locate(&self) -> Result<Vec<BlockRun<'_>>> {
         let mut extents: Vec<Extent> = Vec::new();
         for blocks in &self.ranges {
@@ -115,7 +115,7 @@ impl<'a> WriteOut<'a> {
         }
     }
 
-    /// The job's blocks from `from` on.
+    /// The write-out's blocks from `from` on.
     fn ranges_from(&self, from: FileBlock) -> impl Iterator<Item = Range<FileBlock>> {
         let later = &self.ranges[self.ranges.partition_point(|blocks| blocks.end <= from)..];
         later.iter().map(move |blocks| blocks.start.max(from)..blocks.end)
@@ -125,12 +125,10 @@ impl<'a> WriteOut<'a> {
         let mut file = store.file(self.inode)?;
         store.budget = self.budget;
         for (index, blocks) in self.ranges_from(from).enumerate() {
-            let is_step_full = index > 0 && store.transaction.is_step_full();
-            let progress = if is_step_full {
-                Progress::StoppedAt(blocks.start)
-            } else {
-                store.mark_range(&mut file, blocks, true)?
-            };
+            if index > 0 && store.transaction.is_step_full() {
+                return self.end_step(store, file, from, Progress::StoppedAt(blocks.start));
+            }
+            let progress = store.mark_range(&mut file, blocks, true)?;
             if progress != Progress::Done {
                 return self.end_step(store, file, from, progress);
             }
@@ -158,7 +156,8 @@ impl<'a> WriteOut<'a> {
                 false
             }
         };
-        save_with_orphan_state(store, &file, has_blocks_past_end).map(|()| progress)
+        save_with_orphan_state(store, &file, has_blocks_past_end)?;
+        Ok(progress)
     }
 
     /// On a full disk there may be no room to split a preallocated extent. So this writes zeros to the rest

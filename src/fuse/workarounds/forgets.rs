@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use crate::error::Result;
-use crate::fuse::bridge::Bridge;
+use crate::fuse::Bridge;
 use crate::nowait;
 
 /// A busy mount's queue may never be empty, but after this long it has turned over many times.

@@ -11,8 +11,7 @@ use super::procfs::{CAP_FOWNER, SystemCall};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Caller, Metadata, SetMetadata, Written, XattrMode};
-use crate::fuse::bridge::Bridge;
-use crate::fuse::caller::Requester;
+use crate::fuse::{Bridge, Requester};
 
 impl Bridge {
     /// SETATTR. If it sets nothing, it is either `chown(-1, -1)` or the prelude to a write to a privileged
@@ -65,7 +64,7 @@ impl Bridge {
     /// has to be told only of a new mode.
     pub fn finish_write(&self, inode: InodeNo, written: Written) -> usize {
         if written.mode_changed {
-            self.page_cache.note_stale_mode(inode);
+            self.note_stale_mode(inode);
             self.drop_attributes(inode);
         }
         written.bytes

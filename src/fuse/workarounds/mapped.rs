@@ -24,9 +24,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
 use crate::fs::{Contents, FallocateMode, Metadata, Seek, Written};
-use crate::fuse::bridge::Bridge;
-use crate::fuse::caller::Requester;
-use crate::fuse::dispatch::RequestError;
+use crate::fuse::{Bridge, RequestError, Requester};
 use crate::nowait;
 
 /// The smallest page that Linux has.
@@ -95,10 +93,6 @@ impl PageCache {
         self.state.lock().cached_holes.contains_key(&inode)
     }
 
-    pub fn note_stale_mode(&self, inode: InodeNo) {
-        self.state.lock().stale_modes.insert(inode);
-    }
-
     pub fn progress(&self) -> u64 {
         self.progress.load(Relaxed)
     }
@@ -164,6 +158,11 @@ impl Bridge {
         state.cached_holes.entry(inode).or_insert_with(first_note).new.extend(holes.iter().cloned());
     }
 
+    /// Makes the next stat skip collecting, whose notification would keep the kernel from taking the new mode.
+    pub fn note_stale_mode(&self, inode: InodeNo) {
+        self.page_cache.state.lock().stale_modes.insert(inode);
+    }
+
     pub fn forget(&self, inode: InodeNo, count: u64) {
         self.files.forget(inode, count);
         let mut state = self.page_cache.state.lock();
@@ -184,7 +183,7 @@ impl Bridge {
         }
         self.files.metadata(inode).inspect_err(|_| {
             if has_stale_mode {
-                self.page_cache.note_stale_mode(inode);
+                self.note_stale_mode(inode);
             }
         })
     }

@@ -7,10 +7,8 @@ use fuser::Errno;
 
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
-use crate::fs::{Entry, NewFile, RenameMode, SetMetadata, SetTime};
-use crate::fuse::bridge::Bridge;
-use crate::fuse::caller::Requester;
-use crate::fuse::dispatch::RequestError;
+use crate::fs::{Entry, NameAt, NewFile, RenameMode, SetMetadata, SetTime};
+use crate::fuse::{Bridge, RequestError, Requester};
 
 impl Bridge {
     pub fn create(
@@ -31,13 +29,7 @@ impl Bridge {
     }
 
     /// ext4 puts a whiteout in place before it finds that the target is not empty, so the old parent's times move.
-    pub fn rename(
-        &self,
-        caller: &Requester,
-        from: (InodeNo, &[u8]),
-        to: (InodeNo, &[u8]),
-        mode: RenameMode,
-    ) -> Result<()> {
+    pub fn rename(&self, caller: &Requester, from: NameAt, to: NameAt, mode: RenameMode) -> Result<()> {
         let renamed = self.files.rename(caller, from, to, mode);
         if let (Err(Error::NotEmpty), RenameMode::Whiteout { .. }) = (&renamed, mode) {
             let touch = SetMetadata { modified: Some(SetTime::Now), ..SetMetadata::default() };

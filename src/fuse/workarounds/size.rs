@@ -21,8 +21,7 @@ use crate::control_socket::MountPoint;
 use crate::error::Result;
 use crate::format::{InodeNo, MAX_NAME_BYTES};
 use crate::fs::Entry;
-use crate::fuse::bridge::Bridge;
-use crate::fuse::caller::Requester;
+use crate::fuse::{Bridge, Requester};
 
 /// The daemon's calls through its own mount.
 pub struct OwnCalls {

@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use crate::fs::Metadata;
-use crate::fuse::bridge::Bridge;
+use crate::fuse::Bridge;
 
 pub const CACHE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 
