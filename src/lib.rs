@@ -14,6 +14,7 @@
 #[cfg(test)]
 mod seeds;
 mod text;
+mod units;
 mod disk;
 mod format;
 mod error;

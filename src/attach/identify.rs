@@ -4,10 +4,11 @@ use std::io;
 
 use super::{Access, Shape, invalid};
 use crate::disk::Geometry;
-use crate::format::{SUPERBLOCK_BYTES, Superblock, SuperblockError};
+use crate::format::SuperblockError::{self, Blank, Damaged, Foreign};
+use crate::format::{SUPERBLOCK_BYTES, Superblock};
 
-const PIECE_BYTES: u64 = 64 << 10;
-/// How much of each end of a disk is searched for data, where its holes cannot be told.
+const CHUNK_BYTES: u64 = 64 << 10;
+/// How much of each end of a disk is searched for data, when SEEK_DATA is not available.
 const END_BYTES: u64 = 1 << 20;
 
 /// Marks that other formats leave: the offset, the bytes, and what they mean.
@@ -28,7 +29,7 @@ pub(super) type ReadAt<'a> = &'a dyn Fn(u64, &mut [u8]) -> io::Result<()>;
 /// Storage whose geometry is not yet known.
 pub(super) struct Medium<'a> {
     pub total_bytes: u64,
-    /// The geometry that a disk server insists on.
+    /// The geometry that a disk server reports, which cannot be changed.
     pub served: Option<Geometry>,
     /// For an image file only: the first offset, from this one on, that is not in a hole.
     pub next_data: Option<&'a dyn Fn(u64) -> u64>,
@@ -74,6 +75,7 @@ impl Medium<'_> {
         };
         match (expect, Superblock::parse(&start)) {
             (Expect::Blank { shape, force }, found) => {
+                // Formatting again keeps the old geometry, unless the user gave a new one.
                 let kept = found.as_ref().ok().filter(|_| shape == Shape::default());
                 let kept = kept.and_then(|superblock| self.geometry_of(superblock).ok());
                 let geometry = check_formattable(kept.map_or_else(|| self.fit(shape), Ok)?)?;
@@ -89,17 +91,14 @@ impl Medium<'_> {
                 _ => self.fit(shape),
             },
             (_, Ok(superblock)) => self.open(&superblock, access),
-            (
-                _,
-                Err(lost @ (SuperblockError::Blank | SuperblockError::Foreign | SuperblockError::Damaged)),
-            ) => {
+            (_, Err(lost @ (Blank | Foreign | Damaged))) => {
                 // Another mkfs leaves our backups behind, and a repair from them would ruin its work.
-                if let (SuperblockError::Foreign, Some(what)) = (&lost, signature(&start)) {
+                if let (Foreign, Some(what)) = (&lost, signature(&start)) {
                     return Err(unusable(format!("{lost}: it holds {what}")));
                 }
                 match (self.backup()?, expect) {
                     (Some(superblock), Expect::DamagedFileSystem) => self.open(&superblock, access),
-                    (Some(_), _) => Err(unusable(SuperblockError::Damaged)),
+                    (Some(_), _) => Err(unusable(Damaged)),
                     (None, _) => Err(unusable(without_backup(lost))),
                 }
             }
@@ -131,9 +130,8 @@ impl Medium<'_> {
         let geometry = superblock.layout.geometry();
         let (found, needed) = (self.total_bytes, geometry.total_bytes());
         if let Some(served) = self.served.filter(|&served| served != geometry) {
-            return Err(unusable(format!(
-                "it is served as {served} but formatted as {geometry}; serve it as that"
-            )));
+            let why = format!("it is served as {served} but formatted as {geometry}; serve it as that");
+            return Err(unusable(why));
         }
         if found < needed {
             let remedy = format!("restore it, or extend it with `truncate -s {needed}` and run fsck");
@@ -142,8 +140,8 @@ impl Medium<'_> {
         Ok(geometry)
     }
 
-    /// A backup superblock that lies where it says it should, unlike one in a stored file. An unreadable
-    /// place is an error only if no other has one.
+    /// Finds a backup superblock. It must lie where its own layout puts a backup, which rules out an image
+    /// stored as a file. A read error is returned only if no backup is found.
     fn backup(&self) -> io::Result<Option<Superblock>> {
         let mut outcome = Ok(None);
         for offset in Superblock::backup_offsets(self.total_bytes) {
@@ -167,25 +165,23 @@ impl Medium<'_> {
         found: Result<Superblock, SuperblockError>,
     ) -> io::Result<Option<&str>> {
         Ok(match found {
-            Err(SuperblockError::Blank) if self.backup()?.is_some() => {
-                Some("a damaged platterfs file system")
-            }
-            Err(SuperblockError::Blank) => (!self.is_all_zeros()?).then_some("data"),
-            Err(SuperblockError::Foreign) => Some(signature(start).unwrap_or("data")),
+            Err(Blank) if self.backup()?.is_some() => Some("a damaged platterfs file system"),
+            Err(Blank) => (!self.is_all_zeros()?).then_some("data"),
+            Err(Foreign) => Some(signature(start).unwrap_or("data")),
             _ => Some("a platterfs file system"),
         })
     }
 
     fn is_all_zeros(&self) -> io::Result<bool> {
-        let last_end = self.total_bytes.saturating_sub(END_BYTES) / PIECE_BYTES * PIECE_BYTES;
+        let last_end = self.total_bytes.saturating_sub(END_BYTES) / CHUNK_BYTES * CHUNK_BYTES;
         let skip_middle = |offset: u64| if offset < END_BYTES { offset } else { offset.max(last_end) };
         let next = self.next_data.unwrap_or(&skip_middle);
         let mut offset = next(0);
         while offset < self.total_bytes {
-            if self.read(offset, PIECE_BYTES)?.iter().fold(0, |all, byte| all | byte) != 0 {
+            if self.read(offset, CHUNK_BYTES)?.iter().fold(0, |all, byte| all | byte) != 0 {
                 return Ok(false);
             }
-            offset = next(offset + PIECE_BYTES);
+            offset = next(offset + CHUNK_BYTES);
         }
         Ok(true)
     }
@@ -194,7 +190,7 @@ impl Medium<'_> {
 /// The file system or other format that a disk with these first bytes holds, if it is a known one.
 pub fn recognise(start: &[u8]) -> Option<&'static str> {
     match Superblock::parse(start) {
-        Err(SuperblockError::Blank | SuperblockError::Foreign) => signature(start),
+        Err(Blank | Foreign) => signature(start),
         _ => Some("a platterfs file system"),
     }
 }
@@ -207,14 +203,15 @@ fn signature(start: &[u8]) -> Option<&'static str> {
 
 fn without_backup(lost: SuperblockError) -> String {
     match lost {
-        SuperblockError::Blank => format!("{lost}; run `platterfs mkfs` on it first"),
-        SuperblockError::Damaged => "the superblock is damaged, and no backup of it is left".into(),
+        Blank => format!("{lost}; run `platterfs mkfs` on it first"),
+        Damaged => "the superblock is damaged, and no backup of it is left".into(),
         _ => format!("{lost}; check the name, or erase it with `platterfs mkfs --force`"),
     }
 }
 
 fn check_formattable(geometry: Geometry) -> io::Result<Geometry> {
-    Superblock::new(geometry, uuid::Uuid::nil()).map(|_| geometry).map_err(invalid)
+    Superblock::new(geometry, uuid::Uuid::nil()).map_err(invalid)?;
+    Ok(geometry)
 }
 
 fn unusable(why: impl ToString) -> io::Error {

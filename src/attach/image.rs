@@ -5,40 +5,32 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
-use super::holder::Holder;
+use nix::errno::Errno;
+use nix::unistd::{Whence, lseek, syncfs};
+
 use super::identify::{Expect, Medium};
-use super::{Access, invalid};
+use super::lock_owner::LockOwner;
+use super::{Access, invalid, prefixed};
 use crate::disk::{Geometry, Image};
 
 /// Opens the image at `path`, or makes it. Also says whether it is being observed without a lock.
-pub(super) fn open(
-    path: &Path,
-    access: Access,
-    expect: Expect,
-    holder: &Holder,
-) -> io::Result<(Image, bool)> {
-    let (mut file, is_new) = match (open_existing(path, access, holder), expect.new_geometry()) {
+pub fn open(path: &Path, access: Access, expect: Expect, owner: &LockOwner) -> io::Result<(Image, bool)> {
+    let (mut file, is_new) = match (open_existing(path, access, owner), expect.new_geometry()) {
         (Err(error), Some(geometry)) if error.kind() == io::ErrorKind::NotFound => {
+            // A bad geometry must not leave an empty file behind.
             geometry?;
-            (
-                OpenOptions::new()
-                    .read(true)
-                    .write(true)
-                    .create(true)
-                    .truncate(false)
-                    .mode(0o600)
-                    .open(path)?,
-                true,
-            )
+            let mut options = OpenOptions::new();
+            (options.read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?, true)
         }
         (Err(error), None) if error.kind() == io::ErrorKind::NotFound => {
             return Err(io::Error::new(error.kind(), "no such image; `platterfs mkfs` makes one"));
         }
         (opened, _) => (opened?, false),
     };
-    let live = match holder.outwait(|| lock(&file, access)) {
+    let live = match owner.retry_while_busy(|| lock(&file, access)) {
         Err(error) if error.kind() == io::ErrorKind::ResourceBusy && access == Access::Observe => true,
-        locked => locked.map(|()| false)?,
+        Err(error) => return Err(error),
+        Ok(()) => false,
     };
     let total_bytes = file.seek(SeekFrom::End(0))?;
     let geometry = match expect.new_geometry().filter(|_| total_bytes == 0) {
@@ -48,7 +40,7 @@ pub(super) fn open(
     Ok((Image::new(file, geometry)?, live))
 }
 
-fn open_existing(path: &Path, access: Access, holder: &Holder) -> io::Result<File> {
+fn open_existing(path: &Path, access: Access, owner: &LockOwner) -> io::Result<File> {
     let kind = fs::metadata(path)?.file_type();
     if !kind.is_file() && !kind.is_block_device() {
         let what = if kind.is_dir() { "a directory" } else { "a special file" };
@@ -57,7 +49,7 @@ fn open_existing(path: &Path, access: Access, holder: &Holder) -> io::Result<Fil
     // With O_EXCL the kernel refuses a device that it has mounted itself.
     let flags = if kind.is_block_device() && access != Access::Observe { libc::O_EXCL } else { 0 };
     let open = |writes| OpenOptions::new().read(true).write(writes).custom_flags(flags).open(path);
-    holder.outwait(|| open(access == Access::ReadWrite)).map_err(|error| match error.kind() {
+    owner.retry_while_busy(|| open(access == Access::ReadWrite)).map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem if open(false).is_ok() => {
             let remedy = "make it writable, or use it with `-o ro` or `fsck -n`";
             io::Error::new(error.kind(), format!("it is write-protected: {error}; {remedy}"))
@@ -75,9 +67,10 @@ fn lock(file: &File, access: Access) -> io::Result<()> {
 }
 
 fn identify(file: &File, total_bytes: u64, access: Access, expect: Expect) -> io::Result<Geometry> {
-    let next_data = |offset| match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
-        Err(rustix::io::Errno::NXIO) => total_bytes,
-        found => found.unwrap_or(offset),
+    let next_data = |offset: u64| match lseek(file, offset as i64, Whence::SeekData) {
+        // Only a hole follows `offset`.
+        Err(Errno::ENXIO) => total_bytes,
+        found => found.map_or(offset, |data| data as u64),
     };
     let next_data = file.metadata()?.is_file().then_some(&next_data as &dyn Fn(u64) -> u64);
     let read_at = &|offset, buffer: &mut [u8]| file.read_exact_at(buffer, offset);
@@ -91,16 +84,13 @@ fn extend(file: &File, path: &Path, geometry: Geometry, is_new: bool) -> io::Res
         if is_new {
             fs::remove_file(path)?;
         }
-        return Err(io::Error::new(
-            error.kind(),
-            format!("the host refuses a file of {size_bytes} bytes: {error}"),
-        ));
+        return Err(prefixed(format!("the host refuses a file of {size_bytes} bytes"), error));
     }
     file.sync_all()?;
     match path.canonicalize()?.parent().map(File::open) {
         Some(Ok(directory)) => directory.sync_all()?,
         // A directory that may be written but not read cannot be opened to be synced alone.
-        _ => rustix::fs::syncfs(file)?,
+        _ => syncfs(file)?,
     }
     Ok(geometry)
 }

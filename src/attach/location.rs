@@ -3,13 +3,11 @@
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use super::invalid;
 use crate::remote::Address;
-use crate::text::Escaped;
+use crate::text::shown;
 
 /// An image's path, `tcp://HOST:PORT` or `nbd://HOST:PORT[/EXPORT]`.
 #[derive(Clone, Debug)]
@@ -28,7 +26,7 @@ impl Location {
         }
     }
 
-    /// The one name of this disk, which a mount table shows as the source.
+    /// The canonical name of this disk, which a mount table shows as the source.
     pub fn source(&self) -> OsString {
         match self {
             Self::Image(path) => path.canonicalize().unwrap_or_else(|_| path.clone()).into(),
@@ -37,18 +35,10 @@ impl Location {
     }
 }
 
-impl FromStr for Location {
-    type Err = io::Error;
-
-    fn from_str(text: &str) -> io::Result<Self> {
-        Self::parse(text.as_ref())
-    }
-}
-
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Image(path) => Escaped(path.as_os_str().as_bytes()).fmt(f),
+            Self::Image(path) => shown(path).fmt(f),
             Self::Remote(address) => address.fmt(f),
         }
     }

@@ -5,28 +5,28 @@
 mod location;
 mod options;
 mod shape;
-mod holder;
+mod lock_owner;
 mod identify;
 mod image;
 mod network;
 #[cfg(test)]
 mod tests;
 
-use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::Arc;
+use std::{fmt, io};
 
 use parking_lot::Mutex;
 
 use crate::disk::{Counters, Disk, Drive, Faults, PowerSwitch, Trace};
-use crate::text::Escaped;
-pub use holder::unescape_mount_field;
-use holder::{Holder, Stage};
+use crate::text::shown;
+use crate::units::invalid;
 use identify::Expect;
 pub use identify::recognise;
 pub use location::Location;
+pub use lock_owner::unescape_mount_field;
+use lock_owner::{DaemonStage, LockOwner};
 pub use options::DriveOptions;
 pub use shape::Shape;
 
@@ -34,13 +34,13 @@ pub use shape::Shape;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     ReadWrite,
-    /// Reads it and keeps everyone else out, as a read-only mount does.
+    /// Reads it and locks other programs out, as a read-only mount does.
     ReadOnly,
     /// Reads it, even while another program has it: see [`Attached::live`].
     Observe,
 }
 
-/// A disk and its controls. The disk is held until this and every clone of its fields are dropped.
+/// A disk and its controls. The disk stays locked until this and every clone of its fields are dropped.
 pub struct Attached {
     pub disk: Arc<dyn Disk>,
     pub counters: Arc<Counters>,
@@ -49,8 +49,8 @@ pub struct Attached {
     /// Another program has the disk, and may change it at any moment.
     pub live: bool,
     power: Arc<PowerSwitch>,
-    holder: Option<Holder>,
-    /// Last, so that others go on waiting until the fields above have let go of the disk.
+    owner: Option<LockOwner>,
+    /// Declared last, and so dropped last: other commands keep waiting until the lock is released.
     announcements: Mutex<Vec<UnixDatagram>>,
 }
 
@@ -85,34 +85,29 @@ fn attach(
     expect: Expect,
     options: &DriveOptions,
 ) -> io::Result<Attached> {
-    let holder = Holder::of(location.source());
+    let owner = LockOwner { source: location.source() };
     let opened = match location {
-        Location::Image(path) => image::open(path, access, expect, &holder)
+        Location::Image(path) => image::open(path, access, expect, &owner)
             .map(|(image, live)| (Arc::new(image) as Arc<dyn Disk>, live)),
-        Location::Remote(address) => network::open(address, access, expect, options, &holder),
+        Location::Remote(address) => network::open(address, access, expect, options, &owner),
     };
-    let (medium, live) =
-        opened.map_err(|error| io::Error::new(error.kind(), format!("{location}: {error}")))?;
-    Ok(Attached { live, holder: Some(holder), ..Attached::over(medium, options)? })
+    let (medium, live) = opened.map_err(|error| prefixed(location, error))?;
+    Ok(Attached { live, owner: Some(owner), ..Attached::over(medium, options)? })
 }
 
 impl Attached {
     /// Puts any disk behind the simulated drive.
     pub fn over(medium: Arc<dyn Disk>, options: &DriveOptions) -> io::Result<Self> {
         let start_trace = |path: &Path| {
-            Trace::create(path, medium.geometry(), options.mechanics).map(Arc::new).map_err(|error| {
-                io::Error::new(
-                    error.kind(),
-                    format!("trace {}: {error}", Escaped(path.as_os_str().as_bytes())),
-                )
-            })
+            let trace = Trace::create(path, medium.geometry(), options.mechanics);
+            trace.map(Arc::new).map_err(|error| prefixed(format_args!("trace {}", shown(path)), error))
         };
         let trace = options.trace.as_deref().map(start_trace).transpose()?;
         let power = Arc::new(PowerSwitch::new(medium));
         let faults = Arc::new(Faults::new(power.clone()));
         let drive = Arc::new(Drive::new(faults.clone(), options.mechanics, trace.clone()));
         let (counters, announcements) = (drive.counters(), Mutex::default());
-        Ok(Self { disk: drive, counters, faults, trace, live: false, power, holder: None, announcements })
+        Ok(Self { disk: drive, counters, faults, trace, live: false, power, owner: None, announcements })
     }
 
     /// Fails every later request, and those that are stalled.
@@ -126,18 +121,18 @@ impl Attached {
         self.power.fade(flushes, seed);
     }
 
-    /// Says that a mount holds the disk. Others then wait a while, if they cannot see the mount.
+    /// Announces that the disk is mounted. A command that cannot see the mount then waits longer for the lock.
     pub fn announce_mount(&self) {
-        self.announce(Stage::Mounted);
+        self.announce(DaemonStage::Mounted);
     }
 
-    /// Says that the mount has ended. Others then wait until its last writes are done.
+    /// Announces that the mount has ended. Other commands then wait until its last writes are done.
     pub fn announce_leaving(&self) {
-        self.announce(Stage::Leaving);
+        self.announce(DaemonStage::Leaving);
     }
 
-    fn announce(&self, stage: Stage) {
-        match self.holder.as_ref().map(|holder| holder.announce(stage)) {
+    fn announce(&self, stage: DaemonStage) {
+        match self.owner.as_ref().map(|owner| owner.announce(stage)) {
             Some(Ok(socket)) => self.announcements.lock().push(socket),
             Some(Err(error)) => log::debug!("cannot announce the stage {stage:?}: {error}"),
             None => {}
@@ -145,6 +140,7 @@ impl Attached {
     }
 }
 
-fn invalid(why: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, why.to_string())
+/// `error`, with its kind kept and `name` put before its message.
+pub fn prefixed(name: impl fmt::Display, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{name}: {error}"))
 }

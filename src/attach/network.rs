@@ -4,14 +4,14 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::holder::Holder;
 use super::identify::{Expect, Medium};
+use super::lock_owner::LockOwner;
 use super::{Access, DriveOptions};
 use crate::disk::Disk;
 use crate::remote::{Address, Contact, RemoteDisk, Route};
 
 /// Each attempt costs the server a connection and a line in its log.
-const PAUSE_WHILE_HELD: Duration = Duration::from_millis(50);
+const PAUSE_WHILE_LOCKED: Duration = Duration::from_millis(50);
 
 /// Connects to the disk at `address`. Also says whether a mount on this machine is using it too.
 pub(super) fn open(
@@ -19,21 +19,22 @@ pub(super) fn open(
     access: Access,
     expect: Expect,
     options: &DriveOptions,
-    holder: &Holder,
+    owner: &LockOwner,
 ) -> io::Result<(Arc<dyn Disk>, bool)> {
-    // A stock NBD server lets everyone in, so its refusal cannot be what makes us wait.
-    let live = address.is_nbd() && holder.outwait_daemon();
+    // A stock NBD server has no lock, so only the announcements of a local daemon show that the disk is in use.
+    let live = address.is_nbd() && owner.daemon_stays();
     if live && access != Access::Observe {
-        return Err(holder.refusal());
+        return Err(owner.refusal());
     }
     let route = Route { address: address.clone(), hold: true, patience: options.reconnect };
-    let contact = holder.outwait(|| {
+    let contact = owner.retry_while_busy(|| {
         Contact::connect(&route).inspect_err(|error| {
             if error.kind() == ErrorKind::ResourceBusy {
-                std::thread::sleep(PAUSE_WHILE_HELD);
+                std::thread::sleep(PAUSE_WHILE_LOCKED);
             }
         })
     })?;
+    // The handshake has read the first sectors already, and reading them again would move the head.
     let read_at = |offset: u64, buffer: &mut [u8]| match contact.start().get(..buffer.len()) {
         Some(mut start) if offset == 0 => io::Read::read_exact(&mut start, buffer),
         _ => contact.read_at(offset, buffer),

@@ -7,7 +7,7 @@ use crate::disk::Geometry;
 
 const DEFAULT_BYTES: u64 = 1 << 30;
 const DEFAULT_SECTOR_BYTES: u32 = 512;
-/// Left to choose, a disk gets this many cylinders, within the limits of a cylinder's size.
+/// Unless the user says otherwise, a disk gets this many cylinders, within the limits of a cylinder's size.
 const USUAL_CYLINDERS: u64 = 1024;
 const MIN_CYLINDER_BYTES: u64 = 16 << 10;
 const MAX_CYLINDER_BYTES: u64 = 1 << 20;
@@ -26,16 +26,16 @@ impl Shape {
     /// cylinders of a sensible size is rounded down.
     pub fn geometry(self) -> io::Result<Geometry> {
         let sector_bytes = self.sector_bytes.unwrap_or(DEFAULT_SECTOR_BYTES);
+        // Checks the sector size before anything is divided by it.
         Geometry::new(1, 1, sector_bytes)?;
         match (self.size_bytes, self.cylinders, self.sectors) {
             (size_bytes, Some(cylinders), Some(sectors)) => {
                 let geometry = Geometry::new(cylinders, sectors, sector_bytes)?;
-                match size_bytes.filter(|&size| size != geometry.total_bytes()) {
-                    Some(size) => {
-                        Err(invalid(format!("{geometry} is not {size} bytes; give the size or the geometry")))
-                    }
-                    None => Ok(geometry),
+                if let Some(size) = size_bytes.filter(|&size| size != geometry.total_bytes()) {
+                    let why = format!("{geometry} is not {size} bytes; give the size or the geometry");
+                    return Err(invalid(why));
                 }
+                Ok(geometry)
             }
             (Some(size_bytes), ..) => self.divide(size_bytes, sector_bytes),
             (None, None, None) => self.divide(DEFAULT_BYTES, sector_bytes),
@@ -43,8 +43,8 @@ impl Shape {
         }
     }
 
-    /// The geometry of a disk that exists. It is never resized, so the user's must fill it exactly
-    /// or, unless it is a file of our own kind, fit in it.
+    /// The geometry of a disk that exists, which is never resized. The user's geometry must fill an image
+    /// file exactly (`must_fill`), and must fit in a device or an export.
     pub(super) fn geometry_within(self, total_bytes: u64, must_fill: bool) -> io::Result<Geometry> {
         let is_sized = self.size_bytes.is_some() || (self.cylinders.is_some() && self.sectors.is_some());
         if !is_sized {
@@ -53,19 +53,14 @@ impl Shape {
         let geometry = self.geometry()?;
         let asked = self.size_bytes.unwrap_or(geometry.total_bytes());
         if asked > total_bytes || (must_fill && asked < total_bytes) {
-            let remedy = if must_fill {
-                "leave out the size, or remove the image first"
-            } else {
-                "leave out the size"
-            };
-            return Err(invalid(format!(
-                "it has {total_bytes} bytes, not {asked}, and is never resized; {remedy}"
-            )));
+            let or_remove = if must_fill { ", or remove the image first" } else { "" };
+            let why = format!("it has {total_bytes} bytes, not {asked}, and is never resized");
+            return Err(invalid(format!("{why}; leave out the size{or_remove}")));
         }
         Ok(geometry)
     }
 
-    /// `geometry`, which a disk has already, unless the user gave another.
+    /// Returns `geometry`, which a disk has already. Fails if the user asked for another.
     pub(super) fn confirm(self, geometry: Geometry) -> io::Result<Geometry> {
         let sector_bytes = geometry.sector_bytes() as u32;
         let rounded =
@@ -76,11 +71,10 @@ impl Shape {
             && self.cylinders.is_none_or(|cylinders| cylinders == geometry.cylinders())
             && self.sectors.is_none_or(|sectors| sectors == geometry.sectors_per_cylinder())
             && self.sector_bytes.is_none_or(|bytes| bytes == sector_bytes);
-        if agrees {
-            Ok(geometry)
-        } else {
-            Err(invalid(format!("it has {geometry}; give that geometry or none")))
+        if !agrees {
+            return Err(invalid(format!("it has {geometry}; give that geometry or none")));
         }
+        Ok(geometry)
     }
 
     fn divide(self, size_bytes: u64, sector_bytes: u32) -> io::Result<Geometry> {

@@ -46,17 +46,15 @@ fn a_shape_becomes_a_geometry() {
 
 #[test]
 fn any_size_is_kept_to_within_a_cylinder() {
-    let mut dice = fastrand::Rng::with_seed(1);
-    for _ in 0..2000 {
+    crate::seeds::for_seeds(0..2000, |seed| {
+        let mut dice = fastrand::Rng::with_seed(seed);
         let power = dice.u32(10..46);
         let size_bytes = dice.u64(512..1 << power);
         let geometry = sized(size_bytes).geometry().unwrap();
-        assert!(
-            size_bytes - geometry.total_bytes() < u64::from(geometry.sectors_per_cylinder()) * 512,
-            "{size_bytes}"
-        );
+        let cylinder_bytes = u64::from(geometry.sectors_per_cylinder()) * 512;
+        assert!(size_bytes - geometry.total_bytes() < cylinder_bytes, "{size_bytes}");
         assert_eq!(sized(size_bytes).confirm(geometry).unwrap(), geometry);
-    }
+    });
 }
 
 #[test]
@@ -80,18 +78,18 @@ fn options_are_taken_or_refused_by_name() {
 
 #[test]
 fn only_a_daemon_on_its_way_out_is_waited_for() {
-    let folder = tempfile::tempdir().unwrap();
-    let location = Location::Image(folder.path().join("disk.img"));
+    let directory = tempfile::tempdir().unwrap();
+    let location = Location::Image(directory.path().join("disk.img"));
     let attach = || open_raw(&location, &sized(1 << 20), &DriveOptions::default());
-    let mut holder = attach().unwrap();
+    let mut owner = attach().unwrap();
     assert_eq!(attach().err().unwrap().kind(), io::ErrorKind::ResourceBusy);
     for announce in [Attached::announce_mount, Attached::announce_leaving] {
-        announce(&holder);
-        holder = thread::scope(|scope| {
+        announce(&owner);
+        owner = thread::scope(|scope| {
             let next = scope.spawn(attach);
             thread::sleep(Duration::from_millis(1500));
             assert!(!next.is_finished());
-            drop(holder);
+            drop(owner);
             next.join().unwrap().unwrap()
         });
     }

@@ -53,6 +53,7 @@ impl Alias {
                     continue;
                 }
             };
+            // Short flags may be joined, as in `-nvo ro` or `-oro`.
             while let Some((&letter, rest)) = letters.split_first() {
                 letters = rest;
                 let mut value = || match std::mem::take(&mut letters) {

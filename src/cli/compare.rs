@@ -19,7 +19,7 @@ Examples:
   sudo platterfs compare tests/*.sh
   sudo platterfs compare --random 100000
   platterfs compare --random 5000 --subject /mnt/other --reference /var/tmp")]
-pub struct Args {
+pub struct CompareArgs {
     /// Shell scripts, each run in an empty folder; - reads one from standard input
     #[arg(value_name = "SCRIPT", group = "work")]
     scripts: Vec<PathBuf>,
@@ -39,12 +39,12 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     reference: Option<PathBuf>,
     /// How long one run of a script may take
-    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = super::parse_timeout)]
     #[arg(conflicts_with_all = ["random", "replay"])]
     timeout: Duration,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: CompareArgs) -> anyhow::Result<ExitCode> {
     let work = if let Some(count) = args.random {
         Work::Random { count, seed: args.seed.unwrap_or_else(|| fastrand::u32(..).into()) }
     } else if let Some(path) = &args.replay {

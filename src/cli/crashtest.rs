@@ -5,6 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anyhow::ensure;
 use clap::value_parser;
 
 use crate::crashtest::{Test, crashtest};
@@ -22,7 +23,7 @@ Example:
   platterfs crashtest --setup 'echo old >f' \\
     --run 'echo new >tmp && sync tmp && mv tmp f && sync . && echo saved' \\
     --check 'grep -qx new f || { grep -qx old f && ! grep -q saved \"$PLATTERFS_OUTPUT\"; }'")]
-pub struct Args {
+pub struct CrashtestArgs {
     /// Makes the files to start from, which are then durable
     #[arg(long, value_name = "CMD")]
     setup: Option<OsString>,
@@ -39,7 +40,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     /// How long each command may take
-    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = super::parse_timeout)]
     timeout: Duration,
 }
 
@@ -49,20 +50,17 @@ fn cleaned(option: &str, command: &OsString) -> anyhow::Result<OsString> {
     let lines = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).split(|&byte| byte == b'\n');
     let script = lines.map(|line| line.strip_suffix(b"\r").unwrap_or(line)).collect::<Vec<_>>().join(&b'\n');
     let is_blank = script.trim_ascii().is_empty();
-    anyhow::ensure!(
+    ensure!(
         !is_blank || option == "--setup",
         "{option} is empty, so there is nothing to test; give a command"
     );
     Ok(OsString::from_vec(script))
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: CrashtestArgs) -> anyhow::Result<ExitCode> {
+    let setup = cleaned("--setup", &args.setup.unwrap_or_default())?;
     let test = Test {
-        setup: args
-            .setup
-            .map(|setup| cleaned("--setup", &setup))
-            .transpose()?
-            .filter(|setup| !setup.is_empty()),
+        setup: Some(setup).filter(|setup| !setup.is_empty()),
         run: cleaned("--run", &args.run)?,
         check: cleaned("--check", &args.check)?,
         max_states: args.max_states as usize,

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 
-use crate::control_socket::{Client, FaultRequest};
+use crate::control_socket::{ControlClient, FaultRequest};
 use crate::disk::{Fault, FaultKind, Place, When};
 
 /// Make a mounted disk fail, lie, crawl or stall
@@ -20,7 +20,7 @@ use crate::disk::{Fault, FaultKind, Place, When};
     after_help = "Example:
   platterfs fault mnt add write-error --file mnt/notes.txt --once"
 )]
-pub struct Args {
+pub struct FaultArgs {
     /// The mount point
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
@@ -72,13 +72,13 @@ struct Add {
     seed: u64,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let (client, mut output) = (Client::connect(&args.directory)?, io::stdout());
+pub fn run(args: FaultArgs) -> anyhow::Result<ExitCode> {
+    let (client, mut output) = (ControlClient::connect(&args.directory)?, io::stdout());
     match args.action {
         Action::Add(Add { kind, sectors, file, once, after, probability, seed }) => {
             let when = When { after, once, probability, seed };
             let fault = Fault { kind, place: sectors.map_or(Place::Disk, Place::Sectors), when };
-            let mount_names = [std::path::absolute(&args.directory)?, client.point().directory.clone()];
+            let mount_names = [std::path::absolute(&args.directory)?, client.point.directory.clone()];
             let file = file.map(|path| within_mount(&path, &mount_names).into_os_string().into_vec());
             client.faults(FaultRequest::Add { fault, file })?;
         }

@@ -1,14 +1,14 @@
 //! `platterfs fsck`. Its flags and exit codes are those that fsck(8) expects of a checker.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Context;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::ProgressBar;
 
+use super::{meter, warn};
 use crate::attach::{self, Access, DriveOptions, Location};
 use crate::disk::Disk;
 use crate::error::Result;
@@ -25,7 +25,7 @@ const DAMAGE_LEFT: u8 = 4;
 /// Exits 0 if the disk is clean, 1 if it was repaired, 4 if damage is left, and 8 if it could not be checked.
 #[derive(clap::Args)]
 #[command(args_override_self = true, after_help = "Example:\n  platterfs fsck disk.img -y")]
-pub struct Args {
+pub struct FsckArgs {
     /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
     #[arg(value_parser = super::disk_location())]
     disk: Location,
@@ -49,92 +49,58 @@ pub struct Args {
     _progress: Option<i32>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: FsckArgs) -> anyhow::Result<ExitCode> {
     let location = &args.disk;
     let may_write = args.yes || (args.preen && !args.no);
     let access = if may_write { Access::ReadWrite } else { Access::Observe };
     let attached = attach::open_damaged(location, access, &DriveOptions::default())?;
     if attached.live {
-        let warning = "it is in use, so what changes meanwhile may look like damage";
-        writeln!(io::stderr(), "platterfs: {location}: {warning}").ok();
+        warn(format_args!("{location}: it is in use, so what changes meanwhile may look like damage"));
     }
     // A boot must not wait for every file to be read.
     let depth = if args.metadata_only || (args.preen && !args.yes) { Depth::Metadata } else { Depth::Data };
-    let run = Run { location, disk: &*attached.disk, depth, meter: Meter::new() };
+    let (bar, progress) = meter::new();
+    let run = FsckRun { location, disk: &*attached.disk, depth, bar, progress: &progress };
     let code = if args.yes { run.repair() } else { run.check(may_write) };
     Ok(ExitCode::from(code.with_context(|| location.to_string())?))
 }
 
-/// A progress bar on standard error, if that is a terminal.
-pub(super) struct Meter {
-    bar: ProgressBar,
-    work: Cell<&'static str>,
-}
-
-impl Meter {
-    pub fn new() -> Self {
-        let style =
-            ProgressStyle::with_template("{msg} {wide_bar} {percent}%").expect("the template is valid");
-        let bar = ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear);
-        Self { bar, work: Cell::default() }
-    }
-
-    pub fn show(&self, work: &'static str, done: u64, total: u64) {
-        if self.work.replace(work) != work {
-            self.bar.set_message(work);
-        }
-        if done.is_multiple_of(64) {
-            self.bar.set_length(total);
-            self.bar.set_position(done);
-        }
-    }
-
-    pub fn clear(&self) {
-        self.bar.finish_and_clear();
-    }
-}
-
-struct Run<'a> {
+struct FsckRun<'a> {
     location: &'a Location,
     disk: &'a dyn Disk,
     depth: Depth,
-    meter: Meter,
+    bar: ProgressBar,
+    progress: fsck::Progress<'a>,
 }
 
-impl Run<'_> {
+impl FsckRun<'_> {
     /// A closed pipe must not stop a repair halfway.
     fn say(&self, line: impl Display) {
-        self.meter.bar.suspend(|| writeln!(io::stdout(), "{line}").ok());
+        self.bar.suspend(|| writeln!(io::stdout(), "{line}").ok());
     }
 
     fn conclude(&self, verdict: impl Display, report: &Report) {
-        self.meter.clear();
+        self.bar.finish_and_clear();
         let Report { inodes, used_blocks, file_blocks, .. } = report;
         let location = self.location;
-        self.say(format_args!(
-            "{location}: {verdict} ({}, {used_blocks} of {file_blocks} blocks)",
-            counted(*inodes as usize, "inode")
-        ));
+        let inodes = counted(*inodes as usize, "inode");
+        self.say(format_args!("{location}: {verdict} ({inodes}, {used_blocks} of {file_blocks} blocks)"));
     }
 
     fn check(&self, repairs_if_harmless: bool) -> Result<u8> {
-        let report =
-            fsck::report(self.disk, self.depth, &|work, done, total| self.meter.show(work, done, total))?;
+        let report = fsck::report(self.disk, self.depth, self.progress)?;
         if report.problems.is_empty() {
             return Ok(self.declare_clean(&report));
         }
         if repairs_if_harmless && report.problems.iter().all(Problem::is_harmless) {
             return self.repair();
         }
-        self.meter.clear();
+        self.bar.finish_and_clear();
         for problem in &report.problems {
             self.say(format_args!("{problem}; -y would {}", problem.remedy()));
         }
         let problems = counted(report.problems.len(), "problem");
-        self.conclude(
-            format_args!("{problems}; nothing was changed, `platterfs fsck -y` repairs it"),
-            &report,
-        );
+        self.conclude(format!("{problems}; nothing was changed, `platterfs fsck -y` repairs it"), &report);
         Ok(DAMAGE_LEFT)
     }
 
@@ -156,12 +122,7 @@ impl Run<'_> {
             victims.extend(problem.victim().map(<[u8]>::to_vec));
             found += 1;
         };
-        let report = fsck::repair(
-            self.disk,
-            self.depth,
-            &|work, done, total| self.meter.show(work, done, total),
-            &mut announce,
-        )?;
+        let report = fsck::repair(self.disk, self.depth, self.progress, &mut announce)?;
         if found == 0 {
             return Ok(self.declare_clean(&report));
         }

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use super::fsck::Meter;
+use super::{meter, warn};
 use crate::attach::{self, Access, DriveOptions, Location};
 use crate::format::BlockNo;
 use crate::fsck;
@@ -23,19 +23,19 @@ use crate::inspect::{self, Failure, Style};
     disable_help_subcommand = true,
     after_help = "Example:\n  platterfs inspect disk.img inode /notes.txt"
 )]
-pub struct Args {
+pub struct InspectArgs {
     /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
     #[arg(value_parser = super::disk_location())]
     disk: Location,
     #[command(subcommand)]
-    view: View,
+    view: ViewCommand,
     /// Print one JSON object
     #[arg(long, global = true)]
     json: bool,
 }
 
 #[derive(clap::Subcommand)]
-enum View {
+enum ViewCommand {
     /// The superblock, its backups, and where the fixed parts lie
     #[command(after_help = "Example:\n  platterfs inspect disk.img super --json")]
     Super,
@@ -62,31 +62,30 @@ enum View {
     },
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: InspectArgs) -> anyhow::Result<ExitCode> {
     let location = &args.disk;
     let attached = attach::open_damaged(location, Access::Observe, &DriveOptions::default())?;
     if attached.live {
-        let warning = "it is in use, so changes that are not yet synced do not show";
-        writeln!(io::stderr(), "platterfs: {location}: {warning}").ok();
+        warn(format_args!("{location}: it is in use, so changes that are not yet synced do not show"));
     }
     let view = match &args.view {
-        View::Super => inspect::View::Super,
-        View::Tree => inspect::View::Tree,
-        View::Inode { path } => inspect::View::Inode(path.as_bytes()),
-        View::Journal => inspect::View::Journal,
-        View::Map => inspect::View::Map,
-        View::Block { number } => inspect::View::Block(BlockNo(*number)),
+        ViewCommand::Super => inspect::View::Super,
+        ViewCommand::Tree => inspect::View::Tree,
+        ViewCommand::Inode { path } => inspect::View::Inode(path.as_bytes()),
+        ViewCommand::Journal => inspect::View::Journal,
+        ViewCommand::Map => inspect::View::Map,
+        ViewCommand::Block { number } => inspect::View::Block(BlockNo(*number)),
     };
     let style = if args.json { Style::Json } else { Style::Text };
-    let (meter, mut out) = (Meter::new(), BufWriter::new(io::stdout().lock()));
-    let progress = |work, done, total| meter.show(work, done, total);
-    let shown = fsck::open(&*attached.disk, &progress).map_err(Failure::from).and_then(|volume| {
+    let ((bar, progress), mut out) = (meter::new(), BufWriter::new(io::stdout().lock()));
+    let mut show = || -> Result<(), Failure> {
+        let volume = fsck::open(&*attached.disk, &progress)?;
         let page = inspect::prepare(&volume, view, &progress)?;
-        meter.clear();
+        bar.finish_and_clear();
         page.write(style, &mut out)?;
         Ok(out.flush()?)
-    });
-    match shown {
+    };
+    match show() {
         Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {}
         shown => shown.with_context(|| location.to_string())?,
     }

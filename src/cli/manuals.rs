@@ -8,7 +8,7 @@ use anyhow::Context;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::{Command, shown};
+use super::{CommandLine, shown};
 
 /// Where each shell looks for completions, under a `share` directory.
 const COMPLETIONS: [(Shell, &str, &str); 3] = [
@@ -20,21 +20,22 @@ const COMPLETIONS: [(Shell, &str, &str); 3] = [
 /// Write the man pages and the shell completions
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  platterfs manuals ~/.local/share")]
-pub struct Args {
-    /// The directory that has man/ and the shells' folders in it
+pub struct ManualsArgs {
+    /// The directory that has man/ and the shells' directories in it
     share: PathBuf,
 }
 
-pub fn run(Args { share }: Args) -> anyhow::Result<ExitCode> {
+pub fn run(ManualsArgs { share }: ManualsArgs) -> anyhow::Result<ExitCode> {
     let write_all = || -> std::io::Result<()> {
-        let folder = |name| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
-        clap_mangen::generate_to(Command::command(), folder("man/man1")?)?;
+        let make_directory = |name| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
+        clap_mangen::generate_to(CommandLine::command(), make_directory("man/man1")?)?;
         for (shell, directory, name) in COMPLETIONS {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Command::command(), "platterfs", &mut script);
-            fs::write(folder(directory)?.join(name), script)?;
+            clap_complete::generate(shell, &mut CommandLine::command(), "platterfs", &mut script);
+            fs::write(make_directory(directory)?.join(name), script)?;
         }
         Ok(())
     };
-    write_all().with_context(|| shown(&share).to_string()).map(|()| ExitCode::SUCCESS)
+    write_all().with_context(|| shown(&share).to_string())?;
+    Ok(ExitCode::SUCCESS)
 }

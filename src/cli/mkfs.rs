@@ -7,7 +7,7 @@ use anyhow::Context;
 use indicatif::HumanBytes;
 use nix::unistd::{getegid, geteuid};
 
-use super::{disk_location, parse_size};
+use super::disk_location;
 use crate::attach::{self, DriveOptions, Location, Shape};
 use crate::fs::{self, Format};
 
@@ -19,12 +19,12 @@ use crate::fs::{self, Format};
 #[command(after_help = "Examples:
   platterfs mkfs disk.img --size 1G
   platterfs mkfs tiny.img --cylinders 16 --sectors 64 --sector-size 256")]
-pub struct Args {
+pub struct MkfsArgs {
     /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
     #[arg(value_parser = disk_location(), value_hint = clap::ValueHint::FilePath)]
     disk: Location,
     /// The disk's size, from 256K on; K, M, G and T are powers of 1,024
-    #[arg(long, value_parser = parse_size)]
+    #[arg(long, value_parser = crate::units::parse_size)]
     size: Option<u64>,
     /// The number of cylinders
     #[arg(long, value_name = "N")]
@@ -43,8 +43,9 @@ pub struct Args {
     quiet: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let Args { disk, size: size_bytes, cylinders, sectors, sector_size: sector_bytes, force, quiet } = args;
+pub fn run(args: MkfsArgs) -> anyhow::Result<ExitCode> {
+    let MkfsArgs { disk, size: size_bytes, cylinders, sectors, sector_size: sector_bytes, force, quiet } =
+        args;
     let shape = Shape { size_bytes, cylinders, sectors, sector_bytes };
     let attached = attach::create(&disk, &shape, force, &DriveOptions::default())?;
     let format = Format::owned_by(geteuid().as_raw(), getegid().as_raw());
@@ -52,7 +53,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if !quiet {
         let (geometry, block_bytes) = (layout.geometry(), layout.block_size().bytes());
         let size = HumanBytes(geometry.total_bytes());
-        // The disk is formatted, whether or not anybody is listening.
+        // The disk is formatted, so a closed standard output is no failure.
         writeln!(io::stdout(), "{disk}: {size}, {geometry}, in blocks of {block_bytes} bytes").ok();
     }
     Ok(ExitCode::SUCCESS)

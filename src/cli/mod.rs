@@ -1,6 +1,13 @@
-//! Arguments and wiring. Each command has its `Args` and its `run`; a failure becomes one line here.
+//! The command line: it parses arguments, wires the layers together, and prints a failure as one line.
+//!
+//! To add a command, give it a file with a `NameArgs` struct, whose doc comment is its help, and a `run`.
+//! Then add its `mod` line, its variant of `CommandLine` and its arm in `run` below. `run` returns an error
+//! for a failure, a `WrongUsage` for a bad argument, and an exit code for any other result.
+//! The `-o` options are in `options.rs`.
 
 mod text_file;
+mod meter;
+mod logging;
 mod options;
 mod aliases;
 mod mkfs;
@@ -20,16 +27,19 @@ mod report;
 mod manuals;
 
 use std::ffi::OsString;
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
-use anyhow::anyhow;
 use clap::Parser;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::error::ErrorKind;
 
 use crate::attach::Location;
+use crate::remote::net::Listener;
 use crate::text::shown;
+use crate::units::{BareNumber, parse_duration};
 use aliases::Alias;
 
 /// A POSIX file system on a simulated disk that you can watch, slow down and break
@@ -42,24 +52,24 @@ use aliases::Alias;
   platterfs mount disk.img mnt
   platterfs unmount mnt"
 )]
-enum Command {
-    Mkfs(mkfs::Args),
-    Mount(mount::Args),
+enum CommandLine {
+    Mkfs(mkfs::MkfsArgs),
+    Mount(mount::MountArgs),
     #[command(alias = "umount")]
-    Unmount(unmount::Args),
-    Fsck(fsck::Args),
-    Inspect(inspect::Args),
-    Disk(disk::Args),
-    Serve(serve::Args),
-    Shell(shell::Args),
-    Stats(stats::Args),
-    Fault(fault::Args),
-    Powercut(powercut::Args),
-    Crashtest(crashtest::Args),
-    Compare(compare::Args),
-    Report(report::Args),
+    Unmount(unmount::UnmountArgs),
+    Fsck(fsck::FsckArgs),
+    Inspect(inspect::InspectArgs),
+    Disk(disk::DiskArgs),
+    Serve(serve::ServeArgs),
+    Shell(shell::ShellArgs),
+    Stats(stats::StatsArgs),
+    Fault(fault::FaultArgs),
+    Powercut(powercut::PowercutArgs),
+    Crashtest(crashtest::CrashtestArgs),
+    Compare(compare::CompareArgs),
+    Report(report::ReportArgs),
     #[command(hide = true)]
-    Manuals(manuals::Args),
+    Manuals(manuals::ManualsArgs),
 }
 
 /// The command line is at fault, and nothing was tried.
@@ -79,6 +89,7 @@ pub fn main() -> ExitCode {
             Err(error) => return complain(&error, 1),
         },
     };
+    // fsck(8) and mount(8) define their own codes. `compare` and `crashtest` keep 1 for a finding, as diff does.
     let (failure_code, usage_code) = match words.first().and_then(|command| command.to_str()) {
         Some("fsck") => (8, 8),
         Some("compare" | "crashtest") => (2, 2),
@@ -90,7 +101,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(words: Vec<OsString>) -> anyhow::Result<ExitCode> {
-    let command = match Command::try_parse_from(["platterfs".into()].into_iter().chain(words)) {
+    let command = match CommandLine::try_parse_from(["platterfs".into()].into_iter().chain(words)) {
         Ok(command) => command,
         Err(error)
             if error.use_stderr() && error.kind() != ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand =>
@@ -100,21 +111,21 @@ fn run(words: Vec<OsString>) -> anyhow::Result<ExitCode> {
         Err(help) => help.exit(),
     };
     match command {
-        Command::Mkfs(args) => mkfs::run(args),
-        Command::Mount(args) => mount::run(args),
-        Command::Unmount(args) => unmount::run(args),
-        Command::Fsck(args) => fsck::run(args),
-        Command::Inspect(args) => inspect::run(args),
-        Command::Disk(args) => disk::run(args),
-        Command::Serve(args) => serve::run(args),
-        Command::Shell(args) => shell::run(args),
-        Command::Stats(args) => stats::run(args),
-        Command::Fault(args) => fault::run(args),
-        Command::Powercut(args) => powercut::run(args),
-        Command::Crashtest(args) => crashtest::run(args),
-        Command::Compare(args) => compare::run(args),
-        Command::Report(args) => report::run(args),
-        Command::Manuals(args) => manuals::run(args),
+        CommandLine::Mkfs(args) => mkfs::run(args),
+        CommandLine::Mount(args) => mount::run(args),
+        CommandLine::Unmount(args) => unmount::run(args),
+        CommandLine::Fsck(args) => fsck::run(args),
+        CommandLine::Inspect(args) => inspect::run(args),
+        CommandLine::Disk(args) => disk::run(args),
+        CommandLine::Serve(args) => serve::run(args),
+        CommandLine::Shell(args) => shell::run(args),
+        CommandLine::Stats(args) => stats::run(args),
+        CommandLine::Fault(args) => fault::run(args),
+        CommandLine::Powercut(args) => powercut::run(args),
+        CommandLine::Crashtest(args) => crashtest::run(args),
+        CommandLine::Compare(args) => compare::run(args),
+        CommandLine::Report(args) => report::run(args),
+        CommandLine::Manuals(args) => manuals::run(args),
     }
 }
 
@@ -127,16 +138,25 @@ fn in_one_line(error: &clap::Error) -> String {
     format!("{}; see `--help`", parts.join("; "))
 }
 
-/// Prints the one line. A reader of the output that has seen enough and left needs none.
+/// Prints a failure as one line. EPIPE on standard output is not printed: the reader, such as `head`, just left.
 fn complain(error: &anyhow::Error, code: u8) -> ExitCode {
-    let is_bare_io = error.chain().count() == 1;
-    if !(is_bare_io
-        && error.downcast_ref().is_some_and(|it: &io::Error| it.raw_os_error() == Some(libc::EPIPE)))
-    {
-        let line = format!("{error:#}");
-        writeln!(io::stderr(), "platterfs: {}", line.trim().replace(char::is_control, " ")).ok();
+    let errno = error.downcast_ref().and_then(io::Error::raw_os_error);
+    if errno != Some(libc::EPIPE) || error.chain().count() > 1 {
+        warn(format!("{error:#}").trim().replace(char::is_control, " "));
     }
     ExitCode::from(code)
+}
+
+/// Prints a line on standard error. A closed standard error does not fail the command.
+fn warn(message: impl Display) {
+    writeln!(io::stderr(), "platterfs: {message}").ok();
+}
+
+/// Warns of `danger` if other machines can reach `listener`.
+fn warn_if_exposed(listener: &Listener, danger: &str) {
+    if !listener.is_local() {
+        warn(format_args!("warning: {listener} is beyond loopback, and {danger}"));
+    }
 }
 
 /// Parses a `DISK` argument, whose path need not be UTF-8.
@@ -144,7 +164,7 @@ fn disk_location() -> impl TypedValueParser<Value = Location> {
     OsStringValueParser::new().try_map(|text| Location::parse(&text))
 }
 
-fn parse_size(text: &str) -> anyhow::Result<u64> {
-    let sizes = parse_size::Config::new().with_binary();
-    sizes.parse_size(text).map_err(|_| anyhow!("{text:?} is not a size; write it like 512K, 64M or 1G"))
+/// Parses the value of a `--timeout`.
+fn parse_timeout(text: &str) -> io::Result<Duration> {
+    parse_duration(text, BareNumber::Refused)
 }

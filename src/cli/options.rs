@@ -1,49 +1,26 @@
-//! The `-o` options of every command that takes them, and the log that they ask for.
+//! The `-o` options of every command that takes them.
+//!
+//! To add an option, give it an arm in `take_value` (for `key=value`) or `take_switch` (for a plain word),
+//! below the guard of the first [`Scope`] that has it, and a line in the help of `mount`. The options of
+//! the drive are in `attach/options.rs`.
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use log::LevelFilter;
 
-use super::{WrongUsage, parse_size, shown, text_file};
+use super::{WrongUsage, shown};
 use crate::attach::{Access, DriveOptions};
 use crate::fs::{self, AccessTimes};
 use crate::fuse::{self, Audience, Flag};
+use crate::units::{BareNumber, parse_duration, parse_size};
 
-/// What mount(8) or an fstab passes along, and is either meant for others or always so.
-const WITHOUT_EFFECT: &[&str] = &[
-    "defaults",
-    "auto",
-    "noauto",
-    "user",
-    "nouser",
-    "users",
-    "owner",
-    "noowner",
-    "group",
-    "nogroup",
-    "nofail",
-    "_netdev",
-    "comment",
-    "silent",
-    "loud",
-    "lazytime",
-    "nolazytime",
-    "iversion",
-    "noiversion",
-    "nomand",
-    "acl",
-    "user_xattr",
-    "default_permissions",
-    "nonempty",
-    "subtype",
-    "helper",
-    "uhelper",
-];
+/// Options that mount(8) passes along from an fstab, though they are meant for itself or for other programs.
+const FOR_OTHERS: &str = "defaults auto noauto user nouser users owner noowner group nogroup nofail _netdev \
+    comment subtype helper uhelper";
+/// Options of other file systems that are accepted and change nothing here.
+const WITHOUT_EFFECT: &str = "silent loud lazytime nolazytime iversion noiversion nomand acl user_xattr \
+    default_permissions nonempty";
 
 /// Which layers a command runs, and so which options it takes. Each includes those before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,14 +34,14 @@ pub enum Scope {
 
 /// Of two options that contradict each other, the later wins.
 #[derive(Default)]
-pub struct Options {
+pub struct OptionSet {
     pub drive: DriveOptions,
     pub files: fs::Options,
     pub kernel: fuse::Options,
     pub log: Option<PathBuf>,
 }
 
-impl Options {
+impl OptionSet {
     /// Takes one option in each word. A failure is wrong usage.
     pub fn parse(words: &[String], scope: Scope) -> anyhow::Result<Self> {
         let mut options = Self::default();
@@ -79,31 +56,6 @@ impl Options {
 
     pub fn access(&self) -> Access {
         if self.files.read_only { Access::ReadOnly } else { Access::ReadWrite }
-    }
-
-    /// Starts the log: in `log=FILE` a line for each operation, and otherwise warnings on standard error.
-    /// `RUST_LOG` overrides how much is said.
-    pub fn start_log(&self) -> anyhow::Result<()> {
-        let mut builder = env_logger::Builder::new();
-        builder.filter_level(if self.log.is_some() { LevelFilter::Info } else { LevelFilter::Warn });
-        // fuser would repeat each request, and warn of those that are refused on purpose.
-        builder.filter_module("fuser", LevelFilter::Error);
-        builder.parse_default_env().format(|line, record| {
-            let now = humantime::format_rfc3339_micros(std::time::SystemTime::now());
-            // Later lines of a message are indented, so that none can pass for a message of its own.
-            let message = record.args().to_string().replace('\n', "\n    ");
-            writeln!(line, "[{now} {:<5}] {message}", record.level())
-        });
-        if let Some(path) = &self.log {
-            let file = open_log(path).with_context(|| format!("log {}", shown(path)))?;
-            builder.target(env_logger::Target::Pipe(Box::new(file)));
-            let print_panic = std::panic::take_hook();
-            std::panic::set_hook(Box::new(move |panic| {
-                log::error!("{}", panic.to_string().escape_debug());
-                print_panic(panic);
-            }));
-        }
-        Ok(builder.try_init()?)
     }
 
     fn take(&mut self, word: &str, scope: Scope) -> anyhow::Result<()> {
@@ -126,10 +78,14 @@ impl Options {
             _ if scope < Scope::Files => return Ok(false),
             "cache" => self.files.cache_bytes = parse_size(value)?,
             "cache-policy" => self.files.cache_policy = value.parse().map_err(|error| anyhow!("{error}"))?,
-            "commit" => self.files.commit_interval = parse_commit_interval(value)?,
+            "commit" => match parse_duration(value, BareNumber::Seconds)? {
+                // As in ext4, 0 means the default.
+                Duration::ZERO => self.files.commit_interval = fs::Options::default().commit_interval,
+                interval => self.files.commit_interval = interval,
+            },
             _ if scope < Scope::Mount => return Ok(false),
             "fsname" => self.kernel.source = value.into(),
-            _ => return Ok(WITHOUT_EFFECT.contains(&key) || key.starts_with("x-") || key.starts_with("X-")),
+            _ => return Ok(is_ignored(key)),
         }
         Ok(true)
     }
@@ -167,17 +123,7 @@ impl Options {
     }
 }
 
-fn open_log(path: &Path) -> anyhow::Result<File> {
-    text_file::check(path)?;
-    Ok(File::options().append(true).create(true).mode(0o600).open(path)?)
-}
-
-/// As in ext4, 0 means the default.
-fn parse_commit_interval(text: &str) -> anyhow::Result<Duration> {
-    let bare = text.parse().ok().map(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    match bare.unwrap_or_else(|| humantime::parse_duration(text).ok()) {
-        Some(Duration::ZERO) => Ok(fs::Options::default().commit_interval),
-        Some(interval) => Ok(interval),
-        None => bail!("{text:?} is not a number of seconds"),
-    }
+fn is_ignored(key: &str) -> bool {
+    let mut known = FOR_OTHERS.split(' ').chain(WITHOUT_EFFECT.split(' '));
+    known.any(|name| name == key) || key.starts_with("x-") || key.starts_with("X-")
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::control_socket::Client;
+use crate::control_socket::ControlClient;
 
 /// End a mount as a power cut would
 ///
@@ -14,7 +14,7 @@ use crate::control_socket::Client;
   platterfs mount disk.img mnt -o volatile
   echo unsaved >mnt/notes.txt
   platterfs powercut mnt")]
-pub struct Args {
+pub struct PowercutArgs {
     /// The mount point
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
@@ -23,7 +23,7 @@ pub struct Args {
     seed: Option<u64>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    Client::connect(&args.directory)?.cut_power(args.seed)?;
+pub fn run(args: PowercutArgs) -> anyhow::Result<ExitCode> {
+    ControlClient::connect(&args.directory)?.cut_power(args.seed)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{WrongUsage, shown, text_file};
 use crate::disk::trace::Reader;
+use crate::harness::progress;
 use crate::report::{Run, render};
 
 const MAX_TRACES: usize = 12;
@@ -25,7 +25,7 @@ const MAX_TRACES: usize = 12;
   cp -r /usr/include/linux mnt/
   platterfs unmount mnt
   platterfs report copy.trace -o copy.html")]
-pub struct Args {
+pub struct ReportArgs {
     /// Traces from `-o trace=FILE`, of a mount or a disk server (at most 12)
     #[arg(value_name = "TRACE", required = true)]
     traces: Vec<PathBuf>,
@@ -35,20 +35,16 @@ pub struct Args {
     output: PathBuf,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    ensure!(
-        args.traces.len() <= MAX_TRACES,
-        WrongUsage(format!("a page holds {MAX_TRACES} traces at most; make several"))
-    );
+pub fn run(args: ReportArgs) -> anyhow::Result<ExitCode> {
+    let too_many = WrongUsage(format!("a page holds {MAX_TRACES} traces at most; make several"));
+    ensure!(args.traces.len() <= MAX_TRACES, too_many);
     let output = &args.output;
     ensure!(!is_trace(output), "{}: it is a trace; give the page another name", shown(output));
     text_file::check(output).with_context(|| shown(output).to_string())?;
 
     let total_bytes = args.traces.iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum();
-    let progress = ProgressBar::new(total_bytes)
-        .with_style(ProgressStyle::with_template("{msg} {wide_bar} {bytes}/{total_bytes}")?)
-        .with_message("reading")
-        .with_finish(ProgressFinish::AndClear);
+    let progress =
+        progress::bar(total_bytes, "{msg} {wide_bar} {bytes}/{total_bytes}").with_message("reading");
     let read = |path: &PathBuf| {
         File::open(path)
             .and_then(|file| Run::read(title(path, &args.traces), BufReader::new(progress.wrap_read(file))))

@@ -9,8 +9,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, bail};
 
-use super::options::{Options, Scope};
-use super::{WrongUsage, disk_location, shown};
+use super::options::{OptionSet, Scope};
+use super::{WrongUsage, disk_location, logging, shown, warn_if_exposed};
 use crate::attach::{self, Attached, Location, Shape};
 use crate::disk::{Content, Sector, Tag};
 use crate::file_server::{PORT, Server, Settings};
@@ -27,7 +27,7 @@ pub const OPTIONS_HELP: &str = "ro, cache=SIZE, cache-policy=lru|clock, noatime,
 #[derive(clap::Args)]
 #[command(after_help = "Example:
   platterfs serve disk.img --listen 127.0.0.1:12356 --socket files.sock")]
-pub struct Args {
+pub struct ServeArgs {
     /// An image, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]; it need not be formatted
     #[arg(value_parser = disk_location())]
     disk: Location,
@@ -50,8 +50,8 @@ pub struct Args {
     options: Vec<String>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let options = Options::parse(&args.options, Scope::Files)?;
+pub fn run(args: ServeArgs) -> anyhow::Result<ExitCode> {
+    let options = OptionSet::parse(&args.options, Scope::Files)?;
     let stop = Stop::on_signals()?;
     let address = args.listen.or_else(|| args.socket.is_none().then(|| PORT.to_string()));
     let tcp = address.map(|address| listen_on_tcp(&address, args.trust)).transpose()?;
@@ -60,13 +60,16 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let settings =
         Settings { administrator: args.admin, recursive_rmdir: args.recursive_rmdir, trusts_tcp: args.trust };
     with_server(&args.disk, &options, settings, |server| {
-        listeners.iter().for_each(announce);
+        for listener in &listeners {
+            warn_if_exposed(listener, "keys and files cross the network unencrypted");
+            writeln!(io::stdout(), "listening on {listener}").ok();
+        }
         server.listen(&listeners, &stop)
     })?;
     Ok(ExitCode::SUCCESS)
 }
 
-/// A trusting server does not listen beyond loopback even for a moment.
+/// With `--trust` the address is checked before it is bound, so the server is never exposed.
 fn listen_on_tcp(address: &str, is_trusted: bool) -> anyhow::Result<Listener> {
     if !is_trusted {
         return Ok(Listener::tcp(address, PORT)?);
@@ -80,30 +83,21 @@ fn listen_on_tcp(address: &str, is_trusted: bool) -> anyhow::Result<Listener> {
     Ok(Listener::tcp(&place.to_string(), PORT)?)
 }
 
-/// Anyone may connect, as over TCP. The kernel tells the server whom to trust.
+/// Every user may connect, as over TCP. SO_PEERCRED tells the server which clients to trust.
 fn listen_on_socket(path: &Path) -> anyhow::Result<Listener> {
     let listener = Listener::unix(path)?;
     std::fs::set_permissions(path, Permissions::from_mode(0o666)).context(shown(path).to_string())?;
     Ok(listener)
 }
 
-/// Nobody need be reading.
-fn announce(listener: &Listener) {
-    if !listener.is_local() {
-        let warning = "is beyond loopback, and keys and files cross the network unencrypted";
-        let _ = writeln!(io::stderr(), "platterfs: warning: {listener} {warning}");
-    }
-    let _ = writeln!(io::stdout(), "listening on {listener}");
-}
-
 /// Runs `work` with a server on the disk, and then leaves the disk clean.
 pub fn with_server<T>(
     disk: &Location,
-    options: &Options,
+    options: &OptionSet,
     settings: Settings,
     work: impl FnOnce(&Server) -> io::Result<T>,
 ) -> anyhow::Result<T> {
-    options.start_log()?;
+    logging::start(options.log.as_deref())?;
     let (attached, has_file_system) = attach_disk(disk, options)?;
     let server =
         Server::on_disk(attached.disk.clone(), options.files.clone(), settings).context(disk.to_string())?;
@@ -115,9 +109,9 @@ pub fn with_server<T>(
     Ok(outcome?)
 }
 
-/// Also says whether the disk holds a file system, however damaged. A disk that holds anything else
-/// that is known is refused: it must not pass for an empty one.
-fn attach_disk(disk: &Location, options: &Options) -> io::Result<(Attached, bool)> {
+/// Attaches the disk, and returns whether it holds a platterfs, however damaged. A disk in another known
+/// format is refused, because a client could format it as if it were empty.
+fn attach_disk(disk: &Location, options: &OptionSet) -> io::Result<(Attached, bool)> {
     let refusal = match attach::open_damaged(disk, options.access(), &options.drive) {
         Err(error) if error.kind() == ErrorKind::InvalidData && !options.files.read_only => error,
         attached => return Ok((attached?, true)),

@@ -8,9 +8,9 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 
-use super::options::{Options, Scope};
+use super::options::{OptionSet, Scope};
 use super::serve::{OPTIONS_HELP, with_server};
 use super::{WrongUsage, disk_location, shown};
 use crate::attach::Location;
@@ -19,7 +19,7 @@ use crate::file_server::{PORT, Server, Settings};
 use crate::remote::net::{Listener, Stream};
 use crate::shell;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Type commands on a disk's files: directly, beside a mount, or through a file server
 ///
@@ -29,7 +29,7 @@ const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
   platterfs shell disk.img
   platterfs shell --connect 127.0.0.1:12356
   printf 'mk a.txt\\nw a.txt 5 hello\\ncat a.txt\\n' | platterfs shell mnt")]
-pub struct Args {
+pub struct ShellArgs {
     /// An image, tcp://HOST:PORT, nbd://HOST:PORT[/EXPORT], or the directory that a disk is mounted on
     #[arg(value_name = "DISK|DIR", value_parser = disk_location(), required_unless_present = "connect")]
     place: Option<Location>,
@@ -40,32 +40,26 @@ pub struct Args {
     options: Vec<String>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: ShellArgs) -> anyhow::Result<ExitCode> {
     let went_well = match &args.place {
         None => run_connected(args.connect.as_deref().unwrap_or_default())?,
         Some(Location::Image(directory)) if is_directory(directory) => {
-            if !args.options.is_empty() {
-                bail!(WrongUsage(format!(
-                    "{}: a mount keeps its own options; leave out -o",
-                    shown(directory)
-                )));
-            }
-            shell::run(&|| Ok(control_socket::Client::connect(directory)?.shell()?.into()))?
+            let why = format!("{}: a mount keeps its own options; leave out -o", shown(directory));
+            ensure!(args.options.is_empty(), WrongUsage(why));
+            shell::run(&|| Ok(control_socket::ControlClient::connect(directory)?.shell()?.into()))?
         }
         Some(Location::Image(path)) if is_socket(path) => {
             bail!(WrongUsage(format!("{}: it is a socket; put --connect before it", shown(path))))
         }
-        Some(disk) => with_server(
-            disk,
-            &Options::parse(&args.options, Scope::Files)?,
-            Settings::default(),
-            run_embedded,
-        )?,
+        Some(disk) => {
+            let options = OptionSet::parse(&args.options, Scope::Files)?;
+            with_server(disk, &options, Settings::default(), run_embedded)?
+        }
     };
     Ok(if went_well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-/// A mount cannot be looked at if its daemon has died, or if it is another user's.
+/// stat(2) fails on a mount whose daemon has died, and on another user's, so the mount table is asked too.
 fn is_directory(path: &Path) -> bool {
     path.metadata()
         .map_or_else(|_| control_socket::MountPoint::at(path).is_ok(), |metadata| metadata.is_dir())
@@ -100,7 +94,7 @@ fn run_connected(server: &OsStr) -> io::Result<bool> {
     let address = tcp_address(server);
     shell::run(&|| {
         let connected = match &address {
-            Some(address) => Stream::connect(address, CONNECT_PATIENCE),
+            Some(address) => Stream::connect(address, CONNECT_TIMEOUT),
             None => UnixStream::connect(server).map(Stream::from),
         };
         connected.map_err(|error| {

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use indicatif::HumanCount;
 
-use crate::control_socket::{Client, Stats};
+use crate::control_socket::{ControlClient, Stats};
 
 /// Show what a mount has asked of its disk and its cache
 ///
@@ -17,7 +17,7 @@ use crate::control_socket::{Client, Stats};
   platterfs stats mnt --reset >/dev/null
   cp notes.txt mnt && sync mnt/notes.txt
   platterfs stats mnt")]
-pub struct Args {
+pub struct StatsArgs {
     /// The mount point
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
@@ -29,8 +29,8 @@ pub struct Args {
     reset: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let stats = Client::connect(&args.directory)?.stats(args.reset)?;
+pub fn run(args: StatsArgs) -> anyhow::Result<ExitCode> {
+    let stats = ControlClient::connect(&args.directory)?.stats(args.reset)?;
     let text = if args.json { serde_json::to_string_pretty(&stats)? } else { table(&stats) };
     writeln!(io::stdout(), "{text}")?;
     Ok(ExitCode::SUCCESS)

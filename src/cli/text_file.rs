@@ -1,4 +1,4 @@
-//! Logs and pages go where the user says. A slip of the hand must not send one into a disk.
+//! Logs and pages go where the user says. A mistyped name must not make one overwrite a disk.
 
 use std::fs::File;
 use std::io::Read;

@@ -1,15 +1,14 @@
 //! `platterfs unmount`.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use rustix::thread::{CapabilitySet, capabilities};
 
-use super::shown;
-use crate::control_socket::{Client, MountPoint};
+use super::{shown, warn};
+use crate::control_socket::{ControlClient, MountPoint};
 use crate::fuse;
 
 /// How long `--force` waits for a daemon that says nothing.
@@ -21,7 +20,7 @@ const FORCE_TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(clap::Args)]
 #[command(after_help = "Example:
   platterfs unmount mnt")]
-pub struct Args {
+pub struct UnmountArgs {
     /// The mount point
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
@@ -33,7 +32,7 @@ pub struct Args {
     force: bool,
 }
 
-pub fn run(Args { directory, lazy, force }: Args) -> anyhow::Result<ExitCode> {
+pub fn run(UnmountArgs { directory, lazy, force }: UnmountArgs) -> anyhow::Result<ExitCode> {
     let name = || shown(&directory).to_string();
     let place = MountPoint::at(&directory).with_context(name)?.directory;
     if force {
@@ -41,8 +40,8 @@ pub fn run(Args { directory, lazy, force }: Args) -> anyhow::Result<ExitCode> {
     } else if lazy {
         fuse::detach(&place).with_context(name)?;
     } else {
-        match Client::connect(&directory) {
-            // Whoever still has files open there can do nothing with them.
+        match ControlClient::connect(&directory) {
+            // The daemon is dead, so files that are still open there are useless: detach without waiting.
             Err(error) if error.kind() == ErrorKind::NotConnected => {
                 fuse::detach(&place).with_context(name)?
             }
@@ -58,12 +57,22 @@ pub fn run(Args { directory, lazy, force }: Args) -> anyhow::Result<ExitCode> {
 
 fn abort(place: &Path, name: &str) -> anyhow::Result<()> {
     // Preparing lifts the mount's stalls, which a caller who will be refused must not do.
-    let may_abort = capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN));
-    let prepared = if may_abort { Client::prepare_abort(place, FORCE_TIMEOUT) } else { Ok(false) };
+    let prepared =
+        if has_sys_admin() { ControlClient::prepare_abort(place, FORCE_TIMEOUT) } else { Ok(false) };
     fuse::abort(place).context(name.to_owned())?;
     if !prepared? {
         let warning = "its daemon did not answer, so any unsynced stores through mappings are lost";
-        writeln!(io::stderr(), "platterfs: {name}: {warning}").ok();
+        warn(format_args!("{name}: {warning}"));
     }
     Ok(())
+}
+
+/// Whether this process has CAP_SYS_ADMIN, which MNT_FORCE needs.
+fn has_sys_admin() -> bool {
+    const CAP_SYS_ADMIN: u64 = 1 << 21;
+    let status = std::fs::read("/proc/self/status").unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let effective =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:\t")?, 16).ok());
+    effective.is_some_and(|bits| bits & CAP_SYS_ADMIN != 0)
 }

@@ -1,4 +1,4 @@
-//! What is said over the socket, and to whom.
+//! The messages of the control socket, one line of JSON each, and the check of who may send them.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
@@ -16,7 +16,7 @@ const PEEK_BYTES: usize = 16 << 10;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Request {
+pub enum ControlRequest {
     Stats {
         reset: bool,
     },
@@ -24,7 +24,7 @@ pub enum Request {
     /// After the reply the client unmounts, and says so. A second reply tells how the last writes went.
     Unmount,
     /// The client is about to abort the connection. Replies of `false` tell that the daemon is still
-    /// collecting stores through mappings, and `true` that it has them all.
+    /// writing back dirty mmap pages, and `true` that it has finished.
     PrepareAbort,
     PowerCut {
         seed: Option<u64>,
@@ -37,7 +37,7 @@ pub enum Request {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum FaultRequest {
-    /// `file` is a path from the file system's root, and takes the fault's place.
+    /// `file` is a path from the file system's root, and replaces `fault.place`.
     Add {
         fault: Fault,
         file: Option<Vec<u8>>,
@@ -56,8 +56,8 @@ pub struct Stats {
     pub journal_commits: u64,
 }
 
-/// A failure crosses as its message. The daemon's first line is a `Reply<()>`, too: whether it will listen.
-pub type Reply<T> = Result<T, String>;
+/// A failure crosses as its message. The daemon's first line is a `ControlReply<()>`, too: whether it will listen.
+pub type ControlReply<T> = Result<T, String>;
 
 /// How the names of a mount's socket begin.
 pub fn socket_prefix(point: &MountPoint) -> String {
@@ -75,7 +75,7 @@ pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()>
     stream.write_all(&line)
 }
 
-/// Reads one message, and not a byte beyond it.
+/// Reads one message, and not a byte beyond it: after `Shell`, what follows belongs to the file server.
 pub fn receive<T: DeserializeOwned>(mut stream: &UnixStream) -> io::Result<T> {
     let (mut line, mut buffer) = (Vec::new(), vec![0; PEEK_BYTES]);
     while line.last() != Some(&b'\n') {

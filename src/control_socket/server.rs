@@ -12,14 +12,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::messages::{Reply, Request, is_trusted, receive, send, socket_prefix};
+use super::messages::{ControlReply, ControlRequest, is_trusted, receive, send, socket_prefix};
 use super::{FaultRequest, MountPoint, Stats};
 use crate::disk::FaultStatus;
 
 const MAX_CONNECTIONS: usize = 256;
 /// The pause after a failed accept, which usually means that descriptors ran out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-/// How often a client hears that collecting goes on.
+/// How often a client hears that the write-back of mmap pages goes on.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What a mount does for its socket's clients.
@@ -33,18 +33,18 @@ pub trait Daemon: Send + Sync + 'static {
     fn unmounted(&self) -> Option<io::Result<()>>;
     /// A client is about to abort the connection: takes from the kernel what would be lost with it.
     fn prepare_abort(&self) -> io::Result<()>;
-    /// A number that grows for as long as [`Daemon::prepare_abort`] gets anywhere.
+    /// A number that grows for as long as [`Daemon::prepare_abort`] makes progress.
     fn progress(&self) -> u64;
-    /// Asks for the mount to end so.
+    /// Asks the daemon to end the mount with a power cut.
     fn cut_power(&self, seed: Option<u64>);
 }
 
-pub struct Server {
-    shared: Arc<Shared>,
-    acceptor: JoinHandle<Vec<Attended>>,
+pub struct ControlServer {
+    shared: Arc<ControlState>,
+    acceptor: JoinHandle<Vec<ClientThread>>,
 }
 
-struct Shared {
+struct ControlState {
     listener: UnixListener,
     point: MountPoint,
     daemon: Arc<dyn Daemon>,
@@ -52,96 +52,98 @@ struct Shared {
     waiting: Mutex<Vec<Arc<UnixStream>>>,
 }
 
-struct Attended {
+struct ClientThread {
     /// Weak, so that the connection closes with its thread.
     stream: std::sync::Weak<UnixStream>,
     thread: JoinHandle<()>,
 }
 
 /// The clients that wait for a mount's end.
-pub struct Ending(Vec<Arc<UnixStream>>);
+pub struct EndWaiters(Vec<Arc<UnixStream>>);
 
-impl Server {
+impl ControlServer {
     pub fn start(point: MountPoint, daemon: Arc<dyn Daemon>) -> io::Result<Self> {
         let name = format!("{}{}", socket_prefix(&point), uuid::Uuid::new_v4().simple());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
-        let shared = Arc::new(Shared { listener, point, daemon, waiting: Mutex::default() });
+        let shared = Arc::new(ControlState { listener, point, daemon, waiting: Mutex::default() });
         let accepting = Arc::clone(&shared);
-        let acceptor = thread::Builder::new().name("control".into()).spawn(move || accepting.accept_all())?;
+        let acceptor = control_thread().spawn(move || accepting.accept_all())?;
         Ok(Self { shared, acceptor })
     }
 
-    /// Hangs up on all but those who wait for the end, and returns when no request is running.
-    pub fn stop(self) -> Ending {
+    /// Hangs up on every client that is not waiting for the mount to end, and returns when no request is running.
+    pub fn stop(self) -> EndWaiters {
         socket2::SockRef::from(&self.shared.listener).shutdown(Shutdown::Both).ok();
-        for Attended { stream, thread } in self.acceptor.join().unwrap_or_default() {
+        for ClientThread { stream, thread } in self.acceptor.join().unwrap_or_default() {
             if let Some(stream) = stream.upgrade() {
                 let waits = self.shared.waiting.lock().iter().any(|other| Arc::ptr_eq(other, &stream));
                 stream.shutdown(if waits { Shutdown::Read } else { Shutdown::Both }).ok();
             }
             thread.join().ok();
         }
-        Ending(std::mem::take(&mut self.shared.waiting.lock()))
+        EndWaiters(std::mem::take(&mut self.shared.waiting.lock()))
     }
 }
 
-impl Ending {
-    pub fn announce(self, outcome: &Reply<()>) {
+impl EndWaiters {
+    pub fn announce(self, outcome: &ControlReply<()>) {
         for stream in self.0 {
             send(&stream, outcome).ok();
         }
     }
 }
 
-impl Shared {
+impl ControlState {
     /// Runs until the listener is shut down.
-    fn accept_all(self: &Arc<Self>) -> Vec<Attended> {
-        let mut attended: Vec<Attended> = Vec::new();
+    fn accept_all(self: &Arc<Self>) -> Vec<ClientThread> {
+        let mut clients: Vec<ClientThread> = Vec::new();
         loop {
             match self.listener.accept() {
                 Ok((stream, _)) => {
-                    attended.retain(|connection| !connection.thread.is_finished());
-                    attended.extend(self.admit(Arc::new(stream), attended.len()));
+                    clients.retain(|connection| !connection.thread.is_finished());
+                    clients.extend(self.admit(Arc::new(stream), clients.len()));
                 }
-                Err(error) if error.kind() == io::ErrorKind::InvalidInput => return attended,
+                // accept(2) fails with EINVAL once `stop` has shut the listener down.
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => return clients,
                 Err(_) => thread::sleep(ACCEPT_PAUSE),
             }
         }
     }
 
-    /// A stranger costs neither a thread nor a place.
-    fn admit(self: &Arc<Self>, stream: Arc<UnixStream>, others: usize) -> Option<Attended> {
+    /// Greets a client and starts its thread. A client that is refused takes no thread and no connection slot.
+    fn admit(self: &Arc<Self>, stream: Arc<UnixStream>, others: usize) -> Option<ClientThread> {
         if !self.daemon.is_mounted() {
             return None;
         }
-        let greeting: Reply<()> = if !is_trusted(&stream, &self.point) {
+        let greeting: ControlReply<()> = if !is_trusted(&stream, &self.point) {
             Err(format!("only its owner (uid {}) and root may control this mount", self.point.owner))
         } else if others >= MAX_CONNECTIONS {
             Err(format!("its daemon has {MAX_CONNECTIONS} connections already; close some shells"))
         } else {
             Ok(())
         };
-        send(&stream, &greeting).ok().and(greeting.ok())?;
+        send(&stream, &greeting).ok()?;
+        greeting.ok()?;
         let (shared, weak) = (Arc::clone(self), Arc::downgrade(&stream));
-        let attend = move || {
-            if let Err(error) = shared.attend(&stream) {
+        let serve = move || {
+            if let Err(error) = shared.serve(&stream) {
                 log::debug!("a connection to the control socket ended: {error}");
             }
         };
-        Some(Attended {
-            stream: weak,
-            thread: thread::Builder::new().name("control".into()).spawn(attend).ok()?,
-        })
+        let thread = control_thread().spawn(serve).ok()?;
+        Some(ClientThread { stream: weak, thread })
     }
 
-    fn attend(&self, stream: &Arc<UnixStream>) -> io::Result<()> {
+    fn serve(&self, stream: &Arc<UnixStream>) -> io::Result<()> {
         match receive(stream)? {
-            Request::Stats { reset } => reply(stream, Ok(self.daemon.stats(reset))),
-            Request::Fault(request) => reply(stream, self.daemon.faults(request)),
-            Request::Shell => reply(stream, Ok(())).and_then(|()| self.daemon.shell(stream.try_clone()?)),
-            Request::Unmount => self.attend_unmount(stream),
-            Request::PrepareAbort => self.attend_abort(stream),
-            Request::PowerCut { seed } => {
+            ControlRequest::Stats { reset } => reply(stream, Ok(self.daemon.stats(reset))),
+            ControlRequest::Fault(request) => reply(stream, self.daemon.faults(request)),
+            ControlRequest::Shell => {
+                reply(stream, Ok(())).and_then(|()| self.daemon.shell(stream.try_clone()?))
+            }
+            ControlRequest::Unmount => self.serve_unmount(stream),
+            ControlRequest::PrepareAbort => self.serve_abort(stream),
+            ControlRequest::PowerCut { seed } => {
                 self.waiting.lock().push(Arc::clone(stream));
                 self.daemon.cut_power(seed);
                 Ok(())
@@ -150,7 +152,7 @@ impl Shared {
     }
 
     /// The client waits only for as long as it hears of progress.
-    fn attend_abort(&self, stream: &UnixStream) -> io::Result<()> {
+    fn serve_abort(&self, stream: &UnixStream) -> io::Result<()> {
         let (working, ended) = mpsc::channel::<()>();
         let report_progress = move || {
             let mut reported = self.daemon.progress();
@@ -162,24 +164,30 @@ impl Shared {
             }
         };
         let outcome = thread::scope(|scope| {
+            // Dropping the sender ends the reporting thread, which the scope then joins.
             let _working = working;
-            thread::Builder::new().name("control".into()).spawn_scoped(scope, report_progress)?;
+            control_thread().spawn_scoped(scope, report_progress)?;
             self.daemon.prepare_abort()
         });
         reply(stream, outcome.map(|()| true))
     }
 
-    fn attend_unmount(&self, stream: &Arc<UnixStream>) -> io::Result<()> {
+    fn serve_unmount(&self, stream: &Arc<UnixStream>) -> io::Result<()> {
         self.waiting.lock().push(Arc::clone(stream));
         let outcome = match reply(stream, Ok(())).and_then(|()| receive(stream)) {
             Ok(()) => self.daemon.unmounted(),
-            // The client found the mount busy and left, unless it is the server that stops.
+            // The client found the mount busy and left. If the mount is gone, `stop` ended the read instead,
+            // and the client still waits for the outcome.
             Err(error) => self.daemon.is_mounted().then_some(Err(error)),
         };
         let Some(outcome) = outcome else { return Ok(()) };
         self.waiting.lock().retain(|other| !Arc::ptr_eq(other, stream));
         reply(stream, outcome)
     }
+}
+
+fn control_thread() -> thread::Builder {
+    thread::Builder::new().name("control".into())
 }
 
 fn reply<T: Serialize>(stream: &UnixStream, outcome: io::Result<T>) -> io::Result<()> {

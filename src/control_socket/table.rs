@@ -2,14 +2,15 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::attach::unescape_mount_field;
-use crate::text::Escaped;
+use crate::text::shown;
+use crate::units::invalid;
 
 /// The mount table shows the type as `fuse.` and this.
 pub const SUBTYPE: &str = "platterfs";
@@ -33,12 +34,10 @@ impl MountPoint {
         let find = || all().map(|all| all.into_iter().find(|mount| mount.id == id)).transpose();
         let why = match (0..READINGS).find_map(|_| find()).transpose()? {
             Some(mount) if mount.directory == place => return Ok(mount),
-            Some(mount) => {
-                format!("not a mount point; it is inside {}", Escaped(mount.directory.as_os_str().as_bytes()))
-            }
+            Some(mount) => format!("not a mount point; it is inside {}", shown(&mount.directory)),
             None => "no platterfs is mounted there".into(),
         };
-        Err(io::Error::new(ErrorKind::InvalidInput, why))
+        Err(invalid(why))
     }
 
     /// Where this very mount is now. Renaming a directory above it moves it.
@@ -49,11 +48,8 @@ impl MountPoint {
 
     /// Where this namespace has the same daemon mounted now, bind mounts included.
     pub fn present_directories(&self) -> io::Result<Vec<PathBuf>> {
-        Ok(all()?
-            .into_iter()
-            .filter(|mount| mount.device == self.device)
-            .map(|mount| mount.directory)
-            .collect())
+        let mounts = all()?.into_iter().filter(|mount| mount.device == self.device);
+        Ok(mounts.map(|mount| mount.directory).collect())
     }
 
     /// Whether this namespace still has a mount of the same daemon.

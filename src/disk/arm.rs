@@ -1,6 +1,9 @@
 //! The one head that all requests share, and the time that they spend on it.
 //!
 //! Only a real clock makes requests wait, so only then does a queue form for the scheduler to order.
+//!
+//! Invariant: with a real clock, only the request named by `ArmState::turn` moves the head, and `turn` is
+//! `None` only while the queue is empty.
 
 use std::ops::Range;
 use std::thread;
@@ -12,11 +15,11 @@ use super::mechanics::{Head, Movement};
 use super::scheduler::{Queue, Turn};
 use super::{Clock, Geometry, Mechanics, Sector};
 
-/// A sleep always runs over, and the excess is taken off the next ones: at most this much of it,
-/// and none after the drive has rested for this long.
+/// A sleep always lasts longer than asked, and later sleeps are shortened by the excess. This bounds the
+/// excess that is carried over, and is also the idle time after which it is forgotten.
 const MAX_OVERSLEPT: Duration = Duration::from_millis(20);
 
-struct State {
+struct ArmState {
     head: Head,
     queue: Queue,
     /// The request that has the head, if any has.
@@ -29,13 +32,13 @@ struct State {
 
 pub(super) struct Arm {
     mechanics: Mechanics,
-    state: Mutex<State>,
+    state: Mutex<ArmState>,
     turn_changed: Condvar,
 }
 
 impl Arm {
     pub fn new(geometry: Geometry, mechanics: Mechanics) -> Self {
-        let state = State {
+        let state = ArmState {
             head: Head::new(geometry, mechanics.timing),
             queue: Queue::new(mechanics.scheduler, geometry),
             turn: None,
@@ -55,13 +58,9 @@ impl Arm {
     /// [`Arm::skipped`], before any other request moves the head.
     pub fn serve<T>(&self, sectors: Range<u64>, stamp: impl FnOnce(Duration) -> T) -> (Movement, T) {
         let mut state = self.state.lock();
-        let via = if self.mechanics.sleeps() {
-            self.await_turn(&mut state, Sector(sectors.start)).via
-        } else {
-            None
-        };
-        let movement = state.head.serve(sectors, via);
-        if self.mechanics.sleeps() {
+        let turn = self.mechanics.sleeps().then(|| self.await_turn(&mut state, Sector(sectors.start)));
+        let movement = state.head.serve(sectors, turn.and_then(|turn| turn.via));
+        if turn.is_some() {
             wait_out(&mut state, movement.cost);
             self.call_next(&mut state);
         } else if self.mechanics.clock == Clock::Virtual {
@@ -70,7 +69,7 @@ impl Arm {
         (movement, stamp(state.skipped))
     }
 
-    fn await_turn(&self, state: &mut MutexGuard<'_, State>, first: Sector) -> Turn {
+    fn await_turn(&self, state: &mut MutexGuard<'_, ArmState>, first: Sector) -> Turn {
         let ticket = state.queue.join(first);
         if state.turn.is_none() {
             self.call_next(state);
@@ -83,14 +82,15 @@ impl Arm {
         }
     }
 
-    fn call_next(&self, state: &mut State) {
+    fn call_next(&self, state: &mut ArmState) {
         state.turn = state.queue.next(state.head.cylinder());
         self.turn_changed.notify_all();
     }
 }
 
-/// Sleeps so that many short delays add up to their sum. Others may join the queue meanwhile.
-fn wait_out(state: &mut MutexGuard<'_, State>, cost: Duration) {
+/// Sleeps so that many short delays add up to their sum. The lock is released meanwhile, so that
+/// other requests can join the queue.
+fn wait_out(state: &mut MutexGuard<'_, ArmState>, cost: Duration) {
     let began = Instant::now();
     if began - state.last_woke > MAX_OVERSLEPT {
         state.overslept = Duration::ZERO;

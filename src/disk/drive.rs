@@ -28,20 +28,15 @@ impl Drive {
     /// A drive that keeps its sectors on `medium`.
     pub fn new(medium: Arc<dyn Disk>, mechanics: Mechanics, trace: Option<Arc<Trace>>) -> Self {
         let geometry = medium.geometry();
-        Self {
-            medium,
-            geometry,
-            mechanics,
-            arm: Arm::new(geometry, mechanics),
-            counters: Arc::default(),
-            trace,
-        }
+        let arm = Arm::new(geometry, mechanics);
+        Self { medium, geometry, mechanics, arm, counters: Arc::default(), trace }
     }
 
     pub fn counters(&self) -> Arc<Counters> {
         Arc::clone(&self.counters)
     }
 
+    /// Moves the head, counts the request, runs `transfer` on the medium, and traces the outcome.
     fn serve(
         &self,
         operation: Operation,
@@ -53,6 +48,7 @@ impl Drive {
         let traced = self.trace.as_ref().map(|trace| (trace, Instant::now()));
         let stamp = |skipped| traced.map_or(Duration::ZERO, |(trace, _)| trace.age().saturating_add(skipped));
         let (movement, time) = match sectors {
+            // A flush has no sectors, so it does not queue for the head.
             0 => (Movement::default(), stamp(self.arm.skipped())),
             _ => self.arm.serve(first.0..first.0 + sectors, stamp),
         };
@@ -62,7 +58,7 @@ impl Drive {
             let skipped = if self.mechanics.clock == Clock::Virtual { movement.cost } else { Duration::ZERO };
             trace.record(&Record {
                 seek_cylinders: movement.seek_cylinders,
-                // A sleep that ran over shortens the next, which is no reason to show less than its price.
+                // The arm shortens a sleep after one that ran over. The trace still shows the full cost.
                 wait: arrived.elapsed().saturating_add(skipped).max(movement.cost),
                 disk_time: movement.cost,
                 failed: result.is_err(),
@@ -100,17 +96,14 @@ impl Disk for Drive {
 
     fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
         let lent = self.medium.lend(first, length_bytes, tag)?;
-        Some(lent.and_then(|bytes| {
-            self.serve(Operation::Read, (first, length_bytes, tag), || Ok(())).map(|()| bytes)
-        }))
+        let charge = || self.serve(Operation::Read, (first, length_bytes, tag), || Ok(()));
+        Some(if lent.is_ok() { charge().and(lent) } else { lent })
     }
 
     fn hints(&self) -> Hints {
         let hints = self.medium.hints().waiting_if(self.mechanics.sleeps());
-        Hints {
-            rewards_batching: hints.rewards_batching || self.mechanics.timing != Timing::Instant,
-            ..hints
-        }
+        let is_timed = self.mechanics.timing != Timing::Instant;
+        Hints { rewards_batching: hints.rewards_batching || is_timed, ..hints }
     }
 
     fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {

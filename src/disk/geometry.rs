@@ -4,11 +4,13 @@ use std::fmt;
 use std::io;
 use std::ops::Range;
 
-/// A sector's place, counted from the start of the disk: cylinder × sectors + sector.
+use crate::units::invalid;
+
+/// A sector's number, counted from the start of the disk: cylinder × sectors + sector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Sector(pub u64);
 
-/// Cylinders × sectors × sector size. Holding one proves that it is valid.
+/// Cylinders × sectors × sector size. Every value has passed the checks of [`Geometry::new`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     cylinders: u32,
@@ -22,16 +24,15 @@ impl Geometry {
 
     /// Checks the three numbers. The error says which is wrong.
     pub fn new(cylinders: u32, sectors_per_cylinder: u32, sector_bytes: u32) -> io::Result<Self> {
-        let refuse = |why: String| Err(io::Error::new(io::ErrorKind::InvalidInput, why));
         let geometry = Self { cylinders, sectors_per_cylinder, sector_bytes };
         if ![256, 512, 4096].contains(&sector_bytes) {
-            return refuse(format!("a sector holds 256, 512 or 4096 bytes, not {sector_bytes}"));
+            return Err(invalid(format!("a sector holds 256, 512 or 4096 bytes, not {sector_bytes}")));
         }
         if geometry.total_sectors() == 0 {
-            return refuse("a disk needs at least one cylinder and one sector".into());
+            return Err(invalid("a disk needs at least one cylinder and one sector"));
         }
         if geometry.total_sectors() > Self::MAX_BYTES / u64::from(sector_bytes) {
-            return refuse(format!("{geometry} is more than the largest disk, 64 TiB"));
+            return Err(invalid(format!("{geometry} is more than the largest disk, 64 TiB")));
         }
         Ok(geometry)
     }
@@ -61,7 +62,7 @@ impl Geometry {
         self.total_sectors() * u64::from(self.sector_bytes)
     }
 
-    /// The cylinder that holds `sector`, and the sector's place in it.
+    /// The cylinder that holds `sector`, and the sector's number within it.
     pub(crate) fn locate(self, sector: Sector) -> (u32, u32) {
         let per_cylinder = u64::from(self.sectors_per_cylinder);
         ((sector.0 / per_cylinder) as u32, (sector.0 % per_cylinder) as u32)
@@ -73,7 +74,7 @@ impl Geometry {
         let end = start.saturating_add(length_bytes as u64);
         if !length_bytes.is_multiple_of(self.sector_bytes()) || end > self.total_bytes() {
             let why = format!("{length_bytes} bytes at sector {} do not fit a disk of {self}", first.0);
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
+            return Err(invalid(why));
         }
         Ok(start..end)
     }

@@ -1,4 +1,4 @@
-//! What a disk says of itself, so that those above it can choose how to use it. None of it is a promise.
+//! What requests cost on a disk, so that the layers above can choose how to use it. Hints affect speed only.
 
 use super::Operation;
 

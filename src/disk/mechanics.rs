@@ -1,7 +1,8 @@
 //! Where the head is, and what it costs to bring it to a request.
+//!
+//! This is arithmetic only: nothing here waits or locks, so the same requests always cost the same.
 
 use std::fmt;
-use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -65,15 +66,6 @@ impl fmt::Display for Mechanics {
     }
 }
 
-/// Reads a time such as `2ms` or `0.5s`. A bare number is microseconds.
-pub fn parse_duration(text: &str) -> io::Result<Duration> {
-    let bare = text.parse::<f64>().ok().map(|micros| Duration::try_from_secs_f64(micros / 1e6).ok());
-    bare.unwrap_or_else(|| humantime::parse_duration(text).ok()).ok_or_else(|| {
-        let why = format!("{text:?} is not a time; write it as 500us, 2ms or 1s");
-        io::Error::new(io::ErrorKind::InvalidInput, why)
-    })
-}
-
 /// What the head did for one request.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Movement {
@@ -103,6 +95,7 @@ impl Head {
 
     /// Passes over `sectors` (at least one), going first to the cylinder `via` if there is one.
     pub fn serve(&mut self, sectors: Range<u64>, via: Option<u32>) -> Movement {
+        debug_assert!(!sectors.is_empty());
         let (first, _) = self.geometry.locate(Sector(sectors.start));
         let (last, _) = self.geometry.locate(Sector(sectors.end - 1));
         let continues = sectors.start == self.next_sector && via.is_none();
@@ -117,11 +110,10 @@ impl Head {
             }
             Timing::Hdd => {
                 let bytes = (sectors.end - sectors.start) as f64 * self.geometry.sector_bytes() as f64;
-                let positioning =
-                    self.seek_seconds(legs[0]) + self.seek_seconds(legs[1]) + HDD_HALF_TURN_SECONDS;
-                Duration::from_secs_f64(
-                    bytes / HDD_BYTES_PER_SECOND + if continues { 0.0 } else { positioning },
-                )
+                let seeks = self.seek_seconds(legs[0]) + self.seek_seconds(legs[1]);
+                // After a seek the sector is half a turn away, on average.
+                let positioning = if continues { 0.0 } else { seeks + HDD_HALF_TURN_SECONDS };
+                Duration::from_secs_f64(bytes / HDD_BYTES_PER_SECOND + positioning)
             }
         };
         (self.cylinder, self.next_sector) = (last, sectors.end);

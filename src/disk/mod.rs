@@ -35,7 +35,7 @@ pub use fault::{Fault, FaultKind, FaultStatus, Faults, Place, When};
 pub use geometry::{Geometry, Sector};
 pub use hints::Hints;
 pub use image::Image;
-pub use mechanics::{Clock, Mechanics, Timing, parse_duration};
+pub use mechanics::{Clock, Mechanics, Timing};
 pub use memory::MemoryDisk;
 pub use power::PowerSwitch;
 #[cfg(test)]
@@ -57,7 +57,7 @@ pub enum Operation {
 pub enum Logging {
     Proceed,
     /// A flush is going to lie about this file. A record has one checksum, so a drive cannot lose one file's
-    /// part of it and keep the rest: the blocks have to be written at their homes.
+    /// part of it and keep the rest: the blocks have to be written in place.
     Declined,
 }
 
@@ -79,7 +79,7 @@ pub trait Disk: Send + Sync {
         Ok(())
     }
 
-    /// Shows the disk one file's blocks, each with its home sector, as they enter the journal. A journal
+    /// Shows the disk one file's blocks, each with its final sector, as they enter the journal. A journal
     /// record mixes many files, so this is where a fault that is aimed at one of them can strike it alone.
     fn before_logging(&self, _blocks: &mut [(Sector, &mut [u8])], _tag: Tag) -> io::Result<Logging> {
         Ok(Logging::Proceed)
@@ -96,6 +96,6 @@ pub trait Disk: Send + Sync {
     /// What requests cost at present. A layer starts from the hints of the disk inside it.
     fn hints(&self) -> Hints;
 
-    /// Hears of a read that a cache answered, so that a trace holds every reference.
+    /// Reports a read that a cache answered, so that a trace holds every reference. Only [`Drive`] uses it.
     fn note_cache_hit(&self, _first: Sector, _length_bytes: usize, _tag: Tag) {}
 }

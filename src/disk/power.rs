@@ -1,4 +1,7 @@
 //! A disk's power switch.
+//!
+//! Invariant: a flush that returns success had power from its start to its end. So a cut never loses
+//! a write that was reported durable.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -32,28 +35,29 @@ impl PowerSwitch {
         self.is_cut.store(true, Ordering::SeqCst);
     }
 
-    /// Lets `flushes` more flushes succeed. After them each sector that is written lands or not, as `seed`
-    /// has it, and reads and flushes fail. So nothing is ever said to be durable that is not.
+    /// Lets `flushes` more flushes succeed. After them reads and flushes fail, and `seed` decides for
+    /// each sector that is written whether it lands.
     pub fn fade(&self, flushes: u32, seed: u64) {
         let random = fastrand::Rng::with_seed(seed);
         self.fading.get_or_init(|| Mutex::new(Fading { flushes_left: flushes, random }));
     }
 
-    fn last_gasp(&self) -> Option<&Mutex<Fading>> {
+    /// The state of the fade, once its last flush has passed and writes are being torn.
+    fn tearing(&self) -> Option<&Mutex<Fading>> {
         self.fading.get().filter(|fading| fading.lock().flushes_left == 0)
     }
 
     fn check(&self) -> io::Result<()> {
-        if self.is_cut.load(Ordering::SeqCst) || self.last_gasp().is_some() {
-            Err(io::Error::other("the disk has lost power"))
-        } else {
-            Ok(())
+        if self.is_cut.load(Ordering::SeqCst) || self.tearing().is_some() {
+            return Err(io::Error::other("the disk has lost power"));
         }
+        Ok(())
     }
 
     fn while_powered(&self, request: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         self.check()?;
         request()?;
+        // The power may have gone while the request ran.
         self.check()
     }
 }
@@ -68,7 +72,7 @@ impl Disk for PowerSwitch {
     }
 
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
-        let Some(fading) = self.last_gasp().filter(|_| !self.is_cut.load(Ordering::SeqCst)) else {
+        let Some(fading) = self.tearing().filter(|_| !self.is_cut.load(Ordering::SeqCst)) else {
             return self.while_powered(|| self.disk.write(first, bytes, tag));
         };
         (first.0..)
@@ -100,9 +104,5 @@ impl Disk for PowerSwitch {
 
     fn hints(&self) -> Hints {
         self.disk.hints()
-    }
-
-    fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {
-        self.disk.note_cache_hit(first, length_bytes, tag);
     }
 }

@@ -1,6 +1,6 @@
 //! Records writes and flushes, from which every disk that a power cut could leave can be built.
 //!
-//! They pass one at a time, so the order of the recording is the order in which they took effect.
+//! Writes and flushes run one at a time, so the order of the recording is the order in which they took effect.
 
 use std::io;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ pub enum Recorded {
 }
 
 #[derive(Default)]
-struct Recording {
+struct RequestLog {
     requests: Vec<Recorded>,
     bytes: u64,
 }
@@ -27,7 +27,7 @@ struct Recording {
 /// A disk that remembers what was done to it.
 pub struct Recorder {
     disk: Arc<dyn Disk>,
-    recording: Mutex<Recording>,
+    recording: Mutex<RequestLog>,
 }
 
 impl Recorder {

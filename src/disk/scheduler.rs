@@ -81,6 +81,7 @@ impl Queue {
             _ if starved => 0,
             Scheduler::Fcfs => 0,
             Scheduler::Sstf => self.best(|request| (request.cylinder.abs_diff(head), request.first))?,
+            // `false` sorts first, so requests at or above the head come before those below it.
             Scheduler::Clook => self.best(|request| (request.cylinder < head, request.first))?,
             Scheduler::Scan => {
                 if !self.waiting.iter().any(|request| self.lies_ahead(request, head)) {

@@ -7,7 +7,7 @@ pub enum Content {
     #[default]
     Unknown,
     Data,
-    /// Inodes, and the trees of extents and attributes that hang from them.
+    /// Inodes, and the trees of extents and xattrs that hang from them.
     Inode,
     Directory,
     /// Bitmaps and the counts that sum them up.

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{UsageWho, getrusage};
+
 use super::mechanics::Head;
 use super::scheduler::{MAX_OVERTAKES, Queue};
 use super::*;
@@ -19,11 +21,8 @@ fn start_of(cylinder: u64) -> Sector {
 }
 
 fn drive(timing: Timing, clock: Clock) -> Drive {
-    Drive::new(
-        Arc::new(MemoryDisk::new(geometry())),
-        Mechanics { timing, clock, ..Mechanics::default() },
-        None,
-    )
+    let mechanics = Mechanics { timing, clock, ..Mechanics::default() };
+    Drive::new(Arc::new(MemoryDisk::new(geometry())), mechanics, None)
 }
 
 #[test]
@@ -127,11 +126,7 @@ fn threads_share_one_head_and_wait_its_whole_time() {
 
 #[test]
 fn short_delays_are_not_each_rounded_up_to_a_sleep() {
-    let sleeps = || {
-        nix::sys::resource::getrusage(nix::sys::resource::UsageWho::RUSAGE_THREAD)
-            .unwrap()
-            .voluntary_context_switches()
-    };
+    let sleeps = || getrusage(UsageWho::RUSAGE_THREAD).unwrap().voluntary_context_switches();
     let drive = drive(Timing::SeekDelay(Duration::from_micros(1)), Clock::Real);
     let before = sleeps();
     for request in 0..10_000 {
@@ -163,8 +158,7 @@ fn an_image_lends_what_was_written_and_outlives_being_truncated() {
 fn an_image_notices_any_truncation_whatever_follows_it() {
     let total_bytes = geometry().total_bytes();
     let last = Sector(geometry().total_sectors() - 1);
-    type Request = fn(&Image, Sector) -> bool;
-    let requests: [Request; 4] = [
+    let requests: [fn(&Image, Sector) -> bool; 4] = [
         |image, last| image.read(last, &mut [0; 512], DATA).is_ok(),
         |image, last| image.write(last, &[1; 512], DATA).is_ok(),
         |image, last| image.lend(Sector(last.0 - 127), 1 << 16, DATA).is_some(),
@@ -184,17 +178,5 @@ fn an_image_notices_any_truncation_whatever_follows_it() {
             assert!(!succeeds(&image, last), "request {index} after {lengths:?}");
             assert_eq!(Some(&file.metadata().unwrap().len()), lengths.last());
         }
-    }
-}
-
-#[test]
-fn times_are_read_as_people_write_them() {
-    for (text, nanos) in
-        [("250", 250_000), ("0.5", 500), ("2ms", 2_000_000), ("0.5ms", 500_000), ("7us", 7000), ("0", 0)]
-    {
-        assert_eq!(parse_duration(text).unwrap(), Duration::from_nanos(nanos), "{text}");
-    }
-    for text in ["", "-1", "-1ms", "fast", "nan", "inf", "1e300"] {
-        assert!(parse_duration(text).is_err(), "{text}");
     }
 }

@@ -12,22 +12,22 @@ use std::process::ExitCode;
 #[command(after_help = "Example:
   platterfs disk serve disk.img --cylinders 256 --sectors 16 &
   platterfs disk shell 127.0.0.1:10356")]
-pub struct Args {
+pub struct DiskArgs {
     #[command(subcommand)]
-    command: Command,
+    command: DiskCommand,
 }
 
 #[derive(clap::Subcommand)]
-enum Command {
-    Serve(serve::Args),
-    Shell(shell::Args),
-    Random(random::Args),
+enum DiskCommand {
+    Serve(serve::DiskServeArgs),
+    Shell(shell::DiskShellArgs),
+    Random(random::DiskRandomArgs),
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: DiskArgs) -> anyhow::Result<ExitCode> {
     match args.command {
-        Command::Serve(args) => serve::run(args),
-        Command::Shell(args) => shell::run(args),
-        Command::Random(args) => random::run(args),
+        DiskCommand::Serve(args) => serve::run(args),
+        DiskCommand::Shell(args) => shell::run(args),
+        DiskCommand::Random(args) => random::run(args),
     }
 }

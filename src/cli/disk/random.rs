@@ -20,7 +20,7 @@ const REMEMBERED_LIMIT: usize = 1 << 20;
 #[derive(clap::Args)]
 #[command(after_help = "Example:
   platterfs disk random 127.0.0.1:10356 1000 --seed 7")]
-pub struct Args {
+pub struct DiskRandomArgs {
     /// The server: HOST:PORT, or a port on this machine
     #[arg(value_name = "ADDR", value_parser = Address::of_disk_server)]
     address: Address,
@@ -34,7 +34,7 @@ pub struct Args {
     force: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: DiskRandomArgs) -> anyhow::Result<ExitCode> {
     match exercise(&args) {
         Err(error)
             if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == ErrorKind::BrokenPipe) => {}
@@ -43,29 +43,29 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn exercise(args: &Args) -> anyhow::Result<()> {
+fn exercise(args: &DiskRandomArgs) -> anyhow::Result<()> {
     let contact =
         Contact::connect(&Route { address: args.address.clone(), hold: false, patience: RECONNECT_FOR })?;
     let geometry = contact.geometry().context("the server does not tell its geometry")?;
-    ensure!(
-        args.force || !contact.start().is_empty(),
-        "its first sector is unreadable; use --force to go ahead"
-    );
+    let is_readable = !contact.start().is_empty();
+    ensure!(args.force || is_readable, "its first sector is unreadable; use --force to go ahead");
     if let Some(what) = attach::recognise(contact.start()) {
         ensure!(args.force, "it holds {what}; use --force to overwrite it");
     }
     let seed = args.seed.unwrap_or_else(|| fastrand::u32(..).into());
-    let mut run = Run::new(contact, geometry, seed);
+    let (written, patterns, totals) = Default::default();
+    let random = fastrand::Rng::with_seed(seed);
+    let mut exerciser = Exerciser { contact, geometry, random, written, patterns, totals };
     let (began, mut output) = (Instant::now(), io::stdout().lock());
     for _ in 0..args.count {
-        let line = if run.random.bool() { run.write() } else { run.read() };
+        let line = if exerciser.random.bool() { exerciser.write() } else { exerciser.read() };
         writeln!(output, "{}", line?)?;
     }
-    let Totals { reads, writes, checked, wrong } = run.totals;
+    let RequestCounts { reads, writes, checked, wrong } = exerciser.totals;
     let seconds = began.elapsed().as_secs_f64();
     let totals = format!("{reads} reads, {writes} writes, {checked} checked, {wrong} wrong");
     writeln!(output, "{} requests with seed {seed}: {totals}", args.count)?;
-    // The time is kept apart, so that the same seed gives the same output.
+    // The time goes to standard error, so that the same seed gives the same output.
     if io::IsTerminal::is_terminal(&io::stderr()) {
         writeln!(io::stderr(), "{seconds:.3} s")?;
     }
@@ -74,29 +74,24 @@ fn exercise(args: &Args) -> anyhow::Result<()> {
 }
 
 #[derive(Default)]
-struct Totals {
+struct RequestCounts {
     reads: u64,
     writes: u64,
     checked: u64,
     wrong: u64,
 }
 
-struct Run {
+struct Exerciser {
     contact: Contact,
     geometry: Geometry,
     random: fastrand::Rng,
     written: Vec<Sector>,
     /// For each sector written, the seed of its bytes.
     patterns: FxHashMap<Sector, u64>,
-    totals: Totals,
+    totals: RequestCounts,
 }
 
-impl Run {
-    fn new(contact: Contact, geometry: Geometry, seed: u64) -> Self {
-        let (random, patterns) = (fastrand::Rng::with_seed(seed), FxHashMap::default());
-        Self { contact, geometry, random, written: Vec::new(), patterns, totals: Totals::default() }
-    }
-
+impl Exerciser {
     /// A sector, its offset, and its name in a request.
     fn choose(&mut self, among_written: bool) -> (Sector, u64, String) {
         let again = among_written.then(|| self.random.choice(&self.written).copied()).flatten();

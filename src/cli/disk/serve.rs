@@ -7,7 +7,8 @@ use std::process::ExitCode;
 use anyhow::Context;
 
 use crate::attach::{self, Location, Shape};
-use crate::cli::options::{Options, Scope};
+use crate::cli::options::{OptionSet, Scope};
+use crate::cli::{logging, warn_if_exposed};
 use crate::remote::framing::Conversation;
 use crate::remote::net::{Listener, StandardStreams, Stop};
 use crate::remote::sectors::{self, Dialect};
@@ -19,7 +20,7 @@ use crate::remote::{DiskServer, NBD_PORT};
 #[derive(clap::Args)]
 #[command(after_help = "Example:
   platterfs disk serve disk.img --cylinders 256 --sectors 16 -o seek-delay=2ms,log=disk.log")]
-pub struct Args {
+pub struct DiskServeArgs {
     /// The file that holds the sectors
     image: PathBuf,
     /// The number of cylinders
@@ -51,22 +52,18 @@ pub struct Args {
     options: Vec<String>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let options = Options::parse(&args.options, Scope::Drive)?;
+pub fn run(args: DiskServeArgs) -> anyhow::Result<ExitCode> {
+    let options = OptionSet::parse(&args.options, Scope::Drive)?;
     let stop = Stop::on_signals()?;
     let text = (!args.stdio).then(|| Listener::tcp(&args.listen, sectors::PORT)).transpose()?;
     let nbd = args.nbd.as_ref().map(|address| Listener::tcp(address, NBD_PORT)).transpose()?;
     let nbd_listener = nbd.is_some().then_some(text.iter().count());
     let listeners: Vec<Listener> = text.into_iter().chain(nbd).collect();
-    options.start_log()?;
+    logging::start(options.log.as_deref())?;
 
     let location = Location::Image(args.image);
-    let shape = Shape {
-        size_bytes: None,
-        cylinders: args.cylinders,
-        sectors: args.sectors,
-        sector_bytes: args.sector_size,
-    };
+    let DiskServeArgs { cylinders, sectors, sector_size: sector_bytes, .. } = args;
+    let shape = Shape { size_bytes: None, cylinders, sectors, sector_bytes };
     let attached = attach::open_raw(&location, &shape, &options.drive)?;
     let dialect = Dialect { hex: args.hex, linear: args.linear };
     let server = DiskServer::new(attached.disk.clone(), dialect, !options.files.read_only);
@@ -75,22 +72,19 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
 
     let listen = || server.listen(&listeners, nbd_listener, &stop);
-    let outcome = if args.stdio {
-        serve_standard_streams(&server, &stop, listen)
-    } else {
-        listen().map_err(Into::into)
+    let outcome = match args.stdio {
+        true => serve_standard_streams(&server, &stop, listen),
+        false => listen().map_err(Into::into),
     };
+    // Flush even if serving failed: clients were told that their writes were done.
     attached.disk.flush().with_context(|| format!("{location}: cannot flush"))?;
     outcome?;
     Ok(ExitCode::SUCCESS)
 }
 
-/// Says where the server listens. Nobody need be reading.
+/// Says where the server listens. A closed output does not stop the server.
 fn announce(listener: &Listener, is_nbd: bool, output_is_taken: bool) {
-    if !listener.is_local() {
-        let warning = "is beyond loopback, and anyone who reaches it can read and overwrite the disk";
-        let _ = writeln!(io::stderr(), "platterfs: warning: {listener} {warning}");
-    }
+    warn_if_exposed(listener, "anyone who reaches it can read and overwrite the disk");
     let line = format!("listening {}on {listener}", if is_nbd { "for NBD " } else { "" });
     let _ = if output_is_taken { writeln!(io::stderr(), "{line}") } else { writeln!(io::stdout(), "{line}") };
 }

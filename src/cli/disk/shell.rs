@@ -16,7 +16,7 @@ use crate::remote::{self, Address};
 use crate::shell::{history_path, read_script};
 use crate::text::Escaped;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 const HELP: &str = "\
 I               the number of cylinders, and of sectors in each
@@ -32,27 +32,27 @@ E               leave";
 #[derive(clap::Args)]
 #[command(after_help = "Example:
   printf 'W 0 0 5 hello\\nR 0 0\\n' | platterfs disk shell 127.0.0.1:10356")]
-pub struct Args {
+pub struct DiskShellArgs {
     /// The server: HOST:PORT, or a port on this machine
     #[arg(value_name = "ADDR", value_parser = Address::of_disk_server)]
     address: Address,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let mut session = Session::open(args.address)?;
+pub fn run(args: DiskShellArgs) -> anyhow::Result<ExitCode> {
+    let mut shell = SectorShell::open(args.address)?;
     if io::stdin().is_terminal() {
-        converse(&mut session)?;
+        converse(&mut shell)?;
         return Ok(ExitCode::SUCCESS);
     }
-    read_script(|line| session.run(line).map_err(|error| io::Error::other(format!("{error:#}"))))?;
-    Ok(if session.was_refused { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    read_script(|line| shell.run(line).map_err(|error| io::Error::other(format!("{error:#}"))))?;
+    Ok(if shell.was_refused { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
-fn converse(session: &mut Session) -> anyhow::Result<()> {
+fn converse(shell: &mut SectorShell) -> anyhow::Result<()> {
     let mut editor = rustyline::DefaultEditor::new()?;
     // The shell works as well without a history file.
     let history = history_path("disk-history").inspect(|path| drop(editor.load_history(path)));
-    let (cylinders, sectors) = session.shape;
+    let (cylinders, sectors) = shell.shape;
     writeln!(io::stdout(), "{cylinders} cylinders of {sectors} sectors; type help for the requests")?;
     loop {
         let line = match editor.readline("disk> ") {
@@ -63,13 +63,13 @@ fn converse(session: &mut Session) -> anyhow::Result<()> {
         };
         editor.add_history_entry(&line)?;
         let _ = history.as_ref().map(|path| editor.append_history(path));
-        if !session.run(line.as_bytes())? {
+        if !shell.run(line.as_bytes())? {
             return Ok(());
         }
     }
 }
 
-struct Session {
+struct SectorShell {
     address: Address,
     stream: Stream,
     /// Cylinders, and sectors in each.
@@ -77,9 +77,9 @@ struct Session {
     was_refused: bool,
 }
 
-impl Session {
+impl SectorShell {
     fn open(address: Address) -> anyhow::Result<Self> {
-        let stream = address.connect(CONNECT_PATIENCE).with_context(|| address.to_string())?;
+        let stream = address.connect(CONNECT_TIMEOUT).with_context(|| address.to_string())?;
         stream.set_patience(Some(remote::RECONNECT_FOR))?;
         let reply = remote::ask(&stream, b"I\0").with_context(|| address.to_string())?;
         let shape = remote::parse_shape(&reply);
@@ -103,12 +103,13 @@ impl Session {
         };
         match writeln!(io::stdout(), "{shown}") {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
-            outcome => Ok(outcome.map(|()| goes_on)?),
+            Err(error) => Err(error.into()),
+            Ok(()) => Ok(goes_on),
         }
     }
 
     fn exchange(&mut self, name: &[u8], line: &[u8]) -> anyhow::Result<(String, bool)> {
-        // The server would hang up on a line past its limit. Only a large sector makes a long one right.
+        // The server would hang up on a line past its limit. A long line is valid only for a large sector.
         if line.len() > 4096 && line.len() >= sectors::limit_bytes(self.geometry()?) {
             return Ok((self.refuse("the line is longer than any request"), true));
         }
@@ -143,17 +144,17 @@ impl Session {
 
     /// The protocol's `No` gives no reason, so the line goes through the server's own parser here.
     fn reason(&self, line: &[u8]) -> anyhow::Result<String> {
-        let fault = |geometry| {
+        let parse_error = |geometry| {
             let parser = Parser { geometry, dialect: Dialect::default() };
             parser.parse(&Incoming::from_message(line.to_vec(), |head| parser.find_counted(head))).err()
         };
         // Learning the size of a sector moves the head, so it waits until nothing else explains the No.
         let any_size = Geometry::new(self.shape.0, self.shape.1, 256).ok().filter(|_| line.len() <= 256);
-        if let Some(reason) = any_size.and_then(fault) {
+        if let Some(reason) = any_size.and_then(parse_error) {
             return Ok(reason);
         }
         let other =
             "the disk is in use or read-only, or the server has --hex or --linear; its log says which";
-        Ok(fault(self.geometry()?).unwrap_or_else(|| other.into()))
+        Ok(parse_error(self.geometry()?).unwrap_or_else(|| other.into()))
     }
 }

@@ -10,7 +10,7 @@ use nix::sys::stat::{SFlag, fstat};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
-pub enum Side {
+pub enum Forked {
     /// The daemon is ready, or has failed: exit with this.
     Parent(ExitCode),
     Daemon(Parent),
@@ -24,20 +24,21 @@ pub struct Parent {
 }
 
 /// Must be called before any thread is started, or any file opened.
-pub fn fork() -> anyhow::Result<Side> {
+pub fn fork() -> anyhow::Result<Forked> {
     let inherited = open_descriptors().context("cannot list the open files in /proc")?;
     let nowhere = File::options().read(true).write(true).open("/dev/null").context("/dev/null")?;
     let (mut news, pipe) = io::pipe()?;
-    // SAFETY: the process has one thread, so the child inherits no lock that another is holding.
+    // SAFETY: the process has one thread, so the child inherits no mutex that another thread has locked.
     let ForkResult::Parent { child } = unsafe { unistd::fork() }.context("cannot start the daemon")? else {
-        return Ok(Side::Daemon(Parent { pipe, nowhere, inherited }));
+        return Ok(Forked::Daemon(Parent { pipe, nowhere, inherited }));
     };
+    // With this end closed, the read below sees end-of-file if the daemon exits before it is ready.
     drop(pipe);
     if news.read_exact(&mut [0]).is_ok() {
-        return Ok(Side::Parent(ExitCode::SUCCESS));
+        return Ok(Forked::Parent(ExitCode::SUCCESS));
     }
     match waitpid(child, None)? {
-        WaitStatus::Exited(_, code) => Ok(Side::Parent(ExitCode::from(code as u8))),
+        WaitStatus::Exited(_, code) => Ok(Forked::Parent(ExitCode::from(code as u8))),
         WaitStatus::Signaled(_, signal, _) => {
             bail!("the daemon was killed by {signal} before it had mounted")
         }
@@ -45,7 +46,7 @@ pub fn fork() -> anyhow::Result<Side> {
     }
 }
 
-/// All but the three standard ones.
+/// The open descriptors, apart from standard input, output and error.
 fn open_descriptors() -> io::Result<Vec<RawFd>> {
     let names = fs::read_dir("/proc/self/fd")?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
     let mut numbers: Vec<RawFd> = names.filter_map(|name| name.parse().ok()).collect();
@@ -57,7 +58,7 @@ fn open_descriptors() -> io::Result<Vec<RawFd>> {
 }
 
 impl Parent {
-    /// Lets go of the terminal, the working directory and the caller's pipes and locks, and lets the command
+    /// Gives up the terminal, the working directory and the caller's pipes and locks, and lets the command
     /// return. Standard error can be kept for the log, unless its reader would wait for the daemon.
     pub fn release(mut self, logs_to_stderr: bool) {
         let kind =

@@ -20,26 +20,27 @@ use crate::text::Escaped;
 
 pub const NOT_ALL_WRITTEN: &str = "not everything could be written";
 
-/// Why a mount ends. Only the first counts.
-pub enum End {
+/// Why a mount ends. Only the first cause that is sent counts.
+pub enum EndCause {
     Unmount,
     PowerCut { seed: Option<u64> },
 }
 
-pub struct Daemon {
+pub struct MountDaemon {
     pub mounted: Arc<Mounted>,
     pub files: Arc<FileSystem>,
     pub attached: Attached,
     pub shells: file_server::Server,
-    pub end: SyncSender<End>,
+    pub end: SyncSender<EndCause>,
     /// The cache's hits and misses and the journal's commits, at the last reset.
     pub counted_before: Mutex<[u64; 3]>,
-    /// `unmount --force` did not wait for the stores through mappings to be collected.
+    /// `unmount --force` did not wait for dirty mmap pages to be written back.
     pub was_aborted_early: AtomicBool,
 }
 
-impl Daemon {
-    /// Nobody could lift a stall during the last writes. Faults that fail them stay, and fail the unmount.
+impl MountDaemon {
+    /// Disarms every fault but write and flush errors, before the last writes. No client could clear a stall
+    /// by then. The errors stay armed, so that they fail the unmount.
     pub fn keep_only_errors(&self) {
         let faults = &self.attached.faults;
         let armed = faults.list();
@@ -54,7 +55,7 @@ impl Daemon {
         }
     }
 
-    /// Closes the file system. `collected` is how the last collection of stores through mappings went.
+    /// Closes the file system. `collected` is the outcome of the last write-back of dirty mmap pages.
     pub fn close(&self, collected: Result<(), Error>) -> anyhow::Result<()> {
         self.files.close().and(collected)?;
         anyhow::ensure!(
@@ -68,9 +69,10 @@ impl Daemon {
         if let Some(path) = file {
             fault.place = self.place_of(path)?;
         }
-        // Blocks in the journal are never read, so for a fault that needs them at home they go there first,
-        // unless another fault would strike that. A journal that has failed stays as it is.
-        let needs_blocks_at_home = match fault.kind {
+        // A block that is still in the journal is never read from its final sector, so a fault on that sector
+        // would not fire. Checkpoint first, unless an armed fault would strike the checkpoint. If the
+        // checkpoint fails, the fault is armed all the same.
+        let needs_checkpoint = match fault.kind {
             FaultKind::ReadError | FaultKind::CorruptRead | FaultKind::Slow(_) | FaultKind::Stall => {
                 fault.place != Place::Disk
             }
@@ -79,7 +81,7 @@ impl Daemon {
         };
         let spares_writes =
             |armed: &FaultStatus| matches!(armed.fault.kind, FaultKind::ReadError | FaultKind::CorruptRead);
-        if needs_blocks_at_home && self.attached.faults.list().iter().all(spares_writes) {
+        if needs_checkpoint && self.attached.faults.list().iter().all(spares_writes) {
             self.files.checkpoint().ok();
         }
         self.attached.faults.add(fault)
@@ -95,6 +97,7 @@ impl Daemon {
             fault.kind == FaultKind::Stall && fault.place == Place::Disk
         };
         let is_stalled = self.attached.faults.list().iter().any(stalls_all);
+        // A lookup that had to read the stalled disk would hang this client, so it runs in nowait mode.
         let why = match if is_stalled { nowait::attempt(find) } else { find() } {
             Ok(place) => return Ok(place),
             Err(Error::WouldBlock) => {
@@ -106,7 +109,7 @@ impl Daemon {
     }
 }
 
-impl control_socket::Daemon for Daemon {
+impl control_socket::Daemon for MountDaemon {
     fn is_mounted(&self) -> bool {
         self.mounted.is_connected()
     }
@@ -136,13 +139,14 @@ impl control_socket::Daemon for Daemon {
         self.mounted.beside(|| self.shells.attend_local(stream))
     }
 
-    /// A bind mount keeps the daemon at work. The copies that other namespaces happened to inherit do not.
+    /// The daemon goes on if this namespace still has a bind mount of it. Copies that other namespaces
+    /// inherited do not count.
     fn unmounted(&self) -> Option<io::Result<()>> {
         if self.mounted.point().is_in_table().unwrap_or(true) && self.is_mounted() {
             let collected = self.mounted.collect_stores();
             return Some(self.files.sync().and(collected).map_err(io::Error::other));
         }
-        self.end.try_send(End::Unmount).ok();
+        self.end.try_send(EndCause::Unmount).ok();
         None
     }
 
@@ -159,6 +163,6 @@ impl control_socket::Daemon for Daemon {
     }
 
     fn cut_power(&self, seed: Option<u64>) {
-        self.end.try_send(End::PowerCut { seed }).ok();
+        self.end.try_send(EndCause::PowerCut { seed }).ok();
     }
 }

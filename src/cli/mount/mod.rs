@@ -2,7 +2,7 @@
 
 mod background;
 mod daemon;
-mod life;
+mod lifecycle;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -10,13 +10,13 @@ use std::process::ExitCode;
 
 use anyhow::{Context, bail};
 
-use super::options::{Options, Scope};
-use super::{disk_location, shown};
+use super::options::{OptionSet, Scope};
+use super::{disk_location, logging, shown};
 use crate::attach::Location;
-use crate::control_socket::{Client, MountPoint};
+use crate::control_socket::{ControlClient, MountPoint};
 use crate::fuse;
-use background::Side;
-use life::Life;
+use background::Forked;
+use lifecycle::RunningMount;
 
 /// Mount a disk on a directory
 ///
@@ -40,7 +40,7 @@ use life::Life;
 
 Example:
   platterfs mount disk.img mnt -o seek-delay=20us,log=mount.log")]
-pub struct Args {
+pub struct MountArgs {
     /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
     #[arg(value_parser = disk_location(), value_hint = clap::ValueHint::FilePath)]
     disk: Location,
@@ -58,28 +58,30 @@ pub struct Args {
     sloppy: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub fn run(args: MountArgs) -> anyhow::Result<ExitCode> {
     let scope = if args.sloppy { Scope::SloppyMount } else { Scope::Mount };
-    let options = Options::parse(&args.options, scope)?;
+    let options = OptionSet::parse(&args.options, scope)?;
     prepare(&args.directory)?;
+    // The fork comes before the log and the disk are opened, while the process has one thread.
     let parent = match (!args.foreground).then(background::fork).transpose()? {
-        Some(Side::Parent(code)) => return Ok(code),
-        Some(Side::Daemon(parent)) => Some(parent),
+        Some(Forked::Parent(code)) => return Ok(code),
+        Some(Forked::Daemon(parent)) => Some(parent),
         None => None,
     };
-    options.start_log()?;
-    let life = Life::begin(&args.disk, &args.directory, &options)?;
+    logging::start(options.log.as_deref())?;
+    let mount = RunningMount::start(&args.disk, &args.directory, &options)?;
     if let Some(parent) = parent {
         parent.release(options.log.is_none() && std::env::var_os("RUST_LOG").is_some());
     }
-    life.live().map(|()| ExitCode::SUCCESS)
+    mount.serve()?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// Checks the mount point before the disk is touched, and clears it of a mount whose daemon has died.
 fn prepare(directory: &Path) -> anyhow::Result<()> {
     let name = shown(directory);
     if let Ok(point) = MountPoint::at(directory) {
-        match Client::connect(directory) {
+        match ControlClient::connect(directory) {
             Err(error) if error.kind() == ErrorKind::NotConnected => fuse::detach(&point.directory)
                 .with_context(|| format!("{name}: cannot clear a dead mount"))?,
             _ => bail!("{name}: in use: a platterfs is mounted there already; unmount it first"),

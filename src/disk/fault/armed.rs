@@ -12,7 +12,7 @@ pub(super) struct Request<'a> {
     pub operation: Operation,
     pub sectors: &'a [Range<u64>],
     pub tag: Tag,
-    /// File data on its way into the journal. `sectors` are its homes, which are not written yet.
+    /// File data on its way into the journal. `sectors` are its final sectors, which are not written yet.
     pub is_logged: bool,
 }
 
@@ -25,12 +25,12 @@ pub(super) struct Verdict {
     /// The sectors that are corrupted.
     pub corrupts: RangeSet<u64>,
     /// For a flush, that it lies. For a write, that a flush may later lie about it.
-    pub withholds: bool,
+    pub stays_volatile: bool,
 }
 
 pub(super) struct Armed {
     pub status: FaultStatus,
-    /// The sectors of the fault's place. A file's follow the writes that are seen.
+    /// The sectors of the fault's place. For a file, [`Armed::follow_file`] keeps them up to date.
     sectors: RangeSet<u64>,
     requests_seen: u64,
     written_since_flush: bool,
@@ -42,9 +42,7 @@ impl Armed {
         let sectors = match &fault.place {
             Place::Disk => RangeSet::from_iter(std::iter::once(0..u64::MAX)),
             Place::Sectors(range) => RangeSet::from_iter([range.clone()]),
-            Place::File { sectors, .. } => {
-                sectors.iter().filter(|range| !range.is_empty()).cloned().collect()
-            }
+            Place::File { sectors, .. } => non_empty(sectors).collect(),
         };
         let dice = fastrand::Rng::with_seed(fault.when.seed);
         let status = FaultStatus { fault, fired: 0 };
@@ -75,7 +73,7 @@ impl Armed {
             return;
         }
         let kind = self.status.fault.kind;
-        verdict.withholds |= kind == FaultKind::LyingFlush && request.operation == Operation::Write;
+        verdict.stays_volatile |= kind == FaultKind::LyingFlush && request.operation == Operation::Write;
         if !kind.affects(request.operation) || !self.fires() {
             return;
         }
@@ -83,20 +81,21 @@ impl Armed {
             FaultKind::ReadError | FaultKind::WriteError | FaultKind::FlushError => verdict.fails = true,
             // A directory's sectors are not known beforehand.
             FaultKind::CorruptRead | FaultKind::CorruptWrite if self.sectors.is_empty() => {
-                verdict.corrupts.extend(request.sectors.iter().filter(|range| !range.is_empty()).cloned())
+                verdict.corrupts.extend(non_empty(request.sectors))
             }
             FaultKind::CorruptRead | FaultKind::CorruptWrite => {
                 let struck = request.sectors.iter().flat_map(|range| self.sectors.overlapping(range));
                 verdict.corrupts.extend(struck.cloned())
             }
-            FaultKind::LyingFlush => verdict.withholds = true,
+            FaultKind::LyingFlush => verdict.stays_volatile = true,
             FaultKind::Slow(delay) => verdict.delay = verdict.delay.saturating_add(delay),
             FaultKind::Stall => verdict.stalls = true,
         }
-        // What a flush failed to make durable is still the business of the next one.
+        // The writes that this flush did not make durable are still pending at the next flush.
         self.written_since_flush |= matches!(kind, FaultKind::FlushError | FaultKind::LyingFlush);
     }
 
+    /// Whether the request touches the sectors or the file that the fault is limited to.
     fn is_in_place(&mut self, request: &Request) -> bool {
         let place = &self.status.fault.place;
         let overlaps = request.sectors.iter().any(|range| self.sectors.overlaps(range));
@@ -121,7 +120,7 @@ impl Armed {
 
     /// Keeps `sectors` to those that the file has: it gains what it writes, and loses what is reused.
     fn follow_file(&mut self, write: &Request) {
-        for range in write.sectors.iter().filter(|range| !range.is_empty()).cloned() {
+        for range in non_empty(write.sectors) {
             if self.is_aimed_at(write.tag) {
                 self.sectors.insert(range);
             } else if write.tag != Tag::of(Content::Data) {
@@ -138,4 +137,9 @@ impl Armed {
         self.status.fired += u64::from(fires);
         fires
     }
+}
+
+/// `RangeSet` panics on an empty range.
+fn non_empty(ranges: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
+    ranges.iter().filter(|range| !range.is_empty()).cloned()
 }

@@ -4,7 +4,7 @@
 
 mod armed;
 mod spec;
-mod withheld;
+mod write_cache;
 #[cfg(test)]
 mod tests;
 
@@ -18,12 +18,12 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use super::{Disk, Geometry, Hints, Logging, Operation, Sector, Tag};
 use armed::{Armed, Request, Verdict};
 pub use spec::{Fault, FaultKind, FaultStatus, Place, When};
-use withheld::Withheld;
+use write_cache::WriteCache;
 
 const MAX_FAULTS: usize = 256;
 
 #[derive(Default)]
-struct Table {
+struct FaultTable {
     faults: Vec<Armed>,
     times_cleared: u64,
 }
@@ -31,25 +31,19 @@ struct Table {
 /// A disk, and the faults that are armed on it.
 pub struct Faults {
     disk: Arc<dyn Disk>,
-    table: Mutex<Table>,
+    table: Mutex<FaultTable>,
     any_armed: AtomicBool,
     cleared: Condvar,
-    withheld: RwLock<Withheld>,
-    /// Changes only under the write lock of `withheld`.
-    any_withheld: AtomicBool,
+    write_cache: RwLock<WriteCache>,
+    /// Changes only under the write lock of `write_cache`.
+    any_cached: AtomicBool,
 }
 
 impl Faults {
     /// `disk`, with no fault armed.
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        Self {
-            disk,
-            table: Mutex::default(),
-            any_armed: AtomicBool::new(false),
-            cleared: Condvar::new(),
-            withheld: RwLock::default(),
-            any_withheld: AtomicBool::new(false),
-        }
+        let (table, any_armed, cleared, write_cache, any_cached) = Default::default();
+        Self { disk, table, any_armed, cleared, write_cache, any_cached }
     }
 
     /// Arms a fault, if it makes sense on this disk.
@@ -95,12 +89,8 @@ impl Faults {
             return Ok(Verdict::default());
         }
         self.geometry().byte_range(first, length_bytes)?;
-        self.judge(&Request {
-            operation,
-            sectors: &[self.sectors(first, length_bytes)],
-            tag,
-            is_logged: false,
-        })
+        let sectors = &[self.sectors(first, length_bytes)];
+        self.judge(&Request { operation, sectors, tag, is_logged: false })
     }
 
     fn judge(&self, request: &Request) -> io::Result<Verdict> {
@@ -108,7 +98,8 @@ impl Faults {
         let mut table = self.table.lock();
         table.faults.iter_mut().for_each(|armed| armed.judge(request, &mut verdict));
         let times_cleared = table.times_cleared;
-        let is_uncleared = |table: &mut Table| table.times_cleared == times_cleared;
+        let is_uncleared = |table: &mut FaultTable| table.times_cleared == times_cleared;
+        // Waiting on the condition variable releases the table, so `clear` can end the wait.
         if verdict.stalls {
             self.cleared.wait_while(&mut table, is_uncleared);
         } else if !verdict.delay.is_zero() {
@@ -126,23 +117,24 @@ impl Faults {
         }
     }
 
-    fn change_withheld(&self, change: impl FnOnce(&mut Withheld) -> io::Result<()>) -> io::Result<()> {
-        let mut withheld = self.withheld.write();
-        let result = change(&mut withheld);
-        self.any_withheld.store(!withheld.is_empty(), SeqCst);
+    fn update_write_cache(&self, change: impl FnOnce(&mut WriteCache) -> io::Result<()>) -> io::Result<()> {
+        let mut write_cache = self.write_cache.write();
+        let result = change(&mut write_cache);
+        self.any_cached.store(!write_cache.is_empty(), SeqCst);
         result
     }
 
-    fn store(&self, first: Sector, bytes: &[u8], tag: Tag, withholds: bool) -> io::Result<()> {
-        if withholds {
-            return self.change_withheld(|withheld| withheld.keep(&*self.disk, first, bytes));
+    fn store(&self, first: Sector, bytes: &[u8], tag: Tag, stays_volatile: bool) -> io::Result<()> {
+        if stays_volatile {
+            return self.update_write_cache(|write_cache| write_cache.store(&*self.disk, first, bytes));
         }
-        if !self.any_withheld.load(SeqCst) {
+        if !self.any_cached.load(SeqCst) {
             return self.disk.write(first, bytes, tag);
         }
-        self.change_withheld(|withheld| {
+        // An older copy in the write cache must not hide this write, or overwrite it at the next flush.
+        self.update_write_cache(|write_cache| {
             self.disk.write(first, bytes, tag)?;
-            withheld.forget(self.sectors(first, bytes.len()));
+            write_cache.forget(self.sectors(first, bytes.len()));
             Ok(())
         })
     }
@@ -155,10 +147,11 @@ impl Disk for Faults {
 
     fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
         let verdict = self.admit(Operation::Read, first, buffer.len(), tag)?;
-        let withheld = self.any_withheld.load(SeqCst).then(|| self.withheld.read());
+        // Locked before the read, or a flush could move sectors to the disk between the read and the overlay.
+        let write_cache = self.any_cached.load(SeqCst).then(|| self.write_cache.read());
         self.disk.read(first, buffer, tag)?;
-        if let Some(withheld) = withheld {
-            withheld.overlay(first, buffer, self.geometry().sector_bytes());
+        if let Some(write_cache) = write_cache {
+            write_cache.overlay(first, buffer, self.geometry().sector_bytes());
         }
         if !verdict.corrupts.is_empty() {
             self.corrupt(first, buffer, &verdict);
@@ -169,11 +162,11 @@ impl Disk for Faults {
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
         let verdict = self.admit(Operation::Write, first, bytes.len(), tag)?;
         if verdict.corrupts.is_empty() {
-            return self.store(first, bytes, tag, verdict.withholds);
+            return self.store(first, bytes, tag, verdict.stays_volatile);
         }
         let mut corrupted = bytes.to_vec();
         self.corrupt(first, &mut corrupted, &verdict);
-        self.store(first, &corrupted, tag, verdict.withholds)
+        self.store(first, &corrupted, tag, verdict.stays_volatile)
     }
 
     fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
@@ -187,17 +180,17 @@ impl Disk for Faults {
         if self.table.lock().faults.iter().any(|armed| armed.will_lie_about(tag)) {
             return Ok(Logging::Declined);
         }
-        let sectors: Vec<_> = blocks.iter().map(|(home, bytes)| self.sectors(*home, bytes.len())).collect();
+        let sectors: Vec<_> = blocks.iter().map(|(first, bytes)| self.sectors(*first, bytes.len())).collect();
         let verdict =
             self.judge(&Request { operation: Operation::Write, sectors: &sectors, tag, is_logged: true })?;
-        blocks.iter_mut().for_each(|(home, bytes)| self.corrupt(*home, bytes, &verdict));
+        blocks.iter_mut().for_each(|(first, bytes)| self.corrupt(*first, bytes, &verdict));
         Ok(Logging::Proceed)
     }
 
     fn flush(&self) -> io::Result<()> {
-        let lies = self.admit(Operation::Flush, Sector(0), 0, Tag::default())?.withholds;
-        if !lies && self.any_withheld.load(SeqCst) {
-            self.change_withheld(|withheld| withheld.release(&*self.disk))?;
+        let lies = self.admit(Operation::Flush, Sector(0), 0, Tag::default())?.stays_volatile;
+        if !lies && self.any_cached.load(SeqCst) {
+            self.update_write_cache(|write_cache| write_cache.write_out(&*self.disk))?;
         }
         self.disk.flush()
     }
@@ -205,7 +198,7 @@ impl Disk for Faults {
     fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
         // Bytes that differ from the medium's need a copy.
         let corrupts = |armed: &Armed| armed.status.fault.kind == FaultKind::CorruptRead;
-        if self.any_withheld.load(SeqCst)
+        if self.any_cached.load(SeqCst)
             || (self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(corrupts))
         {
             return None;
@@ -221,18 +214,14 @@ impl Disk for Faults {
         }
         hints.waiting_if(self.table.lock().faults.iter().any(Armed::may_delay))
     }
-
-    fn note_cache_hit(&self, first: Sector, length_bytes: usize, tag: Tag) {
-        self.disk.note_cache_hit(first, length_bytes, tag);
-    }
 }
 
 /// A drive that is shut down in good order writes its cache out, however it lied before.
 impl Drop for Faults {
     fn drop(&mut self) {
-        let withheld = self.withheld.get_mut();
-        if !withheld.is_empty()
-            && let Err(error) = withheld.release(&*self.disk).and_then(|()| self.disk.flush())
+        let write_cache = self.write_cache.get_mut();
+        if !write_cache.is_empty()
+            && let Err(error) = write_cache.write_out(&*self.disk).and_then(|()| self.disk.flush())
         {
             log::warn!("the writes that a flush lied about are lost: {error}");
         }

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Geometry, Operation, parse_duration};
-use crate::text::Escaped;
+use crate::disk::{Geometry, Operation};
+use crate::text::{Escaped, counted};
+use crate::units::{BareNumber, choose, invalid, parse_duration};
 
 const DEFAULT_SLOWNESS: Duration = Duration::from_millis(100);
 
@@ -61,14 +62,9 @@ impl FromStr for FaultKind {
 
     fn from_str(text: &str) -> io::Result<Self> {
         if let Some(delay) = text.strip_prefix("slow=") {
-            return parse_duration(delay).map(Self::Slow);
+            return parse_duration(delay, BareNumber::Microseconds).map(Self::Slow);
         }
-        NAMES.iter().find(|(name, _)| *name == text).map(|&(_, kind)| kind).ok_or_else(|| {
-            invalid(format!(
-                "{text:?} is not a fault; choose from {}",
-                NAMES.map(|(name, _)| name).join(", ")
-            ))
-        })
+        choose(text, &NAMES, "not a fault")
     }
 }
 
@@ -81,7 +77,8 @@ impl fmt::Display for FaultKind {
     }
 }
 
-/// Where it goes wrong. A flush is in a place if that was written since the flush before.
+/// Where it goes wrong. A fault on sectors or a file strikes a flush only if they were written since the
+/// last successful flush.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Place {
@@ -132,8 +129,7 @@ impl fmt::Display for When {
         }
         match self.after {
             0 => Ok(()),
-            1 => write!(f, " after 1 request"),
-            count => write!(f, " after {count} requests"),
+            count => write!(f, " after {}", counted(count as usize, "request")),
         }
     }
 }
@@ -151,17 +147,15 @@ impl Fault {
         if let Some(chance) = self.when.probability.filter(|chance| !(0.0..=1.0).contains(chance)) {
             return Err(invalid(format!("a probability lies between 0 and 1, and {chance} does not")));
         }
-        match &self.place {
-            Place::Sectors(range) if range.is_empty() => {
-                Err(invalid("the range of sectors ends before it begins".into()))
+        let last = geometry.total_sectors() - 1;
+        let why = match &self.place {
+            Place::Sectors(range) if range.is_empty() => "the range of sectors ends before it begins".into(),
+            Place::Sectors(range) if range.end - 1 > last => {
+                format!("{}: the disk ends at sector {last}", self.place)
             }
-            Place::Sectors(range) if range.end > geometry.total_sectors() => Err(invalid(format!(
-                "{}: the disk ends at sector {}",
-                self.place,
-                geometry.total_sectors() - 1
-            ))),
-            _ => Ok(()),
-        }
+            _ => return Ok(()),
+        };
+        Err(invalid(why))
     }
 }
 
@@ -180,10 +174,6 @@ pub struct FaultStatus {
 
 impl fmt::Display for FaultStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: fired {} time{}", self.fault, self.fired, if self.fired == 1 { "" } else { "s" })
+        write!(f, "{}: fired {}", self.fault, counted(self.fired as usize, "time"))
     }
-}
-
-fn invalid(why: String) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, why)
 }

@@ -58,11 +58,8 @@ fn a_file_is_found_by_its_tag_or_its_sectors() {
     let fails =
         |first, content, file| faults.read(Sector(first), &mut [0; 256], Tag { content, file }).is_err();
     assert!(fails(0, Content::Data, Some(9)) && fails(20, Content::Data, None));
-    assert!(
-        !fails(0, Content::Data, Some(8))
-            && !fails(0, Content::Inode, Some(9))
-            && !fails(12, Content::Data, None)
-    );
+    assert!(!fails(0, Content::Data, Some(8)) && !fails(0, Content::Inode, Some(9)));
+    assert!(!fails(12, Content::Data, None));
 }
 
 #[test]
@@ -120,19 +117,19 @@ fn a_lie_costs_data_at_a_power_cut_and_not_at_a_shutdown() {
 }
 
 #[test]
-fn a_held_request_holds_up_no_other_and_goes_on_when_cleared() {
+fn a_delayed_request_blocks_no_other_and_goes_on_when_cleared() {
     for kind in [FaultKind::Stall, FaultKind::Slow(Duration::MAX)] {
         let (faults, _) = armed(kind, Place::Sectors(0..1), When::default());
         assert!(faults.hints().would_wait(Operation::Read));
         thread::scope(|scope| {
-            let held = scope.spawn(|| sector(&faults, 0));
+            let delayed = scope.spawn(|| sector(&faults, 0));
             while faults.list()[0].fired == 0 {
                 thread::sleep(Duration::from_millis(1));
             }
             sector(&faults, 1).unwrap();
-            assert!(!held.is_finished());
+            assert!(!delayed.is_finished());
             faults.clear();
-            held.join().unwrap().unwrap();
+            delayed.join().unwrap().unwrap();
         });
         assert!(!faults.hints().would_wait(Operation::Read));
     }

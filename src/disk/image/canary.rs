@@ -6,11 +6,9 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::sync::atomic::AtomicU32;
 
 use memmap2::{MmapMut, MmapOptions};
-use rustix::io::Errno;
-use rustix::thread::futex;
+use nix::errno::Errno;
 
 pub struct Canary {
     page: MmapMut,
@@ -20,11 +18,12 @@ pub struct Canary {
 impl Canary {
     /// Watches the page of `file` that has the word at `offset`. The file is not changed.
     pub fn new(file: &File, offset: u64) -> io::Result<Self> {
-        assert!(offset.is_multiple_of(align_of::<AtomicU32>() as u64));
+        assert!(offset.is_multiple_of(align_of::<u32>() as u64));
         // SAFETY: the map is private, and only the kernel reads or writes it.
         let mut page = unsafe { MmapOptions::new().offset(offset).len(size_of::<u32>()).map_copy(file) }?;
         // A file that has grown again holds zeros, so the word is never 0.
         let word = fastrand::u32(1..);
+        // The word goes through a pipe so that the kernel stores it. A store of ours could raise SIGBUS.
         let (mut output, mut input) = io::pipe()?;
         input.write_all(&word.to_ne_bytes())?;
         output.read_exact(&mut page)?;
@@ -39,9 +38,11 @@ impl Canary {
     }
 
     /// A requeue of no waiters is the cheapest system call that compares a word of memory.
-    fn compare(&self) -> Result<usize, Errno> {
-        // SAFETY: the word is aligned and stays mapped while `self` lives. Only its address is used.
-        let word = unsafe { &*self.page.as_ptr().cast::<AtomicU32>() };
-        futex::cmp_requeue(word, futex::Flags::PRIVATE, 0, 0, word, self.word)
+    fn compare(&self) -> nix::Result<libc::c_long> {
+        let (address, operation) = (self.page.as_ptr(), libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG);
+        // SAFETY: the word is aligned and stays mapped while `self` lives. The kernel only reads it.
+        Errno::result(unsafe {
+            libc::syscall(libc::SYS_futex, address, operation, 0, 0usize, address, self.word)
+        })
     }
 }

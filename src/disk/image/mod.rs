@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use super::{Disk, Geometry, Hints, Sector, Tag};
 use canary::Canary;
 
-/// Less than this is copied sooner than its pages are mapped.
+/// Below this size, copying the bytes is faster than mapping their pages.
 const MIN_LENT_BYTES: usize = 64 << 10;
 const LARGEST_PAGE_BYTES: u64 = 64 << 10;
 
@@ -56,7 +56,7 @@ impl Image {
         Ok(Self { file, geometry, map, canary, is_truncated, in_memory, flush_failure })
     }
 
-    /// Fails if the file has been truncated in a way that could have cost `bytes`, or at all before.
+    /// Fails if a truncation may have removed `bytes`, or if any truncation was noticed earlier.
     fn check_whole(&self, bytes: &Range<u64>) -> io::Result<()> {
         let is_whole = match &self.canary {
             _ if self.is_truncated.load(Relaxed) => false,
@@ -75,11 +75,6 @@ impl Image {
             log::error!("{why}; nothing more is read from it or written to it");
         }
         io::Error::other(why)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()?;
-        self.check_whole(&(0..self.geometry.total_bytes()))
     }
 }
 
@@ -110,13 +105,16 @@ impl Disk for Image {
         if let Some(cause) = &*failure {
             return Err(io::Error::other(format!("an earlier flush of the image failed: {cause}")));
         }
-        self.sync().inspect_err(|error| *failure = Some(error.to_string()))
+        self.file.sync_data().inspect_err(|error| *failure = Some(error.to_string()))?;
+        self.check_whole(&(0..self.geometry.total_bytes()))
+            .inspect_err(|error| *failure = Some(error.to_string()))
     }
 
     fn lend(&self, first: Sector, length_bytes: usize, _: Tag) -> Option<io::Result<&[u8]>> {
         let map = self.map.as_ref().filter(|_| length_bytes >= MIN_LENT_BYTES)?;
         let bytes = self.geometry.byte_range(first, length_bytes).ok()?;
         let start = bytes.start as usize;
+        // MADV_POPULATE_READ returns an error where touching the pages would raise SIGBUS.
         map.advise_range(Advice::PopulateRead, start, length_bytes).ok()?;
         self.check_whole(&bytes).ok()?;
         Some(Ok(&map[start..start + length_bytes]))

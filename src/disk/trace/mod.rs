@@ -33,7 +33,7 @@ const CONTENTS: [Content; 6] = [
     Content::Superblock,
 ];
 
-/// What a line of a trace tells of.
+/// The `event` column of a line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     Request(Operation),
@@ -70,7 +70,7 @@ pub struct Record {
 }
 
 impl Record {
-    /// Something that succeeded and cost nothing.
+    /// An event that succeeded and cost nothing.
     pub fn new(time: Duration, event: Event, first: Sector, sectors: u64, tag: Tag) -> Self {
         let (wait, disk_time) = (Duration::ZERO, Duration::ZERO);
         Self { time, event, first, sectors, seek_cylinders: 0, wait, disk_time, tag, failed: false }

@@ -54,7 +54,7 @@ impl<R: BufRead> Lines<R> {
                 return Ok(None);
             }
             if !self.line.ends_with(b"\n") {
-                return Err(self.fault("it is too long"));
+                return Err(self.error("it is too long"));
             }
             if !self.line.trim_ascii().is_empty() {
                 let line = &self.line[..length - 1];
@@ -63,7 +63,7 @@ impl<R: BufRead> Lines<R> {
         }
     }
 
-    fn fault(&self, why: &str) -> io::Error {
+    fn error(&self, why: &str) -> io::Error {
         malformed(format!("line {}: {why}; correct or delete that line", self.number))
     }
 }
@@ -85,10 +85,8 @@ impl<R: BufRead> Reader<R> {
         let version =
             version.ok_or_else(|| malformed("not a trace; record one with -o trace=FILE"))?.trim_ascii();
         if version != VERSION.to_string().as_bytes() {
-            let version = Escaped(version);
-            return Err(malformed(format!(
-                "trace version {version} is unknown to this program; use a newer platterfs"
-            )));
+            let why = format!("trace version {} is unknown to this program", Escaped(version));
+            return Err(malformed(why + "; use a newer platterfs"));
         }
         let geometry = lines.next()?.and_then(parse_geometry);
         let geometry = geometry
@@ -110,7 +108,7 @@ impl<R: BufRead> Reader<R> {
                 match parse_entry(&String::from_utf8_lossy(line), self.geometry) {
                     Ok(None) => self.unknown_events += 1,
                     Ok(entry) => return Ok(entry),
-                    Err(why) => return Err(self.lines.fault(&why)),
+                    Err(why) => return Err(self.lines.error(&why)),
                 }
             }
         }
@@ -134,11 +132,8 @@ fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<Entry>, String> 
         fields.map(Option::unwrap_or_default);
     if event == "name" {
         let (parent, name) = note.split_once('/').ok_or("its note is not PARENT/NAME")?;
-        return Ok(Some(Entry::Name {
-            inode: number(file, "file")?,
-            parent: number(parent, "parent")?,
-            name: name.into(),
-        }));
+        let (inode, parent) = (number(file, "file")?, number(parent, "parent")?);
+        return Ok(Some(Entry::Name { inode, parent, name: name.into() }));
     }
     let Some(event) = EVENTS.into_iter().find(|known| known.name() == event) else { return Ok(None) };
     let (first, sectors) = match event {

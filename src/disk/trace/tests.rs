@@ -12,8 +12,8 @@ fn geometry() -> Geometry {
 }
 
 fn recorded() -> String {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("trace");
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("trace");
     let timing = Timing::SeekDelay(Duration::from_secs(1));
     let mechanics = Mechanics { timing, clock: Clock::Virtual, ..Mechanics::default() };
     let trace = Arc::new(Trace::create(&path, geometry(), mechanics).unwrap());

@@ -13,7 +13,7 @@ use super::{COLUMNS, Event, Record, SIGNATURE, VERSION, kind_name};
 use crate::disk::{Geometry, Mechanics, Operation};
 use crate::text::Escaped;
 
-struct Output {
+struct TraceFile {
     file: File,
     line: Vec<u8>,
     /// The time on the newest line, which a line that has no time of its own repeats.
@@ -24,7 +24,7 @@ struct Output {
 pub struct Trace {
     geometry: Geometry,
     began: Instant,
-    output: Mutex<Option<Output>>,
+    output: Mutex<Option<TraceFile>>,
 }
 
 /// Shows a value, or a dash for none.
@@ -43,20 +43,20 @@ impl Trace {
     /// Starts a trace at `path`. It replaces an older trace there, but no other file.
     pub fn create(path: &Path, geometry: Geometry, mechanics: Mechanics) -> io::Result<Self> {
         let mut file = OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
-        match file.metadata()?.file_type() {
-            kind if kind.is_file() => make_room(&file, path)?,
-            kind if kind.is_block_device() => {
-                return Err(io::Error::other("it is a block device; name a file"));
-            }
-            _ => {}
+        let kind = file.metadata()?.file_type();
+        if kind.is_block_device() {
+            return Err(io::Error::other("it is a block device; name a file"));
+        }
+        // A pipe or a terminal has no earlier contents to protect.
+        if kind.is_file() {
+            claim_and_empty(&file, path)?;
         }
         let (cylinders, sectors) = (geometry.cylinders(), geometry.sectors_per_cylinder());
-        let header = format!(
-            "{SIGNATURE}{VERSION}\n# geometry {cylinders} {sectors} {}\n# drive {mechanics}\n{COLUMNS}\n",
-            geometry.sector_bytes()
-        );
-        file.write_all(header.as_bytes())?;
-        let output = Output { file, line: Vec::new(), latest: Duration::ZERO };
+        let shape = format!("# geometry {cylinders} {sectors} {}", geometry.sector_bytes());
+        file.write_all(
+            format!("{SIGNATURE}{VERSION}\n{shape}\n# drive {mechanics}\n{COLUMNS}\n").as_bytes(),
+        )?;
+        let output = TraceFile { file, line: Vec::new(), latest: Duration::ZERO };
         Ok(Self { geometry, began: Instant::now(), output: Mutex::new(Some(output)) })
     }
 
@@ -95,7 +95,7 @@ impl Trace {
         });
     }
 
-    fn append(&self, compose: impl FnOnce(&mut Output) -> io::Result<()>) {
+    fn append(&self, compose: impl FnOnce(&mut TraceFile) -> io::Result<()>) {
         let mut slot = self.output.lock();
         let Some(output) = slot.as_mut() else { return };
         output.line.clear();
@@ -106,8 +106,8 @@ impl Trace {
     }
 }
 
-/// Empties `file`, if it is a trace that nobody is writing, and makes it private.
-fn make_room(file: &File, path: &Path) -> io::Result<()> {
+/// Empties `file`, if it is a trace that no other drive is writing, and makes it private.
+fn claim_and_empty(file: &File, path: &Path) -> io::Result<()> {
     let mut start = Vec::new();
     File::open(path)?.take(SIGNATURE.len() as u64).read_to_end(&mut start)?;
     if !SIGNATURE.as_bytes().starts_with(&start) {

@@ -1,4 +1,4 @@
-//! The volatile cache of a drive whose flushes lie: writes that reads see and a power cut loses.
+//! The volatile write cache of a drive whose flushes lie: writes that reads see and a power cut loses.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,22 +6,22 @@ use std::ops::Range;
 
 use crate::disk::{Disk, Sector, Tag};
 
-const MAX_WITHHELD_BYTES: usize = 64 << 20;
+const MAX_CACHED_BYTES: usize = 64 << 20;
 
 /// Sectors that are newer here than on the disk.
 #[derive(Default)]
-pub(super) struct Withheld(BTreeMap<u64, Box<[u8]>>);
+pub(super) struct WriteCache(BTreeMap<u64, Box<[u8]>>);
 
-impl Withheld {
+impl WriteCache {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// Keeps a write from `disk`. A full cache is written out first.
-    pub fn keep(&mut self, disk: &dyn Disk, first: Sector, bytes: &[u8]) -> io::Result<()> {
+    /// Caches a write instead of sending it to `disk`. A full cache is written out first.
+    pub fn store(&mut self, disk: &dyn Disk, first: Sector, bytes: &[u8]) -> io::Result<()> {
         let sector_bytes = disk.geometry().sector_bytes();
-        if self.0.len() * sector_bytes + bytes.len() > MAX_WITHHELD_BYTES {
-            self.release(disk)?;
+        if self.0.len() * sector_bytes + bytes.len() > MAX_CACHED_BYTES {
+            self.write_out(disk)?;
         }
         self.0.extend((first.0..).zip(bytes.chunks(sector_bytes).map(Box::from)));
         Ok(())
@@ -40,7 +40,7 @@ impl Withheld {
     }
 
     /// Writes everything to `disk`.
-    pub fn release(&mut self, disk: &dyn Disk) -> io::Result<()> {
+    pub fn write_out(&mut self, disk: &dyn Disk) -> io::Result<()> {
         while let Some(entry) = self.0.first_entry() {
             disk.write(Sector(*entry.key()), entry.get(), Tag::default())?;
             entry.remove();

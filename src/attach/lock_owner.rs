@@ -1,8 +1,8 @@
-//! Who holds a disk, and so whether to wait for it or give up.
+//! Which process has locked a disk, and so whether to wait for the lock or give up.
 //!
-//! `umount` returns before the daemon has written everything, even before it has noticed. So a daemon
-//! shows its stage by binding abstract sockets, which every mount namespace sees and which vanish with
-//! it. They decide only how long others wait. What keeps others out is the disk's own lock.
+//! `umount` returns before the daemon has written everything, and even before it has seen the unmount. So a
+//! daemon shows its stage by binding abstract sockets, which every mount namespace sees and which vanish
+//! when it exits. The sockets decide only how long a command waits. The disk's own lock does the excluding.
 
 use std::ffi::OsString;
 use std::hash::Hasher;
@@ -16,75 +16,72 @@ use std::{fs, thread};
 use crate::text::Escaped;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
-/// For any holder: one that was killed just now needs a moment to die.
-const PATIENCE: Duration = Duration::from_secs(1);
-/// For a daemon whose mount is not to be seen: it is about to notice, or lives in another namespace.
-const PATIENCE_WHILE_UNSEEN: Duration = Duration::from_secs(10);
-const PATIENCE_WHILE_LEAVING: Duration = Duration::from_secs(3600);
+/// For any owner: a process that was just killed needs a moment to release its lock.
+const TIMEOUT: Duration = Duration::from_secs(1);
+/// For a daemon whose mount is not in our mount table: it was just unmounted, or is in another namespace.
+const TIMEOUT_WHILE_UNSEEN: Duration = Duration::from_secs(10);
+const TIMEOUT_WHILE_LEAVING: Duration = Duration::from_secs(3600);
 const SPEAK_AFTER: Duration = Duration::from_secs(2);
 
 /// What a mount's daemon is doing.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Stage {
+pub(super) enum DaemonStage {
     Mounted,
     Leaving,
 }
 
-/// Whoever may be holding one disk.
-pub(super) struct Holder {
-    source: OsString,
+/// The process, if any, that has locked the disk named `source`.
+pub(super) struct LockOwner {
+    pub source: OsString,
 }
 
-impl Holder {
-    pub fn of(source: OsString) -> Self {
-        Self { source }
-    }
-
+impl LockOwner {
     /// Shows others that this process is at `stage`, for as long as the result is kept.
-    pub fn announce(&self, stage: Stage) -> io::Result<UnixDatagram> {
+    pub fn announce(&self, stage: DaemonStage) -> io::Result<UnixDatagram> {
         UnixDatagram::bind_addr(&self.address(stage)?)
     }
 
-    /// Repeats `attempt` while the disk is busy and its holder may yet let go.
-    pub fn outwait<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    /// Repeats `attempt` while the disk is busy and its owner may yet release it.
+    pub fn retry_while_busy<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
         let began = Instant::now();
-        let (mut patience, mut has_spoken) = (PATIENCE, false);
+        let (mut timeout, mut has_spoken) = (TIMEOUT, false);
         loop {
-            // Looking comes first: a daemon that is gone by now has let go by the time of the attempt.
-            let is_leaving = self.is_at(Stage::Leaving);
-            let is_unseen = self.is_at(Stage::Mounted) && self.mount_point().is_none();
+            // Read the stage before the attempt. In the other order, a daemon that exits between the two
+            // would look like an owner that is staying.
+            let is_leaving = self.is_at(DaemonStage::Leaving);
+            let is_unseen = self.is_at(DaemonStage::Mounted) && self.mount_point().is_none();
             let waited = began.elapsed();
             match attempt() {
                 Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
                 result => return result,
             }
             if is_leaving || is_unseen {
-                let limit = if is_leaving { PATIENCE_WHILE_LEAVING } else { PATIENCE_WHILE_UNSEEN };
-                patience = limit.min(waited + PATIENCE);
+                let limit = if is_leaving { TIMEOUT_WHILE_LEAVING } else { TIMEOUT_WHILE_UNSEEN };
+                timeout = limit.min(waited + TIMEOUT);
             }
-            if waited >= patience {
+            if waited >= timeout {
                 return Err(self.refusal());
             }
-            if waited > SPEAK_AFTER && !std::mem::replace(&mut has_spoken, true) && io::stderr().is_terminal()
-            {
-                let _ =
-                    writeln!(io::stderr(), "platterfs: waiting for the last mount of this disk to finish");
+            if waited > SPEAK_AFTER && !has_spoken && io::stderr().is_terminal() {
+                has_spoken = true;
+                writeln!(io::stderr(), "platterfs: waiting for the last mount of this disk to finish").ok();
             }
             thread::sleep(POLL_INTERVAL);
         }
     }
 
-    /// For a disk that has no lock: waits for a daemon that is on its way out, and says whether one stays.
-    pub fn outwait_daemon(&self) -> bool {
-        let is_gone = || !self.is_at(Stage::Mounted) && !self.is_at(Stage::Leaving);
-        self.outwait(|| if is_gone() { Ok(()) } else { Err(io::ErrorKind::ResourceBusy.into()) }).is_err()
+    /// For a disk that has no lock: waits for a daemon that is exiting, and returns whether a daemon remains.
+    pub fn daemon_stays(&self) -> bool {
+        let is_gone = || !self.is_at(DaemonStage::Mounted) && !self.is_at(DaemonStage::Leaving);
+        self.retry_while_busy(|| if is_gone() { Ok(()) } else { Err(io::ErrorKind::ResourceBusy.into()) })
+            .is_err()
     }
 
-    /// Says who has the disk, as far as can be told.
+    /// The error for a busy disk, naming its mount point if this namespace has it.
     pub fn refusal(&self) -> io::Error {
         let why = match self.mount_point() {
             Some(directory) => format!("in use: it is mounted on {}; unmount it first", Escaped(&directory)),
-            None if self.is_at(Stage::Mounted) => {
+            None if self.is_at(DaemonStage::Mounted) => {
                 "in use by a mount that is detached or in another namespace; close its files and unmount it"
                     .into()
             }
@@ -93,13 +90,13 @@ impl Holder {
         io::Error::new(io::ErrorKind::ResourceBusy, why)
     }
 
-    fn address(&self, stage: Stage) -> io::Result<SocketAddr> {
+    fn address(&self, stage: DaemonStage) -> io::Result<SocketAddr> {
         let mut hasher = siphasher::sip::SipHasher13::new();
         hasher.write(self.source.as_bytes());
         SocketAddr::from_abstract_name(format!("platterfs/disk/{:016x}/{stage:?}", hasher.finish()))
     }
 
-    fn is_at(&self, stage: Stage) -> bool {
+    fn is_at(&self, stage: DaemonStage) -> bool {
         self.address(stage).and_then(|address| UnixDatagram::unbound()?.connect_addr(&address)).is_ok()
     }
 

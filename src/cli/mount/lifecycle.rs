@@ -1,4 +1,4 @@
-//! A daemon's life: putting the layers together, waiting for the end, and taking them apart in order.
+//! A daemon from start to end: putting the layers together, waiting for the end, and taking them apart in order.
 
 use std::io;
 use std::path::Path;
@@ -10,26 +10,26 @@ use anyhow::Context;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::daemon::{Daemon, End, NOT_ALL_WRITTEN};
+use super::daemon::{EndCause, MountDaemon, NOT_ALL_WRITTEN};
 use crate::attach::{self, Location};
-use crate::cli::options::Options;
+use crate::cli::options::OptionSet;
 use crate::cli::shown;
-use crate::control_socket::Server;
+use crate::control_socket::ControlServer;
 use crate::file_server;
 use crate::fs::FileSystem;
 use crate::fuse;
 use crate::harness::interrupt::is_ignored;
 use crate::powercut;
 
-pub struct Life {
-    daemon: Arc<Daemon>,
-    server: Server,
-    end: Receiver<End>,
+pub struct RunningMount {
+    daemon: Arc<MountDaemon>,
+    server: ControlServer,
+    end: Receiver<EndCause>,
 }
 
-impl Life {
+impl RunningMount {
     /// Returns once the mount is usable.
-    pub fn begin(disk: &Location, directory: &Path, options: &Options) -> anyhow::Result<Self> {
+    pub fn start(disk: &Location, directory: &Path, options: &OptionSet) -> anyhow::Result<Self> {
         let source = disk.source().to_string_lossy().into_owned();
         let attached = attach::open(disk, options.access(), &options.drive)?;
         attached.announce_mount();
@@ -54,7 +54,7 @@ impl Life {
 
         let point = mounted.point().clone();
         let shells = file_server::Server::beside_mount(files.clone());
-        let daemon = Arc::new(Daemon {
+        let daemon = Arc::new(MountDaemon {
             mounted,
             files,
             attached,
@@ -63,36 +63,40 @@ impl Life {
             counted_before: Default::default(),
             was_aborted_early: false.into(),
         });
-        let server = Server::start(point, daemon.clone())
+        let server = ControlServer::start(point, daemon.clone())
             .inspect_err(|_| daemon.mounted.stop())
             .context("cannot open the control socket")?;
         Ok(Self { daemon, server, end })
     }
 
-    /// Serves until the end. Those who wait for it hear how it went only when the disk is free.
-    pub fn live(self) -> anyhow::Result<()> {
+    /// Serves until the mount ends. Waiting clients hear the outcome only after the disk is unlocked, so that
+    /// a script can use the disk as soon as `platterfs unmount` returns.
+    pub fn serve(self) -> anyhow::Result<()> {
         let Self { daemon, server, end } = self;
         let end = end.recv()?;
         daemon.attached.announce_leaving();
-        if let End::PowerCut { seed } = end {
+        if let EndCause::PowerCut { seed } = end {
             powercut::cut(&daemon.files, &daemon.attached, seed);
         }
         daemon.keep_only_errors();
-        let collected = if matches!(end, End::Unmount) { daemon.mounted.collect_stores() } else { Ok(()) };
+        // Dirty mmap pages can reach the daemon only while the FUSE connection is up.
+        let collected =
+            if matches!(end, EndCause::Unmount) { daemon.mounted.collect_stores() } else { Ok(()) };
         daemon.mounted.stop();
-        let ending = server.stop();
+        let waiters = server.stop();
         let outcome = match end {
-            End::Unmount => daemon.close(collected).context(NOT_ALL_WRITTEN),
-            End::PowerCut { .. } => Ok(()),
+            EndCause::Unmount => daemon.close(collected).context(NOT_ALL_WRITTEN),
+            EndCause::PowerCut { .. } => Ok(()),
         };
+        // This releases the lock on the disk.
         drop(daemon);
-        ending.announce(&outcome.as_ref().copied().map_err(|error| format!("{error:#}")));
+        waiters.announce(&outcome.as_ref().copied().map_err(|error| format!("{error:#}")));
         outcome
     }
 }
 
-/// A closed terminal counts as well, but not under nohup.
-fn end_on_signals(end: SyncSender<End>) -> io::Result<()> {
+/// SIGINT and SIGTERM unmount. So does SIGHUP, unless nohup has set it to be ignored.
+fn end_on_signals(end: SyncSender<EndCause>) -> io::Result<()> {
     let mut signals =
         Signals::new([SIGINT, SIGTERM].into_iter().chain((!is_ignored(SIGHUP)).then_some(SIGHUP)))?;
     end_after("signals", end, move || {
@@ -100,10 +104,10 @@ fn end_on_signals(end: SyncSender<End>) -> io::Result<()> {
     })
 }
 
-fn end_after(name: &str, end: SyncSender<End>, wait: impl FnOnce() + Send + 'static) -> io::Result<()> {
+fn end_after(name: &str, end: SyncSender<EndCause>, wait: impl FnOnce() + Send + 'static) -> io::Result<()> {
     let watch = move || {
         wait();
-        end.try_send(End::Unmount).ok();
+        end.try_send(EndCause::Unmount).ok();
     };
     thread::Builder::new().name(name.into()).spawn(watch).map(drop)
 }
