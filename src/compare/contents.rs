@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
+use nix::errno::Errno;
+use nix::unistd::{Whence, lseek};
 
 use crate::text::Escaped;
 
@@ -14,7 +14,7 @@ const BLOCK_BYTES: usize = 4096;
 const CHUNK_BYTES: usize = 64 * BLOCK_BYTES;
 /// Files up to this size are read whole, without trusting the file system about its holes.
 const SMALL_FILE_BYTES: u64 = 1 << 20;
-/// How much more than it has allocated is read of a file, before its holes are taken to be unreported.
+/// Reading stops this far past a file's allocated size, since SEEK_DATA is then not skipping its holes.
 const SLACK_BYTES: u64 = 256 << 20;
 
 pub fn of_bytes(bytes: &[u8]) -> String {
@@ -44,9 +44,10 @@ pub fn of_file(file: &File) -> io::Result<String> {
     let (mut offset, mut checksum) = (0, 0);
     while offset < size {
         if size > SMALL_FILE_BYTES {
-            match seek(file, SeekFrom::Data(offset)) {
-                Ok(data) => offset = offset.max(data - data % BLOCK_BYTES as u64),
-                Err(Errno::NXIO) => break,
+            match lseek(file, offset as i64, Whence::SeekData) {
+                Ok(data) => offset = offset.max((data - data % BLOCK_BYTES as i64) as u64),
+                Err(Errno::ENXIO) => break,
+                // Without SEEK_DATA the holes are read as zeros.
                 Err(_) => {}
             }
         }

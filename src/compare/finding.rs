@@ -17,11 +17,8 @@ pub struct Difference {
 
 impl Difference {
     pub fn between(what: &str, subject: &str, reference: &str) -> Option<Self> {
-        (subject != reference).then(|| Self {
-            what: what.into(),
-            subject: subject.into(),
-            reference: reference.into(),
-        })
+        let [what, subject, reference] = [what, subject, reference].map(String::from);
+        (subject != reference).then_some(Self { what, subject, reference })
     }
 }
 
@@ -47,11 +44,8 @@ pub fn alike(subject: &str, reference: &str, control: &str) -> bool {
 pub fn report(heading: &str, differences: &[Difference]) {
     say(format_args!("DIFFERENT: {heading}"));
     for Difference { what, subject, reference } in differences.iter().take(SHOWN_DIFFERENCES) {
-        say(format_args!(
-            "  {what}\n    subject:   {}\n    reference: {}",
-            clipped(subject),
-            clipped(reference)
-        ));
+        let (subject, reference) = (clipped(subject), clipped(reference));
+        say(format_args!("  {what}\n    subject:   {subject}\n    reference: {reference}"));
     }
     if differences.len() > SHOWN_DIFFERENCES {
         say(format_args!("  and at least {} more", differences.len() - SHOWN_DIFFERENCES));

@@ -1,13 +1,14 @@
 //! Compares the subject's tree with the reference's, leaving out what also differs on the control.
 //!
-//! A path that reference and control both have is *steady*, and is compared with its namesake. Any other has
+//! A path that reference and control both have is *steady*, and is compared by name. Any other path has
 //! a random name in it. Those are grouped by a pattern, such as `./*/f`, and a group is compared as a
-//! multiset: a value that reference and control have equally often, the subject must have too.
+//! multiset: if reference and control have a value equally often, the subject must have it as often.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::finding::{Difference, alike};
-use super::tree::{NOW, Properties, Tree};
+use super::status::NOW;
+use super::tree::{Properties, TreeListing};
 
 #[derive(Default)]
 pub struct Comparison {
@@ -24,7 +25,7 @@ struct Sorted<'a> {
 }
 
 /// Takes the subject's tree, the reference's and the control's.
-pub fn compare([subject, reference, control]: [&Tree; 3]) -> Comparison {
+pub fn compare([subject, reference, control]: [&TreeListing; 3]) -> Comparison {
     if subject.trouble.is_some() || reference.trouble.is_some() {
         let [subject, reference] =
             [subject, reference].map(|tree| tree.trouble.as_deref().unwrap_or("sound"));
@@ -49,7 +50,11 @@ pub fn compare([subject, reference, control]: [&Tree; 3]) -> Comparison {
     comparison
 }
 
-fn sort<'a>(tree: &'a Tree, is_steady: impl Fn(&str) -> bool, steady_names: &BTreeSet<String>) -> Sorted<'a> {
+fn sort<'a>(
+    tree: &'a TreeListing,
+    is_steady: impl Fn(&str) -> bool,
+    steady_names: &BTreeSet<String>,
+) -> Sorted<'a> {
     let mut sorted = Sorted::default();
     // Which of a file's names comes first is chance if some are random, so only steady ones count.
     let mut first_steady_names = HashMap::new();
@@ -78,7 +83,7 @@ fn value<'a>(properties: Option<&'a Properties>, property: &str) -> &'a str {
     properties.and_then(|properties| properties.get(property)).map_or("absent", String::as_str)
 }
 
-/// A read that the kernel serves from its cache never reaches a FUSE file system.
+/// An atime set by a read is not compared: a read from the page cache never reaches a FUSE file system.
 fn is_stamped_by_read(property: &str, values: &[&str]) -> bool {
     property == "atime" && values.contains(&NOW)
 }
@@ -93,11 +98,7 @@ impl Comparison {
         for property in properties {
             let [subject, reference, control] = sides.map(|side| value(side, property));
             if !is_stamped_by_read(property, &[subject, reference]) && !alike(subject, reference, control) {
-                self.differences.extend(Difference::between(
-                    &format!("{path}: {property}"),
-                    subject,
-                    reference,
-                ));
+                self.add(&format!("{path}: {property}"), Some([subject, reference]));
             }
         }
     }
@@ -105,17 +106,12 @@ impl Comparison {
     fn add_group(&mut self, pattern: &str, groups: [&[Properties]; 3]) {
         let [subject, reference, control] = groups.map(|group| group.len().to_string());
         if reference != control {
-            // What the two have in common may be as much a matter of chance as their number.
+            // The number of files varies, so whatever reference and control share may be chance too.
             self.uncompared_paths += groups[1].len();
             return;
         }
         if subject != reference {
-            self.differences.extend(Difference::between(
-                &format!("{pattern}: number of files"),
-                &subject,
-                &reference,
-            ));
-            return;
+            return self.add(&format!("{pattern}: number of files"), Some([&subject, &reference]));
         }
         let found_before = self.differences.len();
         for property in BTreeSet::from_iter(groups.iter().copied().flatten().flat_map(Properties::keys)) {
@@ -124,19 +120,19 @@ impl Comparison {
             if !values[..2].iter().any(|values| is_stamped_by_read(property, values)) {
                 let found =
                     shortfall(&values).or_else(|| (property == "status").then(|| word_shortfall(&values))?);
-                self.add_shortfall(&format!("{pattern}: {property}"), found);
+                self.add(&format!("{pattern}: {property}"), found);
             }
         }
         let wholes = groups.map(|group| Vec::from_iter(group.iter().map(whole)));
         let wholes = wholes.each_ref().map(|wholes| Vec::from_iter(wholes.iter().map(String::as_str)));
         if self.differences.len() == found_before {
-            self.add_shortfall(pattern, shortfall(&wholes));
+            self.add(pattern, shortfall(&wholes));
         }
         let varying = tally(&wholes).into_values().filter(|[_, reference, control]| reference != control);
         self.uncompared_paths += varying.map(|[_, reference, _]| reference).sum::<usize>();
     }
 
-    fn add_shortfall(&mut self, what: &str, found: Option<[&str; 2]>) {
+    fn add(&mut self, what: &str, found: Option<[&str; 2]>) {
         self.differences
             .extend(found.and_then(|[subject, reference]| Difference::between(what, subject, reference)));
     }
@@ -167,7 +163,7 @@ fn shortfall<'a>(sides: &[Vec<&'a str>; 3]) -> Option<[&'a str; 2]> {
     Some([surplus.0, lacking.0])
 }
 
-/// The same for each word, so that a size that varies hides no mode. It gives values that have those words.
+/// [`shortfall`] word by word, so that a size that varies cannot hide a wrong mode. Returns whole values.
 fn word_shortfall<'a>(sides: &[Vec<&'a str>; 3]) -> Option<[&'a str; 2]> {
     let most_words = sides[1].iter().map(|value| value.split(' ').count()).max()?;
     (0..most_words).find_map(|at| {
@@ -185,7 +181,7 @@ mod tests {
     /// Each tree is given as `path,status,contents` for each path. Returns what differs, and the number left out.
     fn compared(trees: [&[&str]; 3]) -> (Vec<String>, usize) {
         let trees = trees.map(|paths| {
-            let mut tree = Tree::default();
+            let mut tree = TreeListing::default();
             for parts in paths.iter().map(|path| Vec::from_iter(path.split(',').map(String::from))) {
                 let properties = [("status".into(), parts[1].clone()), ("contents".into(), parts[2].clone())];
                 tree.paths.insert(format!("./{}", parts[0]), properties.into());

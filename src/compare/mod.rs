@@ -1,18 +1,17 @@
 //! Does the same work on two file systems and reports where they differ.
 //!
-//! The work is either the user's shell scripts or seeded system calls. Each piece runs in a fresh folder on
+//! The work is either the user's shell scripts or seeded system calls. Each piece runs in a fresh work directory on
 //! the *subject* and on the *reference*; its results and the trees it leaves are compared, and a difference
 //! is shrunk to a few steps. An `Err` from here means that nothing could be compared, never a finding.
 //! `docs/compare.md` lists what is left out of the comparison.
 
-mod patience;
-mod tool;
+mod watchdog;
+mod status;
 mod side;
-mod folder;
+mod work_directory;
 mod contents;
 mod tree;
 mod matching;
-mod shrink;
 mod finding;
 mod random;
 mod script;
@@ -20,17 +19,20 @@ mod script;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use crate::harness::interrupt;
 use crate::harness::printing::say;
+use crate::harness::shrink::ShrinkLimit;
 use crate::text::shown;
 pub use random::Steps;
 pub use script::Script;
-use side::{Layout, Side};
+use side::{Ext4Layout, Side};
 
-/// However short a script's time limit is, our own steps get this long to mount, read or remove.
-const LEAST_PATIENCE: Duration = Duration::from_secs(60);
+/// Mounting, reading a tree and removing it each get this long, however short a script's time limit is.
+const MIN_TIMEOUT: Duration = Duration::from_secs(60);
+const SHRINK_LIMIT: ShrinkLimit = ShrinkLimit::Time(Duration::from_secs(45));
+const SCRATCH_PREFIX: &str = "platterfs-compare.";
 
 /// What to run on both file systems.
 pub enum Work {
@@ -54,13 +56,13 @@ struct Pair {
 /// Compares `subject` (or else a fresh platterfs) with `reference` (or else a fresh ext4), printing as it goes.
 pub fn compare(work: &Work, subject: Option<&Path>, reference: Option<&Path>) -> Result<Verdict> {
     interrupt::watch()?;
-    let patience = match work {
-        Work::Scripts { limit, .. } => LEAST_PATIENCE.max(*limit),
+    let timeout = match work {
+        Work::Scripts { limit, .. } => MIN_TIMEOUT.max(*limit),
         Work::Random { .. } | Work::Replay(_) => Duration::MAX,
     };
-    let given = |directory| Side::given(directory, patience);
-    let reference = reference.map_or_else(|| Side::ext4(Layout::Usual, patience), given)?;
-    let subject = subject.map_or_else(|| Side::platterfs(patience), given)?;
+    let given = |directory| Side::given(directory, timeout);
+    let reference = reference.map_or_else(|| Side::ext4(Ext4Layout::Usual, timeout), given)?;
+    let subject = subject.map_or_else(|| Side::platterfs(timeout), given)?;
     say(format_args!("subject:   {subject}\nreference: {reference}"));
     let pair = Pair { subject, reference };
     let verdict = match work {
@@ -76,13 +78,4 @@ pub fn compare(work: &Work, subject: Option<&Path>, reference: Option<&Path>) ->
         return Ok(Verdict::Different);
     }
     Ok(verdict)
-}
-
-/// A private directory for images, copies of scripts and captured output.
-fn scratch_directory() -> Result<tempfile::TempDir> {
-    let parent = std::env::temp_dir();
-    parent
-        .canonicalize()
-        .and_then(|parent| tempfile::Builder::new().prefix("platterfs-compare.").tempdir_in(parent))
-        .with_context(|| format!("{}: cannot make a temporary directory (set TMPDIR)", shown(&parent)))
 }

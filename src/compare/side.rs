@@ -12,45 +12,47 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use rustix::fs::{AtFlags, CWD, StatxFlags};
-use rustix::process::geteuid;
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::unistd::geteuid;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 
-use super::patience::{self, Stuck};
-use super::{scratch_directory, shown, tool};
+use super::status::statx;
+use super::watchdog::{self, Stuck};
+use super::{SCRATCH_PREFIX, shown};
+use crate::harness::scratch_directory;
 
 const IMAGE_BYTES: u64 = 1 << 30;
 /// Files that an unusual ext4 starts with, so that it hands out other inode numbers.
 const UNUSUAL_FILES: usize = 100;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Layout {
+pub enum Ext4Layout {
     Usual,
     /// Another size, smaller blocks and unhashed directories: whatever this changes depends on layout.
     Unusual,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Format {
+enum ImageKind {
     Platterfs,
-    Ext4(Layout),
+    Ext4(Ext4Layout),
 }
 
 pub struct Side {
     directory: PathBuf,
     /// As the mount table has it, such as `ext4` or `fuse.platterfs`.
     kind: String,
-    image: Option<Image>,
-    /// How long each of our own steps on it may take.
-    patience: Duration,
-    /// Whether it has left a process waiting for good. It is then asked nothing more.
+    image: Option<MountedImage>,
+    /// How long each mount, read of a tree or removal may take.
+    pub timeout: Duration,
+    /// Whether a process is blocked on it and cannot be killed. No more calls are then made on it.
     stuck: Cell<bool>,
 }
 
 impl Side {
-    pub fn given(directory: &Path, patience: Duration) -> Result<Self> {
+    pub fn given(directory: &Path, timeout: Duration) -> Result<Self> {
         let look = || {
             let directory = directory.canonicalize()?;
             ensure!(directory.is_dir(), "not a directory");
@@ -58,43 +60,40 @@ impl Side {
             Ok((directory.into_os_string(), kind))
         };
         let (directory, kind) =
-            patience::apart(patience, look).with_context(|| shown(directory).to_string())?;
-        Ok(Self { directory: directory.into(), kind, image: None, patience, stuck: Cell::new(false) })
+            watchdog::in_child(timeout, look).with_context(|| shown(directory).to_string())?;
+        Ok(Self { directory: directory.into(), kind, image: None, timeout, stuck: Cell::new(false) })
     }
 
-    pub fn platterfs(patience: Duration) -> Result<Self> {
-        Self::fresh(Format::Platterfs, "platterfs", patience).context("cannot set up a fresh platterfs")
+    pub fn platterfs(timeout: Duration) -> Result<Self> {
+        Self::fresh(ImageKind::Platterfs, "platterfs", timeout).context("cannot set up a fresh platterfs")
     }
 
-    pub fn ext4(layout: Layout, patience: Duration) -> Result<Self> {
+    pub fn ext4(layout: Ext4Layout, timeout: Duration) -> Result<Self> {
         ensure!(
             geteuid().is_root(),
             "only root can mount a fresh ext4; give --reference DIR, a directory on ext4"
         );
-        Self::fresh(Format::Ext4(layout), "ext4", patience)
+        Self::fresh(ImageKind::Ext4(layout), "ext4", timeout)
             .context("cannot set up a fresh ext4 (install e2fsprogs, or give --reference DIR)")
     }
 
-    fn fresh(format: Format, kind: &str, patience: Duration) -> Result<Self> {
-        let image = Image { format, home: scratch_directory()?, damaged: Cell::new(false), patience };
+    fn fresh(format: ImageKind, kind: &str, timeout: Duration) -> Result<Self> {
+        let image = MountedImage {
+            format,
+            scratch: scratch_directory(SCRATCH_PREFIX)?,
+            damaged: Cell::new(false),
+            timeout,
+        };
         fs::create_dir(image.mount_point())?;
         image.format()?;
         image.mount()?;
-        if format == Format::Ext4(Layout::Unusual) {
-            (0..UNUSUAL_FILES)
-                .try_for_each(|number| fs::write(image.mount_point().join(number.to_string()), "x"))?;
+        if format == ImageKind::Ext4(Ext4Layout::Unusual) {
+            for number in 0..UNUSUAL_FILES {
+                fs::write(image.mount_point().join(number.to_string()), "x")?;
+            }
         }
-        Ok(Self {
-            directory: image.mount_point(),
-            kind: kind.into(),
-            image: Some(image),
-            patience,
-            stuck: Cell::new(false),
-        })
-    }
-
-    pub fn patience(&self) -> Duration {
-        self.patience
+        let directory = image.mount_point();
+        Ok(Self { directory, kind: kind.into(), image: Some(image), timeout, stuck: Cell::new(false) })
     }
 
     pub fn is_stuck(&self) -> bool {
@@ -107,12 +106,12 @@ impl Side {
 
     /// Runs a program that uses this file system.
     pub fn run(&self, command: &mut Command) -> Result<()> {
-        self.unless_stuck(|| tool::run(command, self.patience))
+        self.unless_stuck(|| watchdog::run(command, self.timeout))
     }
 
     /// Does `work`, which uses this file system, in another process.
-    pub fn apart<T: Serialize + DeserializeOwned>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.unless_stuck(|| patience::apart(self.patience, work))
+    pub fn in_child<T: Serialize + DeserializeOwned>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.unless_stuck(|| watchdog::in_child(self.timeout, work))
     }
 
     fn unless_stuck<T>(&self, step: impl FnOnce() -> Result<T>) -> Result<T> {
@@ -125,7 +124,7 @@ impl Side {
         self.image.is_none().then_some(&self.directory)
     }
 
-    /// Where to make folders. An image that earlier work left damaged is first formatted again.
+    /// Where to make work directorys. An image that earlier work left damaged is first formatted again.
     pub fn usable_directory(&self) -> Result<&Path> {
         if let Some(image) = &self.image
             && !self.is_stuck()
@@ -147,7 +146,7 @@ impl Side {
     /// Unmounts a fresh platterfs, runs fsck and mounts it again, so that no cache can answer for the disk.
     /// Other sides stay as they are: a remount is meant to change nothing.
     pub fn remount_and_check(&self) -> Result<()> {
-        let Some(image) = self.image.as_ref().filter(|image| image.format == Format::Platterfs) else {
+        let Some(image) = self.image.as_ref().filter(|image| image.format == ImageKind::Platterfs) else {
             return Ok(());
         };
         let cycle = || {
@@ -168,43 +167,37 @@ impl fmt::Display for Side {
     }
 }
 
-struct Image {
-    format: Format,
-    home: TempDir,
+struct MountedImage {
+    format: ImageKind,
+    scratch: TempDir,
     damaged: Cell<bool>,
-    patience: Duration,
+    timeout: Duration,
 }
 
-impl Image {
+impl MountedImage {
     fn run(&self, command: &mut Command) -> Result<()> {
-        tool::run(command, self.patience)
+        watchdog::run(command, self.timeout)
     }
 
     fn path(&self) -> PathBuf {
-        self.home.path().join("disk.img")
+        self.scratch.path().join("disk.img")
     }
 
     fn mount_point(&self) -> PathBuf {
-        self.home.path().join("mnt")
+        self.scratch.path().join("mnt")
     }
 
     fn format(&self) -> Result<()> {
-        // A daemon on its way out may still hold the old file.
+        // A daemon on its way out may still have the old file locked.
         let _ = fs::remove_file(self.path());
-        let Format::Ext4(layout) = self.format else {
+        let ImageKind::Ext4(layout) = self.format else {
             return self.run(own_command("mkfs")?.arg(self.path()).arg(format!("--size={IMAGE_BYTES}")));
         };
         let (bytes, options) = match layout {
-            Layout::Usual => (IMAGE_BYTES, ["-b4096", "-I256", "-Odir_index"]),
-            Layout::Unusual => (IMAGE_BYTES / 4 * 3, ["-b2048", "-I512", "-O^dir_index"]),
+            Ext4Layout::Usual => (IMAGE_BYTES, ["-b4096", "-I256", "-Odir_index"]),
+            Ext4Layout::Unusual => (IMAGE_BYTES / 4 * 3, ["-b2048", "-I512", "-O^dir_index"]),
         };
-        File::options()
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .mode(0o600)
-            .open(self.path())?
-            .set_len(bytes)?;
+        File::options().write(true).create_new(true).mode(0o600).open(self.path())?.set_len(bytes)?;
         // No blocks are kept back for root, and nothing is zeroed that is sparse already.
         let quick = ["-q", "-m0", "-Elazy_itable_init=1,lazy_journal_init=1"];
         self.run(Command::new("mkfs.ext4").args(quick).args(options).arg(self.path()))
@@ -212,17 +205,17 @@ impl Image {
 
     fn mount(&self) -> Result<()> {
         let (mut command, options) = match self.format {
-            Format::Platterfs if geteuid().is_root() => (own_command("mount")?, "allow_other,suid,dev"),
-            Format::Platterfs => (own_command("mount")?, "rw"),
-            Format::Ext4(_) => (Command::new("mount"), "loop,noinit_itable"),
+            ImageKind::Platterfs if geteuid().is_root() => (own_command("mount")?, "allow_other,suid,dev"),
+            ImageKind::Platterfs => (own_command("mount")?, "rw"),
+            ImageKind::Ext4(_) => (Command::new("mount"), "loop,noinit_itable"),
         };
         self.run(command.arg(self.path()).arg(self.mount_point()).args(["-o", options]))
     }
 
     fn unmount(&self) -> Result<()> {
         match self.format {
-            Format::Platterfs => self.run(own_command("unmount")?.arg(self.mount_point())),
-            Format::Ext4(_) => self.run(Command::new("umount").arg(self.mount_point())),
+            ImageKind::Platterfs => self.run(own_command("unmount")?.arg(self.mount_point())),
+            ImageKind::Ext4(_) => self.run(Command::new("umount").arg(self.mount_point())),
         }
     }
 
@@ -236,7 +229,7 @@ impl Image {
     }
 }
 
-impl Drop for Image {
+impl Drop for MountedImage {
     fn drop(&mut self) {
         self.detach();
     }
@@ -250,7 +243,7 @@ fn own_command(name: &str) -> Result<Command> {
 
 /// Looks up in the mount table the type of the file system that holds `directory`.
 fn kind_of(directory: &Path) -> Option<String> {
-    let status = rustix::fs::statx(CWD, directory, AtFlags::empty(), StatxFlags::MNT_ID).ok()?;
+    let status = statx(AT_FDCWD, directory, AtFlags::empty(), libc::STATX_MNT_ID).ok()?;
     let start = format!("{} ", status.stx_mnt_id);
     let table = fs::read("/proc/self/mountinfo").ok()?;
     let table = String::from_utf8_lossy(&table);

@@ -1,19 +1,19 @@
-//! Makes a [`State`] real, on a copy of the disk that the setup left.
+//! Makes a [`CrashState`] real, on a copy of the disk that the setup left.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::recorder::attributes_of;
-use super::recording::{Attributes, Effect, Node, Recording, SECTOR_BYTES};
-use super::state::{File, Source, State};
+use super::recording::{Attributes, Effect, FileNumber, RunRecording, SECTOR_BYTES};
+use super::state::{CrashState, CrashedFile, Source};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{FallocateMode, FileSystem, InodeRef, NewFile, RenameMode, SetMetadata, User, XattrMode};
 
 const ROOT: &User = &User::ROOT;
-/// References the files that lose a name, until they have their new ones. It is gone before anyone looks.
+/// References the files that lose a name, until they have their new ones. It is removed before the check runs.
 const LIMBO: &[u8] = b"\x01 files on their way \x01";
 
-pub fn build(file_system: &FileSystem, recording: &Recording, state: &State) -> Result<()> {
+pub fn build(file_system: &FileSystem, recording: &RunRecording, state: &CrashState) -> Result<()> {
     let visible = state.visible(recording);
     let mut builder =
         Builder { file_system, recording, handles: BTreeMap::new(), displaced: BTreeSet::new() };
@@ -36,7 +36,7 @@ pub fn build(file_system: &FileSystem, recording: &Recording, state: &State) -> 
         match state.files.get(&node) {
             Some(file) => builder.complete(node, file)?,
             None if recording.origin(node).inode.is_none() => {
-                builder.complete(node, &File::original(recording, node))?
+                builder.complete(node, &CrashedFile::original(recording, node))?
             }
             None => {}
         }
@@ -44,28 +44,33 @@ pub fn build(file_system: &FileSystem, recording: &Recording, state: &State) -> 
     builder.remove_displaced(limbo.inode())?;
     file_system.rmdir(ROOT, file_system.root(), LIMBO)?;
     // That has moved the root's times.
-    state.files.get(&Recording::ROOT).map_or(Ok(()), |root| builder.complete(Recording::ROOT, root))
+    state.files.get(&RunRecording::ROOT).map_or(Ok(()), |root| builder.complete(RunRecording::ROOT, root))
 }
 
 struct Builder<'a> {
     file_system: &'a FileSystem,
-    recording: &'a Recording,
+    recording: &'a RunRecording,
     /// The run's own files, once they are made.
-    handles: BTreeMap<Node, InodeRef>,
+    handles: BTreeMap<FileNumber, InodeRef>,
     /// What is in limbo, and the number that it is named by there.
-    displaced: BTreeSet<(Node, usize)>,
+    displaced: BTreeSet<(FileNumber, usize)>,
 }
 
 impl Builder<'_> {
-    fn inode(&self, node: Node) -> Option<InodeNo> {
+    fn inode(&self, node: FileNumber) -> Option<InodeNo> {
         self.recording.origin(node).inode.or_else(|| self.handles.get(&node).map(InodeRef::inode))
     }
 
-    fn existing(&self, node: Node) -> InodeNo {
+    fn existing(&self, node: FileNumber) -> InodeNo {
         self.inode(node).expect("a file is named before it is used")
     }
 
-    fn displace(&mut self, (directory, name): (Node, &[u8]), node: Node, limbo: InodeNo) -> Result<()> {
+    fn displace(
+        &mut self,
+        (directory, name): (FileNumber, &[u8]),
+        node: FileNumber,
+        limbo: InodeNo,
+    ) -> Result<()> {
         let number = self.displaced.len();
         self.displaced.insert((node, number));
         self.file_system.rename(
@@ -76,7 +81,12 @@ impl Builder<'_> {
         )
     }
 
-    fn name(&mut self, (directory, name): (Node, &[u8]), node: Node, limbo: InodeNo) -> Result<()> {
+    fn name(
+        &mut self,
+        (directory, name): (FileNumber, &[u8]),
+        node: FileNumber,
+        limbo: InodeNo,
+    ) -> Result<()> {
         let (file_system, parent, origin) =
             (self.file_system, self.existing(directory), self.recording.origin(node));
         if let Some(&(_, number)) = self.displaced.range((node, 0)..(node, usize::MAX)).next() {
@@ -101,9 +111,9 @@ impl Builder<'_> {
     }
 
     /// The order matters: writing and chown drop capabilities and setuid bits, and an ACL sets the mode.
-    fn complete(&self, node: Node, file: &File) -> Result<()> {
+    fn complete(&self, node: FileNumber, file: &CrashedFile) -> Result<()> {
         let (inode, kind) = (self.existing(node), self.recording.origin(node).kind);
-        let File { ownership, times: [accessed, modified], .. } = *file;
+        let CrashedFile { ownership, times: [accessed, modified], .. } = *file;
         let set = |set| self.file_system.set_metadata(ROOT, inode, &set).map(drop);
         if kind == FileKind::File {
             self.fill(node, file)?;
@@ -114,7 +124,7 @@ impl Builder<'_> {
         set(SetMetadata { permissions, accessed, modified, ..Default::default() })
     }
 
-    fn fill(&self, node: Node, file: &File) -> Result<()> {
+    fn fill(&self, node: FileNumber, file: &CrashedFile) -> Result<()> {
         let (file_system, inode, origin) =
             (self.file_system, self.existing(node), self.recording.origin(node));
         for gap in file.contents.gaps(&(0..origin.size)).filter(|gap| !gap.is_empty()) {
@@ -128,7 +138,7 @@ impl Builder<'_> {
             )?;
         }
         for (bytes, source) in file.contents.iter() {
-            if let Source::Step(step) = *source
+            if let Source::RunStep(step) = *source
                 && let Effect::Write { written, sectors, .. } = &self.recording.steps[step].effect
             {
                 let start = written.start - written.start % SECTOR_BYTES;

@@ -1,4 +1,4 @@
-//! Adds steps to a [`Recording`], and works out what each builds on and which fsync makes it durable.
+//! Adds steps to a [`RunRecording`], and works out what each builds on and which fsync makes it durable.
 //!
 //! An fsync of a directory pins the edits of its own names, and all that those need. A rename's arrival needs its
 //! departure, but between two directories the departure does not need the arrival. So the destination's fsync saves
@@ -6,21 +6,21 @@
 
 use rustc_hash::FxHashMap;
 
-use super::recording::{Edit, EditId, Effect, Node, Recording, Step, is_exchange};
+use super::recording::{Edit, EditId, Effect, FileNumber, RunRecording, RunStep, is_exchange};
 use crate::format::FileKind;
 
 #[derive(Default)]
-pub struct Durability {
+pub struct SyncTracker {
     /// The last edit of each name, by directory.
-    last_edits: FxHashMap<Node, FxHashMap<Vec<u8>, EditId>>,
+    last_edits: FxHashMap<FileNumber, FxHashMap<Vec<u8>, EditId>>,
     last_directory_move: Vec<EditId>,
     /// What an fsync of each node would pin.
-    unsynced_steps: FxHashMap<Node, Vec<usize>>,
-    unsynced_edits: FxHashMap<Node, Vec<EditId>>,
+    unsynced_steps: FxHashMap<FileNumber, Vec<usize>>,
+    unsynced_edits: FxHashMap<FileNumber, Vec<EditId>>,
 }
 
-impl Durability {
-    pub fn append(&mut self, recording: &mut Recording, mut effect: Effect, printed_before: usize) {
+impl SyncTracker {
+    pub fn append(&mut self, recording: &mut RunRecording, mut effect: Effect, printed_before: usize) {
         let index = recording.steps.len();
         match effect {
             Effect::Names { ref mut edits } => {
@@ -37,11 +37,11 @@ impl Durability {
             _ => self.unsynced_steps.entry(effect.owner()).or_default().push(index),
         }
         let pinned_by = matches!(effect, Effect::Fsync { .. }).then_some(index);
-        recording.steps.push(Step { effect, printed_before, pinned_by });
+        recording.steps.push(RunStep { effect, printed_before, pinned_by });
     }
 
     /// An edit needs the last one of its name, and whatever emptied a directory that it removes.
-    fn order_names(&mut self, recording: &Recording, step: usize, edits: &mut [Edit]) {
+    fn order_names(&mut self, recording: &RunRecording, step: usize, edits: &mut [Edit]) {
         let moved: Vec<_> = edits.iter().filter_map(|edit| edit.after).collect();
         for (position, Edit { slot: (directory, name), before, needs, .. }) in edits.iter_mut().enumerate() {
             let id = EditId { step, position };
@@ -53,8 +53,8 @@ impl Durability {
         }
     }
 
-    /// Lest a directory end up inside itself, a move of one needs the last such move.
-    fn order_directory_moves(&mut self, recording: &Recording, step: usize, edits: &mut [Edit]) {
+    /// A move of a directory needs the last such move, or a directory could end up inside itself.
+    fn order_directory_moves(&mut self, recording: &RunRecording, step: usize, edits: &mut [Edit]) {
         let brings_directory = |edit: &Edit| edit.after.is_some_and(|node| is_directory(recording, node));
         if edits.len() == 2 && edits.iter().any(brings_directory) {
             let halves = [0, 1].map(|position| EditId { step, position });
@@ -64,7 +64,7 @@ impl Durability {
     }
 }
 
-fn is_directory(recording: &Recording, node: Node) -> bool {
+fn is_directory(recording: &RunRecording, node: FileNumber) -> bool {
     recording.origin(node).kind == FileKind::Directory
 }
 
@@ -78,9 +78,9 @@ fn join_halves(step: usize, edits: &mut [Edit]) {
 }
 
 /// Makes edits durable, with all that they need. A step is durable once all its edits are.
-fn pin(recording: &mut Recording, mut pending: Vec<EditId>, fsync: usize) {
+fn pin(recording: &mut RunRecording, mut pending: Vec<EditId>, fsync: usize) {
     while let Some(EditId { step, position }) = pending.pop() {
-        let Step { effect: Effect::Names { edits }, pinned_by, .. } = &mut recording.steps[step] else {
+        let RunStep { effect: Effect::Names { edits }, pinned_by, .. } = &mut recording.steps[step] else {
             unreachable!("only a change of names has edits");
         };
         if edits[position].pinned_by.is_none() {

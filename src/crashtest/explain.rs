@@ -7,7 +7,7 @@ use rustc_hash::FxHashSet;
 
 use super::explore::Crash;
 use super::paths::Paths;
-use super::recording::{Effect, Recording};
+use super::recording::{Effect, RunRecording};
 use super::state::Fate;
 use crate::error::Error;
 use crate::format::FileKind;
@@ -19,14 +19,14 @@ const SHOWN_BYTES: usize = 48;
 const COMPARED_BYTES: usize = 1 << 20;
 
 /// The files before the run, after the crash, and after a run that lost nothing.
-pub struct Versions<'a> {
+pub struct FileVersions<'a> {
     pub before: &'a FileSystem,
     pub crashed: &'a FileSystem,
     pub finished: &'a FileSystem,
 }
 
 /// Paragraphs on the run's steps, the remedy, the files and the output.
-pub fn explain(recording: &Recording, crash: &Crash, versions: &Versions) -> Result<String> {
+pub fn explain(recording: &RunRecording, crash: &Crash, versions: &FileVersions) -> Result<String> {
     let mut paths = Paths::before_the_run(recording, versions.before)?;
     let (mut steps, mut unsynced, mut touched) = (Vec::new(), Vec::new(), Vec::new());
     for (index, step) in recording.steps[..crash.cut].iter().enumerate() {
@@ -68,7 +68,7 @@ pub fn explain(recording: &Recording, crash: &Crash, versions: &Versions) -> Res
 }
 
 /// A warning of what the recording cannot show, if the run wrote through a shared mapping.
-pub fn mapping_note(recording: &Recording, before: &FileSystem) -> Result<Option<String>> {
+pub fn mapping_note(recording: &RunRecording, before: &FileSystem) -> Result<Option<String>> {
     if recording.mapped.is_empty() {
         return Ok(None);
     }
@@ -83,7 +83,7 @@ pub fn mapping_note(recording: &Recording, before: &FileSystem) -> Result<Option
 }
 
 /// The steps up to the cut. Of a long run, only the lost ones and the last few.
-fn when(recording: &Recording, crash: &Crash, steps: Vec<(bool, String)>) -> String {
+fn when(recording: &RunRecording, crash: &Crash, steps: Vec<(bool, String)>) -> String {
     let moment = match (crash.cut, recording.steps.len()) {
         (0, _) => return "The power went before the run had changed anything.\n".into(),
         (cut, all) if cut == all => "after the run's last step".into(),
@@ -176,7 +176,7 @@ fn look(file_system: &FileSystem, path: &[u8]) -> Result<(String, u32)> {
 }
 
 /// A line on a path, unless it is as the whole run leaves it.
-fn describe_file(path: &[u8], versions: &Versions) -> Result<Option<String>> {
+fn describe_file(path: &[u8], versions: &FileVersions) -> Result<Option<String>> {
     let (crashed, before) = (look(versions.crashed, path)?, look(versions.before, path)?);
     let remark = match &before {
         _ if crashed == look(versions.finished, path)? => return Ok(None),

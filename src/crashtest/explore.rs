@@ -6,8 +6,8 @@ use std::ops::Range;
 use fastrand::Rng;
 use rustc_hash::FxHashSet;
 
-use super::recording::{Effect, Recording, SECTOR_BYTES};
-use super::state::{Fate, State};
+use super::recording::{Effect, RunRecording, SECTOR_BYTES};
+use super::state::{CrashState, Fate};
 use crate::harness::interrupt;
 
 /// A write of more sectors than this is torn at its first, middle and last seam only, unless by a sample.
@@ -31,13 +31,13 @@ pub struct Crash {
 impl Crash {
     /// Each step that is at risk gets the fate that `choose` gives it.
     pub fn new(
-        recording: &Recording,
+        recording: &RunRecording,
         cut: usize,
         printed: usize,
         mut choose: impl FnMut(usize) -> Fate,
     ) -> Self {
         let mut crash = Self { cut, printed, losses: BTreeMap::new() };
-        let mut state = State::default();
+        let mut state = CrashState::default();
         for index in 0..cut {
             let fate = if recording.is_at_risk(index, cut) { choose(index) } else { Fate::Kept };
             crash.note(index, state.apply(recording, index, cut, fate));
@@ -46,7 +46,7 @@ impl Crash {
     }
 
     /// Just after the run, with nothing lost.
-    pub fn harmless(recording: &Recording) -> Self {
+    pub fn harmless(recording: &RunRecording) -> Self {
         Self { cut: recording.steps.len(), printed: recording.output.len(), losses: BTreeMap::new() }
     }
 
@@ -63,8 +63,8 @@ impl Crash {
         self.losses.get(&index).cloned().unwrap_or(Fate::Kept)
     }
 
-    pub fn state(&self, recording: &Recording) -> State {
-        let mut state = State::default();
+    pub fn state(&self, recording: &RunRecording) -> CrashState {
+        let mut state = CrashState::default();
         for index in 0..self.cut {
             state.apply(recording, index, self.cut, self.fate(index));
         }
@@ -80,7 +80,7 @@ pub struct Selection {
 }
 
 impl Selection {
-    pub fn of(recording: &Recording, limit: usize, seed: u64) -> anyhow::Result<Self> {
+    pub fn of(recording: &RunRecording, limit: usize, seed: u64) -> anyhow::Result<Self> {
         let begin = |is_sample| {
             let mut selection = Self { crashes: Vec::new(), is_sample, seen: FxHashSet::default() };
             selection.add(recording, Crash::harmless(recording));
@@ -95,16 +95,16 @@ impl Selection {
         Ok(selection)
     }
 
-    fn add(&mut self, recording: &Recording, crash: Crash) -> bool {
+    fn add(&mut self, recording: &RunRecording, crash: Crash) -> bool {
         let is_new = self.seen.insert((crash.state(recording).fingerprint(recording), crash.printed));
         self.crashes.extend(is_new.then_some(crash));
         is_new
     }
 
     /// Goes through the run with every state that it can be in. `None` if there are too many.
-    fn add_all(&mut self, recording: &Recording, limit: usize) -> Option<()> {
+    fn add_all(&mut self, recording: &RunRecording, limit: usize) -> Option<()> {
         let mut work_left = MAX_SEARCH_WORK.max(limit.saturating_mul(100));
-        let start = || vec![(State::default(), Crash::at_the_start(0))];
+        let start = || vec![(CrashState::default(), Crash::at_the_start(0))];
         let (mut frontier, mut played) = (start(), 0);
         for cut in 0..=recording.steps.len() {
             interrupt::check().ok()?;
@@ -130,7 +130,7 @@ impl Selection {
 
     /// Bugs show most often when all of one kind is lost at a telling moment, so those crashes get up to half of
     /// the sample. The rest are drawn at random.
-    fn add_sample(&mut self, recording: &Recording, limit: usize, random: &mut Rng) -> anyhow::Result<()> {
+    fn add_sample(&mut self, recording: &RunRecording, limit: usize, random: &mut Rng) -> anyhow::Result<()> {
         let mut cuts: Vec<_> = (0..=recording.steps.len()).collect();
         random.shuffle(&mut cuts);
         cuts.sort_by_key(|&cut| (cut < recording.steps.len(), !is_telling(recording, cut)));
@@ -160,7 +160,7 @@ impl Selection {
 }
 
 /// Whether the run has just printed something or renamed a file, or is about to fsync.
-fn is_telling(recording: &Recording, cut: usize) -> bool {
+fn is_telling(recording: &RunRecording, cut: usize) -> bool {
     let (last, next) = (cut.checked_sub(1).map(|last| &recording.steps[last]), recording.steps.get(cut));
     last.zip(next).is_some_and(|(last, next)| {
         last.printed_before < next.printed_before
@@ -171,12 +171,12 @@ fn is_telling(recording: &Recording, cut: usize) -> bool {
 
 /// Each state with each fate of one more step.
 fn advance(
-    recording: &Recording,
-    frontier: &[(State, Crash)],
+    recording: &RunRecording,
+    frontier: &[(CrashState, Crash)],
     index: usize,
     cut: usize,
     fates: &[Fate],
-) -> Vec<(State, Crash)> {
+) -> Vec<(CrashState, Crash)> {
     let mut next = Vec::new();
     for (before, fate) in frontier.iter().flat_map(|before| fates.iter().map(move |fate| (before, fate))) {
         let (mut state, mut crash) = before.clone();
@@ -199,7 +199,7 @@ fn torn_at(seam: u64) -> [Fate; 2] {
 }
 
 /// What can become of a step, starting with its being kept.
-fn fates(recording: &Recording, index: usize) -> Vec<Fate> {
+fn fates(recording: &RunRecording, index: usize) -> Vec<Fate> {
     let mut fates = vec![Fate::Kept, Fate::Lost];
     if let Effect::Write { written, grows, .. } = &recording.steps[index].effect {
         let Range { start, end } = seams(written);
@@ -214,7 +214,7 @@ fn fates(recording: &Recording, index: usize) -> Vec<Fate> {
 }
 
 /// A crash that harms one step, all of one file's, or each with some chance.
-fn draw(recording: &Recording, random: &mut Rng) -> Crash {
+fn draw(recording: &RunRecording, random: &mut Rng) -> Crash {
     let cut = random.usize(..=recording.steps.len());
     let outputs = recording.outputs_at(cut);
     let printed = outputs[if random.bool() { 0 } else { random.usize(..outputs.len()) }];
@@ -229,7 +229,7 @@ fn draw(recording: &Recording, random: &mut Rng) -> Crash {
     })
 }
 
-fn harm(recording: &Recording, index: usize, random: &mut Rng) -> Fate {
+fn harm(recording: &RunRecording, index: usize, random: &mut Rng) -> Fate {
     match &recording.steps[index].effect {
         Effect::Write { written, .. } if !seams(written).is_empty() && random.bool() => {
             torn_at(random.u64(seams(written)))[random.usize(..2)].clone()

@@ -7,14 +7,12 @@
 //! An `Err` from here means that nothing could be tested, never a finding.
 
 mod recording;
-mod capture;
-mod process;
 mod durability;
 mod recorder;
 mod state;
 mod explore;
 mod build;
-mod bench;
+mod sandbox;
 mod paths;
 mod explain;
 
@@ -24,18 +22,21 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use crate::harness::interrupt;
 use crate::harness::printing::{quoted, say};
+use crate::harness::process::ProcessEnd;
+use crate::harness::shrink::{ShrinkLimit, shrink};
+use crate::harness::{interrupt, progress};
 use crate::text::counted;
-use bench::{Bench, Checked, DIRECTORY_HINT, last_words};
-use explain::{Versions, explain, mapping_note, printed};
+use explain::{FileVersions, explain, mapping_note, printed};
 use explore::{Crash, Selection};
-use process::Ending;
-use recording::Recording;
+use recording::RunRecording;
+use sandbox::{Checked, DIRECTORY_HINT, Sandbox, last_words};
 use state::Fate;
 
 /// How many more checks may be spent on making a failure simpler.
 const MAX_SIMPLIFYING_CHECKS: usize = 40;
+/// An attempt that leads to the same state costs no check, but takes time in a long run.
+const SHRINK_LIMIT: ShrinkLimit = ShrinkLimit::Attempts(1000);
 
 /// The three commands, each for `sh -c`, and how far to go.
 pub struct Test {
@@ -48,7 +49,7 @@ pub struct Test {
     pub time_limit: Duration,
 }
 
-struct Failure {
+struct FailedCheck {
     crash: Crash,
     checked: Checked,
 }
@@ -56,8 +57,8 @@ struct Failure {
 /// Returns whether the check passed on every state, and prints why not.
 pub fn crashtest(test: &Test) -> Result<bool> {
     interrupt::watch()?;
-    let bench = Bench::set_up(test.setup.as_deref(), test.time_limit)?;
-    let recording = bench.record(&test.run)?;
+    let sandbox = Sandbox::set_up(test.setup.as_deref(), test.time_limit)?;
+    let recording = sandbox.record(&test.run)?;
     ensure!(
         recording.has_changes(),
         "the run changed nothing in the mount that it started in, so there is nothing to test; \
@@ -65,10 +66,10 @@ pub fn crashtest(test: &Test) -> Result<bool> {
     );
     let selection = Selection::of(&recording, test.max_states, test.seed)?;
     say(introduction(test, &recording, &selection));
-    if let Some(note) = mapping_note(&recording, &*bench.before_the_run()?)? {
+    if let Some(note) = mapping_note(&recording, &*sandbox.before_the_run()?)? {
         say(&note);
     }
-    let trial = Trial { test, bench, recording };
+    let trial = CrashTrial { test, sandbox, recording };
     let Some((failure, summary)) = trial.find_failure(&selection.crashes)? else {
         let noun = if selection.is_sample { "sampled state" } else { "state" };
         say(format!("PASSED: the check holds in {}.", counted(selection.crashes.len(), noun)));
@@ -79,7 +80,7 @@ pub fn crashtest(test: &Test) -> Result<bool> {
     Ok(false)
 }
 
-fn introduction(test: &Test, recording: &Recording, selection: &Selection) -> String {
+fn introduction(test: &Test, recording: &RunRecording, selection: &Selection) -> String {
     let (steps, states) = (counted(recording.steps.len(), "step"), selection.crashes.len());
     match selection.is_sample {
         false => {
@@ -92,22 +93,21 @@ fn introduction(test: &Test, recording: &Recording, selection: &Selection) -> St
     }
 }
 
-struct Trial<'a> {
+struct CrashTrial<'a> {
     test: &'a Test,
-    bench: Bench,
-    recording: Recording,
+    sandbox: Sandbox,
+    recording: RunRecording,
 }
 
-impl Trial<'_> {
-    fn failure_of(&self, crash: &Crash) -> Result<Option<Failure>> {
-        let checked = self.bench.check(&self.test.check, &self.recording, crash)?;
-        Ok((!checked.ending.is_success()).then(|| Failure { crash: crash.clone(), checked }))
+impl CrashTrial<'_> {
+    fn failure_of(&self, crash: &Crash) -> Result<Option<FailedCheck>> {
+        let checked = self.sandbox.check(&self.test.check, &self.recording, crash)?;
+        Ok((checked.ending.code() != Some(0)).then(|| FailedCheck { crash: crash.clone(), checked }))
     }
 
     /// Checks the crashes, of which the first is harmless. Returns the earliest that fails, and a summary.
-    fn find_failure(&self, crashes: &[Crash]) -> Result<Option<(Failure, String)>> {
-        let progress =
-            crate::harness::progress::bar(crashes.len() as u64, "checking {bar:30} {pos}/{len} states{msg}");
+    fn find_failure(&self, crashes: &[Crash]) -> Result<Option<(FailedCheck, String)>> {
+        let progress = progress::bar(crashes.len() as u64, "checking {bar:30} {pos}/{len} states{msg}");
         let (mut first, mut failures) = (None, 0);
         for (index, crash) in progress.wrap_iter(crashes.iter()).enumerate() {
             let Some(failure) = self.failure_of(crash)? else { continue };
@@ -117,7 +117,7 @@ impl Trial<'_> {
                     failure,
                     "the check fails even when the run ends and nothing is lost.".into(),
                 )));
-            } else if !matches!(failure.checked.ending, Ending::Exited(_)) {
+            } else if !matches!(failure.checked.ending, ProcessEnd::Exited(_)) {
                 let summary =
                     format!("the check had to be stopped in state {}, so the rest were left.", index + 1);
                 return Ok(Some((failure, summary)));
@@ -126,6 +126,7 @@ impl Trial<'_> {
             progress.set_message(format!(", {failures} failed"));
             first.get_or_insert(failure);
         }
+        drop(progress);
         let summary =
             format!("the check fails in {failures} of {} states. This is the first.", crashes.len());
         first.map(|failure| Ok((self.simplify(failure)?, summary))).transpose()
@@ -148,32 +149,36 @@ impl Trial<'_> {
     }
 
     /// Takes back the losses without which the check still fails, so that those left are to blame.
-    fn simplify(&self, mut failure: Failure) -> Result<Failure> {
-        let (mut checks_left, mut stride) = (MAX_SIMPLIFYING_CHECKS, failure.crash.losses.len());
-        while stride > 0 {
-            let losses: Vec<_> = failure.crash.losses.keys().copied().collect();
-            for spared in losses.chunks(stride).rev().take(checks_left) {
-                let crash = &failure.crash;
-                let fate = |index| if spared.contains(&index) { Fate::Kept } else { crash.fate(index) };
-                let milder = Crash::new(&self.recording, crash.cut, crash.printed, fate);
-                if milder.losses != crash.losses {
-                    checks_left -= 1;
-                    failure = self.failure_of(&milder)?.unwrap_or(failure);
-                }
+    fn simplify(&self, mut failure: FailedCheck) -> Result<FailedCheck> {
+        let losses = Vec::from_iter(failure.crash.losses.keys().copied());
+        debug_assert!(losses.is_sorted());
+        let mut checks = 0..MAX_SIMPLIFYING_CHECKS;
+        let mut still_fails = |lost: &[usize]| {
+            let crash = &failure.crash;
+            let fate =
+                |index| if lost.binary_search(&index).is_ok() { crash.fate(index) } else { Fate::Kept };
+            let milder = Crash::new(&self.recording, crash.cut, crash.printed, fate);
+            // A step stays lost while one that it builds on is.
+            if milder.losses == crash.losses || checks.next().is_none() {
+                return Ok(false);
             }
-            stride = if stride == 1 { 0 } else { stride.div_ceil(2) };
+            Ok(self.failure_of(&milder)?.map(|milder| failure = milder).is_some())
+        };
+        if !still_fails(&[])? {
+            shrink(losses, SHRINK_LIMIT, still_fails)?;
         }
         Ok(failure)
     }
 
-    fn report(&self, Failure { crash, checked }: &Failure) -> Result<()> {
-        let (bench, recording) = (&self.bench, &self.recording);
+    fn report(&self, FailedCheck { crash, checked }: &FailedCheck) -> Result<()> {
+        let (sandbox, recording) = (&self.sandbox, &self.recording);
         let (crashed, finished) =
-            (bench.after(recording, crash)?.0, bench.after(recording, &Crash::harmless(recording))?.0);
-        let versions = Versions { before: &*bench.before_the_run()?, crashed: &crashed, finished: &finished };
+            (sandbox.after(recording, crash)?.0, sandbox.after(recording, &Crash::harmless(recording))?.0);
+        let versions =
+            FileVersions { before: &*sandbox.before_the_run()?, crashed: &crashed, finished: &finished };
         let ending = printed(&format!("The check {} and printed", checked.ending), &checked.output);
         say(&(explain(recording, crash, &versions)? + &ending));
-        match bench.keep(recording, crash) {
+        match sandbox.keep(recording, crash) {
             Ok(paths) => {
                 let [image, output] = paths.map(|path| quoted(path.as_os_str().as_bytes()));
                 say(format!(

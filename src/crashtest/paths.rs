@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 
-use super::recording::{Edit, Effect, MODE_BITS, Node, Recording, Slot, is_exchange};
+use super::recording::{Edit, Effect, FileNumber, MODE_BITS, NameSlot, RunRecording, is_exchange};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, User};
 use crate::text::Escaped;
@@ -13,19 +13,19 @@ use crate::text::Escaped;
 /// What each file is called as the run goes on.
 pub struct Paths {
     /// The names that the run has given.
-    slots: BTreeMap<Node, Slot>,
-    original: BTreeMap<Node, Vec<u8>>,
+    slots: BTreeMap<FileNumber, NameSlot>,
+    original: BTreeMap<FileNumber, Vec<u8>>,
 }
 
 impl Paths {
-    pub fn before_the_run(recording: &Recording, file_system: &FileSystem) -> Result<Self> {
+    pub fn before_the_run(recording: &RunRecording, file_system: &FileSystem) -> Result<Self> {
         let nodes = recording
             .origins
             .iter()
             .enumerate()
-            .filter_map(|(index, origin)| Some((origin.inode?, Node(index))));
-        let nodes: FxHashMap<InodeNo, Node> = nodes.collect();
-        let mut original = BTreeMap::from([(Recording::ROOT, b".".to_vec())]);
+            .filter_map(|(index, origin)| Some((origin.inode?, FileNumber(index))));
+        let nodes: FxHashMap<InodeNo, FileNumber> = nodes.collect();
+        let mut original = BTreeMap::from([(RunRecording::ROOT, b".".to_vec())]);
         let mut directories = vec![(file_system.root(), b".".to_vec())];
         while let Some((directory, path)) = directories.pop() {
             for listed in file_system.list(&User::ROOT, directory, 0, usize::MAX)?.iter().skip(2) {
@@ -45,7 +45,7 @@ impl Paths {
         }
     }
 
-    pub fn of(&self, mut node: Node) -> Vec<u8> {
+    pub fn of(&self, mut node: FileNumber) -> Vec<u8> {
         let mut names = Vec::new();
         while let Some((directory, name)) = self.slots.get(&node) {
             names.push(name);
@@ -55,12 +55,12 @@ impl Paths {
         names.into_iter().rev().fold(top, |path, name| join(&path, name))
     }
 
-    pub fn of_slot(&self, (directory, name): &Slot) -> Vec<u8> {
+    pub fn of_slot(&self, (directory, name): &NameSlot) -> Vec<u8> {
         join(&self.of(*directory), name)
     }
 
-    pub fn describe(&self, recording: &Recording, effect: &Effect) -> String {
-        let path = |node: &Node| Escaped(&self.of(*node)).to_string();
+    pub fn describe(&self, recording: &RunRecording, effect: &Effect) -> String {
+        let path = |node: &FileNumber| Escaped(&self.of(*node)).to_string();
         let name = |edit: &Edit| Escaped(&self.of_slot(&edit.slot)).to_string();
         match effect {
             Effect::Names { edits, .. } => match &edits[..] {

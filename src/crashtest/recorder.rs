@@ -1,4 +1,4 @@
-//! Turns the changes that the file system announces into a [`Recording`].
+//! Turns the changes that the file system announces into a [`RunRecording`].
 //!
 //! A change is announced before its system call returns, and the output's pipe is emptied at that moment.
 //! So all that was printed before a call is counted before it, and nothing that depends on its result is.
@@ -10,15 +10,15 @@ use anyhow::{Result, bail, ensure};
 use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::capture::Capture;
-use super::durability::Durability;
+use super::durability::SyncTracker;
 use super::recording::{
-    Attributes, CAPABILITIES, Edit, Effect, MODE_BITS, Node, Origin, Ownership, OwnershipChange, Recording,
-    SECTOR_BYTES,
+    Attributes, CAPABILITIES, Edit, Effect, FileNumber, MODE_BITS, Origin, Ownership, OwnershipChange,
+    RunRecording, SECTOR_BYTES,
 };
 use crate::error::Error;
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Caller, FallocateMode, FileSystem, FsEvent, Metadata, RenameMode, SetMetadata, User};
+use crate::harness::capture::Capture;
 
 const MAX_STEPS: usize = 100_000;
 const MAX_WRITTEN_BYTES: usize = 256 << 20;
@@ -28,12 +28,13 @@ const SET_ID_BITS: u16 = 0o6000;
 const ACCESS_BITS: u16 = 0o777;
 
 /// A recorder that listens to one mount.
-pub struct Tap(Arc<Mutex<Result<Recorder>>>);
+pub struct Tap(Arc<Mutex<Result<RunRecorder>>>);
 
 impl Tap {
     /// Records what is done to `live`, which started as a copy of `before`.
     pub fn start(live: &Arc<FileSystem>, before: Arc<FileSystem>, output: Arc<Capture>) -> Result<Self> {
-        let mut recorder = Recorder { before, known: Known::default(), recording: Recording::default() };
+        let mut recorder =
+            RunRecorder { before, known: Known::default(), recording: RunRecording::default() };
         recorder.node(live.root())?;
         let shared = Arc::new(Mutex::new(Ok(recorder)));
         let (tap, live_weak) = (Self(shared.clone()), Arc::downgrade(live));
@@ -48,25 +49,25 @@ impl Tap {
         Ok(tap)
     }
 
-    pub fn finish(self, output: Vec<u8>) -> Result<Recording> {
+    pub fn finish(self, output: Vec<u8>) -> Result<RunRecording> {
         let recorder = std::mem::replace(&mut *self.0.lock(), Err(anyhow::anyhow!("the run is over")))?;
-        Ok(Recording { output, ..recorder.recording })
+        Ok(RunRecording { output, ..recorder.recording })
     }
 }
 
-struct Recorder {
+struct RunRecorder {
     before: Arc<FileSystem>,
     known: Known,
-    recording: Recording,
+    recording: RunRecording,
 }
 
 /// How things stand after the steps so far.
 #[derive(Default)]
 struct Known {
-    nodes: FxHashMap<InodeNo, Node>,
+    nodes: FxHashMap<InodeNo, FileNumber>,
     /// By node.
     latest: Vec<Latest>,
-    durability: Durability,
+    durability: SyncTracker,
     written_bytes: usize,
 }
 
@@ -98,9 +99,9 @@ fn origin_of(file_system: &FileSystem, metadata: &Metadata) -> Result<Origin> {
     Ok(Origin { inode: None, kind, size, ownership, attributes, device, target: Vec::new() })
 }
 
-impl Recorder {
-    fn add_node(&mut self, inode: InodeNo, origin: Origin) -> Node {
-        let (node, Origin { size, ownership, .. }) = (Node(self.recording.origins.len()), &origin);
+impl RunRecorder {
+    fn add_node(&mut self, inode: InodeNo, origin: Origin) -> FileNumber {
+        let (node, Origin { size, ownership, .. }) = (FileNumber(self.recording.origins.len()), &origin);
         let has_capabilities = origin.attributes.contains_key(CAPABILITIES);
         self.known.latest.push(Latest { size: *size, ownership: *ownership, has_capabilities });
         self.known.nodes.insert(inode, node);
@@ -108,7 +109,7 @@ impl Recorder {
         node
     }
 
-    fn node(&mut self, inode: InodeNo) -> Result<Node> {
+    fn node(&mut self, inode: InodeNo) -> Result<FileNumber> {
         if let Some(&node) = self.known.nodes.get(&inode) {
             return Ok(node);
         }
@@ -204,7 +205,7 @@ impl Recorder {
     fn contents_effect(
         &mut self,
         live: &FileSystem,
-        (node, inode): (Node, InodeNo),
+        (node, inode): (FileNumber, InodeNo),
         change: &FsEvent,
         [old_size, size]: [u64; 2],
     ) -> Result<Option<Effect>> {
@@ -248,7 +249,13 @@ fn mode_change(old: Latest, now: Latest, implied: u16) -> OwnershipChange {
 }
 
 /// What a change did to a file's mode, owner, times and capabilities, if anything.
-fn description(node: Node, kind: FileKind, set: &SetMetadata, old: Latest, now: Latest) -> Option<Effect> {
+fn description(
+    node: FileNumber,
+    kind: FileKind,
+    set: &SetMetadata,
+    old: Latest,
+    now: Latest,
+) -> Option<Effect> {
     // The times that come with a truncation are its own.
     let times = if set.size.is_some() { [None; 2] } else { [set.accessed, set.modified] };
     let lost_capabilities = old.has_capabilities && !now.has_capabilities;

@@ -10,17 +10,17 @@ use crate::fs::{Metadata, SetTime};
 /// A write can be torn at multiples of this.
 pub const SECTOR_BYTES: u64 = 512;
 
-/// A file of any kind, by its place in [`Recording::origins`]. Unlike an inode number, it is never used again.
+/// A file of any kind, by its place in [`RunRecording::origins`]. Unlike an inode number, it is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Node(pub usize);
+pub struct FileNumber(pub usize);
 
 /// A name in a directory.
-pub type Slot = (Node, Vec<u8>);
+pub type NameSlot = (FileNumber, Vec<u8>);
 
 /// A file's extended attributes, ACLs included, by name.
 pub type Attributes = BTreeMap<Vec<u8>, Arc<[u8]>>;
 
-/// The attribute that a write or a chown takes away.
+/// The xattr that a write or a chown takes away.
 pub const CAPABILITIES: &[u8] = b"security.capability";
 
 /// What a file was before the run, or when the run made it.
@@ -79,10 +79,10 @@ pub struct EditId {
 
 /// What becomes of one name.
 pub struct Edit {
-    pub slot: Slot,
-    pub before: Option<Node>,
-    pub after: Option<Node>,
-    /// What must survive a cut for this to.
+    pub slot: NameSlot,
+    pub before: Option<FileNumber>,
+    pub after: Option<FileNumber>,
+    /// The edits that must survive a cut if this one does.
     pub needs: Vec<EditId>,
     /// The step that makes this durable, if any does.
     pub pinned_by: Option<usize>,
@@ -105,43 +105,43 @@ pub enum Effect {
     },
     /// `sectors` are the whole sectors that `written` touches, as the write left them.
     Write {
-        node: Node,
+        node: FileNumber,
         written: Range<u64>,
         sectors: Vec<u8>,
         digest: u64,
         grows: bool,
     },
     Truncate {
-        node: Node,
+        node: FileNumber,
         size: u64,
     },
     Fallocate {
-        node: Node,
+        node: FileNumber,
         cleared: Range<u64>,
         least_size: u64,
     },
     /// The access and modification times are given where they were set.
     Describe {
-        node: Node,
+        node: FileNumber,
         ownership: OwnershipChange,
         times: [Option<SetTime>; 2],
         drops_capabilities: bool,
     },
     /// Setting an ACL sets the mode too.
     Attribute {
-        node: Node,
+        node: FileNumber,
         ownership: OwnershipChange,
         name: Vec<u8>,
         value: Option<Arc<[u8]>>,
     },
     Fsync {
-        node: Node,
+        node: FileNumber,
     },
 }
 
 impl Effect {
     /// The file that this changes, or the directory of the name: for a rename, of the new name.
-    pub fn owner(&self) -> Node {
+    pub fn owner(&self) -> FileNumber {
         match *self {
             Self::Names { ref edits } => edits.last().expect("a change of names has edits").slot.0,
             Self::Write { node, .. }
@@ -154,7 +154,7 @@ impl Effect {
     }
 }
 
-pub struct Step {
+pub struct RunStep {
     pub effect: Effect,
     /// The length of the output when this began.
     pub printed_before: usize,
@@ -163,19 +163,19 @@ pub struct Step {
 }
 
 #[derive(Default)]
-pub struct Recording {
+pub struct RunRecording {
     /// The root is first.
     pub origins: Vec<Origin>,
-    pub steps: Vec<Step>,
+    pub steps: Vec<RunStep>,
     pub output: Vec<u8>,
     /// The files that were written through a shared mapping.
-    pub mapped: BTreeSet<Node>,
+    pub mapped: BTreeSet<FileNumber>,
 }
 
-impl Recording {
-    pub const ROOT: Node = Node(0);
+impl RunRecording {
+    pub const ROOT: FileNumber = FileNumber(0);
 
-    pub fn origin(&self, node: Node) -> &Origin {
+    pub fn origin(&self, node: FileNumber) -> &Origin {
         &self.origins[node.0]
     }
 
@@ -184,7 +184,7 @@ impl Recording {
     }
 
     /// The files and directories whose fsyncs the step at `index` still lacks after `cut` steps.
-    pub fn unsynced_owners(&self, index: usize, cut: usize) -> Vec<Node> {
+    pub fn unsynced_owners(&self, index: usize, cut: usize) -> Vec<FileNumber> {
         match &self.steps[index].effect {
             _ if !self.is_at_risk(index, cut) => Vec::new(),
             Effect::Names { edits } if is_exchange(edits) => {

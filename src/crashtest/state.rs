@@ -13,7 +13,8 @@ use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
 use super::recording::{
-    Attributes, CAPABILITIES, Edit, EditId, Effect, Node, Ownership, Recording, SECTOR_BYTES, is_exchange,
+    Attributes, CAPABILITIES, Edit, EditId, Effect, FileNumber, Ownership, RunRecording, SECTOR_BYTES,
+    is_exchange,
 };
 use crate::fs::SetTime;
 
@@ -34,11 +35,11 @@ pub enum Fate {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Source {
     Setup,
-    Step(usize),
+    RunStep(usize),
 }
 
 #[derive(Clone)]
-pub struct File {
+pub struct CrashedFile {
     pub size: u64,
     pub contents: RangeMap<u64, Source>,
     pub ownership: Ownership,
@@ -46,8 +47,8 @@ pub struct File {
     pub attributes: Attributes,
 }
 
-impl File {
-    pub fn original(recording: &Recording, node: Node) -> Self {
+impl CrashedFile {
+    pub fn original(recording: &RunRecording, node: FileNumber) -> Self {
         let origin = recording.origin(node);
         let contents = (origin.size > 0).then_some((0..origin.size, Source::Setup)).into_iter().collect();
         Self {
@@ -69,19 +70,19 @@ impl File {
     fn write(&mut self, bytes: Range<u64>, step: usize) {
         if !bytes.is_empty() {
             self.size = self.size.max(bytes.end);
-            self.contents.insert(bytes, Source::Step(step));
+            self.contents.insert(bytes, Source::RunStep(step));
         }
         self.times[1] = None;
     }
 
-    fn hash(&self, recording: &Recording, hasher: &mut impl Hasher) {
+    fn hash(&self, recording: &RunRecording, hasher: &mut impl Hasher) {
         let times = self
             .times
             .map(|time| time.map(|time| if let SetTime::To(time) = time { Some(time) } else { None }));
         (self.size, self.ownership, times, &self.attributes).hash(hasher);
         for (bytes, source) in self.contents.iter() {
             let effect =
-                if let Source::Step(step) = *source { Some(&recording.steps[step].effect) } else { None };
+                if let Source::RunStep(step) = *source { Some(&recording.steps[step].effect) } else { None };
             (bytes, if let Some(Effect::Write { digest, .. }) = effect { *digest } else { 0 }).hash(hasher);
         }
     }
@@ -90,22 +91,22 @@ impl File {
 /// What a name stood for after the setup, and what it stands for now.
 #[derive(Clone, Copy, Hash)]
 pub struct Binding {
-    pub original: Option<Node>,
-    pub current: Option<Node>,
+    pub original: Option<FileNumber>,
+    pub current: Option<FileNumber>,
 }
 
 #[derive(Clone, Default)]
-pub struct State {
+pub struct CrashState {
     /// The names that differ, by directory.
-    pub names: BTreeMap<Node, Rc<BTreeMap<Vec<u8>, Binding>>>,
-    pub files: BTreeMap<Node, Rc<File>>,
+    pub names: BTreeMap<FileNumber, Rc<BTreeMap<Vec<u8>, Binding>>>,
+    pub files: BTreeMap<FileNumber, Rc<CrashedFile>>,
     /// The edits that were lost.
     lost: BTreeSet<EditId>,
 }
 
-impl State {
+impl CrashState {
     /// Takes in the step at `index` of a run that is cut after `cut` steps, and returns the fate that it really has.
-    pub fn apply(&mut self, recording: &Recording, index: usize, cut: usize, fate: Fate) -> Fate {
+    pub fn apply(&mut self, recording: &RunRecording, index: usize, cut: usize, fate: Fate) -> Fate {
         match (&recording.steps[index].effect, &fate) {
             (Effect::Names { edits }, _) => return self.apply_edits(edits, index, cut, &fate),
             (Effect::Fsync { .. }, _) | (_, Fate::Lost) => {}
@@ -181,17 +182,17 @@ impl State {
         }
     }
 
-    fn file(&mut self, recording: &Recording, node: Node) -> &mut File {
-        Rc::make_mut(self.files.entry(node).or_insert_with(|| File::original(recording, node).into()))
+    fn file(&mut self, recording: &RunRecording, node: FileNumber) -> &mut CrashedFile {
+        Rc::make_mut(self.files.entry(node).or_insert_with(|| CrashedFile::original(recording, node).into()))
     }
 
-    pub fn names_in(&self, directory: Node) -> impl Iterator<Item = (&Vec<u8>, &Binding)> {
+    pub fn names_in(&self, directory: FileNumber) -> impl Iterator<Item = (&Vec<u8>, &Binding)> {
         self.names.get(&directory).into_iter().flat_map(|names| names.iter())
     }
 
     /// The files of the setup that may differ, and then the run's own files that have a name, parents first.
-    pub fn visible(&self, recording: &Recording) -> Vec<Node> {
-        let is_original = |node: &Node| recording.origin(*node).inode.is_some();
+    pub fn visible(&self, recording: &RunRecording) -> Vec<FileNumber> {
+        let is_original = |node: &FileNumber| recording.origin(*node).inode.is_some();
         let mut seen: BTreeSet<_> =
             self.names.keys().chain(self.files.keys()).copied().filter(is_original).collect();
         let mut visible: Vec<_> = seen.iter().copied().collect();
@@ -205,14 +206,14 @@ impl State {
     }
 
     /// Equal for states that a check cannot tell apart, whichever steps led to them.
-    pub fn fingerprint(&self, recording: &Recording) -> u64 {
+    pub fn fingerprint(&self, recording: &RunRecording) -> u64 {
         let visible = self.visible(recording);
         let made = visible.iter().filter(|node| recording.origin(**node).inode.is_none());
         let ordinals: FxHashMap<_, _> = made.copied().zip(0..).collect();
-        let identity = |node: Node| (recording.origin(node).inode, ordinals.get(&node).copied());
+        let identity = |node: FileNumber| (recording.origin(node).inode, ordinals.get(&node).copied());
         let mut hasher = DefaultHasher::new();
         for &node in &visible {
-            let (origin, original) = (recording.origin(node), File::original(recording, node));
+            let (origin, original) = (recording.origin(node), CrashedFile::original(recording, node));
             let [before, now] =
                 [&original, self.files.get(&node).map_or(&original, |file| &**file)].map(|file| {
                     let mut hasher = DefaultHasher::new();
@@ -230,7 +231,7 @@ impl State {
     }
 
     /// Equal for states that the rest of the run cannot tell apart either.
-    pub fn identity(&self, recording: &Recording) -> u64 {
+    pub fn identity(&self, recording: &RunRecording) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.lost.hash(&mut hasher);
         for (node, file) in &self.files {

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-/// `timeout` sends SIGTERM to the program and at once to its group. Two this close together count as one.
-const ECHO: Duration = Duration::from_millis(500);
+/// `timeout` sends SIGTERM to the program and then to its group, so two signals this close count as one.
+const REPEAT_WINDOW: Duration = Duration::from_millis(500);
 const FAILURE_CODE: i32 = 2;
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
@@ -28,12 +28,12 @@ pub fn watch() -> Result<()> {
 
 fn exit_on_second_sigterm() -> Result<()> {
     let (started, interrupted) = (Instant::now(), Arc::clone(&INTERRUPTED));
-    let echo_end_milliseconds = AtomicU64::new(0);
+    let window_end_milliseconds = AtomicU64::new(0);
     let action = move || {
         let now = started.elapsed();
         if !interrupted.load(Ordering::SeqCst) {
-            echo_end_milliseconds.store((now + ECHO).as_millis() as u64, Ordering::SeqCst);
-        } else if now.as_millis() as u64 >= echo_end_milliseconds.load(Ordering::SeqCst) {
+            window_end_milliseconds.store((now + REPEAT_WINDOW).as_millis() as u64, Ordering::SeqCst);
+        } else if now.as_millis() as u64 >= window_end_milliseconds.load(Ordering::SeqCst) {
             signal_hook::low_level::exit(FAILURE_CODE);
         }
     };
@@ -42,6 +42,7 @@ fn exit_on_second_sigterm() -> Result<()> {
     Ok(())
 }
 
+/// Fails once SIGINT, SIGTERM or SIGHUP has arrived. Every long loop calls it.
 pub fn check() -> Result<()> {
     ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
     Ok(())

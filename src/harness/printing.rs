@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use crate::text::Escaped;
 
-/// Prints a line of the report. With nobody left to read it, the exit status still tells.
+/// Prints a line of the report. A closed pipe is ignored, since the exit status still gives the result.
 pub fn say(line: impl std::fmt::Display) {
     let _ = writeln!(io::stdout(), "{line}");
 }

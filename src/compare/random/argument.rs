@@ -5,14 +5,14 @@ use std::str::FromStr;
 
 use anyhow::{Context, Error, Result, ensure};
 
-use super::path::{Inside, Target};
+use super::path::{Inside, LinkTarget};
 use crate::text::Escaped;
 
 /// Something that a call may change, and that is therefore looked at before and after it.
 #[derive(Clone, PartialEq)]
 pub enum Object {
     Path(Inside),
-    File(Slot),
+    File(FileSlot),
 }
 
 pub trait Argument: Display + FromStr<Err: Into<Error>> {
@@ -27,13 +27,13 @@ impl Argument for Inside {
     }
 }
 
-impl Argument for Slot {
+impl Argument for FileSlot {
     fn object(&self) -> Option<Object> {
         Some(Object::File(*self))
     }
 }
 
-impl Argument for Target {}
+impl Argument for LinkTarget {}
 impl Argument for Bytes {}
 impl Argument for Flags {}
 impl Argument for Octal {}
@@ -48,7 +48,7 @@ pub struct Below<const LIMIT: usize>(pub usize);
 
 pub const SLOTS: usize = 6;
 /// One of the places in which open files are kept.
-pub type Slot = Below<SLOTS>;
+pub type FileSlot = Below<SLOTS>;
 
 pub const LENGTH_LIMIT: usize = 4 << 20;
 /// A number of bytes to transfer.

@@ -1,4 +1,6 @@
 //! Makes the system call that a step stands for, and returns its result as text.
+//!
+//! Flags reach the kernel as the step gives them, valid or not, since the errors are compared too.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -7,22 +9,27 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, FallocateFlags, FileType, FlockOperation, Gid, Mode, OFlags};
-use rustix::fs::{RenameFlags, Statx, StatxFlags, Timestamps, Uid, XattrFlags};
-use rustix::io::Errno;
+use libc::{STATX_ATIME, STATX_BASIC_STATS, STATX_BTIME, statx as Statx};
+use nix::dir::{Dir, Entry, Type};
+use nix::errno::Errno;
+use nix::fcntl::{self, AT_FDCWD, AtFlags, FallocateFlags, FcntlArg, OFlag, RenameFlags};
+use nix::sys::stat::{self, FchmodatFlags, Mode, SFlag, UtimensatFlags};
+use nix::sys::statvfs::fstatvfs;
+use nix::unistd::{self, AccessFlags, Gid, Uid, UnlinkatFlags};
+use xattr::FileExt;
 
-use super::argument::{Bytes, Flags, Object, Octal, SLOTS, Slot};
-use super::data;
+use super::argument::{Bytes, FileSlot, Flags, Object, Octal, SLOTS};
 use super::metadata::Time;
 use super::path::Inside;
 use super::step::Call;
-use crate::compare::contents;
-use crate::compare::tree::{Clock, describe_status};
+use super::{data, xattrs};
+use crate::compare::status::{RunClock, describe_status, file_type, statx};
 
+const PUNCH: i32 = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
 /// A file capability in its second revision, granting nothing.
 const CAPABILITY: [u8; 20] = [0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 
-/// The descriptors through which calls reach the folder.
+/// The descriptors through which calls reach the work directory.
 pub struct Descriptors {
     root: OwnedFd,
     files: [Option<File>; SLOTS],
@@ -33,25 +40,21 @@ fn done(result: Result<(), impl Into<io::Error>>) -> io::Result<String> {
 }
 
 fn mode(bits: &Octal) -> Mode {
-    Mode::from_raw_mode(bits.0)
+    Mode::from_bits_truncate(bits.0)
 }
 
-/// Of all that `flags` may hold, only whether to follow a link.
+/// Keeps only the flags that say whether to follow a symbolic link.
 fn following(flags: &Flags) -> AtFlags {
-    AtFlags::from_bits_retain(flags.bits) & (AtFlags::SYMLINK_FOLLOW | AtFlags::SYMLINK_NOFOLLOW)
+    AtFlags::from_bits_retain(flags.bits as i32) & (AtFlags::AT_SYMLINK_FOLLOW | AtFlags::AT_SYMLINK_NOFOLLOW)
 }
 
 fn id(number: i64) -> Option<u32> {
     u32::try_from(number).ok().filter(|&id| id != u32::MAX)
 }
 
-fn times(atime: &Time, mtime: &Time) -> Timestamps {
-    Timestamps { last_access: atime.0, last_modification: mtime.0 }
-}
-
 /// An access time can be compared only just after it was set, before any read has had a chance to move it.
-fn stored_atime(given: &Time, clock: Clock, status: Option<Statx>) -> io::Result<String> {
-    let status = status.filter(|_| given.0 != Time::OMIT.0);
+fn stored_atime(given: &Time, clock: RunClock, status: Option<Statx>) -> io::Result<String> {
+    let status = status.filter(|_| given.0.tv_nsec() != libc::UTIME_OMIT);
     Ok(status.map_or("ok".into(), |status| format!("ok, atime {}", clock.describe(status.stx_atime))))
 }
 
@@ -60,24 +63,23 @@ fn in_procfs(descriptor: &impl AsRawFd) -> PathBuf {
 }
 
 impl Descriptors {
-    pub fn open(folder: &Path) -> io::Result<Self> {
-        let root = fs::open(folder, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+    pub fn open(workdir: &Path) -> io::Result<Self> {
+        let root =
+            fcntl::open(workdir, OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())?;
         Ok(Self { root, files: Default::default() })
     }
 
     pub fn status(&self, object: &Object) -> io::Result<Statx> {
-        Ok(match object {
+        match object {
             Object::Path(path) => {
-                fs::statx(&self.root, path.bytes(), AtFlags::SYMLINK_NOFOLLOW, StatxFlags::BASIC_STATS)?
+                statx(&self.root, path.bytes(), AtFlags::AT_SYMLINK_NOFOLLOW, STATX_BASIC_STATS)
             }
-            Object::File(slot) => {
-                fs::statx(self.file(slot)?, "", AtFlags::EMPTY_PATH, StatxFlags::BASIC_STATS)?
-            }
-        })
+            Object::File(slot) => statx(self.file(slot)?, "", AtFlags::AT_EMPTY_PATH, STATX_BASIC_STATS),
+        }
     }
 
-    fn file(&self, slot: &Slot) -> io::Result<&File> {
-        self.files[slot.0].as_ref().ok_or(Errno::BADF.into())
+    fn file(&self, slot: &FileSlot) -> io::Result<&File> {
+        self.files[slot.0].as_ref().ok_or(Errno::EBADF.into())
     }
 
     /// For calls that cannot start from a descriptor.
@@ -85,19 +87,19 @@ impl Descriptors {
         in_procfs(&self.root).join(OsStr::from_bytes(path.bytes()))
     }
 
-    pub fn perform(&mut self, call: &Call, clock: Clock, exact_holes: bool) -> io::Result<String> {
+    pub fn perform(&mut self, call: &Call, clock: RunClock, exact_holes: bool) -> io::Result<String> {
         let root = &self.root;
         match call {
             Call::Create { file, path, flags, mode: bits } => {
-                self.open_file(file, path, flags, OFlags::CREATE, mode(bits))
+                self.open_file(file, path, flags, OFlag::O_CREAT, mode(bits))
             }
             Call::Tmpfile { file, path, flags, mode: bits } => {
-                self.open_file(file, path, flags, OFlags::TMPFILE, mode(bits))
+                self.open_file(file, path, flags, OFlag::O_TMPFILE, mode(bits))
             }
             Call::Open { file, path, flags } => {
-                self.open_file(file, path, flags, OFlags::empty(), Mode::empty())
+                self.open_file(file, path, flags, OFlag::empty(), Mode::empty())
             }
-            Call::Close { file } => done(nix::unistd::close(self.files[file.0].take().ok_or(Errno::BADF)?)),
+            Call::Close { file } => done(unistd::close(self.files[file.0].take().ok_or(Errno::EBADF)?)),
 
             Call::Read { file, offset, length } => data::read(self.file(file)?, *offset, length.0),
             Call::Write { file, offset, length, pattern } => {
@@ -113,204 +115,158 @@ impl Descriptors {
             Call::Seek { file, offset, whence } => {
                 data::seek(self.file(file)?, *offset, whence.bits, exact_holes)
             }
-            Call::Fallocate { file, flags, offset, length } => done(fs::fallocate(
-                self.file(file)?,
-                FallocateFlags::from_bits_retain(flags.bits),
-                *offset,
-                length.0 as u64,
-            )),
-            Call::Punch { file, offset, length } => done(fs::fallocate(
-                self.file(file)?,
-                FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
-                *offset,
-                *length,
-            )),
-            Call::Ftruncate { file, size } => done(fs::ftruncate(self.file(file)?, *size)),
-            Call::Truncate { path, size } => {
-                done(nix::unistd::truncate(&self.whole(path), *size as libc::off_t))
+            Call::Fallocate { file, flags, offset, length } => {
+                fallocate(self.file(file)?, flags.bits as i32, *offset, length.0 as u64)
             }
-            Call::Fsync { file } => done(fs::fsync(self.file(file)?)),
-            Call::Fdatasync { file } => done(fs::fdatasync(self.file(file)?)),
-            Call::Flock { file, kind } => flock(self.file(file)?, kind),
+            Call::Punch { file, offset, length } => fallocate(self.file(file)?, PUNCH, *offset, *length),
+            Call::Ftruncate { file, size } => done(unistd::ftruncate(self.file(file)?, *size as i64)),
+            Call::Truncate { path, size } => done(unistd::truncate(&self.whole(path), *size as i64)),
+            Call::Fsync { file } => done(unistd::fsync(self.file(file)?)),
+            Call::Fdatasync { file } => done(unistd::fdatasync(self.file(file)?)),
+            Call::Flock { file, kind } => flock(self.file(file)?, kind.bits as i32),
             Call::Lock { file, kind, offset, length } => lock_range(self.file(file)?, kind, *offset, *length),
 
-            Call::Mkdir { path, mode: bits } => done(fs::mkdirat(root, path.bytes(), mode(bits))),
-            Call::Mknod { path, kind, mode: bits, device } => {
-                done(fs::mknodat(root, path.bytes(), FileType::from_raw_mode(kind.bits), mode(bits), *device))
-            }
-            Call::Symlink { target, path } => done(fs::symlinkat(target.bytes(), root, path.bytes())),
+            Call::Mkdir { path, mode: bits } => done(stat::mkdirat(root, path.bytes(), mode(bits))),
+            Call::Mknod { path, kind, mode: bits, device } => done(stat::mknodat(
+                root,
+                path.bytes(),
+                SFlag::from_bits_truncate(kind.bits),
+                mode(bits),
+                *device,
+            )),
+            Call::Symlink { target, path } => done(unistd::symlinkat(target.bytes(), root, path.bytes())),
             Call::Link { from, to, flags } => {
-                done(fs::linkat(root, from.bytes(), root, to.bytes(), following(flags)))
+                done(unistd::linkat(root, from.bytes(), root, to.bytes(), following(flags)))
             }
-            Call::Flink { file, to } => done(fs::linkat(
-                fs::CWD,
-                in_procfs(self.file(file)?),
-                root,
-                to.bytes(),
-                AtFlags::SYMLINK_FOLLOW,
-            )),
-            Call::Rename { from, to, flags } => done(fs::renameat_with(
-                root,
-                from.bytes(),
-                root,
-                to.bytes(),
-                RenameFlags::from_bits_retain(flags.bits),
-            )),
-            Call::Unlink { path } => done(fs::unlinkat(root, path.bytes(), AtFlags::empty())),
-            Call::Rmdir { path } => done(fs::unlinkat(root, path.bytes(), AtFlags::REMOVEDIR)),
+            Call::Flink { file, to } => {
+                let from = in_procfs(self.file(file)?);
+                done(unistd::linkat(AT_FDCWD, &from, root, to.bytes(), AtFlags::AT_SYMLINK_FOLLOW))
+            }
+            Call::Rename { from, to, flags } => {
+                let flags = RenameFlags::from_bits_retain(flags.bits);
+                done(fcntl::renameat2(root, from.bytes(), root, to.bytes(), flags))
+            }
+            Call::Unlink { path } => done(unistd::unlinkat(root, path.bytes(), UnlinkatFlags::NoRemoveDir)),
+            Call::Rmdir { path } => done(unistd::unlinkat(root, path.bytes(), UnlinkatFlags::RemoveDir)),
             Call::Readlink { path } => {
-                Ok(Bytes(fs::readlinkat(root, path.bytes(), [])?.into_bytes()).to_string())
+                Ok(Bytes(fcntl::readlinkat(root, path.bytes())?.into_encoded_bytes()).to_string())
             }
             Call::List { path } => self.list(path),
 
             Call::Stat { path, flags } => {
-                let status = fs::statx(
-                    root,
-                    path.bytes(),
-                    following(flags),
-                    StatxFlags::BASIC_STATS | StatxFlags::BTIME,
-                )?;
+                let status = statx(root, path.bytes(), following(flags), STATX_BASIC_STATS | STATX_BTIME)?;
                 Ok(format!("{} born {}", describe_status(&status), clock.describe_birth(&status)))
             }
-            Call::Access { path, mode } => done(fs::accessat(
-                root,
-                path.bytes(),
-                fs::Access::from_bits_retain(mode.bits),
-                AtFlags::empty(),
-            )),
-            Call::Chmod { path, mode: bits } => {
-                done(fs::chmodat(root, path.bytes(), mode(bits), AtFlags::empty()))
+            Call::Access { path, mode } => {
+                let mode = AccessFlags::from_bits_retain(mode.bits as i32);
+                done(unistd::faccessat(root, path.bytes(), mode, AtFlags::empty()))
             }
-            Call::Fchmod { file, mode: bits } => done(fs::fchmod(self.file(file)?, mode(bits))),
-            Call::Chown { path, user, group, flags } => done(fs::chownat(
-                root,
-                path.bytes(),
-                id(*user).map(Uid::from_raw),
-                id(*group).map(Gid::from_raw),
-                following(flags),
-            )),
+            Call::Chmod { path, mode: bits } => {
+                done(stat::fchmodat(root, path.bytes(), mode(bits), FchmodatFlags::FollowSymlink))
+            }
+            Call::Fchmod { file, mode: bits } => done(stat::fchmod(self.file(file)?, mode(bits))),
+            Call::Chown { path, user, group, flags } => {
+                let (user, group) = (id(*user).map(Uid::from_raw), id(*group).map(Gid::from_raw));
+                done(unistd::fchownat(root, path.bytes(), user, group, following(flags)))
+            }
             Call::Fchown { file, user, group } => {
                 done(std::os::unix::fs::fchown(self.file(file)?, id(*user), id(*group)))
             }
             Call::Utimens { path, atime, mtime, flags } => {
-                fs::utimensat(root, path.bytes(), &times(atime, mtime), following(flags))?;
-                stored_atime(
-                    atime,
-                    clock,
-                    fs::statx(root, path.bytes(), following(flags), StatxFlags::ATIME).ok(),
-                )
+                let follow = match following(flags).bits() {
+                    0 => UtimensatFlags::FollowSymlink,
+                    libc::AT_SYMLINK_NOFOLLOW => UtimensatFlags::NoFollowSymlink,
+                    // nix cannot pass AT_SYMLINK_FOLLOW, which the kernel refuses before any lookup.
+                    _ => return Err(Errno::EINVAL.into()),
+                };
+                stat::utimensat(root, path.bytes(), &atime.0, &mtime.0, follow)?;
+                stored_atime(atime, clock, statx(root, path.bytes(), following(flags), STATX_ATIME).ok())
             }
             Call::Futimens { file, atime, mtime } => {
-                fs::futimens(self.file(file)?, &times(atime, mtime))?;
+                stat::futimens(self.file(file)?, &atime.0, &mtime.0)?;
                 stored_atime(atime, clock, self.status(&Object::File(*file)).ok())
             }
 
-            Call::Setxattr { path, name, value, flags } => done(fs::lsetxattr(
-                self.whole(path),
-                &name.0[..],
-                &value.0,
-                XattrFlags::from_bits_retain(flags.bits),
-            )),
+            Call::Setxattr { path, name, value, flags } => {
+                done(xattrs::set(&self.whole(path), name, &value.0, flags.bits as i32))
+            }
             Call::Fsetxattr { file, name, value } => {
-                done(fs::fsetxattr(self.file(file)?, &name.0[..], &value.0, XattrFlags::empty()))
+                done(self.file(file)?.set_xattr(OsStr::from_bytes(&name.0), &value.0))
             }
-            Call::SetAcl { path, name, acl } => {
-                done(fs::lsetxattr(self.whole(path), &name.0[..], &acl.bytes, XattrFlags::empty()))
-            }
+            Call::SetAcl { path, name, acl } => done(xattrs::set(&self.whole(path), name, &acl.bytes, 0)),
             Call::SetCapability { file } => {
-                done(fs::fsetxattr(self.file(file)?, "security.capability", &CAPABILITY, XattrFlags::empty()))
+                done(self.file(file)?.set_xattr("security.capability", &CAPABILITY))
             }
-            Call::Getxattr { path, name, room } => get_attribute(&self.whole(path), name, room.0),
-            Call::Listxattr { path, room } => list_attributes(&self.whole(path), room.0),
-            Call::Removexattr { path, name } => done(fs::lremovexattr(self.whole(path), &name.0[..])),
+            Call::Getxattr { path, name, room } => xattrs::get(&self.whole(path), name, room.0),
+            Call::Listxattr { path, room } => xattrs::list(&self.whole(path), room.0),
+            Call::Removexattr { path, name } => {
+                done(xattr::remove(self.whole(path), OsStr::from_bytes(&name.0)))
+            }
 
-            Call::Umask { mask } => Ok(format!("was {:o}", rustix::process::umask(mode(mask)))),
+            Call::Umask { mask } => Ok(format!("was {:o}", stat::umask(mode(mask)))),
             Call::Statfs {} => {
-                let space = fs::fstatvfs(root)?;
-                let ordered = space.f_bavail <= space.f_bfree
-                    && space.f_bfree <= space.f_blocks
-                    && space.f_ffree <= space.f_files;
-                Ok(format!(
-                    "longest name {}, figures {}",
-                    space.f_namemax,
-                    if ordered { "in order" } else { "impossible" }
-                ))
+                let space = fstatvfs(root)?;
+                let ordered = [space.blocks_available(), space.blocks_free(), space.blocks()].is_sorted()
+                    && space.files_free() <= space.files();
+                let figures = if ordered { "in order" } else { "impossible" };
+                Ok(format!("longest name {}, figures {figures}", space.name_max()))
             }
-            // The player does this one, as no descriptor survives it.
-            Call::Remount {} => Err(Errno::BUSY.into()),
+            // The player remounts, because every descriptor here must be closed first.
+            Call::Remount {} => Err(Errno::EBUSY.into()),
         }
     }
 
     fn open_file(
         &mut self,
-        slot: &Slot,
+        slot: &FileSlot,
         path: &Inside,
         flags: &Flags,
-        more: OFlags,
+        more: OFlag,
         mode: Mode,
     ) -> io::Result<String> {
         self.files[slot.0] = None;
-        // A device is outside the folder, and a FIFO would wait for its other end.
-        if let Ok(status) = fs::statat(&self.root, path.bytes(), AtFlags::empty())
-            && !matches!(
-                FileType::from_raw_mode(status.st_mode),
-                FileType::RegularFile | FileType::Directory | FileType::Socket
-            )
+        // A device is outside the work directory, and a FIFO would wait for its other end.
+        if let Ok(status) = statx(&self.root, path.bytes(), AtFlags::empty(), STATX_BASIC_STATS)
+            && !matches!(file_type(&status), libc::S_IFREG | libc::S_IFDIR | libc::S_IFSOCK)
         {
             return Ok("not made: a device or FIFO".into());
         }
-        let flags = OFlags::from_bits_retain(flags.bits) | more | OFlags::CLOEXEC;
-        self.files[slot.0] = Some(fs::openat(&self.root, path.bytes(), flags, mode)?.into());
+        let flags = OFlag::from_bits_retain(flags.bits as i32) | more | OFlag::O_CLOEXEC;
+        self.files[slot.0] = Some(fcntl::openat(&self.root, path.bytes(), flags, mode)?.into());
         Ok("ok".into())
     }
 
     fn list(&self, path: &Inside) -> io::Result<String> {
         let directory =
-            fs::openat(&self.root, path.bytes(), OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        let describe = |entry: fs::DirEntry| {
-            format!("{}:{:?}", Bytes(entry.file_name().to_bytes().into()), entry.file_type())
+            Dir::openat(&self.root, path.bytes(), OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())?;
+        let describe = |entry: Entry| {
+            let name = Bytes(entry.file_name().to_bytes().into());
+            match entry.file_type() {
+                Some(Type::File) => format!("{name}:RegularFile"),
+                Some(kind) => format!("{name}:{kind:?}"),
+                None => format!("{name}:Unknown"),
+            }
         };
         let mut entries =
-            fs::Dir::new(directory)?.map(|entry| entry.map(describe)).collect::<Result<Vec<_>, _>>()?;
+            directory.into_iter().map(|entry| entry.map(describe)).collect::<Result<Vec<_>, _>>()?;
         entries.sort();
         Ok(entries.join(" "))
     }
 }
 
-fn flock(file: &File, kind: &Flags) -> io::Result<String> {
-    let operation = match kind.bits as i32 {
-        libc::LOCK_SH => FlockOperation::NonBlockingLockShared,
-        libc::LOCK_EX => FlockOperation::NonBlockingLockExclusive,
-        _ => FlockOperation::NonBlockingUnlock,
-    };
-    done(fs::flock(file, operation))
+fn fallocate(file: &File, flags: i32, offset: u64, length: u64) -> io::Result<String> {
+    done(fcntl::fallocate(file, FallocateFlags::from_bits_retain(flags), offset as i64, length as i64))
 }
 
-/// Takes a lock that belongs to the open file, so that those of one process can conflict.
+fn flock(file: &File, kind: i32) -> io::Result<String> {
+    let operation = if matches!(kind, libc::LOCK_SH | libc::LOCK_EX) { kind } else { libc::LOCK_UN };
+    // SAFETY: flock takes no pointer. nix has it only as a guard that owns the file.
+    done(Errno::result(unsafe { libc::flock(file.as_raw_fd(), operation | libc::LOCK_NB) }).map(drop))
+}
+
+/// Takes an open file description lock: unlike POSIX locks, two of those in one process can conflict.
 fn lock_range(file: &File, kind: &Flags, offset: u64, length: u64) -> io::Result<String> {
     let (l_type, l_whence) = (kind.bits as i16, libc::SEEK_SET as i16);
-    let lock = libc::flock {
-        l_type,
-        l_whence,
-        l_start: offset as libc::off_t,
-        l_len: length as libc::off_t,
-        l_pid: 0,
-    };
-    done(nix::fcntl::fcntl(file, nix::fcntl::FcntlArg::F_OFD_SETLK(&lock)).map(drop))
-}
-
-fn get_attribute(path: &Path, name: &Bytes, room: usize) -> io::Result<String> {
-    let mut value = vec![0; room];
-    let length = fs::lgetxattr(path, &name.0[..], &mut value[..])?;
-    Ok(value.get(..length).map_or(format!("needs {length}"), contents::of_bytes))
-}
-
-fn list_attributes(path: &Path, room: usize) -> io::Result<String> {
-    let mut list = vec![0; room];
-    let length = fs::llistxattr(path, &mut list[..])?;
-    let Some(list) = list.get(..length) else { return Ok(format!("needs {length}")) };
-    let mut names: Vec<_> =
-        list.split(|&byte| byte == 0).map(|name| Bytes(name.into()).to_string()).collect();
-    names.sort();
-    Ok(format!("[{}]", names.join(" ").trim()))
+    let lock = libc::flock { l_type, l_whence, l_start: offset as i64, l_len: length as i64, l_pid: 0 };
+    done(fcntl::fcntl(file, FcntlArg::F_OFD_SETLK(&lock)).map(drop))
 }

@@ -4,12 +4,11 @@
 //! gets far in any direction. Most steps name something that is known to exist; the rest try to fail.
 
 use fastrand::Rng;
-use rustix::fs::FileType;
 
-use super::argument::{Below, Object, SLOTS, Slot};
-use super::path::{Inside, Target};
+use super::argument::{Below, FileSlot, Object, SLOTS};
+use super::path::{Inside, LinkTarget};
 use super::step::{CHOICES, Call, Step};
-use super::user::{USERS, User};
+use super::user::{TestUser, USERS};
 
 /// The calls that fill slots come first in the table, and no round does without them.
 const OPENING_CALLS: usize = 2;
@@ -20,12 +19,12 @@ pub struct Chooser {
     pub random: Rng,
     pub several_users: bool,
     weights: Vec<u32>,
-    /// The users of this round. `None` is whoever runs the comparison.
-    users: Vec<Option<User>>,
+    /// The users of this round. `None` is the user who runs compare.
+    users: Vec<Option<TestUser>>,
     /// Whether this round uses many long names, so that directories outgrow a block.
     many_names: bool,
-    /// What was last seen at each path. A stale entry only makes a call fail.
-    known: Vec<(Inside, FileType)>,
+    /// The file type last seen at each path. A stale entry only makes a call fail.
+    known: Vec<(Inside, libc::mode_t)>,
     open: [bool; SLOTS],
 }
 
@@ -57,7 +56,7 @@ impl Chooser {
     }
 
     /// Notes what became of the things that `step` named.
-    pub fn learn(&mut self, step: &Step, kind_of: impl Fn(&Object) -> Option<FileType>) {
+    pub fn learn(&mut self, step: &Step, kind_of: impl Fn(&Object) -> Option<libc::mode_t>) {
         self.open = std::array::from_fn(|slot| kind_of(&Object::File(Below(slot))).is_some());
         if let Call::Rename { from, to, .. } = &step.call {
             let affected = self
@@ -77,7 +76,7 @@ impl Chooser {
         }
     }
 
-    fn note(&mut self, path: Inside, kind_of: impl Fn(&Object) -> Option<FileType>) {
+    fn note(&mut self, path: Inside, kind_of: impl Fn(&Object) -> Option<libc::mode_t>) {
         self.known.retain(|(known, _)| *known != path);
         if path.is_plain() && path.bytes().len() < LONGEST_KNOWN_BYTES {
             self.known.extend(kind_of(&Object::Path(path.clone())).map(|kind| (path, kind)));
@@ -92,12 +91,12 @@ impl Chooser {
         options[self.random.usize(..options.len())]
     }
 
-    pub fn any_slot(&mut self) -> Slot {
+    pub fn any_slot(&mut self) -> FileSlot {
         let free = self.open.iter().position(|open| !open);
         Below(free.unwrap_or_else(|| self.random.usize(..SLOTS)))
     }
 
-    pub fn open_slot(&mut self) -> Slot {
+    pub fn open_slot(&mut self) -> FileSlot {
         let open: Vec<_> = (0..SLOTS).filter(|&slot| self.open[slot]).collect();
         Below(self.random.choice(open).unwrap_or(0))
     }
@@ -116,7 +115,7 @@ impl Chooser {
         }
     }
 
-    fn known_path(&mut self, wanted: Option<FileType>) -> Option<Inside> {
+    fn known_path(&mut self, wanted: Option<libc::mode_t>) -> Option<Inside> {
         let matching: Vec<_> =
             self.known.iter().filter(|(_, kind)| wanted.is_none_or(|wanted| *kind == wanted)).collect();
         self.random.choice(matching).map(|(path, _)| path.clone())
@@ -132,7 +131,7 @@ impl Chooser {
     }
 
     fn some_path(&mut self) -> Inside {
-        let through = if self.one_in(30) { FileType::Symlink } else { FileType::Directory };
+        let through = if self.one_in(30) { libc::S_IFLNK } else { libc::S_IFDIR };
         let parent = self.known_path(Some(through));
         let at_top = self.one_in(if self.many_names { 2 } else { 5 });
         let prefix = parent.filter(|_| !at_top).map_or(Vec::new(), |parent| [parent.bytes(), b"/"].concat());
@@ -146,7 +145,7 @@ impl Chooser {
         if self.known.iter().any(|(known, _)| *known == path) { self.some_path() } else { path }
     }
 
-    fn existing(&mut self, preferred: Option<FileType>) -> Inside {
+    fn existing(&mut self, preferred: Option<libc::mode_t>) -> Inside {
         let preferred = preferred.filter(|_| !self.one_in(6));
         match self.known_path(preferred) {
             Some(path) if !self.one_in(20) => self.respell(path),
@@ -159,27 +158,30 @@ impl Chooser {
     }
 
     pub fn link_path(&mut self) -> Inside {
-        self.existing(Some(FileType::Symlink))
+        self.existing(Some(libc::S_IFLNK))
     }
 
     pub fn file_path(&mut self) -> Inside {
-        self.existing(Some(FileType::RegularFile))
+        self.existing(Some(libc::S_IFREG))
     }
 
     pub fn directory_path(&mut self) -> Inside {
-        if self.one_in(6) { Inside::root() } else { self.existing(Some(FileType::Directory)) }
+        if self.one_in(6) { Inside::root() } else { self.existing(Some(libc::S_IFDIR)) }
     }
 
     pub fn any_path(&mut self) -> Inside {
         if self.random.bool() { self.old_path() } else { self.new_path() }
     }
 
-    pub fn target(&mut self) -> Target {
+    pub fn target(&mut self) -> LinkTarget {
         let bytes = match self.random.u8(..4) {
             0 => vec![b't'; self.pick(&[0, 59, 60, 61, 127, 128, 255, 256, 1024, 4095, 4096])],
             1 => self.old_path().bytes().into(),
             _ => self.name(),
         };
-        Inside::new(bytes).and_then(Target::new).or_else(|_| "a".parse()).expect("a name is a valid target")
+        Inside::new(bytes)
+            .and_then(LinkTarget::new)
+            .or_else(|_| "a".parse())
+            .expect("a name is a valid target")
     }
 }

@@ -9,11 +9,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
 
 use memmap2::{MmapMut, MmapOptions};
-use rustix::fs::{MemfdFlags, OFlags, SeekFrom, fcntl_getfl, memfd_create};
-use rustix::io::Errno;
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, copy_file_range, fcntl};
+use nix::unistd::{Whence, lseek};
 
 use super::argument::LENGTH_LIMIT;
 use crate::compare::contents;
+use crate::compare::watchdog::memory_file;
 
 const PAGE_BYTES: usize = 4096;
 /// On ext4 with blocks of 4 KiB.
@@ -31,8 +33,8 @@ fn pattern_bytes(pattern: u8, length: usize) -> &'static [u8] {
     &NOISE[pattern.into()..][..length]
 }
 
-fn is_direct(file: &File) -> io::Result<bool> {
-    Ok(fcntl_getfl(file)?.contains(OFlags::DIRECT))
+fn has_flag(file: &File, flag: OFlag) -> io::Result<bool> {
+    Ok(fcntl(file, FcntlArg::F_GETFL)? & flag.bits() != 0)
 }
 
 /// Lends `transfer` a buffer and an offset that suit `file`.
@@ -42,11 +44,9 @@ fn with_buffer<T>(
     length: usize,
     transfer: impl FnOnce(&mut [u8], u64) -> io::Result<T>,
 ) -> io::Result<T> {
-    if is_direct(file)? {
-        transfer(
-            &mut MmapMut::map_anon(length.next_multiple_of(PAGE_BYTES))?,
-            offset - offset % PAGE_BYTES as u64,
-        )
+    if has_flag(file, OFlag::O_DIRECT)? {
+        let mut aligned = MmapMut::map_anon(length.next_multiple_of(PAGE_BYTES))?;
+        transfer(&mut aligned, offset - offset % PAGE_BYTES as u64)
     } else {
         transfer(&mut vec![0; length], offset)
     }
@@ -60,8 +60,8 @@ pub fn read(file: &File, offset: u64, length: usize) -> io::Result<String> {
 }
 
 pub fn write(file: &File, offset: u64, length: usize, pattern: u8) -> io::Result<String> {
-    let appends = fcntl_getfl(file)?.contains(OFlags::APPEND);
-    if appends && is_direct(file)? && file.metadata()?.len() % PAGE_BYTES as u64 != 0 {
+    let appends = has_flag(file, OFlag::O_APPEND)?;
+    if appends && has_flag(file, OFlag::O_DIRECT)? && file.metadata()?.len() % PAGE_BYTES as u64 != 0 {
         return Ok("not made: unaligned".into());
     }
     with_buffer(file, offset, length, |buffer, offset| {
@@ -70,8 +70,8 @@ pub fn write(file: &File, offset: u64, length: usize, pattern: u8) -> io::Result
     })
 }
 
-pub fn copy(from: &File, mut offset: u64, to: &File, mut at: u64, length: usize) -> io::Result<String> {
-    if is_direct(from)? || is_direct(to)? {
+pub fn copy(from: &File, offset: u64, to: &File, at: u64, length: usize) -> io::Result<String> {
+    if has_flag(from, OFlag::O_DIRECT)? || has_flag(to, OFlag::O_DIRECT)? {
         return Ok("not made: O_DIRECT".into());
     }
     let copied_bytes = from.metadata()?.len().saturating_sub(offset).min(length as u64);
@@ -79,7 +79,7 @@ pub fn copy(from: &File, mut offset: u64, to: &File, mut at: u64, length: usize)
     if copied_bytes == 0 && at >= LARGEST_FILE_BYTES {
         return Ok("not made: nothing to copy".into());
     }
-    Ok(rustix::fs::copy_file_range(from, Some(&mut offset), to, Some(&mut at), length)?.to_string())
+    Ok(copy_file_range(from, Some(&mut (offset as i64)), to, Some(&mut (at as i64)), length)?.to_string())
 }
 
 /// How much of a range lies within the file. A mapping's bytes past the end mean nothing.
@@ -94,9 +94,9 @@ fn mappable(file: &File, offset: u64, length: usize) -> io::Result<usize> {
 
 pub fn read_mapped(file: &File, offset: u64, length: usize) -> io::Result<String> {
     let mut bytes = vec![0; mappable(file, offset, length)?];
-    // SAFETY: the file is in a folder that only this thread uses, and only the kernel reads the mapping.
+    // SAFETY: the file is in a work directory that only this thread uses, and only the kernel reads the mapping.
     let map = unsafe { MmapOptions::new().offset(offset).len(bytes.len()).map(file)? };
-    let relay = File::from(memfd_create("relay", MemfdFlags::CLOEXEC)?);
+    let relay = memory_file()?;
     relay.write_all_at(&map, 0)?;
     relay.read_exact_at(&mut bytes, 0)?;
     Ok(contents::of_bytes(&bytes))
@@ -104,35 +104,35 @@ pub fn read_mapped(file: &File, offset: u64, length: usize) -> io::Result<String
 
 pub fn write_mapped(file: &File, offset: u64, length: usize, pattern: u8) -> io::Result<String> {
     let length = mappable(file, offset, length)?;
-    // SAFETY: the file is in a folder that only this thread uses, and only the kernel writes the mapping.
+    // SAFETY: the file is in a work directory that only this thread uses, and only the kernel writes the mapping.
     let mut map = unsafe { MmapOptions::new().offset(offset).len(length).map_mut(file)? };
-    let relay = File::from(memfd_create("relay", MemfdFlags::CLOEXEC)?);
+    let relay = memory_file()?;
     relay.write_all_at(pattern_bytes(pattern, length), 0)?;
     relay.read_exact_at(&mut map, 0)?;
-    // POSIX lets the times wait for an msync.
+    // POSIX lets the file's times stay unchanged until an msync, so only some writes make one.
     if pattern.is_multiple_of(16) {
         map.flush()?;
     }
     Ok(length.to_string())
 }
 
-/// Seeks. Unless holes must be `exact`, any answer will do that hides no data.
+/// Seeks. Unless holes must be `exact`, any answer is accepted that does not call data a hole.
 pub fn seek(file: &File, offset: u64, whence: u32, exact: bool) -> io::Result<String> {
     let metadata = file.metadata()?;
     let size = metadata.len();
     let wanted = match whence as i32 {
         _ if !metadata.is_file() => return Ok("not made: positions in a directory are its own affair".into()),
-        libc::SEEK_DATA => SeekFrom::Data(offset),
-        libc::SEEK_HOLE => SeekFrom::Hole(offset),
-        _ => return Ok(rustix::fs::seek(file, SeekFrom::End((offset as i64).wrapping_neg()))?.to_string()),
+        libc::SEEK_DATA => Whence::SeekData,
+        libc::SEEK_HOLE => Whence::SeekHole,
+        _ => return Ok(lseek(file, (offset as i64).wrapping_neg(), Whence::SeekEnd)?.to_string()),
     };
-    let hole = match (rustix::fs::seek(file, wanted), wanted) {
+    let hole = match (lseek(file, offset as i64, wanted).map(|found| found as u64), wanted) {
         (answer, _) if exact || offset >= size => return Ok(answer?.to_string()),
         (Ok(found), _) if !(offset..=size).contains(&found) => {
             return Ok(format!("{found}, which is out of range"));
         }
-        (Err(Errno::NXIO), SeekFrom::Data(_)) => offset..size,
-        (answer, SeekFrom::Data(_)) => offset..answer?,
+        (Err(Errno::ENXIO), Whence::SeekData) => offset..size,
+        (answer, Whence::SeekData) => offset..answer?,
         (answer, _) => answer?..size.min(answer? + 1),
     };
     let mut bytes = vec![0; (hole.end - hole.start).min(CHECKED_HOLE_BYTES) as usize];

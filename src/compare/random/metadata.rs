@@ -4,17 +4,17 @@ use std::fmt;
 use std::str::FromStr;
 
 use anyhow::{Context, Error, Result};
-use rustix::fs::{Timespec, UTIME_NOW, UTIME_OMIT};
+use nix::sys::time::TimeSpec;
 
 use super::argument::Argument;
 
 /// `now`, `omit`, or a date as in `-1s+500000000ns`.
 #[derive(Clone, Copy)]
-pub struct Time(pub Timespec);
+pub struct Time(pub TimeSpec);
 
 impl Time {
-    pub const NOW: Self = Self(Timespec { tv_sec: 0, tv_nsec: UTIME_NOW });
-    pub const OMIT: Self = Self(Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT });
+    pub const NOW: Self = Self(TimeSpec::UTIME_NOW);
+    pub const OMIT: Self = Self(TimeSpec::UTIME_OMIT);
 }
 
 impl Argument for Time {}
@@ -30,7 +30,7 @@ impl FromStr for Time {
                 let parts = text.strip_suffix("ns").and_then(|text| text.split_once("s+"));
                 let (seconds, nanoseconds) =
                     parts.context("expected `now`, `omit` or a date like `5s+0ns`")?;
-                Ok(Self(Timespec { tv_sec: seconds.parse()?, tv_nsec: nanoseconds.parse()? }))
+                Ok(Self(TimeSpec::new(seconds.parse()?, nanoseconds.parse()?)))
             }
         }
     }
@@ -38,23 +38,23 @@ impl FromStr for Time {
 
 impl fmt::Display for Time {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.tv_nsec {
-            UTIME_NOW => f.write_str("now"),
-            UTIME_OMIT => f.write_str("omit"),
-            nanoseconds => write!(f, "{}s+{nanoseconds}ns", self.0.tv_sec),
+        match self.0.tv_nsec() {
+            libc::UTIME_NOW => f.write_str("now"),
+            libc::UTIME_OMIT => f.write_str("omit"),
+            nanoseconds => write!(f, "{}s+{nanoseconds}ns", self.0.tv_sec()),
         }
     }
 }
 
 /// An ACL as setfacl takes it, with permissions in octal: `u::6,u:60001:4,g::4,m::4,o::0`. It may be invalid.
 #[derive(Clone)]
-pub struct Acl {
+pub struct AclArgument {
     text: String,
     /// The value of the extended attribute.
     pub bytes: Vec<u8>,
 }
 
-impl Acl {
+impl AclArgument {
     const VERSION: u32 = 2;
 
     fn entry(text: &str) -> Option<Vec<u8>> {
@@ -75,9 +75,9 @@ impl Acl {
     }
 }
 
-impl Argument for Acl {}
+impl Argument for AclArgument {}
 
-impl FromStr for Acl {
+impl FromStr for AclArgument {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -89,7 +89,7 @@ impl FromStr for Acl {
     }
 }
 
-impl fmt::Display for Acl {
+impl fmt::Display for AclArgument {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.text.fmt(f)
     }

@@ -1,10 +1,10 @@
 //! Compares the two sides under seeded system calls.
 //!
-//! A run is a series of rounds, each in a fresh folder, so a difference never needs more than one round to
+//! A run is a series of rounds, each in a fresh work directory, so a difference never needs more than one round to
 //! show. A round's steps are chosen while they are played on the reference, which lets most of them name
 //! things that exist. They are then played on the subject, which is remounted before its tree is read.
 //!
-//! Playing changes this thread's user and the process's umask, so nothing else may run meanwhile.
+//! Playing changes the process's user and umask, so nothing else may run meanwhile.
 
 mod path;
 mod argument;
@@ -14,6 +14,7 @@ mod step;
 mod choose;
 mod values;
 mod data;
+mod xattrs;
 mod calls;
 mod player;
 mod reduce;
@@ -24,11 +25,11 @@ use anyhow::{Context, Result};
 
 use super::finding::{self, Difference};
 use super::script::read_text;
-
 use super::side::Side;
-use super::tree::Tree;
+use super::tree::TreeListing;
 use super::{Pair, Verdict, matching, shown};
 use crate::harness::printing::say;
+use crate::harness::progress;
 use choose::Chooser;
 use player::{Player, Rules};
 use reduce::reduce;
@@ -54,11 +55,11 @@ impl Steps {
     }
 }
 
-/// What the reference made of some steps.
-struct Record {
+/// The reference's results for some steps.
+struct Expected {
     outcomes: Vec<String>,
     /// Without it, only outcomes are compared.
-    tree: Option<Tree>,
+    tree: Option<TreeListing>,
 }
 
 struct Finding {
@@ -70,8 +71,7 @@ struct Finding {
 pub fn compare(pair: &Pair, count: u64, seed: u64) -> Result<Verdict> {
     let rules = Rules::agree(pair)?;
     say(format_args!("seed:      {seed}"));
-    let progress =
-        crate::harness::progress::bar(count, "{wide_bar} {human_pos}/{human_len} calls, {eta} left");
+    let progress = progress::bar(count, "{wide_bar} {human_pos}/{human_len} calls, {eta} left");
     let mut seeds = fastrand::Rng::with_seed(seed);
     for done in (0..count).step_by(ROUND_STEPS as usize) {
         let length = ROUND_STEPS.min(count - done);
@@ -83,10 +83,8 @@ pub fn compare(pair: &Pair, count: u64, seed: u64) -> Result<Verdict> {
             match reduce(pair, rules, steps, &expected, &finding)? {
                 Some((steps, finding)) => report(pair, &heading, &steps, &finding),
                 None => {
-                    finding::report(
-                        &format!("{heading}, but not when their last round was repeated"),
-                        &finding.differences,
-                    );
+                    let heading = format!("{heading}, but not when their last round was repeated");
+                    finding::report(&heading, &finding.differences);
                     finding::report_repeat(pair, &format!("--random {calls} --seed {seed}"), None);
                 }
             }
@@ -111,10 +109,8 @@ pub fn replay(pair: &Pair, Steps(steps): &Steps) -> Result<Verdict> {
         say(format_args!("no difference in {} calls", steps.len()));
         return Ok(Verdict::Same);
     };
-    finding::report(
-        if finding.step.is_some() { "at a step" } else { "in the final tree" },
-        &finding.differences,
-    );
+    let heading = if finding.step.is_some() { "at a step" } else { "in the final tree" };
+    finding::report(heading, &finding.differences);
     Ok(Verdict::Different)
 }
 
@@ -123,7 +119,7 @@ fn choose_round(
     rules: Rules,
     random: fastrand::Rng,
     length: u64,
-) -> Result<(Vec<Step>, Record)> {
+) -> Result<(Vec<Step>, Expected)> {
     let mut chooser = Chooser::new(random, rules.several_users);
     let mut player = Player::new(reference, rules)?;
     let (mut steps, mut outcomes) = (Vec::new(), Vec::new());
@@ -133,17 +129,22 @@ fn choose_round(
         chooser.learn(&step, |object| player.kind_of(object));
         steps.push(step);
     }
-    Ok((steps, Record { outcomes, tree: Some(player.finish()?) }))
+    Ok((steps, Expected { outcomes, tree: Some(player.finish()?) }))
 }
 
-fn record(reference: &Side, rules: Rules, steps: &[Step], with_tree: bool) -> Result<Record> {
+fn record(reference: &Side, rules: Rules, steps: &[Step], with_tree: bool) -> Result<Expected> {
     let mut player = Player::new(reference, rules)?;
     let outcomes = steps.iter().map(|step| player.play(step)).collect::<Result<_>>()?;
-    Ok(Record { outcomes, tree: with_tree.then(|| player.finish()).transpose()? })
+    Ok(Expected { outcomes, tree: with_tree.then(|| player.finish()).transpose()? })
 }
 
 /// Stops at the first difference: what follows would mean nothing, and might do the subject harm.
-fn check_subject(subject: &Side, rules: Rules, steps: &[Step], expected: &Record) -> Result<Option<Finding>> {
+fn check_subject(
+    subject: &Side,
+    rules: Rules,
+    steps: &[Step],
+    expected: &Expected,
+) -> Result<Option<Finding>> {
     let mut player = Player::new(subject, rules)?;
     for (at, (step, expected)) in steps.iter().zip(&expected.outcomes).enumerate() {
         let outcome = player.play(step)?;

@@ -1,4 +1,4 @@
-//! Paths that cannot lead out of the folder under test, even for root and through any link that steps can make.
+//! Paths that cannot lead out of the work directory under test, even for root and through any link that steps can make.
 //!
 //! A path is relative, and has `..` only straight after a name. A link's target also ends in a name. So
 //! looking up a name always ends strictly below where it began, and the `..` after it comes back no higher.
@@ -15,7 +15,7 @@ pub struct Inside(Bytes);
 
 /// What a symbolic link may point at.
 #[derive(Clone)]
-pub struct Target(Inside);
+pub struct LinkTarget(Inside);
 
 fn is_name(component: &[u8]) -> bool {
     !matches!(component, b"" | b"." | b"..")
@@ -58,7 +58,7 @@ impl Inside {
     }
 }
 
-impl Target {
+impl LinkTarget {
     pub fn new(path: Inside) -> Result<Self> {
         let last = path.bytes().rsplit(|&byte| byte == b'/').find(|component| !component.is_empty());
         ensure!(last.is_none_or(is_name), "a link's target must end in a name");
@@ -78,7 +78,7 @@ impl FromStr for Inside {
     }
 }
 
-impl FromStr for Target {
+impl FromStr for LinkTarget {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -92,7 +92,7 @@ impl fmt::Display for Inside {
     }
 }
 
-impl fmt::Display for Target {
+impl fmt::Display for LinkTarget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
@@ -108,8 +108,8 @@ mod tests {
             assert!(path.parse::<Inside>().is_err(), "{path}");
         }
         for target in [".", "./", "a/..", "a/../", "a/../.", "../a"] {
-            assert!(target.parse::<Target>().is_err(), "{target}");
+            assert!(target.parse::<LinkTarget>().is_err(), "{target}");
         }
-        assert!("a/../b/".parse::<Target>().is_ok());
+        assert!("a/../b/".parse::<LinkTarget>().is_ok());
     }
 }

@@ -1,4 +1,4 @@
-//! Plays steps in a folder on one side. A step's outcome is its result, and the state afterwards of all that
+//! Plays steps in a work directory on one side. A step's outcome is its result, and the state afterwards of all that
 //! it named: the paths, their parents and the open files, with which of their times it moved.
 
 use std::fmt::Write;
@@ -6,17 +6,20 @@ use std::fs::Permissions;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use anyhow::{Context, Result};
-use rustix::fs::{FileType, Mode, Statx, StatxTimestamp};
-use rustix::process::{geteuid, umask};
+use libc::statx as Statx;
+use nix::sys::stat::{Mode, umask};
+use nix::sys::statvfs::statvfs;
+use nix::unistd::geteuid;
 
 use super::argument::Object;
 use super::calls::Descriptors;
 use super::path::Inside;
 use super::step::{Call, Step};
-use super::user::{USERS, User};
-use crate::compare::folder::{Access, Folder};
+use super::user::{TestUser, USERS};
 use crate::compare::side::Side;
-use crate::compare::tree::{Tree, describe_status, error_name};
+use crate::compare::status::{describe_status, error_name, file_type};
+use crate::compare::tree::TreeListing;
+use crate::compare::work_directory::{Visibility, WorkDirectory};
 use crate::compare::{Pair, interrupt};
 use crate::harness::printing::say;
 
@@ -38,41 +41,41 @@ impl Rules {
         let mut rules = Self { several_users: geteuid().is_root(), fine_times: true, same_blocks: true };
         let mut block_sizes = Vec::new();
         for side in [&pair.subject, &pair.reference] {
-            let folder = Folder::new(side, Access::Sealed)?;
-            if rules.several_users && !Self::admits_others(&folder)? {
+            let workdir = WorkDirectory::new(side, Visibility::Private)?;
+            if rules.several_users && !Self::admits_others(&workdir)? {
                 say(format_args!("note: calls are made by root alone, since {side} admits nobody else"));
                 rules.several_users = false;
             }
-            if rules.fine_times && !Self::stamps_finely(&folder)? {
+            if rules.fine_times && !Self::stamps_finely(&workdir)? {
                 say(format_args!(
                     "note: which times a call moves is left out, since {side} has a coarse clock"
                 ));
                 rules.fine_times = false;
             }
-            block_sizes.push(rustix::fs::statvfs(folder.path())?.f_frsize);
+            block_sizes.push(statvfs(&workdir.path())?.fragment_size());
         }
         Ok(Self { same_blocks: block_sizes[0] == block_sizes[1], ..rules })
     }
 
-    fn admits_others(folder: &Folder<'_>) -> Result<bool> {
-        let descriptors = Descriptors::open(&folder.path())?;
+    fn admits_others(workdir: &WorkDirectory<'_>) -> Result<bool> {
+        let descriptors = Descriptors::open(&workdir.path())?;
         Ok(USERS.iter().all(|user| {
             user.act().is_ok_and(|_acting| descriptors.status(&Object::Path(Inside::root())).is_ok())
         }))
     }
 
-    fn stamps_finely(folder: &Folder<'_>) -> Result<bool> {
+    fn stamps_finely(workdir: &WorkDirectory<'_>) -> Result<bool> {
         let mut stamps = std::collections::HashSet::new();
         for _ in 0..Self::CLOCK_PROBES {
-            std::fs::set_permissions(folder.path(), Permissions::from_mode(0o777))?;
-            let metadata = folder.path().metadata()?;
+            std::fs::set_permissions(workdir.path(), Permissions::from_mode(0o777))?;
+            let metadata = workdir.path().metadata()?;
             stamps.insert((metadata.ctime(), metadata.ctime_nsec()));
         }
         Ok(stamps.len() == Self::CLOCK_PROBES)
     }
 }
 
-/// Holds the umask at 0 until steps change it, and puts the old one back when dropped.
+/// An earlier umask, which is restored when this is dropped.
 struct Umask(Mode);
 
 impl Drop for Umask {
@@ -82,11 +85,10 @@ impl Drop for Umask {
 }
 
 pub struct Player<'a> {
-    /// `None` once a remount has failed. Declared first, so that files close before the folder is removed.
+    /// `None` once a remount has failed. Declared first, so that files close before the work directory is removed.
     descriptors: Option<Descriptors>,
     umask: Umask,
-    folder: Folder<'a>,
-    side: &'a Side,
+    workdir: WorkDirectory<'a>,
     rules: Rules,
     /// Until a call is made that leaves the file system free to choose between a hole and zeros.
     exact_holes: bool,
@@ -94,21 +96,14 @@ pub struct Player<'a> {
 
 impl<'a> Player<'a> {
     pub fn new(side: &'a Side, rules: Rules) -> Result<Self> {
-        let folder = Folder::new(side, Access::Sealed)?;
-        let descriptors = Some(Descriptors::open(&folder.path())?);
-        Ok(Self {
-            descriptors,
-            umask: Umask(umask(Mode::empty())),
-            folder,
-            side,
-            rules,
-            exact_holes: rules.same_blocks,
-        })
+        let workdir = WorkDirectory::new(side, Visibility::Private)?;
+        let descriptors = Some(Descriptors::open(&workdir.path())?);
+        let umask = Umask(umask(Mode::empty()));
+        Ok(Self { descriptors, umask, workdir, rules, exact_holes: rules.same_blocks })
     }
 
-    pub fn kind_of(&self, object: &Object) -> Option<FileType> {
-        let status = self.descriptors.as_ref()?.status(object).ok()?;
-        Some(FileType::from_raw_mode(status.stx_mode.into()))
+    pub fn kind_of(&self, object: &Object) -> Option<libc::mode_t> {
+        Some(file_type(&self.descriptors.as_ref()?.status(object).ok()?))
     }
 
     pub fn play(&mut self, step: &Step) -> Result<String> {
@@ -116,7 +111,8 @@ impl<'a> Player<'a> {
         match step.call {
             Call::Remount {} => {
                 let outcome = self.remount().map_or_else(|error| format!("{error:#}"), |()| "ok".into());
-                return interrupt::check().map(|()| outcome);
+                interrupt::check()?;
+                return Ok(outcome);
             }
             Call::Fallocate { .. } | Call::MapWrite { .. } | Call::Copy { .. } => self.exact_holes = false,
             _ => {}
@@ -124,9 +120,9 @@ impl<'a> Player<'a> {
         let Some(descriptors) = &mut self.descriptors else { return Ok("not mounted".into()) };
         let watched = watched_by(&step.call);
         let before: Vec<_> = watched.iter().filter_map(|object| descriptors.status(object).ok()).collect();
-        let acting = step.user.map(User::act).transpose().context("cannot act as another user")?;
+        let acting = step.user.map(TestUser::act).transpose().context("cannot act as another user")?;
         let mut outcome =
-            descriptors.perform(&step.call, self.folder.clock, self.exact_holes).unwrap_or_else(error_name);
+            descriptors.perform(&step.call, self.workdir.clock, self.exact_holes).unwrap_or_else(error_name);
         drop(acting);
         let after: Vec<_> = watched.iter().map(|object| descriptors.status(object)).collect();
         for (object, status) in watched.iter().zip(after) {
@@ -140,7 +136,7 @@ impl<'a> Player<'a> {
     }
 
     fn describe(&self, status: &Statx, before: &[Statx], call: &Call) -> String {
-        let clock = self.folder.clock;
+        let clock = self.workdir.clock;
         let mut text = format!("{} mtime {}", describe_status(status), clock.describe(status.stx_mtime));
         // These calls close a file first, and its inode number may at once be another's.
         let reuses_slot = matches!(call, Call::Create { .. } | Call::Tmpfile { .. } | Call::Open { .. });
@@ -161,19 +157,19 @@ impl<'a> Player<'a> {
         self.descriptors.take().context("not mounted")?;
         // The daemon and its files should not inherit whatever the steps have set.
         let _steps_umask = Umask(umask(self.umask.0));
-        self.side.remount_and_check()?;
-        self.descriptors = Some(Descriptors::open(&self.folder.path())?);
+        self.workdir.side.remount_and_check()?;
+        self.descriptors = Some(Descriptors::open(&self.workdir.path())?);
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<Tree> {
+    pub fn finish(mut self) -> Result<TreeListing> {
         self.descriptors = None;
         drop(self.umask);
-        self.folder.finish()
+        self.workdir.finish()
     }
 }
 
-fn moved(old: StatxTimestamp, new: StatxTimestamp) -> bool {
+fn moved(old: libc::statx_timestamp, new: libc::statx_timestamp) -> bool {
     (old.tv_sec, old.tv_nsec) != (new.tv_sec, new.tv_nsec)
 }
 

@@ -1,7 +1,7 @@
 //! Shrinks a round that differs to a few steps.
 //!
-//! Steps build on each other, so most cuts spoil the last one. Those are seen on the reference alone, which is
-//! quick, and whole kinds of call are tried without before single steps are.
+//! Steps build on each other, so leaving some out usually changes what the last one does. The reference alone
+//! shows that, which spares a slower run on the subject. Whole kinds of call are left out before single steps.
 
 use std::collections::BTreeSet;
 
@@ -9,9 +9,9 @@ use anyhow::Result;
 
 use super::player::Rules;
 use super::step::Step;
-use super::{Finding, Record, check_subject, record};
-use crate::compare::shrink::shrink;
-use crate::compare::{Pair, interrupt};
+use super::{Expected, Finding, check_subject, record};
+use crate::compare::{Pair, SHRINK_LIMIT, interrupt};
+use crate::harness::shrink::shrink;
 
 /// How many of the steps that are left are also tried without their `as`.
 const FEW_STEPS: usize = 20;
@@ -21,7 +21,7 @@ pub fn reduce(
     pair: &Pair,
     rules: Rules,
     mut steps: Vec<Step>,
-    expected: &Record,
+    expected: &Expected,
     original: &Finding,
 ) -> Result<Option<(Vec<Step>, Finding)>> {
     steps.truncate(original.step.map_or(steps.len(), |at| at + 1));
@@ -55,8 +55,8 @@ pub fn reduce(
     };
     let mut kinds = Vec::from_iter((0..earlier.len()).map(kind_at).collect::<BTreeSet<_>>());
     kinds.sort_by_key(|&(_, failed)| failed);
-    let kinds = shrink(kinds, |kinds| still_differs(&of_kinds(kinds)))?;
-    let mut steps = shrink(of_kinds(&kinds), &mut still_differs)?;
+    let kinds = shrink(kinds, SHRINK_LIMIT, |kinds| still_differs(&of_kinds(kinds)))?;
+    let mut steps = shrink(of_kinds(&kinds), SHRINK_LIMIT, &mut still_differs)?;
     for at in 0..steps.len().min(FEW_STEPS) {
         let user = steps[at].user.take();
         if user.is_some() && !still_differs(&steps)? {

@@ -7,11 +7,11 @@ use std::str::{FromStr, SplitWhitespace};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 
-use super::argument::{Argument, Bytes, Flags, Length, Object, Octal, Slot};
+use super::argument::{Argument, Bytes, FileSlot, Flags, Length, Object, Octal};
 use super::choose::Chooser;
-use super::metadata::{Acl, Time};
-use super::path::{Inside, Target};
-use super::user::{USERS, User};
+use super::metadata::{AclArgument, Time};
+use super::path::{Inside, LinkTarget};
+use super::user::{TestUser, USERS};
 use crate::text::Escaped;
 
 /// A row is `Variant "name" weight { argument: Type = the Chooser method that picks it, … }`.
@@ -58,29 +58,29 @@ macro_rules! calls {
 }
 
 calls! {
-    Create "create" 70 { file: Slot = any_slot, path: Inside = new_path, flags: Flags = create_flags, mode: Octal = file_mode }
-    Open "open" 70 { file: Slot = any_slot, path: Inside = file_path, flags: Flags = open_flags }
-    Tmpfile "tmpfile" 10 { file: Slot = any_slot, path: Inside = directory_path, flags: Flags = tmpfile_flags, mode: Octal = file_mode }
-    Close "close" 10 { file: Slot = open_slot }
-    Read "read" 60 { file: Slot = open_slot, offset: u64 = offset, length: Length = length }
-    Write "write" 110 { file: Slot = open_slot, offset: u64 = offset, length: Length = length, pattern: u8 = pattern }
-    MapRead "mapread" 15 { file: Slot = open_slot, offset: u64 = offset, length: Length = length }
-    MapWrite "mapwrite" 20 { file: Slot = open_slot, offset: u64 = offset, length: Length = length, pattern: u8 = pattern }
-    Copy "copy_file_range" 25 { from: Slot = open_slot, offset: u64 = offset, to: Slot = open_slot, at: u64 = offset, length: Length = length }
-    Fallocate "fallocate" 25 { file: Slot = open_slot, flags: Flags = fallocate_flags, offset: u64 = offset, length: Length = length }
-    Punch "punch_hole" 20 { file: Slot = open_slot, offset: u64 = offset, length: u64 = offset }
-    Seek "lseek" 25 { file: Slot = open_slot, offset: u64 = offset, whence: Flags = whence }
-    Ftruncate "ftruncate" 25 { file: Slot = open_slot, size: u64 = offset }
+    Create "create" 70 { file: FileSlot = any_slot, path: Inside = new_path, flags: Flags = create_flags, mode: Octal = file_mode }
+    Open "open" 70 { file: FileSlot = any_slot, path: Inside = file_path, flags: Flags = open_flags }
+    Tmpfile "tmpfile" 10 { file: FileSlot = any_slot, path: Inside = directory_path, flags: Flags = tmpfile_flags, mode: Octal = file_mode }
+    Close "close" 10 { file: FileSlot = open_slot }
+    Read "read" 60 { file: FileSlot = open_slot, offset: u64 = offset, length: Length = length }
+    Write "write" 110 { file: FileSlot = open_slot, offset: u64 = offset, length: Length = length, pattern: u8 = pattern }
+    MapRead "mapread" 15 { file: FileSlot = open_slot, offset: u64 = offset, length: Length = length }
+    MapWrite "mapwrite" 20 { file: FileSlot = open_slot, offset: u64 = offset, length: Length = length, pattern: u8 = pattern }
+    Copy "copy_file_range" 25 { from: FileSlot = open_slot, offset: u64 = offset, to: FileSlot = open_slot, at: u64 = offset, length: Length = length }
+    Fallocate "fallocate" 25 { file: FileSlot = open_slot, flags: Flags = fallocate_flags, offset: u64 = offset, length: Length = length }
+    Punch "punch_hole" 20 { file: FileSlot = open_slot, offset: u64 = offset, length: u64 = offset }
+    Seek "lseek" 25 { file: FileSlot = open_slot, offset: u64 = offset, whence: Flags = whence }
+    Ftruncate "ftruncate" 25 { file: FileSlot = open_slot, size: u64 = offset }
     Truncate "truncate" 20 { path: Inside = file_path, size: u64 = offset }
-    Fsync "fsync" 2 { file: Slot = open_slot }
-    Fdatasync "fdatasync" 2 { file: Slot = open_slot }
-    Flock "flock" 8 { file: Slot = open_slot, kind: Flags = flock_kind }
-    Lock "fcntl_lock" 8 { file: Slot = open_slot, kind: Flags = lock_kind, offset: u64 = offset, length: u64 = offset }
+    Fsync "fsync" 2 { file: FileSlot = open_slot }
+    Fdatasync "fdatasync" 2 { file: FileSlot = open_slot }
+    Flock "flock" 8 { file: FileSlot = open_slot, kind: Flags = flock_kind }
+    Lock "fcntl_lock" 8 { file: FileSlot = open_slot, kind: Flags = lock_kind, offset: u64 = offset, length: u64 = offset }
     Mkdir "mkdir" 45 { path: Inside = new_path, mode: Octal = directory_mode }
     Mknod "mknod" 20 { path: Inside = new_path, kind: Flags = node_kind, mode: Octal = file_mode, device: u64 = device }
-    Symlink "symlink" 25 { target: Target = target, path: Inside = new_path }
+    Symlink "symlink" 25 { target: LinkTarget = target, path: Inside = new_path }
     Link "link" 25 { from: Inside = file_path, to: Inside = new_path, flags: Flags = link_flags }
-    Flink "flink" 10 { file: Slot = open_slot, to: Inside = new_path }
+    Flink "flink" 10 { file: FileSlot = open_slot, to: Inside = new_path }
     Rename "rename" 70 { from: Inside = old_path, to: Inside = any_path, flags: Flags = rename_flags }
     Unlink "unlink" 45 { path: Inside = old_path }
     Rmdir "rmdir" 25 { path: Inside = directory_path }
@@ -89,15 +89,15 @@ calls! {
     Readlink "readlink" 10 { path: Inside = link_path }
     List "readdir" 20 { path: Inside = directory_path }
     Chmod "chmod" 35 { path: Inside = old_path, mode: Octal = directory_mode }
-    Fchmod "fchmod" 25 { file: Slot = open_slot, mode: Octal = file_mode }
+    Fchmod "fchmod" 25 { file: FileSlot = open_slot, mode: Octal = file_mode }
     Chown "chown" 30 { path: Inside = old_path, user: i64 = owner, group: i64 = owner, flags: Flags = follow }
-    Fchown "fchown" 10 { file: Slot = open_slot, user: i64 = owner, group: i64 = owner }
+    Fchown "fchown" 10 { file: FileSlot = open_slot, user: i64 = owner, group: i64 = owner }
     Utimens "utimensat" 25 { path: Inside = old_path, atime: Time = time, mtime: Time = time, flags: Flags = follow }
-    Futimens "futimens" 10 { file: Slot = open_slot, atime: Time = time, mtime: Time = time }
+    Futimens "futimens" 10 { file: FileSlot = open_slot, atime: Time = time, mtime: Time = time }
     Setxattr "setxattr" 35 { path: Inside = old_path, name: Bytes = attribute, value: Bytes = value, flags: Flags = attribute_flags }
-    Fsetxattr "fsetxattr" 8 { file: Slot = open_slot, name: Bytes = attribute, value: Bytes = value }
-    SetAcl "set_acl" 30 { path: Inside = old_path, name: Bytes = acl_name, acl: Acl = acl }
-    SetCapability "set_capability" 6 { file: Slot = open_slot }
+    Fsetxattr "fsetxattr" 8 { file: FileSlot = open_slot, name: Bytes = attribute, value: Bytes = value }
+    SetAcl "set_acl" 30 { path: Inside = old_path, name: Bytes = acl_name, acl: AclArgument = acl }
+    SetCapability "set_capability" 6 { file: FileSlot = open_slot }
     Getxattr "getxattr" 25 { path: Inside = old_path, name: Bytes = any_attribute, room: Length = room }
     Listxattr "listxattr" 15 { path: Inside = old_path, room: Length = room }
     Removexattr "removexattr" 15 { path: Inside = old_path, name: Bytes = any_attribute }
@@ -114,8 +114,8 @@ fn argument<T: Argument>(name: &str, words: &mut SplitWhitespace<'_>) -> Result<
 
 #[derive(Clone)]
 pub struct Step {
-    /// Who makes the call, if not whoever runs the comparison.
-    pub user: Option<User>,
+    /// Who makes the call, if not the user who runs compare.
+    pub user: Option<TestUser>,
     pub call: Call,
 }
 
@@ -175,17 +175,20 @@ mod tests {
 
     #[test]
     fn every_call_is_chosen_and_reads_back_as_it_was_written() {
-        let mut names = HashSet::new();
-        for seed in 0..40 {
-            let mut chooser = Chooser::new(fastrand::Rng::with_seed(seed), true);
-            for _ in 0..500 {
-                let step = chooser.step();
-                chooser.learn(&step, |_| Some(rustix::fs::FileType::Directory));
-                let line = step.to_string();
-                assert_eq!(line.parse::<Step>().expect(&line).to_string(), line);
-                names.insert(step.call.name());
+        crate::seeds::for_seeds(0..1, |seed| {
+            let (mut names, mut random) = (HashSet::new(), fastrand::Rng::with_seed(seed));
+            // Each round leaves some calls out, so it takes many to see them all.
+            for _ in 0..40 {
+                let mut chooser = Chooser::new(random.fork(), true);
+                for _ in 0..500 {
+                    let step = chooser.step();
+                    chooser.learn(&step, |_| Some(libc::S_IFDIR));
+                    let line = step.to_string();
+                    assert_eq!(line.parse::<Step>().expect(&line).to_string(), line);
+                    names.insert(step.call.name());
+                }
             }
-        }
-        assert_eq!(names.len(), CHOICES.len());
+            assert_eq!(names.len(), CHOICES.len());
+        });
     }
 }

@@ -1,12 +1,13 @@
-//! Chooses the numbers, flags and attributes that steps take, leaning towards boundaries.
+//! Chooses the numbers, flags and xattrs that steps take, leaning towards boundaries.
 
-use rustix::fs::{Timespec, makedev};
-use rustix::process::{getegid, geteuid, getgroups};
+use nix::sys::stat::makedev;
+use nix::sys::time::TimeSpec;
+use nix::unistd::{getegid, geteuid, getgroups};
 
 use super::argument::{Below, Bytes, Flags, Length, Octal};
 use super::choose::Chooser;
 use super::data::LARGEST_FILE_BYTES;
-use super::metadata::{Acl, Time};
+use super::metadata::{AclArgument, Time};
 use super::user::{SHARED_GROUP, USERS};
 
 const BLOCK_BYTES: u64 = 4096;
@@ -83,10 +84,7 @@ impl Chooser {
         match self.random.u8(..4) {
             0 => Time::NOW,
             1 => Time::OMIT,
-            _ => Time(Timespec {
-                tv_sec: self.pick(&dates),
-                tv_nsec: self.pick(&[0, 1, 500_000_000, 999_999_999]),
-            }),
+            _ => Time(TimeSpec::new(self.pick(&dates), self.pick(&[0, 1, 500_000_000, 999_999_999]))),
         }
     }
 
@@ -207,7 +205,7 @@ impl Chooser {
         Below(self.pick(&[0, 3, 7, 4096, 4096, 4096]))
     }
 
-    pub fn acl(&mut self) -> Acl {
+    pub fn acl(&mut self) -> AclArgument {
         let (user, group) = (self.owner().max(0), self.owner().max(0));
         let entries = match self.random.u8(..12) {
             0 => String::new(),

@@ -9,36 +9,41 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
+use nix::errno::Errno;
+use nix::fcntl::{OFlag, open};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
-use rustix::fs::{Mode, OFlags};
-use rustix::process::{getegid, geteuid};
+use nix::sys::stat::Mode;
+use nix::unistd::{chdir, getegid, geteuid, write};
 
-/// The command starts in `folder`. Where the kernel will not confine it, it fails to start.
-pub fn confine(command: &mut Command, folder: &Path, temporary: &Path) -> io::Result<()> {
+/// The command starts in `workdir`. Where the kernel will not confine it, it fails to start.
+pub fn confine(command: &mut Command, workdir: &Path, temporary: &Path) -> io::Result<()> {
     let c_string = |path: &Path| CString::new(path.as_os_str().as_encoded_bytes());
-    let writable = [c_string(folder)?, c_string(temporary)?];
+    let writable = [c_string(workdir)?, c_string(temporary)?];
     let identity = [
         (c"/proc/self/setgroups", "deny".to_string()),
-        (c"/proc/self/uid_map", format!("{0} {0} 1", geteuid().as_raw())),
-        (c"/proc/self/gid_map", format!("{0} {0} 1", getegid().as_raw())),
+        (c"/proc/self/uid_map", format!("{0} {0} 1", geteuid())),
+        (c"/proc/self/gid_map", format!("{0} {0} 1", getegid())),
     ];
     let enter = move || {
+        // An ordinary user may mount only inside a user namespace.
         if !geteuid().is_root() {
             unshare(CloneFlags::CLONE_NEWUSER)?;
             for (file, text) in &identity {
-                rustix::io::write(rustix::fs::open(*file, OFlags::WRONLY, Mode::empty())?, text.as_bytes())?;
+                write(open(*file, OFlag::O_WRONLY, Mode::empty())?, text.as_bytes())?;
             }
         }
         unshare(CloneFlags::CLONE_NEWNS)?;
         let none = None::<&CStr>;
+        // Keep the changes below from propagating to the rest of the machine.
         mount(none, c"/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none)?;
         set_read_only(c"/", true)?;
         for directory in writable.iter().map(CString::as_c_str) {
             mount(Some(directory), directory, none, MsFlags::MS_BIND, none)?;
             set_read_only(directory, false)?;
         }
-        Ok(rustix::process::chdir(writable[0].as_c_str())?)
+        // The current directory is still on the read-only mount, beneath the new bind mount.
+        Ok(chdir(writable[0].as_c_str())?)
     };
     // SAFETY: between fork and exec, `enter` only makes system calls, on memory that was prepared above.
     unsafe { command.pre_exec(enter) };
@@ -46,7 +51,7 @@ pub fn confine(command: &mut Command, folder: &Path, temporary: &Path) -> io::Re
 }
 
 /// Applies to the mount at `path` and all below it.
-fn set_read_only(path: &CStr, read_only: bool) -> io::Result<()> {
+fn set_read_only(path: &CStr, read_only: bool) -> nix::Result<()> {
     let (attr_set, attr_clr) =
         if read_only { (libc::MOUNT_ATTR_RDONLY, 0) } else { (0, libc::MOUNT_ATTR_RDONLY) };
     let change = libc::mount_attr { attr_set, attr_clr, propagation: 0, userns_fd: 0 };
@@ -61,5 +66,5 @@ fn set_read_only(path: &CStr, read_only: bool) -> io::Result<()> {
             size_of_val(&change),
         )
     };
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    Errno::result(status).map(drop)
 }

@@ -7,7 +7,6 @@
 
 mod source;
 mod confine;
-mod group;
 mod run;
 mod output;
 
@@ -17,14 +16,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 
 use super::finding::{self, Difference};
-use super::folder::{Access, Folder};
-use super::shrink::shrink;
-use super::side::{Layout, Side};
-use super::tree::Tree;
-use super::{Pair, Verdict, interrupt, matching, scratch_directory, shown};
+use super::side::{Ext4Layout, Side};
+use super::tree::TreeListing;
+use super::work_directory::{Visibility, WorkDirectory};
+use super::{Pair, SCRATCH_PREFIX, SHRINK_LIMIT, Verdict, interrupt, matching, shown};
 use crate::harness::printing::{quoted, say};
-use output::Hints;
-use run::{Conditions, Run, run};
+use crate::harness::scratch_directory;
+use crate::harness::shrink::shrink;
+use output::OutputHints;
+use run::{Conditions, ScriptRun, run};
 pub use source::{Script, read_text};
 
 /// A shrunken script may take this much longer than the whole comparison did, before it is taken to hang.
@@ -74,8 +74,8 @@ impl Judgement {
 }
 
 pub fn compare(pair: &Pair, scripts: &[Script], limit: Duration) -> Result<Verdict> {
-    let scratch = scratch_directory()?;
-    // The scripts and what they print are nobody else's business.
+    let scratch = scratch_directory(SCRATCH_PREFIX)?;
+    // Other users must not read the copies of the scripts.
     std::fs::set_permissions(scratch.path(), std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
     let judge = Judge { pair, other_ext4: OnceCell::new() };
     let conditions = Conditions { scratch: scratch.path(), limit, confined: false };
@@ -89,10 +89,9 @@ pub fn compare(pair: &Pair, scripts: &[Script], limit: Duration) -> Result<Verdi
             let limit = limit.min(started.elapsed() + SHRUNKEN_SLACK);
             judge.report_repeat(script, first, Conditions { limit, confined: true, ..conditions })?;
         } else if let Some(complaint) = judgement.could_not_start {
-            first_failure.get_or_insert(format!(
-                "{name}: could not run on either side ({}){complaint}",
-                judgement.ending
-            ));
+            let ending = judgement.ending;
+            first_failure
+                .get_or_insert(format!("{name}: could not run on either side ({ending}){complaint}"));
         } else {
             same += 1;
         }
@@ -110,26 +109,24 @@ pub fn compare(pair: &Pair, scripts: &[Script], limit: Duration) -> Result<Verdi
 
 impl Judge<'_> {
     fn judge(&self, script: &Script, conditions: Conditions<'_>) -> Result<Judgement> {
-        // This folder stays until the end, so that the control cannot reuse its inode numbers.
-        let reference_folder = Folder::new(&self.pair.reference, Access::Ordinary)?;
-        let reference = run(script, &reference_folder, conditions)?;
-        let ending = reference
-            .ending
-            .clone()
-            .map_err(|why| anyhow!("{}: on the reference: {why}", shown(&script.name)))?;
-        let reference = (reference, reference_folder.describe()?);
+        // This work directory stays until the end, so that the control cannot reuse its inode numbers.
+        let reference_workdir = WorkDirectory::new(&self.pair.reference, Visibility::Ordinary)?;
+        let reference = run(script, &reference_workdir, conditions)?;
+        let on_reference = |why| anyhow!("{}: on the reference: {why}", shown(&script.name));
+        let ending = reference.ending.clone().map_err(on_reference)?;
+        let reference = (reference, reference_workdir.describe()?);
         let subject = run_afresh(script, &self.pair.subject, conditions)?;
-        let hints = Hints { names: reference.1.names(), runs_du: script.mentions("du") };
+        let hints = OutputHints { names: reference.1.names(), runs_du: script.mentions("du") };
         let could_not_start =
             (subject.0.could_not_start() && reference.0.could_not_start()).then(|| complaint(&reference.0));
-        let mut judgement = weigh([&subject, &reference, &reference], &hints);
+        let mut judgement = compare_runs([&subject, &reference, &reference], &hints);
         judgement.excused = subject.0.streams != reference.0.streams;
         // Nothing excuses a run that had to be stopped, or a subject that no longer answers.
         if !judgement.differences.is_empty() && subject.0.ending.is_ok() && !self.pair.subject.is_stuck() {
             let control = run_afresh(script, self.control()?, conditions)?;
             // A script that goes another way on the control tells nothing about what may vary.
             let control = if control.0.ending == reference.0.ending { &control } else { &reference };
-            judgement = Judgement { excused: true, ..weigh([&subject, &reference, control], &hints) };
+            judgement = Judgement { excused: true, ..compare_runs([&subject, &reference, control], &hints) };
         }
         Ok(Judgement { ending, could_not_start, ..judgement })
     }
@@ -141,7 +138,7 @@ impl Judge<'_> {
         if let Some(side) = self.other_ext4.get() {
             return Ok(side);
         }
-        let side = Side::ext4(Layout::Unusual, self.pair.reference.patience())?;
+        let side = Side::ext4(Ext4Layout::Unusual, self.pair.reference.timeout)?;
         Ok(self.other_ext4.get_or_init(|| side))
     }
 
@@ -151,13 +148,13 @@ impl Judge<'_> {
         let in_same_place =
             |other: &Difference| other.what.split(", line").next() == first.what.split(", line").next();
         let still_differs = |body: &[&[u8]]| {
-            // One that hangs, or that cannot be confined, is no use.
+            // A candidate that hangs, or that cannot be confined, does not count as differing.
             let judgement = self.judge(&script.with_body(body), conditions);
-            interrupt::check()
-                .map(|()| judgement.is_ok_and(|judgement| judgement.differences.iter().any(in_same_place)))
+            interrupt::check()?;
+            Ok(judgement.is_ok_and(|judgement| judgement.differences.iter().any(in_same_place)))
         };
         if !self.pair.subject.is_stuck() && still_differs(&script.body())? {
-            let shrunken = script.with_body(&shrink(script.body(), still_differs)?);
+            let shrunken = script.with_body(&shrink(script.body(), SHRINK_LIMIT, still_differs)?);
             say(
                 "This script has lost lines, and ran only with all other files read-only. Read it before you run it.",
             );
@@ -172,24 +169,22 @@ impl Judge<'_> {
     }
 }
 
-fn run_afresh(script: &Script, side: &Side, conditions: Conditions<'_>) -> Result<(Run, Tree)> {
-    let folder = Folder::new(side, Access::Ordinary)?;
-    let run = run(script, &folder, conditions)?;
+fn run_afresh(script: &Script, side: &Side, conditions: Conditions<'_>) -> Result<(ScriptRun, TreeListing)> {
+    let workdir = WorkDirectory::new(side, Visibility::Ordinary)?;
+    let run = run(script, &workdir, conditions)?;
     // What a run leaves when it is stopped is not compared.
-    let tree = if run.ending.is_ok() { folder.finish()? } else { Tree::default() };
+    let tree = if run.ending.is_ok() { workdir.finish()? } else { TreeListing::default() };
     Ok((run, tree))
 }
 
 /// The last line of standard error after a colon, or nothing.
-fn complaint(run: &Run) -> String {
-    run.streams[1]
-        .lines()
-        .next_back()
-        .map_or_else(String::new, |line| format!(": {}", finding::clipped(line)))
+fn complaint(run: &ScriptRun) -> String {
+    let last = run.streams[1].lines().next_back();
+    last.map_or_else(String::new, |line| format!(": {}", finding::clipped(line)))
 }
 
 /// Compares the runs of the subject, the reference and the control.
-fn weigh(runs: [&(Run, Tree); 3], hints: &Hints) -> Judgement {
+fn compare_runs(runs: [&(ScriptRun, TreeListing); 3], hints: &OutputHints) -> Judgement {
     let [subject_ending, reference_ending, _] = runs.map(|(run, _)| {
         let (Ok(ending) | Err(ending)) = &run.ending;
         ending

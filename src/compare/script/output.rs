@@ -23,7 +23,7 @@ const DIFFERENCE_LIMIT: usize = 1000;
 const SIZE_COLUMN: usize = 4;
 
 /// What helps to tell what a line of output is.
-pub struct Hints {
+pub struct OutputHints {
     /// The names in the final tree.
     pub names: BTreeSet<String>,
     /// Other programs print a number, a tab and a name too.
@@ -31,7 +31,7 @@ pub struct Hints {
 }
 
 /// Compares the lines of the subject, the reference and the control.
-pub fn differences(stream: &str, outputs: [&str; 3], hints: &Hints) -> Vec<Difference> {
+pub fn differences(stream: &str, outputs: [&str; 3], hints: &OutputHints) -> Vec<Difference> {
     if outputs[0] == outputs[1] {
         return Vec::new();
     }
@@ -93,7 +93,7 @@ fn line_by_line(stream: &str, [subject, reference, control]: &[String; 3]) -> Ve
     found.take(DIFFERENCE_LIMIT).collect()
 }
 
-/// The positions of the lines that the two do not share, in pairs where they stand opposite each other.
+/// The positions of the lines that differ. A line is paired with the one that replaces it, if any.
 fn changes(
     subject: &[&str],
     reference: &[&str],
@@ -127,7 +127,7 @@ fn mode_column(line: &str) -> Option<usize> {
 }
 
 /// Ends every line with a newline, even the empty one after the last newline.
-fn without_layout(text: &str, hints: &Hints) -> String {
+fn without_layout(text: &str, hints: &OutputHints) -> String {
     let mut in_df = false;
     let mut plain = String::with_capacity(text.len() + 1);
     let mut lines = text.split('\n').map(|line| (line, mode_column(line))).peekable();
@@ -199,7 +199,7 @@ mod tests {
     use super::*;
 
     fn count(subject: &str, reference: &str) -> usize {
-        let hints = Hints { names: BTreeSet::from(["a".into(), "b".into()]), runs_du: false };
+        let hints = OutputHints { names: BTreeSet::from(["a".into(), "b".into()]), runs_du: false };
         differences("output", [subject, reference, reference], &hints).len()
     }
 

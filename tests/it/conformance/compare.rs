@@ -3,9 +3,9 @@
 use std::fs;
 
 use super::volume::{EXT4, FUSE2FS, Volume, expect};
-use crate::support::{Scratch, is_root_or_skip};
+use crate::support::{Scratch, for_seeds, is_root_or_skip};
 
-/// A place to run compare in, which holds it to leaving no file and no mount behind.
+/// A directory to run compare in. Each run is checked for files and mounts left behind.
 struct Desk(Scratch);
 
 impl Desk {
@@ -79,16 +79,14 @@ fn a_difference_in_fuse2fs_is_shrunk_to_steps_that_show_it_again() {
         return;
     }
     let (desk, fuse2fs) = (Desk::new(), Volume::new(FUSE2FS, "256M"));
-    for seed in 1..=3 {
-        let subject = fuse2fs.mount_point();
-        let printed = desk.expect(
-            1,
-            &format!("platterfs compare --random 2000 --seed {seed} --subject {}", subject.display()),
-        );
+    let subject = fuse2fs.mount_point().display().to_string();
+    for_seeds(1..4, |seed| {
+        let printed =
+            desk.expect(1, &format!("platterfs compare --random 2000 --seed {seed} --subject {subject}"));
         let again = repeat_command(&printed);
         assert!(again.lines().count() <= 8, "{printed}");
         assert!(desk.expect(1, again).contains("DIFFERENT"));
-    }
+    });
     assert_eq!(fuse2fs.run("ls -A mnt"), "lost+found\n");
 }
 
@@ -214,7 +212,7 @@ fn a_script_that_cannot_run_hides_neither_the_others_nor_a_difference() {
 }
 
 #[test]
-fn a_shrunken_script_cannot_write_outside_its_folder() {
+fn a_shrunken_script_cannot_write_outside_its_work_directory() {
     let desk = Desk::new();
     desk.script("s", "place=.\necho x >\"${place:-$DESK}/made\"\ncase $PWD in */one/*) cat \"${place:-$DESK}/made\";; esac\n");
     desk.expect(1, &format!("{TWO_DIRECTORIES} s"));

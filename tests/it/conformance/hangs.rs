@@ -6,7 +6,7 @@ use nix::sys::signal::Signal;
 
 use crate::support::{Disk, Mount, Outcome, Run, Running, Scratch, eventually};
 
-/// `--timeout` also binds the reference, so on a loaded machine it is raised until the run gets as far as wanted.
+/// `--timeout` also applies to the reference, so on a loaded machine it is raised until the run gets as far as wanted.
 fn with_growing_timeout(mut attempt: impl FnMut(u32) -> Option<Outcome>) -> Outcome {
     [2, 8, 32, 128].into_iter().find_map(&mut attempt).expect("no timeout was long enough")
 }
@@ -27,7 +27,7 @@ fn a_script_that_hangs_on_the_subject_is_a_difference() {
     assert_eq!(scratch.sh("find one two -mindepth 1").succeeds(), "");
 }
 
-/// A subject whose disk stalls when the script `s` has got there.
+/// A subject whose disk the script `s` stalls.
 struct Stalling {
     mount: Mount,
     disk: Disk,
@@ -39,7 +39,7 @@ impl Stalling {
         let disk = Disk::new("--size 32M");
         let mount = disk.mount("commit=600,cache=4M");
         let stall = format!("platterfs fault '{}' add stall", mount.path().display());
-        // No cache holds all of `large`.
+        // `large` is bigger than the cache, so reading it must reach the disk.
         let files =
             "dd if=/dev/urandom of=large bs=1M count=6 oflag=direct conv=fsync status=none; echo x >f";
         let script = format!("case $PWD in */mnt/*) {files}; {stall}; {then};; esac");
@@ -59,7 +59,7 @@ impl Stalling {
         faults.contains("fired") && !faults.contains("fired 0")
     }
 
-    /// Asserts that the one folder that compare left is named, and that the subject is sound.
+    /// Asserts that the one work directory that compare left is named, and that the subject is sound.
     #[track_caller]
     fn finish(self, outcome: &Outcome) {
         self.mount.command("fault").arg("clear").succeeds();

@@ -32,7 +32,7 @@ fn soak_stress_ng() {
 #[test]
 #[ignore = "long"]
 fn soak_dbench() {
-    // dbench takes a semaphore whose id is 0 for a failure, says so, and carries on.
+    // dbench mistakes a semaphore id of 0 for a failure, prints an error, and carries on.
     survives(
         "dbench -D mnt -t 20 -x 4 >log; grep '^Throughput' log; ! grep -v semaphore log | grep -E 'ERROR|failed'",
     );

@@ -1,9 +1,14 @@
 //! What the tests share: programs run with a time limit, and disks and mounts that clean up after themselves.
 
+#[path = "../../../src/harness/group.rs"]
+mod group;
+#[path = "../../../src/seeds.rs"]
+mod seeds;
 mod run;
 mod disk;
 mod user;
 
 pub use disk::{Disk, Mount, Scratch};
 pub use run::{BINARY, Outcome, Run, Running, eventually, platterfs, sh};
+pub use seeds::for_seeds;
 pub use user::{OrdinaryUser, as_user, is_root_or_skip, isolated};

@@ -3,19 +3,19 @@
 use std::fs::File;
 use std::io::{Seek, Write};
 use std::os::unix::fs::FileExt;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::process::{Command, Stdio};
+use std::time::Duration;
 
-use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+
+use super::group::{ProcessGroup, wait_until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_platterfs");
 /// Far more than anything takes, even on a loaded machine.
 const TIME_LIMIT: Duration = Duration::from_secs(240);
-const POLL_INTERVAL: Duration = Duration::from_millis(3);
 
 /// The built program, to be given arguments.
 pub fn platterfs() -> Command {
@@ -36,12 +36,8 @@ pub fn sh(directory: &Path, script: &str) -> Command {
 
 /// Waits until `condition` holds.
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let began = Instant::now();
-    while !condition() {
-        assert!(began.elapsed() < TIME_LIMIT, "timed out waiting for: {what}");
-        thread::sleep(POLL_INTERVAL);
-    }
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    assert!(wait_until(TIME_LIMIT, condition), "timed out waiting for: {what}");
 }
 
 /// How a program ended.
@@ -97,21 +93,20 @@ pub trait Run {
 
 impl Run for Command {
     fn start_with_input(&mut self, input: &[u8]) -> Running {
-        // Files, not pipes: they never fill up, and a daemon that keeps one delays nobody.
+        // Files, not pipes: they never fill up, and a daemon that keeps one open does not delay the test.
         let [mut stdin, stdout, stderr] = [(); 3].map(|()| tempfile::tempfile().unwrap());
         stdin.write_all(input).and_then(|()| stdin.rewind()).unwrap();
         let shared = |file: &File| Stdio::from(file.try_clone().unwrap());
         let command = format!("{self:?}");
-        let child =
-            self.stdin(stdin).stdout(shared(&stdout)).stderr(shared(&stderr)).process_group(0).spawn();
-        let child = child.unwrap_or_else(|error| panic!("cannot start {command}: {error}"));
-        Running { child, command, stdout, stderr }
+        let group = ProcessGroup::spawn(self.stdin(stdin).stdout(shared(&stdout)).stderr(shared(&stderr)));
+        let group = group.unwrap_or_else(|error| panic!("cannot start {command}: {error}"));
+        Running { group, command, stdout, stderr }
     }
 }
 
 /// A program in the background. If it is still running when this is dropped, its process group is killed.
 pub struct Running {
-    child: Child,
+    group: ProcessGroup,
     command: String,
     stdout: File,
     stderr: File,
@@ -119,7 +114,7 @@ pub struct Running {
 
 impl Running {
     pub fn pid(&self) -> Pid {
-        Pid::from_raw(self.child.id() as i32)
+        self.group.id()
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -127,7 +122,7 @@ impl Running {
     }
 
     pub fn has_ended(&mut self) -> bool {
-        self.child.try_wait().unwrap().is_some()
+        self.group.leader.try_wait().unwrap().is_some()
     }
 
     /// What it has printed so far.
@@ -142,18 +137,9 @@ impl Running {
 
     #[track_caller]
     pub fn wait_for(mut self, limit: Duration) -> Outcome {
-        let began = Instant::now();
-        while !self.has_ended() {
-            assert!(
-                began.elapsed() < limit,
-                "{} timed out\n{}{}",
-                self.command,
-                self.stdout(),
-                contents(&self.stderr)
-            );
-            thread::sleep(POLL_INTERVAL);
-        }
-        let status = self.child.wait().unwrap();
+        let ended = wait_until(limit, || self.has_ended());
+        assert!(ended, "{} timed out\n{}{}", self.command, self.stdout(), contents(&self.stderr));
+        let status = self.group.leader.wait().unwrap();
         let code = status.code().or(status.signal().map(|signal| 128 + signal)).unwrap();
         Outcome { command: self.command.clone(), code, stdout: self.stdout(), stderr: contents(&self.stderr) }
     }
@@ -162,12 +148,7 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         if !self.has_ended() {
-            killpg(self.pid(), Signal::SIGKILL).ok();
-            // A process that waits for a stalled mount dies only when that does, so it is not waited for long.
-            let began = Instant::now();
-            while !self.has_ended() && began.elapsed() < Duration::from_secs(5) {
-                thread::sleep(POLL_INTERVAL);
-            }
+            self.group.kill();
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Being root, and being somebody else.
+//! Being root, and being an ordinary user.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -50,7 +50,7 @@ fn behind(words: &[&str], command: &Command) -> Command {
     outer
 }
 
-/// Somebody who is not root and can mount, with a home. That is whoever runs the tests, or else `nobody`.
+/// A user who is not root and can mount, with a home: the one who runs the tests, or under root `nobody`.
 pub struct OrdinaryUser {
     scratch: Scratch,
 }

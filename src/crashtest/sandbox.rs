@@ -1,4 +1,6 @@
 //! Where the commands run: disks in memory, mounted one at a time on one path in a private directory.
+//!
+//! Nothing that a command starts outlives it, not even a daemon.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -10,20 +12,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use nix::unistd::{getegid, geteuid};
 use tempfile::TempDir;
 
 use super::build::build;
-use super::capture::Capture;
 use super::explore::Crash;
-use super::process::{Ending, Shell};
 use super::recorder::Tap;
-use super::recording::Recording;
+use super::recording::RunRecording;
 use crate::attach::Shape;
 use crate::disk::{Disk, MemoryDisk, Sector, Tag};
 use crate::fs::{AccessTimes, FileSystem, Format, Options};
 use crate::fuse;
+use crate::harness::capture::Capture;
+use crate::harness::process::{self, ProcessEnd, Reaper};
+use crate::harness::scratch_directory;
 use crate::text::Escaped;
 
+const MAX_OUTPUT_BYTES: usize = 16 << 20;
 const COPIED_BYTES: usize = 64 << 10;
 
 pub const DIRECTORY_HINT: &str =
@@ -31,13 +36,15 @@ pub const DIRECTORY_HINT: &str =
 
 /// How a check ended, and what it printed.
 pub struct Checked {
-    pub ending: Ending,
+    pub ending: ProcessEnd,
     pub output: Vec<u8>,
 }
 
-pub struct Bench {
+pub struct Sandbox {
     scratch: TempDir,
-    shell: Shell,
+    reaper: Reaper,
+    /// For each command.
+    limit: Duration,
     /// What the setup left. Every later command gets a copy, so none sees another's changes.
     disk: Arc<MemoryDisk>,
 }
@@ -54,41 +61,43 @@ pub fn last_words(output: &[u8]) -> String {
 }
 
 /// A command that has to succeed for there to be anything to test.
-fn require_success(name: &str, ending: &Ending, errors: &Capture) -> Result<()> {
-    if ending.is_success() {
+fn require_success(name: &str, ending: &ProcessEnd, errors: &Capture) -> Result<()> {
+    if ending.code() == Some(0) {
         return Ok(());
     }
-    let hint = if ending.may_miss_a_file() { format!("; {DIRECTORY_HINT}") } else { String::new() };
-    bail!("the {name} {ending}{}, so there is nothing to test{hint}", last_words(&errors.bytes()))
+    // dash, Python and grep exit with 2 when a file that they were given is missing.
+    let may_miss_a_file = ending.never_started() || ending.code() == Some(2);
+    let hint = if may_miss_a_file { format!("; {DIRECTORY_HINT}") } else { String::new() };
+    bail!("the {name} {ending}{}, so there is nothing to test{hint}", last_words(&errors.take()))
 }
 
-impl Bench {
+impl Sandbox {
     /// Formats a disk, runs the setup on it, and makes that durable.
     pub fn set_up(setup: Option<&OsStr>, limit: Duration) -> Result<Self> {
-        let scratch = std::env::temp_dir().canonicalize();
-        let scratch = scratch
-            .and_then(|parent| tempfile::Builder::new().prefix("platterfs-crashtest.").tempdir_in(parent));
-        let scratch = scratch.context("cannot make a temporary directory (set TMPDIR)")?;
+        let scratch = scratch_directory("platterfs-crashtest.")?;
         let disk = Arc::new(MemoryDisk::new(Shape::default().geometry()?));
-        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        crate::fs::format(disk.clone(), &Format::owned_by(uid, gid))?;
-        let bench = Self { scratch, shell: Shell::new(limit)?, disk };
-        fs::create_dir(bench.mount_point())?;
+        crate::fs::format(disk.clone(), &Format::owned_by(geteuid().as_raw(), getegid().as_raw()))?;
+        let sandbox = Self { scratch, reaper: Reaper::new()?, limit, disk };
+        fs::create_dir(sandbox.mount_point())?;
         if let Some(setup) = setup {
-            let (file_system, output) = (open(bench.disk.clone())?, Capture::new()?);
-            let ending = bench.run_on(&file_system, &mut bench.command(setup), [&output; 2])?;
+            let (file_system, output) = (open(sandbox.disk.clone())?, Capture::new(MAX_OUTPUT_BYTES)?);
+            let ending = sandbox.run_on(&file_system, &mut sandbox.command(setup), [&output; 2])?;
             require_success("setup", &ending, &output)?;
             file_system.close()?;
         }
-        Ok(bench)
+        Ok(sandbox)
     }
 
     fn mount_point(&self) -> PathBuf {
         self.scratch.path().join("mnt")
     }
 
+    /// `sh -c line`, in the mount. As after a `cd`, `$OLDPWD` is where the user is.
     fn command(&self, line: &OsStr) -> Command {
-        Shell::command(line, &self.mount_point())
+        let mut command = Command::new("sh");
+        command.args(["-c", "--"]).arg(line).current_dir(self.mount_point()).env("PWD", self.mount_point());
+        command.envs(std::env::current_dir().map(|here| ("OLDPWD", here)));
+        command
     }
 
     fn run_on(
@@ -96,10 +105,13 @@ impl Bench {
         file_system: &Arc<FileSystem>,
         command: &mut Command,
         streams: [&Capture; 2],
-    ) -> Result<Ending> {
+    ) -> Result<ProcessEnd> {
         let mounted = fuse::mount(file_system.clone(), &self.mount_point(), &fuse::Options::default());
         let _mounted = mounted.context("cannot mount")?;
-        self.shell.run(command, streams)
+        let ending = process::run(command, self.limit, streams, |_| {});
+        // This comes before the unmount, which a daemon's open files would hold up.
+        self.reaper.kill_orphans();
+        ending
     }
 
     /// The files as the setup left them.
@@ -107,38 +119,47 @@ impl Bench {
         open(Arc::new(self.disk.fork()))
     }
 
-    pub fn record(&self, run: &OsStr) -> Result<Recording> {
-        let (live, output, errors) = (self.before_the_run()?, Arc::new(Capture::new()?), Capture::new()?);
+    pub fn record(&self, run: &OsStr) -> Result<RunRecording> {
+        let (live, output, errors) = (
+            self.before_the_run()?,
+            Arc::new(Capture::new(MAX_OUTPUT_BYTES)?),
+            Capture::new(MAX_OUTPUT_BYTES)?,
+        );
         let tap = Tap::start(&live, self.before_the_run()?, output.clone())?;
         let ending = self.run_on(&live, &mut self.command(run), [&output, &errors])?;
-        let recording = tap.finish(output.bytes()).context("cannot record the run")?;
-        require_success("run", &ending, &errors).map(|()| recording)
+        let recording = tap.finish(output.take()).context("cannot record the run")?;
+        require_success("run", &ending, &errors)?;
+        Ok(recording)
     }
 
     /// The files as a crash leaves them, and their disk.
-    pub fn after(&self, recording: &Recording, crash: &Crash) -> Result<(Arc<FileSystem>, Arc<MemoryDisk>)> {
+    pub fn after(
+        &self,
+        recording: &RunRecording,
+        crash: &Crash,
+    ) -> Result<(Arc<FileSystem>, Arc<MemoryDisk>)> {
         let disk = Arc::new(self.disk.fork());
         let file_system = open(disk.clone())?;
         build(&file_system, recording, &crash.state(recording)).context("cannot build a crash state")?;
         Ok((file_system, disk))
     }
 
-    pub fn check(&self, check: &OsStr, recording: &Recording, crash: &Crash) -> Result<Checked> {
+    pub fn check(&self, check: &OsStr, recording: &RunRecording, crash: &Crash) -> Result<Checked> {
         let mut printed = tempfile::NamedTempFile::new_in(&self.scratch)?;
         printed
             .write_all(&recording.output[..crash.printed])
             .context("cannot store the run's output (set TMPDIR)")?;
-        let ((file_system, _), output) = (self.after(recording, crash)?, Capture::new()?);
+        let ((file_system, _), output) = (self.after(recording, crash)?, Capture::new(MAX_OUTPUT_BYTES)?);
         let ending = self.run_on(
             &file_system,
             self.command(check).env("PLATTERFS_OUTPUT", printed.path()),
             [&output; 2],
         )?;
-        Ok(Checked { ending, output: output.bytes() })
+        Ok(Checked { ending, output: output.take() })
     }
 
     /// Saves a crash's disk as a sparse image, with the run's output beside it. Returns the two paths.
-    pub fn keep(&self, recording: &Recording, crash: &Crash) -> Result<[PathBuf; 2]> {
+    pub fn keep(&self, recording: &RunRecording, crash: &Crash) -> Result<[PathBuf; 2]> {
         let (file_system, disk) = self.after(recording, crash)?;
         file_system.close()?;
         let directory = tempfile::Builder::new()

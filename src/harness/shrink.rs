@@ -1,33 +1,47 @@
 //! Cuts a long sequence down to the few items that matter, by trying it without them.
+//!
+//! This is delta debugging: halves are left out first, then quarters, and so on down to single items. The order
+//! of the items is kept, and the empty sequence is never tried.
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use indicatif::ProgressBar;
 
-use super::interrupt;
+use super::{interrupt, progress};
 
-const TIME_LIMIT: Duration = Duration::from_secs(45);
 /// Up to this length, every short run of items is tried, since a loop or a pair goes only as a whole.
 const SHORT: usize = 24;
 const LONGEST_RUN: usize = 4;
 
-/// Returns as short a part of `items` as can be found in time for which `still_differs` holds.
+/// When shrinking stops, although the sequence might get shorter yet.
+#[derive(Clone, Copy)]
+pub enum ShrinkLimit {
+    Time(Duration),
+    Attempts(usize),
+}
+
+/// Returns as short a part of `items` as can be found within `limit` for which `still_fails` returns true.
+/// That is the last part for which it did, or else all of `items`.
 pub fn shrink<T: Clone>(
     mut items: Vec<T>,
-    mut still_differs: impl FnMut(&[T]) -> Result<bool>,
+    limit: ShrinkLimit,
+    mut still_fails: impl FnMut(&[T]) -> Result<bool>,
 ) -> Result<Vec<T>> {
-    let started = Instant::now();
-    let progress = ProgressBar::new_spinner();
+    let (started, mut attempts) = (Instant::now(), 0..);
+    let mut may_try = || match limit {
+        ShrinkLimit::Time(limit) => started.elapsed() < limit,
+        ShrinkLimit::Attempts(limit) => attempts.next() < Some(limit),
+    };
+    let progress = progress::bar(0, "{spinner} {msg}");
     // Removes each run of `length` items that is not needed, looking every `stride` items from the end.
     let mut sweep = |items: &mut Vec<T>, length: usize, stride: usize| -> Result<()> {
         let mut end = items.len();
-        while end > 0 && started.elapsed() < TIME_LIMIT {
+        while end > 0 && may_try() {
             interrupt::check()?;
             progress.set_message(format!("shrinking: {} left", items.len()));
             let start = end.saturating_sub(length);
             let candidate = [&items[..start], &items[end..]].concat();
-            if !candidate.is_empty() && still_differs(&candidate)? {
+            if !candidate.is_empty() && still_fails(&candidate)? {
                 (*items, end) = (candidate, start);
             } else {
                 end = end.saturating_sub(stride);
@@ -53,18 +67,21 @@ pub fn shrink<T: Clone>(
 
 #[cfg(test)]
 mod tests {
-    use super::shrink;
+    use super::*;
+
+    const NO_LIMIT: ShrinkLimit = ShrinkLimit::Attempts(usize::MAX);
 
     #[test]
     fn only_the_items_that_matter_are_left() {
         let needed = [3, 700, 1999];
-        let left = shrink((0..2000).collect(), |items| Ok(needed.iter().all(|item| items.contains(item))));
+        let left =
+            shrink((0..2000).collect(), NO_LIMIT, |items| Ok(needed.iter().all(|item| items.contains(item))));
         assert_eq!(left.unwrap(), needed);
     }
 
     #[test]
     fn items_that_go_only_together_are_removed() {
         let balanced = |items: &[char]| items.contains(&'(') == items.contains(&')') && items.contains(&'x');
-        assert_eq!(shrink("a(b)x".chars().collect(), |items| Ok(balanced(items))).unwrap(), ['x']);
+        assert_eq!(shrink("a(b)x".chars().collect(), NO_LIMIT, |items| Ok(balanced(items))).unwrap(), ['x']);
     }
 }

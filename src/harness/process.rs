@@ -1,0 +1,144 @@
+//! Runs one of the user's commands, with a limit on its time and on its output.
+//!
+//! However [`run`] returns, the command's process group has been killed. A caller that has no daemons of its
+//! own also uses a [`Reaper`], which reaches the processes that left the group.
+
+use std::fmt;
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
+use nix::unistd::Pid;
+
+use super::capture::Capture;
+use super::group::ProcessGroup;
+use super::interrupt;
+use crate::text::Escaped;
+
+const POLL_MILLISECONDS: u8 = 50;
+const MAX_SURVIVORS: usize = 10;
+/// How many generations of orphans are killed.
+const MAX_SWEEPS: usize = 1000;
+/// Makes waitid(2) return at once, and reap nothing.
+const PEEK: WaitPidFlag = WaitPidFlag::WEXITED.union(WaitPidFlag::WNOHANG).union(WaitPidFlag::WNOWAIT);
+
+pub enum ProcessEnd {
+    Exited(ExitStatus),
+    TimedOut(Duration),
+    PrintedTooMuch { limit_bytes: usize },
+}
+
+impl ProcessEnd {
+    /// The exit code, unless the command was ended by a signal or had to be stopped.
+    pub fn code(&self) -> Option<i32> {
+        if let Self::Exited(status) = self { status.code() } else { None }
+    }
+
+    /// Whether the shell says that it could not find or start the command.
+    pub fn never_started(&self) -> bool {
+        matches!(self.code(), Some(126 | 127))
+    }
+}
+
+impl fmt::Display for ProcessEnd {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self, self.code()) {
+            (_, Some(code)) => write!(f, "exited with status {code}"),
+            (Self::Exited(status), _) => write!(f, "was ended by {status}"),
+            (Self::TimedOut(limit), _) => {
+                write!(f, "was still running after {} (see --timeout)", humantime::format_duration(*limit))
+            }
+            (Self::PrintedTooMuch { limit_bytes }, _) => {
+                write!(f, "printed more than the limit of {} MiB", limit_bytes >> 20)
+            }
+        }
+    }
+}
+
+/// Runs `command` with no input. `streams` take its standard output and standard error. `on_survivor` is given
+/// the id and name of the first few processes that SIGKILL did not end.
+pub fn run(
+    command: &mut Command,
+    limit: Duration,
+    streams: [&Capture; 2],
+    on_survivor: impl Fn(Escaped<'_>),
+) -> Result<ProcessEnd> {
+    command.stdin(Stdio::null()).stdout(streams[0].writer()?).stderr(streams[1].writer()?);
+    let program = Escaped(command.get_program().as_encoded_bytes()).to_string();
+    let mut group = ProcessGroup::spawn(command).with_context(|| format!("cannot run {program}"))?;
+    let exceeded = watch(group.id(), limit, streams);
+    group.kill().iter().take(MAX_SURVIVORS).for_each(|process| on_survivor(Escaped(process)));
+    interrupt::check()?;
+    match exceeded {
+        Some(ending) => Ok(ending),
+        None => Ok(ProcessEnd::Exited(group.leader.wait()?)),
+    }
+}
+
+/// Collects output until `leader` exits, Ctrl-C is pressed or a limit is passed. Returns that limit, if any.
+fn watch(leader: Pid, limit: Duration, streams: [&Capture; 2]) -> Option<ProcessEnd> {
+    // SAFETY: pidfd_open takes no pointer, and the descriptor that it returns has no other owner.
+    let exit = unsafe {
+        let descriptor = Errno::result(libc::syscall(libc::SYS_pidfd_open, leader.as_raw(), 0));
+        descriptor.ok().map(|descriptor| OwnedFd::from_raw_fd(descriptor as i32))
+    };
+    let events = streams.iter().map(|stream| stream.as_fd()).chain(exit.as_ref().map(AsFd::as_fd));
+    let mut events: Vec<_> = events.map(|event| PollFd::new(event, PollFlags::POLLIN)).collect();
+    let started = Instant::now();
+    loop {
+        // The leader is not reaped here, so that its id still names the group when that is killed.
+        let is_running = waitid(Id::Pid(leader), PEEK) == Ok(WaitStatus::StillAlive);
+        if let Some(stream) = streams.iter().find(|stream| stream.drain() > stream.limit_bytes) {
+            return Some(ProcessEnd::PrintedTooMuch { limit_bytes: stream.limit_bytes });
+        } else if !is_running || interrupt::check().is_err() {
+            return None;
+        } else if started.elapsed() >= limit {
+            return Some(ProcessEnd::TimedOut(limit));
+        }
+        // A signal only ends the wait early.
+        let _ = poll(&mut events, POLL_MILLISECONDS);
+    }
+}
+
+/// Makes this process the parent of its orphaned descendants, daemons included, so that it can kill them.
+pub struct Reaper {
+    /// The children that this process had before, such as the far end of `> >(tee log)`.
+    bystanders: Vec<Pid>,
+}
+
+impl Reaper {
+    pub fn new() -> Result<Self> {
+        nix::sys::prctl::set_child_subreaper(true).context("cannot adopt stray processes")?;
+        Ok(Self { bystanders: children() })
+    }
+
+    /// The children of a killed orphan become ours in turn, so killing until none is left reaches them all.
+    pub fn kill_orphans(&self) {
+        for _ in 0..MAX_SWEEPS {
+            let mut killed = children();
+            killed.retain(|&child| !self.bystanders.contains(&child) && kill(child, Signal::SIGKILL).is_ok());
+            if killed.is_empty() {
+                break;
+            }
+            for child in killed {
+                let _ = waitpid(child, None);
+            }
+        }
+    }
+}
+
+fn children() -> Vec<Pid> {
+    // Only ECHILD means no: nix reports a child that a real-time signal ended as EINVAL.
+    let is_child = |id| waitid(id, PEEK) != Err(Errno::ECHILD);
+    if !is_child(Id::All) {
+        return Vec::new();
+    }
+    let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+    let processes = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
+    processes.filter(|&process| is_child(Id::Pid(process))).collect()
+}
