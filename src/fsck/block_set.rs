@@ -6,14 +6,14 @@ use rustc_hash::FxHashMap;
 
 use crate::format::{BlockNo, Group, Layout};
 
-/// Any range given to it lies within one group.
+/// Every range passed to a method must lie within one group.
 #[derive(Clone)]
 pub struct BlockSet {
     group_blocks: u64,
     groups: FxHashMap<Group, Vec<u64>>,
 }
 
-/// The words of a bitmap that hold any of `bits`, each with the mask of those that it holds.
+/// The index of each bitmap word that overlaps `bits`, with the mask of the overlap.
 fn masks(bits: Range<u64>) -> impl Iterator<Item = (usize, u64)> {
     (bits.start / 64..bits.end.div_ceil(64)).map(move |word| {
         let (low, high) = (bits.start.saturating_sub(word * 64), (bits.end - word * 64).min(64));
@@ -76,7 +76,7 @@ impl BlockSet {
         std::mem::replace(word, *word | mask) & mask == 0
     }
 
-    /// Adds blocks. Those that were here already are added to `repeated`.
+    /// Adds `blocks`. Any that were already in the set are also added to `repeated`.
     pub fn claim(&mut self, blocks: Range<BlockNo>, repeated: &mut Self) {
         let (group, bits) = self.locate(&blocks);
         let words = self.words_mut(group);

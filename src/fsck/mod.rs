@@ -1,30 +1,33 @@
-//! Checking and repair. It shares no allocator or lookup code with the file system that it checks.
+//! Checks and repairs an unmounted disk. It shares no allocator or lookup code with the file system, so a bug
+//! there cannot hide itself from the check.
 //!
-//! - [`read`] gets what it can from bytes that may be damaged.
-//! - [`survey`] compares all that is on the disk, and changes nothing.
-//! - [`problem`] is the table of what can be wrong, and what to do about it.
-//! - [`mod@repair`] does it.
+//! - [`read`] parses blocks that may be damaged.
+//! - [`scan`] cross-checks everything on the disk, and writes nothing.
+//! - [`problem`] is the table of problem kinds and their remedies.
+//! - [`mod@repair`] applies the remedies.
+//!
+//! Damage is reported as a [`Problem`], not as an error. A repair announces each file that it may change.
 
 mod block_set;
 mod problem;
 pub mod read;
-mod survey;
+mod scan;
 mod repair;
 #[cfg(test)]
 mod tests;
 
 pub use problem::{Problem, Remedy, Subject};
 pub use repair::repair;
-pub use survey::{Names, Survey};
+pub use scan::{NameCache, Scan};
 
 use crate::disk::Disk;
 use crate::error::Result;
-use read::Volume;
+use read::RawVolume;
 
-/// Hears how many steps of some work are done, and how many there are.
-pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
+/// A progress callback. It is given the name of a pass, the steps done and the total.
+pub type OnProgress<'a> = &'a dyn Fn(&'static str, u64, u64);
 
-/// How much of a disk is tried.
+/// How much of a disk is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Depth {
     Metadata,
@@ -42,28 +45,29 @@ pub struct Report {
     pub file_blocks: u64,
 }
 
-/// All that is wrong with a disk's metadata, as it would be once its journal is replayed. Nothing is written.
+/// Lists the problems in a disk's metadata, as it would be after journal replay. Nothing is written.
 ///
-/// An error means that there was nothing to check, or that the disk stopped answering.
+/// An error means that the disk has no usable superblock, or has stopped answering.
 pub fn check(disk: &dyn Disk) -> Result<Vec<Problem>> {
     Ok(report(disk, Depth::Metadata, &|_, _, _| {})?.problems)
 }
 
 /// Like [`check`], with progress and totals.
-pub fn report(disk: &dyn Disk, depth: Depth, progress: Progress) -> Result<Report> {
-    Ok(Survey::take_to(depth, &open(disk, progress)?, progress)?.into_report())
+pub fn report(disk: &dyn Disk, depth: Depth, progress: OnProgress) -> Result<Report> {
+    Ok(Scan::run_to(depth, &open(disk, progress)?, progress)?.into_report())
 }
 
 /// Opens a disk to read it as a mount would see it.
 ///
-/// Without the journal's header nothing says whether its records still count, and replaying void ones would
-/// undo newer work. So both ways are tried.
-pub fn open<'a>(disk: &'a dyn Disk, progress: Progress) -> Result<Volume<'a>> {
-    let mut volume = Volume::open(disk)?;
+/// If the journal's header is lost, nothing says whether the records are current, and replaying stale records
+/// would undo newer work. So the disk is scanned with and without them, and the view with fewer problems
+/// wins.
+pub fn open<'a>(disk: &'a dyn Disk, progress: OnProgress) -> Result<RawVolume<'a>> {
+    let mut volume = RawVolume::open(disk)?;
     if volume.journal.header.is_none() && !volume.journal.blocks.is_empty() {
-        let with_replay = Survey::take(&volume, progress)?.problems.len();
+        let with_replay = Scan::run(&volume, progress)?.problems.len();
         let replay = volume.journal.take_records();
-        let without_replay = Survey::take(&volume, progress)?.problems.len();
+        let without_replay = Scan::run(&volume, progress)?.problems.len();
         if with_replay < without_replay || (with_replay == without_replay && replay.damaged.is_empty()) {
             volume.journal = replay;
         }

@@ -1,5 +1,5 @@
-//! The table of what can be wrong: each flaw's message, its remedy, and whether it cost a file something.
-//! Finding flaws is the survey's job, and applying remedies is repair's.
+//! The table of problem kinds: the message and remedy of each, and whether a file may have lost something.
+//! The scan finds problems and repair applies remedies.
 
 use std::fmt;
 
@@ -7,7 +7,7 @@ use crate::format::{Bitmap, BlockNo, Cookie, Corruption, Group, InodeNo};
 use crate::text::{Escaped, counted};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Flaw {
+pub enum ProblemKind {
     #[error("block {0} cannot be read")]
     Unreadable(BlockNo),
     #[error("{} of its data cannot be read, from block {first} on", counted(*.blocks, "block"))]
@@ -17,7 +17,7 @@ pub enum Flaw {
     #[error("some of its contents lie in bad block {0}")]
     ContentsInBadBlock(BlockNo),
     #[error("some of its extended attributes lie in bad block {0}")]
-    AttributesInBadBlock(BlockNo),
+    XattrsInBadBlock(BlockNo),
     #[error("block {0} is bad, and free to be used again")]
     FreeBadBlock(BlockNo),
     #[error("block {0} is bad, and what it holds has no other place")]
@@ -108,7 +108,7 @@ pub enum Flaw {
     BitmapBits { group: Group, bitmap: Bitmap, first: BlockNo },
 }
 
-/// What repair does. The order is that of its work: each remedy relies on those before it.
+/// What repair does about a problem, roughly in the order in which it does so.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 pub enum Remedy {
     #[error("copy it from a sound one")]
@@ -126,7 +126,7 @@ pub enum Remedy {
     #[error("make a new one")]
     MakeRoot,
     #[error("keep the attributes that are whole")]
-    RebuildAttributes,
+    RebuildXattrs,
     #[error("rebuild it from what is sound")]
     RebuildContents,
     #[error("give it copies of shared data, and holes in place of metadata")]
@@ -151,17 +151,17 @@ pub enum Remedy {
     Leave,
 }
 
-impl Flaw {
+impl ProblemKind {
     /// The remedy, and whether the subject may have lost contents, attributes or its name.
     fn row(self) -> (Remedy, bool) {
-        use {Flaw::*, Remedy::*};
+        use {ProblemKind::*, Remedy::*};
         const LOSS: bool = true;
         const HARMLESS: bool = false;
         match self {
-            // Writing it gives up what another try, or a rescue tool, might yet read.
+            // Rewriting the block destroys data that a retry or a rescue tool might still read.
             Unreadable(_) => (RewriteBlock, LOSS),
             UnreadableData { .. } => (ZeroSectors, LOSS),
-            InodesInBadBlock(_) | ContentsInBadBlock(_) | AttributesInBadBlock(_) => (MoveOut, HARMLESS),
+            InodesInBadBlock(_) | ContentsInBadBlock(_) | XattrsInBadBlock(_) => (MoveOut, HARMLESS),
             FreeBadBlock(_) => (Retire, HARMLESS),
             Immovable(_) => (Leave, HARMLESS),
             Superblock | Backup(_) => (CopySuperblock, HARMLESS),
@@ -171,7 +171,7 @@ impl Flaw {
             InDamagedBlock(_) | InodeField(_) => (RewriteInodes, LOSS),
             Inode | Symlink => (ClearInode, LOSS),
             Root => (MakeRoot, LOSS),
-            Xattrs => (RebuildAttributes, LOSS),
+            Xattrs => (RebuildXattrs, LOSS),
             Node(..) | SharedNode(_) | Extents | Entries | DuplicateName => (RebuildContents, LOSS),
             SharedBlocks(_) => (Unshare, LOSS),
             SpecialContents | Index | NextCookie => (RebuildContents, HARMLESS),
@@ -188,7 +188,7 @@ impl Flaw {
     }
 }
 
-/// What has a flaw.
+/// The object that has a problem.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Subject {
     Disk,
@@ -200,23 +200,24 @@ pub enum Subject {
 /// One thing that is wrong. It displays as a line of plain text.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Problem {
-    pub flaw: Flaw,
+    pub kind: ProblemKind,
     pub subject: Subject,
-    /// The subject's path. One that does not lead from the root starts with `#` and an inode number.
+    /// The subject's path. If it is not reachable from the root, the path starts with `#` and an inode
+    /// number.
     pub path: Option<Vec<u8>>,
 }
 
 impl Problem {
     pub fn remedy(&self) -> Remedy {
-        self.flaw.row().0
+        self.kind.row().0
     }
 
     /// Whether the remedy puts everything back as it was.
     pub fn is_harmless(&self) -> bool {
-        !self.flaw.row().1
+        !self.kind.row().1
     }
 
-    /// The path of the file that may have lost something by this.
+    /// The path of the file that may have lost contents, xattrs or its name.
     pub fn victim(&self) -> Option<&[u8]> {
         self.path.as_deref().filter(|_| !self.is_harmless())
     }
@@ -233,8 +234,8 @@ impl Problem {
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.path {
-            Some(path) => write!(f, "{}: {}", Escaped(path), self.flaw),
-            None => self.flaw.fmt(f),
+            Some(path) => write!(f, "{}: {}", Escaped(path), self.kind),
+            None => self.kind.fmt(f),
         }
     }
 }

@@ -5,19 +5,19 @@ use zerocopy::FromBytes;
 use super::Failure;
 use super::file::{entry_row, extent_row, with_summary};
 use super::overview::{wide, with_ledger, with_superblock};
-use super::owners::{Claim, Role, fixed_claims, visit_file_claims};
-use super::sheet::{Sheet, Value};
+use super::owners::{BlockRole, Claim, fixed_claims, visit_file_claims};
+use super::sheet::{Sheet, SheetValue};
 use crate::disk::Content;
 use crate::error::Result;
 use crate::format::{
     Bitmap, BlockKind, BlockNo, Cookie, Corruption, DirectoryEntry, Extent, GroupCounts, HEADER_BYTES,
     JournalHeader, Layout, Ledger, Node, RecordHeader, Superblock,
 };
-use crate::fsck::read::{InodeBlock, Slot, Volume};
-use crate::fsck::{Names, Progress, Subject, Survey};
+use crate::fsck::read::{InodeBlock, InodeSlot, RawVolume};
+use crate::fsck::{NameCache, OnProgress, Scan, Subject};
 use crate::text::Escaped;
 
-pub fn describe(volume: &Volume, address: BlockNo, progress: Progress) -> Result<Sheet, Failure> {
+pub fn describe(volume: &RawVolume, address: BlockNo, progress: OnProgress) -> Result<Sheet, Failure> {
     let (layout, last) = (&volume.layout, volume.layout.total_blocks() - 1);
     if address.0 > last {
         return Err(Failure::NoSuchThing(format!("there is no block {address}: they run from 0 to {last}")));
@@ -35,21 +35,23 @@ pub fn describe(volume: &Volume, address: BlockNo, progress: Progress) -> Result
         return Ok(raw(sheet, unreadable, bytes));
     }
     let kind = match role {
-        Role::Superblock => return Ok(superblock(sheet, bytes)),
-        Role::Journal => return Ok(journal(sheet, volume, address, bytes)),
-        Role::Data | Role::Unwritten | Role::Free => return Ok(raw(sheet, None::<Corruption>, bytes)),
-        Role::Ledger => BlockKind::Ledger,
-        Role::GroupTable => BlockKind::GroupTable,
-        Role::Bitmap => return Ok(bitmap(sheet, volume, address, bytes)?),
-        Role::Inodes => return Ok(inodes(sheet, volume, address, bytes)?),
-        Role::Directory => BlockKind::DirectoryNode,
-        Role::ExtentTree => BlockKind::ExtentNode,
-        Role::Symlink | Role::Xattrs => BlockKind::BlobNode,
+        BlockRole::Superblock => return Ok(superblock(sheet, bytes)),
+        BlockRole::Journal => return Ok(journal(sheet, volume, address, bytes)),
+        BlockRole::Data | BlockRole::Unwritten | BlockRole::Free => {
+            return Ok(raw(sheet, None::<Corruption>, bytes));
+        }
+        BlockRole::Ledger => BlockKind::Ledger,
+        BlockRole::GroupTable => BlockKind::GroupTable,
+        BlockRole::Bitmap => return Ok(bitmap(sheet, volume, address, bytes)?),
+        BlockRole::Inodes => return Ok(inodes(sheet, volume, address, bytes)?),
+        BlockRole::Directory => BlockKind::DirectoryNode,
+        BlockRole::ExtentTree => BlockKind::ExtentNode,
+        BlockRole::Symlink | BlockRole::Xattrs => BlockKind::BlobNode,
     };
     if let (_, Some(cause)) = volume.read_metadata(address, kind)? {
         return Ok(raw(sheet, Some(cause), bytes));
     }
-    let (sheet, body) = (sheet.with("damage", Value::Nothing), &bytes[HEADER_BYTES..]);
+    let (sheet, body) = (sound(sheet), &bytes[HEADER_BYTES..]);
     Ok(match kind {
         BlockKind::Ledger => {
             with_ledger(sheet, Ledger::read_from_prefix(body).ok().map(|(ledger, _)| ledger))
@@ -60,44 +62,47 @@ pub fn describe(volume: &Volume, address: BlockNo, progress: Progress) -> Result
 }
 
 /// A block of a damaged disk can have several owners. Its role is then that of metadata, if any claims it.
-fn find_owners(volume: &Volume, address: BlockNo, progress: Progress) -> Result<(Role, Vec<Sheet>)> {
-    let survey = Survey::take(volume, progress)?;
+fn find_owners(
+    volume: &RawVolume,
+    address: BlockNo,
+    progress: OnProgress,
+) -> Result<(BlockRole, Vec<Sheet>)> {
+    let scan = Scan::run(volume, progress)?;
     let mut claims: Vec<Claim> = Vec::new();
-    visit_file_claims(&survey, |claim| {
+    visit_file_claims(&scan, |claim| {
         claims.extend(Some(claim).filter(|claim| claim.blocks.contains(&address)))
     })?;
-    let (mut owners, mut names) = (Vec::new(), Names::default());
+    let (mut owners, mut names) = (Vec::new(), NameCache::default());
     for claim in &claims {
-        let path = survey.path_of(claim.owner.map_or(Subject::Disk, Subject::File), &mut names)?;
-        let owner = Sheet::default()
-            .with("inode", claim.owner)
-            .with("role", claim.role.name())
-            .with("file_block", claim.first.map(|first| first + (address - claim.blocks.start)))
-            .with("path", path.map(|path| Escaped(&path).to_string()));
-        owners.push(owner);
+        let path = scan.path_of(claim.owner.map_or(Subject::Disk, Subject::File), &mut names)?;
+        let file_block = claim.first.map(|first| first + (address - claim.blocks.start));
+        let owner = Sheet::default().with("inode", claim.owner).with("role", claim.role.name());
+        owners.push(owner.with("file_block", file_block).with("path", path.as_deref().map(Escaped)));
     }
-    let unclaimed = if survey.is_damaged_inode_block(address) { Role::Inodes } else { Role::Free };
+    let unclaimed = if scan.is_damaged_inode_block(address) { BlockRole::Inodes } else { BlockRole::Free };
     Ok((claims.iter().map(|claim| claim.role).min().unwrap_or(unclaimed), owners))
 }
 
+fn sound(sheet: Sheet) -> Sheet {
+    sheet.with("damage", SheetValue::Nothing)
+}
+
+/// A block that is not decoded is shown as a hex dump.
 fn raw(sheet: Sheet, damage: Option<impl ToString>, bytes: Vec<u8>) -> Sheet {
-    sheet.with_damage(damage).with("bytes", Value::Bytes(bytes))
+    sheet.with_damage(damage).with("bytes", SheetValue::Bytes(bytes))
 }
 
 fn superblock(sheet: Sheet, bytes: Vec<u8>) -> Sheet {
     match Superblock::parse(&bytes) {
-        Ok(copy) => with_superblock(sheet.with("damage", Value::Nothing), &copy),
+        Ok(copy) => with_superblock(sound(sheet), &copy),
         Err(_) => raw(sheet, Some("it is not a sound superblock"), bytes),
     }
 }
 
-fn journal(sheet: Sheet, volume: &Volume, address: BlockNo, bytes: Vec<u8>) -> Sheet {
+fn journal(sheet: Sheet, volume: &RawVolume, address: BlockNo, bytes: Vec<u8>) -> Sheet {
     if address == Layout::JOURNAL_HEADER {
         return match JournalHeader::parse(&bytes, volume.checksum_seed) {
-            Ok(header) => sheet
-                .with("damage", Value::Nothing)
-                .with("epoch", wide(header.epoch))
-                .with("in_use", header.in_use),
+            Ok(header) => sound(sheet).with("epoch", wide(header.epoch)).with("in_use", header.in_use),
             Err(cause) => raw(sheet, Some(cause), bytes),
         };
     }
@@ -128,7 +133,7 @@ fn group_table(sheet: Sheet, layout: &Layout, address: BlockNo, bytes: &[u8]) ->
     sheet.with_table("groups", rows)
 }
 
-fn bitmap(sheet: Sheet, volume: &Volume, address: BlockNo, bytes: Vec<u8>) -> Result<Sheet> {
+fn bitmap(sheet: Sheet, volume: &RawVolume, address: BlockNo, bytes: Vec<u8>) -> Result<Sheet> {
     let (layout, group) = (&volume.layout, volume.layout.group_of(address));
     let index = (address - layout.bitmap(group, Bitmap::Used)) as usize;
     let sheet = sheet.with("group", group.0).with("bitmap", ["used", "inodes", "spare-slots"][index]);
@@ -141,21 +146,18 @@ fn bitmap(sheet: Sheet, volume: &Volume, address: BlockNo, bytes: Vec<u8>) -> Re
     let runs = set.chunk_by(|a, b| a + 1 == *b).map(|run| {
         Sheet::default().with("block", layout.group_start(group) + run[0]).with("blocks", run.len())
     });
-    Ok(sheet.with("damage", Value::Nothing).with("bits_set", set.len()).with_table("runs", runs))
+    Ok(sound(sheet).with("bits_set", set.len()).with_table("runs", runs))
 }
 
-fn inodes(sheet: Sheet, volume: &Volume, address: BlockNo, bytes: Vec<u8>) -> Result<Sheet> {
+fn inodes(sheet: Sheet, volume: &RawVolume, address: BlockNo, bytes: Vec<u8>) -> Result<Sheet> {
     let block = InodeBlock::read(volume, address)?;
-    let rows = block.slots.iter().filter(|(_, slot)| !matches!(slot, Slot::Free)).map(|(number, slot)| {
-        let damage = (!matches!(slot, Slot::Sound(_))).then_some(Corruption::Inode);
-        with_summary(Sheet::default().with("inode", *number), slot.inode()).with_damage(damage)
-    });
+    let rows =
+        block.slots.iter().filter(|(_, slot)| !matches!(slot, InodeSlot::Free)).map(|(number, slot)| {
+            let damage = (!matches!(slot, InodeSlot::Sound(_))).then_some(Corruption::Inode);
+            with_summary(Sheet::default().with("inode", *number), slot.inode()).with_damage(damage)
+        });
     let sheet = sheet.with_table("slots", rows);
-    Ok(if block.fault.is_some() {
-        raw(sheet, block.fault, bytes)
-    } else {
-        sheet.with("damage", Value::Nothing)
-    })
+    Ok(if block.damage.is_some() { raw(sheet, block.damage, bytes) } else { sound(sheet) })
 }
 
 fn node(sheet: Sheet, layout: &Layout, kind: BlockKind, node: Node) -> Sheet {
@@ -165,10 +167,8 @@ fn node(sheet: Sheet, layout: &Layout, kind: BlockKind, node: Node) -> Sheet {
         .with("used_bytes", node.used_bytes());
     let keyed = |key| Sheet::default().with("key", wide(key));
     if !node.is_leaf() {
-        return sheet.with_table(
-            "children",
-            (0..node.len()).map(|at| keyed(node.key(at)).with("block", node.child(at))),
-        );
+        let rows = (0..node.len()).map(|at| keyed(node.key(at)).with("block", node.child(at)));
+        return sheet.with_table("children", rows);
     }
     let (mut decoded, mut index, mut others) = (Vec::new(), Vec::new(), Vec::new());
     for (key, value) in node.items() {
@@ -184,7 +184,7 @@ fn node(sheet: Sheet, layout: &Layout, kind: BlockKind, node: Node) -> Sheet {
             }
             _ => Err(Corruption::Blob),
         };
-        others.extend(row.is_err().then(|| keyed(key).with("value", Escaped(value).to_string())));
+        others.extend(row.is_err().then(|| keyed(key).with("value", Escaped(value))));
     }
     match kind {
         BlockKind::ExtentNode => sheet.with_table("extents", decoded).with_table("malformed", others),

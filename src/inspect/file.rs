@@ -7,7 +7,7 @@ use super::sheet::Sheet;
 use crate::disk::Sector;
 use crate::error::Result;
 use crate::format::{Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, Layout, Timestamp};
-use crate::fsck::read::{InodeBlock, Listing, Tree, Volume, read_attributes, read_extents, read_target};
+use crate::fsck::read::{InodeBlock, Listing, RawTree, RawVolume, read_extents, read_target, read_xattrs};
 use crate::text::Escaped;
 
 pub fn type_name(kind: FileKind) -> &'static str {
@@ -50,7 +50,7 @@ pub fn entry_row(cookie: Cookie, entry: &DirectoryEntry) -> Sheet {
         .with("cookie", cookie.0)
         .with("inode", entry.inode)
         .with("type", type_name(entry.kind))
-        .with("name", Escaped(entry.name).to_string())
+        .with("name", Escaped(entry.name))
 }
 
 /// RFC 3339 from 1970 to 9999, and otherwise what `date -d` takes.
@@ -65,10 +65,10 @@ fn time(stamp: Timestamp) -> String {
 }
 
 /// Follows a path from the root, or from `#` and an inode number. Symbolic links are not followed.
-fn resolve(volume: &Volume, path: &[u8]) -> Result<(InodeNo, Inode), Failure> {
+fn resolve(volume: &RawVolume, path: &[u8]) -> Result<(InodeNo, Inode), Failure> {
     let refuse = |why: String| Failure::NoSuchThing(format!("{}: {why}", Escaped(path)));
     let load = |number| {
-        let (home, _) = volume.layout.block_size().locate_inode(number);
+        let home = volume.block_of(number);
         let lost = || match volume.damage_to(home, None) {
             Some(why) => refuse(format!("inode {number} is in block {home}: {why}")),
             None => refuse(format!("inode {number} is free or lost; `platterfs fsck` tells which")),
@@ -83,12 +83,11 @@ fn resolve(volume: &Volume, path: &[u8]) -> Result<(InodeNo, Inode), Failure> {
         if !inode.is_directory() {
             return Err(refuse(format!("it leads through a {}", type_name(inode.kind()))));
         }
-        let tree = Tree::of_contents(volume, &inode)?;
+        let tree = RawTree::of_contents(volume, &inode)?;
         let found = Listing::read(volume, &tree).entries.into_iter().find(|(_, entry)| entry.name == name);
-        let next = if name == b".." {
-            Some(InodeNo(inode.parent.get()))
-        } else {
-            found.map(|(_, entry)| entry.inode)
+        let next = match name {
+            b".." => Some(InodeNo(inode.parent.get())),
+            _ => found.map(|(_, entry)| entry.inode),
         };
         let missing = || refuse("no such file; paths start at the disk's root, and `tree` lists them".into());
         (number, inode) = load(next.ok_or_else(missing)?)?;
@@ -96,7 +95,7 @@ fn resolve(volume: &Volume, path: &[u8]) -> Result<(InodeNo, Inode), Failure> {
     Ok((number, inode))
 }
 
-pub fn describe(volume: &Volume, path: &[u8]) -> Result<Sheet, Failure> {
+pub fn describe(volume: &RawVolume, path: &[u8]) -> Result<Sheet, Failure> {
     let (number, inode) = resolve(volume, path)?;
     let (layout, (home, slot)) = (&volume.layout, volume.layout.block_size().locate_inode(number));
     let sheet = with_summary(Sheet::default().with("inode", number), Some(&inode))
@@ -111,54 +110,47 @@ pub fn describe(volume: &Volume, path: &[u8]) -> Result<Sheet, Failure> {
         .with("changed", time(inode.changed))
         .with("born", time(inode.born));
 
-    let (contents, attribute_tree) =
-        (Tree::of_contents(volume, &inode)?, Tree::of_attributes(volume, &inode)?);
+    let (contents, xattr_tree) = (RawTree::of_contents(volume, &inode)?, RawTree::of_xattrs(volume, &inode)?);
     let (sheet, contents_are_whole) = with_contents(sheet, volume, &inode, &contents);
-    let (xattrs, attributes_are_whole) = read_attributes(&attribute_tree);
-    let xattrs = xattrs.0.iter().map(|(name, value)| {
-        Sheet::default().with("name", Escaped(name).to_string()).with("value", Escaped(value).to_string())
-    });
+    let (xattrs, xattrs_are_whole) = read_xattrs(&xattr_tree);
+    let xattrs = xattrs
+        .0
+        .iter()
+        .map(|(name, value)| Sheet::default().with("name", Escaped(name)).with("value", Escaped(value)));
     let nodes =
-        [("contents", &contents), ("attributes", &attribute_tree)].into_iter().flat_map(|(name, tree)| {
+        [("contents", &contents), ("attributes", &xattr_tree)].into_iter().flat_map(|(name, tree)| {
             tree.nodes.iter().map(move |&node| Sheet::at(layout, node).with("tree", name))
         });
 
-    let mut blocks = vec![(home, InodeBlock::read(volume, home)?.fault)];
-    for tree in [&contents, &attribute_tree] {
-        blocks.extend(tree.faults.iter().map(|fault| (fault.block, Some(fault.cause))));
+    let mut blocks = vec![(home, InodeBlock::read(volume, home)?.damage)];
+    for tree in [&contents, &xattr_tree] {
+        blocks.extend(tree.bad_nodes.iter().map(|bad| (bad.block, Some(bad.cause))));
         blocks.extend(tree.nodes.iter().map(|&node| (node, None)));
     }
-    let describe = |(block, fault)| Some(format!("block {block}: {}", volume.damage_to(block, fault)?));
+    let describe = |(block, bad)| Some(format!("block {block}: {}", volume.damage_to(block, bad)?));
     let damage = blocks.into_iter().find_map(describe);
-    let malformed = (!contents_are_whole || !attributes_are_whole).then(|| "some items are malformed".into());
+    let malformed = (!contents_are_whole || !xattrs_are_whole).then(|| "some items are malformed".into());
     Ok(sheet.with_table("attributes", xattrs).with_table("nodes", nodes).with_damage(damage.or(malformed)))
 }
 
 /// Adds what is particular to the file's type, and says whether it is whole.
-fn with_contents(sheet: Sheet, volume: &Volume, inode: &Inode, tree: &Tree) -> (Sheet, bool) {
+fn with_contents(sheet: Sheet, volume: &RawVolume, inode: &Inode, tree: &RawTree) -> (Sheet, bool) {
     match inode.kind() {
         FileKind::File => {
             let (extents, whole) = read_extents(volume, tree);
-            (
-                sheet.with_table("extents", extents.iter().map(|extent| extent_row(&volume.layout, extent))),
-                whole,
-            )
+            let rows = extents.iter().map(|extent| extent_row(&volume.layout, extent));
+            (sheet.with_table("extents", rows), whole)
         }
         FileKind::Directory => {
             let listing = Listing::read(volume, tree);
-            let sheet = sheet
-                .with("parent", inode.parent.get())
-                .with("next_cookie", inode.next_cookie.get())
-                .with_table(
-                    "entries",
-                    listing.entries.iter().map(|(cookie, entry)| entry_row(*cookie, entry)),
-                );
-            (sheet, listing.is_indexed && !listing.has_malformed && !listing.has_duplicates)
+            let rows = listing.entries.iter().map(|(cookie, entry)| entry_row(*cookie, entry));
+            let sheet = sheet.with("parent", inode.parent.get()).with("next_cookie", inode.next_cookie.get());
+            let whole = listing.is_indexed && !listing.has_malformed && !listing.has_duplicates;
+            (sheet.with_table("entries", rows), whole)
         }
         FileKind::Symlink => {
-            let target = read_target(inode, tree).map(|target| Escaped(&target).to_string());
-            let whole = target.is_some();
-            (sheet.with("target", target), whole)
+            let target = read_target(inode, tree);
+            (sheet.with("target", target.as_deref().map(Escaped)), target.is_some())
         }
         FileKind::CharacterDevice | FileKind::BlockDevice => {
             let device = inode.device.get().into();

@@ -7,36 +7,36 @@ use std::ops::Range;
 use rangemap::RangeMap;
 
 use super::Style;
-use super::owners::{Role, fixed_claims, visit_file_claims};
+use super::owners::{BlockRole, fixed_claims, visit_file_claims};
 use super::sheet::Sheet;
 use crate::error::Result;
 use crate::format::{BlockNo, Layout};
-use crate::fsck::read::Volume;
-use crate::fsck::{Progress, Survey};
+use crate::fsck::read::RawVolume;
+use crate::fsck::{OnProgress, Scan};
 
 const COLUMNS: u64 = 64;
 const MAX_ROWS: u64 = 32;
 
 pub struct Map {
     layout: Layout,
-    roles: RangeMap<BlockNo, Role>,
+    roles: RangeMap<BlockNo, BlockRole>,
 }
 
 impl Map {
-    pub fn draw(volume: &Volume, progress: Progress) -> Result<Self> {
-        let (layout, survey) = (volume.layout, Survey::take(volume, progress)?);
-        let mut roles = RangeMap::from_iter([(BlockNo(0)..BlockNo(layout.total_blocks()), Role::Free)]);
+    pub fn draw(volume: &RawVolume, progress: OnProgress) -> Result<Self> {
+        let (layout, scan) = (volume.layout, Scan::run(volume, progress)?);
+        let mut roles = RangeMap::from_iter([(BlockNo(0)..BlockNo(layout.total_blocks()), BlockRole::Free)]);
         // An empty group's bitmaps are never read or written, and would only speckle the picture.
-        let is_idle = |block| survey.used.count_in(layout.group_of(block)) == 0;
-        let fixed =
-            fixed_claims(layout).filter(|claim| claim.role != Role::Bitmap || !is_idle(claim.blocks.start));
+        let is_idle = |block| scan.used.count_in(layout.group_of(block)) == 0;
+        let fixed = fixed_claims(layout)
+            .filter(|claim| claim.role != BlockRole::Bitmap || !is_idle(claim.blocks.start));
         roles.extend(fixed.map(|claim| (claim.blocks, claim.role)));
-        visit_file_claims(&survey, |claim| roles.insert(claim.blocks, claim.role))?;
+        visit_file_claims(&scan, |claim| roles.insert(claim.blocks, claim.role))?;
         Ok(Self { layout, roles })
     }
 
     /// How many of some blocks have each role.
-    fn tally(&self, blocks: Range<BlockNo>) -> BTreeMap<Role, u64> {
+    fn tally(&self, blocks: Range<BlockNo>) -> BTreeMap<BlockRole, u64> {
         let mut counts = BTreeMap::new();
         for (run, &role) in self.roles.overlapping(&blocks) {
             *counts.entry(role).or_default() += run.end.min(blocks.end) - run.start.max(blocks.start);
@@ -56,9 +56,8 @@ impl Map {
             .with_table("totals", totals);
         if style == Style::Json {
             let runs = self.roles.iter().map(|(run, role)| {
-                Sheet::at(&self.layout, run.start)
-                    .with("blocks", run.end - run.start)
-                    .with("role", role.name())
+                let blocks = run.end - run.start;
+                Sheet::at(&self.layout, run.start).with("blocks", blocks).with("role", role.name())
             });
             return sheet.with_table("runs", runs).write(style, out);
         }
@@ -71,19 +70,16 @@ impl Map {
     fn write_picture(&self, cell_blocks: u64, out: &mut dyn Write) -> io::Result<()> {
         let letter = |first: u64| {
             let used = self.tally(BlockNo(first)..BlockNo(first + cell_blocks)).into_iter();
-            let commonest = used.filter(|&(role, _)| role != Role::Free).max_by_key(|&(_, blocks)| blocks);
-            commonest.map_or(Role::Free, |(role, _)| role).label().1
+            let commonest =
+                used.filter(|&(role, _)| role != BlockRole::Free).max_by_key(|&(_, blocks)| blocks);
+            commonest.map_or(BlockRole::Free, |(role, _)| role).label().1
         };
         writeln!(out, "\n{:>11} {:>9}", "block", "cylinder")?;
         let cells: Vec<_> = (0..self.layout.total_blocks()).step_by(cell_blocks as usize).collect();
         for row in cells.chunks(COLUMNS as usize) {
             let (cylinder, _) = self.layout.geometry().locate(self.layout.sector_of(BlockNo(row[0])));
-            writeln!(
-                out,
-                "{:>11} {cylinder:>9}  {}",
-                row[0],
-                String::from_iter(row.iter().copied().map(letter))
-            )?;
+            let letters = String::from_iter(row.iter().copied().map(letter));
+            writeln!(out, "{:>11} {cylinder:>9}  {letters}", row[0])?;
         }
         Ok(())
     }

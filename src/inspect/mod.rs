@@ -1,5 +1,5 @@
-//! Read-only views of a disk, which may be damaged. They read it through fsck's eyes, so damage shows as
-//! part of a view and never ends it.
+//! Read-only views of a disk that may be damaged. They use fsck's readers, so damage is shown as part of a
+//! view and does not end it. Names and other bytes from the disk are always escaped.
 
 mod sheet;
 mod owners;
@@ -13,8 +13,8 @@ use std::io::{self, Write};
 
 use crate::error::Error;
 use crate::format::BlockNo;
-use crate::fsck::Progress;
-use crate::fsck::read::Volume;
+use crate::fsck::OnProgress;
+use crate::fsck::read::RawVolume;
 use sheet::Sheet;
 
 #[derive(Clone, Copy)]
@@ -48,11 +48,11 @@ pub enum Page<'a> {
     Sheet(Sheet),
     Map(map::Map),
     /// The tree is read as it is written, since it may hold millions of names.
-    Tree(&'a Volume<'a>),
+    Tree(&'a RawVolume<'a>),
 }
 
 /// Does the slow part of a view.
-pub fn prepare<'a>(volume: &'a Volume<'a>, view: View, progress: Progress) -> Result<Page<'a>, Failure> {
+pub fn prepare<'a>(volume: &'a RawVolume<'a>, view: View, progress: OnProgress) -> Result<Page<'a>, Failure> {
     Ok(match view {
         View::Super => Page::Sheet(overview::superblock(volume)?),
         View::Journal => Page::Sheet(overview::journal(volume)),

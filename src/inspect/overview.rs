@@ -1,11 +1,11 @@
 //! The views of the disk as a whole: `super` and `journal`.
 
-use super::sheet::{Sheet, Value};
+use super::sheet::{Sheet, SheetValue};
 use crate::error::Result;
 use crate::format::{BlockNo, Corruption, Group, InodeNo, Ledger, Superblock};
-use crate::fsck::read::Volume;
+use crate::fsck::read::RawVolume;
 
-/// Numbers that use all 64 bits are text, since many readers of JSON would round them.
+/// Formats a 64-bit number as hex text, because many JSON parsers round numbers above 2⁵³.
 pub fn wide(number: u64) -> String {
     format!("{number:016x}")
 }
@@ -33,8 +33,8 @@ pub fn with_ledger(sheet: Sheet, ledger: Option<Ledger>) -> Sheet {
         .with("user_table", ledger.and_then(|ledger| InodeNo::optional(ledger.user_table.get())))
 }
 
-pub fn superblock(volume: &Volume) -> Result<Sheet> {
-    let (layout, (ledger, fault)) = (&volume.layout, volume.ledger()?);
+pub fn superblock(volume: &RawVolume) -> Result<Sheet> {
+    let (layout, (ledger, damage)) = (&volume.layout, volume.ledger()?);
     let mut copies = Vec::new();
     for block in [BlockNo(0)].into_iter().chain(layout.backups()) {
         copies.push(Sheet::at(layout, block).with("sound", volume.holds_superblock(block)?));
@@ -46,17 +46,17 @@ pub fn superblock(volume: &Volume) -> Result<Sheet> {
         .with("ledger_block", layout.ledger())
         .with("root_inode", layout.root())
         .with("file_blocks", layout.file_blocks());
-    Ok(with_ledger(sheet, fault.is_none().then_some(ledger))
+    Ok(with_ledger(sheet, damage.is_none().then_some(ledger))
         .with("unmounted_cleanly", volume.journal.header.map(|header| !header.in_use))
-        .with_damage(volume.damage_to(layout.ledger(), fault).map(|cause| format!("the ledger: {cause}")))
+        .with_damage(volume.damage_to(layout.ledger(), damage).map(|cause| format!("the ledger: {cause}")))
         .with_table("copies", copies))
 }
 
-pub fn journal(volume: &Volume) -> Sheet {
+pub fn journal(volume: &RawVolume) -> Sheet {
     let (layout, journal) = (&volume.layout, &volume.journal);
     let records = journal.records.iter().map(|record| {
         Sheet::at(layout, record.address)
-            .with("carries", Value::Numbers(record.homes.iter().map(|home| home.0).collect()))
+            .with("carries", SheetValue::Numbers(record.homes.iter().map(|home| home.0).collect()))
     });
     let damage = match journal.header {
         None => Some(Corruption::JournalHeader),

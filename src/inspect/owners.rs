@@ -1,14 +1,16 @@
-//! What each block is for, and whose it is. Blocks do not record that, so it takes a walk over every file.
+//! The role and the owner of each block. The disk has no reverse map, so finding them takes a walk over every
+//! file.
 
 use std::ops::Range;
 
 use crate::error::Result;
 use crate::format::{Bitmap, BlockNo, FileBlock, FileKind, InodeNo, Layout};
-use crate::fsck::Survey;
-use crate::fsck::read::{Tree, read_extents};
+use crate::fsck::Scan;
+use crate::fsck::read::{RawTree, file_extents};
 
+/// If a block has several claims, the earliest variant wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
+pub enum BlockRole {
     Superblock,
     Journal,
     Ledger,
@@ -24,7 +26,7 @@ pub enum Role {
     Free,
 }
 
-impl Role {
+impl BlockRole {
     /// Its name, and its letter on the map.
     pub fn label(self) -> (&'static str, char) {
         match self {
@@ -52,14 +54,14 @@ impl Role {
 /// Consecutive blocks with one role and one owner.
 pub struct Claim {
     pub blocks: Range<BlockNo>,
-    pub role: Role,
+    pub role: BlockRole,
     pub owner: Option<InodeNo>,
     /// For an extent, the block of the file at which it starts.
     pub first: Option<FileBlock>,
 }
 
 impl Claim {
-    fn one(block: BlockNo, role: Role, owner: Option<InodeNo>) -> Self {
+    fn one(block: BlockNo, role: BlockRole, owner: Option<InodeNo>) -> Self {
         Self { blocks: block..block + 1, role, owner, first: None }
     }
 }
@@ -67,40 +69,38 @@ impl Claim {
 /// The parts whose place follows from the layout.
 pub fn fixed_claims(layout: Layout) -> impl Iterator<Item = Claim> {
     let start = [
-        (BlockNo(0)..BlockNo(1), Role::Superblock),
-        (Layout::JOURNAL_HEADER..layout.journal().end, Role::Journal),
-        (layout.ledger()..layout.ledger() + 1, Role::Ledger),
-        (layout.group_table(), Role::GroupTable),
+        (BlockNo(0)..BlockNo(1), BlockRole::Superblock),
+        (Layout::JOURNAL_HEADER..layout.journal().end, BlockRole::Journal),
+        (layout.ledger()..layout.ledger() + 1, BlockRole::Ledger),
+        (layout.group_table(), BlockRole::GroupTable),
     ];
     let bitmaps =
         layout.groups().map(move |group| layout.bitmap(group, Bitmap::Used)..layout.file_area(group).start);
     (start.into_iter())
-        .chain(bitmaps.map(|blocks| (blocks, Role::Bitmap)))
-        .chain(layout.backups().map(|block| (block..block + 1, Role::Superblock)))
+        .chain(bitmaps.map(|blocks| (blocks, BlockRole::Bitmap)))
+        .chain(layout.backups().map(|block| (block..block + 1, BlockRole::Superblock)))
         .map(|(blocks, role)| Claim { blocks, role, owner: None, first: None })
 }
 
-/// Shows `visit` every claim of every file. Each inode claims the block that it is in.
-pub fn visit_file_claims(survey: &Survey, mut visit: impl FnMut(Claim)) -> Result<()> {
-    let (volume, layout) = (survey.volume, survey.volume.layout);
-    survey.for_each_inode("finding owners", |number, inode| {
+/// Calls `visit` with every claim of every file. Each inode also claims the block that holds it.
+pub fn visit_file_claims(scan: &Scan, mut visit: impl FnMut(Claim)) -> Result<()> {
+    let (volume, layout) = (scan.volume, scan.volume.layout);
+    scan.for_each_inode("finding owners", |number, inode| {
         let owner = Some(number);
-        visit(Claim::one(layout.block_size().locate_inode(number).0, Role::Inodes, owner));
-        let (contents, xattrs) = (Tree::of_contents(volume, inode)?, Tree::of_attributes(volume, inode)?);
+        visit(Claim::one(volume.block_of(number), BlockRole::Inodes, owner));
+        let (contents, xattrs) = (RawTree::of_contents(volume, inode)?, RawTree::of_xattrs(volume, inode)?);
         let role = match inode.kind() {
-            FileKind::File => Role::ExtentTree,
-            FileKind::Directory => Role::Directory,
-            _ => Role::Symlink,
+            FileKind::File => BlockRole::ExtentTree,
+            FileKind::Directory => BlockRole::Directory,
+            _ => BlockRole::Symlink,
         };
-        for (tree, role) in [(&contents, role), (&xattrs, Role::Xattrs)] {
-            let broken = tree.faults.iter().map(|fault| fault.block).filter(|&at| layout.in_file_area(at, 1));
+        for (tree, role) in [(&contents, role), (&xattrs, BlockRole::Xattrs)] {
+            let broken = tree.bad_nodes.iter().map(|bad| bad.block).filter(|&at| layout.in_file_area(at, 1));
             tree.nodes.iter().copied().chain(broken).for_each(|node| visit(Claim::one(node, role, owner)));
         }
-        if inode.kind() == FileKind::File {
-            for extent in read_extents(volume, &contents).0 {
-                let role = if extent.written { Role::Data } else { Role::Unwritten };
-                visit(Claim { blocks: extent.addresses(), role, owner, first: Some(extent.first) });
-            }
+        for extent in file_extents(volume, inode, &contents) {
+            let role = if extent.written { BlockRole::Data } else { BlockRole::Unwritten };
+            visit(Claim { blocks: extent.addresses(), role, owner, first: Some(extent.first) });
         }
         Ok(())
     })

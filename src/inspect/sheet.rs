@@ -1,4 +1,4 @@
-//! Named values in order. A view fills one in, so its text and its JSON cannot disagree.
+//! An ordered list of named values. Both the text and the JSON of a view are written from it, so they agree.
 
 use std::fmt::{self, Display};
 use std::io::{self, Write};
@@ -7,10 +7,11 @@ use serde::{Serialize, Serializer};
 
 use super::Style;
 use crate::format::{BlockNo, FileBlock, InodeNo, Layout};
+use crate::text::Escaped;
 
 #[derive(Serialize)]
 #[serde(untagged)]
-pub enum Value {
+pub enum SheetValue {
     Nothing,
     Flag(bool),
     Number(u64),
@@ -29,7 +30,7 @@ fn as_hex<S: Serializer>(bytes: &[u8], serializer: S) -> Result<S::Ok, S::Error>
 
 macro_rules! values_from {
     ($($source:ty => $convert:expr),* $(,)?) => {$(
-        impl From<$source> for Value {
+        impl From<$source> for SheetValue {
             fn from(value: $source) -> Self {
                 $convert(value)
             }
@@ -45,16 +46,17 @@ values_from! {
     FileBlock => |FileBlock(number)| Self::Number(number),
     InodeNo => |InodeNo(number)| Self::Number(number),
     String => Self::Text,
+    Escaped<'_> => |bytes: Escaped| Self::Text(bytes.to_string()),
     &str => |text: &str| Self::Text(text.into()),
 }
 
-impl<T: Into<Value>> From<Option<T>> for Value {
+impl<T: Into<SheetValue>> From<Option<T>> for SheetValue {
     fn from(value: Option<T>) -> Self {
         value.map_or(Self::Nothing, Into::into)
     }
 }
 
-impl Display for Value {
+impl Display for SheetValue {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Nothing | Self::Table(_) | Self::Bytes(_) => f.write_str("-"),
@@ -69,7 +71,7 @@ impl Display for Value {
 }
 
 #[derive(Default)]
-pub struct Sheet(Vec<(&'static str, Value)>);
+pub struct Sheet(Vec<(&'static str, SheetValue)>);
 
 impl Serialize for Sheet {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -88,7 +90,7 @@ impl Sheet {
         self.with("block", block).with("cylinder", cylinder).with("sector", sector)
     }
 
-    pub fn with(mut self, name: &'static str, value: impl Into<Value>) -> Self {
+    pub fn with(mut self, name: &'static str, value: impl Into<SheetValue>) -> Self {
         self.0.push((name, value.into()));
         self
     }
@@ -99,7 +101,7 @@ impl Sheet {
     }
 
     pub fn with_table(self, name: &'static str, rows: impl IntoIterator<Item = Self>) -> Self {
-        self.with(name, Value::Table(rows.into_iter().collect()))
+        self.with(name, SheetValue::Table(rows.into_iter().collect()))
     }
 
     pub fn write(&self, style: Style, out: &mut dyn Write) -> io::Result<()> {
@@ -109,13 +111,13 @@ impl Sheet {
         }
         let width = self.0.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
         for (name, value) in &self.0 {
-            if !matches!(value, Value::Table(_) | Value::Bytes(_)) {
+            if !matches!(value, SheetValue::Table(_) | SheetValue::Bytes(_)) {
                 writeln!(out, "{:width$}  {value}", name.replace('_', " "))?;
             }
         }
         self.0.iter().try_for_each(|(name, value)| match value {
-            Value::Table(rows) if !rows.is_empty() => write_table(name, rows, out),
-            Value::Bytes(bytes) => write_dump(name, bytes, out),
+            SheetValue::Table(rows) if !rows.is_empty() => write_table(name, rows, out),
+            SheetValue::Bytes(bytes) => write_dump(name, bytes, out),
             _ => Ok(()),
         })
     }

@@ -8,30 +8,30 @@ use super::file::{type_name, with_summary};
 use super::sheet::Sheet;
 use super::{Failure, Style};
 use crate::format::{FileKind, Inode, InodeNo};
-use crate::fsck::read::{Listing, Tree, Volume, read_target};
+use crate::fsck::read::{Listing, RawTree, RawVolume, read_target};
 use crate::text::Escaped;
 
 /// A name that is yet to be shown.
-struct Pending {
+struct QueuedName {
     name: Vec<u8>,
     number: InodeNo,
     depth: usize,
-    /// How much of the last path that was shown leads to its directory.
+    /// The length of its directory's path, which is a prefix of the last path shown.
     parent_bytes: usize,
 }
 
 /// What was found under a name.
 #[derive(Default)]
-struct Found {
+struct NameDetails {
     inode: Option<Inode>,
     target: Option<String>,
     children: Vec<(Vec<u8>, InodeNo)>,
     damage: Option<String>,
 }
 
-pub fn write(volume: &Volume, style: Style, out: &mut dyn Write) -> Result<(), Failure> {
+pub fn write(volume: &RawVolume, style: Style, out: &mut dyn Write) -> Result<(), Failure> {
     let mut stack =
-        vec![Pending { name: Vec::new(), number: volume.layout.root(), depth: 0, parent_bytes: 0 }];
+        vec![QueuedName { name: Vec::new(), number: volume.layout.root(), depth: 0, parent_bytes: 0 }];
     let (mut path, mut entered) = (Vec::new(), FxHashSet::default());
     match style {
         Style::Text => writeln!(out, "{:>10}  {:9}  mode  {:>12}  name", "inode", "type", "size")?,
@@ -47,7 +47,7 @@ pub fn write(volume: &Volume, style: Style, out: &mut dyn Write) -> Result<(), F
         }
         let (depth, parent_bytes) = (pending.depth + 1, if pending.depth == 0 { 0 } else { path.len() });
         let children = found.children.into_iter().rev();
-        stack.extend(children.map(|(name, number)| Pending { name, number, depth, parent_bytes }));
+        stack.extend(children.map(|(name, number)| QueuedName { name, number, depth, parent_bytes }));
     }
     if style == Style::Json {
         writeln!(out, "\n]}}")?;
@@ -56,19 +56,23 @@ pub fn write(volume: &Volume, style: Style, out: &mut dyn Write) -> Result<(), F
 }
 
 /// No directory is entered twice, so a cycle ends.
-fn look_at(volume: &Volume, number: InodeNo, entered: &mut FxHashSet<InodeNo>) -> Result<Found, Failure> {
-    let mut found = Found { inode: volume.inode(number)?, ..Found::default() };
+fn look_at(
+    volume: &RawVolume,
+    number: InodeNo,
+    entered: &mut FxHashSet<InodeNo>,
+) -> Result<NameDetails, Failure> {
+    let mut found = NameDetails { inode: volume.inode(number)?, ..NameDetails::default() };
     let Some(inode) = found.inode else {
-        let (home, _) = volume.layout.block_size().locate_inode(number);
+        let home = volume.block_of(number);
         let why = volume.damage_to(home, None).map(|why| format!("block {home}: {why}"));
-        return Ok(Found { damage: why.or(Some("its inode is free or lost".into())), ..found });
+        return Ok(NameDetails { damage: why.or(Some("its inode is free or lost".into())), ..found });
     };
     if inode.is_directory() && !entered.insert(number) {
-        return Ok(Found { damage: Some("this directory has another name above".into()), ..found });
+        return Ok(NameDetails { damage: Some("this directory has another name above".into()), ..found });
     }
-    let tree = Tree::of_contents(volume, &inode)?;
-    found.damage = tree.faults.first().and_then(|fault| {
-        Some(format!("block {}: {}", fault.block, volume.damage_to(fault.block, Some(fault.cause))?))
+    let tree = RawTree::of_contents(volume, &inode)?;
+    found.damage = tree.bad_nodes.first().and_then(|bad| {
+        Some(format!("block {}: {}", bad.block, volume.damage_to(bad.block, Some(bad.cause))?))
     });
     if inode.is_directory() {
         let entries = Listing::read(volume, &tree).entries.into_iter();
@@ -79,19 +83,14 @@ fn look_at(volume: &Volume, number: InodeNo, entered: &mut FxHashSet<InodeNo>) -
     Ok(found)
 }
 
-fn write_line(pending: &Pending, found: &Found, out: &mut dyn Write) -> Result<(), Failure> {
+fn write_line(pending: &QueuedName, found: &NameDetails, out: &mut dyn Write) -> Result<(), Failure> {
     /// Deeper names are indented no further.
     const MAX_INDENT_LEVELS: usize = 100;
     write!(out, "{:>10}  ", pending.number)?;
     match &found.inode {
         Some(inode) => {
-            write!(
-                out,
-                "{:9.9}  {:04o}  {:>12}",
-                type_name(inode.kind()),
-                inode.permissions(),
-                inode.size.get()
-            )?;
+            let (kind, mode, size) = (type_name(inode.kind()), inode.permissions(), inode.size.get());
+            write!(out, "{kind:9.9}  {mode:04o}  {size:>12}")?;
         }
         None => write!(out, "{:9}  {:4}  {:>12}", "-", "-", "-")?,
     }
@@ -103,8 +102,13 @@ fn write_line(pending: &Pending, found: &Found, out: &mut dyn Write) -> Result<(
     Ok(writeln!(out, "{:indent$}{}{slash}{target}{damage}", "", Escaped(&pending.name))?)
 }
 
-fn write_object(pending: &Pending, path: &[u8], found: &Found, out: &mut dyn Write) -> Result<(), Failure> {
-    let row = Sheet::default().with("path", Escaped(path).to_string()).with("inode", pending.number);
+fn write_object(
+    pending: &QueuedName,
+    path: &[u8],
+    found: &NameDetails,
+    out: &mut dyn Write,
+) -> Result<(), Failure> {
+    let row = Sheet::default().with("path", Escaped(path)).with("inode", pending.number);
     let row = with_summary(row, found.inode.as_ref()).with("target", found.target.clone());
     out.write_all(if pending.depth == 0 { b"\n" } else { b",\n" })?;
     Ok(serde_json::to_writer(out, &row.with_damage(found.damage.as_ref())).map_err(std::io::Error::from)?)

@@ -1,20 +1,18 @@
 //! A map of the disk: what was moved to or from each part of it, read like a page from left to right.
 
 use super::run::{Hue, Run};
-use super::svg::{Size, document, note, text, tooltip};
+use super::svg::{MARGIN_LEFT, MARGIN_RIGHT, Size, document, note, text, tooltip, vertical_title};
 use super::units;
 
 const COLUMNS: u64 = 32;
 const ROWS: u64 = 16;
-const MARGIN_LEFT: f64 = 74.0;
-const MARGIN_RIGHT: f64 = 26.0;
 /// A tooltip shows this much of the end of a file's path.
 const PATH_CHARACTERS: usize = 80;
 
 #[derive(Clone, Copy, Default)]
 struct Cell {
     bytes: [u64; Hue::ALL.len()],
-    /// The file of the largest transfer here, after that transfer's size.
+    /// The size in sectors and the inode of the largest transfer in this cell.
     largest: Option<(u64, u64)>,
 }
 
@@ -28,7 +26,7 @@ impl Cell {
     }
 }
 
-/// Each map ends where the last visited part of any of the disks does, rounded up to a power of two.
+/// One map for each run. All end at the furthest byte that any run visited, rounded up to a power of two.
 pub fn charts(runs: &[Run], size: Size) -> Vec<String> {
     let end_of = |run: &Run| {
         let last_sector =
@@ -46,21 +44,16 @@ fn chart(run: &Run, size: Size, shown_bytes: u64) -> String {
     let cells = tally(run, cell_sectors);
     let busiest = cells.iter().map(Cell::total_bytes).max().unwrap_or(0);
     let (width, height) = ((size.0 - MARGIN_LEFT - MARGIN_RIGHT) / COLUMNS as f64, size.1 / ROWS as f64);
-    let mut elements = format!(
-        r#"<g transform="rotate(-90)">{}</g>"#,
-        text(-size.1 / 2.0, 14.0, "middle title", "cylinder")
-    );
+    let mut elements = vertical_title(size.1 / 2.0, "cylinder");
     for (index, cell) in (0..).zip(&cells) {
         let (x, y) = (MARGIN_LEFT + (index % COLUMNS) as f64 * width, (index / COLUMNS) as f64 * height);
         if index % (2 * COLUMNS) == 0 {
             let cylinder = index * cell_sectors / u64::from(run.geometry.sectors_per_cylinder());
             elements += &text(MARGIN_LEFT - 9.0, y + height / 2.0 + 4.0, "end", &units::count(cylinder));
         }
-        let square = format!(
-            r#"x="{x:.1}" y="{y:.1}" width="{:.1}" height="{:.1}" rx="2""#,
-            width - 2.0,
-            height - 2.0
-        );
+        let (inner_width, inner_height) = (width - 2.0, height - 2.0);
+        let square =
+            format!(r#"x="{x:.1}" y="{y:.1}" width="{inner_width:.1}" height="{inner_height:.1}" rx="2""#);
         elements += &match cell.hues().max_by_key(|&(_, bytes)| bytes) {
             None => format!(r#"<rect class="idle" {square}/>"#),
             Some((hue, _)) => {

@@ -79,7 +79,7 @@ fn chart(run: &Run, size: Size, seconds: f64, cylinders: Range<f64>) -> String {
         if !skipped.is_zero() {
             pauses.push(previous_x as u32);
         }
-        // A trace does not divide a request's time between seek and transfer, so their cylinders do.
+        // A trace does not split a request's time into seek and transfer, so split it by cylinders crossed.
         let [first, last] = run.cylinders(transfer).map(f64::from);
         let share = (last - first) / (last - first + transfer.seek_cylinders as f64).max(1.0);
         let start_x = chart.x(time - share * transfer.disk_time.as_secs_f64()).max(previous_x);

@@ -30,10 +30,8 @@ fn chart(run: &Run, curve: &Curve, size: Size, doublings: u32) -> String {
     let mut chart = Chart::new(size, across, Axis::linear("hit rate", 0.0..1.0, 5.0, 0.01, units::percent));
     let place = |chart: &Chart, point: &Point, rate| (chart.x(point.blocks.ilog2().into()), chart.y(rate));
     for (class, rate) in [("lru", (|point| point.lru) as fn(&Point) -> f64), ("clock", |point| point.clock)] {
-        let line = points
-            .iter()
-            .map(|point| place(&chart, point, rate(point)))
-            .map(|(x, y)| format!("{x:.1},{y:.1} "));
+        let places = points.iter().map(|point| place(&chart, point, rate(point)));
+        let line = places.map(|(x, y)| format!("{x:.1},{y:.1} "));
         chart.draw(&format!(r#"<polyline class="curve {class}" points="{}"/>"#, line.collect::<String>()));
     }
     for point in &points {
@@ -49,7 +47,6 @@ fn chart(run: &Run, curve: &Curve, size: Size, doublings: u32) -> String {
     if curve.is_sampled {
         remark += " Estimated from a sample.";
     }
-    legend([("lru", "LRU"), ("clock", "CLOCK")])
-        + &chart.finish("Hit rate against cache size")
-        + &note(&remark)
+    let drawing = chart.finish("Hit rate against cache size");
+    legend([("lru", "LRU"), ("clock", "CLOCK")]) + &drawing + &note(&remark)
 }

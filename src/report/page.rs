@@ -6,7 +6,7 @@ use super::svg::{Size, escape};
 use super::{disk_map, head_path, hit_rate, summary};
 
 const STYLE: &str = include_str!("style.css");
-/// Forbids scripts and every fetch, whatever a name may have smuggled in.
+/// Forbids scripts and fetches, as a second defence should a file name ever reach the page unescaped.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 
 /// The whole HTML document.
@@ -15,21 +15,12 @@ pub fn render(runs: &[Run]) -> String {
     let columns = if runs.len() == 4 { 2 } else { runs.len().clamp(1, 3) };
     let width = if columns == 3 { 460.0 } else { 600.0 };
     let (small, map) = (Size(width, 250.0), Size(width, (width - 100.0) / 2.0));
-    let path = Size(if is_alone { 1250.0 } else { width }, 380.0);
+    let paths = head_path::charts(runs, Size(if is_alone { 1250.0 } else { width }, 380.0));
+    let maps = disk_map::charts(runs, map);
     let sections = [
         ("totals", "Totals", "", runs.iter().map(summary::totals).collect()),
-        (
-            "path",
-            "The head's path",
-            "Colour is a request; a grey line is a seek.",
-            head_path::charts(runs, path),
-        ),
-        (
-            "map",
-            "Map of the disk",
-            "The stronger the colour, the more was moved.",
-            disk_map::charts(runs, map),
-        ),
+        ("path", "The head's path", "Colour is a request; a grey line is a seek.", paths),
+        ("map", "Map of the disk", "The stronger the colour, the more was moved.", maps),
         ("cache", "Cache", "The same reads, replayed at every size.", hit_rate::charts(runs, small)),
         ("seeks", "Seeks", "How far the head went for each request.", SEEKS.charts(runs, small)),
         ("waits", "Waits", "Time in the queue and on the head.", WAITS.charts(runs, small)),

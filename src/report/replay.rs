@@ -37,14 +37,14 @@ pub struct Curve {
     pub is_sampled: bool,
 }
 
-struct Access {
+struct BlockAccess {
     blocks: Range<u64>,
     is_read: bool,
 }
 
 pub fn replay(run: &Run) -> Curve {
     let block_bytes = block_bytes(run);
-    let accesses: Vec<Access> = references(run).map(|record| access(run, record, block_bytes)).collect();
+    let accesses: Vec<BlockAccess> = references(run).map(|record| access(run, record, block_bytes)).collect();
     let total: u64 = accesses.iter().map(|access| access.blocks.end - access.blocks.start).sum();
     let full_scale = total.div_ceil(MAX_REFERENCES).next_power_of_two().ilog2();
     let mut curve = Curve { block_bytes, points: Vec::new(), is_sampled: full_scale > 0 };
@@ -76,13 +76,14 @@ fn references(run: &Run) -> impl Iterator<Item = &Record> {
         .filter(|record| record.sectors > 0 && !record.failed && record.tag.content != Content::Journal)
 }
 
-fn access(run: &Run, record: &Record, block_bytes: u64) -> Access {
+fn access(run: &Run, record: &Record, block_bytes: u64) -> BlockAccess {
     let start = record.first.0 * run.geometry.sector_bytes() as u64;
     let blocks = start / block_bytes..(start + run.bytes(record)).div_ceil(block_bytes);
-    Access { blocks, is_read: record.event != Event::Request(Operation::Write) }
+    BlockAccess { blocks, is_read: record.event != Event::Request(Operation::Write) }
 }
 
-/// The largest block in which nine requests of ten are whole. A superblock is often read in less.
+/// Guesses the block size, which a trace does not record: the largest to which 90% of requests are aligned.
+/// Superblock requests are ignored, because they often read a single sector.
 fn block_bytes(run: &Run) -> u64 {
     let sector_bytes = run.geometry.sector_bytes() as u64;
     let fits = |block_bytes: &u64| {
@@ -107,10 +108,10 @@ struct Sample {
 }
 
 impl Sample {
-    fn take(accesses: &[Access], scale: u32, stride: usize) -> Self {
+    fn take(accesses: &[BlockAccess], scale: u32, stride: usize) -> Self {
         let mut numbers = FxHashMap::default();
         let (mut references, mut blocks_read) = (Vec::new(), 0);
-        for Access { blocks, is_read } in accesses.chunks(STRETCH_REQUESTS).step_by(stride).flatten() {
+        for BlockAccess { blocks, is_read } in accesses.chunks(STRETCH_REQUESTS).step_by(stride).flatten() {
             if references.len() as u64 > 2 * MAX_REFERENCES {
                 break;
             }
@@ -141,8 +142,8 @@ fn lru(capacity: NonZeroUsize) -> impl FnMut(u32) -> bool {
     move |block| cache.put(block, ()).is_some()
 }
 
-/// The hand clears the marks of used blocks until it finds one without, and replaces that.
-/// A block comes in unmarked, and is marked by each later use.
+/// The CLOCK policy. On a miss, the hand clears reference bits until it meets a clear one, and evicts that
+/// block. A new block's bit is clear, and each hit sets it.
 fn clock(capacity: NonZeroUsize, distinct: usize) -> impl FnMut(u32) -> bool {
     let (mut ring, mut hand) = (Vec::new(), 0);
     // For each block that is in the cache, whether it is marked.
@@ -188,8 +189,8 @@ mod tests {
     #[test]
     fn a_sampled_curve_is_near_the_true_one() {
         // Uniform reads of a 1 GiB file: a cache hits as often as its share of the file.
-        let mut dice = fastrand::Rng::with_seed(1);
-        let curve = curve((0..150_000).map(|_| (dice.u64(..8192) * 32, 32)));
+        let mut rng = fastrand::Rng::with_seed(1);
+        let curve = curve((0..150_000).map(|_| (rng.u64(..8192) * 32, 32)));
         assert!(curve.is_sampled);
         assert_eq!(curve.points.last().unwrap().blocks, 8192 * 32);
         for point in &curve.points[..curve.points.len() - 1] {

@@ -1,4 +1,4 @@
-//! One trace, in memory and in order of time.
+//! One trace in memory. Its records are sorted by time, which the charts rely on.
 
 use std::io::{self, BufRead};
 
@@ -10,7 +10,7 @@ use crate::disk::{Content, Geometry, Operation, Sector};
 /// A longer path is shown by its end.
 const MAX_PATH_NAMES: usize = 12;
 
-/// What gives a request its colour: its kind or, where the trace has none, its direction.
+/// A request's colour: its kind of content or, if the trace has none, whether it is a read or a write.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Hue {
     Data,
@@ -79,7 +79,7 @@ impl Run {
                 Entry::Name { inode, parent, name } => drop(names.insert(inode, (parent, name))),
             }
         }
-        // Lines are written as requests are answered, which is not quite the order of the head.
+        // A trace is written in order of completion, which can differ from the order of service.
         records.sort_by_key(|record| record.time);
         let is_cut_short = reader.is_cut_short();
         let parents = names.values().map(|&(parent, _)| parent).collect();

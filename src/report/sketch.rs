@@ -1,4 +1,4 @@
-//! The head's path reduced to what can be seen of it, so that its size is bounded by the chart's.
+//! The head's path reduced to pixels, so that the SVG's size depends on the chart's and not on the trace's.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -48,7 +48,7 @@ impl Sketch {
             Some(Column { ys, .. }) => *ys = [ys[0], ys[1].min(y), ys[2].max(y), y],
             None => self.columns.push(Column { x, ys: [y; 4] }),
         }
-        // Where kinds meet the rarer is shown, or it would never be.
+        // If two kinds share a dot, the rarer one wins, or the common one would hide it everywhere.
         let dot = self.dots.entry((x / 2, y / 2)).or_insert((x, y, hue));
         if self.requests[hue as usize] < self.requests[dot.2 as usize] {
             *dot = (x, y, hue);

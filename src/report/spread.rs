@@ -76,7 +76,7 @@ impl Measure {
             counts.iter().enumerate().zip(shares(counts)).filter(|&(_, share)| share > 0.0)
         {
             let (x, width) = (chart.x(bar as f64) + 1.0, chart.x(1.0) - chart.x(0.0) - 2.0);
-            // A bar of one request among millions is still to be seen.
+            // The minimum height keeps a single request among millions visible.
             let height = (chart.y(0.0) - chart.y(share)).max(1.5);
             let (least, beyond) = ((self.show)((self.edge)(bar)), (self.show)((self.edge)(bar + 1)));
             let tip =

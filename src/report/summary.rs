@@ -94,17 +94,11 @@ fn costliest_files(run: &Run) -> String {
     let mut costs: Vec<(u64, Cost)> = costs.into_iter().collect();
     costs.sort_unstable_by_key(|&(inode, cost)| (Reverse((cost.disk_time, cost.bytes)), inode));
     let rows = costs.iter().take(FILES_LISTED).map(|&(inode, cost)| {
-        let cells = [
-            units::count(cost.requests),
-            units::count(cost.seeks),
-            units::bytes(cost.bytes),
-            units::time(cost.disk_time),
-        ];
-        format!(
-            "<tr><td><bdi>{}</bdi></td>{}</tr>",
-            escape(&run.path(inode)),
-            cells.map(|cell| format!("<td>{cell}</td>")).concat()
-        )
+        let Cost { requests, seeks, bytes, disk_time } = cost;
+        let cells =
+            [units::count(requests), units::count(seeks), units::bytes(bytes), units::time(disk_time)];
+        let cells = cells.map(|cell| format!("<td>{cell}</td>")).concat();
+        format!("<tr><td><bdi>{}</bdi></td>{cells}</tr>", escape(&run.path(inode)))
     });
     let headings =
         ["file", "requests", "seeks", "moved", "disk time"].map(|heading| format!("<th>{heading}</th>"));

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-const MARGIN_LEFT: f64 = 74.0;
-const MARGIN_RIGHT: f64 = 26.0;
+pub const MARGIN_LEFT: f64 = 74.0;
+pub const MARGIN_RIGHT: f64 = 26.0;
 const MARGIN_TOP: f64 = 12.0;
 const MARGIN_BOTTOM: f64 = 50.0;
 
@@ -90,17 +90,18 @@ impl Chart {
         }
         frame += &format!(r#"<path class="axis" d="M{left} {bottom}H{right}"/>"#);
         frame += &text((left + right) / 2.0, bottom + 43.0, "middle title", &self.across.title);
-        let title = text(-(top + bottom) / 2.0, 14.0, "middle title", &self.up.title);
-        document(
-            self.size,
-            description,
-            &format!(r#"{frame}<g transform="rotate(-90)">{title}</g>{}"#, self.marks),
-        )
+        frame += &vertical_title((top + bottom) / 2.0, &self.up.title);
+        document(self.size, description, &(frame + &self.marks))
     }
 }
 
 pub fn text(x: f64, y: f64, class: &str, words: &str) -> String {
     format!(r#"<text class="{class}" x="{x:.1}" y="{y:.1}">{}</text>"#, escape(words))
+}
+
+/// The title of a vertical axis, centred at height `y`.
+pub fn vertical_title(y: f64, words: &str) -> String {
+    format!(r#"<g transform="rotate(-90)">{}</g>"#, text(-y, 14.0, "middle title", words))
 }
 
 /// What the browser shows when the pointer rests on the element that holds this.
@@ -109,10 +110,8 @@ pub fn tooltip(words: &str) -> String {
 }
 
 pub fn document(Size(width, height): Size, description: &str, elements: &str) -> String {
-    format!(
-        r#"<svg viewBox="0 0 {width} {height}" role="img" aria-label="{}">{elements}</svg>"#,
-        escape(description)
-    )
+    let label = escape(description);
+    format!(r#"<svg viewBox="0 0 {width} {height}" role="img" aria-label="{label}">{elements}</svg>"#)
 }
 
 /// A line of small print under a chart, or in its place.

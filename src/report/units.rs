@@ -14,12 +14,10 @@ pub fn counted(value: u64, noun: &str) -> String {
 
 /// Three digits at most, and no trailing zeros.
 fn rounded(value: f64) -> String {
-    let scale = if value < 10.0 {
-        100.0
-    } else if value < 100.0 {
-        10.0
-    } else {
-        1.0
+    let scale = match value {
+        ..10.0 => 100.0,
+        10.0..100.0 => 10.0,
+        _ => 1.0,
     };
     ((value * scale).round() / scale).to_string()
 }

@@ -1,16 +1,16 @@
-//! What the items of a tree mean: extents, a directory's entries, a link's target or attributes.
-//! Each reader keeps the items that can be believed, and says whether that was all of them.
+//! Decodes the items of a tree as extents, directory entries, a symlink target or xattrs. Each reader keeps
+//! the valid items, and reports whether all were valid.
 
 use rustc_hash::FxHashSet;
 
 use super::tree::Item;
-use super::{Tree, Volume};
+use super::{RawTree, RawVolume};
 use crate::format::{
-    BLOB_CHUNK_BYTES, Cookie, DirectoryEntry, Extent, Inode, MAX_XATTRS_BYTES, Xattrs, name_keys,
+    BLOB_CHUNK_BYTES, Cookie, DirectoryEntry, Extent, FileKind, Inode, MAX_XATTRS_BYTES, Xattrs, name_keys,
 };
 
 /// A file's extents, in order and without overlap.
-pub fn read_extents(volume: &Volume, tree: &Tree) -> (Vec<Extent>, bool) {
+pub fn read_extents(volume: &RawVolume, tree: &RawTree) -> (Vec<Extent>, bool) {
     let items = tree.items();
     let mut extents: Vec<Extent> = Vec::with_capacity(items.len());
     for item in &items {
@@ -22,8 +22,13 @@ pub fn read_extents(volume: &Volume, tree: &Tree) -> (Vec<Extent>, bool) {
     (extents, whole)
 }
 
-/// A blob up to its first bad chunk. Nothing vouches for a suspect one.
-fn read_blob(tree: &Tree) -> (Vec<u8>, bool) {
+/// The extents of a regular file. Any other type of inode has none.
+pub fn file_extents(volume: &RawVolume, inode: &Inode, tree: &RawTree) -> Vec<Extent> {
+    if inode.kind() == FileKind::File { read_extents(volume, tree).0 } else { Vec::new() }
+}
+
+/// A blob up to its first bad chunk. A chunk from a suspect leaf is bad, because no other checksum covers it.
+fn read_blob(tree: &RawTree) -> (Vec<u8>, bool) {
     let mut blob = Vec::new();
     for (index, item) in tree.items().into_iter().enumerate() {
         let follows = item.key == index as u64 && blob.len() == index * BLOB_CHUNK_BYTES;
@@ -36,22 +41,22 @@ fn read_blob(tree: &Tree) -> (Vec<u8>, bool) {
     (blob, true)
 }
 
-/// A symbolic link's target. Part of one is of no use.
-pub fn read_target(inode: &Inode, tree: &Tree) -> Option<Vec<u8>> {
+/// A symbolic link's target, or `None` if any of it is lost.
+pub fn read_target(inode: &Inode, tree: &RawTree) -> Option<Vec<u8>> {
     let (target, whole) = read_blob(tree);
-    (whole && inode.size == target.len() as u64 && !target.is_empty() && !target.contains(&0))
-        .then_some(target)
+    let is_valid = whole && inode.size == target.len() as u64 && !target.is_empty() && !target.contains(&0);
+    is_valid.then_some(target)
 }
 
-/// The attributes before the first bad one.
-pub fn read_attributes(tree: &Tree) -> (Xattrs, bool) {
+/// The xattrs that precede the first damaged one, and whether none was damaged.
+pub fn read_xattrs(tree: &RawTree) -> (Xattrs, bool) {
     let (blob, whole) = read_blob(tree);
     if let Ok(xattrs) = Xattrs::parse(&blob) {
         return (xattrs, whole);
     }
     let (mut kept, mut start) = (Xattrs::default(), 0);
     for end in 1..=blob.len() {
-        // A piece can be parsed only if it ends where an attribute does.
+        // A slice parses only if it ends exactly at the end of an xattr.
         if let Ok(Xattrs(next)) = Xattrs::parse(&blob[start..end]) {
             kept.0.extend(next);
             start = end;
@@ -71,8 +76,9 @@ pub struct Listing<'a> {
 }
 
 impl<'a> Listing<'a> {
-    pub fn read(volume: &Volume, tree: &'a Tree) -> Self {
+    pub fn read(volume: &RawVolume, tree: &'a RawTree) -> Self {
         let items = tree.items();
+        // Index keys sort below entry keys, so the items split in two.
         let (index, named) =
             items.split_at(items.partition_point(|item| Cookie::from_key(item.key).is_none()));
         let mut entries: Vec<_> = named.iter().filter_map(|item| read_entry(volume, item, index)).collect();
@@ -86,8 +92,13 @@ impl<'a> Listing<'a> {
     }
 }
 
-/// The index holds a hash of each name, which serves a suspect entry as a checksum.
-fn read_entry<'a>(volume: &Volume, item: &Item<'a>, index: &[Item]) -> Option<(Cookie, DirectoryEntry<'a>)> {
+/// Parses an entry. An entry from a suspect leaf is kept only if the index has the hash of its name, which
+/// then serves as a checksum.
+fn read_entry<'a>(
+    volume: &RawVolume,
+    item: &Item<'a>,
+    index: &[Item],
+) -> Option<(Cookie, DirectoryEntry<'a>)> {
     let cookie = Cookie::from_key(item.key).filter(|cookie| (Cookie::FIRST..Cookie::MAX).contains(cookie))?;
     let entry = DirectoryEntry::parse(item.value).ok()?;
     let is_in_index = || {
@@ -97,7 +108,8 @@ fn read_entry<'a>(volume: &Volume, item: &Item<'a>, index: &[Item]) -> Option<(C
     (!item.suspect || is_in_index()).then_some((cookie, entry))
 }
 
-fn pairs_up(volume: &Volume, index: &[Item], entries: &[(Cookie, DirectoryEntry)]) -> bool {
+/// Whether every entry has exactly one index item, under the hash of its name.
+fn pairs_up(volume: &RawVolume, index: &[Item], entries: &[(Cookie, DirectoryEntry)]) -> bool {
     let mut pointers: Vec<_> = index.iter().map(|item| (Cookie::parse(item.value).ok(), item.key)).collect();
     pointers.sort_unstable();
     pointers.len() == entries.len()

@@ -4,12 +4,12 @@ use std::time::SystemTime;
 
 use zerocopy::FromBytes;
 
-use super::Volume;
+use super::RawVolume;
 use super::volume::has_header;
 use crate::error::Result;
 use crate::format::{BlockKind, BlockNo, Corruption, INODE_BYTES, Inode, InodeNo, Timestamp};
 
-pub enum Slot {
+pub enum InodeSlot {
     Free,
     Sound(Inode),
     /// An inode with one impossible field, which has been reset.
@@ -17,7 +17,7 @@ pub enum Slot {
     Ruined,
 }
 
-impl Slot {
+impl InodeSlot {
     pub fn inode(&self) -> Option<&Inode> {
         match self {
             Self::Sound(inode) | Self::Mended(inode, _) => Some(inode),
@@ -27,24 +27,24 @@ impl Slot {
 }
 
 pub struct InodeBlock {
-    pub fault: Option<Corruption>,
+    pub damage: Option<Corruption>,
     /// Whether its header says that it is this inode block, whatever its checksum.
     pub has_header: bool,
-    /// There are none if the block is plainly something else.
-    pub slots: Vec<(InodeNo, Slot)>,
+    /// Empty if the block's header names another kind or address.
+    pub slots: Vec<(InodeNo, InodeSlot)>,
 }
 
 impl InodeBlock {
     /// Reads a block of the file area as inodes.
-    pub fn read(volume: &Volume, address: BlockNo) -> Result<Self> {
+    pub fn read(volume: &RawVolume, address: BlockNo) -> Result<Self> {
         let size = volume.layout.block_size();
-        let (block, fault) = volume.read_metadata(address, BlockKind::Inodes)?;
+        let (block, damage) = volume.read_metadata(address, BlockKind::Inodes)?;
         let has_header = has_header(&block, BlockKind::Inodes, address);
         let is_something_else = !has_header && BlockKind::claimed_by(&block).is_some();
         let slots = size.inode_slots().filter(|_| !is_something_else);
         let slots =
-            slots.map(|slot| (size.inode_at(address, slot), read_slot(&block, slot, fault.is_none())));
-        Ok(Self { fault, has_header, slots: slots.collect() })
+            slots.map(|slot| (size.inode_at(address, slot), read_slot(&block, slot, damage.is_none())));
+        Ok(Self { damage, has_header, slots: slots.collect() })
     }
 
     pub fn inodes(&self) -> impl Iterator<Item = (InodeNo, &Inode)> {
@@ -52,10 +52,10 @@ impl InodeBlock {
     }
 }
 
-impl Volume<'_> {
-    /// One inode, if anything can be made of it.
+impl RawVolume<'_> {
+    /// Reads one inode. Returns `None` if its slot is free or damaged beyond use.
     pub fn inode(&self, number: InodeNo) -> Result<Option<Inode>> {
-        let (address, _) = self.layout.block_size().locate_inode(number);
+        let address = self.block_of(number);
         if !self.layout.in_file_area(address, 1) {
             return Ok(None);
         }
@@ -64,18 +64,19 @@ impl Volume<'_> {
     }
 }
 
-/// Without a checksum to vouch for it, what is not a whole inode is taken for noise.
-fn read_slot(block: &[u8], slot: usize, is_sealed: bool) -> Slot {
+/// If the block's checksum fails, a slot that does not parse is treated as free, since it may be noise.
+fn read_slot(block: &[u8], slot: usize, checksum_ok: bool) -> InodeSlot {
     let bytes = &block[slot * INODE_BYTES..][..INODE_BYTES];
     match Inode::parse(block, slot) {
-        Ok(inode) => Slot::Sound(inode),
-        Err(_) if !is_sealed || bytes == [0; INODE_BYTES] => Slot::Free,
-        Err(_) => Inode::read_from_bytes(bytes).ok().and_then(mend).unwrap_or(Slot::Ruined),
+        Ok(inode) => InodeSlot::Sound(inode),
+        Err(_) if !checksum_ok || bytes == [0; INODE_BYTES] => InodeSlot::Free,
+        Err(_) => Inode::read_from_bytes(bytes).ok().and_then(mend).unwrap_or(InodeSlot::Ruined),
     }
 }
 
-/// The survey works out again the sizes and counts that are reset here.
-fn mend(damaged: Inode) -> Option<Slot> {
+/// Looks for a single field whose reset makes the inode valid. The scan recomputes sizes and counts
+/// afterwards.
+fn mend(damaged: Inode) -> Option<InodeSlot> {
     type Reset = fn(&mut Inode);
     fn now() -> Timestamp {
         SystemTime::now().into()
@@ -95,6 +96,8 @@ fn mend(damaged: Inode) -> Option<Slot> {
     RESETS.into_iter().find_map(|(field, reset)| {
         let mut inode = damaged;
         reset(&mut inode);
-        Inode::parse(zerocopy::IntoBytes::as_bytes(&inode), 0).ok().map(|inode| Slot::Mended(inode, field))
+        Inode::parse(zerocopy::IntoBytes::as_bytes(&inode), 0)
+            .ok()
+            .map(|inode| InodeSlot::Mended(inode, field))
     })
 }

@@ -1,8 +1,8 @@
-//! The one way in which fsck reaches a disk's blocks. It makes a disk with bad sectors look like a sound one.
+//! fsck's block I/O. It makes a disk with bad sectors look like a healthy one.
 //!
-//! A block that cannot be read, or does not keep what is written to it, gets a stand-in in memory. So the
-//! survey and the repair go on as they would over any other damage, and a late stage of the repair moves
-//! what lives in such a block to another.
+//! A block that cannot be read, or does not keep what is written to it, gets a stand-in in memory. The scan
+//! and the repair then treat it like any other damage, and a late stage of the repair moves its contents to a
+//! good block. A read always returns the latest write, whether or not that reached the disk.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -14,9 +14,9 @@ use crate::error::{Error, Result};
 use crate::format::{BlockNo, Layout};
 use crate::journal::recovery::read_around_bad_sectors;
 
-/// A disk with more is failing as a whole.
+/// A disk with more bad blocks than this is failing as a whole, and fsck gives up.
 const MAX_BAD_BLOCKS: usize = 16_384;
-/// This many blocks are read at once in a scan, and kept until a flush has confirmed them.
+/// The most blocks that one probe reads, and the most writes that wait for a flush.
 const BATCH_BLOCKS: usize = 1024;
 const ADVICE: &str = "copy the disk with ddrescue, and repair the copy";
 
@@ -28,7 +28,7 @@ pub enum Health {
     Unusable,
 }
 
-pub struct Medium<'a> {
+pub struct RawMedium<'a> {
     disk: &'a dyn Disk,
     layout: Layout,
     /// Each bad block's stand-in: what was last written to it, or else its readable sectors among zeros.
@@ -36,7 +36,7 @@ pub struct Medium<'a> {
     unflushed: RefCell<BTreeMap<BlockNo, Vec<u8>>>,
 }
 
-impl<'a> Medium<'a> {
+impl<'a> RawMedium<'a> {
     pub(super) fn new(disk: &'a dyn Disk, layout: Layout) -> Self {
         Self { disk, layout, bad: RefCell::default(), unflushed: RefCell::default() }
     }
@@ -58,7 +58,8 @@ impl<'a> Medium<'a> {
         self.bad.borrow().contains_key(&address)
     }
 
-    /// Whether what lives in a block could live in another.
+    /// Whether a block's contents can be relocated. The layout fixes the place of the others, and of the root
+    /// inode.
     pub fn is_movable(&self, address: BlockNo) -> bool {
         self.layout.in_file_area(address, 1)
             && address != self.layout.block_size().locate_inode(self.layout.root()).0
@@ -68,9 +69,8 @@ impl<'a> Medium<'a> {
         let mut bad = self.bad.borrow_mut();
         bad.insert(address, (health, stand_in));
         if bad.len() > MAX_BAD_BLOCKS {
-            return Err(
-                io::Error::other(format!("more than {MAX_BAD_BLOCKS} blocks are bad; {ADVICE}")).into()
-            );
+            let message = format!("more than {MAX_BAD_BLOCKS} blocks are bad; {ADVICE}");
+            return Err(io::Error::other(message).into());
         }
         Ok(())
     }
@@ -94,20 +94,20 @@ impl<'a> Medium<'a> {
         Ok(block)
     }
 
-    /// Reads file data only to learn which of it is bad.
-    pub fn scan(&self, blocks: Range<BlockNo>, buffer: &mut Vec<u8>) -> Result<()> {
+    /// Reads `blocks` in large requests, only to record which of them are bad.
+    pub fn probe(&self, blocks: Range<BlockNo>, buffer: &mut Vec<u8>) -> Result<()> {
         for first in (blocks.start.0..blocks.end.0).step_by(BATCH_BLOCKS) {
             let batch = first..blocks.end.0.min(first + BATCH_BLOCKS as u64);
             buffer.resize((batch.end - first) as usize * self.layout.block_size().bytes(), 0);
-            if self.disk.read(self.layout.sector_of(BlockNo(first)), buffer, Tag::of(Content::Data)).is_err()
-            {
+            let sector = self.layout.sector_of(BlockNo(first));
+            if self.disk.read(sector, buffer, Tag::of(Content::Data)).is_err() {
                 batch.map(BlockNo).try_for_each(|block| self.read(block, Content::Data).map(drop))?;
             }
         }
         Ok(())
     }
 
-    /// Writes blocks, of which the last is padded with zeros. The next flush deals with a failure.
+    /// Queues a write of whole blocks, padding the last with zeros. [`Self::flush`] handles any failure.
     pub fn write(&self, first: BlockNo, bytes: &[u8]) -> Result<()> {
         let block_bytes = self.layout.block_size().bytes();
         for (address, bytes) in (first.0..).map(BlockNo).zip(bytes.chunks(block_bytes)) {
@@ -121,22 +121,24 @@ impl<'a> Medium<'a> {
         Ok(())
     }
 
-    /// Makes each block that was written durable, or else known to be unusable.
+    /// Writes the queued blocks. Afterwards each is either durable or recorded as unusable.
     pub fn flush(&self) -> Result<()> {
         let blocks = self.unflushed.take();
-        // A server's refusal of a write that is tagged as data concerns those sectors alone, and shows when
-        // they are confirmed. With any other tag it would fail every later request.
+        // The writes are tagged as data. If a remote server refuses a data write, only those sectors fail,
+        // and `confirm` reports it. With any other tag, the refusal would fail every later request.
         let put = |(&address, block): (&BlockNo, &Vec<u8>)| {
             self.disk.write(self.layout.sector_of(address), block, Tag::of(Content::Data))
         };
         let confirm = |(&address, block): (&BlockNo, &Vec<u8>)| {
             self.disk.confirm(self.layout.sector_of(address), block.len())
         };
+        // All writes are sent before any is confirmed, so that a remote disk can pipeline them.
         let sent: Vec<_> = blocks.iter().map(put).collect();
         for (write, sent) in blocks.iter().zip(sent) {
             let (&address, block) = write;
+            // A failed write is retried once, in case the failure was transient.
             let written = confirm(write).and(sent).or_else(|_| put(write).and_then(|()| confirm(write)));
-            // The journal's blocks are read only after a crash, which tolerates a bad one.
+            // Journal blocks are not read back: only recovery reads them, and it tolerates a bad one.
             let is_log = self.layout.journal().contains(&address);
             let is_readable = is_log || self.read_disk(address, Content::Unknown)?.1;
             match written {
@@ -151,7 +153,8 @@ impl<'a> Medium<'a> {
         Ok(self.disk.flush()?)
     }
 
-    /// Ends the repair if a failed write is not one block's fault, or leaves old bytes that would be believed.
+    /// Fails if the write error concerns the whole disk, or leaves readable stale bytes in a block that
+    /// cannot be moved, since a later mount would trust those.
     fn check_can_do_without(&self, address: BlockNo, is_readable: bool, error: io::Error) -> Result<()> {
         use io::ErrorKind::{PermissionDenied, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
         if matches!(error.kind(), PermissionDenied | QuotaExceeded | ReadOnlyFilesystem | StorageFull) {
@@ -163,10 +166,9 @@ impl<'a> Medium<'a> {
     }
 }
 
-/// The error that ends a repair which could only go on by losing what the journal holds.
+/// The error that stops a repair when going on would discard the journal's only good copy of a block.
 pub fn immovable(address: BlockNo) -> Error {
-    io::Error::other(format!(
-        "block {address} does not keep what is written to it, and cannot be moved; {ADVICE}"
-    ))
-    .into()
+    let message =
+        format!("block {address} does not keep what is written to it, and cannot be moved; {ADVICE}");
+    io::Error::other(message).into()
 }

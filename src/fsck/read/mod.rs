@@ -1,5 +1,7 @@
-//! Reading a disk that may be damaged. Each reader returns what it could make out, and says what it could not.
-//! A bad sector is damage like any other. Only a disk that has stopped answering is an error.
+//! Reads a disk that may be damaged. Each reader returns what it could parse, and reports what it could not.
+//! A bad sector counts as damage. A reader fails only if the disk stops answering or is failing as a whole.
+//!
+//! The `Raw` types are read straight from the disk, without the cache and without trusting any pointer.
 
 mod medium;
 mod superblocks;
@@ -8,8 +10,8 @@ mod inodes;
 mod tree;
 mod contents;
 
-pub use contents::{Listing, read_attributes, read_extents, read_target};
-pub use inodes::{InodeBlock, Slot};
-pub use medium::{Health, Medium, immovable};
-pub use tree::Tree;
-pub use volume::Volume;
+pub use contents::{Listing, file_extents, read_extents, read_target, read_xattrs};
+pub use inodes::{InodeBlock, InodeSlot};
+pub use medium::{Health, RawMedium, immovable};
+pub use tree::RawTree;
+pub use volume::RawVolume;

@@ -1,4 +1,5 @@
-//! Choosing a superblock to believe.
+//! Chooses which copy of the superblock to trust. A valid checksum is not enough, because a copy may be left
+//! from an earlier mkfs, so the ledger or the journal's header must confirm its UUID.
 
 use crate::disk::{Content, Disk, Sector};
 use crate::error::{Error, Result};
@@ -19,7 +20,7 @@ fn copy_at(disk: &dyn Disk, sector: Sector) -> Result<Result<Superblock, Superbl
 }
 
 /// Whether the ledger, or else the journal's header, is where this copy says and has its UUID.
-fn is_borne_out(disk: &dyn Disk, copy: &Superblock, by_ledger: bool) -> Result<bool> {
+fn is_confirmed(disk: &dyn Disk, copy: &Superblock, by_ledger: bool) -> Result<bool> {
     let (layout, checksum_seed) = (&copy.layout, ChecksumSeed::new(copy.uuid));
     let address = if by_ledger { layout.ledger() } else { Layout::JOURNAL_HEADER };
     let mut block = vec![0; layout.block_size().bytes()];
@@ -30,11 +31,12 @@ fn is_borne_out(disk: &dyn Disk, copy: &Superblock, by_ledger: bool) -> Result<b
     })
 }
 
-/// The first sound copy that the rest of the disk bears out, or else the first sound copy.
+/// The first valid copy that the rest of the disk confirms, or else the first valid copy.
 pub fn choose(disk: &dyn Disk) -> Result<Superblock> {
     let primary = copy_at(disk, Sector(0))?;
     match &primary {
-        Ok(primary) if is_borne_out(disk, primary, true)? => return Ok(*primary),
+        Ok(primary) if is_confirmed(disk, primary, true)? => return Ok(*primary),
+        // A newer release wrote this disk. Falling back on an older backup would misread it.
         Err(newer @ (SuperblockError::UnknownVersion(_) | SuperblockError::UnknownFeatures(_))) => {
             return Err(newer.clone().into());
         }
@@ -49,7 +51,7 @@ pub fn choose(disk: &dyn Disk) -> Result<Superblock> {
     }
     for by_ledger in [true, false] {
         for copy in &copies {
-            if is_borne_out(disk, copy, by_ledger)? {
+            if is_confirmed(disk, copy, by_ledger)? {
                 return Ok(*copy);
             }
         }

@@ -1,20 +1,21 @@
-//! A disk's blocks as a mount would see them: the journal's version where there is one.
+//! A disk's blocks as a mount would see them. The journal is replayed in memory only: a read returns the
+//! journal's copy of a block if there is one, and otherwise the disk's.
 
 use std::rc::Rc;
 
 use zerocopy::FromBytes;
 
-use super::{Medium, superblocks};
+use super::{RawMedium, superblocks};
 use crate::disk::{Content, Disk};
 use crate::error::Result;
 use crate::format::{
-    Bitmap, BlockKind, BlockNo, ChecksumSeed, Corruption, Group, GroupCounts, HEADER_BYTES, Layout, Ledger,
-    Superblock,
+    Bitmap, BlockKind, BlockNo, ChecksumSeed, Corruption, Group, GroupCounts, HEADER_BYTES, InodeNo, Layout,
+    Ledger, Superblock,
 };
 use crate::journal::recovery::{Salvaged, salvage};
 
-pub struct Volume<'a> {
-    pub medium: Rc<Medium<'a>>,
+pub struct RawVolume<'a> {
+    pub medium: Rc<RawMedium<'a>>,
     /// The primary copy, or a backup if that is damaged.
     pub superblock: Superblock,
     pub layout: Layout,
@@ -22,10 +23,10 @@ pub struct Volume<'a> {
     pub journal: Salvaged,
 }
 
-impl<'a> Volume<'a> {
+impl<'a> RawVolume<'a> {
     pub(in crate::fsck) fn open(disk: &'a dyn Disk) -> Result<Self> {
         let superblock = superblocks::choose(disk)?;
-        Self::over(Rc::new(Medium::new(disk, superblock.layout)), superblock)
+        Self::over(Rc::new(RawMedium::new(disk, superblock.layout)), superblock)
     }
 
     /// The same disk after a change. What is known of its bad blocks carries over.
@@ -33,19 +34,23 @@ impl<'a> Volume<'a> {
         Self::over(self.medium.clone(), self.superblock)
     }
 
-    fn over(medium: Rc<Medium<'a>>, superblock: Superblock) -> Result<Self> {
+    fn over(medium: Rc<RawMedium<'a>>, superblock: Superblock) -> Result<Self> {
         let journal = salvage(medium.disk(), &superblock)?;
         if journal.header.is_none() {
-            // This tells the medium, if the cause is a bad sector.
+            // If a bad sector is the cause, this read records it in the medium.
             medium.read(Layout::JOURNAL_HEADER, Content::Journal)?;
         }
-        Ok(Self {
-            medium,
-            superblock,
-            layout: superblock.layout,
-            checksum_seed: ChecksumSeed::new(superblock.uuid),
-            journal,
-        })
+        let (layout, checksum_seed) = (superblock.layout, ChecksumSeed::new(superblock.uuid));
+        Ok(Self { medium, superblock, layout, checksum_seed, journal })
+    }
+
+    /// The block that holds an inode.
+    pub fn block_of(&self, inode: InodeNo) -> BlockNo {
+        self.layout.block_size().locate_inode(inode).0
+    }
+
+    pub fn root_block(&self) -> BlockNo {
+        self.block_of(self.layout.root())
     }
 
     /// Whether a block starts with a sound copy of the superblock.
@@ -54,12 +59,12 @@ impl<'a> Volume<'a> {
         Ok(copy.is_ok_and(|copy| Superblock { nonce: self.superblock.nonce, ..copy } == self.superblock))
     }
 
-    /// Says what is wrong with a block that was read: a bad sector, or else `fault`.
-    pub fn damage_to(&self, address: BlockNo, fault: Option<Corruption>) -> Option<String> {
+    /// Says what is wrong with a block that was read: a bad sector, or else `damage`.
+    pub fn damage_to(&self, address: BlockNo, damage: Option<Corruption>) -> Option<String> {
         if self.medium.is_bad(address) && !self.journal.blocks.contains_key(&address) {
             return Some("it cannot be read".into());
         }
-        fault.map(|cause| cause.to_string())
+        damage.map(|cause| cause.to_string())
     }
 
     /// The bytes of a block, which must be on the disk.
@@ -73,36 +78,38 @@ impl<'a> Volume<'a> {
     /// The bytes of a block that should be of some kind, and what is wrong if it is not.
     pub fn read_metadata(&self, address: BlockNo, kind: BlockKind) -> Result<(Vec<u8>, Option<Corruption>)> {
         let block = self.read(address, kind.content())?;
-        let fault = match self.checksum_seed.verify(address, &block) {
+        let damage = match self.checksum_seed.verify(address, &block) {
             Ok(found) => (found != kind).then_some(Corruption::WrongKind),
             Err(cause) => Some(cause),
         };
-        Ok((block, fault))
+        Ok((block, damage))
     }
 
-    /// The ledger. A damaged one is all zeros, unless the sector that holds it seems to have been spared.
+    /// The ledger (the summary block) and its damage. A damaged ledger reads as zeros, unless its header is
+    /// intact, which suggests that the damage is in another sector.
     pub fn ledger(&self) -> Result<(Ledger, Option<Corruption>)> {
-        let (block, fault) = self.read_metadata(self.layout.ledger(), BlockKind::Ledger)?;
+        let (block, damage) = self.read_metadata(self.layout.ledger(), BlockKind::Ledger)?;
         let ledger = Ledger::read_from_prefix(&block[HEADER_BYTES..]).ok();
         let spared = ledger.filter(|_| has_header(&block, BlockKind::Ledger, self.layout.ledger()));
-        Ok((spared.map(|(ledger, _)| ledger).unwrap_or_default(), fault))
+        Ok((spared.map(|(ledger, _)| ledger).unwrap_or_default(), damage))
     }
 
     /// Each group's counts, or `None` where the group table is damaged.
     pub fn group_counts(&self) -> Result<Vec<Option<GroupCounts>>> {
-        let (mut all, mut block, mut fault) = (Vec::new(), Vec::new(), None);
+        let (mut all, mut block, mut damage) = (Vec::new(), Vec::new(), None);
         for group in self.layout.groups() {
             let (address, offset) = self.layout.counts_of(group);
             if offset == HEADER_BYTES {
-                (block, fault) = self.read_metadata(address, BlockKind::GroupTable)?;
+                (block, damage) = self.read_metadata(address, BlockKind::GroupTable)?;
             }
             let counts = GroupCounts::read_from_prefix(&block[offset..]).ok();
-            all.push(counts.filter(|_| fault.is_none()).map(|(counts, _)| counts));
+            all.push(counts.filter(|_| damage.is_none()).map(|(counts, _)| counts));
         }
         Ok(all)
     }
 
-    /// A bitmap as words, or `None` if it is damaged. One that `counts` says is clear has no words.
+    /// A bitmap as words, or `None` if it is damaged. If `counts` says that no bit is set, the block may
+    /// never have been written, so the result is empty.
     pub fn bitmap(
         &self,
         group: Group,
@@ -112,9 +119,9 @@ impl<'a> Volume<'a> {
         if counts.is_some_and(|counts| counts.0[bitmap as usize] == 0) {
             return Ok(Some(Vec::new()));
         }
-        let (block, fault) = self.read_metadata(self.layout.bitmap(group, bitmap), BlockKind::Bitmap)?;
+        let (block, damage) = self.read_metadata(self.layout.bitmap(group, bitmap), BlockKind::Bitmap)?;
         let words = block[HEADER_BYTES..].as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
-        Ok(fault.is_none().then(|| words.collect()))
+        Ok(damage.is_none().then(|| words.collect()))
     }
 }
 

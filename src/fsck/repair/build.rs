@@ -1,10 +1,10 @@
-//! Building a tree from sorted items, leaves first. Every node is filled, so a tree that is rebuilt from some
-//! of its own items fits in the blocks that it had. That is why repair works on a full disk.
+//! Bulk-loads a B+tree from sorted items, leaves first. Every node is packed full, so a tree that is rebuilt
+//! from a subset of its items fits in the blocks that it had. That is why repair works on a full disk.
 
 use super::editor::Editor;
 use crate::error::Result;
 use crate::format::{BlockKind, BlockNo, HEADER_BYTES, NodeMut};
-use crate::fsck::read::Tree;
+use crate::fsck::read::RawTree;
 
 /// Keys and their values, in order of key.
 pub type Items = Vec<(u64, Vec<u8>)>;
@@ -14,22 +14,24 @@ impl Editor<'_> {
     /// Without room for it, returns `None` and changes nothing.
     pub fn replace_tree(
         &mut self,
-        old: &Tree,
+        old: &RawTree,
         root: &mut [u8],
         kind: BlockKind,
         items: &Items,
     ) -> Result<Option<u64>> {
         let body_bytes = self.volume.layout.block_size().bytes() - HEADER_BYTES;
+        // A dry run counts the nodes, so that nothing changes unless there is room for all of them.
         let mut needed = 0;
         pack(items, &mut root.to_vec(), body_bytes, |_| {
             needed += 1;
             Ok(BlockNo(0))
         })?;
         let mut own: Vec<_> =
-            old.nodes.iter().copied().filter(|&node| !self.survey.contested.contains(node)).collect();
-        own.extend(old.faults.iter().map(|fault| fault.block).filter(|&block| self.space.take_over(block)));
+            old.nodes.iter().copied().filter(|&node| !self.scan.contested.contains(node)).collect();
+        own.extend(old.bad_nodes.iter().map(|bad| bad.block).filter(|&block| self.space.take_over(block)));
         own.retain(|&node| !self.volume.medium.is_bad(node));
-        // A tree that one record cannot overwrite is built aside, so that the inode switches to it at a stroke.
+        // A tree too large to overwrite in one record is built in free blocks, so that storing the inode
+        // switches to it atomically.
         let wanted = if needed < self.atomic_blocks() { needed.saturating_sub(own.len()) } else { needed };
         let mut fresh = self.space.available(wanted)?;
         if fresh + own.len() < needed {
@@ -67,9 +69,9 @@ fn pack(
         let mut pointers = Items::new();
         while let Some(&(least, _)) = rest.first() {
             rest = &rest[fill(&mut body, level, rest)..];
-            // The first key means nothing, and 0 keeps it below any that a later split may add.
-            pointers
-                .push((if pointers.is_empty() { 0 } else { least }, store(&body)?.0.to_le_bytes().to_vec()));
+            // Lookups ignore the first key. Zero keeps it below any key that a later split may add.
+            let key = if pointers.is_empty() { 0 } else { least };
+            pointers.push((key, store(&body)?.0.to_le_bytes().to_vec()));
         }
         (children, level) = (pointers, level + 1);
     }

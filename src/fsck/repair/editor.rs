@@ -1,37 +1,33 @@
-//! One stage's changes to metadata. They gather in memory and reach their homes by way of the journal, so a
-//! power cut cannot tear a block that was sound.
+//! One stage's changes to metadata. They are collected in memory, logged in the journal and only then written
+//! to their home blocks, so a power cut cannot tear a block that was valid.
+//!
+//! A stage calls [`Editor::settle`] whenever its changes are consistent. Those between two calls commit
+//! atomically if they touch at most [`Editor::atomic_blocks`] blocks.
 
 use std::collections::BTreeMap;
 
 use super::foundation::begin_epoch;
-use super::space::Space;
+use super::space::FreeSpace;
 use crate::disk::Content;
 use crate::error::{Error, Result};
 use crate::format::{BlockKind, BlockNo, HEADER_BYTES, Inode, InodeNo, RecordHeader};
-use crate::fsck::read::Volume;
-use crate::fsck::survey::Survey;
+use crate::fsck::read::RawVolume;
+use crate::fsck::scan::Scan;
 
 pub struct Editor<'a> {
-    pub survey: &'a Survey<'a>,
-    pub volume: &'a Volume<'a>,
-    pub space: Space<'a>,
+    pub scan: &'a Scan<'a>,
+    pub volume: &'a RawVolume<'a>,
+    pub space: FreeSpace<'a>,
     changed: BTreeMap<BlockNo, Vec<u8>>,
     epoch: u64,
     has_committed: bool,
 }
 
 impl<'a> Editor<'a> {
-    pub fn new(survey: &'a Survey<'a>) -> Self {
-        let volume = survey.volume;
+    pub fn new(scan: &'a Scan<'a>) -> Self {
+        let (volume, space) = (scan.volume, FreeSpace::new(scan));
         let epoch = volume.journal.header.map_or(0, |header| header.epoch);
-        Self {
-            survey,
-            volume,
-            space: Space::new(survey),
-            changed: BTreeMap::new(),
-            epoch,
-            has_committed: false,
-        }
+        Self { scan, volume, space, changed: BTreeMap::new(), epoch, has_committed: false }
     }
 
     /// Starts a block afresh, and returns it to be filled in.
@@ -42,7 +38,7 @@ impl<'a> Editor<'a> {
         block
     }
 
-    /// Writes a block that nothing points to yet, and that so needs no journal.
+    /// Writes a block directly. Nothing may point to it yet, so a torn write is harmless.
     pub fn write_unreferenced(&self, address: BlockNo, kind: BlockKind, body: &[u8]) -> Result<()> {
         let mut block = vec![0; self.volume.layout.block_size().bytes()];
         kind.initialize(address, &mut block);
@@ -52,10 +48,13 @@ impl<'a> Editor<'a> {
     }
 
     fn inode_block(&self, address: BlockNo) -> Result<Vec<u8>> {
-        self.changed.get(&address).cloned().map_or_else(|| self.volume.read(address, Content::Inode), Ok)
+        match self.changed.get(&address) {
+            Some(block) => Ok(block.clone()),
+            None => self.volume.read(address, Content::Inode),
+        }
     }
 
-    /// An inode of the survey's, or one that this stage has stored.
+    /// Reads an inode that the scan found, with any changes that this stage has made.
     pub fn inode(&self, number: InodeNo) -> Result<Inode> {
         let (address, slot) = self.volume.layout.block_size().locate_inode(number);
         Inode::parse(&self.inode_block(address)?, slot).map_err(|cause| Error::damaged(address, cause))
@@ -75,12 +74,13 @@ impl<'a> Editor<'a> {
         room - room.div_ceil(64) - 1
     }
 
-    /// How many blocks can change between two calls of [`Self::settle`], and be sure to do so as one.
+    /// The most blocks that can change atomically between two calls of [`Self::settle`]. It is half a record,
+    /// because the other half may hold earlier changes.
     pub fn atomic_blocks(&self) -> usize {
         self.record_capacity() / 2
     }
 
-    /// Marks a point at which the changes so far make sense on their own.
+    /// Marks the changes so far as consistent, and commits them if they fill half a record.
     pub fn settle(&mut self) -> Result<()> {
         if self.changed.len() >= self.atomic_blocks() { self.commit() } else { Ok(()) }
     }
@@ -102,10 +102,12 @@ impl<'a> Editor<'a> {
         self.log(&blocks[..blocks.len().min(self.record_capacity())])
     }
 
-    /// The first flush also covers the unreferenced blocks that the record may point to.
+    /// Writes `blocks` as the only record of a new epoch, and flushes it.
     fn log(&mut self, blocks: &[(BlockNo, Vec<u8>)]) -> Result<()> {
+        assert!(blocks.len() <= self.record_capacity(), "a record fits the journal");
         let (volume, epoch) = (self.volume, self.epoch.wrapping_add(1));
         (self.epoch, self.has_committed) = (epoch.wrapping_add(1), true);
+        // This flushes, so the unreferenced blocks are durable before a record points to them.
         begin_epoch(volume, epoch, true)?;
         let contents = blocks.iter().map(|(address, block)| (*address, block.as_slice()));
         let record =
@@ -119,6 +121,7 @@ impl<'a> Editor<'a> {
         self.log(blocks)?;
         blocks.iter().try_for_each(|(address, block)| volume.medium.write(*address, block))?;
         volume.medium.flush()?;
+        // The home blocks are durable, so the record can be discarded.
         begin_epoch(volume, self.epoch, false)
     }
 }

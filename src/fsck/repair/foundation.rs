@@ -1,31 +1,31 @@
-//! The superblocks and the journal, on which all the rest of a repair stands.
+//! Restores the superblocks and the journal. Every later stage commits through the journal, so this runs
+//! first.
 
 use crate::error::Result;
 use crate::format::{BlockNo, JournalHeader, Layout, Superblock};
-use crate::fsck::read::{Volume, immovable};
-use crate::fsck::survey::Survey;
+use crate::fsck::read::{RawVolume, immovable};
+use crate::fsck::scan::Scan;
 
 /// Leaves every superblock sound, and the journal replayed and empty.
-pub fn restore(survey: &Survey) -> Result<()> {
-    let (volume, medium) = (survey.volume, &survey.volume.medium);
-    // A new nonce comes first: it tells a mount that has lost its connection not to carry on.
-    let claimed = Superblock { nonce: random()?, ..volume.superblock };
+pub fn restore(scan: &Scan) -> Result<()> {
+    let (volume, medium) = (scan.volume, &scan.volume.medium);
+    // The nonce changes first, so that a mount that has lost its connection refuses to resume.
+    let claimed = Superblock { nonce: random(), ..volume.superblock };
+    // While the log does not start at the journal's first block, the superblock must keep saying so.
     let is_moved = volume.journal.header.is_some_and(|header| header.first_record != 0);
-    medium.write(
-        BlockNo(0),
-        &if is_moved { claimed.to_sector_with_moved_journal() } else { claimed.to_sector() },
-    )?;
+    let sector = if is_moved { claimed.to_sector_with_moved_journal() } else { claimed.to_sector() };
+    medium.write(BlockNo(0), &sector)?;
     medium.flush()?;
     for backup in volume.layout.backups() {
         if !volume.holds_superblock(backup)? {
             medium.write(backup, &Superblock { nonce: 0, ..claimed }.to_sector())?;
         }
     }
-    replay(survey)?;
+    replay(scan)?;
     match volume.journal.header {
         Some(header) => begin_epoch(volume, header.epoch.wrapping_add(1), false)?,
         None => {
-            begin_epoch(volume, random()?, false)?;
+            begin_epoch(volume, random(), false)?;
             erase_records(volume)?;
         }
     }
@@ -36,38 +36,39 @@ pub fn restore(survey: &Survey) -> Result<()> {
     Ok(())
 }
 
-/// Only the damaged records tell which data is untrusted, so it is cut out before they are voided.
-fn replay(survey: &Survey) -> Result<()> {
-    let (volume, medium) = (survey.volume, &survey.volume.medium);
-    for (&home, block) in volume.journal.blocks.iter().filter(|(home, _)| !survey.pruned.contains_key(home)) {
+/// Writes the journal's blocks home, using the scan's pruned copy where there is one. Untrusted data must be
+/// cut out now, because only the damaged records identify it and they are about to be discarded.
+fn replay(scan: &Scan) -> Result<()> {
+    let (volume, medium) = (scan.volume, &scan.volume.medium);
+    for (&home, block) in volume.journal.blocks.iter().filter(|(home, _)| !scan.pruned.contains_key(home)) {
         medium.write(home, block)?;
     }
-    survey.pruned.iter().try_for_each(|(&home, block)| medium.write(home, block))?;
+    scan.pruned.iter().try_for_each(|(&home, block)| medium.write(home, block))?;
     medium.flush()?;
-    // The journal then has the only copy of the root, and a read-only mount can still use that.
-    let (root_block, _) = volume.layout.block_size().locate_inode(volume.layout.root());
+    // If the root's block is bad, the journal has its only copy. Keep that for a read-only mount.
+    let root_block = volume.root_block();
     if medium.is_bad(root_block) && volume.journal.blocks.contains_key(&root_block) {
         return Err(immovable(root_block));
     }
     Ok(())
 }
 
-/// Epochs that are not in sequence could not be put in order, should the header be lost again.
-fn erase_records(volume: &Volume) -> Result<()> {
+/// Zeroes the log. The new epoch is random, so if the header were lost again, old records could not be
+/// ordered against new ones.
+fn erase_records(volume: &RawVolume) -> Result<()> {
     let zeros = vec![0; volume.layout.journal_blocks() as usize * volume.layout.block_size().bytes()];
     volume.medium.write(volume.layout.journal().start, &zeros)?;
     volume.medium.flush()
 }
 
-/// Voids every record in the journal.
-pub fn begin_epoch(volume: &Volume, epoch: u64, in_use: bool) -> Result<()> {
+/// Writes and flushes a new journal header, which invalidates the records of every other epoch.
+pub fn begin_epoch(volume: &RawVolume, epoch: u64, in_use: bool) -> Result<()> {
     let header = JournalHeader { epoch, in_use, first_record: 0 };
-    volume
-        .medium
-        .write(Layout::JOURNAL_HEADER, &header.to_block(volume.layout.block_size(), volume.checksum_seed))?;
+    let block = header.to_block(volume.layout.block_size(), volume.checksum_seed);
+    volume.medium.write(Layout::JOURNAL_HEADER, &block)?;
     volume.medium.flush()
 }
 
-pub fn random() -> Result<u64> {
-    Ok(uuid::Uuid::new_v4().as_u64_pair().1)
+pub fn random() -> u64 {
+    uuid::Uuid::new_v4().as_u64_pair().1
 }

@@ -1,4 +1,4 @@
-//! Remedies that change inodes alone.
+//! Remedies that change inodes and the orphan list, and no tree.
 
 use std::collections::BTreeSet;
 use std::time::SystemTime;
@@ -9,56 +9,56 @@ use super::editor::Editor;
 use super::foundation::random;
 use crate::error::Result;
 use crate::format::{BlockKind, FileKind, HEADER_BYTES, Inode, InodeNo, Ledger};
-use crate::fsck::problem::{Flaw, Problem, Remedy};
+use crate::fsck::problem::{Problem, ProblemKind, Remedy};
 use crate::fsck::read::InodeBlock;
 
-/// An empty directory. It belongs to whoever runs the repair, as a new root does to whoever runs mkfs.
-pub fn new_directory(permissions: u16, parent: InodeNo) -> Result<Inode> {
+/// An empty directory, owned by the user who runs fsck, as mkfs does for the root.
+pub fn new_directory(permissions: u16, parent: InodeNo) -> Inode {
     let mut directory = Inode::new(FileKind::Directory, permissions, SystemTime::now().into());
-    directory.uid.set(rustix::process::geteuid().as_raw());
-    directory.gid.set(rustix::process::getegid().as_raw());
+    directory.uid.set(nix::unistd::geteuid().as_raw());
+    directory.gid.set(nix::unistd::getegid().as_raw());
     directory.links.set(2);
     directory.parent.set(parent.0);
-    directory.generation.set(random()? as u32);
-    Ok(directory)
+    directory.generation.set(random() as u32);
+    directory
 }
 
-/// Writes each block concerned afresh, with the inodes that are to stay.
+/// Rewrites each affected inode block with only the inodes that are kept, and recreates a lost root.
 pub fn rewrite_blocks(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
-    let (survey, layout) = (editor.survey, editor.volume.layout);
+    let (scan, layout) = (editor.scan, editor.volume.layout);
     let size = layout.block_size();
     let (root_block, root_slot) = size.locate_inode(layout.root());
     let doomed = problems.iter().filter(|problem| problem.remedy() == Remedy::ClearInode);
     let doomed: BTreeSet<_> = doomed.filter_map(|problem| problem.inode()).collect();
-    let block_of = |problem: &&Problem| match problem.flaw {
-        Flaw::InodeBlock(block, _) => Some(block),
+    let block_of = |problem: &&Problem| match problem.kind {
+        ProblemKind::InodeBlock(block, _) => Some(block),
         _ => problem.inode().map(|inode| size.locate_inode(inode).0),
     };
-    // A block in which no inode was found may well be something else's.
-    let holds_inodes = |block: &_| survey.inode_blocks.contains(*block) || *block == root_block;
+    // A block in which no inode was found may belong to a file, so it is left alone.
+    let holds_inodes = |block: &_| scan.inode_blocks.contains(*block) || *block == root_block;
     for address in problems.iter().filter_map(block_of).filter(holds_inodes).collect::<BTreeSet<_>>() {
         let old = InodeBlock::read(editor.volume, address)?;
         let block = editor.replace(address, BlockKind::Inodes);
         for (number, inode) in old.inodes().filter(|(number, _)| !doomed.contains(number)) {
             inode.store(block, size.locate_inode(number).1);
         }
-        if address == root_block && survey.census.get(layout.root()).is_none() {
-            new_directory(0o755, layout.root())?.store(block, root_slot);
+        if address == root_block && scan.summaries.get(layout.root()).is_none() {
+            new_directory(0o755, layout.root()).store(block, root_slot);
         }
         editor.settle()?;
     }
     Ok(())
 }
 
-/// Sets fields to what the survey worked out.
+/// Sets fields to what the scan worked out.
 pub fn correct(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
-    for (number, flaw) in problems.iter().filter_map(|problem| Some((problem.inode()?, problem.flaw))) {
+    for (number, kind) in problems.iter().filter_map(|problem| Some((problem.inode()?, problem.kind))) {
         let mut inode = editor.inode(number)?;
-        match flaw {
-            Flaw::Links { counted, .. } => inode.links.set(counted),
-            Flaw::Parent { actual, .. } => inode.parent.set(actual.0),
-            Flaw::DataPastSize { end } => inode.size.set(end),
-            Flaw::BlockCounts { content, xattrs } => {
+        match kind {
+            ProblemKind::Links { counted, .. } => inode.links.set(counted),
+            ProblemKind::Parent { actual, .. } => inode.parent.set(actual.0),
+            ProblemKind::DataPastSize { end } => inode.size.set(end),
+            ProblemKind::BlockCounts { content, xattrs } => {
                 (inode.content_blocks, inode.xattr_blocks) = (content.into(), xattrs);
             }
             _ => continue,
@@ -69,11 +69,12 @@ pub fn correct(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
     Ok(())
 }
 
-/// Links those that belong on the list in order of number, and takes the marks off the rest.
+/// Rebuilds the orphan list in order of inode number, and clears the orphan fields of inodes that are not on
+/// it.
 pub fn relink_orphans(editor: &mut Editor, _: &[&Problem]) -> Result<()> {
-    let survey = editor.survey;
-    let marked = || survey.orphan_links.keys().copied();
-    let listed: Vec<_> = marked().filter(|&inode| survey.belongs_on_orphan_list(inode)).collect();
+    let scan = editor.scan;
+    let marked = || scan.orphan_links.keys().copied();
+    let listed: Vec<_> = marked().filter(|&inode| scan.belongs_on_orphan_list(inode)).collect();
     let at = |index: Option<usize>| index.and_then(|index| listed.get(index)).map_or(0, |inode| inode.0);
     for number in marked() {
         let (mut inode, index) = (editor.inode(number)?, listed.binary_search(&number).ok());
@@ -83,7 +84,7 @@ pub fn relink_orphans(editor: &mut Editor, _: &[&Problem]) -> Result<()> {
         editor.store_inode(number, &inode)?;
         editor.settle()?;
     }
-    store_ledger(editor, Ledger { first_orphan: at(Some(0)).into(), ..survey.true_ledger() });
+    store_ledger(editor, Ledger { first_orphan: at(Some(0)).into(), ..scan.true_ledger() });
     Ok(())
 }
 

@@ -1,4 +1,7 @@
-//! Giving a name to each file that has none: `/lost+found/#INODE`, then `-` and its old name if that survives.
+//! Reconnects each unattached file as `/lost+found/#INODE`, followed by `-` and its old name if that
+//! survives. No existing entry is replaced.
+
+use std::iter::{once, successors};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -7,40 +10,36 @@ use super::inodes::new_directory;
 use super::strays::Strays;
 use super::trees::{kept_entries, store_entries};
 use crate::error::Result;
-use crate::format::{BlockKind, Cookie, DirectoryEntry, FileKind, InodeNo, MAX_NAME_BYTES};
+use crate::format::{BlockKind, Cookie, DirectoryEntry, FileKind, Inode, InodeNo, MAX_NAME_BYTES};
 use crate::fsck::block_set::blocks_in;
 use crate::fsck::problem::Problem;
-use crate::fsck::read::Tree;
+use crate::fsck::read::RawTree;
 
 pub fn reconnect(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
-    let survey = editor.survey;
-    let strays = Strays::find(survey)?;
+    let scan = editor.scan;
+    let strays = Strays::find(scan)?;
     let old_names: FxHashMap<_, _> = (strays.items(BlockKind::DirectoryNode))
         .filter_map(|(key, value)| Cookie::from_key(key).and(DirectoryEntry::parse(value).ok()))
         .map(|entry| (entry.inode, entry.name))
         .collect();
 
     let directory = find_or_make_directory(editor)?;
-    let tree = Tree::of_contents(editor.volume, &editor.inode(directory)?)?;
-    let present = kept_entries(survey, directory, &tree);
+    let tree = RawTree::of_contents(editor.volume, &editor.inode(directory)?)?;
+    let present = kept_entries(scan, directory, &tree);
     let taken = present.iter().map(|entry| entry.name).collect();
-    let files: Vec<_> = problems.iter().filter_map(|problem| survey.census.get(problem.inode()?)).collect();
+    let files: Vec<_> = problems.iter().filter_map(|problem| scan.summaries.get(problem.inode()?)).collect();
 
-    // For want of room, first the old names are left out, and then more and more of the files.
-    let halvings =
-        std::iter::successors(Some(files.len()), |count| Some(count / 2)).take_while(|&count| count > 0);
-    for (count, keeps_names) in [(files.len(), true)].into_iter().chain(halvings.map(|count| (count, false)))
-    {
+    // If there is no room, try again without the old names, and then with half as many files each time.
+    let halvings = successors(Some(files.len()), |count| Some(count / 2)).take_while(|&count| count > 0);
+    let attempts = once((files.len(), true)).chain(halvings.map(|count| (count, false)));
+    for (count, keeps_names) in attempts {
         let old_name = |inode| old_names.get(&inode).copied().filter(|_| keeps_names);
-        let names = Vec::from_iter(
-            files[..count].iter().map(|file| new_name(file.number, old_name(file.number), &taken)),
-        );
-        let added = files.iter().zip(&names).map(|(file, name)| DirectoryEntry {
-            name,
-            inode: file.number,
-            kind: file.kind,
-        });
-        if store_entries(editor, directory, &tree, &Vec::from_iter(present.iter().copied().chain(added)))? {
+        let names = files[..count].iter().map(|file| new_name(file.number, old_name(file.number), &taken));
+        let (names, mut entries) = (Vec::from_iter(names), present.clone());
+        for (file, name) in files.iter().zip(&names) {
+            entries.push(DirectoryEntry { name, inode: file.number, kind: file.kind });
+        }
+        if store_entries(editor, directory, &tree, &entries)? {
             break;
         }
     }
@@ -49,9 +48,7 @@ pub fn reconnect(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
 
 /// `stem`, then `stem.1`, `stem.2` and so on.
 pub fn variants(stem: String) -> impl Iterator<Item = Vec<u8>> {
-    (0u64..).map(move |attempt| {
-        if attempt == 0 { stem.clone() } else { format!("{stem}.{attempt}") }.into_bytes()
-    })
+    once(stem.clone()).chain((1u64..).map(move |attempt| format!("{stem}.{attempt}"))).map(String::into_bytes)
 }
 
 fn new_name(inode: InodeNo, old_name: Option<&[u8]>, taken: &FxHashSet<&[u8]>) -> Vec<u8> {
@@ -63,12 +60,12 @@ fn new_name(inode: InodeNo, old_name: Option<&[u8]>, taken: &FxHashSet<&[u8]>) -
     variants(format!("#{inode}")).map(complete).find(|name| !taken.contains(&name[..])).unwrap_or_default()
 }
 
-/// Where there is no room for `/lost+found`, the root itself serves.
+/// Returns `/lost+found`, creating it if necessary, or the root if there is no room to create it.
 pub fn find_or_make_directory(editor: &mut Editor) -> Result<InodeNo> {
     let root = editor.volume.layout.root();
     let root_inode = editor.inode(root)?;
-    let tree = Tree::of_contents(editor.volume, &root_inode)?;
-    let mut entries = kept_entries(editor.survey, root, &tree);
+    let tree = RawTree::of_contents(editor.volume, &root_inode)?;
+    let entries = kept_entries(editor.scan, root, &tree);
     let by_name: FxHashMap<_, _> = entries.iter().map(|entry| (entry.name, *entry)).collect();
     let is_usable =
         |name: &Vec<u8>| by_name.get(&name[..]).is_none_or(|entry| entry.kind == FileKind::Directory);
@@ -76,31 +73,42 @@ pub fn find_or_make_directory(editor: &mut Editor) -> Result<InodeNo> {
     if let Some(existing) = by_name.get(&name[..]) {
         return Ok(existing.inode);
     }
-    let Some((number, needs_block)) = free_slot(editor)? else { return Ok(root) };
-    entries.push(DirectoryEntry { name: &name, inode: number, kind: FileKind::Directory });
-    if !store_entries(editor, root, &tree, &entries)? {
-        return Ok(root);
-    }
-    if needs_block {
-        editor.replace(editor.volume.layout.block_size().locate_inode(number).0, BlockKind::Inodes);
-    }
-    // What comes here may have been in a private directory.
-    let mut directory = new_directory(0o700, root)?;
-    (directory.uid, directory.gid) = (root_inode.uid, root_inode.gid);
-    editor.store_inode(number, &directory)?;
-    Ok(number)
+    let Some(slot) = free_slot(editor)? else { return Ok(root) };
+    // Mode 0700, because a reconnected file may have been in a private directory.
+    let directory = Inode { uid: root_inode.uid, gid: root_inode.gid, ..new_directory(0o700, root) };
+    Ok(if link_new_inode(editor, root, &tree, &name, slot, &directory)? { slot.0 } else { root })
 }
 
-/// A place for an inode, and whether its block is a new one.
+/// Stores `inode` in a slot from [`free_slot`], and names it in `directory`, whose tree is `tree`.
+/// Returns false, with nothing changed, if there is no room for the entry.
+pub fn link_new_inode(
+    editor: &mut Editor,
+    directory: InodeNo,
+    tree: &RawTree,
+    name: &[u8],
+    (number, needs_block): (InodeNo, bool),
+    inode: &Inode,
+) -> Result<bool> {
+    let mut entries = kept_entries(editor.scan, directory, tree);
+    entries.push(DirectoryEntry { name, inode: number, kind: inode.kind() });
+    if !store_entries(editor, directory, tree, &entries)? {
+        return Ok(false);
+    }
+    if needs_block {
+        editor.replace(editor.volume.block_of(number), BlockKind::Inodes);
+    }
+    editor.store_inode(number, inode)?;
+    Ok(true)
+}
+
+/// A free inode number, and whether the caller must initialize its block.
 pub fn free_slot(editor: &mut Editor) -> Result<Option<(InodeNo, bool)>> {
-    let (survey, layout) = (editor.survey, editor.volume.layout);
+    let (scan, layout) = (editor.scan, editor.volume.layout);
     let size = layout.block_size();
     let spare = (layout.groups())
-        .flat_map(|group| {
-            blocks_in(survey.spare_slots.words(group).iter().copied(), layout.group_start(group))
-        })
+        .flat_map(|group| blocks_in(scan.spare_slots.words(group).to_vec(), layout.group_start(group)))
         .flat_map(|block| size.inode_slots().map(move |slot| size.inode_at(block, slot)))
-        .find(|&number| survey.census.get(number).is_none());
+        .find(|&number| scan.summaries.get(number).is_none());
     match spare {
         Some(number) => Ok(Some((number, false))),
         None => Ok(editor.space.take()?.map(|block| (size.inode_at(block, 1), true))),

@@ -1,7 +1,7 @@
-//! Applying remedies, in stages. Each stage acts on a fresh survey, so none has to guess what another did.
+//! Applies remedies in stages. Each stage acts on a fresh scan, so it need not know what the others did.
 //!
-//! Metadata is overwritten only through the journal. A repair that is cut short leaves a disk that the next
-//! run takes up from there.
+//! The superblocks and the journal are restored first. After that, live metadata is overwritten only through
+//! the journal, so a repair that is interrupted loses nothing more and the next run continues it.
 
 mod space;
 mod editor;
@@ -16,60 +16,53 @@ mod accounts;
 
 use rustc_hash::FxHashSet;
 
-use super::problem::{Flaw, Problem, Remedy};
+use super::problem::{Problem, ProblemKind, Remedy};
 use super::read::Health;
-use super::survey::Survey;
-use super::{Depth, Progress, Report};
+use super::scan::Scan;
+use super::{Depth, OnProgress, Report};
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::Layout;
+#[cfg(test)]
+pub use build::Items;
 use editor::Editor;
 
-/// Each stage is needed about once. It takes more only where one stage uncovers work for an earlier one.
+/// Bounds the repair loop. A stage usually runs once, and again only if a later stage uncovers work for it.
 const MAX_STAGES_RUN: usize = 64;
 
-struct Stage {
-    handles: fn(&Problem) -> bool,
-    apply: fn(&mut Editor, &[&Problem]) -> Result<()>,
-}
+/// Which problems a stage handles, and the function that repairs them.
+type RepairStage = (fn(&Problem) -> bool, fn(&mut Editor, &[&Problem]) -> Result<()>);
 
-const STAGES: [Stage; 9] = {
+/// In order: a stage relies on those before it having nothing left that they can do.
+const STAGES: [RepairStage; 9] = {
     use Remedy::*;
     [
-        Stage {
-            handles: |problem| matches!(problem.remedy(), RewriteInodes | ClearInode | MakeRoot),
-            apply: inodes::rewrite_blocks,
-        },
-        Stage { handles: |problem| matches!(problem.flaw, Flaw::Node(..)), apply: strays::regrow_branches },
-        Stage {
-            handles: |problem| {
-                matches!(
-                    problem.remedy(),
-                    RebuildAttributes | RebuildContents | Unshare | CorrectEntry | RemoveEntry
-                ) || matches!(problem.flaw, Flaw::ContentsInBadBlock(_) | Flaw::AttributesInBadBlock(_))
-            },
-            apply: trees::rebuild,
-        },
-        Stage { handles: |problem| problem.remedy() == Reconnect, apply: lost_and_found::reconnect },
-        Stage {
-            handles: |problem| matches!(problem.flaw, Flaw::InodesInBadBlock(_)),
-            apply: bad_blocks::move_inodes,
-        },
-        Stage { handles: |problem| problem.remedy() == Retire, apply: bad_blocks::retire },
-        Stage { handles: |problem| problem.remedy() == CorrectInode, apply: inodes::correct },
-        Stage { handles: |problem| problem.remedy() == RelinkOrphans, apply: inodes::relink_orphans },
-        Stage { handles: |problem| problem.remedy() == Recount, apply: accounts::recount },
+        (|problem| matches!(problem.remedy(), RewriteInodes | ClearInode | MakeRoot), inodes::rewrite_blocks),
+        (|problem| matches!(problem.kind, ProblemKind::Node(..)), strays::regrow_branches),
+        (needs_new_tree, trees::rebuild),
+        (|problem| problem.remedy() == Reconnect, lost_and_found::reconnect),
+        (|problem| matches!(problem.kind, ProblemKind::InodesInBadBlock(_)), bad_blocks::move_inodes),
+        (|problem| problem.remedy() == Retire, bad_blocks::retire),
+        (|problem| problem.remedy() == CorrectInode, inodes::correct),
+        (|problem| problem.remedy() == RelinkOrphans, inodes::relink_orphans),
+        (|problem| problem.remedy() == Recount, accounts::recount),
     ]
 };
 
-/// Mends a disk, and reports on it afterwards: a problem that is left is one that there was no room to mend,
-/// or a bad block that cannot be moved.
+fn needs_new_tree(problem: &Problem) -> bool {
+    use Remedy::*;
+    matches!(problem.remedy(), RebuildXattrs | RebuildContents | Unshare | CorrectEntry | RemoveEntry)
+        || matches!(problem.kind, ProblemKind::ContentsInBadBlock(_) | ProblemKind::XattrsInBadBlock(_))
+}
+
+/// Repairs a disk, and returns the report of the last scan. A problem remains only if there was no room to
+/// repair it, or if a bad block cannot be moved.
 ///
-/// `announce` hears of each problem before anything is done about it. A sound disk is not changed.
+/// `announce` is called with each problem before it is repaired. A clean disk is not changed.
 pub fn repair(
     disk: &dyn Disk,
     depth: Depth,
-    progress: Progress,
+    progress: OnProgress,
     announce: &mut dyn FnMut(&Problem),
 ) -> Result<Report> {
     let mut announcer =
@@ -80,50 +73,50 @@ pub fn repair(
             // An unwritable block shows only when it is written, and it would stop the next mount's replay.
             bad_blocks::rewrite(&first, first.journal.blocks.keys().copied())?;
         }
-        let survey = Survey::take_to(depth, &first, progress)?;
-        if survey.problems.is_empty() {
-            return Ok(survey.into_report());
+        let scan = Scan::run_to(depth, &first, progress)?;
+        if scan.problems.is_empty() {
+            return Ok(scan.into_report());
         }
         first.superblock.check_writable()?;
-        announcer.open_with(&survey.problems);
-        foundation::restore(&survey)?;
+        announcer.open_with(&scan.problems);
+        foundation::restore(&scan)?;
     }
     let mut stages_run = 0;
     loop {
         let volume = first.reopen()?;
-        let survey = Survey::take(&volume, progress)?;
-        if stages_run == MAX_STAGES_RUN || !advance(&survey, &mut announcer)? {
-            bad_blocks::keep_unmoved(&survey)?;
-            return Ok(survey.into_report());
+        let scan = Scan::run(&volume, progress)?;
+        if stages_run == MAX_STAGES_RUN || !advance(&scan, &mut announcer)? {
+            bad_blocks::keep_unmoved(&scan)?;
+            return Ok(scan.into_report());
         }
         stages_run += 1;
     }
 }
 
 /// Runs the first stage that has work and room for it, and says whether there was one.
-fn advance(survey: &Survey, announcer: &mut Announcer) -> Result<bool> {
-    let (volume, layout) = (survey.volume, survey.volume.layout);
-    let unreadable =
-        volume.medium.bad_blocks().into_iter().filter(|&(_, health)| health == Health::Unreadable);
-    if let blocks @ [_, ..] = &unreadable.map(|(block, _)| block).collect::<Vec<_>>()[..] {
-        let problems = survey.problems.iter().filter(|problem| problem.remedy() == Remedy::ZeroSectors);
+fn advance(scan: &Scan, announcer: &mut Announcer) -> Result<bool> {
+    let volume = scan.volume;
+    // Unreadable blocks are rewritten first. That either cures them or shows that their contents must move.
+    let mut unreadable = volume.medium.bad_blocks();
+    unreadable.retain(|&(_, health)| health == Health::Unreadable);
+    if !unreadable.is_empty() {
+        let problems = scan.problems.iter().filter(|problem| problem.remedy() == Remedy::ZeroSectors);
         problems.for_each(|problem| announcer.follow_up(problem));
-        bad_blocks::rewrite(volume, blocks.iter().copied())?;
+        bad_blocks::rewrite(volume, unreadable.into_iter().map(|(block, _)| block))?;
         return Ok(true);
     }
-    // No stage's work would last without these two.
-    let vital = [Layout::JOURNAL_HEADER, layout.block_size().locate_inode(layout.root()).0];
-    if vital.into_iter().any(|block| volume.medium.is_bad(block)) {
+    // No stage can make a lasting change without the journal's header and the root's block.
+    if volume.medium.is_bad(Layout::JOURNAL_HEADER) || volume.medium.is_bad(volume.root_block()) {
         return Ok(false);
     }
-    for stage in &STAGES {
-        let problems: Vec<_> = survey.problems.iter().filter(|problem| (stage.handles)(problem)).collect();
+    for (handles, apply) in STAGES {
+        let problems: Vec<_> = scan.problems.iter().filter(|problem| handles(problem)).collect();
         if problems.is_empty() {
             continue;
         }
         problems.iter().for_each(|problem| announcer.follow_up(problem));
-        let mut editor = Editor::new(survey);
-        (stage.apply)(&mut editor, &problems)?;
+        let mut editor = Editor::new(scan);
+        apply(&mut editor, &problems)?;
         if editor.finish()? {
             return Ok(true);
         }
@@ -131,18 +124,19 @@ fn advance(survey: &Survey, announcer: &mut Announcer) -> Result<bool> {
     Ok(false)
 }
 
-/// Tells what was wrong at first, and then only of new losses and bad blocks: the rest is repair's own bookkeeping.
+/// Announces every problem of the first scan, and afterwards only new losses and bad blocks. Other problems
+/// in later scans are side effects of the repair itself.
 struct Announcer<'a> {
     announce: &'a mut dyn FnMut(&Problem),
-    /// The paths that have been named, and whether for losing their names.
+    /// Each path that has been announced, and whether that was for being unattached.
     victims: FxHashSet<(Vec<u8>, bool)>,
     bad_blocks: FxHashSet<String>,
 }
 
 impl Announcer<'_> {
-    /// An unattached file may yet get its name back, so it waits for its stage.
+    /// Unattached files are announced later, because rebuilding a directory may give them their names back.
     fn open_with(&mut self, problems: &[Problem]) {
-        for problem in problems.iter().filter(|problem| problem.flaw != Flaw::Unattached) {
+        for problem in problems.iter().filter(|problem| problem.kind != ProblemKind::Unattached) {
             self.is_new_loss(problem);
             self.is_new_bad_block(problem);
             (self.announce)(problem);
@@ -161,8 +155,7 @@ impl Announcer<'_> {
     }
 
     fn is_new_loss(&mut self, problem: &Problem) -> bool {
-        problem
-            .victim()
-            .is_some_and(|path| self.victims.insert((path.to_vec(), problem.flaw == Flaw::Unattached)))
+        let Some(path) = problem.victim() else { return false };
+        self.victims.insert((path.to_vec(), problem.kind == ProblemKind::Unattached))
     }
 }

@@ -1,28 +1,30 @@
-//! Where repair finds room: in blocks that nothing claims, and that are not known to be bad.
+//! Repair's block allocator. It hands out blocks that the scan found unused and that are not known to be bad,
+//! each at most once.
 //!
-//! Those that the bitmaps also call free go first, since the others may hold what a later stage can save.
+//! Blocks that the bitmaps also mark free go first, because the others may hold nodes that a later stage can
+//! recover.
 
 use std::ops::Range;
 
 use crate::error::Result;
 use crate::format::{Bitmap, BlockNo, Group};
 use crate::fsck::block_set::{BlockSet, blocks_in};
-use crate::fsck::survey::Survey;
+use crate::fsck::scan::Scan;
 
-pub struct Space<'a> {
-    survey: &'a Survey<'a>,
-    /// Each group comes up twice: the second time is past the number of groups.
+pub struct FreeSpace<'a> {
+    scan: &'a Scan<'a>,
+    /// Two passes over the groups. The first skips blocks that the stored bitmap marks used.
     visits: Range<u64>,
     /// Found free and not yet given out.
     found: Vec<BlockNo>,
-    /// All that was ever in `found`, and the broken nodes that were taken over.
+    /// Every block that was ever in `found`, and the broken nodes that were taken over.
     seen: BlockSet,
 }
 
-impl<'a> Space<'a> {
-    pub fn new(survey: &'a Survey<'a>) -> Self {
-        let layout = &survey.volume.layout;
-        Self { survey, visits: 0..2 * layout.group_count(), found: Vec::new(), seen: BlockSet::new(layout) }
+impl<'a> FreeSpace<'a> {
+    pub fn new(scan: &'a Scan<'a>) -> Self {
+        let layout = &scan.volume.layout;
+        Self { scan, visits: 0..2 * layout.group_count(), found: Vec::new(), seen: BlockSet::new(layout) }
     }
 
     /// How many blocks can be taken, counting no further than `wanted`.
@@ -36,24 +38,22 @@ impl<'a> Space<'a> {
     }
 
     fn visit(&mut self, visit: u64) -> Result<()> {
-        let (survey, layout) = (self.survey, &self.survey.volume.layout);
+        let (scan, layout) = (self.scan, &self.scan.volume.layout);
         let group = Group(visit % layout.group_count());
         let area = layout.file_area(group);
-        if u64::from(survey.used.count_in(group)) == area.end - area.start {
+        if u64::from(scan.used.count_in(group)) == area.end - area.start {
             return Ok(());
         }
         let mut avoided = BlockSet::new(layout);
         if visit < layout.group_count() {
-            let stored = survey.volume.bitmap(group, Bitmap::Used, survey.counts[group.0 as usize])?;
+            let stored = scan.volume.bitmap(group, Bitmap::Used, scan.counts[group.0 as usize])?;
             for block in blocks_in(stored.unwrap_or_default(), layout.group_start(group)) {
                 avoided.insert(block);
             }
         }
-        let is_free = |block| ![&survey.used, &survey.broken, &avoided].iter().any(|set| set.contains(block));
-        let free = (area.start.0..area.end.0)
-            .rev()
-            .map(BlockNo)
-            .filter(|&block| is_free(block) && !survey.volume.medium.is_bad(block));
+        let is_free = |block| ![&scan.used, &scan.broken, &avoided].iter().any(|set| set.contains(block));
+        let blocks = (area.start.0..area.end.0).rev().map(BlockNo);
+        let free = blocks.filter(|&block| is_free(block) && !scan.volume.medium.is_bad(block));
         self.found.splice(0..0, free.filter(|&block| self.seen.insert(block)));
         Ok(())
     }
@@ -63,8 +63,8 @@ impl<'a> Space<'a> {
         Ok(self.found.pop())
     }
 
-    /// Lets a tree reuse a block that it pointed to in vain, unless something else has it.
+    /// Lets a tree reuse the block of one of its bad nodes. Returns false if anything else uses the block.
     pub fn take_over(&mut self, block: BlockNo) -> bool {
-        self.survey.broken.contains(block) && !self.survey.used.contains(block) && self.seen.insert(block)
+        self.scan.broken.contains(block) && !self.scan.used.contains(block) && self.seen.insert(block)
     }
 }

@@ -1,5 +1,5 @@
-//! Strays: sound tree nodes that the bitmaps call used and that no tree leads to, because what lay above them
-//! is lost. Nodes do not name their owner, so it has to be inferred.
+//! Finds strays: valid tree nodes that the bitmaps mark used, but that are unreachable because their parent
+//! is lost. A node does not record its owner, so the owner has to be inferred.
 
 use std::collections::BTreeMap;
 
@@ -10,20 +10,20 @@ use crate::error::Result;
 use crate::format::{Bitmap, BlockKind, BlockNo, Extent, HEADER_BYTES, Inode, Node};
 use crate::fsck::block_set::blocks_in;
 use crate::fsck::problem::Problem;
-use crate::fsck::read::{Tree, read_extents};
-use crate::fsck::survey::Survey;
+use crate::fsck::read::{RawTree, read_extents};
+use crate::fsck::scan::Scan;
 
 pub struct Strays(BTreeMap<BlockNo, (BlockKind, Vec<u8>)>);
 
 impl Strays {
-    pub fn find(survey: &Survey) -> Result<Self> {
-        let (volume, mut strays) = (survey.volume, BTreeMap::new());
+    pub fn find(scan: &Scan) -> Result<Self> {
+        let (volume, mut strays) = (scan.volume, BTreeMap::new());
         for group in volume.layout.groups() {
-            (survey.progress)("searching for lost nodes", group.0, volume.layout.group_count());
-            let Some(counts) = survey.counts[group.0 as usize] else { continue };
+            (scan.progress)("searching for lost nodes", group.0, volume.layout.group_count());
+            let Some(counts) = scan.counts[group.0 as usize] else { continue };
             let stored = volume.bitmap(group, Bitmap::Used, Some(counts))?.unwrap_or_default();
             for address in blocks_in(stored, volume.layout.group_start(group)) {
-                if survey.used.contains(address) || !volume.layout.in_file_area(address, 1) {
+                if scan.used.contains(address) || !volume.layout.in_file_area(address, 1) {
                     continue;
                 }
                 let block = volume.read(address, Content::Unknown)?;
@@ -55,28 +55,29 @@ impl Strays {
     }
 }
 
-/// Writes a lost branch anew, where the strays are exactly what its inode is short of.
+/// Rebuilds a lost interior node from the strays, if they account exactly for the inode's block count.
 pub fn regrow_branches(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
     let mut strays = None;
     for number in problems.iter().filter_map(|problem| problem.inode()) {
         let inode = editor.inode(number)?;
-        let tree = Tree::of_contents(editor.volume, &inode)?;
-        let [fault] = tree.faults.as_slice() else { continue };
-        if fault.level == 0 {
+        let tree = RawTree::of_contents(editor.volume, &inode)?;
+        let [bad] = tree.bad_nodes.as_slice() else { continue };
+        if bad.level == 0 {
             continue;
         }
         let strays = match &mut strays {
             Some(strays) => strays,
-            None => strays.insert(Strays::find(editor.survey)?),
+            None => strays.insert(Strays::find(editor.scan)?),
         };
         let kind = inode.kind().content_nodes();
         let mut body = vec![0; editor.volume.layout.block_size().bytes() - HEADER_BYTES];
-        if let Some(children) = children_at(strays, kind, fault.level - 1)
+        if let Some(children) = children_at(strays, kind, bad.level - 1)
             && accounts_for_the_rest(editor, &inode, &tree, strays)
-            && fill(&mut body, fault.level, &children) == children.len()
-            && editor.space.take_over(fault.block)
+            && fill(&mut body, bad.level, &children) == children.len()
+            && editor.space.take_over(bad.block)
         {
-            editor.replace(fault.block, kind)[HEADER_BYTES..].copy_from_slice(&body);
+            editor.replace(bad.block, kind)[HEADER_BYTES..].copy_from_slice(&body);
+            // These strays now have an owner, so no other inode may take them.
             strays.0.retain(|_, (other, _)| *other != kind);
         }
     }
@@ -94,13 +95,13 @@ fn children_at(strays: &Strays, kind: BlockKind, level: u8) -> Option<Items> {
     children.is_sorted_by(|a, b| a.0 < b.0).then_some(children)
 }
 
-fn accounts_for_the_rest(editor: &Editor, inode: &Inode, tree: &Tree, strays: &Strays) -> bool {
+/// Whether the tree, its one lost node and the strays add up to the inode's block count.
+fn accounts_for_the_rest(editor: &Editor, inode: &Inode, tree: &RawTree, strays: &Strays) -> bool {
     let kind = inode.kind().content_nodes();
     let mut blocks = (tree.nodes.len() + 1 + strays.of_kind(kind).count()) as u64;
     if kind == BlockKind::ExtentNode {
-        let lost = strays
-            .items(kind)
-            .filter_map(|(key, value)| Extent::parse(key, value, &editor.volume.layout).ok());
+        let layout = &editor.volume.layout;
+        let lost = strays.items(kind).filter_map(|(key, value)| Extent::parse(key, value, layout).ok());
         blocks += lost.chain(read_extents(editor.volume, tree).0).map(|extent| extent.length).sum::<u64>();
     }
     inode.content_blocks == blocks

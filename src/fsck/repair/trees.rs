@@ -1,4 +1,5 @@
-//! Rebuilding a file's trees from the items that are to stay.
+//! Rebuilds a file's trees from their valid items. A tree is left unchanged if there is no room for its
+//! replacement.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,9 +11,9 @@ use crate::format::{
     BLOB_CHUNK_BYTES, BlockKind, BlockNo, Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, name_keys,
 };
 use crate::fsck::block_set::BlockSet;
-use crate::fsck::problem::{Flaw, Problem, Remedy};
-use crate::fsck::read::{Listing, Tree, read_attributes, read_extents, read_target};
-use crate::fsck::survey::Survey;
+use crate::fsck::problem::{Problem, ProblemKind, Remedy};
+use crate::fsck::read::{Listing, RawTree, read_extents, read_target, read_xattrs};
+use crate::fsck::scan::Scan;
 
 pub fn rebuild(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
     // Without room, a move would rebuild the same tree again and again.
@@ -20,14 +21,17 @@ pub fn rebuild(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
         return Ok(());
     }
     let tree_of = |problem: &&Problem| {
-        Some((problem.inode()?, matches!(problem.flaw, Flaw::Xattrs | Flaw::AttributesInBadBlock(_))))
+        Some((
+            problem.inode()?,
+            matches!(problem.kind, ProblemKind::Xattrs | ProblemKind::XattrsInBadBlock(_)),
+        ))
     };
     let trees: BTreeSet<_> = problems.iter().filter_map(tree_of).collect();
     let mut awarded = BlockSet::new(&editor.volume.layout);
-    for (done, &(number, is_attributes)) in trees.iter().enumerate() {
-        (editor.survey.progress)("rebuilding trees", done as u64, trees.len() as u64);
-        match is_attributes {
-            true => rebuild_attributes(editor, number)?,
+    for (done, &(number, is_xattrs)) in trees.iter().enumerate() {
+        (editor.scan.progress)("rebuilding trees", done as u64, trees.len() as u64);
+        match is_xattrs {
+            true => rebuild_xattrs(editor, number)?,
             false => rebuild_contents(editor, number, &mut awarded)?,
         }
         editor.settle()?;
@@ -39,10 +43,10 @@ fn blob_items(blob: &[u8]) -> Items {
     (0..).zip(blob.chunks(BLOB_CHUNK_BYTES).map(<[u8]>::to_vec)).collect()
 }
 
-fn rebuild_attributes(editor: &mut Editor, number: InodeNo) -> Result<()> {
+fn rebuild_xattrs(editor: &mut Editor, number: InodeNo) -> Result<()> {
     let mut inode = editor.inode(number)?;
-    let tree = Tree::of_attributes(editor.volume, &inode)?;
-    let items = blob_items(&read_attributes(&tree).0.to_blob());
+    let tree = RawTree::of_xattrs(editor.volume, &inode)?;
+    let items = blob_items(&read_xattrs(&tree).0.to_blob());
     if let Some(nodes) = editor.replace_tree(&tree, &mut inode.xattr_root, BlockKind::BlobNode, &items)? {
         inode.xattr_blocks = nodes as u8;
         editor.store_inode(number, &inode)?;
@@ -52,10 +56,10 @@ fn rebuild_attributes(editor: &mut Editor, number: InodeNo) -> Result<()> {
 
 fn rebuild_contents(editor: &mut Editor, number: InodeNo, awarded: &mut BlockSet) -> Result<()> {
     let inode = editor.inode(number)?;
-    let tree = Tree::of_contents(editor.volume, &inode)?;
+    let tree = RawTree::of_contents(editor.volume, &inode)?;
     let (items, data_blocks) = match inode.kind() {
         FileKind::Directory => {
-            let entries = kept_entries(editor.survey, number, &tree);
+            let entries = kept_entries(editor.scan, number, &tree);
             return store_entries(editor, number, &tree, &entries).map(drop);
         }
         FileKind::File => {
@@ -68,12 +72,12 @@ fn rebuild_contents(editor: &mut Editor, number: InodeNo, awarded: &mut BlockSet
     store_contents(editor, number, inode, &tree, &items, data_blocks).map(drop)
 }
 
-/// Says whether there was room.
+/// Replaces an inode's content tree, and returns false if there is no room.
 fn store_contents(
     editor: &mut Editor,
     number: InodeNo,
     mut inode: Inode,
-    old: &Tree,
+    old: &RawTree,
     items: &Items,
     data_blocks: u64,
 ) -> Result<bool> {
@@ -82,33 +86,33 @@ fn store_contents(
         return Ok(false);
     };
     inode.content_blocks.set(nodes + data_blocks);
-    editor.store_inode(number, &inode).map(|()| true)
+    editor.store_inode(number, &inode)?;
+    Ok(true)
 }
 
-/// The entries of a directory that the survey accepted, each with the type that its inode has.
-pub fn kept_entries<'a>(survey: &Survey, directory: InodeNo, tree: &'a Tree) -> Vec<DirectoryEntry<'a>> {
+/// The entries of a directory that the scan accepted, each with the type that its inode has.
+pub fn kept_entries<'a>(scan: &Scan, directory: InodeNo, tree: &'a RawTree) -> Vec<DirectoryEntry<'a>> {
     let keep = |(cookie, entry): (Cookie, DirectoryEntry<'a>)| {
-        let file = survey.census.get(entry.inode)?;
-        let (holder, place) = file.name()?;
-        let stays = file.kind != FileKind::Directory || (holder, place) == (directory, cookie);
+        let file = scan.summaries.get(entry.inode)?;
+        let name = file.name()?;
+        let stays = file.kind != FileKind::Directory || name == (directory, cookie);
         stays.then_some(DirectoryEntry { kind: file.kind, ..entry })
     };
-    Listing::read(survey.volume, tree).entries.into_iter().filter_map(keep).collect()
+    Listing::read(scan.volume, tree).entries.into_iter().filter_map(keep).collect()
 }
 
-/// Makes these a directory's entries, in this order, and says whether there was room.
-/// No listing outlives a mount, so the cookies start again.
+/// Replaces a directory's entries, keeping their order, and returns false if there is no room. Cookies are
+/// renumbered, which is safe because no readdir outlives a mount.
 pub fn store_entries(
     editor: &mut Editor,
     directory: InodeNo,
-    old: &Tree,
+    old: &RawTree,
     entries: &[DirectoryEntry],
 ) -> Result<bool> {
     let mut items = BTreeMap::new();
     for (cookie, entry) in (Cookie::FIRST.0..).map(Cookie).zip(entries) {
-        if let Some(key) =
-            name_keys(editor.volume.superblock.uuid, entry.name).find(|key| !items.contains_key(key))
-        {
+        let mut keys = name_keys(editor.volume.superblock.uuid, entry.name);
+        if let Some(key) = keys.find(|key| !items.contains_key(key)) {
             items.extend([(key, cookie.value().to_vec()), (cookie.key(), entry.value())]);
         }
     }
@@ -118,17 +122,17 @@ pub fn store_entries(
 }
 
 /// A file's extents, once it shares no block with anything else and has no data in a bad one.
-fn own_extents(editor: &mut Editor, tree: &Tree, awarded: &mut BlockSet) -> Result<Vec<Extent>> {
+fn own_extents(editor: &mut Editor, tree: &RawTree, awarded: &mut BlockSet) -> Result<Vec<Extent>> {
     let mut kept: Vec<Extent> = Vec::new();
     for extent in read_extents(editor.volume, tree).0 {
         let has_bad_data = extent.written && !editor.volume.medium.bad_within(extent.addresses()).is_empty();
-        if !has_bad_data && !editor.survey.contested.overlaps(extent.addresses()) {
+        if !has_bad_data && !editor.scan.contested.overlaps(extent.addresses()) {
             kept.push(extent);
             continue;
         }
-        let deserves_a_share = extent.written && tree.faults.is_empty();
+        let deserves_a_share = extent.written && tree.bad_nodes.is_empty();
         for offset in 0..extent.length {
-            let Some(address) = settle_claim(editor, extent.address + offset, deserves_a_share, awarded)?
+            let Some(address) = resolve_claim(editor, extent.address + offset, deserves_a_share, awarded)?
             else {
                 continue;
             };
@@ -143,22 +147,22 @@ fn own_extents(editor: &mut Editor, tree: &Tree, awarded: &mut BlockSet) -> Resu
     Ok(kept)
 }
 
-/// Where one block of a file will be, if it is not to be a hole.
+/// Decides where one block of a file's data will be. `None` makes it a hole.
 ///
-/// A checksum proves that a block is metadata. Nothing shows whose data it is, so the first file keeps it and
-/// each other gets a copy.
-fn settle_claim(
+/// If a block is claimed twice and holds metadata, its checksum proves that, and the file loses it. Nothing
+/// proves whose data a block is, so the first file keeps it and each other file gets a copy.
+fn resolve_claim(
     editor: &mut Editor,
     block: BlockNo,
     deserves_a_share: bool,
     awarded: &mut BlockSet,
 ) -> Result<Option<BlockNo>> {
-    if !editor.survey.contested.contains(block) {
+    if !editor.scan.contested.contains(block) {
         // Without room the block stays, and so does the problem.
         let moved = if editor.volume.medium.is_bad(block) { copy_of(editor, block)? } else { None };
         return Ok(moved.or(Some(block)));
     }
-    if editor.survey.metadata.contains(block) || !deserves_a_share {
+    if editor.scan.metadata.contains(block) || !deserves_a_share {
         return Ok(None);
     }
     if awarded.insert(block) {

@@ -47,12 +47,8 @@ impl BadBlock {
 
     pub fn fork(&self) -> Arc<Self> {
         let is_cured = AtomicBool::new(self.is_cured.load(Relaxed));
-        Arc::new(Self {
-            inner: Arc::new(self.inner.fork()),
-            sectors: self.sectors.clone(),
-            is_cured,
-            ..*self
-        })
+        let (inner, sectors) = (Arc::new(self.inner.fork()), self.sectors.clone());
+        Arc::new(Self { inner, sectors, is_cured, ..*self })
     }
 
     fn is_met_by(&self, first: Sector, length_bytes: usize) -> bool {

@@ -1,7 +1,7 @@
 //! Damage, repair, check again, and compare with what was there.
 
 mod sample;
-mod surgery;
+mod fixture;
 mod bad_block;
 mod blocks;
 mod names;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use crate::disk::{Geometry, MemoryDisk};
+use crate::disk::{Disk, Geometry, MemoryDisk, Tag};
 use crate::error::Result;
-use crate::format::{FileKind, InodeNo, Superblock};
+use crate::format::{BlockNo, FileKind, InodeNo, Layout, Superblock};
 use crate::fs::{self, FallocateMode, FileSystem, Format, NewFile, Options, User, XattrMode};
 
 pub const ROOT: &User = &User::ROOT;
@@ -31,6 +31,12 @@ pub fn format(geometry: Geometry) -> (Arc<MemoryDisk>, Superblock) {
     (disk.clone(), fs::format(disk, &format).unwrap())
 }
 
+pub fn read_block(disk: &MemoryDisk, layout: &Layout, address: BlockNo) -> Vec<u8> {
+    let mut block = vec![0; layout.block_size().bytes()];
+    disk.read(layout.sector_of(address), &mut block, Tag::default()).unwrap();
+    block
+}
+
 pub fn make(fs: &FileSystem, parent: InodeNo, name: &str, kind: FileKind) -> InodeNo {
     fs.create(ROOT, parent, name.as_bytes(), &NewFile::of(kind, 0o750)).unwrap().metadata.inode
 }
@@ -40,6 +46,12 @@ pub fn write(fs: &FileSystem, parent: InodeNo, name: &str, length: usize) -> Ino
     let inode = make(fs, parent, name, FileKind::File);
     fs.write(ROOT, inode, 0, &Vec::from_iter(name.bytes().cycle().take(length))).unwrap();
     inode
+}
+
+/// Allocates the first `blocks` blocks of a file with `FALLOC_FL_KEEP_SIZE`.
+pub fn preallocate(fs: &FileSystem, inode: InodeNo, blocks: u64) {
+    let bytes = blocks * fs.layout().block_size().bytes() as u64;
+    fs.fallocate(ROOT, inode, FallocateMode::Allocate { keep_size: true }, 0, bytes).unwrap();
 }
 
 pub fn populate(fs: &FileSystem) {
@@ -60,8 +72,7 @@ pub fn populate(fs: &FileSystem) {
         fs.set_xattr(ROOT, marked, name.as_bytes(), Some(&value), XattrMode::Create).unwrap();
     }
     let reserved = write(fs, root, "reserved", 10);
-    fs.fallocate(ROOT, reserved, FallocateMode::Allocate { keep_size: true }, 0, 4 * block_bytes as u64)
-        .unwrap();
+    preallocate(fs, reserved, 4);
 
     // Enough extents for two leaves, and enough names for a branch below the root.
     let sparse = make(fs, root, "sparse", FileKind::File);
@@ -77,7 +88,7 @@ pub fn populate(fs: &FileSystem) {
 
 /// What a program can tell of one file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Seen {
+pub struct FileState {
     pub inode: InodeNo,
     pub kind: FileKind,
     pub permissions: u16,
@@ -87,9 +98,9 @@ pub struct Seen {
     pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
-pub type Snapshot = BTreeMap<String, Seen>;
+pub type FileStates = BTreeMap<String, FileState>;
 
-fn see(fs: &FileSystem, inode: InodeNo) -> Result<Seen> {
+fn state_of(fs: &FileSystem, inode: InodeNo) -> Result<FileState> {
     let fs::Metadata { kind, permissions, size, .. } = fs.metadata(inode)?;
     // A directory's size is that of its tree, which repair may pack.
     let size = if kind == FileKind::Directory { 0 } else { size };
@@ -103,17 +114,17 @@ fn see(fs: &FileSystem, inode: InodeNo) -> Result<Seen> {
         |name: &Vec<u8>| name.starts_with(b"user.") && matches!(kind, FileKind::File | FileKind::Directory);
     let names = fs.xattr_names(ROOT, inode)?.into_iter().filter(is_readable);
     let xattrs = names.map(|name| Ok((name.clone(), fs.xattr(ROOT, inode, &name)?)));
-    Ok(Seen { inode, kind, permissions, size, contents, xattrs: xattrs.collect::<Result<_>>()? })
+    Ok(FileState { inode, kind, permissions, size, contents, xattrs: xattrs.collect::<Result<_>>()? })
 }
 
 /// Every file that can be read, and the errors from those that cannot.
-pub fn walk(fs: &FileSystem) -> (Snapshot, Vec<String>) {
-    let (mut snapshot, mut errors, mut entered) = (Snapshot::new(), Vec::new(), Vec::new());
+pub fn walk(fs: &FileSystem) -> (FileStates, Vec<String>) {
+    let (mut snapshot, mut errors, mut entered) = (FileStates::new(), Vec::new(), Vec::new());
     let mut pending = vec![(String::new(), fs.root())];
     pending.extend(fs.user_table().ok().flatten().map(|table| (USERS.into(), table.inode())));
     while let Some((path, inode)) = pending.pop() {
         let mut visit = || -> Result<()> {
-            let seen = see(fs, inode)?;
+            let seen = state_of(fs, inode)?;
             let is_new_directory = seen.kind == FileKind::Directory && !entered.contains(&inode);
             snapshot.insert(path.clone(), seen);
             if is_new_directory {
@@ -136,7 +147,7 @@ pub fn walk(fs: &FileSystem) -> (Snapshot, Vec<String>) {
 }
 
 /// Every file of a disk that must be sound.
-pub fn snapshot(disk: &Arc<MemoryDisk>) -> Snapshot {
+pub fn snapshot(disk: &Arc<MemoryDisk>) -> FileStates {
     let (snapshot, errors) = walk(&mount(disk, true).unwrap());
     assert_eq!(errors, [""; 0]);
     snapshot

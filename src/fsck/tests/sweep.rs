@@ -7,24 +7,24 @@
 //! - A repair names each file that it changes, and leaves a clean disk unless the block is bad for good and
 //!   has a fixed place.
 //! - No file ever shows a byte that was not written to it.
-//!
-//! `PLATTERFS_SWEEP_CASE=N` replays one case.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use fastrand::Rng;
 
 use super::bad_block::{BadBlock, Defect, sectors_of};
-use super::surgery::QUIET;
-use super::sweep_scene::{Needs, Promises, Scene, mount, needs_of, read};
-use crate::disk::{Disk, Geometry, MemoryDisk, Tag};
-use crate::format::{BlockNo, Layout};
+use super::fixture::QUIET;
+use super::sample::read_block;
+use super::sweep_scene::{NeededBlocks, Scene, SweepWork, mount, needs_of, read};
+use crate::disk::{Disk, Geometry, Tag};
+use crate::format::BlockNo;
 use crate::fs::FileSystem;
-use crate::fsck::problem::{Flaw, Problem};
+use crate::fsck::problem::{Problem, ProblemKind};
 use crate::fsck::{self, Depth};
+use crate::seeds::for_seeds;
 
-type Verdict = Result<(), String>;
+type CaseResult = Result<(), String>;
 
 const DEFECTS: [Defect; 6] = {
     use Defect::*;
@@ -32,24 +32,18 @@ const DEFECTS: [Defect; 6] = {
 };
 
 /// Each size of sector and of block, and a disk of two groups.
-fn scenes() -> Vec<Scene> {
+fn geometries() -> [Geometry; 4] {
     let shapes = [(16, 64, 256), (16, 48, 512), (16, 16, 4096), (255, 64, 512)];
-    shapes.into_iter().flat_map(|(c, s, bytes)| Scene::both(Geometry::new(c, s, bytes).unwrap())).collect()
-}
-
-fn read_block(disk: &MemoryDisk, layout: &Layout, address: BlockNo) -> Vec<u8> {
-    let mut block = vec![0; layout.block_size().bytes()];
-    disk.read(layout.sector_of(address), &mut block, Tag::default()).unwrap();
-    block
+    shapes.map(|(cylinders, sectors, bytes)| Geometry::new(cylinders, sectors, bytes).unwrap())
 }
 
 /// Every block, except that of a larger disk's blank ones only one in 64 is taken.
 fn blocks_of(scene: &Scene) -> Vec<BlockNo> {
     let (worked, layout) = (Arc::new(scene.disk.fork()), &scene.layout);
-    let (fs, mut promises) = (mount(worked.clone(), false).unwrap(), scene.promises.clone());
-    promises.work(&fs);
+    let (fs, mut workload) = (mount(worked.clone(), false).unwrap(), scene.workload.clone());
+    workload.work(&fs);
     fs.close().unwrap();
-    assert_eq!(promises.failures, 0, "the work fits a healthy disk");
+    assert_eq!(workload.failures, 0, "the work fits a healthy disk");
     let is_taken = |&block: &BlockNo| {
         layout.total_blocks() < 512
             || block.0.is_multiple_of(64)
@@ -65,34 +59,43 @@ struct Case<'a> {
     block: BlockNo,
     defect: Defect,
     does_work: bool,
+    /// Picks the sector or the bit, and how the work ends.
+    seed: u64,
 }
 
-fn cases_of<'a>(scene: &'a Scene, defects: &[Defect]) -> Vec<Case<'a>> {
+/// The cases that `is_chosen` picks. A case's seed is its place among all, so the choice does not affect it.
+fn cases<'a>(
+    scenes: &'a [Scene],
+    defects: &[Defect],
+    is_chosen: impl FnMut(&Case<'a>) -> bool,
+) -> Vec<Case<'a>> {
     let mut cases = Vec::new();
-    for block in blocks_of(scene) {
-        for &defect in defects {
-            cases.extend([false, true].map(|does_work| Case { scene, block, defect, does_work }));
+    for scene in scenes {
+        for block in blocks_of(scene) {
+            for (&defect, does_work) in defects.iter().flat_map(|defect| [(defect, false), (defect, true)]) {
+                cases.push(Case { scene, block, defect, does_work, seed: cases.len() as u64 });
+            }
         }
     }
+    cases.retain(is_chosen);
     cases
 }
 
-fn require(holds: bool, complaint: impl FnOnce() -> String) -> Verdict {
+fn require(holds: bool, complaint: impl FnOnce() -> String) -> CaseResult {
     if holds { Ok(()) } else { Err(complaint()) }
 }
 
-struct Trial<'a> {
+struct SweepTrial<'a> {
     case: Case<'a>,
     disk: Arc<BadBlock>,
-    promises: Promises,
+    workload: SweepWork,
     /// The mount said that the journal is damaged, by refusing to write.
     lost_records: bool,
 }
 
 impl Case<'_> {
-    /// The seed picks the sector or the bit, and how the work ends.
-    fn run(self, seed: u64) -> Verdict {
-        let (layout, mut rng) = (&self.scene.layout, Rng::with_seed(seed));
+    fn run(self) -> CaseResult {
+        let (layout, mut rng) = (&self.scene.layout, Rng::with_seed(self.seed));
         let (inner, mut sectors) = (Arc::new(self.scene.disk.fork()), sectors_of(layout, self.block));
         if self.defect == Defect::FlippedBit {
             let mut bytes = read_block(&inner, layout, self.block);
@@ -104,8 +107,8 @@ impl Case<'_> {
             let sector = rng.u64(sectors.clone());
             sectors = sector..sector + 1;
         }
-        let (disk, promises) = (BadBlock::new(inner, sectors, self.defect), self.scene.promises.clone());
-        let mut trial = Trial { case: self, disk, promises, lost_records: false };
+        let (disk, workload) = (BadBlock::new(inner, sectors, self.defect), self.scene.workload.clone());
+        let mut trial = SweepTrial { case: self, disk, workload, lost_records: false };
         if self.does_work {
             trial.work(rng.bool()).map_err(|why| format!("at work: {why}"))?;
         }
@@ -114,13 +117,13 @@ impl Case<'_> {
     }
 }
 
-impl Trial<'_> {
-    fn work(&mut self, unmounts: bool) -> Verdict {
+impl SweepTrial<'_> {
+    fn work(&mut self, unmounts: bool) -> CaseResult {
         let Ok(fs) = mount(self.disk.clone(), false) else { return Ok(()) };
         if fs.is_read_only() {
             return Ok(());
         }
-        self.promises.work(&fs);
+        self.workload.work(&fs);
         let Case { scene, block, .. } = self.case;
         let is_data = scene.needs.values().any(|needs| needs.data.contains(&block));
         let stays_data = || needs_of(&self.disk.inner).values().all(|needs| !needs.metadata.contains(&block));
@@ -139,9 +142,10 @@ impl Trial<'_> {
         Ok(report.problems)
     }
 
-    fn compare_fsck_and_mount(&mut self) -> Verdict {
+    fn compare_fsck_and_mount(&mut self) -> CaseResult {
         let (problems, layout) = (self.check()?, &self.case.scene.layout);
-        self.lost_records = problems.iter().any(|problem| matches!(problem.flaw, Flaw::JournalRecord(_)));
+        self.lost_records =
+            problems.iter().any(|problem| matches!(problem.kind, ProblemKind::JournalRecord(_)));
         let is_vital =
             [BlockNo(0), layout.block_size().locate_inode(layout.root()).0].contains(&self.case.block);
         let fs = match mount(self.disk.clone(), true) {
@@ -161,7 +165,7 @@ impl Trial<'_> {
         require(is_writable || is_explained, || "fsck is clean, and it cannot be written".into())
     }
 
-    fn repair(&mut self) -> Verdict {
+    fn repair(&mut self) -> CaseResult {
         let Case { scene, block, defect, .. } = self.case;
         let mut victims = Vec::new();
         let mut announce = |problem: &Problem| {
@@ -180,15 +184,13 @@ impl Trial<'_> {
         let fs = match mount(self.disk.clone(), false) {
             Ok(fs) => fs,
             Err(error) => {
-                return require(is_beyond_repair && [BlockNo(0), root_block].contains(&block), || {
-                    error.to_string()
-                });
+                let is_vital = [BlockNo(0), root_block].contains(&block);
+                return require(is_beyond_repair && is_vital, || error.to_string());
             }
         };
         let is_named = |path: &str| {
-            victims
-                .iter()
-                .any(|victim| format!("{path}/").starts_with(&format!("{}/", victim.trim_end_matches('/'))))
+            let path = format!("{path}/");
+            victims.iter().any(|victim| path.starts_with(&format!("{}/", victim.trim_end_matches('/'))))
         };
         let errors = self.check_files(&fs, &is_named)?;
         let is_usable = errors == 0 && !fs.is_read_only();
@@ -201,28 +203,24 @@ impl Trial<'_> {
     fn check_files(&self, fs: &FileSystem, is_named: &dyn Fn(&str) -> bool) -> Result<usize, String> {
         let Case { scene, block, defect, .. } = self.case;
         let (mut errors, mut needs_now) = (0, None);
-        for (path, promise) in &self.promises.files {
+        for (path, expected) in &self.workload.files {
             let found = read(fs, path);
-            if found.as_ref().is_ok_and(|found| promise.is_kept_by(found.as_deref())) {
+            if found.as_ref().is_ok_and(|found| expected.allows(found.as_deref())) {
                 continue;
             }
             let needs_now = needs_now.get_or_insert_with(|| needs_of(&self.disk.inner));
-            let needs = |part: fn(&Needs) -> &std::collections::BTreeSet<BlockNo>| {
-                [&scene.needs, &*needs_now]
-                    .iter()
-                    .filter_map(|all| all.get(path))
-                    .any(|needs| part(needs).contains(&block))
+            let needs = |part: fn(&NeededBlocks) -> &BTreeSet<BlockNo>| {
+                let before_and_now = [scene.needs.get(path), needs_now.get(path)];
+                before_and_now.into_iter().flatten().any(|needs| part(needs).contains(&block))
             };
-            let is_in_journal = promise.is_recent && block < scene.layout.ledger();
+            let is_in_journal = expected.is_recent && block < scene.layout.ledger();
             let found = match found {
                 Ok(found) => found,
                 Err(error) => {
                     // A name that is not there needs the directory that would hold it.
                     let is_absent = !needs_now.contains_key(path);
-                    let is_excused = is_in_journal
-                        || is_absent
-                        || needs(|needs| &needs.data)
-                        || needs(|needs| &needs.metadata);
+                    let is_needed = needs(|needs| &needs.data) || needs(|needs| &needs.metadata);
+                    let is_excused = is_in_journal || is_absent || is_needed;
                     require(is_excused && error.errno() == libc::EIO, || format!("{path}: {error}"))?;
                     errors += 1;
                     continue;
@@ -230,7 +228,7 @@ impl Trial<'_> {
             };
             let bytes = found.as_deref().unwrap_or_default();
             let foreign =
-                bytes.iter().filter(|&&byte| byte != 0 && !promise.own_bytes.contains(&byte)).count();
+                bytes.iter().filter(|&&byte| byte != 0 && !expected.own_bytes.contains(&byte)).count();
             let is_flipped = defect == Defect::FlippedBit
                 && (needs(|needs| &needs.data) || is_named(path) && needs(|needs| &needs.metadata));
             require(foreign == 0 || is_flipped, || {
@@ -245,50 +243,38 @@ impl Trial<'_> {
     }
 }
 
-/// Runs the cases that `is_chosen` picks by their numbers, and lists all that fail.
-fn sweep(scenes: &[Scene], defects: &[Defect], mut is_chosen: impl FnMut(&Case) -> bool) -> Vec<String> {
-    let only = std::env::var("PLATTERFS_SWEEP_CASE").ok().map(|number| number.parse::<u64>().unwrap());
-    let cases = (0..).zip(scenes.iter().flat_map(|scene| cases_of(scene, defects)));
-    let run = |(number, case): (u64, Case)| {
-        let why =
-            catch_unwind(AssertUnwindSafe(|| case.run(number))).unwrap_or(Err("it panics".into())).err()?;
-        let Case { scene, block, defect, does_work } = case;
-        let (geometry, has_records) = (scene.layout.geometry(), scene.has_records);
-        Some(format!(
-            "PLATTERFS_SWEEP_CASE={number}: {geometry}, records {has_records}, work {does_work}, block {block} {defect:?}: {why}"
-        ))
-    };
-    cases
-        .filter(|(number, case)| only.map_or_else(|| is_chosen(case), |only| only == *number))
-        .filter_map(run)
-        .collect()
+/// Runs the chosen cases. The seed that replays a failure is its index among them.
+fn sweep(is_chosen: impl FnMut(&Case) -> bool) {
+    let scenes: Vec<_> = geometries().into_iter().flat_map(Scene::both).collect();
+    let cases = cases(&scenes, &DEFECTS, is_chosen);
+    assert!(!cases.is_empty());
+    for_seeds(0..cases.len() as u64, |index| {
+        let case @ Case { scene, block, defect, does_work, .. } = cases[index as usize];
+        if let Err(why) = case.run() {
+            let (geometry, has_records) = (scene.layout.geometry(), scene.has_records);
+            panic!("{geometry}, records {has_records}, work {does_work}, block {block} {defect:?}: {why}");
+        }
+    });
 }
 
 fn sweep_whole(shape: usize) {
-    let scenes = scenes();
-    let layout = scenes[2 * shape].layout;
-    assert_passes(&sweep(&scenes, &DEFECTS, |case| case.scene.layout == layout));
+    sweep(|case| case.scene.layout.geometry() == geometries()[shape]);
 }
 
-fn assert_passes(failures: &[String]) {
-    assert!(
-        failures.is_empty(),
-        "{} cases fail; set the variable to replay one:\n{}",
-        failures.len(),
-        failures.join("\n")
-    );
+/// Why each chosen case fails, for the tests that show that the sweep can fail.
+fn failures(scene: Scene, defect: Defect, is_chosen: impl FnMut(&Case) -> bool) -> Vec<String> {
+    cases(&[scene], &[defect], is_chosen).into_iter().filter_map(|case| case.run().err()).collect()
 }
 
 #[test]
 fn a_sample_of_bad_blocks_gives_the_right_bytes_or_an_error() {
     let mut rng = Rng::with_seed(1);
-    assert_passes(&sweep(&scenes(), &DEFECTS, |_| rng.u8(..32) == 0));
+    sweep(|_| rng.u8(..32) == 0);
 }
 
 #[test]
 fn each_block_of_a_live_journal_is_unreadable_or_flipped() {
-    let is_chosen = |case: &Case| {
-        let Case { scene, block, defect, does_work } = *case;
+    sweep(|&Case { scene, block, defect, does_work, .. }| {
         let is_used = || read_block(&scene.disk, &scene.layout, block).iter().any(|&byte| byte != 0);
         scene.has_records
             && !does_work
@@ -296,8 +282,7 @@ fn each_block_of_a_live_journal_is_unreadable_or_flipped() {
             && block < scene.layout.ledger()
             && matches!(defect, Defect::Unreadable | Defect::FlippedBit)
             && is_used()
-    };
-    assert_passes(&sweep(&scenes(), &DEFECTS, is_chosen));
+    });
 }
 
 #[test]
@@ -328,7 +313,7 @@ fn soak_every_block_of_two_groups() {
 fn the_sweep_catches_a_disk_that_forgets_writes() {
     let [clean, _] = Scene::both(Geometry::new(16, 64, 256).unwrap());
     let block = *clean.needs["/index"].data.first().unwrap();
-    let failures = sweep(&[clean], &[Defect::Forgetful], |case| case.block == block);
+    let failures = failures(clean, Defect::Forgetful, |case| case.block == block);
     assert!(failures.len() == 1 && failures[0].contains("/index changed in silence"), "{failures:#?}");
 }
 
@@ -338,11 +323,9 @@ fn the_sweep_catches_a_journal_without_its_commit_mark() {
     let (layout, last) =
         (crashed.layout, fsck::open(&*crashed.disk, QUIET).unwrap().journal.records.pop().unwrap());
     let mark = last.address + 1 + last.homes.len() as u64;
-    crashed
-        .disk
-        .write(layout.sector_of(mark), &vec![0; layout.block_size().bytes()], Tag::default())
-        .unwrap();
+    let zeros = vec![0; layout.block_size().bytes()];
+    crashed.disk.write(layout.sector_of(mark), &zeros, Tag::default()).unwrap();
     let failures =
-        sweep(&[crashed], &[Defect::FlippedBit], |case| case.block == last.address + 1 && !case.does_work);
+        failures(crashed, Defect::FlippedBit, |case| case.block == last.address + 1 && !case.does_work);
     assert!(failures.len() == 1 && failures[0].contains("/doomed shows"), "{failures:#?}");
 }

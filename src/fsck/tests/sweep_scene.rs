@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::fixture::QUIET;
 use super::sample::{self, ROOT};
-use super::surgery::QUIET;
 use crate::disk::{Disk, Geometry, MemoryDisk, Tag};
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, FileKind, InodeNo, Layout};
-use crate::fs::{FallocateMode, FileSystem, NewFile, Options, RenameMode, XattrMode};
+use crate::fs::{FileSystem, NewFile, Options, RenameMode, XattrMode};
 use crate::fsck;
-use crate::fsck::read::{Listing, Tree, read_extents};
+use crate::fsck::read::{Listing, RawTree, read_extents};
 
 /// With the smallest cache, so that work evicts blocks and reads them again.
 pub fn mount(disk: Arc<dyn Disk>, read_only: bool) -> Result<Arc<FileSystem>> {
@@ -24,7 +24,7 @@ fn find(fs: &FileSystem, path: &str) -> Result<InodeNo> {
     path.split('/').skip(1).try_fold(fs.root(), step)
 }
 
-fn find_parent<'p>(fs: &FileSystem, path: &'p str) -> Result<(InodeNo, &'p [u8])> {
+fn find_parent<'f>(fs: &FileSystem, path: &'f str) -> Result<(InodeNo, &'f [u8])> {
     let (parent, name) = path.rsplit_once('/').unwrap();
     Ok((find(fs, parent)?, name.as_bytes()))
 }
@@ -40,7 +40,7 @@ pub fn read(fs: &FileSystem, path: &str) -> Result<Option<Vec<u8>>> {
 
 /// What a path must hold. `None` is no file.
 #[derive(Clone, Default)]
-pub struct Promise {
+pub struct Expectation {
     /// As of the last fsync that succeeded.
     pub synced: Option<Vec<u8>>,
     /// As of the last attempt to change it.
@@ -51,8 +51,8 @@ pub struct Promise {
     pub is_recent: bool,
 }
 
-impl Promise {
-    pub fn is_kept_by(&self, found: Option<&[u8]>) -> bool {
+impl Expectation {
+    pub fn allows(&self, found: Option<&[u8]>) -> bool {
         let (synced, latest) = (self.synced.as_deref(), self.latest.as_deref());
         let Some(found) = found else { return synced.is_none() || latest.is_none() };
         if synced == latest {
@@ -67,41 +67,35 @@ impl Promise {
     }
 }
 
-/// Does work, any of which may fail, and notes what was promised.
+/// Runs operations, any of which may fail, and records what each file must hold afterwards.
 #[derive(Clone, Default)]
-pub struct Promises {
-    pub files: BTreeMap<String, Promise>,
+pub struct SweepWork {
+    pub files: BTreeMap<String, Expectation>,
     last_byte: u8,
     pub failures: usize,
 }
 
-impl Promises {
-    fn change(&mut self, path: &str) -> &mut Promise {
-        let promise = self.files.entry(path.into()).or_default();
-        promise.is_recent = true;
-        promise
+impl SweepWork {
+    fn change(&mut self, path: &str) -> &mut Expectation {
+        let expected = self.files.entry(path.into()).or_default();
+        expected.is_recent = true;
+        expected
     }
 
     fn conclude(&mut self, paths: &[&str], synced: Result<()>) {
         self.failures += usize::from(synced.is_err());
         for path in paths.iter().filter(|_| synced.is_ok()) {
-            let promise = self.change(path);
-            promise.synced = promise.latest.clone();
+            let expected = self.change(path);
+            expected.synced = expected.latest.clone();
         }
     }
 
-    fn write_unsynced(
-        &mut self,
-        fs: &FileSystem,
-        path: &str,
-        offset: usize,
-        length: usize,
-    ) -> Result<InodeNo> {
+    fn pwrite(&mut self, fs: &FileSystem, path: &str, offset: usize, length: usize) -> Result<InodeNo> {
         self.last_byte += 1;
         let data = vec![self.last_byte; length];
-        let promise = self.change(path);
-        promise.own_bytes.insert(data[0]);
-        let contents = promise.latest.get_or_insert_default();
+        let expected = self.change(path);
+        expected.own_bytes.insert(data[0]);
+        let contents = expected.latest.get_or_insert_default();
         contents.resize(contents.len().max(offset + length), 0);
         contents[offset..][..length].copy_from_slice(&data);
         let inode = match find(fs, path) {
@@ -116,7 +110,7 @@ impl Promises {
     }
 
     fn write(&mut self, fs: &FileSystem, path: &str, offset: usize, length: usize) {
-        let synced = self.write_unsynced(fs, path, offset, length).and_then(|inode| fs.fsync(ROOT, inode));
+        let synced = self.pwrite(fs, path, offset, length).and_then(|inode| fs.fsync(ROOT, inode));
         self.conclude(&[path], synced);
     }
 
@@ -129,11 +123,11 @@ impl Promises {
     /// Renames a new file, not yet synced, over an old one of the same length.
     fn replace(&mut self, fs: &FileSystem, path: &str) {
         let (draft, length) = ("/draft", self.files[path].latest.as_ref().unwrap().len());
-        let written = self.write_unsynced(fs, draft, 0, length);
+        let written = self.pwrite(fs, draft, 0, length);
         let new = self.files.remove(draft).unwrap();
-        let promise = self.change(path);
-        promise.latest = new.latest;
-        promise.own_bytes.extend(new.own_bytes);
+        let expected = self.change(path);
+        expected.latest = new.latest;
+        expected.own_bytes.extend(new.own_bytes);
         let renamed = written.and_then(|inode| {
             fs.rename(ROOT, find_parent(fs, draft)?, find_parent(fs, path)?, RenameMode::Replace)?;
             fs.fsync(ROOT, inode)
@@ -149,12 +143,8 @@ impl Promises {
         for path in ["/plain", "/log", "/table", "/doomed", "/settings", "/journal", "/index", "/spare"] {
             self.write(fs, path, 0, if path == "/doomed" { 12 * block } else { 2 * block + 100 });
         }
-        sample::make(
-            fs,
-            sample::make(fs, fs.root(), "many", FileKind::Directory),
-            "inner",
-            FileKind::Directory,
-        );
+        let many = sample::make(fs, fs.root(), "many", FileKind::Directory);
+        sample::make(fs, many, "inner", FileKind::Directory);
         for index in 0..block / 128 {
             self.write(fs, &format!("/many/{index:-<150}"), 0, 20);
         }
@@ -162,20 +152,13 @@ impl Promises {
         (0..8).for_each(|index| self.write(fs, "/sparse", 2 * index * block, 10));
         for path in ["/reserved", "/also reserved"] {
             self.write(fs, path, 0, block);
-            fs.fallocate(
-                ROOT,
-                find(fs, path).unwrap(),
-                FallocateMode::Allocate { keep_size: true },
-                0,
-                3 * block as u64,
-            )
-            .unwrap();
+            sample::preallocate(fs, find(fs, path).unwrap(), 3);
         }
         fs.set_xattr(ROOT, find(fs, "/plain").unwrap(), b"user.note", Some(&[b'v'; 300]), XattrMode::Create)
             .unwrap();
         fs.create(ROOT, fs.root(), b"link", &NewFile::symlink(&[b'x'; 300])).unwrap();
         fs.close().unwrap();
-        self.files.values_mut().for_each(|promise| promise.is_recent = false);
+        self.files.values_mut().for_each(|expected| expected.is_recent = false);
     }
 
     /// Leaves records of each kind in the journal. The last frees the blocks of `/doomed`, and reuses its inode.
@@ -186,8 +169,7 @@ impl Promises {
         self.write(fs, "/reserved", block, block);
         self.change("/doomed").latest = None;
         fs.unlink(ROOT, fs.root(), b"doomed").unwrap();
-        let synced =
-            self.write_unsynced(fs, "/many/inner/heir", 0, 8).and_then(|inode| fs.fsync(ROOT, inode));
+        let synced = self.pwrite(fs, "/many/inner/heir", 0, 8).and_then(|inode| fs.fsync(ROOT, inode));
         self.conclude(&["/doomed", "/many/inner/heir"], synced);
         fs.abandon();
     }
@@ -211,31 +193,27 @@ impl Promises {
 
 /// The blocks that it takes to find and read a file.
 #[derive(Default)]
-pub struct Needs {
+pub struct NeededBlocks {
     pub metadata: BTreeSet<BlockNo>,
     pub data: BTreeSet<BlockNo>,
 }
 
-pub fn needs_of(disk: &MemoryDisk) -> BTreeMap<String, Needs> {
+pub fn needs_of(disk: &MemoryDisk) -> BTreeMap<String, NeededBlocks> {
     let (volume, mut all) = (fsck::open(disk, QUIET).unwrap(), BTreeMap::new());
     let mut pending = vec![(String::new(), volume.layout.root(), BTreeSet::new())];
     while let Some((path, number, mut metadata)) = pending.pop() {
         let Some(inode) = volume.inode(number).unwrap() else { continue };
-        let tree = Tree::of_contents(&volume, &inode).unwrap();
-        metadata
-            .extend(tree.nodes.iter().copied().chain([volume.layout.block_size().locate_inode(number).0]));
+        let tree = RawTree::of_contents(&volume, &inode).unwrap();
+        metadata.extend(tree.nodes.iter().copied().chain([volume.block_of(number)]));
         if inode.is_directory() {
             for (_, entry) in Listing::read(&volume, &tree).entries {
-                pending.push((
-                    format!("{path}/{}", String::from_utf8_lossy(entry.name)),
-                    entry.inode,
-                    metadata.clone(),
-                ));
+                let child = format!("{path}/{}", String::from_utf8_lossy(entry.name));
+                pending.push((child, entry.inode, metadata.clone()));
             }
         } else if inode.kind() == FileKind::File {
             let runs = read_extents(&volume, &tree).0.into_iter().map(|extent| extent.addresses());
             let data = runs.flat_map(|run| run.start.0..run.end.0).map(BlockNo).collect();
-            all.insert(path, Needs { metadata, data });
+            all.insert(path, NeededBlocks { metadata, data });
         }
     }
     all
@@ -244,28 +222,28 @@ pub fn needs_of(disk: &MemoryDisk) -> BTreeMap<String, Needs> {
 pub struct Scene {
     pub disk: Arc<MemoryDisk>,
     pub layout: Layout,
-    pub promises: Promises,
-    pub needs: BTreeMap<String, Needs>,
+    pub workload: SweepWork,
+    pub needs: BTreeMap<String, NeededBlocks>,
     pub has_records: bool,
 }
 
 impl Scene {
     /// A disk that was unmounted cleanly, and the same disk after more work and a crash.
     pub fn both(geometry: Geometry) -> [Self; 2] {
-        let ((disk, superblock), mut promises) = (sample::format(geometry), Promises::default());
-        let scene = |promises: &Promises, has_records| {
-            assert_eq!(promises.failures, 0, "the disk is healthy");
+        let ((disk, superblock), mut workload) = (sample::format(geometry), SweepWork::default());
+        let scene = |workload: &SweepWork, has_records| {
+            assert_eq!(workload.failures, 0, "the disk is healthy");
             let (disk, layout, needs) = (Arc::new(disk.fork()), superblock.layout, needs_of(&disk));
-            Self { disk, layout, promises: promises.clone(), needs, has_records }
+            Self { disk, layout, workload: workload.clone(), needs, has_records }
         };
-        promises.populate(&mount(disk.clone(), false).unwrap());
-        let clean = scene(&promises, false);
-        promises.leave_records(&mount(disk.clone(), false).unwrap());
+        workload.populate(&mount(disk.clone(), false).unwrap());
+        let clean = scene(&workload, false);
+        workload.leave_records(&mount(disk.clone(), false).unwrap());
         // Unsynced data of another file has taken the freed blocks, and no record tells of it.
         for &block in &clean.needs["/doomed"].data {
             let bytes = vec![u8::MAX; clean.layout.block_size().bytes()];
             disk.write(clean.layout.sector_of(block), &bytes, Tag::default()).unwrap();
         }
-        [clean, scene(&promises, true)]
+        [clean, scene(&workload, true)]
     }
 }

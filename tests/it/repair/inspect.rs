@@ -44,12 +44,8 @@ fn the_tree_is_what_find_sees() {
     mount.unmount();
     let tree = view(&disk, "tree");
     let line = |file: &Value| {
-        format!(
-            "{} {} {}\n",
-            file["path"].as_str().unwrap(),
-            &file["mode"].as_str().unwrap()[1..],
-            file["links"]
-        )
+        let (path, mode) = (file["path"].as_str().unwrap(), file["mode"].as_str().unwrap());
+        format!("{path} {} {}\n", &mode[1..], file["links"])
     };
     assert_eq!(rows(&tree["files"]).map(line).collect::<String>(), found);
     assert_eq!(tree["files"][1]["inode"], inode);

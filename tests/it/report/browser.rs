@@ -59,19 +59,14 @@ fn the_page_is_legible_in_light_and_dark_and_names_stay_text() {
     for is_dark in [false, true] {
         let found = look(&disk.scratch, is_dark);
         assert_eq!(found.heading, "<b>write beside read");
-        assert_eq!(
-            found.files.iter().filter(|file| **file == format!("d/{MARKUP}")).count(),
-            2,
-            "{found:#?}"
-        );
+        let marked_up = found.files.iter().filter(|file| **file == format!("d/{MARKUP}"));
+        assert_eq!(marked_up.count(), 2, "{found:#?}");
         assert!(!found.tags.iter().any(|tag| ["script", "img", "b"].contains(&tag.as_str())), "{found:#?}");
         assert!(found.fetched.is_empty(), "{found:#?}");
         assert!(found.charts == 2 * 5 && found.side_by_side, "{found:#?}");
         assert!(found.kinds.len() >= 4 && found.colours.len() == found.kinds.len(), "{found:#?}");
         assert!(found.colliding_labels.is_empty() && found.overflows_at.is_empty(), "{found:#?}");
-        assert!(
-            (found.background < 0.5) == is_dark && (found.background - found.label).abs() > 0.5,
-            "{found:#?}"
-        );
+        assert_eq!(found.background < 0.5, is_dark, "{found:#?}");
+        assert!((found.background - found.label).abs() > 0.5, "{found:#?}");
     }
 }

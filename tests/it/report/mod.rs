@@ -101,11 +101,11 @@ fn a_page_replaces_an_older_page_but_no_image() {
 fn a_million_requests_make_a_small_page() {
     let scratch = Scratch::new();
     let mut trace = BufWriter::new(File::create(scratch.join("t")).unwrap());
-    let mut dice = fastrand::Rng::with_seed(1);
+    let mut rng = fastrand::Rng::with_seed(1);
     trace.write_all(HEADER.as_bytes()).unwrap();
     for time in 0..1_000_000 {
-        let kind = ["data", "inode", "directory", "bitmap", "journal"][dice.usize(..5)];
-        let (sector, seek, wait) = (dice.u64(..262_000) * 8, dice.u32(..1024), dice.u32(..99_999));
+        let kind = ["data", "inode", "directory", "bitmap", "journal"][rng.usize(..5)];
+        let (sector, seek, wait) = (rng.u64(..262_000) * 8, rng.u32(..1024), rng.u32(..99_999));
         writeln!(trace, "{time}\tread\t{sector}\t8\t0\t{seek}\t{wait}\t1\t{kind}\t{}\t-", time / 9).unwrap();
     }
     drop(trace);

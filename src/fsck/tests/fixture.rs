@@ -1,11 +1,11 @@
-//! Ways to damage a disk, and a verdict on what repair made of it.
+//! A sample disk, ways to damage it, and checks of what repair made of it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::sample::{self, ROOT, Snapshot, USERS};
+use super::sample::{self, FileStates, ROOT, USERS};
 use crate::cache::{Cache, CachePolicy};
 use crate::disk::{Content, Disk, Geometry, MemoryDisk, Tag};
 use crate::format::{
@@ -13,25 +13,25 @@ use crate::format::{
     Ledger, Node, NodeMut, Superblock,
 };
 use crate::fs::FileSystem;
-use crate::fsck::problem::{Flaw, Problem};
-use crate::fsck::read::{Tree, read_extents};
+use crate::fsck::problem::{Problem, ProblemKind};
+use crate::fsck::read::{RawTree, read_extents};
+use crate::fsck::repair::Items;
 use crate::fsck::{self, check};
 use crate::journal::Journal;
 
-pub const QUIET: fsck::Progress = &|_, _, _| {};
-pub type Items = Vec<(u64, Vec<u8>)>;
+pub const QUIET: fsck::OnProgress = &|_, _, _| {};
 
-pub struct Patient {
+pub struct Fixture {
     pub disk: Arc<MemoryDisk>,
     pub layout: Layout,
     pub superblock: Superblock,
-    pub before: Snapshot,
+    pub before: FileStates,
 }
 
 /// What became of the files that were there.
-pub struct Outcome {
+pub struct RepairOutcome {
     pub announced: Vec<Problem>,
-    pub after: Snapshot,
+    pub after: FileStates,
     /// Gone, or no longer the same.
     pub changed: Vec<String>,
     /// The same, but not at the same path.
@@ -39,23 +39,45 @@ pub struct Outcome {
 }
 
 /// Runs a test on the sample in each geometry.
-pub fn each_sample(test: impl Fn(&mut Patient)) {
-    sample::geometries().into_iter().for_each(|geometry| test(&mut Patient::new(geometry, sample::populate)));
+pub fn each_sample(test: impl Fn(&mut Fixture)) {
+    sample::geometries().into_iter().for_each(|geometry| test(&mut Fixture::new(geometry)));
 }
 
-impl Patient {
-    pub fn new(geometry: Geometry, populate: impl FnOnce(&FileSystem)) -> Self {
+/// Repairs a disk, and returns the problems that were announced and the final report.
+pub fn run_repair(disk: &dyn Disk, depth: fsck::Depth) -> (Vec<Problem>, fsck::Report) {
+    let mut announced = Vec::new();
+    let report = fsck::repair(disk, depth, QUIET, &mut |problem| announced.push(problem.clone())).unwrap();
+    (announced, report)
+}
+
+/// An extent as an item of a tree.
+pub fn item(extent: Extent) -> (u64, Vec<u8>) {
+    (extent.key(), extent.value().to_vec())
+}
+
+impl Fixture {
+    pub fn new(geometry: Geometry) -> Self {
         let (disk, superblock) = sample::format(geometry);
-        let mut patient = Self { disk, layout: superblock.layout, superblock, before: Snapshot::new() };
-        patient.work(|fs| {
-            populate(fs);
-            fs.close().unwrap();
-        });
-        patient
+        let mut fixture = Self { disk, layout: superblock.layout, superblock, before: FileStates::new() };
+        fixture.work(sample::populate);
+        fixture
     }
 
-    /// Mounts the disk for `work`. Unless that closes it, it ends as if killed.
+    /// The sample in the smaller geometry.
+    pub fn small() -> Self {
+        Self::new(sample::geometries()[0])
+    }
+
+    /// Mounts the disk for `work`, and unmounts it cleanly.
     pub fn work(&mut self, work: impl FnOnce(&FileSystem)) {
+        self.crash_after(|fs| {
+            work(fs);
+            fs.close().unwrap();
+        });
+    }
+
+    /// Mounts the disk for `work`, and drops the mount as if its daemon were killed.
+    pub fn crash_after(&mut self, work: impl FnOnce(&FileSystem)) {
         work(&sample::mount(&self.disk, false).unwrap());
         assert_eq!(check(&*self.disk).unwrap(), []);
         self.before = sample::snapshot(&self.disk);
@@ -85,18 +107,16 @@ impl Patient {
 
     pub fn extents(&self, path: &str) -> Vec<Extent> {
         let volume = fsck::open(&*self.disk, QUIET).unwrap();
-        read_extents(&volume, &Tree::of_contents(&volume, &self.inode(path)).unwrap()).0
+        read_extents(&volume, &RawTree::of_contents(&volume, &self.inode(path)).unwrap()).0
     }
 
     /// The nodes of a file's content tree, each before its children.
     pub fn nodes(&self, path: &str) -> Vec<BlockNo> {
-        Tree::of_contents(&fsck::open(&*self.disk, QUIET).unwrap(), &self.inode(path)).unwrap().nodes
+        RawTree::of_contents(&fsck::open(&*self.disk, QUIET).unwrap(), &self.inode(path)).unwrap().nodes
     }
 
     pub fn read(&self, address: BlockNo) -> Vec<u8> {
-        let mut block = vec![0; self.layout.block_size().bytes()];
-        self.disk.read(self.layout.sector_of(address), &mut block, Tag::default()).unwrap();
-        block
+        sample::read_block(&self.disk, &self.layout, address)
     }
 
     /// Changes a block and leaves its checksum as it was.
@@ -138,9 +158,8 @@ impl Patient {
     /// Changes the items of a content tree that has just one leaf.
     pub fn forge_items(&self, path: &str, change: impl FnOnce(&mut Items)) {
         let rewrite = |bytes: &mut [u8]| {
-            let mut items = Items::from_iter(
-                Node::parse(bytes).unwrap().items().map(|(key, value)| (key, value.to_vec())),
-            );
+            let node = Node::parse(bytes).unwrap();
+            let mut items: Items = node.items().map(|(key, value)| (key, value.to_vec())).collect();
             change(&mut items);
             items.sort();
             NodeMut(bytes).fill(0, items.iter().map(|(key, value)| (*key, &value[..])));
@@ -165,22 +184,17 @@ impl Patient {
         });
     }
 
-    /// Repairs the disk, and requires that once is enough and that it then takes new work.
-    pub fn repair(&self) -> Outcome {
-        let mut announced = Vec::new();
-        let report = fsck::repair(&*self.disk, fsck::Depth::Metadata, QUIET, &mut |problem| {
-            announced.push(problem.clone())
-        })
-        .unwrap();
+    /// Repairs the disk. Requires that a single run leaves it clean, and that it can then be written.
+    pub fn repair(&self) -> RepairOutcome {
+        let (announced, report) = run_repair(&*self.disk, fsck::Depth::Metadata);
         assert_eq!(report.problems, [], "after {announced:#?}");
         let after = sample::snapshot(&self.disk);
 
         let trial = Arc::new(self.disk.fork());
         let fs = sample::mount(&trial, false).unwrap();
-        after
-            .keys()
-            .filter_map(|path| path.strip_prefix('/'))
-            .for_each(|name| drop(fs.unlink(ROOT, fs.root(), name.as_bytes())));
+        for name in after.keys().filter_map(|path| path.strip_prefix('/')) {
+            fs.unlink(ROOT, fs.root(), name.as_bytes()).ok();
+        }
         sample::write(&fs, fs.root(), "new work", 5000);
         fs.close().unwrap();
         assert_eq!(check(&*trial).unwrap(), []);
@@ -190,25 +204,25 @@ impl Patient {
         let (moved, changed): (Vec<_>, _) =
             disturbed.partition(|(_, seen)| survivors.contains(&(seen.inode, format!("{seen:?}"))));
         let paths = |files: Vec<(&String, _)>| files.into_iter().map(|(path, _)| path.clone()).collect();
-        Outcome { changed: paths(changed), moved: paths(moved), announced, after }
+        RepairOutcome { changed: paths(changed), moved: paths(moved), announced, after }
     }
 
-    /// Requires that the check finds a flaw, and that repair names whatever it cannot put back.
-    pub fn cure(&self, is_expected: impl Fn(Flaw) -> bool) -> Outcome {
+    /// Requires that the check finds an expected problem, and that repair names whatever it cannot restore.
+    pub fn repairs(&self, is_expected: impl Fn(ProblemKind) -> bool) -> RepairOutcome {
         let found = check(&*self.disk).unwrap();
-        assert!(found.iter().any(|problem| is_expected(problem.flaw)), "found only {found:#?}");
+        assert!(found.iter().any(|problem| is_expected(problem.kind)), "found only {found:#?}");
         let outcome = self.repair();
         self.assert_losses_were_named(&outcome);
         outcome
     }
 
-    /// Like [`Self::cure`], and every file must come through as it was.
-    pub fn cure_fully(&self, is_expected: impl Fn(Flaw) -> bool) {
-        assert_eq!(self.cure(is_expected).after, self.before);
+    /// Like [`Self::repairs`], and every file must come through as it was.
+    pub fn repairs_fully(&self, is_expected: impl Fn(ProblemKind) -> bool) {
+        assert_eq!(self.repairs(is_expected).after, self.before);
     }
 
     /// A file whose entry is lost can be named only through its directory.
-    pub fn assert_losses_were_named(&self, outcome: &Outcome) {
+    pub fn assert_losses_were_named(&self, outcome: &RepairOutcome) {
         let former_paths = |victim: String| -> Vec<String> {
             let Some(numbered) = victim.strip_prefix('#') else {
                 return vec![victim.trim_end_matches('/').into()];
@@ -220,15 +234,14 @@ impl Patient {
         let victims = outcome.announced.iter().filter_map(Problem::victim);
         let victims: Vec<_> =
             victims.flat_map(|path| former_paths(String::from_utf8_lossy(path).into())).collect();
+        let mut kinds = outcome.announced.iter().map(|problem| problem.kind);
+        let names_user_table =
+            kinds.any(|kind| matches!(kind, ProblemKind::UserTable(_) | ProblemKind::Ledger(_)));
         let is_named = |path: &str| {
             victims.iter().any(|victim| {
                 path.starts_with(&format!("{victim}/"))
                     || self.before.get(victim).is_some_and(|seen| seen.inode == self.number(path))
-            }) || (path == USERS
-                && outcome
-                    .announced
-                    .iter()
-                    .any(|problem| matches!(problem.flaw, Flaw::UserTable(_) | Flaw::Ledger(_))))
+            }) || (path == USERS && names_user_table)
         };
         for path in outcome.changed.iter().chain(&outcome.moved) {
             assert!(is_named(path), "{path} is not among {:#?}", outcome.announced);
@@ -236,17 +249,17 @@ impl Patient {
     }
 }
 
-/// A test that damages the sample in each geometry, finds this flaw, and gets every file back as it was.
-macro_rules! cured_fully {
-    ($($name:ident: $flaw:pat => $damage:expr;)*) => {$(
+/// Defines tests that damage the sample in each geometry, find this kind of problem, and get every file back.
+macro_rules! fully_repaired {
+    ($($name:ident: $kind:pat => $damage:expr;)*) => {$(
         #[test]
         fn $name() {
-            $crate::fsck::tests::surgery::each_sample(|patient| {
-                let damage: fn(&$crate::fsck::tests::surgery::Patient) = $damage;
-                damage(patient);
-                patient.cure_fully(|flaw| matches!(flaw, $flaw));
+            $crate::fsck::tests::fixture::each_sample(|fixture| {
+                let damage: fn(&$crate::fsck::tests::fixture::Fixture) = $damage;
+                damage(fixture);
+                fixture.repairs_fully(|kind| matches!(kind, $kind));
             });
         }
     )*};
 }
-pub(super) use cured_fully;
+pub(super) use fully_repaired;

@@ -1,23 +1,24 @@
-//! Examining one file: its two trees, what is in them, and the blocks that they claim.
+//! Checks one file: its content tree, its xattr tree, their items, and the blocks that they claim.
 
-use super::Survey;
+use super::Scan;
 use crate::error::{Error, Result};
 use crate::format::{BlockNo, Cookie, FileKind, Inode, InodeNo, MAX_FILE_BYTES};
-use crate::fsck::problem::{Flaw, Subject};
-use crate::fsck::read::{Listing, Tree, read_attributes, read_extents, read_target};
+use crate::fsck::problem::{ProblemKind, Subject};
+use crate::fsck::read::{Listing, RawTree, file_extents, read_extents, read_target, read_xattrs};
 
 /// Trees that share nodes are each read in full, so a crafted disk could otherwise take quadratic time.
 const MAX_SHARED_NODES: u64 = 1 << 20;
 
-impl Survey<'_> {
+impl Scan<'_> {
     pub(super) fn examine(&mut self, number: InodeNo, inode: &Inode) -> Result<()> {
         let problems_before = self.problems.len();
-        let xattr_blocks = self.examine_attributes(number, inode)?;
+        let xattr_blocks = self.examine_xattrs(number, inode)?;
         let content_blocks = self.examine_contents(number, inode)?;
         let counts_are_right = inode.content_blocks == content_blocks && inode.xattr_blocks == xattr_blocks;
+        // Any other problem explains wrong counts, so they are reported only on their own.
         if !counts_are_right && self.problems.len() == problems_before {
-            let flaw = Flaw::BlockCounts { content: content_blocks, xattrs: xattr_blocks };
-            self.note(Subject::File(number), flaw);
+            let kind = ProblemKind::BlockCounts { content: content_blocks, xattrs: xattr_blocks };
+            self.note(Subject::File(number), kind);
         }
         if inode.orphan != 0 || inode.previous_orphan != 0 || inode.next_orphan != 0 {
             self.orphan_links.insert(number, (inode.previous_orphan.get(), inode.next_orphan.get()));
@@ -32,47 +33,52 @@ impl Survey<'_> {
     }
 
     /// Claims a tree's nodes, and returns what is wrong with them.
-    fn claim_tree(&mut self, tree: &Tree) -> Result<Option<Flaw>> {
-        let mut flaw = tree.faults.first().map(|fault| Flaw::Node(fault.block, fault.cause));
-        for fault in tree.faults.iter().filter(|fault| self.volume.layout.in_file_area(fault.block, 1)) {
-            self.broken.insert(fault.block);
+    fn claim_tree(&mut self, tree: &RawTree) -> Result<Option<ProblemKind>> {
+        let mut kind = tree.bad_nodes.first().map(|bad| ProblemKind::Node(bad.block, bad.cause));
+        for bad in tree.bad_nodes.iter().filter(|bad| self.volume.layout.in_file_area(bad.block, 1)) {
+            self.broken.insert(bad.block);
         }
         for &node in &tree.nodes {
             if !self.claim_metadata(node) {
-                flaw.get_or_insert(Flaw::SharedNode(node));
+                kind.get_or_insert(ProblemKind::SharedNode(node));
                 self.shared_nodes += 1;
             }
         }
         if self.shared_nodes > MAX_SHARED_NODES {
             return Err(Error::Invalid("too many files share their trees; restore the disk from a copy"));
         }
-        Ok(flaw)
+        Ok(kind)
     }
 
-    fn examine_attributes(&mut self, number: InodeNo, inode: &Inode) -> Result<u8> {
-        let tree = Tree::of_attributes(self.volume, inode)?;
+    fn examine_xattrs(&mut self, number: InodeNo, inode: &Inode) -> Result<u8> {
+        let tree = RawTree::of_xattrs(self.volume, inode)?;
         let blocks = u8::try_from(tree.nodes.len());
-        if self.claim_tree(&tree)?.is_some() || !read_attributes(&tree).1 || blocks.is_err() {
-            self.note(Subject::File(number), Flaw::Xattrs);
+        if self.claim_tree(&tree)?.is_some() || !read_xattrs(&tree).1 || blocks.is_err() {
+            self.note(Subject::File(number), ProblemKind::Xattrs);
         }
         Ok(blocks.unwrap_or(u8::MAX))
     }
 
     /// Returns how many blocks the contents take.
     fn examine_contents(&mut self, number: InodeNo, inode: &Inode) -> Result<u64> {
-        let tree = Tree::of_contents(self.volume, inode)?;
-        let tree_flaw = self.claim_tree(&tree)?;
+        let tree = RawTree::of_contents(self.volume, inode)?;
+        let tree_problem = self.claim_tree(&tree)?;
         let mut blocks = tree.nodes.len() as u64;
-        let item_flaw = match inode.kind() {
+        let item_problem = match inode.kind() {
             FileKind::File => self.examine_extents(number, inode, &tree, &mut blocks),
             FileKind::Directory => self.examine_entries(number, inode, &tree)?,
-            FileKind::Symlink => read_target(inode, &tree).is_none().then_some(Flaw::Symlink),
-            _ => (!tree.items().is_empty()).then_some(Flaw::SpecialContents),
+            FileKind::Symlink => read_target(inode, &tree).is_none().then_some(ProblemKind::Symlink),
+            _ => (!tree.items().is_empty()).then_some(ProblemKind::SpecialContents),
         };
-        // A bad node explains bad items. But a link without its target cannot be rebuilt.
-        let flaw = if item_flaw == Some(Flaw::Symlink) { item_flaw } else { tree_flaw.or(item_flaw) };
-        if let Some(flaw) = flaw {
-            self.note(Subject::File(number), flaw);
+        // A bad node explains bad items, so it is reported instead. The exception is a symlink without its
+        // target, which must be removed, not rebuilt.
+        let kind = if item_problem == Some(ProblemKind::Symlink) {
+            item_problem
+        } else {
+            tree_problem.or(item_problem)
+        };
+        if let Some(kind) = kind {
+            self.note(Subject::File(number), kind);
         }
         Ok(blocks)
     }
@@ -81,44 +87,51 @@ impl Survey<'_> {
         &mut self,
         number: InodeNo,
         inode: &Inode,
-        tree: &Tree,
+        tree: &RawTree,
         blocks: &mut u64,
-    ) -> Option<Flaw> {
+    ) -> Option<ProblemKind> {
         let (extents, whole) = read_extents(self.volume, tree);
         for extent in &extents {
             self.used.claim(extent.addresses(), &mut self.contested);
             *blocks += extent.length;
         }
         let size = self.volume.layout.block_size();
+        // A file on the orphan list may be in mid-truncate, so data past its size is no problem.
         if let Some(last) = extents.iter().rfind(|extent| extent.written)
             && last.end() > size.end_block(inode.size.get())
             && inode.orphan == 0
         {
             let end = size.offset_of(last.end()).min(MAX_FILE_BYTES);
-            self.note(Subject::File(number), Flaw::DataPastSize { end });
+            self.note(Subject::File(number), ProblemKind::DataPastSize { end });
         }
-        (!whole).then_some(Flaw::Extents)
+        (!whole).then_some(ProblemKind::Extents)
     }
 
-    fn examine_entries(&mut self, number: InodeNo, inode: &Inode, tree: &Tree) -> Result<Option<Flaw>> {
+    fn examine_entries(
+        &mut self,
+        number: InodeNo,
+        inode: &Inode,
+        tree: &RawTree,
+    ) -> Result<Option<ProblemKind>> {
         let listing = Listing::read(self.volume, tree);
         for (cookie, entry) in &listing.entries {
             self.count_entry(number, *cookie, entry)?;
         }
-        if let Some(directory) = self.census.get_mut(number) {
+        if let Some(directory) = self.summaries.get_mut(number) {
             directory.has_entries = !listing.entries.is_empty();
         }
         let least_cookie = listing.entries.last().map_or(Cookie::FIRST.0, |(last, _)| last.0 + 1);
-        let flaws = [
-            (listing.has_malformed, Flaw::Entries),
-            (listing.has_duplicates, Flaw::DuplicateName),
-            (!listing.is_indexed, Flaw::Index),
-            (inode.next_cookie < least_cookie, Flaw::NextCookie),
+        let kinds = [
+            (listing.has_malformed, ProblemKind::Entries),
+            (listing.has_duplicates, ProblemKind::DuplicateName),
+            (!listing.is_indexed, ProblemKind::Index),
+            (inode.next_cookie < least_cookie, ProblemKind::NextCookie),
         ];
-        Ok(flaws.into_iter().find_map(|(found, flaw)| found.then_some(flaw)))
+        Ok(kinds.into_iter().find_map(|(found, kind)| found.then_some(kind)))
     }
 
-    /// Who owns a block is not remembered, so this reads every file again, if there is a reason to.
+    /// Reports each file that uses a contested block. Owners are not kept in memory, so this rereads every
+    /// file.
     pub(super) fn name_owners_of_disputed_blocks(&mut self) -> Result<()> {
         let volume = self.volume;
         if self.contested.is_empty() {
@@ -126,15 +139,14 @@ impl Survey<'_> {
         }
         let mut found = Vec::new();
         self.for_each_inode("finding owners", |number, inode| {
-            let tree = Tree::of_contents(volume, inode)?;
-            let extents =
-                if inode.kind() == FileKind::File { read_extents(volume, &tree).0 } else { Vec::new() };
+            let tree = RawTree::of_contents(volume, inode)?;
+            let extents = file_extents(volume, inode, &tree);
             if let Some(extent) = extents.iter().find(|extent| self.contested.overlaps(extent.addresses())) {
-                found.push((number, Flaw::SharedBlocks(extent.address)));
+                found.push((number, ProblemKind::SharedBlocks(extent.address)));
             }
             Ok(())
         })?;
-        found.into_iter().for_each(|(number, flaw)| self.note(Subject::File(number), flaw));
+        found.into_iter().for_each(|(number, kind)| self.note(Subject::File(number), kind));
         Ok(())
     }
 }

@@ -1,33 +1,34 @@
-//! Giving problems their paths. The survey keeps no names, so the directories concerned are read again.
+//! Finds the path of each problem's subject. The scan keeps no names, so it rereads the directories
+//! concerned.
 
 use std::collections::hash_map::Entry;
 
 use rustc_hash::FxHashMap;
 
-use super::Survey;
+use super::Scan;
 use crate::error::Result;
 use crate::format::{Cookie, InodeNo};
 use crate::fsck::problem::Subject;
-use crate::fsck::read::{Listing, Tree};
+use crate::fsck::read::{Listing, RawTree};
 
 /// A longer path starts at the inode number of an ancestor.
 const MAX_PATH_BYTES: usize = 4096;
 
 /// The names in each directory that has been read.
 #[derive(Default)]
-pub struct Names(FxHashMap<InodeNo, FxHashMap<Cookie, Vec<u8>>>);
+pub struct NameCache(FxHashMap<InodeNo, FxHashMap<Cookie, Vec<u8>>>);
 
-impl Survey<'_> {
+impl Scan<'_> {
     pub(super) fn add_paths(&mut self) -> Result<()> {
-        let mut names = Names::default();
+        let mut names = NameCache::default();
         for index in 0..self.problems.len() {
             self.problems[index].path = self.path_of(self.problems[index].subject, &mut names)?;
         }
         Ok(())
     }
 
-    pub fn path_of(&self, subject: Subject, names: &mut Names) -> Result<Option<Vec<u8>>> {
-        let name_of = |inode| self.census.get(inode).and_then(|file| file.name());
+    pub fn path_of(&self, subject: Subject, names: &mut NameCache) -> Result<Option<Vec<u8>>> {
+        let name_of = |inode| self.summaries.get(inode).and_then(|file| file.name());
         let (mut top, mut entry) = match subject {
             Subject::Disk => return Ok(None),
             Subject::File(inode) => (inode, name_of(inode)),
@@ -52,7 +53,7 @@ impl Survey<'_> {
 
     fn names_in(&self, directory: InodeNo) -> Result<FxHashMap<Cookie, Vec<u8>>> {
         let Some(inode) = self.volume.inode(directory)? else { return Ok(FxHashMap::default()) };
-        let tree = Tree::of_contents(self.volume, &inode)?;
+        let tree = RawTree::of_contents(self.volume, &inode)?;
         let entries = Listing::read(self.volume, &tree).entries;
         Ok(entries.into_iter().map(|(cookie, entry)| (cookie, entry.name.to_vec())).collect())
     }

@@ -1,12 +1,12 @@
-//! The bitmaps, their counts and the ledger say exactly what the files add up to.
+//! Checks that the bitmaps, the group counts and the ledger match the blocks and inodes that the scan found.
 
-use super::Survey;
+use super::Scan;
 use crate::error::Result;
 use crate::format::{Bitmap, BlockNo, Group, GroupCounts, HEADER_BYTES, Ledger};
 use crate::fsck::block_set::{BlockSet, blocks_in};
-use crate::fsck::problem::{Flaw, Subject};
+use crate::fsck::problem::{ProblemKind, Subject};
 
-impl Survey<'_> {
+impl Scan<'_> {
     /// The blocks whose bits should be set.
     pub fn true_bitmap(&self, bitmap: Bitmap) -> &BlockSet {
         match bitmap {
@@ -21,7 +21,7 @@ impl Survey<'_> {
     }
 
     pub fn true_ledger(&self) -> Ledger {
-        let inodes = self.census.files.len() as u64;
+        let inodes = self.summaries.files.len() as u64;
         Ledger { used_blocks: self.used.count().into(), inodes: inodes.into(), ..self.ledger }
     }
 
@@ -30,13 +30,14 @@ impl Survey<'_> {
         for group in layout.groups() {
             match (self.counts[group.0 as usize], layout.counts_of(group)) {
                 (Some(counts), _) => self.check_group(group, counts)?,
-                (None, (block, HEADER_BYTES)) => self.note(Subject::Disk, Flaw::GroupTable(block)),
+                // A damaged block of the group table is reported once, for its first group.
+                (None, (block, HEADER_BYTES)) => self.note(Subject::Disk, ProblemKind::GroupTable(block)),
                 (None, _) => {}
             }
         }
-        let is_damaged = self.problems.iter().any(|problem| matches!(problem.flaw, Flaw::Ledger(_)));
+        let is_damaged = self.problems.iter().any(|problem| matches!(problem.kind, ProblemKind::Ledger(_)));
         if !is_damaged && self.ledger != self.true_ledger() {
-            self.note(Subject::Disk, Flaw::LedgerCounts);
+            self.note(Subject::Disk, ProblemKind::LedgerCounts);
         }
         Ok(())
     }
@@ -46,15 +47,15 @@ impl Survey<'_> {
         for bitmap in Bitmap::ALL {
             let Some(stored) = self.volume.bitmap(group, bitmap, Some(counts))? else {
                 let block = layout.bitmap(group, bitmap);
-                self.note(Subject::Disk, Flaw::BitmapBlock { group, bitmap, block });
+                self.note(Subject::Disk, ProblemKind::BitmapBlock { group, bitmap, block });
                 continue;
             };
             if let Some(first) = self.first_difference(group, bitmap, &stored) {
-                self.note(Subject::Disk, Flaw::BitmapBits { group, bitmap, first });
+                self.note(Subject::Disk, ProblemKind::BitmapBits { group, bitmap, first });
             }
         }
         if self.problems.len() == problems_before && counts != self.true_counts(group) {
-            self.note(Subject::Disk, Flaw::GroupCounts(group));
+            self.note(Subject::Disk, ProblemKind::GroupCounts(group));
         }
         Ok(())
     }

@@ -1,12 +1,12 @@
-//! The orphan list holds exactly the deleted files that were still open, and those in mid-truncate.
+//! Checks that the orphan list holds exactly the files that are unlinked but open, or in mid-truncate.
 
-use super::Survey;
+use super::Scan;
 use crate::format::{FileKind, InodeNo};
-use crate::fsck::problem::{Flaw, Subject};
+use crate::fsck::problem::{ProblemKind, Subject};
 
-impl Survey<'_> {
+impl Scan<'_> {
     pub fn belongs_on_orphan_list(&self, inode: InodeNo) -> bool {
-        self.census.get(inode).is_some_and(|file| {
+        self.summaries.get(inode).is_some_and(|file| {
             (file.is_deleted() && !self.needs_no_name(inode))
                 || (file.is_marked_orphan && file.kind == FileKind::File)
         })
@@ -14,11 +14,11 @@ impl Survey<'_> {
 
     pub(super) fn check_orphans(&mut self) {
         if self.orphan_list_length() != Some(self.orphan_links.len()) {
-            self.note(Subject::Disk, Flaw::OrphanList);
+            self.note(Subject::Disk, ProblemKind::OrphanList);
         }
     }
 
-    /// `None` if it is broken. Each orphan has one predecessor, so the walk cannot go round.
+    /// The list's length, or `None` if it is broken. Each back pointer is checked, so the walk cannot loop.
     fn orphan_list_length(&self) -> Option<usize> {
         let (mut previous, mut current, mut length) = (0, self.ledger.first_orphan.get(), 0);
         while let Some(orphan) = InodeNo::optional(current) {

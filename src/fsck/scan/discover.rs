@@ -1,14 +1,14 @@
-//! Finding every inode. No table leads to them, so there are three ways, each for when the last falls short:
-//! the groups' bitmaps of inode blocks, the references to inodes, and a search of what nothing else claims.
+//! Finds every inode. The format has no inode table, so there are three sources, each a fallback for the one
+//! before: the groups' bitmaps of inode blocks, directory entries, and a search of unclaimed blocks.
 
-use super::Survey;
+use super::Scan;
 use crate::error::Result;
 use crate::format::{Bitmap, BlockNo, FileKind, Group, Inode, InodeNo};
 use crate::fsck::block_set::blocks_in;
-use crate::fsck::problem::{Flaw, Subject};
-use crate::fsck::read::{InodeBlock, Slot, Tree, read_extents};
+use crate::fsck::problem::{ProblemKind, Subject};
+use crate::fsck::read::{InodeBlock, InodeSlot, RawTree, read_extents};
 
-/// Why a block is thought to hold inodes, which decides how much is believed if it is damaged.
+/// Why a block is thought to hold inodes. The weaker the evidence, the more intact the block must be.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Evidence {
     /// The bitmap of inode blocks has it.
@@ -19,13 +19,13 @@ enum Evidence {
     None,
 }
 
-impl Survey<'_> {
+impl Scan<'_> {
     pub(super) fn find_and_examine_files(&mut self) -> Result<()> {
         self.count_listed_blocks()?;
         self.check_root_and_user_table()?;
         self.examine_pending()?;
         let mut searched = Group(0);
-        while let Some(&group) = self.uncharted.range(searched..).next() {
+        while let Some(&group) = self.unreliable_groups.range(searched..).next() {
             self.search(group)?;
             self.examine_pending()?;
             searched = Group(group.0 + 1);
@@ -35,7 +35,7 @@ impl Survey<'_> {
 
     fn count_listed_blocks(&mut self) -> Result<()> {
         let layout = self.volume.layout;
-        let (root_block, _) = layout.block_size().locate_inode(layout.root());
+        let root_block = self.volume.root_block();
         self.count_block(root_block, Evidence::Listed)?;
         for group in layout.groups() {
             let counts = self.counts[group.0 as usize];
@@ -45,11 +45,15 @@ impl Survey<'_> {
             let adds_up =
                 counts.is_none_or(|counts| counts.0[Bitmap::Inodes as usize] == listed.len() as u32);
             if words.is_none() || !adds_up || (group == Group(0) && listed.first() != Some(&root_block)) {
-                self.uncharted.insert(group);
+                self.unreliable_groups.insert(group);
             }
             for block in listed {
                 self.count_block(block, Evidence::Listed)?;
-                (self.progress)("finding inodes", self.census.files.len() as u64, self.ledger.inodes.get());
+                (self.progress)(
+                    "finding inodes",
+                    self.summaries.files.len() as u64,
+                    self.ledger.inodes.get(),
+                );
             }
         }
         Ok(())
@@ -57,22 +61,22 @@ impl Survey<'_> {
 
     fn check_root_and_user_table(&mut self) -> Result<()> {
         let root = self.volume.layout.root();
-        if self.census.get(root).is_none() {
-            self.note(Subject::File(root), Flaw::Root);
+        if self.summaries.get(root).is_none() {
+            self.note(Subject::File(root), ProblemKind::Root);
         }
         if let Some(table) = InodeNo::optional(self.ledger.user_table.get()) {
             self.follow(table)?;
-            if self.census.get(table).is_none_or(|file| file.kind != FileKind::File) {
-                self.note(Subject::Disk, Flaw::UserTable(table));
+            if self.summaries.get(table).is_none_or(|file| file.kind != FileKind::File) {
+                self.note(Subject::Disk, ProblemKind::UserTable(table));
                 self.ledger.user_table.set(0);
             }
         }
         Ok(())
     }
 
-    /// Makes sure that the census has the inode that something refers to, if it exists.
+    /// Adds the block of a referenced inode to the summaries, if it is not there yet.
     pub(super) fn follow(&mut self, inode: InodeNo) -> Result<()> {
-        self.count_block(self.volume.layout.block_size().locate_inode(inode).0, Evidence::Reference)
+        self.count_block(self.volume.block_of(inode), Evidence::Reference)
     }
 
     fn search(&mut self, group: Group) -> Result<()> {
@@ -97,25 +101,27 @@ impl Survey<'_> {
 
     fn count_block(&mut self, address: BlockNo, evidence: Evidence) -> Result<()> {
         let layout = self.volume.layout;
-        if self.census.has_seen(address) || !layout.in_file_area(address, 1) {
+        if self.summaries.has_seen(address) || !layout.in_file_area(address, 1) {
             return Ok(());
         }
         let (block, group) = (InodeBlock::read(self.volume, address)?, layout.group_of(address));
         let is_believed = match evidence {
             Evidence::Listed => true,
-            Evidence::Reference => block.has_header || self.uncharted.contains(&group),
+            Evidence::Reference => block.has_header || self.unreliable_groups.contains(&group),
             Evidence::Unclaimed => block.has_header,
-            // What an earlier mkfs left behind has a header too, but not the checksum.
-            Evidence::None => block.fault.is_none() && !self.is_stale(&block)?,
+            // An inode block from an earlier mkfs has a valid header, but its checksum has another seed.
+            Evidence::None => block.damage.is_none() && !self.is_stale(&block)?,
         };
         if !is_believed {
             return Ok(());
         }
-        // Whatever else is in the root's place makes way for a new root.
+        // If the root's slot holds anything but a directory, drop it so that repair can make a new root.
         let is_usurper = |number, inode: &Inode| number == layout.root() && !inode.is_directory();
         let count =
-            self.census.add(address, block.inodes().filter(|&(number, inode)| !is_usurper(number, inode)));
-        self.note_damage(address, &block, count > 0 || evidence == Evidence::Listed);
+            self.summaries.add(address, block.inodes().filter(|&(number, inode)| !is_usurper(number, inode)));
+        if count > 0 || evidence == Evidence::Listed {
+            self.note_damage(address, &block);
+        }
         if count == 0 {
             return Ok(());
         }
@@ -124,17 +130,19 @@ impl Survey<'_> {
         if count < layout.block_size().inode_slots().len() {
             self.spare_slots.insert(address);
         }
+        // The bitmap missed this block, so it may miss others: the group must be searched.
         if evidence == Evidence::Reference {
-            self.uncharted.insert(group);
+            self.unreliable_groups.insert(group);
         }
         self.pending.push_back(address);
         Ok(())
     }
 
-    /// A freed block keeps its old inodes. It gives itself away if another file has since been given their data.
+    /// Whether this is a freed inode block. It keeps its old inodes, but their data may now belong to live
+    /// files.
     fn is_stale(&self, block: &InodeBlock) -> Result<bool> {
         for (_, inode) in block.inodes().filter(|(_, inode)| inode.kind() == FileKind::File) {
-            let (extents, _) = read_extents(self.volume, &Tree::of_contents(self.volume, inode)?);
+            let (extents, _) = read_extents(self.volume, &RawTree::of_contents(self.volume, inode)?);
             if extents.iter().any(|extent| self.used.overlaps(extent.addresses())) {
                 return Ok(true);
             }
@@ -142,21 +150,18 @@ impl Survey<'_> {
         Ok(false)
     }
 
-    fn note_damage(&mut self, address: BlockNo, block: &InodeBlock, matters: bool) {
-        if !matters {
-            return;
-        }
-        if let Some(cause) = block.fault {
-            self.note(Subject::Disk, Flaw::InodeBlock(address, cause));
+    fn note_damage(&mut self, address: BlockNo, block: &InodeBlock) {
+        if let Some(cause) = block.damage {
+            self.note(Subject::Disk, ProblemKind::InodeBlock(address, cause));
         }
         for (number, slot) in &block.slots {
-            let flaw = match slot {
-                Slot::Sound(_) if block.fault.is_some() => Flaw::InDamagedBlock(address),
-                Slot::Mended(_, field) => Flaw::InodeField(field),
-                Slot::Ruined => Flaw::Inode,
-                Slot::Sound(_) | Slot::Free => continue,
+            let kind = match slot {
+                InodeSlot::Sound(_) if block.damage.is_some() => ProblemKind::InDamagedBlock(address),
+                InodeSlot::Mended(_, field) => ProblemKind::InodeField(field),
+                InodeSlot::Ruined => ProblemKind::Inode,
+                InodeSlot::Sound(_) | InodeSlot::Free => continue,
             };
-            self.note(Subject::File(*number), flaw);
+            self.note(Subject::File(*number), kind);
         }
     }
 
@@ -164,9 +169,9 @@ impl Survey<'_> {
     fn examine_pending(&mut self) -> Result<()> {
         while let Some(address) = self.pending.pop_front() {
             for (number, inode) in InodeBlock::read(self.volume, address)?.inodes() {
-                if let Some(index) = self.census.index_of(number) {
+                if let Some(index) = self.summaries.index_of(number) {
                     self.examine(number, inode)?;
-                    (self.progress)("checking files", index as u64, self.census.files.len() as u64);
+                    (self.progress)("checking files", index as u64, self.summaries.files.len() as u64);
                 }
             }
         }

@@ -1,11 +1,11 @@
-//! The little that is remembered of each inode, to compare it with the entries that name it.
+//! A small summary of each inode, kept in memory to check link counts, parents and names.
 
 use rustc_hash::FxHashMap;
 
 use crate::format::{BlockNo, BlockSize, Cookie, FileKind, Inode, InodeNo};
 
 #[derive(Clone, Copy)]
-pub struct File {
+pub struct InodeSummary {
     pub number: InodeNo,
     pub kind: FileKind,
     /// As stored.
@@ -14,13 +14,13 @@ pub struct File {
     pub parent: InodeNo,
     pub is_marked_orphan: bool,
     pub has_entries: bool,
-    /// The entries that name it, or for a directory its subdirectories.
+    /// The number of entries that name it or, for a directory, the number of its subdirectories.
     pub references: u32,
     /// The directory and cookie of one entry that names it. The directory is 0 while there is none.
     name: (InodeNo, Cookie),
 }
 
-impl File {
+impl InodeSummary {
     pub fn name(&self) -> Option<(InodeNo, Cookie)> {
         InodeNo::optional(self.name.0.0).map(|_| self.name)
     }
@@ -29,21 +29,21 @@ impl File {
         self.name = name.unwrap_or((InodeNo(0), Cookie(0)));
     }
 
-    /// Whether it was removed while open, and waits to be freed.
+    /// Whether it was unlinked while open, and waits to be freed.
     pub fn is_deleted(&self) -> bool {
         self.is_marked_orphan && self.links == 0 && self.name().is_none() && !self.has_entries
     }
 }
 
-pub struct Census {
+pub struct InodeSummaries {
     size: BlockSize,
-    /// Those of one block are together, in order.
-    pub files: Vec<File>,
+    /// The inodes of one block are adjacent, in order of slot.
+    pub files: Vec<InodeSummary>,
     /// Each block that was looked at: the index of its first file, and a bit for each slot that has one.
     blocks: FxHashMap<BlockNo, (usize, u16)>,
 }
 
-impl Census {
+impl InodeSummaries {
     pub fn new(size: BlockSize) -> Self {
         Self { size, files: Vec::new(), blocks: FxHashMap::default() }
     }
@@ -57,7 +57,7 @@ impl Census {
         let (first, mut slots) = (self.files.len(), 0);
         for (number, inode) in inodes {
             slots |= 1 << self.size.locate_inode(number).1;
-            self.files.push(File {
+            self.files.push(InodeSummary {
                 number,
                 kind: inode.kind(),
                 links: inode.links.get(),
@@ -78,11 +78,11 @@ impl Census {
         (slots >> slot & 1 == 1).then(|| first + (slots & ((1 << slot) - 1)).count_ones() as usize)
     }
 
-    pub fn get(&self, number: InodeNo) -> Option<&File> {
+    pub fn get(&self, number: InodeNo) -> Option<&InodeSummary> {
         self.index_of(number).map(|index| &self.files[index])
     }
 
-    pub fn get_mut(&mut self, number: InodeNo) -> Option<&mut File> {
+    pub fn get_mut(&mut self, number: InodeNo) -> Option<&mut InodeSummary> {
         self.index_of(number).map(|index| &mut self.files[index])
     }
 }
