@@ -1,7 +1,7 @@
-//! A connection from start to end: who it is, its requests, and the bytes of its replies.
+//! One connection from start to end: its user, its requests, and the bytes of its replies.
 //!
-//! Strangers cannot use up memory or lock others out: their requests are small, and when every seat is
-//! taken a newcomer displaces one of them. Nor can one user, who keeps half the seats at most.
+//! A client that has not logged in cannot exhaust memory or lock users out: its requests are limited to 8 KiB,
+//! and its connection may be evicted to make room. Each user's exempt connections are limited by a quota.
 
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
@@ -12,7 +12,7 @@ use super::protocol::request::{self, find_counted};
 use super::protocol::verbs::Verb;
 use super::protocol::words::{self, WIDE_TEXT};
 use super::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
-use super::seats::Seat;
+use super::quota::Exemption;
 use super::server::Server;
 use super::session::{Answer, Session};
 use crate::fs::User;
@@ -20,7 +20,7 @@ use crate::remote::framing::{Conversation, Incoming};
 use crate::remote::net::{self, Listener, Stop, Stream, Wire};
 
 const MAX_CONNECTIONS: usize = 256;
-const MAX_STRANGER_REQUEST_BYTES: usize = 8 << 10;
+const MAX_ANONYMOUS_REQUEST_BYTES: usize = 8 << 10;
 const YES: &[u8] = b"Yes ";
 
 impl Server {
@@ -32,7 +32,9 @@ impl Server {
             } else {
                 self.settings.trusts_tcp.then(identity::own)
             };
-            self.converse(connection.clone(), local_user, connection.peer(), || connection.keep())
+            self.converse(connection.clone(), local_user, connection.peer(), || {
+                connection.exempt_from_eviction()
+            })
         })
     }
 
@@ -43,49 +45,52 @@ impl Server {
         self.converse(stream, local_user, "shell", || {})
     }
 
-    /// `keep` is called once the client is somebody and has spoken, so that it is not displaced.
+    /// Calls `exempt` to exempt the connection from eviction, once it has a user and has sent a request.
     pub(super) fn converse(
         &self,
         wire: impl Wire,
         local_user: Option<User>,
         peer: &str,
-        keep: impl Fn(),
+        exempt: impl Fn(),
     ) -> io::Result<()> {
         let (conversation, session) = (Conversation::new(wire), Session::new(self, local_user));
-        let mut client = Client { server: self, conversation, session, peer, keep: &keep, seat: None };
+        let mut client =
+            FileClient { server: self, conversation, session, peer, exempt: &exempt, exemption: None };
         while client.serve_next()? {}
         Ok(())
     }
 }
 
-struct Client<'a, W> {
+struct FileClient<'a, W> {
     server: &'a Server,
     conversation: Conversation<W>,
     session: Session<'a>,
     peer: &'a str,
-    keep: &'a dyn Fn(),
-    seat: Option<Seat>,
+    exempt: &'a dyn Fn(),
+    exemption: Option<Exemption>,
 }
 
-impl<W: Wire> Client<'_, W> {
+impl<W: Wire> FileClient<'_, W> {
     /// Returns whether the connection goes on.
     fn serve_next(&mut self) -> io::Result<bool> {
-        let is_stranger = self.session.uid().is_none();
-        let limit_bytes = if is_stranger { MAX_STRANGER_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
+        let is_anonymous = self.session.uid().is_none();
+        let limit_bytes = if is_anonymous { MAX_ANONYMOUS_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
         let incoming = self.conversation.next(limit_bytes, find_counted)?;
         let in_lines = !self.conversation.is_framed();
         match incoming {
             Incoming::End | Incoming::Http => Ok(false),
             Incoming::TooLong => {
                 let refusal = Refusal::because(format!("the request is longer than {limit_bytes} bytes"));
-                let remedy = if is_stranger { "log in first" } else { "send the data in parts" };
-                self.reply(b"", Err(refusal.and(remedy))).map(|_| false)
+                let remedy = if is_anonymous { "log in first" } else { "send the data in parts" };
+                self.reply(b"", Err(refusal.and(remedy)))?;
+                Ok(false)
             }
             Incoming::Short { head, announced_bytes, received_bytes } => {
                 self.reply(&head, Err(request::too_short(announced_bytes, received_bytes)))
             }
             Incoming::Request(request) if in_lines && words::is_wide_text(request.head()) => {
-                self.reply(b"", Err(Refusal::because(WIDE_TEXT))).map(|_| false)
+                self.reply(b"", Err(Refusal::because(WIDE_TEXT)))?;
+                Ok(false)
             }
             Incoming::Request(request) if in_lines && words::is_blank_or_comment(request.head()) => Ok(true),
             Incoming::Request(request) => {
@@ -97,15 +102,15 @@ impl<W: Wire> Client<'_, W> {
         }
     }
 
-    fn settle_in(&mut self) {
-        if let (None, Some(uid)) = (&self.seat, self.session.uid()) {
-            self.seat = self.server.seats.take(uid).inspect(|_| (self.keep)());
+    fn claim_exemption(&mut self) {
+        if let (None, Some(uid)) = (&self.exemption, self.session.uid()) {
+            self.exemption = self.server.quota.take(uid).inspect(|_| (self.exempt)());
         }
     }
 
     fn reply(&mut self, head: &[u8], outcome: Outcome<Answer>) -> io::Result<bool> {
-        // Before the reply, so that whoever has been told `Yes` to a login is safe.
-        self.settle_in();
+        // Do this before replying, so that a client is never evicted after a `Yes` to its login.
+        self.claim_exemption();
         let is_framed = self.conversation.is_framed();
         let outcome = outcome.and_then(|answer| match answer {
             Answer::Contents(excerpt)
@@ -126,11 +131,13 @@ impl<W: Wire> Client<'_, W> {
                 let mut reply = self.conversation.begin_reply(YES.len() as u64 + excerpt.length_bytes)?;
                 reply.write_all(YES)?;
                 excerpt.send(&mut reply)?;
-                return reply.finish().map(|()| true);
+                reply.finish()?;
+                return Ok(true);
             }
             Err(refusal) => refusal.reply(Verb::of(head)),
         };
-        self.conversation.reply(text.as_bytes()).map(|()| goes_on)
+        self.conversation.reply(text.as_bytes())?;
+        Ok(goes_on)
     }
 
     /// Neither keys nor data are logged, nor an unknown command, which may be a mistyped login.

@@ -22,7 +22,7 @@ pub fn own() -> User {
     user(unistd::geteuid().as_raw(), unistd::getegid().as_raw(), unistd::getgroups().unwrap_or_default())
 }
 
-/// The user at the other end of a Unix socket, if that is root or the one who runs this process.
+/// The user at the other end of a Unix socket, if that is root or the user who runs this process.
 pub fn trusted_peer(stream: &Stream) -> io::Result<Option<User>> {
     let peer = getsockopt(stream.socket(), PeerCredentials)?;
     let is_trusted = peer.uid() == 0 || peer.uid() == unistd::geteuid().as_raw();
@@ -37,13 +37,13 @@ fn groups_of_process(pid: i32) -> Vec<Gid> {
 }
 
 /// A user with a group of the same number, and no other.
-pub fn solitary(uid: u32) -> User {
+pub fn with_own_group(uid: u32) -> User {
     user(uid, uid, [])
 }
 
 /// A uid with the groups that it would have after logging in to the host, if it has an account there.
 pub fn on_host(uid: u32) -> User {
-    let Some(account) = host_account(uid) else { return solitary(uid) };
+    let Some(account) = host_account(uid) else { return with_own_group(uid) };
     let groups =
         CString::new(account.name).ok().and_then(|name| unistd::getgrouplist(&name, account.gid).ok());
     user(uid, account.gid.as_raw(), groups.unwrap_or_default())

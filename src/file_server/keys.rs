@@ -8,7 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use super::protocol::refusal::{Outcome, Refusal};
 
 const HASHED_AT_ONCE: u64 = 2;
-/// At 32 MiB the C library always gives memory back, instead of keeping it for each thread.
+/// From 32 MiB on, malloc always uses mmap, so the memory is returned and not kept for each thread.
 const MEMORY_KIB: u32 = 32 << 10;
 const PASSES: u32 = 2;
 /// A stored hash names its own cost, and the disk is untrusted.
@@ -26,9 +26,9 @@ pub struct Keys {
     ticket_returned: Condvar,
 }
 
-struct Turn<'a>(&'a Keys);
+struct HashPermit<'a>(&'a Keys);
 
-impl Drop for Turn<'_> {
+impl Drop for HashPermit<'_> {
     fn drop(&mut self) {
         self.0.tickets.lock().returned += 1;
         self.0.ticket_returned.notify_all();
@@ -37,12 +37,12 @@ impl Drop for Turn<'_> {
 
 impl Keys {
     /// The queue is as long as the limit on connections allows.
-    fn wait_for_turn(&self) -> Turn<'_> {
+    fn wait_for_turn(&self) -> HashPermit<'_> {
         let mut tickets = self.tickets.lock();
         let mine = tickets.issued;
         tickets.issued += 1;
         self.ticket_returned.wait_while(&mut tickets, |tickets| mine >= tickets.returned + HASHED_AT_ONCE);
-        Turn(self)
+        HashPermit(self)
     }
 
     /// A PHC string with a fresh salt.
@@ -54,7 +54,8 @@ impl Keys {
             .map_err(|error| Refusal::because(format!("cannot hash the key: {error}")))
     }
 
-    /// Whether `key` is the one hashed. With no hash to check, it takes just as long to say no.
+    /// Whether `key` is the one hashed. With no stored hash it hashes anyway, so that the time
+    /// taken does not show which users exist.
     pub fn verify(&self, key: &[u8], stored: Option<&str>) -> bool {
         match stored.and_then(|stored| PasswordHash::new(stored).ok()).filter(is_affordable) {
             Some(hash) => {

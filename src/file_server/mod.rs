@@ -9,10 +9,10 @@
 
 pub mod protocol;
 mod keys;
-mod seats;
+mod quota;
 mod identity;
 mod users;
-mod lease;
+mod fence;
 mod volume;
 mod files;
 mod server;

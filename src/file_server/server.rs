@@ -5,13 +5,13 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashSet;
 
+use super::fence::Fence;
 use super::identity;
 use super::keys::Keys;
-use super::lease::Lease;
 use super::protocol::refusal::{Outcome, Refusal};
-use super::seats::Seats;
-use super::users::{ADMINISTRATOR, Table, check_name};
-use super::volume::Volume;
+use super::quota::ConnectionQuota;
+use super::users::{ADMINISTRATOR, UserTable, check_name};
+use super::volume::ServedFs;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::SuperblockError;
@@ -33,17 +33,17 @@ pub struct Settings {
 struct OwnDisk {
     disk: Arc<dyn Disk>,
     options: fs::Options,
-    lease: Mutex<Arc<Lease>>,
+    fence: Mutex<Arc<Fence>>,
 }
 
 impl OwnDisk {
     /// `None` means that the disk is not formatted.
-    fn mount(&self) -> Result<Option<Arc<Volume>>> {
-        let lease = Lease::of(self.disk.clone());
-        *self.lease.lock() = lease.clone();
-        match FileSystem::mount(lease, self.options.clone()) {
+    fn mount(&self) -> Result<Option<Arc<ServedFs>>> {
+        let fence = Fence::of(self.disk.clone());
+        *self.fence.lock() = fence.clone();
+        match FileSystem::mount(fence, self.options.clone()) {
             Err(Error::Superblock(SuperblockError::Blank | SuperblockError::Foreign)) => Ok(None),
-            mounted => Ok(Some(Volume::new(mounted?))),
+            mounted => Ok(Some(ServedFs::new(mounted?))),
         }
     }
 }
@@ -52,35 +52,29 @@ impl OwnDisk {
 pub struct Server {
     pub(super) settings: Settings,
     pub(super) keys: Keys,
-    pub(super) seats: Seats,
+    pub(super) quota: ConnectionQuota,
     /// Locked only to be copied, and during a format.
-    volume: RwLock<Option<Arc<Volume>>>,
+    volume: RwLock<Option<Arc<ServedFs>>>,
     own_disk: Option<OwnDisk>,
-    /// Who is logged in. They stay so across a format, which must not free their uids.
+    /// The users who are logged in. A format does not log them out, so their uids must not be reused.
     present: Mutex<Vec<Weak<User>>>,
 }
 
 impl Server {
     /// Takes a disk, formatted or not. [`Server::close`] it when done.
     pub fn on_disk(disk: Arc<dyn Disk>, options: fs::Options, settings: Settings) -> Result<Self> {
-        let own_disk = OwnDisk { lease: Mutex::new(Lease::of(disk.clone())), disk, options };
+        let own_disk = OwnDisk { fence: Mutex::new(Fence::of(disk.clone())), disk, options };
         Ok(Self::new(own_disk.mount()?, Some(own_disk), settings))
     }
 
     /// Shares a file system with the kernel.
     pub fn beside_mount(file_system: Arc<FileSystem>) -> Self {
-        Self::new(Some(Volume::new(file_system)), None, Settings::default())
+        Self::new(Some(ServedFs::new(file_system)), None, Settings::default())
     }
 
-    fn new(volume: Option<Arc<Volume>>, own_disk: Option<OwnDisk>, settings: Settings) -> Self {
-        Self {
-            settings,
-            keys: Keys::default(),
-            seats: Seats::default(),
-            volume: RwLock::new(volume),
-            own_disk,
-            present: Mutex::default(),
-        }
+    fn new(volume: Option<Arc<ServedFs>>, own_disk: Option<OwnDisk>, settings: Settings) -> Self {
+        let (keys, quota, present) = Default::default();
+        Self { settings, keys, quota, volume: RwLock::new(volume), own_disk, present }
     }
 
     pub fn is_formatted(&self) -> bool {
@@ -91,7 +85,7 @@ impl Server {
         self.volume().map_or(Ok(()), |volume| volume.file_system.close())
     }
 
-    pub(super) fn volume(&self) -> Option<Arc<Volume>> {
+    pub(super) fn volume(&self) -> Option<Arc<ServedFs>> {
         self.volume.read().clone()
     }
 
@@ -107,8 +101,10 @@ impl Server {
         if let Some(old) = volume.take() {
             old.file_system.abandon();
         }
-        own.lease.lock().end();
+        // From here on, no write of the old file system reaches the disk.
+        own.fence.lock().close();
         let formatted = fs::format(own.disk.clone(), &Format::owned_by(owner.uid, owner.gid));
+        // Mount even if the format failed, since the disk may still hold a file system.
         let mounted = own.mount().map(|new| *volume = new);
         Ok(formatted.and(mounted)?)
     }
@@ -126,16 +122,12 @@ impl Server {
     /// The uids that a new user must not get.
     pub(super) fn reserved_uids(&self) -> FxHashSet<u32> {
         let present = self.present.lock();
-        present
-            .iter()
-            .filter_map(Weak::upgrade)
-            .map(|user| user.uid)
-            .chain([self.settings.administrator])
-            .collect()
+        let uids = present.iter().filter_map(Weak::upgrade).map(|user| user.uid);
+        uids.chain([self.settings.administrator]).collect()
     }
 
     /// A user's name or, failing that, number. Of the host's accounts only the server's own is named.
-    pub(super) fn name_of(&self, uid: u32, users: &Table) -> String {
+    pub(super) fn name_of(&self, uid: u32, users: &UserTable) -> String {
         let is_distinct =
             |name: &String| check_name(name.as_bytes()).is_ok() && users.by_name(name.as_bytes()).is_none();
         match users.by_uid(uid) {

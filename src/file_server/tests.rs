@@ -5,64 +5,43 @@ use std::sync::Arc;
 use super::protocol::request::fuzz;
 use super::protocol::verbs;
 use super::protocol::words::{Words, needs_quotes, quote, unescape};
-use super::users::Table;
+use super::users::UserTable;
 use super::{Server, Settings};
 use crate::disk::{Disk, Geometry, MemoryDisk, Recorded, Recorder};
 use crate::fs::{self, User};
-use crate::remote::framing::script::Script;
+use crate::remote::framing::script::ScriptedPeer;
+use crate::seeds::for_seeds;
 use crate::text::Escaped;
 
-const PIECES: [&[u8]; 22] = [
-    b" ",
-    b" ",
-    b" ",
-    b"\n",
-    b"\r",
-    b"\t",
-    b"\0",
-    b"\"",
-    b"'",
-    b"\\",
-    b"x",
-    b"1b",
-    b"/",
-    b"#",
-    b"-r",
-    b"0",
-    b"7",
-    b"-",
-    b"99999999999999999999",
-    b"\xff",
-    b"\xfe",
-    "é\u{202e}".as_bytes(),
-];
+/// Commas separate the pieces. The last is `é` and a right-to-left override.
+const PIECES: &[u8] =
+    b" , , ,\n,\r,\t,\0,\",',\\,x,1b,/,#,-r,0,7,-,99999999999999999999,\xff,\xfe,\xc3\xa9\xe2\x80\xae";
 
 fn jumble(random: &mut fastrand::Rng) -> Vec<u8> {
-    (0..random.usize(..10)).flat_map(|_| random.choice(PIECES).unwrap()).copied().collect()
+    let pieces: Vec<_> = PIECES.split(|&byte| byte == b',').collect();
+    (0..random.usize(..10)).flat_map(|_| pieces[random.usize(..pieces.len())]).copied().collect()
 }
 
 #[test]
 fn any_name_survives_being_shown_and_quoted() {
-    for seed in 0..5000 {
+    for_seeds(0..5000, |seed| {
         let name = jumble(&mut fastrand::Rng::with_seed(seed));
         let word = if needs_quotes(&name) { quote(&name).into() } else { name.clone() };
-        assert_eq!(Words::new(&word).collect::<Vec<_>>(), [Ok(name.clone())], "seed {seed}");
-        assert_eq!(unescape(Escaped(&name).to_string().as_bytes()), name, "seed {seed}");
-    }
+        assert_eq!(Words::new(&word).collect::<Vec<_>>(), [Ok(name.clone())]);
+        assert_eq!(unescape(Escaped(&name).to_string().as_bytes()), name);
+    });
 }
 
 #[test]
 fn the_parser_takes_any_bytes() {
-    for seed in 0..20_000 {
+    for_seeds(0..20_000, |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
         let bytes =
             [random.choice(&verbs::TYPED).unwrap().name().as_bytes(), b" ", &jumble(&mut random)].concat();
         let framed = [&(bytes.len() as u32).to_be_bytes(), &bytes[..]].concat();
-        assert!(
-            std::panic::catch_unwind(|| [&bytes, &framed].map(|bytes| fuzz(bytes))).is_ok(),
-            "seed {seed}"
-        );
-    }
+        fuzz(&bytes);
+        fuzz(&framed);
+    });
 }
 
 fn blank_disk() -> Arc<MemoryDisk> {
@@ -70,17 +49,13 @@ fn blank_disk() -> Arc<MemoryDisk> {
 }
 
 fn serve(disk: Arc<dyn Disk>) -> Server {
-    Server::on_disk(
-        disk,
-        fs::Options { background_work: false, ..fs::Options::default() },
-        Settings::default(),
-    )
-    .unwrap()
+    let options = fs::Options { background_work: false, ..fs::Options::default() };
+    Server::on_disk(disk, options, Settings::default()).unwrap()
 }
 
 /// The replies that the administrator gets to some lines.
 fn replies(server: &Server, lines: &str) -> String {
-    let mut script = Script::new([lines]);
+    let mut script = ScriptedPeer::new([lines]);
     server.converse(&mut script, Some(User::ROOT), "test", || {}).unwrap();
     String::from_utf8(script.heard.concat()).unwrap()
 }
@@ -144,7 +119,7 @@ fn a_damaged_user_table_costs_only_the_lines_that_are_damaged() {
     let table = files.user_table().unwrap().unwrap().inode();
     files.replace_range(&User::ROOT, table, files.metadata(table).unwrap().size - 9, 9, b"\0").unwrap();
     assert_eq!(replies(&server, "cr carol key\n"), "Yes\n");
-    let users = Table::read(&files).unwrap();
+    let users = UserTable::read(&files).unwrap();
     let uids: Vec<_> = users.accounts.iter().map(|account| (&*account.name, account.uid)).collect();
     assert_eq!(uids, [("alice", 2_000_000_000), ("carol", 2_000_000_002)], "bob's home is nobody else's");
 

@@ -1,7 +1,8 @@
 //! The user table: a file that has no name, so that neither front end can read it.
 //!
 //! It is empty, or the line `platterfs users 1` and then a line `UID HASH NAME` for each user. The
-//! administrator's has uid 0. A line that cannot be read is kept, and skipped. Each edit is one splice.
+//! administrator's has uid 0. A line that cannot be read is kept, and skipped. Each edit is one
+//! `replace_range`, so a crash leaves the old table or the new one.
 
 use std::ops::Range;
 
@@ -37,14 +38,14 @@ impl Account {
 
 /// The table as it was read at one moment.
 #[derive(Default)]
-pub struct Table {
+pub struct UserTable {
     pub accounts: Vec<Account>,
     size_bytes: u64,
-    /// The last line has lost its end.
-    is_ragged: bool,
+    /// The last line has no newline.
+    lacks_newline: bool,
 }
 
-impl Table {
+impl UserTable {
     pub fn read(file_system: &FileSystem) -> Outcome<Self> {
         let Some(file) = file_system.user_table()? else { return Ok(Self::default()) };
         let snapshot = file_system.snapshot(&User::ROOT, file.inode())?;
@@ -56,7 +57,7 @@ impl Table {
         for line in bytes.split_inclusive(|&byte| byte == b'\n') {
             table.accounts.extend(Account::parse(line, table.size_bytes));
             table.size_bytes += line.len() as u64;
-            table.is_ragged = !line.ends_with(b"\n");
+            table.lacks_newline = !line.ends_with(b"\n");
         }
         Ok(table)
     }
@@ -65,7 +66,7 @@ impl Table {
         self.accounts.iter().find(|account| account.name.as_bytes() == name)
     }
 
-    /// Never the administrator, whose uid is for the server to say.
+    /// Never the administrator, whose uid comes from the server's settings.
     pub fn by_uid(&self, uid: u32) -> Option<&Account> {
         self.accounts.iter().find(|account| account.uid == uid && uid != 0)
     }
@@ -78,7 +79,7 @@ impl Table {
                 return Err(Refusal::because(format!("the disk has {MAX_USERS} users, which is the limit")));
             }
             None if self.size_bytes == 0 => (0..0, HEADER),
-            None => (self.size_bytes..self.size_bytes, if self.is_ragged { "\n" } else { "" }),
+            None => (self.size_bytes..self.size_bytes, if self.lacks_newline { "\n" } else { "" }),
         };
         replace_range(file_system, place, &format!("{before}{uid} {hash} {name}\n"))
     }
@@ -91,13 +92,8 @@ impl Table {
 
 fn replace_range(file_system: &FileSystem, place: Range<u64>, text: &str) -> Outcome {
     let file = file_system.ensure_user_table()?;
-    file_system.replace_range(
-        &User::ROOT,
-        file.inode(),
-        place.start,
-        place.end - place.start,
-        text.as_bytes(),
-    )?;
+    let removed_bytes = place.end - place.start;
+    file_system.replace_range(&User::ROOT, file.inode(), place.start, removed_bytes, text.as_bytes())?;
     Ok(file_system.fsync(&User::ROOT, file.inode())?)
 }
 

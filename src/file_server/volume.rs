@@ -10,7 +10,7 @@ use rustc_hash::FxHashSet;
 
 use super::identity;
 use super::protocol::refusal::{About, Outcome, Refusal};
-use super::users::{ADMINISTRATOR, Table};
+use super::users::{ADMINISTRATOR, UserTable};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{Entry, FileSystem, InodeRef, Listed, NewFile, User};
@@ -20,29 +20,30 @@ const LISTED_AT_ONCE: usize = 256;
 /// A listing that starts after this cookie leaves out `.` and `..`.
 pub const AFTER_DOTS: u64 = 2;
 
-pub struct Volume {
+pub struct ServedFs {
     pub file_system: Arc<FileSystem>,
     /// The table as last read. Held throughout an edit.
-    users: Mutex<Option<Arc<Table>>>,
+    users: Mutex<Option<Arc<UserTable>>>,
 }
 
-impl Volume {
+impl ServedFs {
     pub fn new(file_system: Arc<FileSystem>) -> Arc<Self> {
         Arc::new(Self { file_system, users: Mutex::default() })
     }
 
-    pub fn users(&self) -> Outcome<Arc<Table>> {
+    pub fn users(&self) -> Outcome<Arc<UserTable>> {
         let mut users = self.users.lock();
         match &*users {
             Some(table) => Ok(table.clone()),
-            None => Ok(users.insert(Arc::new(Table::read(&self.file_system)?)).clone()),
+            None => Ok(users.insert(Arc::new(UserTable::read(&self.file_system)?)).clone()),
         }
     }
 
-    fn edit_users(&self, edit: impl FnOnce(&Table) -> Outcome) -> Outcome {
+    fn edit_users(&self, edit: impl FnOnce(&UserTable) -> Outcome) -> Outcome {
         let mut users = self.users.lock();
+        // Drop the cached table first, since even an edit that fails may change the file.
         *users = None;
-        edit(&Table::read(&self.file_system)?)
+        edit(&UserTable::read(&self.file_system)?)
     }
 
     /// `reserved` are uids that must not be given out, though the disk may not show them.
@@ -58,15 +59,15 @@ impl Volume {
             }
             let uid = self.free_uid(table, reserved)?;
             table.store(file_system, uid, name, hash)?;
-            match self.home(&identity::solitary(uid), name) {
+            match self.home(&identity::with_own_group(uid), name) {
                 Ok(_) => Ok(()),
                 Err(error) => table.take_back_additions(file_system).and(Err(error).about(home.as_bytes())),
             }
         })
     }
 
-    /// A uid that nobody has, and that owns no home which a new user would inherit.
-    fn free_uid(&self, table: &Table, mut taken: FxHashSet<u32>) -> Outcome<u32> {
+    /// A uid that is unused in the table and on the host, and owns nothing in `/` for a new user to inherit.
+    fn free_uid(&self, table: &UserTable, mut taken: FxHashSet<u32>) -> Outcome<u32> {
         taken.extend(table.accounts.iter().map(|account| account.uid));
         self.for_each_entry(&User::ROOT, self.file_system.root(), |_, entry| {
             taken.extend(entry.map(|entry| entry.metadata.uid));
@@ -91,20 +92,19 @@ impl Volume {
         let find = || file_system.lookup(&User::ROOT, root, name.as_bytes());
         let make = || {
             let owner = User { privileged: true, ..user.clone() };
-            let home = file_system.create(
-                &owner,
-                root,
-                name.as_bytes(),
-                &NewFile::of(FileKind::Directory, 0o700),
-            )?;
-            file_system.fsync(&owner, root).map(|()| home)
+            let new = NewFile::of(FileKind::Directory, 0o700);
+            let home = file_system.create(&owner, root, name.as_bytes(), &new)?;
+            file_system.fsync(&owner, root)?;
+            Ok(home)
         };
         let home = match find() {
-            Err(Error::NotFound) => {
-                make().or_else(|error| if matches!(error, Error::Exists) { find() } else { Err(error) })
-            }
-            found => found,
-        }?;
+            Err(Error::NotFound) => match make() {
+                // Another login of the same user has just made it.
+                Err(Error::Exists) => find()?,
+                made => made?,
+            },
+            found => found?,
+        };
         let is_theirs = home.metadata.kind == FileKind::Directory && home.metadata.uid == user.uid;
         if is_theirs { Ok(home.reference) } else { Err(Error::Exists) }
     }

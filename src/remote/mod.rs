@@ -1,5 +1,10 @@
 //! Disks across a network: the disk server, and the client that makes a served disk a [`Disk`].
 //!
+//! [`net`] has the sockets and [`framing`] cuts their bytes into requests; the file server uses both too.
+//! [`sectors`] and [`nbd`] define the two disk protocols, which [`server`] and [`client`] speak.
+//!
+//! No peer is trusted: every length that it sends is checked against a limit before memory is taken for it.
+//!
 //! [`Disk`]: crate::disk::Disk
 
 pub mod net;

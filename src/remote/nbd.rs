@@ -1,7 +1,7 @@
 //! The messages of the Network Block Device protocol, as its specification lays them out.
 //!
 //! Only simple replies are used. Our additions are two kinds of information that a client asks for
-//! with `GO`, which other servers ignore, and an option that is sent only where a hold was granted.
+//! with `GO`, which other servers ignore, and an option that is sent only to a server that has granted a lock.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 
@@ -17,8 +17,8 @@ pub const OPTION_LIMIT_BYTES: u32 = 16 << 10;
 /// The zeros that end a handshake of the older kinds.
 pub const PADDING_BYTES: usize = 124;
 
-/// The secret with which a client that has lost its connection reclaims its hold.
-pub type HoldToken = [u8; 16];
+/// The secret with which a client that has lost its connection reclaims its lock.
+pub type LockToken = [u8; 16];
 
 pub mod magic {
     pub const GREETING: [u8; 8] = *b"NBDMAGIC";
@@ -41,7 +41,7 @@ pub mod option {
     pub const LIST: u32 = 3;
     pub const INFO: u32 = 6;
     pub const GO: u32 = 7;
-    /// Ours: move the hold that has this token to this connection, and fence the one that had it.
+    /// Ours: move the lock that has this token to this connection, and fence the one that had it.
     pub const RECLAIM: u32 = u32::from_be_bytes(*b"PHRE");
 }
 
@@ -62,10 +62,10 @@ pub mod info {
     pub const BLOCK_SIZE: u16 = 3;
     /// Ours: the drive's cylinders, sectors and sector size.
     pub const GEOMETRY: u16 = u16::from_be_bytes(*b"PG");
-    /// Ours: hold the disk until this connection ends. The answer is the hold's token.
-    pub const HOLD: u16 = u16::from_be_bytes(*b"PH");
-    /// How the `POLICY` answer to a second holder starts.
-    pub const HELD: &str = "the disk is in use";
+    /// Ours: lock the disk until this connection ends. The answer is the lock's token.
+    pub const LOCK: u16 = u16::from_be_bytes(*b"PH");
+    /// How the `POLICY` answer starts when another client has the lock.
+    pub const LOCKED: &str = "the disk is in use";
 }
 
 pub mod export_flag {
@@ -119,7 +119,7 @@ pub struct Export {
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Request {
+pub struct RequestHeader {
     pub magic: U32,
     pub flags: U16,
     pub command: U16,
@@ -130,17 +130,18 @@ pub struct Request {
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Reply {
+pub struct SimpleReply {
     pub magic: U32,
     pub error: U32,
     pub cookie: U64,
 }
 
 const _: () = assert!(size_of::<OptionHeader>() == 16 && size_of::<AnswerHeader>() == 20);
-const _: () = assert!(size_of::<Export>() == 10 && size_of::<Request>() == 28 && size_of::<Reply>() == 16);
+const _: () =
+    assert!(size_of::<Export>() == 10 && size_of::<RequestHeader>() == 28 && size_of::<SimpleReply>() == 16);
 
 /// The peer broke the protocol.
-pub fn nonsense(why: impl Into<String>) -> io::Error {
+pub fn protocol_error(why: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, why.into())
 }
 
@@ -154,7 +155,7 @@ pub fn receive<T: FromBytes + IntoBytes>(input: &mut impl Read) -> io::Result<T>
 /// Reads the data of an option, or of the answer to one.
 pub fn receive_data(input: &mut impl Read, length_bytes: U32) -> io::Result<Vec<u8>> {
     if length_bytes > OPTION_LIMIT_BYTES {
-        return Err(nonsense(format!("an NBD option of {length_bytes} bytes is past the limit")));
+        return Err(protocol_error(format!("an NBD option of {length_bytes} bytes is past the limit")));
     }
     let mut data = vec![0; length_bytes.get() as usize];
     input.read_exact(&mut data)?;

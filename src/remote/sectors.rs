@@ -18,20 +18,13 @@ pub struct Dialect {
     pub linear: bool,
 }
 
-/// A request that makes sense on this disk.
+/// A request that is valid on this disk. A `Write` has one whole sector. `Leave` is `E` or `Q`, and has the
+/// reply that it gets in line framing.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Command {
+pub enum SectorCommand {
     Geometry,
-    Read {
-        sector: Sector,
-        hex: bool,
-    },
-    /// `bytes` is one whole sector.
-    Write {
-        sector: Sector,
-        bytes: Vec<u8>,
-    },
-    /// `E` or `Q`, with the farewell that each gets on a line.
+    Read { sector: Sector, hex: bool },
+    Write { sector: Sector, bytes: Vec<u8> },
     Leave(&'static str),
     Nbd,
 }
@@ -101,30 +94,27 @@ impl Parser {
     }
 
     /// What a client asked for, or why it gets `No`.
-    pub fn parse(self, incoming: &Incoming) -> Result<Command, String> {
+    pub fn parse(self, incoming: &Incoming) -> Result<SectorCommand, String> {
         let request = match incoming {
             Incoming::Request(request) => request,
             Incoming::Short { announced_bytes, received_bytes, .. } => {
-                return Err(format!(
-                    "the count is {announced_bytes}, but only {received_bytes} bytes follow"
-                ));
+                let why = format!("the count is {announced_bytes}, but only {received_bytes} bytes follow");
+                return Err(why);
             }
             _ => return Err(format!("a request holds at most {} bytes", limit_bytes(self.geometry))),
         };
         let mut rest = request.head();
         let command = match word(&mut rest) {
             b"W" => return self.write(rest, request.data()),
-            b"I" => Command::Geometry,
+            b"I" => SectorCommand::Geometry,
             name @ (b"R" | b"X") => {
                 let linear = !rest.trim_ascii().iter().any(u8::is_ascii_whitespace) && !rest.is_empty();
-                Command::Read {
-                    sector: self.place(&mut rest, linear)?,
-                    hex: self.dialect.hex || name == b"X",
-                }
+                let sector = self.place(&mut rest, linear)?;
+                SectorCommand::Read { sector, hex: self.dialect.hex || name == b"X" }
             }
-            b"E" => Command::Leave("Goodbye!"),
-            b"Q" => Command::Leave("Goodbye."),
-            b"NBD" => Command::Nbd,
+            b"E" => SectorCommand::Leave("Goodbye!"),
+            b"Q" => SectorCommand::Leave("Goodbye."),
+            b"NBD" => SectorCommand::Nbd,
             name => return Err(format!("{} is not a request: there are I, R, X, W and E", quoted(name))),
         };
         match word(&mut rest) {
@@ -142,7 +132,7 @@ impl Parser {
         Ok(Sector(cylinder * per_cylinder + number_below(per_cylinder, "sector", word(rest))?))
     }
 
-    fn write(self, mut rest: &[u8], counted: Option<&[u8]>) -> Result<Command, String> {
+    fn write(self, mut rest: &[u8], counted: Option<&[u8]>) -> Result<SectorCommand, String> {
         let sector = self.place(&mut rest, self.dialect.linear)?;
         let mut bytes = counted.map_or_else(|| self.uncounted(rest), |data| Ok(data.to_vec()))?;
         let sector_bytes = self.geometry.sector_bytes();
@@ -150,10 +140,10 @@ impl Parser {
             return Err(format!("{} bytes do not fit a sector of {sector_bytes}", bytes.len()));
         }
         bytes.resize(sector_bytes, 0);
-        Ok(Command::Write { sector, bytes })
+        Ok(SectorCommand::Write { sector, bytes })
     }
 
-    /// The data of a `W` in which no count and space lead it. `rest` starts at the blank before it.
+    /// The data of a `W` that has no count. `rest` starts at the blank before it.
     fn uncounted(self, rest: &[u8]) -> Result<Vec<u8>, String> {
         let line = rest.split(|&byte| byte == b'\n').next().unwrap_or(rest);
         let text = line.strip_suffix(b"\r").unwrap_or(line).get(1..).unwrap_or_default();

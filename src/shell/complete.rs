@@ -7,7 +7,7 @@ use rustyline::completion::{Completer, Pair};
 
 use super::transfer::host_path;
 use super::{OWN_VERBS, Shell};
-use crate::file_server::protocol::listing::Line;
+use crate::file_server::protocol::listing::ListingLine;
 use crate::file_server::protocol::verbs::{self, Verb};
 use crate::file_server::protocol::words::{OpenQuote, Words, needs_quotes, quote, unescape};
 use crate::text::Escaped;
@@ -15,20 +15,20 @@ use crate::text::Escaped;
 pub(super) struct Completion<'a, 'b>(pub RefCell<&'a mut Shell<'b>>);
 
 /// The names in a directory, each with a slash after it if it is a directory too.
-type Names = Vec<Vec<u8>>;
+type NameList = Vec<Vec<u8>>;
 
 fn marked(mut name: Vec<u8>, is_directory: bool) -> Vec<u8> {
     name.extend(is_directory.then_some(b'/'));
     name
 }
 
-fn names_on_host(directory: &[u8]) -> Names {
+fn names_on_host(directory: &[u8]) -> NameList {
     let entries = host_path(directory).read_dir().into_iter().flatten().flatten();
     entries.map(|entry| marked(entry.file_name().into_vec(), entry.path().is_dir())).collect()
 }
 
 /// The words before the one at the end of `line`, where that one starts, and what it means so far.
-fn split_last(line: &[u8]) -> (Names, usize, Vec<u8>) {
+fn split_last(line: &[u8]) -> (NameList, usize, Vec<u8>) {
     let (mut words, mut before) = (Words::new(line), Vec::new());
     while let Some(word) = words.next() {
         let word = word.unwrap_or_else(|OpenQuote(quote)| {
@@ -44,15 +44,15 @@ fn split_last(line: &[u8]) -> (Names, usize, Vec<u8>) {
 }
 
 impl Completion<'_, '_> {
-    fn names_on_server(&self, directory: &[u8]) -> Names {
-        let reply = self.0.borrow_mut().link.ask_in_passing(&format!("ls {}", quote(directory)));
+    fn names_on_server(&self, directory: &[u8]) -> NameList {
+        let reply = self.0.borrow_mut().link.ask_if_connected(&format!("ls {}", quote(directory)));
         let reply = String::from_utf8_lossy(reply.as_deref().unwrap_or_default());
-        let lines = Line::all_in(&reply).unwrap_or_default();
+        let lines = ListingLine::all_in(&reply).unwrap_or_default();
         lines.iter().map(|line| marked(unescape(line.name.as_bytes()), line.is_directory())).collect()
     }
 
     /// What may follow the words `before`, in `directory`.
-    fn choices(&self, before: &[Vec<u8>], directory: &[u8]) -> Names {
+    fn choices(&self, before: &[Vec<u8>], directory: &[u8]) -> NameList {
         let directory = if directory.is_empty() { b"./" } else { directory };
         match (before.first().map_or(&b"help"[..], Vec::as_slice), before.len()) {
             (b"help", 0 | 1) => {

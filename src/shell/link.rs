@@ -1,13 +1,13 @@
 //! The shell's connection, which outlives the server.
 //!
 //! A lost connection is made again, as the same user and in the same directory, before anything else is
-//! sent. A change that has been sent is never sent again: without its reply, nobody knows if it happened.
+//! sent. A change that has been sent is never sent again: without its reply, it may or may not have run.
 
 use std::io::{self, ErrorKind, IsTerminal, Read, Write};
 use std::time::{Duration, Instant};
 
 use super::interrupt::Interrupt;
-use crate::file_server::protocol::request::{self, Command};
+use crate::file_server::protocol::request::{self, FileCommand};
 use crate::file_server::protocol::verbs::Verb;
 use crate::file_server::protocol::words::{quote, unescape};
 use crate::remote::framing::{Incoming, read_frame, write_frame};
@@ -17,23 +17,24 @@ const RECONNECT_FOR: Duration = Duration::from_secs(30);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 /// How often a request that changes nothing is sent.
 const ATTEMPTS: usize = 3;
-/// `pwd` costs the server a step for each level, so deep in a tree not every `cd` is followed by one.
+/// `pwd` costs the server a lookup for each level. So the shell sends it once in so many `cd`s: the
+/// length of the path divided by this.
 const PATH_BYTES_PER_MOVE: usize = 64;
 const PIECE_BYTES: u64 = 1 << 20;
-/// The longest reply that is held whole: a listing of millions of names.
+/// The longest reply that is kept whole in memory: a listing of millions of names.
 const MAX_WHOLE_REPLY_BYTES: u64 = 1 << 30;
 
-pub enum Failure {
+pub enum ShellError {
     /// A whole reply that starts with `No`.
     No(Vec<u8>),
-    /// The server is out of reach, or the user or the directory could not be had again.
-    Adrift(String),
+    /// The server is out of reach, or the user or the directory could not be restored.
+    Disconnected(String),
     Interrupted,
     /// Standard output failed.
     Output(io::Error),
 }
 
-impl Failure {
+impl ShellError {
     pub fn no(reason: impl std::fmt::Display) -> Self {
         Self::No(format!("No {reason}").into())
     }
@@ -45,7 +46,7 @@ enum Login {
     ByKey { name: Vec<u8>, key: Vec<u8> },
 }
 
-pub struct Link<'a> {
+pub struct ServerLink<'a> {
     pub interrupt: Interrupt,
     dial: &'a dyn Fn() -> io::Result<Stream>,
     stream: Option<Stream>,
@@ -58,26 +59,16 @@ pub struct Link<'a> {
     unconfirmed_moves: usize,
 }
 
-impl<'a> Link<'a> {
+impl<'a> ServerLink<'a> {
     pub fn open(dial: &'a dyn Fn() -> io::Result<Stream>) -> io::Result<Self> {
         let mut stream = dial()?;
-        let cause = match greet(&mut stream) {
-            Ok(reply) if reply == b"No \0" => "that is a disk server; use `platterfs disk shell`".into(),
-            Err(error) => format!("no answer from a file server: {error}"),
-            Ok(_) => {
-                let (interrupt, stream) = (Interrupt::install()?, Some(stream));
-                return Ok(Self {
-                    interrupt,
-                    dial,
-                    stream,
-                    unread_bytes: 0,
-                    login: None,
-                    directory: Vec::new(),
-                    unconfirmed_moves: 0,
-                });
-            }
-        };
-        Err(io::Error::other(cause))
+        let no_answer = |error| io::Error::other(format!("no answer from a file server: {error}"));
+        if greet(&mut stream).map_err(no_answer)? == b"No \0" {
+            return Err(io::Error::other("that is a disk server; use `platterfs disk shell`"));
+        }
+        let (interrupt, stream) = (Interrupt::install()?, Some(stream));
+        let (unread_bytes, login, directory, unconfirmed_moves) = Default::default();
+        Ok(Self { interrupt, dial, stream, unread_bytes, login, directory, unconfirmed_moves })
     }
 
     /// Between requests a server says nothing, so anything to read is the connection's end.
@@ -88,10 +79,10 @@ impl<'a> Link<'a> {
     }
 
     /// Sends a request, and returns its whole reply unless that is `No`.
-    pub fn ask(&mut self, request: &[u8]) -> Result<Vec<u8>, Failure> {
+    pub fn ask(&mut self, request: &[u8]) -> Result<Vec<u8>, ShellError> {
         let mut reply = self.begin(request)?;
         if self.unread_bytes > MAX_WHOLE_REPLY_BYTES {
-            return Err(Failure::no("the server's reply is too long"));
+            return Err(ShellError::no("the server's reply is too long"));
         }
         while self.unread_bytes > 0 {
             reply.extend(self.next_piece()?);
@@ -101,13 +92,13 @@ impl<'a> Link<'a> {
     }
 
     /// Sends a request, and returns the first piece of its reply.
-    pub fn begin(&mut self, request: &[u8]) -> Result<Vec<u8>, Failure> {
+    pub fn begin(&mut self, request: &[u8]) -> Result<Vec<u8>, ShellError> {
         let is_repeatable = Verb::of(request).is_none_or(Verb::is_repeatable);
         for _ in 0..ATTEMPTS {
             self.check_interrupt()?;
             match exchange(self.connection()?, request) {
                 Ok((reply, _)) if reply.starts_with(b"No ") || reply == b"No" => {
-                    return Err(Failure::No(reply));
+                    return Err(ShellError::No(reply));
                 }
                 Ok((piece, unread_bytes)) => {
                     self.unread_bytes = unread_bytes;
@@ -117,34 +108,34 @@ impl<'a> Link<'a> {
             }
             if !is_repeatable {
                 let doubt = "the change may or may not have happened, and was not repeated";
-                return Err(Failure::no(format!("the connection was lost before the reply; {doubt}")));
+                return Err(ShellError::no(format!("the connection was lost before the reply; {doubt}")));
             }
         }
-        Err(Failure::no("the server keeps closing the connection"))
+        Err(ShellError::no("the server keeps closing the connection"))
     }
 
     /// The next piece of the latest reply, which is empty at its end.
-    pub fn next_piece(&mut self) -> Result<Vec<u8>, Failure> {
+    pub fn next_piece(&mut self) -> Result<Vec<u8>, ShellError> {
         let Some(stream) = self.stream.as_mut().filter(|_| self.unread_bytes > 0) else {
             return Ok(Vec::new());
         };
         let piece = read_piece(stream, &mut self.unread_bytes);
         self.check_interrupt()?;
-        piece.map_err(|_| Failure::no("the connection was lost, and the reply is not complete"))
+        piece.map_err(|_| ShellError::no("the connection was lost, and the reply is not complete"))
     }
 
-    fn check_interrupt(&self) -> Result<(), Failure> {
-        if self.interrupt.was_caught() { Err(Failure::Interrupted) } else { Ok(()) }
+    fn check_interrupt(&self) -> Result<(), ShellError> {
+        if self.interrupt.was_caught() { Err(ShellError::Interrupted) } else { Ok(()) }
     }
 
-    fn connection(&mut self) -> Result<&mut Stream, Failure> {
+    fn connection(&mut self) -> Result<&mut Stream, ShellError> {
         if !self.is_connected() {
             self.reconnect()?;
         }
         Ok(self.stream.as_mut().expect("it is connected"))
     }
 
-    fn reconnect(&mut self) -> Result<(), Failure> {
+    fn reconnect(&mut self) -> Result<(), ShellError> {
         let (_stoppable, start) = (self.interrupt.catch(), Instant::now());
         let mut must_explain = io::stderr().is_terminal();
         loop {
@@ -154,9 +145,8 @@ impl<'a> Link<'a> {
             };
             self.check_interrupt()?;
             if start.elapsed() >= RECONNECT_FOR {
-                return Err(Failure::Adrift(format!(
-                    "the server is gone, and the command was not run: {error}"
-                )));
+                let why = format!("the server is gone, and the command was not run: {error}");
+                return Err(ShellError::Disconnected(why));
             }
             if std::mem::take(&mut must_explain) {
                 let _ = writeln!(io::stderr(), "waiting for the server to come back; Ctrl-C gives up");
@@ -166,7 +156,7 @@ impl<'a> Link<'a> {
     }
 
     /// Logs in and changes directory as before. The outer error is the new connection's loss.
-    fn restore(&mut self, mut stream: Stream) -> io::Result<Result<(), Failure>> {
+    fn restore(&mut self, mut stream: Stream) -> io::Result<Result<(), ShellError>> {
         let login = self.login.as_ref().map(|login| match login {
             Login::ByUid(uid) => format!("login {uid}"),
             Login::ByKey { name, key } => format!("login {} {}", quote(name), quote(key)),
@@ -179,7 +169,7 @@ impl<'a> Link<'a> {
             let Some(request) = request else { continue };
             if let Some(reason) = ask_once(&mut stream, &request)?.strip_prefix(b"No ") {
                 let reason = String::from_utf8_lossy(reason);
-                outcome = Err(Failure::Adrift(format!(
+                outcome = Err(ShellError::Disconnected(format!(
                     "reconnected, but cannot {what} ({reason}), so the command was not run"
                 )));
                 self.login.take_if(|_| request.starts_with("login"));
@@ -198,24 +188,24 @@ impl<'a> Link<'a> {
         }
         let Incoming::Request(request) = Incoming::from_message(line.to_vec(), |_| None) else { return };
         match request::parse(&request) {
-            Ok(Command::LoginByUid(uid)) => {
+            Ok(FileCommand::LoginByUid(uid)) => {
                 (self.login, self.directory) = (Some(Login::ByUid(uid)), Vec::new())
             }
-            Ok(Command::LoginByKey { name, key }) => {
+            Ok(FileCommand::LoginByKey { name, key }) => {
                 (self.login, self.directory) = (Some(Login::ByKey { name, key }), Vec::new())
             }
-            Ok(Command::SetKey { name: whose, key: new }) => {
+            Ok(FileCommand::SetKey { name: whose, key: new }) => {
                 if let Some(Login::ByKey { name, key }) = &mut self.login
                     && whose.is_none_or(|whose| whose == *name)
                 {
                     *key = new;
                 }
             }
-            Ok(Command::Format) => self.directory = b"/".into(),
-            Ok(Command::ChangeDirectory(path)) if path.starts_with(b"/") || self.directory.is_empty() => {
+            Ok(FileCommand::Format) => self.directory = b"/".into(),
+            Ok(FileCommand::ChangeDirectory(path)) if path.starts_with(b"/") || self.directory.is_empty() => {
                 self.directory = path
             }
-            Ok(Command::ChangeDirectory(path)) => {
+            Ok(FileCommand::ChangeDirectory(path)) => {
                 self.directory.extend(b"/".iter().chain(&path));
                 self.unconfirmed_moves += 1;
                 if self.unconfirmed_moves < self.directory.len() / PATH_BYTES_PER_MOVE {
@@ -224,21 +214,21 @@ impl<'a> Link<'a> {
             }
             _ => {}
         }
-        self.look_around();
+        self.refresh_directory();
     }
 
-    /// Asks where the directory is now, since anybody may have moved it. It never waits for a lost server.
-    pub fn look_around(&mut self) {
+    /// Asks where the directory is now, since another client may have moved it. It never waits for a lost server.
+    pub fn refresh_directory(&mut self) {
         self.unconfirmed_moves = 0;
         if let Some(path) =
-            self.ask_in_passing("pwd").as_deref().and_then(|reply| reply.strip_prefix(b"Yes "))
+            self.ask_if_connected("pwd").as_deref().and_then(|reply| reply.strip_prefix(b"Yes "))
         {
             self.directory = unescape(path);
         }
     }
 
     /// Any short reply, `No` included, if the server is there to give one.
-    pub fn ask_in_passing(&mut self, request: &str) -> Option<Vec<u8>> {
+    pub fn ask_if_connected(&mut self, request: &str) -> Option<Vec<u8>> {
         self.is_connected();
         let reply = ask_once(self.stream.as_mut()?, request);
         reply.inspect_err(|_| self.stream = None).ok()
@@ -252,7 +242,8 @@ fn greet(stream: &mut Stream) -> io::Result<Vec<u8>> {
     let reply = ask_once(stream, "p");
     let reply =
         reply.map_err(|error| if error.kind() == ErrorKind::WouldBlock { silent() } else { error })?;
-    stream.set_patience(None).map(|()| reply)
+    stream.set_patience(None)?;
+    Ok(reply)
 }
 
 fn ask_once(stream: &mut Stream, request: &str) -> io::Result<Vec<u8>> {
@@ -262,7 +253,7 @@ fn ask_once(stream: &mut Stream, request: &str) -> io::Result<Vec<u8>> {
 
 /// Returns the first piece of the reply, and how much follows it.
 fn exchange(stream: &mut Stream, request: &[u8]) -> io::Result<(Vec<u8>, u64)> {
-    // A server that refuses a long request stops reading it, and has still said why.
+    // A server that refuses a long request stops reading it. The send then fails, but the reply says why.
     let sent = write_frame(stream, request);
     if sent.is_err() && !stream.wait(Duration::ZERO)? {
         return Err(ErrorKind::ConnectionAborted.into());
@@ -270,7 +261,8 @@ fn exchange(stream: &mut Stream, request: &[u8]) -> io::Result<(Vec<u8>, u64)> {
     let mut length = [0; 4];
     stream.read_exact(&mut length)?;
     let mut unread_bytes = u32::from_be_bytes(length).into();
-    read_piece(stream, &mut unread_bytes).map(|piece| (piece, unread_bytes))
+    let piece = read_piece(stream, &mut unread_bytes)?;
+    Ok((piece, unread_bytes))
 }
 
 fn read_piece(stream: &mut Stream, unread_bytes: &mut u64) -> io::Result<Vec<u8>> {

@@ -1,5 +1,8 @@
-//! The shell: a client of the file protocol, whether the server is far away, in a mount's daemon or in this
-//! process. Each line goes to the server as one frame, as it was typed. Only `help`, `put` and `get` are its own.
+//! The shell: a client of the file protocol. The server may be remote, in a mount's daemon, or in this process.
+//!
+//! Each line goes to the server as one frame, as it was typed. The shell itself implements only `help`, `put`
+//! and `get`. It never sends a change twice, and never runs a line as another user or in another directory than
+//! the earlier lines chose.
 
 mod interrupt;
 mod link;
@@ -16,7 +19,7 @@ use crate::file_server::protocol::verbs::{self, Verb};
 use crate::file_server::protocol::words::{self, Words};
 use crate::file_server::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
 use crate::remote::net::Stream;
-use link::{Failure, Link};
+use link::{ServerLink, ShellError};
 use screen::Screen;
 pub use script::read_script;
 pub use terminal::history_path;
@@ -31,8 +34,8 @@ const OWN_VERBS: [Verb; 3] = [
 /// connection is lost. Returns whether all went well: at a terminal, or with no `No` in a script.
 pub fn run(dial: &dyn Fn() -> io::Result<Stream>) -> io::Result<bool> {
     let at_terminal = io::stdin().is_terminal();
-    let (link, screen) = (Link::open(dial)?, Screen::new());
-    let mut shell = Shell { link, screen, at_terminal, was_refused: false, is_broken_off: false };
+    let (link, screen) = (ServerLink::open(dial)?, Screen::new());
+    let mut shell = Shell { link, screen, at_terminal, was_refused: false, must_skip_rest: false };
     let outcome =
         if at_terminal { terminal::converse(&mut shell) } else { read_script(|line| shell.run_line(line)) };
     match outcome {
@@ -42,13 +45,13 @@ pub fn run(dial: &dyn Fn() -> io::Result<Stream>) -> io::Result<bool> {
 }
 
 struct Shell<'a> {
-    link: Link<'a>,
+    link: ServerLink<'a>,
     screen: Screen,
     at_terminal: bool,
     was_refused: bool,
-    /// The lines that came with the latest one must not run: they would do so as another user, in
-    /// another directory, or against the wish of whoever pressed Ctrl-C.
-    is_broken_off: bool,
+    /// The rest of the script or paste must not run, because Ctrl-C was pressed, or because the user or the
+    /// directory could not be restored.
+    must_skip_rest: bool,
 }
 
 impl Shell<'_> {
@@ -64,58 +67,59 @@ impl Shell<'_> {
             b"put" => self.transfer(&OWN_VERBS[0], arguments, Self::put),
             b"get" => self.transfer(&OWN_VERBS[1], arguments, Self::get),
             _ if line.len() > MAX_REQUEST_BYTES => {
-                Err(Failure::no("the line is longer than 64 MiB; use put"))
+                Err(ShellError::no("the line is longer than 64 MiB; use put"))
             }
             b"cat" | b"r" => self.show_contents(line, arguments),
             _ => self.pass_on(&name, line),
         };
-        self.is_broken_off = matches!(outcome, Err(Failure::Interrupted | Failure::Adrift(_)));
+        self.must_skip_rest = matches!(outcome, Err(ShellError::Interrupted | ShellError::Disconnected(_)));
         let reply = match outcome {
             Ok(()) => return Ok(true),
-            Err(Failure::Output(error)) => return Err(error),
-            Err(Failure::No(reply)) => reply,
-            Err(Failure::Interrupted) => "No interrupted".into(),
-            Err(Failure::Adrift(why)) => format!("No {why}").into(),
+            Err(ShellError::Output(error)) => return Err(error),
+            Err(ShellError::No(reply)) => reply,
+            Err(ShellError::Interrupted) => "No interrupted".into(),
+            Err(ShellError::Disconnected(why)) => format!("No {why}").into(),
         };
         self.was_refused = true;
-        self.screen.line(&reply).map(|()| self.at_terminal || !self.is_broken_off)
+        self.screen.line(&reply)?;
+        Ok(self.at_terminal || !self.must_skip_rest)
     }
 
-    fn pass_on(&mut self, name: &[u8], line: &[u8]) -> Result<(), Failure> {
+    fn pass_on(&mut self, name: &[u8], line: &[u8]) -> Result<(), ShellError> {
         let reply = self.link.ask(line)?;
         if name == b"ls" { self.screen.listing(&reply) } else { self.screen.line(&reply) }
-            .map_err(Failure::Output)
+            .map_err(ShellError::Output)
     }
 
     /// Shows a reply as it arrives, since it may be larger than memory.
-    fn show_contents(&mut self, line: &[u8], mut arguments: Arguments) -> Result<(), Failure> {
+    fn show_contents(&mut self, line: &[u8], mut arguments: Arguments) -> Result<(), ShellError> {
         let _stoppable = self.link.interrupt.catch();
         let mut piece = match (self.link.begin(line), arguments.optional(), arguments.optional()) {
-            (Err(Failure::No(reply)), Ok(Some(path)), Ok(None))
+            (Err(ShellError::No(reply)), Ok(Some(path)), Ok(None))
                 if reply.ends_with(TOO_LONG_FOR_A_FRAME.as_bytes()) =>
             {
-                self.screen.piece(b"Yes ").map_err(Failure::Output)?;
+                self.screen.piece(b"Yes ").map_err(ShellError::Output)?;
                 transfer::read_in_parts(&mut self.link, &path, |piece, _| {
-                    self.screen.piece(piece).map_err(Failure::Output)
+                    self.screen.piece(piece).map_err(ShellError::Output)
                 })?;
                 Vec::new()
             }
             (first, ..) => first?,
         };
         while !piece.is_empty() {
-            self.screen.piece(&piece).map_err(Failure::Output)?;
+            self.screen.piece(&piece).map_err(ShellError::Output)?;
             piece = self.link.next_piece()?;
         }
-        self.screen.end_line().map_err(Failure::Output)
+        self.screen.end_line().map_err(ShellError::Output)
     }
 
-    fn help(&mut self, topic: Option<Vec<u8>>) -> Result<(), Failure> {
+    fn help(&mut self, topic: Option<Vec<u8>>) -> Result<(), ShellError> {
         let is_wanted = |verb: &&Verb| topic.as_ref().is_none_or(|topic| topic == verb.name().as_bytes());
         let line = |verb: &Verb| format!("{:<28}{}", verb.usage, verb.purpose);
         let lines: Vec<_> = verbs::TYPED.iter().chain(&OWN_VERBS).filter(is_wanted).map(line).collect();
         if lines.is_empty() {
-            return Err(Failure::no("no such command; help lists them"));
+            return Err(ShellError::no("no such command; help lists them"));
         }
-        self.screen.line(lines.join("\n").as_bytes()).map_err(Failure::Output)
+        self.screen.line(lines.join("\n").as_bytes()).map_err(ShellError::Output)
     }
 }

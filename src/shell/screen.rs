@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 
-use crate::file_server::protocol::listing::Line;
+use crate::file_server::protocol::listing::ListingLine;
 use crate::text::Escaped;
 
 const DIRECTORY_COLOUR: &str = "\x1b[1;34m";
@@ -17,7 +17,7 @@ pub struct Screen {
 }
 
 /// Bytes as text that cannot steer a terminal. Newlines, tabs and backslashes stay as they are.
-pub fn harmless(bytes: &[u8]) -> String {
+pub fn escape_controls(bytes: &[u8]) -> String {
     let mut text = String::new();
     for part in bytes.split_inclusive(|byte| b"\n\t\\".contains(byte)) {
         let kept = part.last().filter(|byte| b"\n\t\\".contains(byte));
@@ -32,12 +32,8 @@ impl Screen {
         let is_terminal = io::stdout().is_terminal();
         let is_declined = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
             || std::env::var_os("TERM").is_some_and(|name| name == "dumb");
-        Self {
-            is_terminal,
-            has_colour: is_terminal && !is_declined,
-            is_amid_line: false,
-            held_back: Vec::new(),
-        }
+        let has_colour = is_terminal && !is_declined;
+        Self { is_terminal, has_colour, is_amid_line: false, held_back: Vec::new() }
     }
 
     /// A whole reply, on a line of its own even if the one before was broken off.
@@ -57,23 +53,23 @@ impl Screen {
         let mut bytes = [&self.held_back, bytes].concat();
         let unfinished_bytes = bytes.utf8_chunks().last().map_or(0, |chunk| chunk.invalid().len());
         self.held_back = bytes.split_off(bytes.len() - unfinished_bytes);
-        io::stdout().write_all(harmless(&bytes).as_bytes())
+        io::stdout().write_all(escape_controls(&bytes).as_bytes())
     }
 
     pub fn end_line(&mut self) -> io::Result<()> {
         self.is_amid_line = false;
-        writeln!(io::stdout(), "{}", harmless(&std::mem::take(&mut self.held_back)))
+        writeln!(io::stdout(), "{}", escape_controls(&std::mem::take(&mut self.held_back)))
     }
 
     /// The reply to `ls`: at a terminal, in columns and with directories coloured.
     pub fn listing(&mut self, reply: &[u8]) -> io::Result<()> {
-        let text = if self.is_terminal { harmless(reply) } else { String::new() };
-        let Some(lines) = Line::all_in(&text) else { return self.line(reply) };
-        let widest = |field: fn(&Line) -> usize| lines.iter().map(field).max().unwrap_or(0).min(255);
+        let text = if self.is_terminal { escape_controls(reply) } else { String::new() };
+        let Some(lines) = ListingLine::all_in(&text) else { return self.line(reply) };
+        let widest = |field: fn(&ListingLine) -> usize| lines.iter().map(field).max().unwrap_or(0).min(255);
         let (owner_width, size_width) =
             (widest(|line| line.owner.chars().count()), widest(|line| line.size.len()));
         lines.iter().try_for_each(|line| {
-            let Line { mode, owner, size, time, name } = line;
+            let ListingLine { mode, owner, size, time, name } = line;
             let (on, off) =
                 if self.has_colour && line.is_directory() { (DIRECTORY_COLOUR, PLAIN) } else { ("", "") };
             writeln!(io::stdout(), "{mode} {owner:<owner_width$} {size:>size_width$} {time} {on}{name}{off}")

@@ -20,9 +20,8 @@ pub fn read_script(mut run_line: impl FnMut(&[u8]) -> io::Result<bool>) -> io::R
             return Err(io::Error::other(WIDE_TEXT));
         }
         if line.len() as u64 == READ_LIMIT_BYTES && !line.ends_with(b"\n") {
-            return Err(io::Error::other(format!(
-                "line {number} is longer than 64 MiB, which no request is"
-            )));
+            let why = format!("line {number} is longer than 64 MiB, which no request is");
+            return Err(io::Error::other(why));
         }
         let request = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
         let request = request.strip_suffix(b"\n").unwrap_or(request);

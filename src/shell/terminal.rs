@@ -9,7 +9,7 @@ use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
 
 use super::complete::Completion;
-use super::screen::harmless;
+use super::screen::escape_controls;
 use super::{OWN_VERBS, Shell};
 use crate::file_server::protocol::verbs::Verb;
 use crate::file_server::protocol::words::{Words, is_digits, quote};
@@ -19,8 +19,8 @@ const HISTORY_LINES: usize = 1000;
 /// Where a shell keeps its history, if it can. It works as well without.
 pub fn history_path(name: &str) -> Option<PathBuf> {
     let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let folder = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("platterfs");
-    std::fs::create_dir_all(&folder).ok().map(|()| folder.join(name))
+    let directory = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("platterfs");
+    std::fs::create_dir_all(&directory).ok().map(|()| directory.join(name))
 }
 
 pub(super) fn converse(shell: &mut Shell) -> io::Result<()> {
@@ -38,9 +38,8 @@ pub(super) fn converse(shell: &mut Shell) -> io::Result<()> {
             Err(ReadlineError::Interrupted) => continue,
             Err(ReadlineError::Eof) => return Ok(()),
             Err(ReadlineError::Io(error)) if error.kind() == ErrorKind::InvalidData => {
-                shell_of(&mut editor)
-                    .screen
-                    .line(br#"No that was not UTF-8; write other bytes as in "\xff""#)?;
+                let reply = br#"No that was not UTF-8; write other bytes as in "\xff""#;
+                shell_of(&mut editor).screen.line(reply)?;
                 continue;
             }
             Err(error) => return Err(io::Error::other(error)),
@@ -54,7 +53,7 @@ pub(super) fn converse(shell: &mut Shell) -> io::Result<()> {
             if !shell_of(&mut editor).run_typed(line)? {
                 return Ok(());
             }
-            if std::mem::take(&mut shell_of(&mut editor).is_broken_off) {
+            if std::mem::take(&mut shell_of(&mut editor).must_skip_rest) {
                 break;
             }
         }
@@ -83,11 +82,11 @@ fn history_entry(line: &str) -> Option<&str> {
 impl Shell<'_> {
     /// While the server is away the prompt stays as it was.
     fn update_prompt(&mut self, prompt: &mut String) {
-        self.link.look_around();
-        match self.link.ask_in_passing("p") {
+        self.link.refresh_directory();
+        match self.link.ask_if_connected("p") {
             Some(reply) if reply.starts_with(b"No not formatted") => *prompt = "(not formatted)$ ".into(),
             Some(reply) if reply.starts_with(b"No ") => *prompt = "(not logged in)$ ".into(),
-            Some(reply) => *prompt = harmless(&reply),
+            Some(reply) => *prompt = escape_controls(&reply),
             None => {}
         }
     }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Shell;
-use super::link::{Failure, Link};
+use super::link::{ServerLink, ShellError};
 use crate::file_server::protocol::request::Arguments;
 use crate::file_server::protocol::verbs::Verb;
 use crate::file_server::protocol::words::{quote, shown};
@@ -19,7 +19,7 @@ use crate::text::Escaped;
 const PIECE_BYTES: u64 = 4 << 20;
 
 /// Copies from the first name to the second, and returns how many bytes that was.
-type Copy<'a> = fn(&mut Shell<'a>, &[u8], Option<&[u8]>) -> Result<u64, Failure>;
+type Copy<'a> = fn(&mut Shell<'a>, &[u8], Option<&[u8]>) -> Result<u64, ShellError>;
 
 impl<'a> Shell<'a> {
     pub(super) fn transfer(
@@ -27,18 +27,18 @@ impl<'a> Shell<'a> {
         verb: &Verb,
         mut arguments: Arguments,
         copy: Copy<'a>,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), ShellError> {
         let mut names = || {
             let names = (arguments.word("the name")?, arguments.optional()?);
             arguments.end().map(|()| names)
         };
-        let (from, to) = names().map_err(|refusal| Failure::No(refusal.reply(Some(verb)).into()))?;
+        let (from, to) = names().map_err(|refusal| ShellError::No(refusal.reply(Some(verb)).into()))?;
         let _stoppable = self.link.interrupt.catch();
         let copied_bytes = copy(self, &from, to.as_deref())?;
-        self.screen.line(format!("Yes {copied_bytes} bytes").as_bytes()).map_err(Failure::Output)
+        self.screen.line(format!("Yes {copied_bytes} bytes").as_bytes()).map_err(ShellError::Output)
     }
 
-    pub(super) fn put(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<u64, Failure> {
+    pub(super) fn put(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<u64, ShellError> {
         let source = host_path(from);
         let failed = |error| host_failure(&source, &error);
         let mut file = File::open(&source).map_err(failed)?;
@@ -46,7 +46,7 @@ impl<'a> Shell<'a> {
         let target = match to {
             Some(to) => match stat(&mut self.link, to) {
                 Ok(Stat { is_directory: true, .. }) => [to, b"/", last_name(from)].concat(),
-                Ok(_) | Err(Failure::No(_)) => to.to_vec(),
+                Ok(_) | Err(ShellError::No(_)) => to.to_vec(),
                 Err(failure) => return Err(failure),
             },
             None => last_name(from).to_vec(),
@@ -62,15 +62,15 @@ impl<'a> Shell<'a> {
             copied_bytes += piece.len() as u64;
             progress.set_position(copied_bytes);
         };
-        send().inspect_err(|_| drop(self.link.ask_in_passing("discard"))).map(|_| copied_bytes)
+        send().inspect_err(|_| drop(self.link.ask_if_connected("discard"))).map(|_| copied_bytes)
     }
 
-    pub(super) fn get(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<u64, Failure> {
+    pub(super) fn get(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<u64, ShellError> {
         let mut target = to.map_or_else(|| ".".into(), host_path);
         if target.is_dir() {
             target.push(OsStr::from_bytes(last_name(from)));
         }
-        // The server's refusal comes before anything on the host is touched.
+        // Read zero bytes first, so that the server can refuse before a host file is touched.
         self.link.ask(format!("r {} 0 0", quote(from)).as_bytes())?;
         let failed = |error| host_failure(&target, &error);
         let mut download = Download::begin(&target).map_err(failed)?;
@@ -80,7 +80,8 @@ impl<'a> Shell<'a> {
             progress.inc(piece.len() as u64);
             download.file.write_all(piece).map_err(failed)
         })?;
-        download.finish().map_err(failed).map(|()| copied_bytes)
+        download.finish().map_err(failed)?;
+        Ok(copied_bytes)
     }
 
     fn progress(&self, size_bytes: u64) -> ProgressBar {
@@ -98,26 +99,23 @@ struct Stat {
     version: String,
 }
 
-fn stat(link: &mut Link, path: &[u8]) -> Result<Stat, Failure> {
+fn stat(link: &mut ServerLink, path: &[u8]) -> Result<Stat, ShellError> {
     let reply = link.ask(format!("stat {}", quote(path)).as_bytes())?;
-    let parsed = match String::from_utf8_lossy(&reply).split(' ').collect::<Vec<_>>()[..] {
-        ["Yes", mode, size, version] => size.parse().ok().map(|size_bytes| Stat {
-            is_directory: mode.starts_with('d'),
-            size_bytes,
-            version: version.into(),
-        }),
-        _ => None,
-    };
-    parsed.ok_or_else(|| Failure::no(format!("the server's reply to stat makes no sense: {}", shown(&reply))))
+    if let ["Yes", mode, size, version] = String::from_utf8_lossy(&reply).split(' ').collect::<Vec<_>>()[..]
+        && let Ok(size_bytes) = size.parse()
+    {
+        return Ok(Stat { is_directory: mode.starts_with('d'), size_bytes, version: version.into() });
+    }
+    Err(ShellError::no(format!("the server's reply to stat makes no sense: {}", shown(&reply))))
 }
 
 /// Passes each piece of a file to `take`, with the file's size, which it returns. It fails if the pieces
 /// are not all of one version.
 pub fn read_in_parts(
-    link: &mut Link,
+    link: &mut ServerLink,
     path: &[u8],
-    mut take: impl FnMut(&[u8], u64) -> Result<(), Failure>,
-) -> Result<u64, Failure> {
+    mut take: impl FnMut(&[u8], u64) -> Result<(), ShellError>,
+) -> Result<u64, ShellError> {
     let before = stat(link, path)?;
     for offset in (0..before.size_bytes).step_by(PIECE_BYTES as usize) {
         let reply = link.ask(format!("r {} {offset} {PIECE_BYTES}", quote(path)).as_bytes())?;
@@ -125,10 +123,8 @@ pub fn read_in_parts(
         match reply.strip_prefix(b"Yes ").filter(is_whole) {
             Some(piece) if stat(link, path)? == before => take(piece, before.size_bytes)?,
             _ => {
-                return Err(Failure::no(format!(
-                    "{}: it changed while it was being read; try again",
-                    shown(path)
-                )));
+                let why = format!("{}: it changed while it was being read; try again", shown(path));
+                return Err(ShellError::no(why));
             }
         }
     }
@@ -181,6 +177,6 @@ fn last_name(path: &[u8]) -> &[u8] {
     path.rsplit(|&byte| byte == b'/').find(|name| !name.is_empty()).unwrap_or(path)
 }
 
-fn host_failure(path: &Path, error: &io::Error) -> Failure {
-    Failure::no(format!("host file {}: {error}", Escaped(path.as_os_str().as_bytes())))
+fn host_failure(path: &Path, error: &io::Error) -> ShellError {
+    ShellError::no(format!("host file {}: {error}", Escaped(path.as_os_str().as_bytes())))
 }

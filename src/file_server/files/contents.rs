@@ -8,8 +8,8 @@ use crate::fs::{FollowLast, Snapshot};
 
 const PIECE_BYTES: u64 = 1 << 20;
 
-/// Part of a file, on its way to a client. Its first piece is read already, so that a small file's
-/// failure is a plain refusal.
+/// Part of a file, on its way to a client. Its first piece is read already, so that an I/O error
+/// in a small file can still be answered with `No`.
 pub struct Excerpt<'a> {
     snapshot: Snapshot<'a>,
     first_piece: Vec<u8>,
@@ -49,10 +49,8 @@ impl<'volume> Files<'volume, '_> {
     }
 
     pub fn replace_range(&self, path: &[u8], offset: u64, removed_bytes: u64, data: &[u8]) -> Outcome {
-        let file = self.find(path, FollowLast::Yes)?;
-        self.file_system
-            .replace_range(self.user, file.reference.inode(), offset, removed_bytes, data)
-            .about(path)?;
-        self.sync(file.reference.inode())
+        let file = self.find(path, FollowLast::Yes)?.reference;
+        self.file_system.replace_range(self.user, file.inode(), offset, removed_bytes, data).about(path)?;
+        self.sync(file.inode())
     }
 }

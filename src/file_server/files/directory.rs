@@ -1,7 +1,7 @@
 //! A connection's directory, and its path.
 //!
 //! The file system finds a directory's path by scanning each parent. So the path that led here is
-//! remembered, and checked with one lookup for each name: anybody may have moved the directory since.
+//! remembered, and checked with one lookup for each name: another client may have moved the directory since.
 
 use std::cell::RefCell;
 
@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::format::InodeNo;
 use crate::fs::{FileSystem, InodeRef, User};
 
-/// No longer path can be followed, or shown.
+/// The longest path that can be followed or shown.
 const MAX_PATH_BYTES: usize = libc::PATH_MAX as usize - 1;
 
 pub struct Directory {
@@ -24,10 +24,10 @@ fn names(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
 }
 
-/// Where `way` leads from `start`, if no symbolic link is on it.
-fn joined(start: &[u8], way: &[u8]) -> Vec<u8> {
-    let mut kept: Vec<_> = if way.starts_with(b"/") { Vec::new() } else { names(start).collect() };
-    for name in names(way) {
+/// Where `route` leads from `start`, if no symbolic link is on it.
+fn joined(start: &[u8], route: &[u8]) -> Vec<u8> {
+    let mut kept: Vec<_> = if route.starts_with(b"/") { Vec::new() } else { names(start).collect() };
+    for name in names(route) {
         match name {
             b".." => kept.truncate(kept.len().saturating_sub(1)),
             _ => kept.push(name),
@@ -43,11 +43,11 @@ impl Directory {
         Self { last_parent: own.clone(), own, likely_path: RefCell::new(b"/".into()) }
     }
 
-    /// The directory `own`, which was found by following `way` from this one.
-    pub fn step_to(&self, file_system: &FileSystem, own: InodeRef, way: &[u8]) -> Self {
+    /// The directory `own`, which was found by following `route` from this one.
+    pub fn step_to(&self, file_system: &FileSystem, own: InodeRef, route: &[u8]) -> Self {
         let parent = file_system.lookup(&User::ROOT, own.inode(), b"..");
         let last_parent = parent.map_or_else(|_| own.clone(), |parent| parent.reference);
-        Self { own, last_parent, likely_path: joined(&self.likely_path.borrow(), way).into() }
+        Self { own, last_parent, likely_path: joined(&self.likely_path.borrow(), route).into() }
     }
 
     pub fn inode(&self) -> InodeNo {

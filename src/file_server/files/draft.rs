@@ -1,5 +1,7 @@
-//! New contents of any size, all or nothing: they gather in a file with no name, which a dropped
-//! connection or a crash takes away. Publishing acts as `w` does, after `mk` if the file is new.
+//! `draft`, `add` and `publish`: atomic replacement of a file's contents, of any size.
+//!
+//! The data gathers in an unnamed file, like O_TMPFILE, which a dropped connection or a crash removes.
+//! `publish` then acts as `w` does, after `mk` if the file is new.
 
 use super::Files;
 use crate::error::{Error, Result};
@@ -22,7 +24,7 @@ impl Files<'_, '_> {
         let maker = match self.target(&parent, name).about(path)? {
             Some(_) if path.ends_with(b"/") => return Err(Error::NotADirectory).about(path),
             None if path.ends_with(b"/") => return Err(Error::NotFound).about(path),
-            // Writing a file takes no right to write in its directory.
+            // Overwriting a file needs no write permission on its directory, so root creates the draft.
             Some(_) => None,
             None => Some(self.user),
         };
@@ -58,6 +60,7 @@ impl Files<'_, '_> {
 
     pub fn publish(&self, draft: Draft) -> Outcome {
         let Draft { file, parent, name, .. } = &draft;
+        // The data must be durable before a name can lead to it.
         self.file_system.fsync(self.user, file.inode()).about(name)?;
         match self.target(parent, name).about(name)? {
             Some(target) => self.file_system.replace_contents(self.user, target.reference.inode(), file),

@@ -27,7 +27,7 @@ fn directory_is_gone() -> Refusal {
 }
 
 impl Files<'_, '_> {
-    /// The directory that `path` starts from, and the way from there.
+    /// The directory that `path` starts from, and the route from there.
     fn start_of<'p>(&self, path: &'p [u8]) -> Outcome<(InodeNo, &'p [u8])> {
         let own = self.directory.inode();
         match path {
@@ -41,14 +41,14 @@ impl Files<'_, '_> {
 
     /// The file that `path` leads to.
     pub fn find(&self, path: &[u8], follow: FollowLast) -> Outcome<Entry> {
-        let (start, way) = self.start_of(path).about(path)?;
-        self.file_system.resolve(self.user, start, way, follow).about(path)
+        let (start, route) = self.start_of(path).about(path)?;
+        self.file_system.resolve(self.user, start, route, follow).about(path)
     }
 
     /// The directory that holds the last name of `path`, and that name.
     fn find_parent<'p>(&self, path: &'p [u8]) -> Outcome<(InodeRef, &'p [u8])> {
-        let (start, way) = self.start_of(path).about(path)?;
-        self.file_system.resolve_parent(self.user, start, way).about(path)
+        let (start, route) = self.start_of(path).about(path)?;
+        self.file_system.resolve_parent(self.user, start, route).about(path)
     }
 
     /// Makes a file durable, and with it every change of names so far.

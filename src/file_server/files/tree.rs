@@ -33,7 +33,7 @@ impl Files<'_, '_> {
     }
 
     /// Visits each file with its directory and name; a directory comes after all that is in it.
-    /// What somebody else removes meanwhile is passed over.
+    /// A file that another client removes meanwhile is skipped.
     fn walk(
         &self,
         parent: &InodeRef,
@@ -45,9 +45,8 @@ impl Files<'_, '_> {
         while let Some(mut level) = levels.pop() {
             if level.entry.metadata.kind == FileKind::Directory && levels.len() >= MAX_DEPTH {
                 let remedy = "move a deep part of it elsewhere with mv, and remove the parts one by one";
-                return Err(
-                    Refusal::misuse(format!("the tree is more than {MAX_DEPTH} levels deep")).and(remedy)
-                );
+                let cause = format!("the tree is more than {MAX_DEPTH} levels deep");
+                return Err(Refusal::misuse(cause).and(remedy));
             }
             if let Some(child) = self.next_child(&mut level).about(&level.name)? {
                 levels.extend([level, child]);
@@ -68,7 +67,7 @@ impl Files<'_, '_> {
         while level.entry.metadata.kind == FileKind::Directory {
             let page = match self.file_system.list(self.user, directory, level.after, 1) {
                 Err(Error::NotFound) => break,
-                // Removing an empty directory takes no right to read it.
+                // Removing an empty directory needs no read permission on it.
                 Err(Error::AccessDenied) if self.is_empty(directory) => break,
                 page => page?,
             };

@@ -27,7 +27,7 @@ fn time(time: SystemTime) -> String {
     }
 }
 
-pub struct Line<'a> {
+pub struct ListingLine<'a> {
     pub mode: &'a str,
     pub owner: &'a str,
     pub size: &'a str,
@@ -36,7 +36,7 @@ pub struct Line<'a> {
     pub name: &'a str,
 }
 
-impl<'a> Line<'a> {
+impl<'a> ListingLine<'a> {
     /// The entries in a reply to `ls`. `None` means that it is not a listing.
     pub fn all_in(reply: &'a str) -> Option<Vec<Self>> {
         reply.strip_prefix("Yes ")?.split('\n').map(Self::parse).collect()

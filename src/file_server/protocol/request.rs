@@ -4,29 +4,20 @@ use super::mode::Mode;
 use super::refusal::{Outcome, Refusal};
 use super::verbs::Verb;
 use super::words::{Words, is_digits, shown};
-use crate::remote::framing::{Counted, Request};
+use crate::remote::framing::{Counted, TextRequest};
 
 const MAX_KEY_BYTES: usize = 1024;
 
 type Word = Vec<u8>;
 
-#[derive(PartialEq, Eq)]
-pub enum Command<'a> {
+/// A parsed request. `Read` stands for `cat` and `r`, and `ReplaceRange` for `w`, `i` and `d`.
+pub enum FileCommand<'a> {
     Format,
     Exit,
-    LoginByKey {
-        name: Word,
-        key: Word,
-    },
+    LoginByKey { name: Word, key: Word },
     LoginByUid(u32),
-    CreateUser {
-        name: Word,
-        key: Word,
-    },
-    SetKey {
-        name: Option<Word>,
-        key: Word,
-    },
+    CreateUser { name: Word, key: Word },
+    SetKey { name: Option<Word>, key: Word },
     ChangeDirectory(Word),
     ShowDirectory,
     Prompt,
@@ -35,31 +26,11 @@ pub enum Command<'a> {
     MakeFile(Word),
     MakeDirectory(Word),
     RemoveFile(Word),
-    RemoveDirectory {
-        path: Word,
-        recursive: bool,
-    },
-    Rename {
-        from: Word,
-        to: Word,
-    },
-    ChangeMode {
-        path: Word,
-        mode: Mode,
-    },
-    /// `cat` and `r`.
-    Read {
-        path: Word,
-        offset: u64,
-        length_bytes: u64,
-    },
-    /// `w`, `i` and `d`.
-    Splice {
-        path: Word,
-        offset: u64,
-        removed_bytes: u64,
-        data: &'a [u8],
-    },
+    RemoveDirectory { path: Word, recursive: bool },
+    Rename { from: Word, to: Word },
+    ChangeMode { path: Word, mode: Mode },
+    Read { path: Word, offset: u64, length_bytes: u64 },
+    ReplaceRange { path: Word, offset: u64, removed_bytes: u64, data: &'a [u8] },
     Draft(Word),
     Add(&'a [u8]),
     Publish,
@@ -85,20 +56,21 @@ pub fn too_short(announced_bytes: u64, received_bytes: usize) -> Refusal {
     Refusal::misuse(format!("the count is {announced_bytes} but the data ends after {received_bytes}"))
 }
 
-pub fn parse(request: &Request) -> Outcome<Command<'_>> {
+pub fn parse(request: &TextRequest) -> Outcome<FileCommand<'_>> {
     let mut arguments = Arguments(Words::new(request.head()));
     let name = arguments.word("the command")?;
     let unknown = || Refusal::because(format!("unknown command {}", shown(&name)));
     let verb = Verb::of(request.head()).ok_or_else(unknown)?;
     let command = arguments.of(verb, request.data())?;
-    arguments.end().map(|()| command)
+    arguments.end()?;
+    Ok(command)
 }
 
 pub struct Arguments<'a>(pub Words<'a>);
 
 impl Arguments<'_> {
-    fn of<'d>(&mut self, verb: &Verb, data: Option<&'d [u8]>) -> Outcome<Command<'d>> {
-        use Command::*;
+    fn of<'d>(&mut self, verb: &Verb, data: Option<&'d [u8]>) -> Outcome<FileCommand<'d>> {
+        use FileCommand::*;
         Ok(match verb.name() {
             "f" => Format,
             "e" => Exit,
@@ -124,14 +96,19 @@ impl Arguments<'_> {
             "chmod" => ChangeMode { path: self.path()?, mode: self.mode()? },
             "cat" => Read { path: self.path()?, offset: 0, length_bytes: u64::MAX },
             "r" => Read { path: self.path()?, offset: self.position()?, length_bytes: self.length()? },
-            "w" => Splice { path: self.path()?, offset: 0, removed_bytes: u64::MAX, data: self.data(data)? },
+            "w" => ReplaceRange {
+                path: self.path()?,
+                offset: 0,
+                removed_bytes: u64::MAX,
+                data: self.data(data)?,
+            },
             "i" => {
                 let (path, offset) = (self.path()?, self.position()?);
-                Splice { path, offset, removed_bytes: 0, data: self.data(data)? }
+                ReplaceRange { path, offset, removed_bytes: 0, data: self.data(data)? }
             }
             "d" => {
                 let (path, offset) = (self.path()?, self.position()?);
-                Splice { path, offset, removed_bytes: self.length()?, data: b"" }
+                ReplaceRange { path, offset, removed_bytes: self.length()?, data: b"" }
             }
             "draft" => Draft(self.path()?),
             "add" => Add(self.data(data)?),
@@ -181,7 +158,7 @@ impl Arguments<'_> {
         self.number("the count")
     }
 
-    /// Reads the count. The framing has cut out the data, unless not even a space followed.
+    /// Reads the count. `data` is what the framing cut out, or `None` if no space followed the count.
     fn data<'d>(&mut self, data: Option<&'d [u8]>) -> Outcome<&'d [u8]> {
         match (self.length()?, data) {
             (_, Some(data)) => Ok(data),
@@ -196,12 +173,13 @@ impl Arguments<'_> {
         Mode::parse(&word).ok_or_else(|| Refusal::misuse(format!("the mode {} {fault}", shown(&word))))
     }
 
-    fn login<'d>(&mut self) -> Outcome<Command<'d>> {
+    fn login<'d>(&mut self) -> Outcome<FileCommand<'d>> {
         match (self.word("the name")?, self.optional()?) {
-            (name, Some(key)) => Ok(Command::LoginByKey { name, key: check_key(key)? }),
+            (name, Some(key)) => Ok(FileCommand::LoginByKey { name, key: check_key(key)? }),
             (word, None) if is_digits(word.strip_prefix(b"-").unwrap_or(&word)) => {
                 let uid = String::from_utf8_lossy(&word).parse().ok().filter(|&uid| uid != u32::MAX);
-                uid.map(Command::LoginByUid).ok_or_else(|| Refusal::misuse("a uid is from 0 to 4294967294"))
+                uid.map(FileCommand::LoginByUid)
+                    .ok_or_else(|| Refusal::misuse("a uid is from 0 to 4294967294"))
             }
             (_, None) => Err(Refusal::misuse("the key is missing")),
         }
@@ -209,19 +187,18 @@ impl Arguments<'_> {
 }
 
 fn check_key(key: Word) -> Outcome<Word> {
-    if (1..=MAX_KEY_BYTES).contains(&key.len()) {
-        Ok(key)
-    } else {
-        Err(Refusal::misuse(format!("a key has 1 to {MAX_KEY_BYTES} bytes")))
+    if key.is_empty() || key.len() > MAX_KEY_BYTES {
+        return Err(Refusal::misuse(format!("a key has 1 to {MAX_KEY_BYTES} bytes")));
     }
+    Ok(key)
 }
 
 /// Runs the framing and the parser on any bytes. A panic is a finding.
 #[cfg(any(test, fuzzing))]
 pub fn fuzz(bytes: &[u8]) {
-    use crate::remote::framing::{Conversation, Incoming, script::Script};
+    use crate::remote::framing::{Conversation, Incoming, script::ScriptedPeer};
 
-    let mut script = Script::new(bytes.split(|&byte| byte == 0xfe));
+    let mut script = ScriptedPeer::new(bytes.split(|&byte| byte == 0xfe));
     let mut conversation = Conversation::new(&mut script);
     while let Ok(incoming @ (Incoming::Request(_) | Incoming::Short { .. })) =
         conversation.next(8192, find_counted)

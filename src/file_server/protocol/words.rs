@@ -1,6 +1,6 @@
 //! Cutting a request into words, and writing any name as one word.
 //!
-//! Spaces and tabs part words. A quote opens only at the start of a word or after a slash, so `it's` is a
+//! Spaces and tabs separate words. A quote opens only at the start of a word or after a slash, so `it's` is a
 //! plain name. Between single quotes every byte is itself; between double quotes a backslash starts one of
 //! the escapes that replies use. A `#` that stands alone starts a comment.
 

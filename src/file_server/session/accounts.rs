@@ -7,10 +7,10 @@ use super::{Answer, Session};
 use crate::file_server::identity;
 use crate::file_server::protocol::refusal::{Outcome, Refusal};
 use crate::file_server::users::{ADMINISTRATOR, Account, check_name};
-use crate::file_server::volume::Volume;
+use crate::file_server::volume::ServedFs;
 use crate::fs::User;
 
-/// Shorter than the time that the accept loop gives a stranger to make room for a newcomer.
+/// Slows down guessing. It is shorter than the time that the accept loop waits for an evicted connection.
 const FAILED_LOGIN_PAUSE: Duration = Duration::from_millis(750);
 
 impl Session<'_> {
@@ -26,7 +26,7 @@ impl Session<'_> {
 
     pub(super) fn log_in_by_uid(
         &mut self,
-        volume: Option<&Arc<Volume>>,
+        volume: Option<&Arc<ServedFs>>,
         uid: u32,
     ) -> Outcome<Answer<'static>> {
         if !self.is_trusted {
@@ -41,13 +41,13 @@ impl Session<'_> {
 
     pub(super) fn log_in_by_key(
         &mut self,
-        volume: &Arc<Volume>,
+        volume: &Arc<ServedFs>,
         name: &[u8],
         key: &[u8],
     ) -> Outcome<Answer<'static>> {
         let users = volume.users()?;
         let account = users.by_name(name);
-        // Admitted before the wait for a hash, so that a format meanwhile cannot give the uid to another.
+        // Reserve the uid before the slow hash. Otherwise a format and a `cr` meanwhile could reuse it.
         let claimed = account.map(|account| (self.user_of(account), &account.name));
         let is_right = self.server.keys.verify(key, account.map(|account| &*account.hash));
         let Some((user, name)) = claimed.filter(|_| is_right) else {
@@ -60,17 +60,22 @@ impl Session<'_> {
     fn user_of(&self, account: &Account) -> Arc<User> {
         self.server.admit(match account.uid {
             0 => identity::on_host(self.server.settings.administrator),
-            uid => identity::solitary(uid),
+            uid => identity::with_own_group(uid),
         })
     }
 
-    /// A user whose home cannot be had starts in `/`: on a full disk they must get in to make room.
-    fn become_user(&mut self, volume: Option<&Arc<Volume>>, user: Arc<User>, home: &str) -> Answer<'static> {
-        (self.user, self.has_logged_in, self.place) = (Some(user.clone()), true, None);
+    /// If the home cannot be made the user starts in `/`, so that a login works on a full disk.
+    fn become_user(
+        &mut self,
+        volume: Option<&Arc<ServedFs>>,
+        user: Arc<User>,
+        home: &str,
+    ) -> Answer<'static> {
+        (self.user, self.has_logged_in, self.workspace) = (Some(user.clone()), true, None);
         let Some(volume) = volume.filter(|_| !user.privileged) else { return Answer::Yes };
         match volume.home(&user, home) {
             Ok(handle) => {
-                let directory = &mut self.place_in(volume).directory;
+                let directory = &mut self.workspace_in(volume).directory;
                 *directory = directory.step_to(&volume.file_system, handle, home.as_bytes());
                 Answer::Yes
             }
@@ -78,13 +83,13 @@ impl Session<'_> {
         }
     }
 
-    pub(super) fn create_user(&self, volume: &Volume, name: &[u8], key: &[u8]) -> Outcome {
+    pub(super) fn create_user(&self, volume: &ServedFs, name: &[u8], key: &[u8]) -> Outcome {
         self.administrator()?;
         let name = check_name(name)?;
         volume.add_user(name, &self.server.keys.hash(key)?, self.server.reserved_uids())
     }
 
-    pub(super) fn set_key(&self, volume: &Volume, name: Option<Vec<u8>>, key: &[u8]) -> Outcome {
+    pub(super) fn set_key(&self, volume: &ServedFs, name: Option<Vec<u8>>, key: &[u8]) -> Outcome {
         let (user, users) = (self.user()?, volume.users()?);
         let own_name = users.by_uid(user.uid).map(|account| &*account.name);
         let own_name = own_name.or(user.privileged.then_some(ADMINISTRATOR)).map(str::as_bytes);

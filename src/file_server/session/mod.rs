@@ -9,9 +9,9 @@ use rustc_hash::FxHashMap;
 use super::files::{Directory, Draft, Excerpt, Files};
 use super::protocol::listing;
 use super::protocol::refusal::{About, Outcome, Refusal};
-use super::protocol::request::Command;
+use super::protocol::request::FileCommand;
 use super::server::Server;
-use super::volume::Volume;
+use super::volume::ServedFs;
 use crate::format::FileKind;
 use crate::fs::{Entry, FollowLast, Listed, User};
 use crate::text::Escaped;
@@ -25,9 +25,9 @@ pub enum Answer<'a> {
     Goodbye,
 }
 
-/// What a connection holds in one volume, and loses with it.
-struct Place {
-    volume: Weak<Volume>,
+/// A connection's working directory and draft. They belong to one volume, so a format drops them.
+struct Workspace {
+    volume: Weak<ServedFs>,
     directory: Directory,
     draft: Option<Draft>,
 }
@@ -37,14 +37,14 @@ pub struct Session<'a> {
     user: Option<Arc<User>>,
     is_trusted: bool,
     has_logged_in: bool,
-    place: Option<Place>,
+    workspace: Option<Workspace>,
 }
 
 impl<'a> Session<'a> {
     /// A connection is trusted if it starts as a `local_user`.
     pub fn new(server: &'a Server, local_user: Option<User>) -> Self {
         let user = local_user.map(|user| server.admit(user));
-        Self { server, is_trusted: user.is_some(), user, has_logged_in: false, place: None }
+        Self { server, is_trusted: user.is_some(), user, has_logged_in: false, workspace: None }
     }
 
     pub fn uid(&self) -> Option<u32> {
@@ -56,9 +56,9 @@ impl<'a> Session<'a> {
     }
 
     /// Where the connection is in `volume`: at first, and after a format, in `/`.
-    fn place_in(&mut self, volume: &Arc<Volume>) -> &mut Place {
-        self.place.take_if(|place| place.volume.as_ptr() != Arc::as_ptr(volume));
-        self.place.get_or_insert_with(|| Place {
+    fn workspace_in(&mut self, volume: &Arc<ServedFs>) -> &mut Workspace {
+        self.workspace.take_if(|workspace| workspace.volume.as_ptr() != Arc::as_ptr(volume));
+        self.workspace.get_or_insert_with(|| Workspace {
             volume: Arc::downgrade(volume),
             directory: Directory::root(&volume.file_system),
             draft: None,
@@ -66,71 +66,77 @@ impl<'a> Session<'a> {
     }
 
     /// `volume` is the server's as the command began, or `None` if the disk is not formatted.
-    pub fn run<'v>(&mut self, volume: Option<&'v Arc<Volume>>, command: Command) -> Outcome<Answer<'v>> {
+    pub fn run<'v>(
+        &mut self,
+        volume: Option<&'v Arc<ServedFs>>,
+        command: FileCommand,
+    ) -> Outcome<Answer<'v>> {
         match (command, volume) {
-            (Command::Exit, _) => Ok(Answer::Goodbye),
-            (Command::Format, _) => self.server.format(&*self.administrator()?).map(|()| Answer::Yes),
-            (Command::LoginByUid(uid), _) => self.log_in_by_uid(volume, uid),
-            (_, None) => Err(Refusal::because("not formatted")),
-            (Command::LoginByKey { name, key }, Some(volume)) => self.log_in_by_key(volume, &name, &key),
-            (Command::CreateUser { name, key }, Some(volume)) => {
-                self.create_user(volume, &name, &key).map(|()| Answer::Yes)
+            (FileCommand::Exit, _) => return Ok(Answer::Goodbye),
+            (FileCommand::Format, _) => self.server.format(&*self.administrator()?)?,
+            (FileCommand::LoginByUid(uid), _) => return self.log_in_by_uid(volume, uid),
+            (_, None) => return Err(Refusal::because("not formatted")),
+            (FileCommand::LoginByKey { name, key }, Some(volume)) => {
+                return self.log_in_by_key(volume, &name, &key);
             }
-            (Command::SetKey { name, key }, Some(volume)) => {
-                self.set_key(volume, name, &key).map(|()| Answer::Yes)
-            }
-            (command, Some(volume)) => self.run_on_files(volume, command),
+            (FileCommand::CreateUser { name, key }, Some(volume)) => self.create_user(volume, &name, &key)?,
+            (FileCommand::SetKey { name, key }, Some(volume)) => self.set_key(volume, name, &key)?,
+            (command, Some(volume)) => return self.run_on_files(volume, command),
         }
+        Ok(Answer::Yes)
     }
 
-    fn run_on_files<'v>(&mut self, volume: &'v Arc<Volume>, command: Command) -> Outcome<Answer<'v>> {
+    fn run_on_files<'v>(&mut self, volume: &'v Arc<ServedFs>, command: FileCommand) -> Outcome<Answer<'v>> {
         let (server, user) = (self.server, self.user()?);
-        let Place { directory, draft, .. } = self.place_in(volume);
+        let Workspace { directory, draft, .. } = self.workspace_in(volume);
         let files = Files { file_system: &volume.file_system, user: &user, directory };
         let no_draft = || Refusal::because("there is no draft; draft f starts one");
         match command {
-            Command::ShowDirectory => {
+            FileCommand::ShowDirectory => {
                 return Ok(Answer::YesAnd(Escaped(&files.path_of_directory()?).to_string()));
             }
-            Command::Prompt => return Ok(Answer::Prompt(prompt(server, volume, &files))),
-            Command::List(path) => return list(server, volume, &files, &path),
-            Command::Stat(path) => return files.stat(&path).map(Answer::YesAnd),
-            Command::ChangeMode { path, mode } => return files.change_mode(&path, mode).map(Answer::YesAnd),
-            Command::Read { path, offset, length_bytes } => {
+            FileCommand::Prompt => return Ok(Answer::Prompt(prompt(server, volume, &files))),
+            FileCommand::List(path) => return list(server, volume, &files, &path),
+            FileCommand::Stat(path) => return files.stat(&path).map(Answer::YesAnd),
+            FileCommand::ChangeMode { path, mode } => {
+                return files.change_mode(&path, mode).map(Answer::YesAnd);
+            }
+            FileCommand::Read { path, offset, length_bytes } => {
                 return files.read(&path, offset, length_bytes).map(Answer::Contents);
             }
-            Command::ChangeDirectory(path) => *directory = files.enter(&path)?,
-            Command::MakeFile(path) => files.make(&path, FileKind::File)?,
-            Command::MakeDirectory(path) => files.make(&path, FileKind::Directory)?,
-            Command::RemoveFile(path) => files.remove_file(&path)?,
-            Command::RemoveDirectory { path, recursive } => {
+            FileCommand::ChangeDirectory(path) => *directory = files.enter(&path)?,
+            FileCommand::MakeFile(path) => files.make(&path, FileKind::File)?,
+            FileCommand::MakeDirectory(path) => files.make(&path, FileKind::Directory)?,
+            FileCommand::RemoveFile(path) => files.remove_file(&path)?,
+            FileCommand::RemoveDirectory { path, recursive } => {
                 files.remove_directory(&path, recursive || server.settings.recursive_rmdir)?
             }
-            Command::Rename { from, to } => files.rename(&from, &to)?,
-            Command::Splice { path, offset, removed_bytes, data } => {
+            FileCommand::Rename { from, to } => files.rename(&from, &to)?,
+            FileCommand::ReplaceRange { path, offset, removed_bytes, data } => {
                 files.replace_range(&path, offset, removed_bytes, data)?
             }
-            Command::Draft(path) => {
+            FileCommand::Draft(path) => {
+                // The old draft goes even if the new one is refused.
                 *draft = None;
                 *draft = Some(files.begin_draft(&path)?);
             }
-            Command::Add(data) => {
+            FileCommand::Add(data) => {
                 *draft = Some(files.add_to_draft(draft.take().ok_or_else(no_draft)?, data)?)
             }
-            Command::Publish => files.publish(draft.take().ok_or_else(no_draft)?)?,
-            Command::Discard => *draft = None,
+            FileCommand::Publish => files.publish(draft.take().ok_or_else(no_draft)?)?,
+            FileCommand::Discard => *draft = None,
             _ => unreachable!("`run` has taken the commands that are not about files"),
         }
         Ok(Answer::Yes)
     }
 }
 
-fn prompt(server: &Server, volume: &Volume, files: &Files) -> String {
+fn prompt(server: &Server, volume: &ServedFs, files: &Files) -> String {
     let name = server.name_of(files.user.uid, &volume.users().unwrap_or_default());
     format!("{name}:{}$ ", Escaped(&files.path_of_directory().unwrap_or_else(|_| b"?".into())))
 }
 
-fn list(server: &Server, volume: &Volume, files: &Files, path: &[u8]) -> Outcome<Answer<'static>> {
+fn list(server: &Server, volume: &ServedFs, files: &Files, path: &[u8]) -> Outcome<Answer<'static>> {
     // Files can be listed, with their owners' numbers, even if the user table cannot be read.
     let (users, mut owners) = (volume.users().unwrap_or_default(), FxHashMap::default());
     let mut owner = |uid| owners.entry(uid).or_insert_with(|| server.name_of(uid, &users)).clone();

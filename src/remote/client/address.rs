@@ -43,14 +43,14 @@ impl Address {
         })
     }
 
-    /// Whether this is `nbd://`, whose server may know nothing of holds.
+    /// Whether this is `nbd://`, whose server may not support locks.
     pub fn is_nbd(&self) -> bool {
         self.export.is_some()
     }
 
     /// Opens a connection to the server.
-    pub fn connect(&self, patience: Duration) -> io::Result<Stream> {
-        Stream::connect(&self.server, patience).map_err(|error| {
+    pub fn connect(&self, timeout: Duration) -> io::Result<Stream> {
+        Stream::connect(&self.server, timeout).map_err(|error| {
             let remedy =
                 if error.kind() == ErrorKind::ConnectionRefused { "; is the server running?" } else { "" };
             io::Error::new(error.kind(), format!("cannot connect: {error}{remedy}"))

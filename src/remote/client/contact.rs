@@ -1,5 +1,7 @@
-//! A first connection to a served disk. It counts in bytes, since the geometry may have to be read
-//! from the disk itself, and it retries nothing.
+//! A first connection to a served disk, from the dial to the read of the disk's first bytes.
+//!
+//! It addresses the disk in bytes, because the geometry may have to be read from the superblock. It retries
+//! nothing: the reconnector does that.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -8,16 +10,16 @@ use std::time::Duration;
 use super::Address;
 use super::course::{self, CourseLink};
 use super::handshake::{self, Offer};
-use super::link::{Failure, Link, Report};
+use super::link::{Link, LinkError, Reported};
 use super::pipeline::Pipeline;
 use crate::disk::Geometry;
 use crate::format::SUPERBLOCK_BYTES;
-use crate::remote::nbd::HoldToken;
+use crate::remote::nbd::LockToken;
 use crate::remote::net::Stream;
 
 /// How long a server gets to accept a connection, and for each step of its greeting.
-const GREETING_PATIENCE: Duration = Duration::from_secs(10);
-const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
+const LEAST_TIMEOUT: Duration = Duration::from_secs(1);
 /// Enough for any sector, and for the marks of other file systems.
 const START_BYTES: u64 = 4096;
 
@@ -25,13 +27,13 @@ const START_BYTES: u64 = 4096;
 #[derive(Clone, Debug)]
 pub struct Route {
     pub address: Address,
-    /// Whether to shut other clients out, on a server that can.
+    /// Whether to take the exclusive lock, if the server supports it.
     pub hold: bool,
     /// How long a request waits for a server that has gone or fallen silent.
     pub patience: Duration,
 }
 
-/// A link, and what it leads to. Dropping it takes leave of the server.
+/// A link, and what it leads to. Dropping it disconnects.
 pub struct Contact {
     pub(super) route: Route,
     pub(super) link: Arc<dyn Link>,
@@ -41,16 +43,16 @@ pub struct Contact {
 }
 
 impl Contact {
-    /// Connects, in whichever protocol the server speaks. A disk that another holds is `ResourceBusy`.
+    /// Connects, in whichever protocol the server speaks. A disk that another client has locked is `ResourceBusy`.
     pub fn connect(route: &Route) -> io::Result<Self> {
         Self::reclaim(route, None)
     }
 
-    /// Connects, and takes over the hold of an earlier connection, if that had one.
-    pub(super) fn reclaim(route: &Route, earlier: Option<HoldToken>) -> io::Result<Self> {
-        let route = Route { patience: route.patience.max(LEAST_PATIENCE), ..route.clone() };
-        let stream = route.address.connect(GREETING_PATIENCE)?;
-        stream.set_patience(Some(GREETING_PATIENCE))?;
+    /// Connects, and takes over the lock of an earlier connection, if that had it.
+    pub(super) fn reclaim(route: &Route, earlier: Option<LockToken>) -> io::Result<Self> {
+        let route = Route { patience: route.patience.max(LEAST_TIMEOUT), ..route.clone() };
+        let stream = route.address.connect(GREETING_TIMEOUT)?;
+        stream.set_patience(Some(GREETING_TIMEOUT))?;
         let (link, offer) =
             greet(&stream, &route, earlier).map_err(|error| explain(error, &route.address))?;
         stream.socket().set_read_timeout(Some(route.patience))?;
@@ -60,12 +62,12 @@ impl Contact {
     }
 
     /// Bad sectors do not fail the connection, since fsck can do without them.
-    fn read_start(&self) -> Result<Vec<u8>, Failure> {
+    fn read_start(&self) -> Result<Vec<u8>, LinkError> {
         let superblock_bytes = (SUPERBLOCK_BYTES as u64).max(self.offer.alignment_bytes.into());
         for length_bytes in [START_BYTES, superblock_bytes] {
             let mut start = vec![0; length_bytes.min(self.total_bytes()) as usize];
             match self.link.read(0, &mut start) {
-                Err(Failure::Refused(ErrorKind::Other, _)) => {}
+                Err(LinkError::Refused(ErrorKind::Other, _)) => {}
                 outcome => return outcome.map(|()| start),
             }
         }
@@ -99,7 +101,7 @@ impl Contact {
 
     /// Stores whole sectors, and waits until the server has acknowledged them.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.link.write(offset, bytes, Report::AtFlush)?;
+        self.link.write(offset, bytes, Reported::AtFlush)?;
         Ok(self.link.settle()?)
     }
 }
@@ -110,8 +112,9 @@ impl Drop for Contact {
     }
 }
 
-fn greet(stream: &Stream, route: &Route, earlier: Option<HoldToken>) -> io::Result<(Arc<dyn Link>, Offer)> {
+fn greet(stream: &Stream, route: &Route, earlier: Option<LockToken>) -> io::Result<(Arc<dyn Link>, Offer)> {
     let export = route.address.export.as_deref();
+    // Our own disk server switches to NBD on this request. A course server refuses it.
     if export.is_none() && course::ask(stream, b"NBD\0")? != b"Yes\0" {
         let (link, geometry) = CourseLink::open(stream.clone(), route.patience)?;
         let alignment_bytes = geometry.sector_bytes() as u32;
@@ -126,7 +129,7 @@ fn greet(stream: &Stream, route: &Route, earlier: Option<HoldToken>) -> io::Resu
 /// Adds the likely cause to the failure of a greeting.
 fn explain(error: io::Error, address: &Address) -> io::Error {
     let error = match error.kind() {
-        ErrorKind::UnexpectedEof | ErrorKind::WouldBlock => Failure::from(error).into(),
+        ErrorKind::UnexpectedEof | ErrorKind::WouldBlock => LinkError::from(error).into(),
         ErrorKind::ConnectionAborted | ErrorKind::InvalidData | ErrorKind::TimedOut => error,
         _ => return error,
     };

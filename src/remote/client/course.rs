@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::link::{Failure, Link, Report, Ticket};
-use super::unwritten::Unwritten;
+use super::link::{Link, LinkError, Reported, Ticket};
+use super::refused::RefusedWrites;
 use crate::disk::{Geometry, Sector};
 use crate::remote::framing::{read_frame, write_frame};
 use crate::remote::net::Stream;
@@ -22,10 +22,11 @@ use crate::text::Escaped;
 pub const REPLY_LIMIT_BYTES: usize = 16 << 10;
 
 /// Sends one framed request and waits for its reply.
-pub fn ask(stream: &Stream, request: &[u8]) -> Result<Vec<u8>, Failure> {
+pub fn ask(stream: &Stream, request: &[u8]) -> Result<Vec<u8>, LinkError> {
     let mut stream = stream.clone();
     write_frame(&mut stream, request)?;
-    // A server that writes a frame in two parts holds the second back until the first is acknowledged.
+    // If the server writes a frame in two parts, Nagle's algorithm delays the second until the first is
+    // acknowledged. TCP_QUICKACK avoids that wait.
     let _ = stream.socket().set_tcp_quickack(true);
     Ok(read_frame(&mut stream, REPLY_LIMIT_BYTES)?)
 }
@@ -58,8 +59,13 @@ pub fn sector_bytes_in_hex(reply: &[u8]) -> Option<usize> {
     [256, 512, 4096].into_iter().find(|sector_bytes| is_all && digits == 2 * sector_bytes)
 }
 
-/// Fails if the server answers in hex. A raw sector can look so too, so the last one is asked as well.
-fn refuse_hex(stream: &Stream, first_reply: &[u8], (cylinders, sectors): (u32, u32)) -> Result<(), Failure> {
+/// Fails if the server answers in hex. A raw sector may consist of hex digits too, so the last
+/// sector is read as well before deciding.
+fn refuse_hex(
+    stream: &Stream,
+    first_reply: &[u8],
+    (cylinders, sectors): (u32, u32),
+) -> Result<(), LinkError> {
     let Some(sector_bytes) = sector_bytes_in_hex(first_reply) else { return Ok(()) };
     let last = format!("R {} {}\0", cylinders.saturating_sub(1), sectors.saturating_sub(1));
     if parse_sector(first_reply).is_some() && parse_sector(&ask(stream, last.as_bytes())?).is_some_and(is_raw)
@@ -71,42 +77,42 @@ fn refuse_hex(stream: &Stream, first_reply: &[u8], (cylinders, sectors): (u32, u
          and `W c s l data` with raw bytes",
         2 * sector_bytes
     );
-    Err(Failure::Refused(ErrorKind::Unsupported, why))
+    Err(LinkError::Refused(ErrorKind::Unsupported, why))
 }
 
 fn is_raw(sector: &[u8]) -> bool {
     !sector.iter().all(u8::is_ascii_hexdigit)
 }
 
-fn unexpected(request: &str, reply: &[u8]) -> Failure {
+fn unexpected(request: &str, reply: &[u8]) -> LinkError {
     let why = format!("the server answered `{request}` with \"{}\"", Escaped(&reply[..reply.len().min(32)]));
     match reply.get(..2) {
-        Some(word) if word.eq_ignore_ascii_case(b"no") => Failure::Refused(ErrorKind::Other, why),
-        _ => Failure::Lost(format!("{why}, which is not the sector protocol")),
+        Some(word) if word.eq_ignore_ascii_case(b"no") => LinkError::Refused(ErrorKind::Other, why),
+        _ => LinkError::Lost(format!("{why}, which is not the sector protocol")),
     }
 }
 
 pub struct CourseLink {
     stream: Stream,
     geometry: Geometry,
-    /// Locked for each exchange. References why the link was lost, if it was.
-    lost: Mutex<Option<Failure>>,
+    /// Why the link was lost, if it was. Its lock keeps exchanges one at a time.
+    lost: Mutex<Option<LinkError>>,
     was_lost_in_write: AtomicBool,
-    unwritten: Unwritten,
-    patience: Duration,
+    refused: RefusedWrites,
+    timeout: Duration,
 }
 
 impl CourseLink {
     /// Learns the geometry: the shape from `I`, and the size of a sector from one read.
-    pub fn open(stream: Stream, patience: Duration) -> Result<(Self, Geometry), Failure> {
+    pub fn open(stream: Stream, timeout: Duration) -> Result<(Self, Geometry), LinkError> {
         let reply = ask(&stream, b"I\0")?;
         let (cylinders, sectors) = parse_shape(&reply).ok_or_else(|| unexpected("I", &reply))?;
         let reply = ask(&stream, b"R 0 0\0")?;
         refuse_hex(&stream, &reply, (cylinders, sectors))?;
         let sector = parse_sector(&reply).ok_or_else(|| unexpected("R 0 0", &reply))?;
         let geometry = Geometry::new(cylinders, sectors, sector.len() as u32)?;
-        let (lost, was_lost_in_write, unwritten) = Default::default();
-        Ok((Self { stream, geometry, lost, was_lost_in_write, unwritten, patience }, geometry))
+        let (lost, was_lost_in_write, refused) = Default::default();
+        Ok((Self { stream, geometry, lost, was_lost_in_write, refused, timeout }, geometry))
     }
 
     /// Sends `name c s` and `tail` for the sector at `offset`. `accept` says if the reply will do.
@@ -116,7 +122,7 @@ impl CourseLink {
         offset: u64,
         tail: &[u8],
         accept: impl FnOnce(&[u8]) -> Option<()>,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), LinkError> {
         let (cylinder, sector) = self.geometry.locate(Sector(offset / self.geometry.sector_bytes() as u64));
         let head = format!("{name} {cylinder} {sector}");
         let mut lost = self.lost.lock();
@@ -124,10 +130,11 @@ impl CourseLink {
         let reply = ask(&self.stream, &[head.as_bytes(), tail].concat());
         let outcome = reply.and_then(|reply| accept(&reply).ok_or_else(|| unexpected(&head, &reply)));
         let failure = match outcome {
-            Ok(()) | Err(Failure::Refused(..)) => return outcome,
-            // A reply that is out of step says nothing of the write, which the server may yet carry out.
-            Err(Failure::Lost(_)) if name == 'W' && !self.stream.clone().drain(self.patience) => {
-                Failure::Silent
+            Ok(()) | Err(LinkError::Refused(..)) => return outcome,
+            // After a malformed reply the server may still carry out the write. It is safe to resend only
+            // once the server has closed the connection.
+            Err(LinkError::Lost(_)) if name == 'W' && !self.stream.clone().drain(self.timeout) => {
+                LinkError::Silent
             }
             Err(failure) => failure,
         };
@@ -142,9 +149,9 @@ impl CourseLink {
 }
 
 impl Link for CourseLink {
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure> {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), LinkError> {
         for (sector, offset) in buffer.chunks_mut(self.geometry.sector_bytes()).zip(self.offsets(offset)) {
-            self.unwritten.check(&(offset..offset + sector.len() as u64))?;
+            self.refused.check(&(offset..offset + sector.len() as u64))?;
             self.exchange('R', offset, b"\0", |reply| {
                 let bytes = parse_sector(reply).filter(|bytes| bytes.len() == sector.len())?;
                 sector.copy_from_slice(bytes);
@@ -154,14 +161,14 @@ impl Link for CourseLink {
         Ok(())
     }
 
-    fn write(&self, offset: u64, bytes: &[u8], report: Report) -> Result<(), Failure> {
+    fn write(&self, offset: u64, bytes: &[u8], report: Reported) -> Result<(), LinkError> {
         for (sector, offset) in bytes.chunks(self.geometry.sector_bytes()).zip(self.offsets(offset)) {
             let tail = [format!(" {} ", sector.len()).as_bytes(), sector].concat();
             let place = offset..offset + sector.len() as u64;
             match self.exchange('W', offset, &tail, |reply| after_yes(reply).map(drop)) {
-                Ok(()) => self.unwritten.remove(place),
-                Err(refusal @ Failure::Refused(..)) if report == Report::AtConfirm => {
-                    self.unwritten.insert(place, refusal);
+                Ok(()) => self.refused.remove(place),
+                Err(refusal @ LinkError::Refused(..)) if report == Reported::AtConfirm => {
+                    self.refused.insert(place, refusal);
                 }
                 Err(failure) => return Err(failure),
             }
@@ -169,20 +176,21 @@ impl Link for CourseLink {
         Ok(())
     }
 
-    fn confirm(&self, bytes: &Range<u64>) -> Result<(), Failure> {
+    fn confirm(&self, bytes: &Range<u64>) -> Result<(), LinkError> {
         self.settle()?;
-        self.unwritten.check(bytes)
+        self.refused.check(bytes)
     }
 
-    fn settle(&self) -> Result<(), Failure> {
+    fn settle(&self) -> Result<(), LinkError> {
         self.lost.lock().clone().map_or(Ok(()), Err)
     }
 
-    fn begin_flush(&self) -> Result<Ticket, Failure> {
-        self.settle().map(|()| Ticket(0))
+    fn begin_flush(&self) -> Result<Ticket, LinkError> {
+        self.settle()?;
+        Ok(Ticket(0))
     }
 
-    fn finish_flush(&self, _: Ticket) -> Result<(), Failure> {
+    fn finish_flush(&self, _: Ticket) -> Result<(), LinkError> {
         self.settle()
     }
 
@@ -193,15 +201,15 @@ impl Link for CourseLink {
 
     fn cut(&self) {
         self.stream.shut(Shutdown::Both);
-        self.lost.lock().get_or_insert(Failure::ended());
+        self.lost.lock().get_or_insert(LinkError::ended());
     }
 
     fn has_unanswered_writes(&self) -> bool {
         self.was_lost_in_write.load(Relaxed)
     }
 
-    fn unwritten(&self) -> &Unwritten {
-        &self.unwritten
+    fn refused(&self) -> &RefusedWrites {
+        &self.refused
     }
 
     fn stream(&self) -> &Stream {

@@ -1,35 +1,35 @@
 //! One connection to a server, whichever protocol it speaks. A link that is lost stays lost.
 //!
-//! A link that gives up on a server which is still there first waits for that server to close the
-//! connection, since until then it may carry out old writes. If it never does, the link is `Silent`.
+//! A server may carry out old writes for as long as it keeps the connection open. So after a protocol error a
+//! link waits for the server to close the connection, and reports `Silent` if that wait times out.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 
-use super::unwritten::Unwritten;
+use super::refused::RefusedWrites;
 use crate::remote::net::Stream;
 
 /// Why a request did not succeed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
+pub enum LinkError {
     /// The server answered with an error. The link still works.
     #[error("{1}")]
     Refused(ErrorKind, String),
-    /// The connection ended, or the server talked nonsense. A new link may do better.
+    /// The connection ended, or the server broke the protocol. A new link may work.
     #[error("{0}")]
     Lost(String),
-    /// The server has let all the time that it was given pass in silence.
+    /// The timeout passed without an answer.
     #[error("the server does not answer")]
     Silent,
 }
 
-impl Failure {
+impl LinkError {
     pub fn ended() -> Self {
         Self::Lost("the server closed the connection".into())
     }
 }
 
-impl From<io::Error> for Failure {
+impl From<io::Error> for LinkError {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             ErrorKind::WouldBlock => Self::Silent,
@@ -39,20 +39,20 @@ impl From<io::Error> for Failure {
     }
 }
 
-impl From<Failure> for io::Error {
-    fn from(failure: Failure) -> Self {
+impl From<LinkError> for io::Error {
+    fn from(failure: LinkError) -> Self {
         let kind = match failure {
-            Failure::Refused(kind, _) => kind,
-            Failure::Lost(_) => ErrorKind::ConnectionAborted,
-            Failure::Silent => ErrorKind::TimedOut,
+            LinkError::Refused(kind, _) => kind,
+            LinkError::Lost(_) => ErrorKind::ConnectionAborted,
+            LinkError::Silent => ErrorKind::TimedOut,
         };
         Self::new(kind, failure.to_string())
     }
 }
 
-/// Where it shows that the server refused a write.
+/// Which call reports that the server refused a write.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Report {
+pub enum Reported {
     /// In the write itself, or else in every later write and flush.
     AtFlush,
     /// Only in [`Link::confirm`] and in reads, and only for its own bytes.
@@ -66,24 +66,24 @@ pub struct Ticket(pub u64);
 /// Any number of threads may read at once. Writes, and the starts of flushes, come one at a time.
 pub trait Link: Send + Sync {
     /// Sees every write that has returned.
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure>;
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), LinkError>;
 
     /// May return before the server has answered.
-    fn write(&self, offset: u64, bytes: &[u8], report: Report) -> Result<(), Failure>;
+    fn write(&self, offset: u64, bytes: &[u8], report: Reported) -> Result<(), LinkError>;
 
-    /// Waits for the answers to the writes of `bytes`, and fails if the last to any of them was a refusal.
-    fn confirm(&self, bytes: &Range<u64>) -> Result<(), Failure>;
+    /// Waits for the answers to the writes of `bytes`, and fails if the last write to any of them was refused.
+    fn confirm(&self, bytes: &Range<u64>) -> Result<(), LinkError>;
 
     /// Waits for the answers to all writes.
-    fn settle(&self) -> Result<(), Failure>;
+    fn settle(&self) -> Result<(), LinkError>;
 
     /// Asks that every write which has returned be made durable.
-    fn begin_flush(&self) -> Result<Ticket, Failure>;
+    fn begin_flush(&self) -> Result<Ticket, LinkError>;
 
-    /// Waits until that is so.
-    fn finish_flush(&self, ticket: Ticket) -> Result<(), Failure>;
+    /// Waits until the flush of `ticket` has finished.
+    fn finish_flush(&self, ticket: Ticket) -> Result<(), LinkError>;
 
-    /// Takes leave of the server, if it is still there.
+    /// Disconnects cleanly, if the server is still there.
     fn disconnect(&self);
 
     /// Cuts the connection. From now on nothing succeeds, not even a flush with nothing left to do.
@@ -93,7 +93,7 @@ pub trait Link: Send + Sync {
     fn has_unanswered_writes(&self) -> bool;
 
     /// The bytes whose last write was refused.
-    fn unwritten(&self) -> &Unwritten;
+    fn refused(&self) -> &RefusedWrites;
 
     /// The connection, to watch for its end.
     fn stream(&self) -> &Stream;

@@ -1,17 +1,22 @@
 //! A served disk as a [`Disk`]: `tcp://` and `nbd://`.
 //!
-//! [`RemoteDisk`] hands each request to the [`keeper`], which runs it on the present [`link`] and,
-//! if that is lost, on the next. Writes pass through the [`backlog`] on their way.
+//! [`RemoteDisk`] hands each request to the [`reconnector`], which runs it on the current [`link`] and, if that
+//! is lost, again on the next. The [`backlog`] keeps a copy of each write until a flush has covered it.
+//!
+//! - A flush succeeds only if every earlier write is durable, even if the server restarted in between. The
+//!   exception is a write of file data that the server refused, which `confirm` reports.
+//! - Bytes whose last write was refused cannot be read, so old contents never pass for new ones.
+//! - After a reconnect nothing is written until the superblock shows that the disk is as this client left it.
 
 mod address;
 pub(super) mod link;
-mod unwritten;
+mod refused;
 pub(super) mod course;
 pub(super) mod handshake;
 pub(super) mod pipeline;
 mod contact;
 mod backlog;
-mod keeper;
+mod reconnector;
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -23,39 +28,40 @@ use crate::disk::{Content, Disk, Geometry, Hints, Sector, Tag};
 pub use address::Address;
 pub use contact::{Contact, Route};
 use handshake::Offer;
-use keeper::Keeper;
-use link::{Failure, Report};
+use link::{LinkError, Reported};
+use reconnector::Reconnector;
 
 /// How long a request waits, by default, for a server that has gone or fallen silent.
 pub const RECONNECT_FOR: Duration = Duration::from_secs(30);
 
-/// A disk on a server. It holds the disk, where the server has holds, until it is dropped.
+/// A disk on a server. If the server supports locks, the disk stays locked until this is dropped.
 pub struct RemoteDisk {
     geometry: Geometry,
-    keeper: Arc<Keeper>,
-    /// The disk's first bytes, until the first request. That is usually for them, and saves a turn.
+    reconnector: Arc<Reconnector>,
+    /// The bytes read on connecting. The first request is usually for the superblock, and saves a round trip
+    /// by taking them.
     start: Mutex<Option<Vec<u8>>>,
 }
 
 impl RemoteDisk {
     /// Turns a first connection, through which nothing was written, into a disk that outlives it.
     pub fn new(contact: Contact, geometry: Geometry, writable: bool) -> io::Result<Self> {
-        let needs = Needs { sector_bytes: geometry.sector_bytes(), writable };
+        let needs = Requirements { sector_bytes: geometry.sector_bytes(), writable };
         needs.check(contact.offer)?;
         let start = Mutex::new(Some(contact.start.clone()));
-        Ok(Self { geometry, keeper: Keeper::start(contact, needs)?, start })
+        Ok(Self { geometry, reconnector: Reconnector::start(contact, needs)?, start })
     }
 }
 
 /// What a server has to offer, on the first connection and on every later one.
 #[derive(Clone, Copy)]
-struct Needs {
+struct Requirements {
     sector_bytes: usize,
     writable: bool,
 }
 
-impl Needs {
-    fn check(self, offer: Offer) -> Result<(), Failure> {
+impl Requirements {
+    fn check(self, offer: Offer) -> Result<(), LinkError> {
         let alignment_bytes = offer.alignment_bytes;
         let why = if self.writable && !offer.writable {
             "the server offers the disk read-only; use -o ro".into()
@@ -66,7 +72,7 @@ impl Needs {
         } else {
             return Ok(());
         };
-        Err(Failure::Refused(ErrorKind::InvalidInput, why))
+        Err(LinkError::Refused(ErrorKind::InvalidInput, why))
     }
 }
 
@@ -83,14 +89,14 @@ impl Disk for RemoteDisk {
             buffer.copy_from_slice(known);
             return Ok(());
         }
-        self.keeper.run(|link| link.read(bytes.start, buffer))
+        self.reconnector.run(|link| link.read(bytes.start, buffer))
     }
 
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
         let offset = self.geometry.byte_range(first, bytes.len())?.start;
         *self.start.lock() = None;
-        let report = if tag.content == Content::Data { Report::AtConfirm } else { Report::AtFlush };
-        self.keeper.run(|link| self.keeper.backlog.lock().write(link, offset, bytes, report))
+        let report = if tag.content == Content::Data { Reported::AtConfirm } else { Reported::AtFlush };
+        self.reconnector.run(|link| self.reconnector.backlog.lock().write(link, offset, bytes, report))
     }
 
     fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
@@ -98,18 +104,20 @@ impl Disk for RemoteDisk {
         if bytes.is_empty() {
             return Ok(());
         }
-        self.keeper.run(|link| {
-            // The wait holds up no writer. The backlog asks again, since a resend may come in between.
+        self.reconnector.run(|link| {
+            // Wait without the backlog's lock, so that writers go on. A resend may happen before the lock is
+            // taken, so the backlog asks the link once more.
             link.confirm(&bytes)?;
-            self.keeper.backlog.lock().confirm(link, &bytes)
+            self.reconnector.backlog.lock().confirm(link, &bytes)
         })
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.keeper.run(|link| {
-            let seal = self.keeper.backlog.lock().seal(link)?;
-            link.finish_flush(seal.ticket)?;
-            self.keeper.backlog.lock().retire(seal);
+        self.reconnector.run(|link| {
+            let flush = self.reconnector.backlog.lock().begin_flush(link)?;
+            // The backlog is unlocked during the wait, so later writes can fill the next batch.
+            link.finish_flush(flush.ticket)?;
+            self.reconnector.backlog.lock().retire(flush);
             Ok(())
         })
     }
@@ -121,6 +129,6 @@ impl Disk for RemoteDisk {
 
 impl Drop for RemoteDisk {
     fn drop(&mut self) {
-        self.keeper.close();
+        self.reconnector.close();
     }
 }

@@ -1,11 +1,12 @@
-//! A link in NBD's transmission phase, with many requests under way at once.
+//! A link in NBD's transmission phase, with many requests in flight at once.
 //!
-//! No thread exists only to receive. Whoever needs an answer reads the next reply, and if that is
-//! another thread's read, leaves the connection to it, so data goes straight into the right buffer.
+//! There is no receiver thread. A thread that needs a reply reads the next one from the socket. If that answers
+//! another thread's read, it hands the socket to that thread, so the data goes straight into the right buffer.
 //!
-//! A server may reorder what it has not answered. So a request first waits for the writes that it
-//! overlaps, and a flush for all of them. Once a flush is refused, or a write that reports at the
-//! flush, all later writes and flushes fail.
+//! - At most one thread reads the socket at a time: the one that `receiving` stands for.
+//! - A server may reorder unanswered requests. So a request is sent only after the writes that it overlaps have
+//!   been answered, and a flush only after all writes have.
+//! - Once the server refuses a flush, or a write that reports at the flush, all later writes and flushes fail.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::Shutdown;
@@ -15,36 +16,36 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use zerocopy::IntoBytes;
 
-use super::handshake::{Durability, Offer};
-use super::link::{Failure, Link, Report, Ticket};
-use super::unwritten::Unwritten;
-use crate::remote::nbd::{self, Reply, Request, command, error, magic};
+use super::handshake::{FlushMethod, Offer};
+use super::link::{Link, LinkError, Reported, Ticket};
+use super::refused::RefusedWrites;
+use crate::remote::nbd::{self, RequestHeader, SimpleReply, command, error, magic};
 use crate::remote::net::{Stream, Wire};
 
-/// Few enough that their answers fit a socket's buffer while nobody reads them.
-const WRITES_UNDER_WAY_LIMIT: usize = 64;
+/// Their replies must fit the socket's buffer, or the server would block while this side is still sending.
+const WRITES_IN_FLIGHT_LIMIT: usize = 64;
 /// How often a send that is stuck looks at the clock.
 const SEND_TICK: Duration = Duration::from_millis(250);
-/// How long leaving waits for the server to close, and so to end the hold.
-const LEAVE_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a disconnect waits for the server to close the connection, which releases the lock.
+const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
-struct Pending {
+struct InFlight {
     cookie: u64,
     command: u16,
     bytes: Range<u64>,
-    report: Report,
+    report: Reported,
     /// For a read that has been answered: its error, or 0 if its data is next on the connection.
     answer: Option<u32>,
 }
 
 #[derive(Default)]
-struct State {
+struct LinkState {
     next_cookie: u64,
-    pending: Vec<Pending>,
+    pending: Vec<InFlight>,
     /// Some thread is reading from the connection, or is about to.
     receiving: bool,
-    lost: Option<Failure>,
-    refusal: Option<Failure>,
+    lost: Option<LinkError>,
+    refusal: Option<LinkError>,
     /// The link is lost, and a thread is waiting for the server to close it.
     is_draining: bool,
 }
@@ -53,7 +54,7 @@ fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {
     one.start < other.end && other.start < one.end
 }
 
-fn refused(what: &str, error: u32) -> Failure {
+fn refusal_of(what: &str, error: u32) -> LinkError {
     let (kind, why) = match error {
         error::NOT_PERMITTED => {
             (ErrorKind::PermissionDenied, "the disk is read-only, or in use by another client")
@@ -62,11 +63,11 @@ fn refused(what: &str, error: u32) -> Failure {
         error::INVALID => (ErrorKind::Other, "it finds the request invalid"),
         _ => (ErrorKind::Other, "input/output error"),
     };
-    Failure::Refused(kind, format!("the server refused a {what}: {why}"))
+    LinkError::Refused(kind, format!("the server refused a {what}: {why}"))
 }
 
-impl State {
-    fn writes(&self) -> impl Iterator<Item = &Pending> {
+impl LinkState {
+    fn writes(&self) -> impl Iterator<Item = &InFlight> {
         self.pending.iter().filter(|pending| pending.command == command::WRITE)
     }
 
@@ -74,23 +75,26 @@ impl State {
         self.pending.iter().position(|pending| pending.cookie == cookie)
     }
 
-    fn check_writable(&self) -> Result<(), Failure> {
+    fn check_writable(&self) -> Result<(), LinkError> {
         self.refusal.clone().map_or(Ok(()), Err)
     }
 
-    fn record(&mut self, reply: Reply, unwritten: &Unwritten) -> Result<(), Failure> {
+    /// Applies a reply that the caller has just read. An error means that the link must be given up.
+    fn record(&mut self, reply: SimpleReply, refused: &RefusedWrites) -> Result<(), LinkError> {
+        debug_assert!(self.receiving, "the caller has the socket");
         let position =
             self.position(reply.cookie.get()).filter(|&index| self.pending[index].answer.is_none());
         let Some(position) = position.filter(|_| reply.magic == magic::REPLY) else {
-            return Err(Failure::Lost("the server sent something that is not an NBD reply".into()));
+            return Err(LinkError::Lost("the server sent something that is not an NBD reply".into()));
         };
         let error = reply.error.get();
         if error == error::SHUTTING_DOWN {
             self.pending.swap_remove(position);
-            return Err(Failure::Lost("the server is shutting down".into()));
+            return Err(LinkError::Lost("the server is shutting down".into()));
         }
         if self.pending[position].command == command::READ {
             self.pending[position].answer = Some(error);
+            // The data follows on the socket, which stays reserved until the read's own thread has taken it.
             self.receiving = error == 0;
             return Ok(());
         }
@@ -98,11 +102,11 @@ impl State {
         let done = self.pending.swap_remove(position);
         if error != 0 {
             let is_write = done.command == command::WRITE;
-            let refusal = refused(if is_write { "write" } else { "flush" }, error);
+            let refusal = refusal_of(if is_write { "write" } else { "flush" }, error);
             if is_write {
-                unwritten.insert(done.bytes, refusal.clone());
+                refused.insert(done.bytes, refusal.clone());
             }
-            if done.report == Report::AtFlush {
+            if done.report == Reported::AtFlush {
                 self.refusal.get_or_insert(refusal);
             }
         }
@@ -110,13 +114,13 @@ impl State {
     }
 }
 
-/// The sending half. A socket's own timeout would start afresh after a write that was partly done.
-struct Output {
+/// The sending half. It keeps the time itself, because SO_SNDTIMEO starts afresh after a partial write.
+struct TimedWriter {
     stream: Stream,
-    patience: Duration,
+    timeout: Duration,
 }
 
-impl Write for Output {
+impl Write for TimedWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.write_vectored(&[IoSlice::new(bytes)])
     }
@@ -125,7 +129,7 @@ impl Write for Output {
         let start = Instant::now();
         loop {
             match self.stream.write_vectored(parts) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock && start.elapsed() < self.patience => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock && start.elapsed() < self.timeout => {}
                 outcome => return outcome,
             }
         }
@@ -139,27 +143,27 @@ impl Write for Output {
 pub struct Pipeline {
     stream: Stream,
     offer: Offer,
-    output: Mutex<Output>,
-    state: Mutex<State>,
+    output: Mutex<TimedWriter>,
+    state: Mutex<LinkState>,
     changed: Condvar,
     /// Changed only while `state` is locked.
-    unwritten: Unwritten,
-    patience: Duration,
+    refused: RefusedWrites,
+    timeout: Duration,
 }
 
-type Locked<'a> = MutexGuard<'a, State>;
+type Locked<'a> = MutexGuard<'a, LinkState>;
 
 impl Pipeline {
-    /// Takes over after the handshake. The server may stay silent for `patience`.
-    pub fn new(stream: Stream, offer: Offer, patience: Duration) -> io::Result<Self> {
+    /// Takes over after the handshake. The server may stay silent for `timeout`.
+    pub fn new(stream: Stream, offer: Offer, timeout: Duration) -> io::Result<Self> {
         stream.socket().set_write_timeout(Some(SEND_TICK))?;
-        let output = Mutex::new(Output { stream: stream.clone(), patience });
-        let (state, changed, unwritten) = Default::default();
-        Ok(Self { stream, offer, output, state, changed, unwritten, patience })
+        let output = Mutex::new(TimedWriter { stream: stream.clone(), timeout });
+        let (state, changed, refused) = Default::default();
+        Ok(Self { stream, offer, output, state, changed, refused, timeout })
     }
 
-    /// Loses the link. The first cause is the one that everybody is told.
-    fn lose(&self, state: &mut State, cause: Failure) -> Failure {
+    /// Marks the link as lost. Every request fails with the first cause that was recorded.
+    fn lose(&self, state: &mut LinkState, cause: LinkError) -> LinkError {
         if !state.is_draining {
             self.stream.shut(Shutdown::Both);
         }
@@ -167,31 +171,32 @@ impl Pipeline {
         state.lost.get_or_insert(cause).clone()
     }
 
-    /// Loses the link over a reply, and so to a server that may still be at work on earlier requests.
-    fn leave(&self, state: &mut Locked, cause: Failure) {
+    /// Gives the link up after a bad reply. The server may still be working on earlier requests, so this
+    /// waits for it to close the connection.
+    fn leave(&self, state: &mut Locked, cause: LinkError) {
         // Our own server fences the old connection, so nothing is gained by waiting for it.
-        if state.lost.is_none() && self.offer.hold_token.is_none() {
+        if state.lost.is_none() && self.offer.lock_token.is_none() {
             (state.lost, state.is_draining) = (Some(cause.clone()), true);
             self.changed.notify_all();
             let farewell = self.request(state.next_cookie, command::DISCONNECT, &(0..0));
             let has_closed = MutexGuard::unlocked(state, || {
-                // If another thread is stuck in a send, the end of our output has to do.
+                // If another thread is stuck in a send, shutting down our output must be enough.
                 if let Some(_output) = self.output.try_lock() {
                     let _ = self.stream.clone().write_all(farewell.as_bytes());
                     self.stream.shut(Shutdown::Write);
                 }
-                self.stream.clone().drain(self.patience)
+                self.stream.clone().drain(self.timeout)
             });
             state.is_draining = false;
             if !has_closed {
-                state.lost = Some(Failure::Silent);
+                state.lost = Some(LinkError::Silent);
             }
         }
         self.lose(state, cause);
     }
 
-    /// Takes in replies, or lets another thread do so, until `ready` holds.
-    fn wait_until(&self, ready: impl Fn(&State) -> bool) -> Result<Locked<'_>, Failure> {
+    /// Reads replies, or waits while another thread does, until `ready` is true.
+    fn wait_until(&self, ready: impl Fn(&LinkState) -> bool) -> Result<Locked<'_>, LinkError> {
         let mut state = self.state.lock();
         loop {
             if let Some(lost) = &state.lost {
@@ -203,7 +208,7 @@ impl Pipeline {
             } else {
                 state.receiving = true;
                 let reply = MutexGuard::unlocked(&mut state, || nbd::receive(&mut self.stream.clone()));
-                match reply.map(|reply| state.record(reply, &self.unwritten)) {
+                match reply.map(|reply| state.record(reply, &self.refused)) {
                     Ok(Ok(())) => {}
                     Ok(Err(cause)) => self.leave(&mut state, cause),
                     Err(error) => drop(self.lose(&mut state, error.into())),
@@ -213,9 +218,9 @@ impl Pipeline {
         }
     }
 
-    fn request(&self, cookie: u64, command: u16, bytes: &Range<u64>) -> Request {
-        let is_forced = command == command::WRITE && self.offer.durability == Durability::ForceUnitAccess;
-        Request {
+    fn request(&self, cookie: u64, command: u16, bytes: &Range<u64>) -> RequestHeader {
+        let is_forced = command == command::WRITE && self.offer.flush_method == FlushMethod::ForceUnitAccess;
+        RequestHeader {
             magic: magic::REQUEST.into(),
             flags: if is_forced { command::FORCE_UNIT_ACCESS } else { 0 }.into(),
             command: command.into(),
@@ -232,12 +237,12 @@ impl Pipeline {
         command: u16,
         bytes: Range<u64>,
         payload: &[u8],
-        report: Report,
-    ) -> Result<u64, Failure> {
+        report: Reported,
+    ) -> Result<u64, LinkError> {
         let cookie = state.next_cookie;
         let request = self.request(cookie, command, &bytes);
         state.next_cookie += 1;
-        state.pending.push(Pending { cookie, command, bytes, report, answer: None });
+        state.pending.push(InFlight { cookie, command, bytes, report, answer: None });
         drop(state);
         let mut output = self.output.lock();
         match nbd::send(&mut *output, request.as_bytes(), payload) {
@@ -246,25 +251,26 @@ impl Pipeline {
         }
     }
 
-    /// Waits for the answers to the writes of `bytes` that have been sent, and fails if any is unwritten.
-    fn written(&self, bytes: &Range<u64>) -> Result<Locked<'_>, Failure> {
+    /// Waits for the answers to the writes of `bytes` that have been sent, and fails if any was refused.
+    fn written(&self, bytes: &Range<u64>) -> Result<Locked<'_>, LinkError> {
+        // Later writes are not waited for, so a busy writer cannot starve a reader.
         let now = self.state.lock().next_cookie;
         let state =
             self.wait_until(|state| !state.writes().any(|w| w.cookie < now && overlap(&w.bytes, bytes)))?;
-        self.unwritten.check(bytes)?;
+        self.refused.check(bytes)?;
         Ok(state)
     }
 
-    fn read_piece(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure> {
+    fn read_piece(&self, offset: u64, buffer: &mut [u8]) -> Result<(), LinkError> {
         let bytes = offset..offset + buffer.len() as u64;
         let state = self.written(&bytes)?;
-        let cookie = self.send(state, command::READ, bytes, &[], Report::AtFlush)?;
-        let answer = |state: &State| state.pending[state.position(cookie)?].answer;
+        let cookie = self.send(state, command::READ, bytes, &[], Reported::AtFlush)?;
+        let answer = |state: &LinkState| state.pending[state.position(cookie)?].answer;
         let mut state = self.wait_until(|state| answer(state).is_some())?;
         let error = answer(&state);
         state.pending.retain(|pending| pending.cookie != cookie);
         if let Some(error @ 1..) = error {
-            return Err(refused("read", error));
+            return Err(refusal_of("read", error));
         }
         let outcome = MutexGuard::unlocked(&mut state, || self.stream.clone().read_exact(buffer));
         state.receiving = false;
@@ -272,78 +278,79 @@ impl Pipeline {
         outcome.map_err(|error| self.lose(&mut state, error.into()))
     }
 
-    fn write_piece(&self, offset: u64, payload: &[u8], report: Report) -> Result<(), Failure> {
+    fn write_piece(&self, offset: u64, payload: &[u8], report: Reported) -> Result<(), LinkError> {
         let bytes = offset..offset + payload.len() as u64;
         let state = self.wait_until(|state| {
-            state.writes().count() < WRITES_UNDER_WAY_LIMIT
+            state.writes().count() < WRITES_IN_FLIGHT_LIMIT
                 && !state.writes().any(|w| overlap(&w.bytes, &bytes))
         })?;
         state.check_writable()?;
-        self.unwritten.remove(bytes.clone());
+        self.refused.remove(bytes.clone());
         self.send(state, command::WRITE, bytes, payload, report).map(drop)
     }
 
-    fn settled(&self) -> Result<Locked<'_>, Failure> {
+    fn settled(&self) -> Result<Locked<'_>, LinkError> {
         let state = self.wait_until(|state| state.writes().next().is_none())?;
-        state.check_writable().map(|()| state)
+        state.check_writable()?;
+        Ok(state)
     }
 }
 
 impl Link for Pipeline {
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), Failure> {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<(), LinkError> {
         let limit_bytes = self.offer.payload_limit_bytes as usize;
         let mut pieces = buffer.chunks_mut(limit_bytes).zip((offset..).step_by(limit_bytes));
         pieces.try_for_each(|(piece, offset)| self.read_piece(offset, piece))
     }
 
-    fn write(&self, offset: u64, bytes: &[u8], report: Report) -> Result<(), Failure> {
+    fn write(&self, offset: u64, bytes: &[u8], report: Reported) -> Result<(), LinkError> {
         let limit_bytes = self.offer.payload_limit_bytes as usize;
         let mut pieces = bytes.chunks(limit_bytes).zip((offset..).step_by(limit_bytes));
         pieces.try_for_each(|(piece, offset)| self.write_piece(offset, piece, report))
     }
 
-    fn confirm(&self, bytes: &Range<u64>) -> Result<(), Failure> {
+    fn confirm(&self, bytes: &Range<u64>) -> Result<(), LinkError> {
         self.written(bytes).map(drop)
     }
 
-    fn settle(&self) -> Result<(), Failure> {
+    fn settle(&self) -> Result<(), LinkError> {
         self.settled().map(drop)
     }
 
-    fn begin_flush(&self) -> Result<Ticket, Failure> {
+    fn begin_flush(&self) -> Result<Ticket, LinkError> {
         let state = self.settled()?;
-        match self.offer.durability {
-            Durability::Flush => self.send(state, command::FLUSH, 0..0, &[], Report::AtFlush).map(Ticket),
+        match self.offer.flush_method {
+            FlushMethod::Flush => self.send(state, command::FLUSH, 0..0, &[], Reported::AtFlush).map(Ticket),
             // Every write has been answered, and no more can be asked of such a server.
-            Durability::ForceUnitAccess | Durability::Unknown => Ok(Ticket(u64::MAX)),
+            FlushMethod::ForceUnitAccess | FlushMethod::Unknown => Ok(Ticket(u64::MAX)),
         }
     }
 
-    fn finish_flush(&self, Ticket(cookie): Ticket) -> Result<(), Failure> {
+    fn finish_flush(&self, Ticket(cookie): Ticket) -> Result<(), LinkError> {
         // An earlier flush that failed may have thrown away what this one should have covered.
-        let is_awaited = |pending: &Pending| pending.command == command::FLUSH && pending.cookie <= cookie;
+        let is_awaited = |pending: &InFlight| pending.command == command::FLUSH && pending.cookie <= cookie;
         self.wait_until(|state| !state.pending.iter().any(is_awaited))?.check_writable()
     }
 
     fn disconnect(&self) {
         if let Ok(state) = self.wait_until(|state| state.pending.is_empty())
-            && self.send(state, command::DISCONNECT, 0..0, &[], Report::AtFlush).is_ok()
+            && self.send(state, command::DISCONNECT, 0..0, &[], Reported::AtFlush).is_ok()
         {
-            let _ = self.stream.clone().wait(LEAVE_PATIENCE);
+            let _ = self.stream.clone().wait(DISCONNECT_TIMEOUT);
         }
         self.cut();
     }
 
     fn cut(&self) {
-        self.lose(&mut self.state.lock(), Failure::ended());
+        self.lose(&mut self.state.lock(), LinkError::ended());
     }
 
     fn has_unanswered_writes(&self) -> bool {
         self.state.lock().writes().next().is_some()
     }
 
-    fn unwritten(&self) -> &Unwritten {
-        &self.unwritten
+    fn refused(&self) -> &RefusedWrites {
+        &self.refused
     }
 
     fn stream(&self) -> &Stream {

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 
-use super::{Counted, Incoming, Input, Reply};
+use super::{Counted, Incoming, Input, ReplyWriter};
 use crate::remote::net::{STALL_TIMEOUT, Wire};
 
 const LENGTH_BYTES: usize = 4;
@@ -30,7 +30,7 @@ pub(super) fn next<W: Wire>(
 
 /// Sends one frame, as a client does.
 pub fn write_frame(output: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
-    let mut frame = Reply::begin(output, true, bytes.len() as u64)?;
+    let mut frame = ReplyWriter::begin(output, true, bytes.len() as u64)?;
     frame.write_all(bytes)?;
     frame.finish()
 }

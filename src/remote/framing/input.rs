@@ -26,9 +26,9 @@ impl<W: Wire> Input<W> {
         &self.bytes
     }
 
-    /// Waits for more. False means that the stream has ended, or was silent for `patience`.
-    pub fn fill(&mut self, patience: Option<Duration>) -> io::Result<bool> {
-        if self.ended || !patience.map_or(Ok(true), |patience| self.wire.wait(patience))? {
+    /// Waits for more. False means that the stream has ended, or was silent for `timeout`.
+    pub fn fill(&mut self, timeout: Option<Duration>) -> io::Result<bool> {
+        if self.ended || !timeout.map_or(Ok(true), |timeout| self.wire.wait(timeout))? {
             return Ok(false);
         }
         let mut chunk = [0; CHUNK_BYTES];
@@ -38,7 +38,8 @@ impl<W: Wire> Input<W> {
                 outcome => break outcome?,
             }
         };
-        // The first half of `rmdir -r a/b` is a request too, and must not pass for one.
+        // If this side cut the input, the last line may be incomplete. It must not run: the first half of
+        // `rmdir -r a/b` removes all of `a`.
         if count == 0 && !self.bytes.is_empty() && self.wire.is_cut_off() {
             return Err(io::Error::new(ErrorKind::ConnectionAborted, "closed in the middle of a request"));
         }
@@ -48,9 +49,9 @@ impl<W: Wire> Input<W> {
     }
 
     /// Waits until `length_bytes` are here. False is as for [`Input::fill`].
-    pub fn fill_to(&mut self, length_bytes: usize, patience: Option<Duration>) -> io::Result<bool> {
+    pub fn fill_to(&mut self, length_bytes: usize, timeout: Option<Duration>) -> io::Result<bool> {
         while self.bytes.len() < length_bytes {
-            if !self.fill(patience)? {
+            if !self.fill(timeout)? {
                 return Ok(false);
             }
         }

@@ -1,7 +1,7 @@
 //! Lines, as `nc` and the course's clients send them.
 //!
-//! A newline ends a request, except inside counted data. Until a client has sent one, so do a short
-//! silence and the NULs with which some clients pad.
+//! A newline ends a request, except inside counted data. Some clients send no newlines. So until the
+//! first newline arrives, a short silence or NUL padding also ends a request.
 
 use std::io;
 use std::time::Duration;
@@ -74,8 +74,8 @@ fn next_line<W: Wire>(
             break searched_bytes + offset;
         }
         searched_bytes = input.pending().len();
-        let patience = if *terminated { counted.map(|_| LONG_SILENCE) } else { Some(SHORT_SILENCE) };
-        if searched_bytes > limit_bytes || !input.fill(patience)? {
+        let timeout = if *terminated { counted.map(|_| LONG_SILENCE) } else { Some(SHORT_SILENCE) };
+        if searched_bytes > limit_bytes || !input.fill(timeout)? {
             break searched_bytes;
         }
     };
@@ -83,6 +83,7 @@ fn next_line<W: Wire>(
         return Ok(Incoming::TooLong);
     }
     let line = input.take_front(end);
+    // Drop the terminator, if there was one.
     input.skip(input.pending().len().min(1));
     Ok(Incoming::cut(line, counted))
 }

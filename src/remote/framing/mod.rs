@@ -1,8 +1,9 @@
 //! The framing that the sector protocol and the file protocol share.
 //!
 //! A connection's first byte decides, once: 0 means frames (a 4-byte big-endian length, then that
-//! many bytes), and anything else means lines. Either way a protocol gets whole [`Request`]s. The
-//! one thing it must tell this module is where a request's counted data starts.
+//! many bytes), and anything else means lines. Either way a protocol gets whole [`TextRequest`]s. It
+//! only has to tell this module where a request's counted data starts: the raw bytes that follow a count,
+//! as in `w f 5 hello`.
 //!
 //! Memory is taken as bytes arrive, never because a length was announced.
 
@@ -20,7 +21,7 @@ use std::io::{self, Read, Write};
 use super::net::Wire;
 pub use frames::{read_frame, write_frame};
 use input::Input;
-pub use reply::Reply;
+pub use reply::ReplyWriter;
 
 /// Counted data must start within this many bytes of a request's start.
 const HEAD_LIMIT_BYTES: usize = 32 << 10;
@@ -36,12 +37,12 @@ pub struct Counted {
 
 /// One request, without its terminator or what followed its counted data.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Request {
+pub struct TextRequest {
     bytes: Vec<u8>,
     data_start: Option<usize>,
 }
 
-impl Request {
+impl TextRequest {
     fn plain(mut bytes: Vec<u8>) -> Self {
         let kept = bytes.iter().rposition(|byte| !b"\0\r\n".contains(byte)).map_or(0, |last| last + 1);
         bytes.truncate(kept);
@@ -63,7 +64,7 @@ impl Request {
 /// What a client sent next.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Incoming {
-    Request(Request),
+    Request(TextRequest),
     /// Less counted data came than was announced. Answer `No`, and go on.
     Short {
         head: Vec<u8>,
@@ -72,7 +73,7 @@ pub enum Incoming {
     },
     /// A frame or line is past the limit. Answer `No`, and close.
     TooLong,
-    /// A web browser is speaking. Close without a word.
+    /// A web browser is speaking. Close without a reply.
     Http,
     /// The client has finished.
     End,
@@ -87,7 +88,7 @@ impl Incoming {
 
     fn cut(mut bytes: Vec<u8>, counted: Option<Counted>) -> Self {
         let Some(Counted { start, length_bytes }) = counted else {
-            return Self::Request(Request::plain(bytes));
+            return Self::Request(TextRequest::plain(bytes));
         };
         let received_bytes = bytes.len() - start;
         if (received_bytes as u64) < length_bytes {
@@ -98,7 +99,7 @@ impl Incoming {
             };
         }
         bytes.truncate(start + length_bytes as usize);
-        Self::Request(Request { bytes, data_start: Some(start) })
+        Self::Request(TextRequest { bytes, data_start: Some(start) })
     }
 }
 
@@ -118,7 +119,7 @@ enum Framing {
     },
 }
 
-/// The server's end of one connection. As a [`Read`] and [`Write`] it is the raw stream, starting
+/// The server's end of one connection. As a [`Read`] it is the raw stream, starting
 /// with whatever came after the last request.
 pub struct Conversation<W> {
     input: Input<W>,
@@ -173,24 +174,14 @@ impl<W: Wire> Conversation<W> {
     }
 
     /// Starts a reply of exactly `length_bytes`, to be written in parts. A frame holds under 4 GiB.
-    pub fn begin_reply(&mut self, length_bytes: u64) -> io::Result<Reply<'_>> {
+    pub fn begin_reply(&mut self, length_bytes: u64) -> io::Result<ReplyWriter<'_>> {
         let framed = self.is_framed();
-        Reply::begin(self.input.wire(), framed, length_bytes)
+        ReplyWriter::begin(self.input.wire(), framed, length_bytes)
     }
 }
 
 impl<W: Wire> Read for Conversation<W> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.input.read(buffer)
-    }
-}
-
-impl<W: Wire> Write for Conversation<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.input.wire().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.input.wire().flush()
     }
 }

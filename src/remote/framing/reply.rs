@@ -6,9 +6,9 @@ const ONE_PIECE_BYTES: u64 = 64 << 10;
 /// Room for a frame's length, or for a newline.
 const FRAMING_BYTES: usize = 4;
 
-/// Takes exactly the promised number of bytes. Unless it is finished, close the connection.
+/// Takes exactly the announced number of bytes. If it is not finished, the caller must close the connection.
 #[must_use]
-pub struct Reply<'a> {
+pub struct ReplyWriter<'a> {
     output: BufWriter<&'a mut dyn Write>,
     framed: bool,
     owed_bytes: u64,
@@ -18,7 +18,7 @@ fn misuse(why: &str) -> io::Error {
     io::Error::new(ErrorKind::InvalidInput, why)
 }
 
-impl<'a> Reply<'a> {
+impl<'a> ReplyWriter<'a> {
     pub(super) fn begin(output: &'a mut dyn Write, framed: bool, length_bytes: u64) -> io::Result<Self> {
         let capacity_bytes = length_bytes.min(ONE_PIECE_BYTES) as usize + FRAMING_BYTES;
         let mut output = BufWriter::with_capacity(capacity_bytes, output);
@@ -41,7 +41,7 @@ impl<'a> Reply<'a> {
     }
 }
 
-impl Write for Reply<'_> {
+impl Write for ReplyWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if bytes.len() as u64 > self.owed_bytes {
             return Err(misuse("a reply ran past its length"));

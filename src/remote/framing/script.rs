@@ -7,13 +7,13 @@ use std::time::Duration;
 use crate::remote::net::Wire;
 
 /// Sends its parts one read at a time, then ends. An empty part is a silence that outlasts any wait.
-pub struct Script {
+pub struct ScriptedPeer {
     parts: VecDeque<VecDeque<u8>>,
     /// Each piece that was written to it.
     pub heard: Vec<Vec<u8>>,
 }
 
-impl Script {
+impl ScriptedPeer {
     /// A peer that will send `parts`.
     pub fn new(parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         let parts = parts.into_iter().map(|part| part.as_ref().to_vec().into()).collect();
@@ -21,7 +21,7 @@ impl Script {
     }
 }
 
-impl Read for Script {
+impl Read for ScriptedPeer {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.parts.pop_front_if(|part| part.is_empty()).is_some() {}
         let Some(part) = self.parts.front_mut() else { return Ok(0) };
@@ -31,7 +31,7 @@ impl Read for Script {
     }
 }
 
-impl Write for Script {
+impl Write for ScriptedPeer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.heard.push(bytes.to_vec());
         Ok(bytes.len())
@@ -42,7 +42,7 @@ impl Write for Script {
     }
 }
 
-impl Wire for &mut Script {
+impl Wire for &mut ScriptedPeer {
     fn wait(&mut self, _: Duration) -> io::Result<bool> {
         Ok(self.parts.pop_front_if(|part| part.is_empty()).is_none())
     }

@@ -1,8 +1,6 @@
-use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed};
-
-use super::script::Script;
+use super::script::ScriptedPeer;
 use super::*;
+use crate::seeds::for_seeds;
 
 const LIMIT_BYTES: usize = 100;
 const SILENCE: &str = "";
@@ -15,7 +13,7 @@ fn find_counted(head: &[u8]) -> Option<Counted> {
 }
 
 fn requests(parts: &[impl AsRef<[u8]>]) -> Vec<String> {
-    let mut script = Script::new(parts);
+    let mut script = ScriptedPeer::new(parts);
     let mut conversation = Conversation::new(&mut script);
     let mut seen = Vec::new();
     loop {
@@ -85,7 +83,7 @@ fn http_is_recognised_and_data_that_mentions_it_is_not() {
 fn a_reply_of_64_kib_goes_out_in_one_piece_in_either_framing() {
     let body = vec![7; 64 << 10];
     for (request, expected) in [(frame("a"), frame(&body)), (b"a\n".to_vec(), [&body[..], b"\n"].concat())] {
-        let mut script = Script::new([request]);
+        let mut script = ScriptedPeer::new([request]);
         let mut conversation = Conversation::new(&mut script);
         conversation.next(LIMIT_BYTES, find_counted).unwrap();
         conversation.reply(&body).unwrap();
@@ -93,21 +91,17 @@ fn a_reply_of_64_kib_goes_out_in_one_piece_in_either_framing() {
     }
 }
 
-proptest! {
-    #![proptest_config(Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
-
-    #[test]
-    fn requests_survive_being_split_anywhere(
-        payloads in prop::collection::vec(prop::collection::vec(prop::sample::select(&b"\0\n\r w1"[..]), 0..40), 1..6),
-        framed: bool,
-        piece_bytes in 1..50_usize,
-    ) {
-        let wrap = |data: &Vec<u8>| {
-            let request = [format!("w {} ", data.len()).as_bytes(), data, b"\n"].concat();
-            if framed { frame(request) } else { request }
-        };
-        let stream: Vec<u8> = payloads.iter().flat_map(wrap).collect();
-        let expected: Vec<_> = payloads.iter().map(|data| format!("w {} <{}>", data.len(), data.escape_ascii())).collect();
-        prop_assert_eq!(requests(&stream.chunks(piece_bytes).collect::<Vec<_>>()), expected);
-    }
+#[test]
+fn requests_survive_being_split_anywhere() {
+    for_seeds(0..256, |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (framed, mut stream, mut expected) = (random.bool(), Vec::new(), Vec::new());
+        for _ in 0..random.usize(1..6) {
+            let data: Vec<u8> = (0..random.usize(..40)).map(|_| b"\0\n\r w1"[random.usize(..6)]).collect();
+            let request = [format!("w {} ", data.len()).as_bytes(), &data, b"\n"].concat();
+            stream.extend(if framed { frame(request) } else { request });
+            expected.push(format!("w {} <{}>", data.len(), data.escape_ascii()));
+        }
+        assert_eq!(requests(&stream.chunks(random.usize(1..50)).collect::<Vec<_>>()), expected);
+    });
 }

@@ -1,8 +1,8 @@
-//! The accept loop: a thread for each connection, a bound on their number, and a clean stop.
+//! The accept loop: a thread for each connection, a limit on their number, and a clean stop.
 //!
-//! At the bound a newcomer displaces a stranger: of the host that has most, the one that has been silent
-//! longest. So neither idle strangers nor a flood from one host lock anybody out. A connection that its
-//! handler chose to keep is never displaced.
+//! At the limit, a new connection evicts an old one: the loop picks the host with the most evictable
+//! connections, and closes the one that has been idle longest. So neither idle clients nor a flood from one
+//! host can lock other clients out. A handler can exempt its connection from eviction.
 
 use std::cmp::Reverse;
 use std::io::{self, ErrorKind, Read, Write};
@@ -22,20 +22,20 @@ use super::{Listener, Stop, Stream, Wire};
 
 /// A client that stops for this long in the middle of a message, its own or a reply, is dropped.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a handler gets to finish once it is displaced, or the server stops.
+/// How long a handler gets to finish once it is evicted, or the server stops.
 const GRACE: Duration = Duration::from_secs(1);
 /// The pause after a failed accept, which usually means that descriptors ran out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 
-struct Seat {
+struct ClientSlot {
     stream: Stream,
     peer: String,
     last_heard: Mutex<Instant>,
-    kept: AtomicBool,
+    exempt: AtomicBool,
     is_cut_off: AtomicBool,
 }
 
-impl Seat {
+impl ClientSlot {
     /// The peer's address without its port.
     fn host(&self) -> &str {
         self.peer.rsplit_once(':').map_or(&self.peer, |(host, _port)| host)
@@ -50,8 +50,7 @@ impl Seat {
 /// One client, as its handler sees it. Clones are the same connection.
 #[derive(Clone)]
 pub struct Connection {
-    seat: Arc<Seat>,
-    stream: Stream,
+    slot: Arc<ClientSlot>,
     listener: usize,
 }
 
@@ -63,31 +62,31 @@ impl Connection {
 
     /// The client's address, for logs.
     pub fn peer(&self) -> &str {
-        &self.seat.peer
+        &self.slot.peer
     }
 
     /// The stream itself, for its options and its peer's credentials.
     pub fn stream(&self) -> &Stream {
-        &self.stream
+        &self.slot.stream
     }
 
-    /// Exempts this connection from being displaced by newcomers.
-    pub fn keep(&self) {
-        self.seat.kept.store(true, SeqCst);
+    /// Exempts this connection from eviction.
+    pub fn exempt_from_eviction(&self) {
+        self.slot.exempt.store(true, SeqCst);
     }
 }
 
 impl Read for Connection {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.stream.read(buffer)?;
-        *self.seat.last_heard.lock() = Instant::now();
+        let count = self.slot.stream.socket().read(buffer)?;
+        *self.slot.last_heard.lock() = Instant::now();
         Ok(count)
     }
 }
 
 impl Write for Connection {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.stream.write(bytes)
+        self.slot.stream.clone().write(bytes)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -96,63 +95,64 @@ impl Write for Connection {
 }
 
 impl Wire for Connection {
-    fn wait(&mut self, patience: Duration) -> io::Result<bool> {
-        self.stream.wait(patience)
+    fn wait(&mut self, timeout: Duration) -> io::Result<bool> {
+        self.slot.stream.clone().wait(timeout)
     }
 
     fn is_cut_off(&self) -> bool {
-        self.seat.is_cut_off.load(SeqCst)
+        self.slot.is_cut_off.load(SeqCst)
     }
 }
 
 #[derive(Default)]
-struct Room {
-    seats: Mutex<Vec<Arc<Seat>>>,
+struct SlotTable {
+    slots: Mutex<Vec<Arc<ClientSlot>>>,
     vacated: Condvar,
 }
 
-impl Room {
-    /// Seats a newcomer, if need be in the place of a stranger.
-    fn admit(&self, stream: Stream, peer: String, limit: usize) -> Option<Arc<Seat>> {
-        let mut seats = self.seats.lock();
-        if seats.len() >= limit {
-            self.displace(&mut seats);
+impl SlotTable {
+    /// Gives a new connection a slot, evicting another if the table is full.
+    fn admit(&self, stream: Stream, peer: String, limit: usize) -> Option<Arc<ClientSlot>> {
+        let mut slots = self.slots.lock();
+        if slots.len() >= limit {
+            self.evict(&mut slots);
         }
-        (seats.len() < limit).then(|| {
-            let last_heard = Mutex::new(Instant::now());
-            let seat =
-                Arc::new(Seat { stream, peer, last_heard, kept: false.into(), is_cut_off: false.into() });
-            seats.push(seat.clone());
-            seat
-        })
+        if slots.len() >= limit {
+            return None;
+        }
+        let last_heard = Mutex::new(Instant::now());
+        let slot =
+            Arc::new(ClientSlot { stream, peer, last_heard, exempt: false.into(), is_cut_off: false.into() });
+        slots.push(slot.clone());
+        Some(slot)
     }
 
-    /// Closes a stranger's connection, if there is one, and waits for its seat.
-    fn displace(&self, seats: &mut MutexGuard<Vec<Arc<Seat>>>) {
-        let strangers = seats.iter().filter(|seat| !seat.kept.load(SeqCst));
+    /// Closes one connection that is not exempt, if there is any, and waits until its slot is free.
+    fn evict(&self, slots: &mut MutexGuard<Vec<Arc<ClientSlot>>>) {
+        let evictable = slots.iter().filter(|slot| !slot.exempt.load(SeqCst));
         let mut counts = FxHashMap::<&str, usize>::default();
-        strangers.clone().for_each(|seat| *counts.entry(seat.host()).or_default() += 1);
-        let claim = |seat: &&Arc<Seat>| (Reverse(counts[seat.host()]), *seat.last_heard.lock());
-        let Some(idlest) = strangers.min_by_key(claim) else { return };
+        evictable.clone().for_each(|slot| *counts.entry(slot.host()).or_default() += 1);
+        let rank = |slot: &&Arc<ClientSlot>| (Reverse(counts[slot.host()]), *slot.last_heard.lock());
+        let Some(idlest) = evictable.min_by_key(rank) else { return };
         log::info!("{}: closed to make room for a new connection", idlest.peer);
         idlest.cut_off(Shutdown::Both);
-        // Should its handler be slow to notice, the next newcomer picks another.
+        // If its handler is slow to notice, the next eviction must pick another connection.
         *idlest.last_heard.lock() = Instant::now();
-        let taken = seats.len();
-        self.vacated.wait_while_for(seats, |seats| seats.len() >= taken, GRACE);
+        let taken = slots.len();
+        self.vacated.wait_while_for(slots, |slots| slots.len() >= taken, GRACE);
     }
 
-    fn vacate(&self, seat: &Arc<Seat>) {
-        self.seats.lock().retain(|other| !Arc::ptr_eq(other, seat));
+    fn vacate(&self, slot: &Arc<ClientSlot>) {
+        self.slots.lock().retain(|other| !Arc::ptr_eq(other, slot));
         self.vacated.notify_all();
     }
 
     /// Lets replies under way go out, then cuts every connection.
     fn clear(&self) {
-        let mut seats = self.seats.lock();
-        seats.iter().for_each(|seat| seat.cut_off(Shutdown::Read));
-        self.vacated.wait_while_for(&mut seats, |seats| !seats.is_empty(), GRACE);
-        seats.iter().for_each(|seat| seat.cut_off(Shutdown::Both));
+        let mut slots = self.slots.lock();
+        slots.iter().for_each(|slot| slot.cut_off(Shutdown::Read));
+        self.vacated.wait_while_for(&mut slots, |slots| !slots.is_empty(), GRACE);
+        slots.iter().for_each(|slot| slot.cut_off(Shutdown::Both));
     }
 }
 
@@ -164,7 +164,7 @@ pub fn serve(
     stop: &Stop,
     handle: impl Fn(Connection) -> io::Result<()> + Sync,
 ) -> io::Result<()> {
-    let (room, handle) = (&Room::default(), &handle);
+    let (table, handle) = (&SlotTable::default(), &handle);
     let mut order: Vec<usize> = (0..listeners.len()).collect();
     thread::scope(|scope| {
         let outcome = loop {
@@ -176,22 +176,22 @@ pub fn serve(
             };
             // A flood on one listener must not starve the others.
             order.rotate_left(1);
-            let Some(seat) = next_seat(&listeners[listener], room, connection_limit) else { continue };
-            let connection = Connection { seat: seat.clone(), stream: seat.stream.clone(), listener };
+            let Some(slot) = next_slot(&listeners[listener], table, connection_limit) else { continue };
+            let connection = Connection { slot: slot.clone(), listener };
             let thread = thread::Builder::new().name("connection".into());
-            if let Err(error) = thread.spawn_scoped(scope, move || attend(connection, room, handle)) {
-                log::warn!("{}: cannot start a thread: {error}", seat.peer);
-                room.vacate(&seat);
+            if let Err(error) = thread.spawn_scoped(scope, move || run_handler(connection, table, handle)) {
+                log::warn!("{}: cannot start a thread: {error}", slot.peer);
+                table.vacate(&slot);
             }
         };
-        room.clear();
+        table.clear();
         outcome
     })
 }
 
-fn next_seat(listener: &Listener, room: &Room, limit: usize) -> Option<Arc<Seat>> {
+fn next_slot(listener: &Listener, table: &SlotTable, limit: usize) -> Option<Arc<ClientSlot>> {
     match listener.accept() {
-        Ok((stream, peer)) => room.admit(stream, peer, limit).or_else(|| {
+        Ok((stream, peer)) => table.admit(stream, peer, limit).or_else(|| {
             log::warn!("{listener}: refused a connection: {limit} are in use");
             None
         }),
@@ -199,7 +199,7 @@ fn next_seat(listener: &Listener, room: &Room, limit: usize) -> Option<Arc<Seat>
         Err(error) => {
             log::info!("{listener}: cannot accept a connection: {error}");
             if error.raw_os_error() == Some(libc::EMFILE) {
-                room.displace(&mut room.seats.lock());
+                table.evict(&mut table.slots.lock());
             }
             thread::sleep(ACCEPT_PAUSE);
             None
@@ -207,15 +207,15 @@ fn next_seat(listener: &Listener, room: &Room, limit: usize) -> Option<Arc<Seat>
     }
 }
 
-fn attend(connection: Connection, room: &Room, handle: &impl Fn(Connection) -> io::Result<()>) {
-    let seat = connection.seat.clone();
+fn run_handler(connection: Connection, table: &SlotTable, handle: &impl Fn(Connection) -> io::Result<()>) {
+    let slot = connection.slot.clone();
     let work =
-        || seat.stream.socket().set_write_timeout(Some(STALL_TIMEOUT)).and_then(|()| handle(connection));
+        || slot.stream.socket().set_write_timeout(Some(STALL_TIMEOUT)).and_then(|()| handle(connection));
     // A panic has been printed already, and costs only its own connection.
     if let Ok(Err(error)) = catch_unwind(AssertUnwindSafe(work)) {
-        log::info!("{}: connection ended: {error}", seat.peer);
+        log::info!("{}: connection ended: {error}", slot.peer);
     }
     // Closing on unread input resets the connection, which can destroy the last reply on its way.
-    seat.stream.clone().drain(GRACE);
-    room.vacate(&seat);
+    slot.stream.clone().drain(GRACE);
+    table.vacate(&slot);
 }

@@ -16,7 +16,7 @@ use crate::text::Escaped;
 
 const BACKLOG_CONNECTIONS: i32 = 1024;
 
-enum Place {
+enum Endpoint {
     Tcp(SocketAddr),
     Unix(PathBuf),
 }
@@ -24,7 +24,7 @@ enum Place {
 /// Shows as the address that it is bound to. Dropping one removes its socket file.
 pub struct Listener {
     socket: Socket,
-    place: Place,
+    endpoint: Endpoint,
 }
 
 impl Listener {
@@ -44,8 +44,8 @@ impl Listener {
     pub fn tcp(address: &str, default_port: u16) -> io::Result<Self> {
         let address = Self::full_address(address, default_port);
         let listener = TcpListener::bind(&address).map_err(|error| refusal(address.as_bytes(), &error))?;
-        let place = Place::Tcp(listener.local_addr()?);
-        Self::new(listener.into(), place)
+        let endpoint = Endpoint::Tcp(listener.local_addr()?);
+        Self::new(listener.into(), endpoint)
     }
 
     /// Listens on a socket file, replacing one that a dead server left behind.
@@ -56,20 +56,20 @@ impl Listener {
         }
         let name = path.as_os_str().as_bytes();
         let listener = UnixListener::bind(path).map_err(|error| refusal(name, &error))?;
-        Self::new(listener.into(), Place::Unix(path.to_owned()))
+        Self::new(listener.into(), Endpoint::Unix(path.to_owned()))
     }
 
-    fn new(socket: Socket, place: Place) -> io::Result<Self> {
+    fn new(socket: Socket, endpoint: Endpoint) -> io::Result<Self> {
         socket.listen(BACKLOG_CONNECTIONS)?;
         socket.set_nonblocking(true)?;
-        Ok(Self { socket, place })
+        Ok(Self { socket, endpoint })
     }
 
     /// Whether only this machine can reach it.
     pub fn is_local(&self) -> bool {
-        match &self.place {
-            Place::Tcp(address) => address.ip().to_canonical().is_loopback(),
-            Place::Unix(_) => true,
+        match &self.endpoint {
+            Endpoint::Tcp(address) => address.ip().to_canonical().is_loopback(),
+            Endpoint::Unix(_) => true,
         }
     }
 
@@ -100,16 +100,16 @@ impl AsFd for Listener {
 
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.place {
-            Place::Tcp(address) => address.fmt(f),
-            Place::Unix(path) => Escaped(path.as_os_str().as_bytes()).fmt(f),
+        match &self.endpoint {
+            Endpoint::Tcp(address) => address.fmt(f),
+            Endpoint::Unix(path) => Escaped(path.as_os_str().as_bytes()).fmt(f),
         }
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Place::Unix(path) = &self.place {
+        if let Endpoint::Unix(path) = &self.endpoint {
             let _ = std::fs::remove_file(path);
         }
     }

@@ -10,23 +10,23 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 /// Becomes readable when a stop is asked for, and stays so. Clones are the same request.
 #[derive(Clone)]
 pub struct Stop {
-    heard: Arc<UnixStream>,
-    spoken: Arc<UnixStream>,
+    read_end: Arc<UnixStream>,
+    write_end: Arc<UnixStream>,
 }
 
 impl Stop {
     /// A stop that only [`Stop::request`] asks for.
     pub fn new() -> io::Result<Self> {
-        let (heard, spoken) = UnixStream::pair()?;
-        spoken.set_nonblocking(true)?;
-        Ok(Self { heard: Arc::new(heard), spoken: Arc::new(spoken) })
+        let (read_end, write_end) = UnixStream::pair()?;
+        write_end.set_nonblocking(true)?;
+        Ok(Self { read_end: Arc::new(read_end), write_end: Arc::new(write_end) })
     }
 
     /// A stop that SIGINT and SIGTERM ask for too.
     pub fn on_signals() -> io::Result<Self> {
         let stop = Self::new()?;
         for signal in [SIGINT, SIGTERM] {
-            signal_hook::low_level::pipe::register(signal, stop.spoken.try_clone()?)?;
+            signal_hook::low_level::pipe::register(signal, stop.write_end.try_clone()?)?;
         }
         Ok(stop)
     }
@@ -34,12 +34,12 @@ impl Stop {
     /// Asks for the stop.
     pub fn request(&self) {
         // A full socket means that it has been asked for already.
-        let _ = (&*self.spoken).write(b"!");
+        let _ = (&*self.write_end).write(b"!");
     }
 }
 
 impl AsFd for Stop {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.heard.as_fd()
+        self.read_end.as_fd()
     }
 }

@@ -19,19 +19,19 @@ const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What a conversation runs over.
 pub trait Wire: Read + Write {
-    /// Whether a read would now return, with bytes or with the end, after waiting at most `patience`.
-    fn wait(&mut self, patience: Duration) -> io::Result<bool>;
+    /// Whether a read would now return, with bytes or with the end, after waiting at most `timeout`.
+    fn wait(&mut self, timeout: Duration) -> io::Result<bool>;
 
-    /// Whether this side has ended the input, so that its end is not where the peer meant to stop.
+    /// Whether this side shut the input down, in which case the last request may be incomplete.
     fn is_cut_off(&self) -> bool {
         false
     }
 }
 
 /// Waits until one of `sources` can be read, and says which is the first that can.
-pub(super) fn first_ready(sources: &[BorrowedFd], patience: Option<Duration>) -> io::Result<Option<usize>> {
+pub(super) fn first_ready(sources: &[BorrowedFd], timeout: Option<Duration>) -> io::Result<Option<usize>> {
     let mut watched: Vec<_> = sources.iter().map(|&fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-    let timeout = patience.map_or(PollTimeout::NONE, |time| time.try_into().unwrap_or(PollTimeout::MAX));
+    let timeout = timeout.map_or(PollTimeout::NONE, |time| time.try_into().unwrap_or(PollTimeout::MAX));
     loop {
         match poll(&mut watched, timeout) {
             Ok(_) => return Ok(watched.iter().position(|fd| fd.any() != Some(false))),
@@ -46,12 +46,13 @@ pub(super) fn first_ready(sources: &[BorrowedFd], patience: Option<Duration>) ->
 pub struct Stream(Arc<Socket>);
 
 impl Stream {
-    /// Connects to `HOST:PORT`, giving each of the host's addresses `patience` to answer.
-    pub fn connect(address: &str, patience: Duration) -> io::Result<Self> {
+    /// Connects to `HOST:PORT`, giving each of the host's addresses `timeout` to answer.
+    pub fn connect(address: &str, timeout: Duration) -> io::Result<Self> {
         let mut failure = io::Error::new(ErrorKind::NotFound, "the host has no address");
         for address in address.to_socket_addrs()? {
-            match TcpStream::connect_timeout(&address, patience) {
-                // TCP joins a socket to itself when it is dealt the very port that nobody listens on.
+            match TcpStream::connect_timeout(&address, timeout) {
+                // If no server listens and the kernel picks that same port as the source, TCP connects the
+                // socket to itself.
                 Ok(stream) if stream.local_addr()? == address => failure = Errno::ECONNREFUSED.into(),
                 Ok(stream) => return Self::tcp(stream.into()),
                 Err(error) => failure = error,
@@ -72,10 +73,10 @@ impl Stream {
         &self.0
     }
 
-    /// Makes each read and write fail once it has made no progress for `patience`.
-    pub fn set_patience(&self, patience: Option<Duration>) -> io::Result<()> {
-        self.0.set_read_timeout(patience)?;
-        self.0.set_write_timeout(patience)
+    /// Makes each read and write fail once it has made no progress for `timeout`.
+    pub fn set_patience(&self, timeout: Option<Duration>) -> io::Result<()> {
+        self.0.set_read_timeout(timeout)?;
+        self.0.set_write_timeout(timeout)
     }
 
     /// Sleeps, whatever data arrives, until the peer or a clone ends the connection.
@@ -84,10 +85,10 @@ impl Stream {
         while poll(&mut watched, PollTimeout::NONE) == Err(Errno::EINTR) {}
     }
 
-    /// Ends our output, and discards input until the peer closes. False means that it has not in `patience`.
-    pub fn drain(&mut self, patience: Duration) -> bool {
+    /// Ends our output, and discards input until the peer closes. False means that it has not in `timeout`.
+    pub fn drain(&mut self, timeout: Duration) -> bool {
         self.shut(Shutdown::Write);
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + timeout;
         while let Some(left) = deadline.checked_duration_since(Instant::now())
             && matches!(self.wait(left), Ok(true))
         {
@@ -98,7 +99,7 @@ impl Stream {
         false
     }
 
-    /// Ends one or both directions for every clone, waking whoever waits on them.
+    /// Ends one or both directions for every clone, and wakes the threads that wait on them.
     pub fn shut(&self, direction: Shutdown) {
         // The only failure is that the connection has already ended.
         let _ = self.0.shutdown(direction);
@@ -132,8 +133,8 @@ impl Write for Stream {
 }
 
 impl Wire for Stream {
-    fn wait(&mut self, patience: Duration) -> io::Result<bool> {
-        Ok(first_ready(&[self.0.as_fd()], Some(patience))?.is_some())
+    fn wait(&mut self, timeout: Duration) -> io::Result<bool> {
+        Ok(first_ready(&[self.0.as_fd()], Some(timeout))?.is_some())
     }
 }
 
@@ -173,7 +174,7 @@ impl Write for StandardStreams {
 }
 
 impl Wire for StandardStreams {
-    fn wait(&mut self, patience: Duration) -> io::Result<bool> {
-        Ok(first_ready(&[self.stop.as_fd(), self.input.as_fd()], Some(patience))?.is_some())
+    fn wait(&mut self, timeout: Duration) -> io::Result<bool> {
+        Ok(first_ready(&[self.stop.as_fd(), self.input.as_fd()], Some(timeout))?.is_some())
     }
 }

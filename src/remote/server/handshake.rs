@@ -5,26 +5,26 @@ use std::io::{self, Read, Write};
 use zerocopy::big_endian::{U16, U32};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::shared::Client;
+use super::shared::DiskClient;
 use crate::remote::nbd::{self, AnswerHeader, Export, OptionHeader};
 use crate::remote::nbd::{answer, export_flag, handshake_flag, info, magic, option};
 
-/// A client that is still haggling after this many options is dropped.
+/// A client that is still negotiating after this many options is dropped.
 const OPTION_LIMIT: usize = 64;
 const PREFERRED_BLOCK_BYTES: u32 = 4096;
 
 /// True means that transmission begins, and false that the client chose to leave.
-pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &Client) -> io::Result<bool> {
-    output
-        .write_all(&[&magic::GREETING[..], &magic::OPTION, &handshake_flag::KNOWN.to_be_bytes()].concat())?;
+pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskClient) -> io::Result<bool> {
+    let greeting = [&magic::GREETING[..], &magic::OPTION, &handshake_flag::KNOWN.to_be_bytes()].concat();
+    output.write_all(&greeting)?;
     let flags = nbd::receive::<U32>(input)?.get();
     if flags & !u32::from(handshake_flag::KNOWN) != 0 {
-        return Err(nbd::nonsense(format!("unknown NBD client flags {flags:#x}")));
+        return Err(nbd::protocol_error(format!("unknown NBD client flags {flags:#x}")));
     }
     for _ in 0..OPTION_LIMIT {
         let header: OptionHeader = nbd::receive(input)?;
         if header.magic != magic::OPTION {
-            return Err(nbd::nonsense("not an NBD option"));
+            return Err(nbd::protocol_error("not an NBD option"));
         }
         let data = nbd::receive_data(input, header.length_bytes)?;
         let mut answers = Answers { option: header.option, bytes: Vec::new() };
@@ -34,10 +34,10 @@ pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &Client
             return Ok(transmit);
         }
     }
-    Err(nbd::nonsense("too many NBD options"))
+    Err(nbd::protocol_error("too many NBD options"))
 }
 
-fn export(client: &Client) -> Export {
+fn export(client: &DiskClient) -> Export {
     use export_flag::*;
     let access = if client.is_writable() { 0 } else { READ_ONLY };
     let flags = HAS_FLAGS | SEND_FLUSH | SEND_FORCE_UNIT_ACCESS | MANY_CONNECTIONS | access;
@@ -45,7 +45,7 @@ fn export(client: &Client) -> Export {
 }
 
 /// The kinds of information that `INFO` or `GO` asks for, after the export's name.
-fn wishes(data: &[u8]) -> Option<&[U16]> {
+fn requested(data: &[u8]) -> Option<&[U16]> {
     let (name_bytes, rest) = U32::read_from_prefix(data).ok()?;
     let (count, rest) = U16::read_from_prefix(rest.get(name_bytes.get() as usize..)?).ok()?;
     <[U16]>::ref_from_bytes_with_elems(rest, count.get().into()).ok()
@@ -73,8 +73,8 @@ impl Answers {
     }
 
     /// Answers the option. `Some` ends the handshake, as [`negotiate`] returns it.
-    fn consider(&mut self, data: &[u8], client: &Client, padded: bool) -> Option<bool> {
-        match (self.option.get(), wishes(data)) {
+    fn consider(&mut self, data: &[u8], client: &DiskClient, padded: bool) -> Option<bool> {
+        match (self.option.get(), requested(data)) {
             (option::EXPORT_NAME, _) => {
                 self.bytes.extend(export(client).as_bytes());
                 self.bytes.extend(&[0; nbd::PADDING_BYTES][..if padded { nbd::PADDING_BYTES } else { 0 }]);
@@ -92,37 +92,35 @@ impl Answers {
                 client.reclaim(data);
                 self.push(answer::ACK, &[]);
             }
-            (option::INFO, Some(wishes)) => self.describe(client, wishes),
-            (option::GO, Some(wishes)) => return self.go(client, wishes).then_some(true),
+            (option::INFO, Some(requested)) => self.describe(client, requested),
+            (option::GO, Some(requested)) => return self.go(client, requested).then_some(true),
             (option::LIST | option::INFO | option::GO, _) => self.push(answer::INVALID, b"malformed option"),
             _ => self.push(answer::UNSUPPORTED, &[]),
         }
         None
     }
 
-    fn go(&mut self, client: &Client, wishes: &[U16]) -> bool {
-        if wishes.contains(&info::HOLD.into()) {
-            match client.hold() {
-                Ok(token) => self.push_info(info::HOLD, &token),
+    fn go(&mut self, client: &DiskClient, requested: &[U16]) -> bool {
+        if requested.contains(&info::LOCK.into()) {
+            match client.lock() {
+                Ok(token) => self.push_info(info::LOCK, &token),
                 Err(refusal) => {
-                    log::info!("{}: hold: No: {refusal}", client.peer);
+                    log::info!("{}: lock: No: {refusal}", client.peer);
                     self.push(answer::POLICY, refusal.to_string().as_bytes());
                     return false;
                 }
             }
-            log::info!("{}: hold: Yes", client.peer);
+            log::info!("{}: lock: Yes", client.peer);
         }
-        self.describe(client, wishes);
+        self.describe(client, requested);
         true
     }
 
-    fn describe(&mut self, client: &Client, wishes: &[U16]) {
+    fn describe(&mut self, client: &DiskClient, requested: &[U16]) {
         self.push_info(info::EXPORT, export(client).as_bytes());
-        self.push_info(
-            info::BLOCK_SIZE,
-            [1, PREFERRED_BLOCK_BYTES, nbd::PAYLOAD_LIMIT_BYTES].map(U32::new).as_bytes(),
-        );
-        if wishes.contains(&info::GEOMETRY.into()) {
+        let block_sizes = [1, PREFERRED_BLOCK_BYTES, nbd::PAYLOAD_LIMIT_BYTES];
+        self.push_info(info::BLOCK_SIZE, block_sizes.map(U32::new).as_bytes());
+        if requested.contains(&info::GEOMETRY.into()) {
             let geometry = client.geometry();
             let numbers =
                 [geometry.cylinders(), geometry.sectors_per_cylinder(), geometry.sector_bytes() as u32];

@@ -1,4 +1,7 @@
-//! The disk server: any number of clients on one drive, in the sector protocol or in NBD.
+//! The disk server: many clients on one drive, in the sector protocol ([`text`]) or in NBD ([`handshake`],
+//! then [`transmission`]). Every request reaches the drive through [`shared`], which enforces the lock.
+//!
+//! Connections, threads and buffers all have limits, so no client can exhaust the server's memory.
 
 mod shared;
 mod text;
@@ -15,38 +18,39 @@ use super::framing::Conversation;
 use super::net::{self, Connection, Listener, STALL_TIMEOUT, Stop, Wire};
 use super::sectors::{Dialect, Parser};
 use crate::disk::Disk;
-use shared::{Allowance, Client, SharedDisk};
-use text::Ending;
+use shared::{Allowance, DiskClient, SharedDisk};
+use text::TextEnding;
 
 const CONNECTION_LIMIT: usize = 512;
-/// How many NBD clients, besides the holder, cannot be displaced by newcomers.
-const KEPT_LIMIT: usize = 64;
+/// How many NBD clients, besides the lock's owner, are exempt from eviction.
+const EXEMPT_LIMIT: usize = 64;
 /// How much of a request is in memory at a time: for those clients, and for the rest.
 const LARGE_PIECE_BYTES: usize = 1 << 20;
 const SMALL_PIECE_BYTES: usize = 64 << 10;
 /// How many threads all connections together may add, to keep several requests waiting at the drive.
 const HELPER_LIMIT: usize = 64;
-/// A holder that acknowledges nothing for this long has vanished. Its mount waits longer to come back.
-const HOLDER_PATIENCE: Duration = Duration::from_secs(20);
+/// TCP_USER_TIMEOUT for the lock's owner, so that a vanished owner loses the lock. It is shorter than the
+/// time for which a mount tries to reconnect.
+const LOCK_OWNER_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Serves one disk. It logs each request, and the reason for each refusal, at the level `info`.
 pub struct DiskServer {
     disk: SharedDisk,
     parser: Parser,
-    kept: Allowance,
+    exemptions: Allowance,
     helpers: Allowance,
-    stall_patience: Duration,
+    stall_timeout: Duration,
 }
 
 impl DiskServer {
-    /// A server that nobody has connected to yet.
+    /// A server with no connections yet.
     pub fn new(disk: Arc<dyn Disk>, dialect: Dialect, writable: bool) -> Self {
         Self {
             parser: Parser { geometry: disk.geometry(), dialect },
             disk: SharedDisk::new(disk, writable),
-            kept: Allowance::new(KEPT_LIMIT),
+            exemptions: Allowance::new(EXEMPT_LIMIT),
             helpers: Allowance::new(HELPER_LIMIT),
-            stall_patience: STALL_TIMEOUT,
+            stall_timeout: STALL_TIMEOUT,
         }
     }
 
@@ -56,7 +60,7 @@ impl DiskServer {
             let client = self.disk.client(connection.peer());
             let mut conversation = Conversation::new(connection.clone());
             if nbd_listener == Some(connection.listener())
-                || text::converse(&mut conversation, &client, self.parser, true)? == Ending::Nbd
+                || text::converse(&mut conversation, &client, self.parser, true)? == TextEnding::Nbd
             {
                 self.serve_nbd(conversation, &connection, &client).map_err(|error| match error.kind() {
                     ErrorKind::WouldBlock => io::Error::new(ErrorKind::TimedOut, "the client stalled"),
@@ -76,22 +80,22 @@ impl DiskServer {
         &self,
         mut input: impl Read + Send,
         connection: &Connection,
-        client: &Client,
+        client: &DiskClient,
     ) -> io::Result<()> {
         let stream = connection.stream();
-        stream.socket().set_read_timeout(Some(self.stall_patience))?;
+        stream.socket().set_read_timeout(Some(self.stall_timeout))?;
         if !handshake::negotiate(&mut input, &mut stream.clone(), client)? {
             return Ok(());
         }
-        let kept = self.kept.take();
-        if client.is_holder() {
-            stream.socket().set_tcp_user_timeout(Some(HOLDER_PATIENCE))?;
+        let exemption = self.exemptions.take();
+        if client.is_lock_owner() {
+            stream.socket().set_tcp_user_timeout(Some(LOCK_OWNER_TIMEOUT))?;
         }
-        let is_favoured = client.is_holder() || kept.is_some();
-        if is_favoured {
-            connection.keep();
+        let is_exempt = client.is_lock_owner() || exemption.is_some();
+        if is_exempt {
+            connection.exempt_from_eviction();
         }
-        let piece_bytes = if is_favoured { LARGE_PIECE_BYTES } else { SMALL_PIECE_BYTES };
+        let piece_bytes = if is_exempt { LARGE_PIECE_BYTES } else { SMALL_PIECE_BYTES };
         transmission::serve(input, stream.clone(), client, &self.helpers, piece_bytes, stream)
     }
 
@@ -99,22 +103,11 @@ impl DiskServer {
     #[cfg(any(test, fuzzing))]
     pub(super) fn replay_nbd(&self, mut input: &[u8], output: &mut Vec<u8>) -> io::Result<()> {
         let client = self.disk.client("script");
-        match handshake::negotiate(&mut input, output, &client)? {
-            true => transmission::serve(input, output, &client, &self.helpers, 500, &Recorded),
-            false => Ok(()),
+        if !handshake::negotiate(&mut input, output, &client)? {
+            return Ok(());
         }
+        // A socket whose peer has gone is always readable, so the server never waits for input.
+        let socket = std::os::unix::net::UnixStream::pair()?.0.into();
+        transmission::serve(input, output, &client, &self.helpers, 500, &socket)
     }
-}
-
-/// A client that never keeps the server waiting.
-#[cfg(any(test, fuzzing))]
-struct Recorded;
-
-#[cfg(any(test, fuzzing))]
-impl transmission::Line for Recorded {
-    fn is_quiet_for(&self, _: Duration) -> bool {
-        false
-    }
-
-    fn hang_up(&self) {}
 }

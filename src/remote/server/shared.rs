@@ -1,8 +1,10 @@
-//! The disk that clients share, and the hold with which one of them shuts the others out.
+//! The disk that clients share, and the exclusive lock with which one client shuts the others out.
 //!
-//! A hold starts once the requests that others have under way are done, and ends with its [`Client`].
-//! A holder that reconnects reclaims it by its token. The old connection is then fenced for good, so a
-//! write that is still on its way there can never land after those of the new one.
+//! - Every read and write has `owner` read-locked while it is at the drive. So the lock is granted, or moved,
+//!   only when no such request is in flight.
+//! - The lock is released when its owner's [`DiskClient`] is dropped.
+//! - An owner that reconnects reclaims the lock by its token. The old connection is then fenced for good, so a
+//!   write that is still on its way there cannot land after the writes of the new one.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -11,24 +13,24 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::disk::{Disk, Geometry, Operation, Sector, Tag};
-use crate::remote::nbd::{HoldToken, info::HELD};
+use crate::remote::nbd::{LockToken, info::LOCKED};
 
-struct Holder {
+struct LockOwner {
     client: u64,
     peer: String,
-    token: HoldToken,
+    token: LockToken,
 }
 
-impl Holder {
+impl LockOwner {
     fn refusal(&self) -> io::Error {
-        io::Error::new(ErrorKind::ResourceBusy, format!("{HELD}: {} holds it", self.peer))
+        io::Error::new(ErrorKind::ResourceBusy, format!("{LOCKED}: {} holds it", self.peer))
     }
 }
 
 pub struct SharedDisk {
     disk: Arc<dyn Disk>,
     writable: bool,
-    holder: RwLock<Option<Holder>>,
+    owner: RwLock<Option<LockOwner>>,
     clients: AtomicU64,
     /// Held to change part of a sector, so that two such changes do not undo each other.
     patching: Mutex<()>,
@@ -36,30 +38,24 @@ pub struct SharedDisk {
 
 impl SharedDisk {
     pub fn new(disk: Arc<dyn Disk>, writable: bool) -> Self {
-        Self {
-            disk,
-            writable,
-            holder: RwLock::new(None),
-            clients: AtomicU64::new(0),
-            patching: Mutex::new(()),
-        }
+        Self { disk, writable, owner: RwLock::new(None), clients: 0.into(), patching: Mutex::new(()) }
     }
 
-    pub fn client<'a>(&'a self, peer: &'a str) -> Client<'a> {
-        Client { shared: self, number: self.clients.fetch_add(1, Relaxed), has_held: false.into(), peer }
+    pub fn client<'a>(&'a self, peer: &'a str) -> DiskClient<'a> {
+        DiskClient { shared: self, number: self.clients.fetch_add(1, Relaxed), has_owned: false.into(), peer }
     }
 }
 
-/// One connection's way to the disk. It counts in bytes, as NBD does; callers keep them on the disk.
-pub struct Client<'a> {
+/// One connection's way to the disk. It counts in bytes, as NBD does. Callers check the bounds.
+pub struct DiskClient<'a> {
     shared: &'a SharedDisk,
     number: u64,
-    /// A client that has held the disk, and no longer does, is fenced.
-    has_held: AtomicBool,
+    /// A client that has owned the lock, and no longer does, is fenced.
+    has_owned: AtomicBool,
     pub peer: &'a str,
 }
 
-impl<'a> Client<'a> {
+impl<'a> DiskClient<'a> {
     pub fn geometry(&self) -> Geometry {
         self.shared.disk.geometry()
     }
@@ -72,46 +68,47 @@ impl<'a> Client<'a> {
         self.shared.disk.hints().would_wait(operation)
     }
 
-    pub fn is_holder(&self) -> bool {
-        self.shared.holder.read().as_ref().is_some_and(|holder| holder.client == self.number)
+    pub fn is_lock_owner(&self) -> bool {
+        self.shared.owner.read().as_ref().is_some_and(|owner| owner.client == self.number)
     }
 
     /// Refuses other clients' reads and writes from now on.
-    pub fn hold(&self) -> io::Result<HoldToken> {
-        // Asking first spares the present holder a wait behind the exclusive lock.
+    pub fn lock(&self) -> io::Result<LockToken> {
+        // Check under the read lock first: waiting for the write lock would stall the owner's requests.
         drop(self.admit()?);
-        let mut holder = self.shared.holder.write();
-        let holder = holder.get_or_insert_with(|| self.become_holder(uuid::Uuid::new_v4().into_bytes()));
-        if holder.client == self.number { Ok(holder.token) } else { Err(holder.refusal()) }
+        let mut owner = self.shared.owner.write();
+        let owner = owner.get_or_insert_with(|| self.become_owner(uuid::Uuid::new_v4().into_bytes()));
+        if owner.client == self.number { Ok(owner.token) } else { Err(owner.refusal()) }
     }
 
-    /// Takes over the hold that has `token`, if there still is one.
+    /// Takes over the lock that has `token`, if there still is one.
     pub fn reclaim(&self, token: &[u8]) {
-        let has_token = |holder: &Holder| holder.token == token;
-        // As in `hold`, a stranger never makes the holder wait.
-        if !self.shared.holder.read().as_ref().is_some_and(has_token) {
+        let has_token = |owner: &LockOwner| owner.token == token;
+        // As in `lock`, check first, so that a client without the token cannot stall the owner.
+        if !self.shared.owner.read().as_ref().is_some_and(has_token) {
             return;
         }
-        // The exclusive lock waits for the old connection's requests that are at the drive.
-        if let Some(holder) = self.shared.holder.write().as_mut().filter(|holder| has_token(holder)) {
-            log::info!("{}: hold reclaimed from {}", self.peer, holder.peer);
-            *holder = self.become_holder(holder.token);
+        // The write lock waits for the old connection's requests that are at the drive.
+        if let Some(owner) = self.shared.owner.write().as_mut().filter(|owner| has_token(owner)) {
+            log::info!("{}: lock reclaimed from {}", self.peer, owner.peer);
+            *owner = self.become_owner(owner.token);
         }
     }
 
-    fn become_holder(&self, token: HoldToken) -> Holder {
-        self.has_held.store(true, Relaxed);
-        Holder { client: self.number, peer: self.peer.into(), token }
+    fn become_owner(&self, token: LockToken) -> LockOwner {
+        self.has_owned.store(true, Relaxed);
+        LockOwner { client: self.number, peer: self.peer.into(), token }
     }
 
-    fn admit(&self) -> io::Result<RwLockReadGuard<'a, Option<Holder>>> {
-        let guard = self.shared.holder.read();
+    /// Fails if this client is locked out or fenced. The lock cannot move while the guard lives.
+    fn admit(&self) -> io::Result<RwLockReadGuard<'a, Option<LockOwner>>> {
+        let guard = self.shared.owner.read();
         match &*guard {
-            Some(holder) if holder.client == self.number => Ok(guard),
-            _ if self.has_held.load(Relaxed) => {
-                Err(io::Error::new(ErrorKind::ConnectionAborted, "a newer connection has reclaimed the hold"))
+            Some(owner) if owner.client == self.number => Ok(guard),
+            _ if self.has_owned.load(Relaxed) => {
+                Err(io::Error::new(ErrorKind::ConnectionAborted, "a newer connection has reclaimed the lock"))
             }
-            Some(holder) => Err(holder.refusal()),
+            Some(owner) => Err(owner.refusal()),
             None => Ok(guard),
         }
     }
@@ -131,14 +128,14 @@ impl<'a> Client<'a> {
         length_bytes: usize,
         buffer: &'b mut Vec<u8>,
     ) -> io::Result<&'b [u8]> {
-        let holder = self.admit()?;
+        let owner = self.admit()?;
         let (first, skipped_bytes, whole_bytes) = self.surround(offset, length_bytes);
-        // Lent bytes could change while they are sent, so only a holder, the one writer, gets them.
-        let lent = holder.is_some().then(|| self.shared.disk.lend(first, whole_bytes, Tag::default()));
+        // Lent bytes could change while they are sent, so only the lock's owner, the one writer, gets them.
+        let lent = owner.is_some().then(|| self.shared.disk.lend(first, whole_bytes, Tag::default()));
         let sectors = match lent.flatten() {
             Some(lent) => lent?,
             None => {
-                let sectors = room(buffer, whole_bytes);
+                let sectors = ensure_length(buffer, whole_bytes);
                 self.shared.disk.read(first, sectors, Tag::default())?;
                 sectors
             }
@@ -156,6 +153,7 @@ impl<'a> Client<'a> {
         if whole_bytes == bytes.len() {
             return disk.write(first, bytes, Tag::default());
         }
+        // NBD allows a write of part of a sector, which takes a read-modify-write.
         let _patching = self.shared.patching.lock();
         let mut sectors = vec![0; whole_bytes];
         disk.read(first, &mut sectors, Tag::default())?;
@@ -168,17 +166,18 @@ impl<'a> Client<'a> {
     }
 }
 
-impl Drop for Client<'_> {
+impl Drop for DiskClient<'_> {
     fn drop(&mut self) {
-        // The hold can be reclaimed between the two locks.
-        if self.is_holder() && self.shared.holder.write().take_if(|it| it.client == self.number).is_some() {
-            log::info!("{}: hold ended", self.peer);
+        // Another connection may reclaim the lock after `is_lock_owner`, so check again under the write lock.
+        if self.is_lock_owner() && self.shared.owner.write().take_if(|it| it.client == self.number).is_some()
+        {
+            log::info!("{}: lock released", self.peer);
         }
     }
 }
 
 /// The start of a buffer that is kept between requests, replaced if it is too small.
-pub fn room(buffer: &mut Vec<u8>, length_bytes: usize) -> &mut [u8] {
+pub fn ensure_length(buffer: &mut Vec<u8>, length_bytes: usize) -> &mut [u8] {
     if buffer.len() < length_bytes {
         // Fresh zeros take no memory until they are overwritten.
         *buffer = vec![0; length_bytes];
@@ -186,7 +185,7 @@ pub fn room(buffer: &mut Vec<u8>, length_bytes: usize) -> &mut [u8] {
     &mut buffer[..length_bytes]
 }
 
-/// A number of things that all connections together may have.
+/// A counting semaphore that never waits: a limit that all connections share.
 pub struct Allowance(AtomicUsize);
 
 /// One of an [`Allowance`], given back when dropped.

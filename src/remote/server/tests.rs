@@ -99,7 +99,7 @@ fn idle_clients_leave_every_helper_to_the_next() {
             let gate = disk.gate.write();
             let mut client = connect(&listener, &[HELLO, &request(READ).repeat(15)].concat());
             eventually(|| disk.reads.load(SeqCst) == 16 * count - 1);
-            // A pause does not cost a client whose requests are waiting the thread that takes its next one.
+            // While a client's requests are waiting, a pause must not end the thread that reads its next one.
             thread::sleep(Duration::from_millis(250));
             client.write_all(&request(READ)).unwrap();
             eventually(|| disk.reads.load(SeqCst) == 16 * count);
@@ -113,11 +113,9 @@ fn idle_clients_leave_every_helper_to_the_next() {
 
 #[test]
 fn a_client_may_be_silent_between_requests_and_nowhere_else() {
-    let (stall_patience, listener) = (Duration::from_millis(100), Listener::tcp("0", 0).unwrap());
-    let server = DiskServer {
-        stall_patience,
-        ..DiskServer::new(Arc::new(Gated::default()), Dialect::default(), true)
-    };
+    let (stall_timeout, listener) = (Duration::from_millis(100), Listener::tcp("0", 0).unwrap());
+    let mut server = DiskServer::new(Arc::new(Gated::default()), Dialect::default(), true);
+    server.stall_timeout = stall_timeout;
     // All is said before the server starts, so that no delay of this thread can pass for a stall.
     let mut idle = connect(&listener, HELLO);
     let speech = [HELLO, &request(WRITE), &[7; 256]].concat();
@@ -128,7 +126,7 @@ fn a_client_may_be_silent_between_requests_and_nowhere_else() {
         for mut client in stalled {
             assert!(client.read_to_end(&mut Vec::new()).unwrap() <= GREETING_BYTES);
         }
-        thread::sleep(3 * stall_patience);
+        thread::sleep(3 * stall_timeout);
         idle.write_all(&request(READ)).unwrap();
         idle.read_exact(&mut [0; REPLY_BYTES + 256]).unwrap();
     });

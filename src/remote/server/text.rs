@@ -2,57 +2,35 @@
 
 use std::io;
 
-use super::shared::Client;
+use super::shared::DiskClient;
 use crate::disk::Sector;
 use crate::remote::framing::{Conversation, Incoming};
 use crate::remote::net::Wire;
-use crate::remote::sectors::{self, Command, Parser};
+use crate::remote::sectors::{self, Parser, SectorCommand};
 use crate::text::Escaped;
 
 /// How much of a request the log shows.
 const LOGGED_BYTES: usize = 48;
 
 #[derive(PartialEq, Eq)]
-pub enum Ending {
+pub enum TextEnding {
     Closed,
     /// The connection goes on as an NBD handshake.
     Nbd,
 }
 
-/// A reply as a line has it, and as a frame has it.
-enum Answer {
-    Same(Vec<u8>),
-    /// In a frame, a NUL follows.
-    Text(String),
-    Farewell(&'static str),
-    No,
-}
-
-impl Answer {
-    fn bytes(self, framed: bool) -> Vec<u8> {
-        match (self, framed) {
-            (Self::Same(bytes), _) => bytes,
-            (Self::Text(text), false) => text.into(),
-            (Self::Text(text), true) => (text + "\0").into(),
-            (Self::Farewell(text), false) => text.into(),
-            (Self::Farewell(_), true) => b"Bye!\0".into(),
-            (Self::No, false) => b"No".into(),
-            (Self::No, true) => b"No \0".into(),
-        }
-    }
-}
-
+/// Serves requests until the client leaves, or switches to NBD if `offer_nbd` allows that.
 pub fn converse(
     conversation: &mut Conversation<impl Wire>,
-    client: &Client,
+    client: &DiskClient,
     parser: Parser,
     offer_nbd: bool,
-) -> io::Result<Ending> {
+) -> io::Result<TextEnding> {
     let limit_bytes = sectors::limit_bytes(parser.geometry);
     loop {
         let incoming = conversation.next(limit_bytes, |head| parser.find_counted(head))?;
         let head = match &incoming {
-            Incoming::End => return Ok(Ending::Closed),
+            Incoming::End => return Ok(TextEnding::Closed),
             Incoming::Http => return Err(io::Error::other("an HTTP request is not for this server")),
             Incoming::TooLong => b"...",
             Incoming::Short { head, .. } => head.as_slice(),
@@ -60,20 +38,22 @@ pub fn converse(
         };
         let shown = Escaped(head[..head.len().min(LOGGED_BYTES)].trim_ascii_end());
         let command = parser.parse(&incoming).and_then(|command| match command {
-            Command::Nbd if !offer_nbd => Err("NBD needs a socket".into()),
+            SectorCommand::Nbd if !offer_nbd => Err("NBD needs a socket".into()),
             command => Ok(command),
         });
         let ending = match command {
-            Ok(Command::Nbd) => Some(Ending::Nbd),
-            Ok(Command::Leave(_)) => Some(Ending::Closed),
+            Ok(SectorCommand::Nbd) => Some(TextEnding::Nbd),
+            Ok(SectorCommand::Leave(_)) => Some(TextEnding::Closed),
             _ => None,
         };
-        let answer = command.and_then(|command| obey(command, client).map_err(|error| error.to_string()));
+        let framed = conversation.is_framed();
+        let answer = command.and_then(|command| execute(command, client, framed).map_err(|e| e.to_string()));
         match &answer {
             Ok(_) => log::info!("{}: {shown}: Yes", client.peer),
             Err(reason) => log::info!("{}: {shown}: No: {reason}", client.peer),
         }
-        conversation.reply(&answer.unwrap_or(Answer::No).bytes(conversation.is_framed()))?;
+        let no: &[u8] = if framed { b"No \0" } else { b"No" };
+        conversation.reply(answer.as_deref().unwrap_or(no))?;
         if incoming == Incoming::TooLong {
             let why = format!(
                 "a request or its count is past the limit of {limit_bytes} bytes, so nothing after it was read; \
@@ -88,27 +68,24 @@ pub fn converse(
     }
 }
 
-fn obey(command: Command, client: &Client) -> io::Result<Answer> {
+/// Carries a command out and returns its reply. In a frame, a reply that holds no sector ends with a NUL.
+fn execute(command: SectorCommand, client: &DiskClient, framed: bool) -> io::Result<Vec<u8>> {
     let geometry = client.geometry();
     let offset = |sector: Sector| sector.0 * geometry.sector_bytes() as u64;
-    Ok(match command {
-        Command::Geometry => {
-            Answer::Text(format!("{} {}", geometry.cylinders(), geometry.sectors_per_cylinder()))
-        }
-        Command::Read { sector, hex } => {
+    let text: String = match command {
+        SectorCommand::Geometry => format!("{} {}", geometry.cylinders(), geometry.sectors_per_cylinder()),
+        SectorCommand::Read { sector, hex } => {
             let mut buffer = Vec::new();
             let bytes = client.read(offset(sector), geometry.sector_bytes(), &mut buffer)?;
-            Answer::Same(if hex {
-                format!("Yes {}", hex::encode(bytes)).into()
-            } else {
-                [b"Yes ", bytes].concat()
-            })
+            let digits = hex.then(|| hex::encode(bytes));
+            return Ok([&b"Yes "[..], digits.as_ref().map_or(bytes, String::as_bytes)].concat());
         }
-        Command::Write { sector, bytes } => {
+        SectorCommand::Write { sector, bytes } => {
             client.write(offset(sector), &bytes)?;
-            Answer::Text("Yes".into())
+            "Yes".into()
         }
-        Command::Leave(farewell) => Answer::Farewell(farewell),
-        Command::Nbd => Answer::Text("Yes".into()),
-    })
+        SectorCommand::Leave(farewell) => if framed { "Bye!" } else { farewell }.into(),
+        SectorCommand::Nbd => "Yes".into(),
+    };
+    Ok(if framed { text + "\0" } else { text }.into())
 }

@@ -94,9 +94,18 @@ impl Site {
         *self.disk.cached.write() = self.disk.durable.lock().fork();
     }
 
-    fn connect(&self, patience: Duration) -> io::Result<RemoteDisk> {
+    fn restart(&mut self) {
+        self.cut_power();
+        self.start();
+    }
+
+    fn connect(&self, timeout: Duration) -> io::Result<RemoteDisk> {
         let address = Address::of_disk_server(&self.listener[0].to_string())?;
-        RemoteDisk::new(Contact::connect(&Route { address, hold: true, patience })?, geometry(), true)
+        RemoteDisk::new(
+            Contact::connect(&Route { address, hold: true, patience: timeout })?,
+            geometry(),
+            true,
+        )
     }
 }
 
@@ -161,8 +170,7 @@ fn threads_see_their_own_writes_while_the_server_loses_power_again_and_again() {
         let workers = [1, 2, 3, 4].map(|seed| scope.spawn(move || exercise(disk, seed)));
         for _ in 0..6 {
             thread::sleep(Duration::from_millis(60));
-            site.cut_power();
-            site.start();
+            site.restart();
         }
         workers.map(|worker| worker.join().unwrap()).concat()
     });
@@ -183,8 +191,7 @@ fn an_unflushed_superblock_may_or_may_not_have_arrived() {
         if arrives {
             site.disk.flush().unwrap();
         }
-        site.cut_power();
-        site.start();
+        site.restart();
         assert_eq!(first_byte(&disk, 9).unwrap(), 7);
     }
 }
@@ -211,7 +218,7 @@ fn a_disk_that_was_used_meanwhile_is_never_written_to() {
 #[test]
 fn a_server_that_stays_away_gives_an_error_for_good() {
     let mut site = Site::new();
-    // The patience also binds the first read, which a loaded machine may be too slow for.
+    // The timeout also applies to the first read, which a loaded machine may be too slow for.
     let disk = (0..60).find_map(|_| site.connect(Duration::from_secs(2)).ok()).unwrap();
     site.cut_power();
     let error = first_byte(&disk, 99).unwrap_err();
@@ -247,8 +254,7 @@ fn refused_data_fails_only_its_own_sectors_whenever_the_server_restarts() {
         ];
         for (index, step) in steps.iter().enumerate() {
             if index == restart_at {
-                site.cut_power();
-                site.start();
+                site.restart();
             }
             step();
         }
@@ -281,15 +287,14 @@ fn a_long_run_of_writes_is_flushed_unasked_and_outlives_the_server() {
     let bytes: Vec<u8> = (0..50_u8).flat_map(|mib| vec![mib; 1 << 20]).collect();
     disk.write(Sector(8), &bytes, Tag::default()).unwrap();
     assert!(site.disk.unflushed_bytes.load(SeqCst) <= 32 << 20);
-    site.cut_power();
-    site.start();
+    site.restart();
     let mut found = vec![0; bytes.len()];
     disk.read(Sector(8), &mut found, Tag::default()).unwrap();
     assert!(found == bytes);
 }
 
 #[test]
-fn the_hold_ends_with_the_disk() {
+fn the_lock_ends_with_the_disk() {
     let site = Site::new();
     let first = site.connect(RECONNECT_FOR).unwrap();
     assert_eq!(site.connect(RECONNECT_FOR).err().map(|error| error.kind()), Some(ErrorKind::ResourceBusy));

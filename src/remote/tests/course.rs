@@ -4,7 +4,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use crate::remote::client::course::CourseLink;
-use crate::remote::client::link::{Failure, Link, Report};
+use crate::remote::client::link::{Link, LinkError, Reported};
 use crate::remote::framing::write_frame;
 
 /// A link that will hear `replies`, and the server's end of it.
@@ -20,13 +20,13 @@ fn link_hearing(replies: &[&[u8]]) -> (CourseLink, UnixStream) {
 #[test]
 fn a_refused_sector_of_data_fails_until_it_is_written_again() {
     let (link, _server) = link_hearing(&[b"No", b"Yes", b"Yes", b"No"]);
-    link.write(0, &[1; 512], Report::AtConfirm).unwrap();
+    link.write(0, &[1; 512], Reported::AtConfirm).unwrap();
     assert!(link.begin_flush().and_then(|ticket| link.finish_flush(ticket)).is_ok());
     assert!(link.confirm(&(0..512)).is_err() && link.read(0, &mut [0; 256]).is_err());
     link.confirm(&(256..512)).unwrap();
-    link.write(0, &[1; 256], Report::AtConfirm).unwrap();
+    link.write(0, &[1; 256], Reported::AtConfirm).unwrap();
     link.confirm(&(0..512)).unwrap();
-    assert!(matches!(link.write(0, &[1; 256], Report::AtFlush), Err(Failure::Refused(..))));
+    assert!(matches!(link.write(0, &[1; 256], Reported::AtFlush), Err(LinkError::Refused(..))));
 }
 
 #[test]
@@ -36,8 +36,8 @@ fn a_write_that_meets_nonsense_is_sent_again_only_once_the_server_has_closed() {
         if closes {
             server.shutdown(std::net::Shutdown::Write).unwrap();
         }
-        let failure = link.write(0, &[1; 256], Report::AtFlush).unwrap_err();
-        assert_eq!((matches!(failure, Failure::Lost(_)), failure == Failure::Silent), (closes, !closes));
+        let failure = link.write(0, &[1; 256], Reported::AtFlush).unwrap_err();
+        assert_eq!((matches!(failure, LinkError::Lost(_)), failure == LinkError::Silent), (closes, !closes));
         assert!(link.has_unanswered_writes());
     }
 }

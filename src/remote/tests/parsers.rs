@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use proptest::prelude::*;
-use proptest::test_runner::{Config, RngSeed};
+use fastrand::Rng;
 use zerocopy::IntoBytes;
 
 use crate::disk::{Disk, Geometry, MemoryDisk, Sector, Tag};
 use crate::format::Superblock;
 use crate::remote::framing::Incoming;
 use crate::remote::nbd::{self, command, magic};
-use crate::remote::sectors::{Command, Dialect, Parser};
+use crate::remote::sectors::{Dialect, Parser, SectorCommand};
 use crate::remote::{DiskServer, fuzz};
+use crate::seeds::for_seeds;
 
 const PLAIN: Dialect = Dialect { hex: false, linear: false };
 const HEX: Dialect = Dialect { hex: true, linear: false };
@@ -21,15 +21,15 @@ fn geometry() -> Geometry {
     Geometry::new(256, 16, 256).unwrap()
 }
 
-fn parse(dialect: Dialect, request: impl AsRef<[u8]>) -> Result<Command, String> {
+fn parse(dialect: Dialect, request: impl AsRef<[u8]>) -> Result<SectorCommand, String> {
     let parser = Parser { geometry: geometry(), dialect };
     parser.parse(&Incoming::from_message(request.as_ref().to_vec(), |head| parser.find_counted(head)))
 }
 
-fn stores(sector: u64, data: &[u8]) -> Result<Command, String> {
+fn stores(sector: u64, data: &[u8]) -> Result<SectorCommand, String> {
     let mut bytes = data.to_vec();
     bytes.resize(256, 0);
-    Ok(Command::Write { sector: Sector(sector), bytes })
+    Ok(SectorCommand::Write { sector: Sector(sector), bytes })
 }
 
 #[test]
@@ -80,11 +80,13 @@ fn each_refusal_names_its_cause() {
 fn request(command: u16, offset: u64, length_bytes: u32) -> Vec<u8> {
     let (magic, flags, cookie) = (magic::REQUEST.into(), 0.into(), 9.into());
     let (command, offset, length_bytes) = (command.into(), offset.into(), length_bytes.into());
-    nbd::Request { magic, flags, command, cookie, offset, length_bytes }.as_bytes().to_vec()
+    nbd::RequestHeader { magic, flags, command, cookie, offset, length_bytes }.as_bytes().to_vec()
 }
 
 fn reply(error: u32, cookie: u64) -> Vec<u8> {
-    nbd::Reply { magic: magic::REPLY.into(), error: error.into(), cookie: cookie.into() }.as_bytes().to_vec()
+    nbd::SimpleReply { magic: magic::REPLY.into(), error: error.into(), cookie: cookie.into() }
+        .as_bytes()
+        .to_vec()
 }
 
 /// What the server sends after its handshake.
@@ -114,10 +116,16 @@ fn a_bad_nbd_request_gets_its_error_and_the_next_is_served() {
 }
 
 /// Runs of these fragments reach much deeper than random bytes do.
-fn medley(fragments: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
-    let part =
-        prop_oneof![6 => prop::sample::select(fragments), 1 => prop::collection::vec(any::<u8>(), 0..6)];
-    prop::collection::vec(part, 0..40).prop_map(|parts| parts.concat())
+fn medley(random: &mut Rng, fragments: &[Vec<u8>]) -> Vec<u8> {
+    let part = |random: &mut Rng| match random.u8(..7) {
+        0 => noise(random, 5),
+        _ => random.choice(fragments).unwrap().clone(),
+    };
+    (0..random.usize(..40)).flat_map(|_| part(random)).collect()
+}
+
+fn noise(random: &mut Rng, most_bytes: usize) -> Vec<u8> {
+    (0..random.usize(..=most_bytes)).map(|_| random.u8(..)).collect()
 }
 
 fn text_fragments() -> Vec<Vec<u8>> {
@@ -138,41 +146,55 @@ fn nbd_fragments() -> Vec<Vec<u8>> {
     [&numbers[..], &options, &answers, &requests, &replies].concat()
 }
 
-proptest! {
-    #![proptest_config(Config { cases: 1000, rng_seed: RngSeed::Fixed(4), failure_persistence: None, ..Config::default() })]
-
-    #[test]
-    fn counted_data_is_stored_exactly(sector in 0..4096_u64, data in prop::collection::vec(any::<u8>(), 0..=256)) {
+#[test]
+fn counted_data_is_stored_exactly() {
+    for_seeds(0..1000, |seed| {
+        let mut random = Rng::with_seed(seed);
+        let (sector, data) = (random.u64(..4096), noise(&mut random, 256));
         let head = format!("W {} {} {} ", sector / 16, sector % 16, data.len());
-        prop_assert_eq!(parse(PLAIN, [head.as_bytes(), &data, b"\n\0"].concat()), stores(sector, &data));
-    }
+        assert_eq!(parse(PLAIN, [head.as_bytes(), &data, b"\n\0"].concat()), stores(sector, &data));
+    });
+}
 
-    #[test]
-    fn nbd_writes_exactly_the_bytes_that_it_names(offset in 0..600_usize, length in 0..600_usize) {
+#[test]
+fn nbd_writes_exactly_the_bytes_that_it_names() {
+    for_seeds(0..1000, |seed| {
+        let mut random = Rng::with_seed(seed);
+        let (offset, length) = (random.usize(..600), random.usize(..600));
         let disk = Arc::new(MemoryDisk::new(geometry()));
         disk.write(Sector(0), &[1; 1280], Tag::default()).unwrap();
         let mut expected = vec![1; 1279];
         expected[offset..][..length].fill(2);
         let write = [request(command::WRITE, offset as u64 + 1, length as u32), vec![2; length]].concat();
         let output = transmit(&disk, &[write, request(command::READ, 1, 1279)]);
-        prop_assert_eq!(output, [reply(0, 9), reply(0, 9), expected].concat());
-    }
+        assert_eq!(output, [reply(0, 9), reply(0, 9), expected].concat());
+    });
+}
 
-    #[test]
-    fn the_sector_server_survives_nonsense(choice: u8, bytes in medley(text_fragments())) {
-        fuzz::sector_server(&[&[choice], &bytes[..]].concat());
-    }
+#[test]
+fn the_sector_server_survives_nonsense() {
+    for_seeds(0..1000, |seed| {
+        fuzz::sector_server(
+            &[vec![seed as u8], medley(&mut Rng::with_seed(seed), &text_fragments())].concat(),
+        );
+    });
+}
 
-    #[test]
-    fn both_ends_of_nbd_survive_nonsense(bytes in medley(nbd_fragments())) {
+#[test]
+fn both_ends_of_nbd_survive_nonsense() {
+    for_seeds(0..1000, |seed| {
+        let bytes = medley(&mut Rng::with_seed(seed), &nbd_fragments());
         fuzz::nbd_server(&bytes);
         fuzz::clients(&bytes);
-    }
+    });
+}
 
-    #[test]
-    fn a_changed_superblock_is_refused_or_reads_back_the_same(place in 12..64_usize, byte: u8) {
+#[test]
+fn a_changed_superblock_is_refused_or_reads_back_the_same() {
+    for_seeds(0..1000, |seed| {
+        let mut random = Rng::with_seed(seed);
         let mut sector = Superblock::new(geometry(), uuid::Uuid::max()).unwrap().to_sector();
-        sector[place] = byte;
+        sector[random.usize(12..64)] = random.u8(..);
         fuzz::superblock(&sector[12..]);
-    }
+    });
 }

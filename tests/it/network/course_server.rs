@@ -25,9 +25,7 @@ pub fn start(
     let listener = TcpListener::bind(address).unwrap();
     let sectors = Arc::new(Mutex::new(vec![0; 64 * 64 * sector_bytes]));
     let server = Server { sectors: sectors.clone(), sector_bytes, yes, habit };
-    std::thread::spawn(move || {
-        listener.incoming().flatten().for_each(|stream| drop(server.converse(stream)))
-    });
+    std::thread::spawn(move || listener.incoming().flatten().for_each(|peer| drop(server.converse(peer))));
     sectors
 }
 

@@ -53,8 +53,8 @@ fn each_connection_is_taken_at_its_own_flags() {
     for flags in [FUA, 0, FLUSH | READ_ONLY] {
         let rig = Rig::new();
         let server = OddServer::start(&rig, FLUSH);
-        let patience = if flags & READ_ONLY == 0 { 30 } else { 3 };
-        rig.mount("nbd://$NBD", &format!("-o log=log,commit=600,reconnect={patience}"));
+        let timeout = if flags & READ_ONLY == 0 { 30 } else { 3 };
+        rig.mount("nbd://$NBD", &format!("-o log=log,commit=600,reconnect={timeout}"));
         let mut state = server.state();
         (state.flags, state.mishap) = (flags, Some(Mishap::HangUp));
         (state.plain_writes, state.flushes) = (0, 0);
@@ -162,7 +162,7 @@ fn our_server_never_carries_out_a_write_that_an_old_connection_delivers_late() {
         rig.sh("chmod 600 mnt/numbers; sync mnt/numbers");
         let (mut old, late) = caught.recv().unwrap();
         assert_eq!(late[7], 1, "the proxy holds back a write");
-        // The fence outlasts the newer connection's hold.
+        // The fence outlasts the newer connection's lock.
         rig.sh(&format!("{SAVE}; platterfs unmount mnt; cp disk.img before"));
         old.write_all(&late).unwrap();
         rig.sh("until grep -q 'NBD write.*No: a newer connection' served; do sleep 0.02; done");

@@ -110,11 +110,11 @@ fn a_disk_that_was_mounted_repaired_or_formatted_meanwhile_is_left_alone() {
 }
 
 #[test]
-fn an_idle_mount_takes_its_hold_again() {
+fn an_idle_mount_takes_its_lock_again() {
     let rig = Rig::new();
     stop(busy_mount(&rig, ""));
     let _server = rig.serve("");
-    eventually("the hold is back", || rig.fails("echo R 0 | platterfs disk shell $TEXT"));
+    eventually("the lock is back", || rig.fails("echo R 0 | platterfs disk shell $TEXT"));
     rig.sh("platterfs unmount mnt; platterfs fsck tcp://$TEXT");
 }
 

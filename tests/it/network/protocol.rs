@@ -166,7 +166,7 @@ fn listening_beyond_loopback_gets_a_warning() {
     if !is_root_or_skip() {
         return;
     }
-    // In a network namespace of its own, nobody can reach it.
+    // In a network namespace of its own, no other machine can reach it.
     let script = format!("unshare --net platterfs disk serve disk.img {SMALL} --stdio --nbd 0.0.0.0:0 2>&1");
     let rig = Rig::new();
     assert!(rig.sh(&script).contains("beyond loopback"));

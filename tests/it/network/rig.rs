@@ -1,4 +1,4 @@
-//! A folder, a loopback address that no other test has, and the servers and clients that use them.
+//! A scratch directory, a loopback address that no other test has, and the servers and clients that use them.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 
 use crate::support::{Run, Running, Scratch, eventually};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 /// The geometry of the protocol's examples.
 pub const SMALL: &str = "--cylinders 256 --sectors 16 --sector-size 256";
 
@@ -125,7 +125,7 @@ pub struct Peer(pub TcpStream);
 impl Peer {
     pub fn connect(address: SocketAddr) -> Self {
         let stream = TcpStream::connect(address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self(stream)
     }
 

@@ -1,7 +1,7 @@
 //! Bad requests get `No` with the cause and the usage, and change nothing.
 
 use super::harness::{Framing, Server, run_script, trusting_server};
-use crate::support::{Disk, Run, platterfs};
+use crate::support::{Disk, Run};
 
 const REFUSED: &str = r#"
     mk                 => No the name is missing; usage: mk f
@@ -138,11 +138,6 @@ fn wrong_arguments_get_one_line() {
     run("platterfs shell --connect ./none").refuses(1, "./none");
     run_script(disk.scratch.join("typo.img"), "f\n").refuses(1, "no such image");
     server.stop();
-    let image = disk.image.clone();
-    let disk_server = Server::start(move || {
-        let mut command = platterfs();
-        command.args(["disk", "serve"]).arg(&image);
-        command
-    });
+    let disk_server = Server::of("disk serve", &disk.image, "");
     disk_server.shell().run().refuses(1, "disk server");
 }

@@ -13,9 +13,9 @@ use socket2::Socket;
 
 use crate::support::{Disk, Outcome, Run, Running, eventually, platterfs};
 
-const PATIENCE: Duration = Duration::from_secs(240);
+const TIMEOUT: Duration = Duration::from_secs(240);
 
-/// Any free port on a loopback address of its own, so that nobody takes the port during a restart.
+/// Any free port on a loopback address of its own, so that no other test takes the port during a restart.
 pub fn private_address() -> String {
     format!("127.{}.{}.{}:0", fastrand::u8(1..255), fastrand::u8(..), fastrand::u8(1..255))
 }
@@ -30,10 +30,15 @@ pub struct Server {
 impl Server {
     /// `platterfs serve DISK`, with more arguments.
     pub fn on(disk: impl AsRef<OsStr>, arguments: &str) -> Self {
+        Self::of("serve", disk, arguments)
+    }
+
+    /// `platterfs SUBCOMMAND DISK`, with more arguments.
+    pub fn of(subcommand: &'static str, disk: impl AsRef<OsStr>, arguments: &str) -> Self {
         let (disk, arguments) = (disk.as_ref().to_owned(), arguments.to_owned());
         Self::start(move || {
             let mut command = platterfs();
-            command.arg("serve").arg(&disk).args(arguments.split_whitespace());
+            command.args(subcommand.split(' ')).arg(&disk).args(arguments.split_whitespace());
             command
         })
     }
@@ -69,9 +74,8 @@ impl Server {
     }
 
     pub fn peak_memory_mib(&self) -> u64 {
-        let status =
-            std::fs::read_to_string(format!("/proc/{}/status", self.process.as_ref().unwrap().pid()))
-                .unwrap();
+        let pid = self.process.as_ref().unwrap().pid();
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
         let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
         kib.trim_end_matches("kB").trim().parse::<u64>().unwrap() >> 10
     }
@@ -119,7 +123,7 @@ pub struct Client {
 
 impl Client {
     pub fn over(socket: Socket, framing: Framing) -> Self {
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self { input: BufReader::new(socket), framing, shell: None }
     }
 

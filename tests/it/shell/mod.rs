@@ -4,7 +4,7 @@ mod harness;
 mod transcript;
 mod permissions;
 mod bad_input;
-mod strangers;
+mod anonymous;
 mod durability;
 mod beside_mount;
 mod scripts;

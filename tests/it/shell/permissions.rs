@@ -6,8 +6,6 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use rustix::thread::{Gid, Uid, set_thread_gid, set_thread_groups, set_thread_uid};
-
 use super::harness::{Client, Framing, Server, run_script};
 use crate::support::{Disk, OrdinaryUser, Run, as_user, is_root_or_skip, sh};
 
@@ -69,11 +67,8 @@ fn build(top: &Path, (directory_mode, file_mode, group, acl): (u32, u32, u32, &s
             let (path, is_file) = (at.join(name), name.ends_with('f'));
             if is_file { fs::write(&path, "") } else { fs::create_dir_all(&path) }.unwrap();
             chown(&path, Some(OWNER), Some(group)).unwrap();
-            fs::set_permissions(
-                &path,
-                Permissions::from_mode(if is_file { file_mode } else { directory_mode }),
-            )
-            .unwrap();
+            let mode = if is_file { file_mode } else { directory_mode };
+            fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
         }
     }
     if !acl.is_empty() {
@@ -84,20 +79,20 @@ fn build(top: &Path, (directory_mode, file_mode, group, acl): (u32, u32, u32, &s
 /// The kernel's verdicts, as the words that a reply ends with.
 fn ask_kernel(top: &Path, uid: u32) -> Vec<&'static str> {
     let verdicts = || {
-        set_thread_groups(&[])
-            .and(set_thread_gid(Gid::from_raw(uid)))
-            .and(set_thread_uid(Uid::from_raw(uid)))
-            .unwrap();
-        let verdict =
-            |(index, (_, program)): (usize, &(_, Program))| match program(&top.join(index.to_string()))
-                .map_err(|error| error.raw_os_error())
-            {
-                Ok(()) => "Yes",
-                Err(Some(libc::EACCES)) => "permission denied",
-                Err(Some(libc::EPERM)) => "operation not permitted",
-                Err(other) => panic!("errno {other:?}"),
-            };
-        COMMANDS.iter().enumerate().map(verdict).collect()
+        // SAFETY: the calls take numbers and an empty list. They are raw because libc's wrappers would
+        // change the credentials of every thread.
+        unsafe {
+            assert_eq!(libc::syscall(libc::SYS_setgroups, 0, std::ptr::null::<libc::gid_t>()), 0);
+            assert_eq!(libc::syscall(libc::SYS_setgid, uid), 0);
+            assert_eq!(libc::syscall(libc::SYS_setuid, uid), 0);
+        }
+        let verdict = |index: usize| match COMMANDS[index].1(&top.join(index.to_string())) {
+            Ok(()) => "Yes",
+            Err(error) if error.raw_os_error() == Some(libc::EACCES) => "permission denied",
+            Err(error) if error.raw_os_error() == Some(libc::EPERM) => "operation not permitted",
+            Err(error) => panic!("{error}"),
+        };
+        (0..COMMANDS.len()).map(verdict).collect()
     };
     std::thread::scope(|scope| scope.spawn(verdicts).join().unwrap())
 }
@@ -135,7 +130,7 @@ fn verdicts_on_files_agree_with_the_kernel() {
 
 #[test]
 fn each_kind_of_user_has_its_own_commands() {
-    // Whether the owner of an account, another user, the administrator and a stranger may.
+    // Whether the owner of an account, another user, the administrator and an anonymous client may.
     let table = [
         ("pwd", [true, true, true, false]),
         ("p", [true, true, true, false]),

@@ -107,10 +107,7 @@ fn put_and_get_keep_names_modes_and_old_contents() {
         ls /                => Yes … 7001|>… d|>-rw--w--w- … 4 … empty
         get '/d/a b' kept   => Yes 9437185 bytes",
     );
-    assert!(
-        fs::read(disk.scratch.join("out/a b")).unwrap() == data
-            && fs::read(disk.scratch.join("kept")).unwrap() == data
-    );
+    assert!(["out/a b", "kept"].iter().all(|name| fs::read(disk.scratch.join(name)).unwrap() == data));
     assert_eq!(disk.scratch.join("kept").metadata().unwrap().mode() & 0o777, 0o640);
     assert_eq!(
         disk.scratch.sh("ls -A . out | xargs").succeeds(),
@@ -125,7 +122,7 @@ fn get_refuses_to_mix_two_versions() {
     let mut writer = server.framed();
     writer.play("mk f");
     assert_eq!(writer.write("f", &noise(1, 9 << 20)), "Yes");
-    // A pipe that nobody empties holds the shell between two pieces.
+    // A full pipe blocks the shell between two pieces.
     disk.scratch.sh("mkfifo pipe").succeeds();
     let pipe = disk.scratch.join("pipe");
     let shell = server.shell().start_with_input(format!("get f {}\n", pipe.display()).as_bytes());

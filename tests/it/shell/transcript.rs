@@ -103,14 +103,7 @@ const AFTERWARDS: &str = "
 fn three_processes(connect: impl Fn(&Server) -> Client, goodbye: &str) {
     let scratch = Scratch::new();
     let image = scratch.join("disk.img");
-    let served = image.clone();
-    let mut disk_server = Server::start(move || {
-        let mut command = platterfs();
-        command
-            .args(["disk", "serve", "--cylinders", "256", "--sectors", "16", "--sector-size", "256"])
-            .arg(&served);
-        command
-    });
+    let mut disk_server = Server::of("disk serve", &image, "--cylinders 256 --sectors 16 --sector-size 256");
     let mut file_server = Server::on(format!("tcp://{}", disk_server.address), "--trust");
     let mut client = connect(&file_server);
     client.play(UNFORMATTED);

@@ -1,11 +1,12 @@
-//! Keeps a served disk connected. One thread sleeps until the link is lost, then dials until it has
-//! the same disk again, resends the backlog, and wakes the requests that were waiting.
+//! Keeps a served disk connected. A thread sleeps until the link is lost. It then dials until it reaches the
+//! same disk, resends the backlog, and wakes the requests that were waiting.
 //!
-//! Giving up is for good. Nothing more is sent, so the disk is left as a power cut would leave it.
+//! A request that times out abandons the disk for good. Nothing more is sent, so the disk is left as a power
+//! cut would leave it.
 //!
-//! A write of the old link must not land after those of the new one. Our own server fences the old link
-//! when the hold is reclaimed. With any other, the old link has ended before the next is dialled. That
-//! may have been the doing of a proxy or the network, so writes that are still in doubt get a warning.
+//! A write on the old link must not land after a write on the new one. Our own server ensures this: it fences
+//! the old link when the lock is reclaimed. With any other server, the old link is closed before the next is
+//! dialled. A proxy may have closed it while the server is still writing, so unanswered writes get a warning.
 
 use std::io;
 use std::sync::Arc;
@@ -14,60 +15,66 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::backlog::Backlog;
-use super::handshake::{Durability, Offer};
-use super::link::{Failure, Link};
-use super::{Contact, Needs, Route};
+use super::handshake::{FlushMethod, Offer};
+use super::link::{Link, LinkError};
+use super::{Contact, Requirements, Route};
 use crate::format::Superblock;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(320);
 
-enum Status {
+enum LinkStatus {
     Up(Arc<dyn Link>),
-    /// With why the last attempt failed.
+    /// The string says why the last attempt to connect failed.
     Down(String),
-    /// The same disk is back. On a slow drive this may take long, so nobody gives up meanwhile.
+    /// The backlog is being resent. That may take long on a slow drive, so no request times out meanwhile.
     Resending,
     Abandoned(String),
 }
 
-pub struct Keeper {
+impl LinkStatus {
+    fn is_abandoned(&self) -> bool {
+        matches!(self, Self::Abandoned(_))
+    }
+}
+
+pub struct Reconnector {
     route: Route,
     offer: Offer,
-    needs: Needs,
+    needs: Requirements,
     /// Locked before `status`, and for as long as a write is being sent.
     pub backlog: Mutex<Backlog>,
-    status: Mutex<Status>,
+    status: Mutex<LinkStatus>,
     changed: Condvar,
 }
 
-impl Keeper {
+impl Reconnector {
     /// Starts to watch a link.
-    pub fn start(first: Contact, needs: Needs) -> io::Result<Arc<Self>> {
-        let keeper = Arc::new(Self {
+    pub fn start(first: Contact, needs: Requirements) -> io::Result<Arc<Self>> {
+        let reconnector = Arc::new(Self {
             route: first.route.clone(),
             offer: first.offer,
             needs,
             backlog: Mutex::new(Backlog::new(&first.start)),
-            status: Mutex::new(Status::Up(first.link.clone())),
+            status: Mutex::new(LinkStatus::Up(first.link.clone())),
             changed: Condvar::new(),
         });
-        keeper.warn_if_never_durable(first.offer);
-        let watcher = keeper.clone();
+        reconnector.warn_if_never_durable(first.offer);
+        let watcher = reconnector.clone();
         std::thread::Builder::new().name("reconnect".into()).spawn(move || watcher.watch(first))?;
-        Ok(keeper)
+        Ok(reconnector)
     }
 
     /// Runs `request` on the link, and again on the next one each time that the link is lost.
-    pub fn run(&self, mut request: impl FnMut(&dyn Link) -> Result<(), Failure>) -> io::Result<()> {
+    pub fn run(&self, mut request: impl FnMut(&dyn Link) -> Result<(), LinkError>) -> io::Result<()> {
         let (mut lost, mut waiting_since) = (None, None);
         loop {
             let link = self.wait_for_link(lost.take(), &mut waiting_since)?;
             match request(&*link) {
                 Ok(()) => return Ok(()),
-                Err(refusal @ Failure::Refused(..)) => return Err(io::Error::other(refusal.to_string())),
-                Err(Failure::Lost(why)) => lost = Some((link, why)),
-                Err(silent @ Failure::Silent) => {
+                Err(refusal @ LinkError::Refused(..)) => return Err(io::Error::other(refusal.to_string())),
+                Err(LinkError::Lost(why)) => lost = Some((link, why)),
+                Err(silent @ LinkError::Silent) => {
                     return Err(self.give_up(&mut self.status.lock(), &silent.to_string()));
                 }
             }
@@ -77,9 +84,9 @@ impl Keeper {
     /// Disconnects, and ends the thread.
     pub fn close(&self) {
         let status =
-            std::mem::replace(&mut *self.status.lock(), Status::Abandoned("the disk is closed".into()));
+            std::mem::replace(&mut *self.status.lock(), LinkStatus::Abandoned("the disk is closed".into()));
         self.changed.notify_all();
-        if let Status::Up(link) = status {
+        if let LinkStatus::Up(link) = status {
             link.disconnect();
         }
     }
@@ -95,14 +102,12 @@ impl Keeper {
         }
         loop {
             match &*status {
-                Status::Up(link) => return Ok(link.clone()),
-                Status::Abandoned(why) => return Err(io::Error::other(why.clone())),
-                Status::Resending => self.changed.wait(&mut status),
-                Status::Down(why) => {
-                    let left = self
-                        .route
-                        .patience
-                        .saturating_sub(waiting_since.get_or_insert_with(Instant::now).elapsed());
+                LinkStatus::Up(link) => return Ok(link.clone()),
+                LinkStatus::Abandoned(why) => return Err(io::Error::other(why.clone())),
+                LinkStatus::Resending => self.changed.wait(&mut status),
+                LinkStatus::Down(why) => {
+                    let waited = waiting_since.get_or_insert_with(Instant::now).elapsed();
+                    let left = self.route.patience.saturating_sub(waited);
                     if left.is_zero() {
                         let why = why.clone();
                         return Err(self.give_up(&mut status, &why));
@@ -113,47 +118,47 @@ impl Keeper {
         }
     }
 
-    fn note_loss(&self, status: &mut Status, link: &Arc<dyn Link>, why: String) {
-        if matches!(status, Status::Up(current) if Arc::ptr_eq(current, link)) {
+    /// Marks the disk as down, unless `link` has already been replaced.
+    fn note_loss(&self, status: &mut LinkStatus, link: &Arc<dyn Link>, why: String) {
+        if matches!(status, LinkStatus::Up(current) if Arc::ptr_eq(current, link)) {
             log::warn!("{}: {why}; reconnecting", self.route.address);
-            *status = Status::Down(why);
+            *status = LinkStatus::Down(why);
         }
     }
 
-    fn give_up(&self, status: &mut Status, why: &str) -> io::Error {
-        self.abandon(
-            status,
-            format!("gave up after {}: {why}", humantime::format_duration(self.route.patience)),
-        )
+    fn give_up(&self, status: &mut LinkStatus, why: &str) -> io::Error {
+        let timeout = humantime::format_duration(self.route.patience);
+        self.abandon(status, format!("gave up after {timeout}: {why}"))
     }
 
-    fn abandon(&self, status: &mut Status, why: String) -> io::Error {
-        if let Status::Up(link) = status {
+    fn abandon(&self, status: &mut LinkStatus, why: String) -> io::Error {
+        if let LinkStatus::Up(link) = status {
             link.cut();
         }
-        if !matches!(status, Status::Abandoned(_)) {
+        if !status.is_abandoned() {
             log::error!("{}: {why}; unmount, and mount again", self.route.address);
-            *status = Status::Abandoned(why.clone());
+            *status = LinkStatus::Abandoned(why.clone());
             self.changed.notify_all();
         }
         io::Error::other(why)
     }
 
     /// Moves on to `next`, unless the disk has been abandoned.
-    fn advance(&self, next: Status) -> Option<()> {
+    fn advance(&self, next: LinkStatus) -> Option<()> {
         let mut status = self.status.lock();
         self.changed.notify_all();
-        (!matches!(*status, Status::Abandoned(_))).then(|| *status = next)
+        (!status.is_abandoned()).then(|| *status = next)
     }
 
+    /// The body of the thread. It returns once the disk has been abandoned.
     fn watch(&self, mut contact: Contact) -> Option<()> {
         loop {
             contact.link.stream().wait_for_hang_up();
-            self.note_loss(&mut self.status.lock(), &contact.link, Failure::ended().to_string());
-            self.part_from(&contact)?;
+            self.note_loss(&mut self.status.lock(), &contact.link, LinkError::ended().to_string());
+            self.close_link(&contact)?;
             let next = self.reconnect(&contact)?;
             log::warn!("{}: reconnected", self.route.address);
-            if next.offer.durability != contact.offer.durability {
+            if next.offer.flush_method != contact.offer.flush_method {
                 self.warn_if_never_durable(next.offer);
             }
             contact = next;
@@ -161,7 +166,7 @@ impl Keeper {
     }
 
     fn warn_if_never_durable(&self, offer: Offer) {
-        if self.needs.writable && offer.durability == Durability::Unknown {
+        if self.needs.writable && offer.flush_method == FlushMethod::Unknown {
             log::warn!(
                 "{}: the server has neither flush nor FUA, so flushes cannot reach it; \
                  if it crashes or loses power, fsynced data may be lost",
@@ -170,19 +175,19 @@ impl Keeper {
         }
     }
 
-    /// Ends a link for which another is to be found. `None` means that the disk has been abandoned.
-    fn part_from(&self, Contact { link, offer, .. }: &Contact) -> Option<()> {
-        // This takes in the answers that arrived before the end.
-        let last_word = link.settle();
+    /// Closes a link before the next is dialled. `None` means that the disk has been abandoned.
+    fn close_link(&self, Contact { link, offer, .. }: &Contact) -> Option<()> {
+        // Read the replies that arrived before the connection ended, so their writes count as answered.
+        let drained = link.settle();
         link.cut();
-        if let Err(silent @ Failure::Silent) = last_word {
+        if let Err(silent @ LinkError::Silent) = drained {
             self.give_up(&mut self.status.lock(), &silent.to_string());
         }
-        if matches!(*self.status.lock(), Status::Abandoned(_)) {
+        if self.status.lock().is_abandoned() {
             return None;
         }
         let may_be_cached = offer.may_cache_per_connection && !self.backlog.lock().is_empty();
-        if offer.hold_token.is_none() && (link.has_unanswered_writes() || may_be_cached) {
+        if offer.lock_token.is_none() && (link.has_unanswered_writes() || may_be_cached) {
             log::warn!(
                 "{}: writes were in flight on the old connection, and this server cannot fence it; \
                  if one lands late, it overwrites newer data, so run fsck after unmounting",
@@ -194,36 +199,42 @@ impl Keeper {
 
     /// `None` means that the disk has been abandoned.
     fn reconnect(&self, lost: &Contact) -> Option<Contact> {
-        let (mut pause, mut token) = (FIRST_PAUSE, lost.offer.hold_token);
+        let (mut pause, mut token) = (FIRST_PAUSE, lost.offer.lock_token);
         loop {
             let mut status = self.status.lock();
-            self.changed.wait_while_for(&mut status, |status| !matches!(status, Status::Abandoned(_)), pause);
-            if matches!(*status, Status::Abandoned(_)) {
+            self.changed.wait_while_for(&mut status, |status| !status.is_abandoned(), pause);
+            if status.is_abandoned() {
                 return None;
             }
             drop(status);
             let why = match Contact::reclaim(&self.route, token) {
                 Err(error) => error.to_string(),
                 Ok(contact) => {
-                    token = contact.offer.hold_token;
-                    contact.link.unwritten().inherit(lost.link.unwritten());
+                    token = contact.offer.lock_token;
+                    contact.link.refused().inherit(lost.link.refused());
                     match self.resume(&contact)? {
                         Ok(()) => return Some(contact),
-                        // The link still works, so dropping it takes leave in order.
-                        Err(refusal @ Failure::Refused(..)) => refusal.to_string(),
-                        Err(failure) => self.part_from(&contact).map(|()| failure.to_string())?,
+                        // The link still works, so dropping it disconnects cleanly.
+                        Err(refusal @ LinkError::Refused(..)) => refusal.to_string(),
+                        Err(failure) => self.close_link(&contact).map(|()| failure.to_string())?,
                     }
                 }
             };
-            self.advance(Status::Down(why))?;
+            self.advance(LinkStatus::Down(why))?;
             pause = LONGEST_PAUSE.min(pause * 2);
         }
     }
 
-    fn resume(&self, contact: &Contact) -> Option<Result<(), Failure>> {
+    /// Checks that `contact` leads to the same disk, and resends the backlog. After an error the caller dials
+    /// again. `None` means that the disk has been abandoned.
+    fn resume(&self, contact: &Contact) -> Option<Result<(), LinkError>> {
+        // Locked throughout, so that no new write overtakes those that are resent.
         let mut backlog = self.backlog.lock();
         if contact.start.is_empty() {
-            return Some(Err(Failure::Refused(io::ErrorKind::Other, "the superblock is unreadable".into())));
+            return Some(Err(LinkError::Refused(
+                io::ErrorKind::Other,
+                "the superblock is unreadable".into(),
+            )));
         }
         if let Some(difference) = self.difference(contact, &backlog) {
             self.abandon(&mut self.status.lock(), difference.into());
@@ -232,10 +243,10 @@ impl Keeper {
         if let Err(unfit) = self.needs.check(contact.offer) {
             return Some(Err(unfit));
         }
-        self.advance(Status::Resending)?;
+        self.advance(LinkStatus::Resending)?;
         let outcome = backlog.resend(&*contact.link);
         if outcome.is_ok() {
-            self.advance(Status::Up(contact.link.clone()))?;
+            self.advance(LinkStatus::Up(contact.link.clone()))?;
         }
         Some(outcome)
     }

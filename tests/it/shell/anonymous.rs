@@ -1,4 +1,4 @@
-//! Those who have not logged in can neither use up memory nor lock others out.
+//! Clients that have not logged in can neither use up memory nor lock others out.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -44,14 +44,14 @@ fn a_web_page_cannot_post_commands() {
 }
 
 #[test]
-fn idle_strangers_displace_only_one_another() {
+fn idle_anonymous_clients_evict_only_one_another() {
     let (_disk, server) = server_with_alice();
     let mut early = server.framed();
     early.play("login alice key");
-    let mut strangers: Vec<_> = (0..300).map(|_| server.framed()).collect();
+    let mut anonymous: Vec<_> = (0..300).map(|_| server.framed()).collect();
     server.framed().play("login alice key\n pwd => Yes /alice");
     early.play("pwd => Yes /alice");
-    assert_eq!(strangers[0].receive(), None);
+    assert_eq!(anonymous[0].receive(), None);
     server.stop();
 }
 
@@ -92,7 +92,7 @@ fn silent_connections_do_not_fill_a_trusting_server() {
 }
 
 #[test]
-fn one_user_cannot_keep_every_seat() {
+fn one_user_cannot_take_every_connection() {
     let (_disk, server) = trusting_server();
     let log_in = |_| {
         let mut client = server.framed();
@@ -106,7 +106,7 @@ fn one_user_cannot_keep_every_seat() {
 }
 
 #[test]
-fn a_flood_from_one_address_displaces_nobody_from_another() {
+fn a_flood_from_one_address_evicts_no_client_of_another() {
     let (_disk, server) = server_with_alice();
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     socket.bind(&private_address().parse::<SocketAddr>().unwrap().into()).unwrap();
