@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{Access, Shape, invalid};
+use super::{OpenMode, Shape, invalid};
 use crate::disk::Geometry;
 use crate::format::SuperblockError::{self, Blank, Damaged, Foreign};
 use crate::format::{SUPERBLOCK_BYTES, Superblock};
@@ -65,10 +65,12 @@ impl Expect {
 
 impl Medium<'_> {
     /// The geometry to use, if the medium holds what is expected.
-    pub fn identify(&self, expect: Expect, access: Access) -> io::Result<Geometry> {
+    pub fn identify(&self, expect: Expect, access: OpenMode) -> io::Result<Geometry> {
         // Of a formatted disk only the superblock is needed, and fsck makes do with a backup of that.
         let start = match (self.read(0, 4096).or_else(|_| self.read(0, SUPERBLOCK_BYTES as u64)), expect) {
-            (Err(error), _) if matches!(expect, Expect::DamagedFileSystem) || access == Access::ReadOnly => {
+            (Err(error), _)
+                if matches!(expect, Expect::DamagedFileSystem) || access == OpenMode::ReadOnly =>
+            {
                 return self.open(&self.backup()?.ok_or(error)?, access);
             }
             (start, _) => start?,
@@ -119,8 +121,8 @@ impl Medium<'_> {
         }
     }
 
-    fn open(&self, superblock: &Superblock, access: Access) -> io::Result<Geometry> {
-        if access == Access::ReadWrite {
+    fn open(&self, superblock: &Superblock, access: OpenMode) -> io::Result<Geometry> {
+        if access == OpenMode::ReadWrite {
             superblock.check_writable().map_err(unusable)?;
         }
         self.geometry_of(superblock)

@@ -10,11 +10,11 @@ use nix::unistd::{Whence, lseek, syncfs};
 
 use super::identify::{Expect, Medium};
 use super::lock_owner::LockOwner;
-use super::{Access, invalid, prefixed};
+use super::{OpenMode, invalid, prefixed};
 use crate::disk::{Geometry, Image};
 
 /// Opens the image at `path`, or makes it. Also says whether it is being observed without a lock.
-pub fn open(path: &Path, access: Access, expect: Expect, owner: &LockOwner) -> io::Result<(Image, bool)> {
+pub fn open(path: &Path, access: OpenMode, expect: Expect, owner: &LockOwner) -> io::Result<(Image, bool)> {
     let (mut file, is_new) = match (open_existing(path, access, owner), expect.new_geometry()) {
         (Err(error), Some(geometry)) if error.kind() == io::ErrorKind::NotFound => {
             // A bad geometry must not leave an empty file behind.
@@ -28,7 +28,7 @@ pub fn open(path: &Path, access: Access, expect: Expect, owner: &LockOwner) -> i
         (opened, _) => (opened?, false),
     };
     let live = match owner.retry_while_busy(|| lock(&file, access)) {
-        Err(error) if error.kind() == io::ErrorKind::ResourceBusy && access == Access::Observe => true,
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy && access == OpenMode::Observe => true,
         Err(error) => return Err(error),
         Ok(()) => false,
     };
@@ -40,16 +40,16 @@ pub fn open(path: &Path, access: Access, expect: Expect, owner: &LockOwner) -> i
     Ok((Image::new(file, geometry)?, live))
 }
 
-fn open_existing(path: &Path, access: Access, owner: &LockOwner) -> io::Result<File> {
+fn open_existing(path: &Path, access: OpenMode, owner: &LockOwner) -> io::Result<File> {
     let kind = fs::metadata(path)?.file_type();
     if !kind.is_file() && !kind.is_block_device() {
         let what = if kind.is_dir() { "a directory" } else { "a special file" };
         return Err(invalid(format!("it is {what}; a disk is an image file or a block device")));
     }
     // With O_EXCL the kernel refuses a device that it has mounted itself.
-    let flags = if kind.is_block_device() && access != Access::Observe { libc::O_EXCL } else { 0 };
+    let flags = if kind.is_block_device() && access != OpenMode::Observe { libc::O_EXCL } else { 0 };
     let open = |writes| OpenOptions::new().read(true).write(writes).custom_flags(flags).open(path);
-    owner.retry_while_busy(|| open(access == Access::ReadWrite)).map_err(|error| match error.kind() {
+    owner.retry_while_busy(|| open(access == OpenMode::ReadWrite)).map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem if open(false).is_ok() => {
             let remedy = "make it writable, or use it with `-o ro` or `fsck -n`";
             io::Error::new(error.kind(), format!("it is write-protected: {error}; {remedy}"))
@@ -58,15 +58,15 @@ fn open_existing(path: &Path, access: Access, owner: &LockOwner) -> io::Result<F
     })
 }
 
-fn lock(file: &File, access: Access) -> io::Result<()> {
-    match if access == Access::Observe { file.try_lock_shared() } else { file.try_lock() } {
+fn lock(file: &File, access: OpenMode) -> io::Result<()> {
+    match if access == OpenMode::Observe { file.try_lock_shared() } else { file.try_lock() } {
         Ok(()) => Ok(()),
         Err(TryLockError::WouldBlock) => Err(io::ErrorKind::ResourceBusy.into()),
         Err(TryLockError::Error(error)) => Err(error),
     }
 }
 
-fn identify(file: &File, total_bytes: u64, access: Access, expect: Expect) -> io::Result<Geometry> {
+fn identify(file: &File, total_bytes: u64, access: OpenMode, expect: Expect) -> io::Result<Geometry> {
     let next_data = |offset: u64| match lseek(file, offset as i64, Whence::SeekData) {
         // Only a hole follows `offset`.
         Err(Errno::ENXIO) => total_bytes,

@@ -32,7 +32,7 @@ pub use shape::Shape;
 
 /// What a command will do with a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
+pub enum OpenMode {
     ReadWrite,
     /// Reads it and locks other programs out, as a read-only mount does.
     ReadOnly,
@@ -55,12 +55,12 @@ pub struct Attached {
 }
 
 /// Opens a formatted disk.
-pub fn open(location: &Location, access: Access, options: &DriveOptions) -> io::Result<Attached> {
+pub fn open(location: &Location, access: OpenMode, options: &DriveOptions) -> io::Result<Attached> {
     attach(location, access, Expect::FileSystem, options)
 }
 
 /// Opens a formatted disk, of whose superblock only a backup may be left.
-pub fn open_damaged(location: &Location, access: Access, options: &DriveOptions) -> io::Result<Attached> {
+pub fn open_damaged(location: &Location, access: OpenMode, options: &DriveOptions) -> io::Result<Attached> {
     attach(location, access, Expect::DamagedFileSystem, options)
 }
 
@@ -71,17 +71,17 @@ pub fn create(
     force: bool,
     options: &DriveOptions,
 ) -> io::Result<Attached> {
-    attach(location, Access::ReadWrite, Expect::Blank { shape: *shape, force }, options)
+    attach(location, OpenMode::ReadWrite, Expect::Blank { shape: *shape, force }, options)
 }
 
 /// Opens or makes a disk, whatever it holds. A formatted one keeps its geometry.
 pub fn open_raw(location: &Location, shape: &Shape, options: &DriveOptions) -> io::Result<Attached> {
-    attach(location, Access::ReadWrite, Expect::Anything { shape: *shape }, options)
+    attach(location, OpenMode::ReadWrite, Expect::Anything { shape: *shape }, options)
 }
 
 fn attach(
     location: &Location,
-    access: Access,
+    access: OpenMode,
     expect: Expect,
     options: &DriveOptions,
 ) -> io::Result<Attached> {

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::identify::{Expect, Medium};
 use super::lock_owner::LockOwner;
-use super::{Access, DriveOptions};
+use super::{DriveOptions, OpenMode};
 use crate::disk::Disk;
-use crate::remote::{Address, Contact, RemoteDisk, Route};
+use crate::remote::{Address, ConnectOptions, Contact, RemoteDisk};
 
 /// Each attempt costs the server a connection and a line in its log.
 const PAUSE_WHILE_LOCKED: Duration = Duration::from_millis(50);
@@ -16,17 +16,17 @@ const PAUSE_WHILE_LOCKED: Duration = Duration::from_millis(50);
 /// Connects to the disk at `address`. Also says whether a mount on this machine is using it too.
 pub(super) fn open(
     address: &Address,
-    access: Access,
+    access: OpenMode,
     expect: Expect,
     options: &DriveOptions,
     owner: &LockOwner,
 ) -> io::Result<(Arc<dyn Disk>, bool)> {
     // A stock NBD server has no lock, so only the announcements of a local daemon show that the disk is in use.
     let live = address.is_nbd() && owner.daemon_stays();
-    if live && access != Access::Observe {
+    if live && access != OpenMode::Observe {
         return Err(owner.refusal());
     }
-    let route = Route { address: address.clone(), hold: true, patience: options.reconnect };
+    let route = ConnectOptions { address: address.clone(), exclusive: true, timeout: options.reconnect };
     let contact = owner.retry_while_busy(|| {
         Contact::connect(&route).inspect_err(|error| {
             if error.kind() == ErrorKind::ResourceBusy {
@@ -42,5 +42,5 @@ pub(super) fn open(
     let (total_bytes, served) = (contact.total_bytes(), contact.geometry());
     let geometry =
         Medium { total_bytes, served, next_data: None, read_at: &read_at }.identify(expect, access)?;
-    Ok((Arc::new(RemoteDisk::new(contact, geometry, access == Access::ReadWrite)?), live))
+    Ok((Arc::new(RemoteDisk::new(contact, geometry, access == OpenMode::ReadWrite)?), live))
 }

@@ -73,7 +73,7 @@ impl CacheState {
 
 impl Cache {
     /// Whether a file fits the cache. A larger one would evict everything else and then its own start.
-    pub fn can_hold(&self, file_bytes: u64) -> bool {
+    pub fn can_fit(&self, file_bytes: u64) -> bool {
         file_bytes <= (self.budget_blocks * self.block_bytes()) as u64
     }
 
@@ -94,7 +94,7 @@ impl Cache {
         let (wanted, tag) = (first..first + (buffer.len() / self.block_bytes()) as u64, reading.tag);
         let bounds =
             if reading.file_bytes < LARGE_FILE_BYTES { self.whole_disk() } else { reading.extent.clone() };
-        let is_streamed = buffer.len() >= STREAMED_FROM_BYTES && !self.can_hold(reading.file_bytes);
+        let is_streamed = buffer.len() >= STREAMED_FROM_BYTES && !self.can_fit(reading.file_bytes);
         // Blocks before `cached_end` go through the cache, and the rest straight into `buffer`.
         let cached_end = if !self.disk.hints().rewards_batching {
             first

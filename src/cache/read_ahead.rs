@@ -13,13 +13,13 @@ const MAX_WINDOW_BYTES: usize = 2 << 20;
 const MAX_STREAMS: usize = 8;
 
 /// A recent read, which the next may continue.
-struct Stream {
+struct ReadStream {
     end: BlockNo,
     window_blocks: u64,
 }
 
 pub struct ReadAhead {
-    streams: VecDeque<Stream>,
+    streams: VecDeque<ReadStream>,
     first_window_blocks: u64,
     max_window_blocks: u64,
 }
@@ -46,7 +46,7 @@ impl ReadAhead {
             }
         };
         let end = wanted.end.max(start + window_blocks).min(bounds.end);
-        self.remember(Stream { end, window_blocks });
+        self.remember(ReadStream { end, window_blocks });
         start..end
     }
 
@@ -59,7 +59,7 @@ impl ReadAhead {
             }
             self.streams.remove(index);
         }
-        self.remember(Stream { end: wanted.end, window_blocks: self.max_window_blocks });
+        self.remember(ReadStream { end: wanted.end, window_blocks: self.max_window_blocks });
         true
     }
 
@@ -70,7 +70,7 @@ impl ReadAhead {
         })
     }
 
-    fn remember(&mut self, stream: Stream) {
+    fn remember(&mut self, stream: ReadStream) {
         self.streams.truncate(MAX_STREAMS - 1);
         self.streams.push_front(stream);
     }

@@ -9,7 +9,7 @@ use anyhow::Context;
 use indicatif::ProgressBar;
 
 use super::{meter, warn};
-use crate::attach::{self, Access, DriveOptions, Location};
+use crate::attach::{self, DriveOptions, Location, OpenMode};
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::fsck::{self, Depth, Problem, Remedy, Report};
@@ -52,7 +52,7 @@ pub struct FsckArgs {
 pub fn run(args: FsckArgs) -> anyhow::Result<ExitCode> {
     let location = &args.disk;
     let may_write = args.yes || (args.preen && !args.no);
-    let access = if may_write { Access::ReadWrite } else { Access::Observe };
+    let access = if may_write { OpenMode::ReadWrite } else { OpenMode::Observe };
     let attached = attach::open_damaged(location, access, &DriveOptions::default())?;
     if attached.live {
         warn(format_args!("{location}: it is in use, so what changes meanwhile may look like damage"));
@@ -70,7 +70,7 @@ struct FsckRun<'a> {
     disk: &'a dyn Disk,
     depth: Depth,
     bar: ProgressBar,
-    progress: fsck::Progress<'a>,
+    progress: fsck::OnProgress<'a>,
 }
 
 impl FsckRun<'_> {

@@ -8,10 +8,10 @@ use std::process::ExitCode;
 use anyhow::Context;
 
 use super::{meter, warn};
-use crate::attach::{self, Access, DriveOptions, Location};
+use crate::attach::{self, DriveOptions, Location, OpenMode};
 use crate::format::BlockNo;
 use crate::fsck;
-use crate::inspect::{self, Failure, Style};
+use crate::inspect::{self, InspectError, Style};
 
 /// Look inside a disk without changing it
 ///
@@ -64,7 +64,7 @@ enum ViewCommand {
 
 pub fn run(args: InspectArgs) -> anyhow::Result<ExitCode> {
     let location = &args.disk;
-    let attached = attach::open_damaged(location, Access::Observe, &DriveOptions::default())?;
+    let attached = attach::open_damaged(location, OpenMode::Observe, &DriveOptions::default())?;
     if attached.live {
         warn(format_args!("{location}: it is in use, so changes that are not yet synced do not show"));
     }
@@ -78,7 +78,7 @@ pub fn run(args: InspectArgs) -> anyhow::Result<ExitCode> {
     };
     let style = if args.json { Style::Json } else { Style::Text };
     let ((bar, progress), mut out) = (meter::new(), BufWriter::new(io::stdout().lock()));
-    let mut show = || -> Result<(), Failure> {
+    let mut show = || -> Result<(), InspectError> {
         let volume = fsck::open(&*attached.disk, &progress)?;
         let page = inspect::prepare(&volume, view, &progress)?;
         bar.finish_and_clear();
@@ -86,7 +86,7 @@ pub fn run(args: InspectArgs) -> anyhow::Result<ExitCode> {
         Ok(out.flush()?)
     };
     match show() {
-        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {}
+        Err(InspectError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {}
         shown => shown.with_context(|| location.to_string())?,
     }
     Ok(ExitCode::SUCCESS)

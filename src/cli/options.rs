@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 
 use super::{WrongUsage, shown};
-use crate::attach::{Access, DriveOptions};
+use crate::attach::{DriveOptions, OpenMode};
 use crate::fs::{self, AccessTimes};
 use crate::fuse::{self, Audience, Flag};
 use crate::units::{BareNumber, parse_duration, parse_size};
@@ -37,7 +37,7 @@ pub enum Scope {
 pub struct OptionSet {
     pub drive: DriveOptions,
     pub files: fs::Options,
-    pub kernel: fuse::Options,
+    pub kernel: fuse::KernelOptions,
     pub log: Option<PathBuf>,
 }
 
@@ -54,8 +54,8 @@ impl OptionSet {
         Ok(options)
     }
 
-    pub fn access(&self) -> Access {
-        if self.files.read_only { Access::ReadOnly } else { Access::ReadWrite }
+    pub fn access(&self) -> OpenMode {
+        if self.files.read_only { OpenMode::ReadOnly } else { OpenMode::ReadWrite }
     }
 
     fn take(&mut self, word: &str, scope: Scope) -> anyhow::Result<()> {

@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use super::{WrongUsage, shown, text_file};
 use crate::disk::trace::Reader;
 use crate::harness::progress;
-use crate::report::{Run, render};
+use crate::report::{TracedRun, render};
 
 const MAX_TRACES: usize = 12;
 
@@ -47,10 +47,12 @@ pub fn run(args: ReportArgs) -> anyhow::Result<ExitCode> {
         progress::bar(total_bytes, "{msg} {wide_bar} {bytes}/{total_bytes}").with_message("reading");
     let read = |path: &PathBuf| {
         File::open(path)
-            .and_then(|file| Run::read(title(path, &args.traces), BufReader::new(progress.wrap_read(file))))
+            .and_then(|file| {
+                TracedRun::read(title(path, &args.traces), BufReader::new(progress.wrap_read(file)))
+            })
             .with_context(|| shown(path).to_string())
     };
-    let runs = args.traces.iter().map(read).collect::<anyhow::Result<Vec<Run>>>()?;
+    let runs = args.traces.iter().map(read).collect::<anyhow::Result<Vec<TracedRun>>>()?;
     progress.set_message("drawing");
     let page = render(&runs);
     drop(progress);

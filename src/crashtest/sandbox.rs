@@ -106,7 +106,7 @@ impl Sandbox {
         command: &mut Command,
         streams: [&Capture; 2],
     ) -> Result<ProcessEnd> {
-        let mounted = fuse::mount(file_system.clone(), &self.mount_point(), &fuse::Options::default());
+        let mounted = fuse::mount(file_system.clone(), &self.mount_point(), &fuse::KernelOptions::default());
         let _mounted = mounted.context("cannot mount")?;
         let ending = process::run(command, self.limit, streams, |_| {});
         // This comes before the unmount, which a daemon's open files would hold up.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::arm::Arm;
 use super::mechanics::Movement;
-use super::trace::{Event, Record};
+use super::trace::{Event, TraceRecord};
 use super::{
     Clock, Counters, Disk, Geometry, Hints, Logging, Mechanics, Operation, Sector, Tag, Timing, Trace,
 };
@@ -56,13 +56,13 @@ impl Drive {
         let result = transfer();
         if let Some((trace, arrived)) = traced {
             let skipped = if self.mechanics.clock == Clock::Virtual { movement.cost } else { Duration::ZERO };
-            trace.record(&Record {
+            trace.record(&TraceRecord {
                 seek_cylinders: movement.seek_cylinders,
                 // The arm shortens a sleep after one that ran over. The trace still shows the full cost.
                 wait: arrived.elapsed().saturating_add(skipped).max(movement.cost),
                 disk_time: movement.cost,
                 failed: result.is_err(),
-                ..Record::new(time, Event::Request(operation), first, sectors, tag)
+                ..TraceRecord::new(time, Event::Request(operation), first, sectors, tag)
             });
         }
         result
@@ -110,7 +110,7 @@ impl Disk for Drive {
         if let Some(trace) = &self.trace {
             let time = trace.age().saturating_add(self.arm.skipped());
             let sectors = length_bytes.div_ceil(self.geometry.sector_bytes()) as u64;
-            trace.record(&Record::new(time, Event::CacheHit, first, sectors, tag));
+            trace.record(&TraceRecord::new(time, Event::CacheHit, first, sectors, tag));
         }
     }
 }

@@ -30,5 +30,5 @@ mod tests;
 use {bridge::Bridge, caller::Requester, dispatch::RequestError};
 
 pub use fuser::{MountOption as Flag, SessionACL as Audience};
-pub use session::{Mounted, Options, mount};
+pub use session::{KernelOptions, Mounted, mount};
 pub use unmount::{abort, detach, unmount};

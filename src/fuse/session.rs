@@ -28,7 +28,7 @@ const READ_AHEAD_KIB: u32 = 1024;
 
 /// What the kernel is told about a mount.
 #[derive(Clone, Default)]
-pub struct Options {
+pub struct KernelOptions {
     /// What the mount table shows as the source.
     pub source: String,
     pub flags: Vec<Flag>,
@@ -47,7 +47,7 @@ pub struct Mounted {
 }
 
 /// Mounts `files` on `directory`, and returns once it is usable.
-pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &Options) -> io::Result<Mounted> {
+pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &KernelOptions) -> io::Result<Mounted> {
     let directory = check_directory(directory)?;
     check_device()?;
     let (dispatcher, numbering) = (Dispatcher::new(), Numbering { root: files.root() });
@@ -94,7 +94,7 @@ fn check_device() -> io::Result<()> {
     })
 }
 
-fn configure(options: &Options) -> Config {
+fn configure(options: &KernelOptions) -> Config {
     let mut config = Config::default();
     let source = if options.source.is_empty() { SUBTYPE } else { &options.source };
     // fuser passes its own `Subtype` only to fusermount3.
@@ -130,7 +130,7 @@ impl Mounted {
     }
 
     /// Runs `shell`, which calls the file system directly while the kernel has it mounted.
-    pub fn beside<T>(&self, shell: impl FnOnce() -> T) -> T {
+    pub fn with_shell<T>(&self, shell: impl FnOnce() -> T) -> T {
         struct ConnectedShell<'a>(&'a FuseDevice);
         impl Drop for ConnectedShell<'_> {
             fn drop(&mut self) {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tempfile::TempDir;
 
-use super::{Mounted, Options, mount};
+use super::{KernelOptions, Mounted, mount};
 use crate::disk::{Geometry, MemoryDisk};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, Format, NewFile, RenameMode, SetMetadata, User};
@@ -30,7 +30,7 @@ pub fn rig(options: crate::fs::Options) -> TestMount {
     crate::fs::format(disk.clone(), &format).unwrap();
     let (files, directory) = (FileSystem::mount(disk, options).unwrap(), tempfile::tempdir().unwrap());
     TestMount {
-        mounted: mount(files.clone(), directory.path(), &Options::default()).unwrap(),
+        mounted: mount(files.clone(), directory.path(), &KernelOptions::default()).unwrap(),
         files,
         directory,
     }
@@ -147,7 +147,7 @@ fn an_open_file_is_true_once_a_race_of_appends_with_a_shell_is_over() {
     let open = File::options().read(true).append(true).create(true).open(path).unwrap();
     let inode = InodeNo(open.metadata().unwrap().ino());
     for round in 0..200 {
-        rig.mounted.beside(|| {
+        rig.mounted.with_shell(|| {
             std::thread::scope(|scope| {
                 scope.spawn(|| (1..20).for_each(|byte| (&open).write_all(&[byte; 3000]).unwrap()));
                 scope.spawn(|| (0..20).for_each(|page| _ = open.read_at(&mut [0], page * 4096).unwrap()));

@@ -2,7 +2,7 @@
 
 use zerocopy::FromBytes;
 
-use super::Failure;
+use super::InspectError;
 use super::file::{entry_row, extent_row, with_summary};
 use super::overview::{wide, with_ledger, with_superblock};
 use super::owners::{BlockRole, Claim, fixed_claims, visit_file_claims};
@@ -17,10 +17,12 @@ use crate::fsck::read::{InodeBlock, InodeSlot, RawVolume};
 use crate::fsck::{NameCache, OnProgress, Scan, Subject};
 use crate::text::Escaped;
 
-pub fn describe(volume: &RawVolume, address: BlockNo, progress: OnProgress) -> Result<Sheet, Failure> {
+pub fn describe(volume: &RawVolume, address: BlockNo, progress: OnProgress) -> Result<Sheet, InspectError> {
     let (layout, last) = (&volume.layout, volume.layout.total_blocks() - 1);
     if address.0 > last {
-        return Err(Failure::NoSuchThing(format!("there is no block {address}: they run from 0 to {last}")));
+        return Err(InspectError::NoSuchThing(format!(
+            "there is no block {address}: they run from 0 to {last}"
+        )));
     }
     let (role, owners) = match fixed_claims(*layout).find(|claim| claim.blocks.contains(&address)) {
         Some(fixed) => (fixed.role, Vec::new()),

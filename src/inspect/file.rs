@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use super::Failure;
+use super::InspectError;
 use super::sheet::Sheet;
 use crate::disk::Sector;
 use crate::error::Result;
@@ -65,8 +65,8 @@ fn time(stamp: Timestamp) -> String {
 }
 
 /// Follows a path from the root, or from `#` and an inode number. Symbolic links are not followed.
-fn resolve(volume: &RawVolume, path: &[u8]) -> Result<(InodeNo, Inode), Failure> {
-    let refuse = |why: String| Failure::NoSuchThing(format!("{}: {why}", Escaped(path)));
+fn resolve(volume: &RawVolume, path: &[u8]) -> Result<(InodeNo, Inode), InspectError> {
+    let refuse = |why: String| InspectError::NoSuchThing(format!("{}: {why}", Escaped(path)));
     let load = |number| {
         let home = volume.block_of(number);
         let lost = || match volume.damage_to(home, None) {
@@ -95,7 +95,7 @@ fn resolve(volume: &RawVolume, path: &[u8]) -> Result<(InodeNo, Inode), Failure>
     Ok((number, inode))
 }
 
-pub fn describe(volume: &RawVolume, path: &[u8]) -> Result<Sheet, Failure> {
+pub fn describe(volume: &RawVolume, path: &[u8]) -> Result<Sheet, InspectError> {
     let (number, inode) = resolve(volume, path)?;
     let (layout, (home, slot)) = (&volume.layout, volume.layout.block_size().locate_inode(number));
     let sheet = with_summary(Sheet::default().with("inode", number), Some(&inode))

@@ -34,7 +34,7 @@ pub enum Style {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum InspectError {
     #[error(transparent)]
     Disk(#[from] Error),
     #[error("{0}")]
@@ -52,7 +52,11 @@ pub enum Page<'a> {
 }
 
 /// Does the slow part of a view.
-pub fn prepare<'a>(volume: &'a RawVolume<'a>, view: View, progress: OnProgress) -> Result<Page<'a>, Failure> {
+pub fn prepare<'a>(
+    volume: &'a RawVolume<'a>,
+    view: View,
+    progress: OnProgress,
+) -> Result<Page<'a>, InspectError> {
     Ok(match view {
         View::Super => Page::Sheet(overview::superblock(volume)?),
         View::Journal => Page::Sheet(overview::journal(volume)),
@@ -64,7 +68,7 @@ pub fn prepare<'a>(volume: &'a RawVolume<'a>, view: View, progress: OnProgress) 
 }
 
 impl Page<'_> {
-    pub fn write(&self, style: Style, out: &mut dyn Write) -> Result<(), Failure> {
+    pub fn write(&self, style: Style, out: &mut dyn Write) -> Result<(), InspectError> {
         match self {
             Self::Sheet(sheet) => Ok(sheet.write(style, out)?),
             Self::Map(map) => Ok(map.write(style, out)?),

@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::file::{type_name, with_summary};
 use super::sheet::Sheet;
-use super::{Failure, Style};
+use super::{InspectError, Style};
 use crate::format::{FileKind, Inode, InodeNo};
 use crate::fsck::read::{Listing, RawTree, RawVolume, read_target};
 use crate::text::Escaped;
@@ -29,7 +29,7 @@ struct NameDetails {
     damage: Option<String>,
 }
 
-pub fn write(volume: &RawVolume, style: Style, out: &mut dyn Write) -> Result<(), Failure> {
+pub fn write(volume: &RawVolume, style: Style, out: &mut dyn Write) -> Result<(), InspectError> {
     let mut stack =
         vec![QueuedName { name: Vec::new(), number: volume.layout.root(), depth: 0, parent_bytes: 0 }];
     let (mut path, mut entered) = (Vec::new(), FxHashSet::default());
@@ -60,7 +60,7 @@ fn look_at(
     volume: &RawVolume,
     number: InodeNo,
     entered: &mut FxHashSet<InodeNo>,
-) -> Result<NameDetails, Failure> {
+) -> Result<NameDetails, InspectError> {
     let mut found = NameDetails { inode: volume.inode(number)?, ..NameDetails::default() };
     let Some(inode) = found.inode else {
         let home = volume.block_of(number);
@@ -83,7 +83,7 @@ fn look_at(
     Ok(found)
 }
 
-fn write_line(pending: &QueuedName, found: &NameDetails, out: &mut dyn Write) -> Result<(), Failure> {
+fn write_line(pending: &QueuedName, found: &NameDetails, out: &mut dyn Write) -> Result<(), InspectError> {
     /// Deeper names are indented no further.
     const MAX_INDENT_LEVELS: usize = 100;
     write!(out, "{:>10}  ", pending.number)?;
@@ -107,7 +107,7 @@ fn write_object(
     path: &[u8],
     found: &NameDetails,
     out: &mut dyn Write,
-) -> Result<(), Failure> {
+) -> Result<(), InspectError> {
     let row = Sheet::default().with("path", Escaped(path)).with("inode", pending.number);
     let row = with_summary(row, found.inode.as_ref()).with("target", found.target.clone());
     out.write_all(if pending.depth == 0 { b"\n" } else { b",\n" })?;

@@ -7,7 +7,7 @@ use std::{fmt, io};
 use nix::unistd::{getegid, geteuid};
 
 use super::FileSystem;
-use crate::attach::{self, Access, Attached, DriveOptions, Location, Shape};
+use crate::attach::{self, Attached, DriveOptions, Location, OpenMode, Shape};
 use crate::disk::MemoryDisk;
 use crate::fs::{self, Format, Options};
 
@@ -31,7 +31,7 @@ impl Disk {
 
     /// A formatted disk: an image's path, `tcp://HOST:PORT` or `nbd://HOST:PORT[/EXPORT]`.
     pub fn open(location: impl AsRef<OsStr>) -> io::Result<Self> {
-        attach::open(&Location::parse(location.as_ref())?, Access::ReadWrite, &DriveOptions::default())
+        attach::open(&Location::parse(location.as_ref())?, OpenMode::ReadWrite, &DriveOptions::default())
             .map(Self)
     }
 

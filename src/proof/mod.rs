@@ -31,6 +31,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::harness::shrink::{ShrinkLimit, shrink};
 use cuts::{Cut, Effort};
 use oracle::FileTree;
 use rig::Quirk;
@@ -79,22 +80,11 @@ fn prove(workload: &Workload, quirk: Quirk, effort: Effort) -> Proved<States> {
 }
 
 /// Leaves out steps for as long as `attempt` still fails.
-fn shrink(mut workload: Workload, mut why: String, attempt: impl Fn(&Workload) -> Proved<States>) -> String {
-    let mut stride = workload.steps.len();
-    while stride > 0 {
-        let before = workload.steps.len();
-        for start in (0..before).step_by(stride).rev() {
-            let mut shorter = workload.clone();
-            shorter.steps.drain(start..(start + stride).min(workload.steps.len()));
-            if let Err(still) = attempt(&shorter) {
-                (workload, why) = (shorter, still);
-            }
-        }
-        if stride > 1 || workload.steps.len() == before {
-            stride /= 2;
-        }
-    }
-    format!("{why}\n{workload}\nThe run is seeded: the same test replays it.")
+fn shrunk(workload: Workload, mut why: String, attempt: impl Fn(&Workload) -> Proved<States>) -> String {
+    let with = |steps: &[_]| Workload { steps: steps.to_vec(), ..workload.clone() };
+    let still_fails = |steps: &[_]| Ok(attempt(&with(steps)).map_err(|still| why = still).is_err());
+    let steps = shrink(workload.steps.clone(), ShrinkLimit::Attempts(usize::MAX), still_fails).unwrap();
+    format!("{why}\n{}\nThe run is seeded: the same test replays it.", with(&steps))
 }
 
 /// Tries all the workloads on every processor, and returns how many distinct disks were checked.
@@ -120,7 +110,7 @@ fn prove_until(
             match attempt(&workload) {
                 Ok(checked) => states.lock().extend(checked),
                 Err(_) if has_failed.swap(true, Relaxed) => {}
-                Err(why) => panic!("{}", shrink(workload, why, &attempt)),
+                Err(why) => panic!("{}", shrunk(workload, why, &attempt)),
             }
         }
     };

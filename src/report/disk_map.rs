@@ -1,6 +1,6 @@
 //! A map of the disk: what was moved to or from each part of it, read like a page from left to right.
 
-use super::run::{Hue, Run};
+use super::run::{Hue, TracedRun};
 use super::svg::{MARGIN_LEFT, MARGIN_RIGHT, Size, document, note, text, tooltip, vertical_title};
 use super::units;
 
@@ -27,8 +27,8 @@ impl Cell {
 }
 
 /// One map for each run. All end at the furthest byte that any run visited, rounded up to a power of two.
-pub fn charts(runs: &[Run], size: Size) -> Vec<String> {
-    let end_of = |run: &Run| {
+pub fn charts(runs: &[TracedRun], size: Size) -> Vec<String> {
+    let end_of = |run: &TracedRun| {
         let last_sector =
             run.transfers().map(|transfer| transfer.first.0 + transfer.sectors).max().unwrap_or(0);
         last_sector * run.geometry.sector_bytes() as u64
@@ -37,7 +37,7 @@ pub fn charts(runs: &[Run], size: Size) -> Vec<String> {
     runs.iter().map(|run| chart(run, size, shown_bytes)).collect()
 }
 
-fn chart(run: &Run, size: Size, shown_bytes: u64) -> String {
+fn chart(run: &TracedRun, size: Size, shown_bytes: u64) -> String {
     let sector_bytes = run.geometry.sector_bytes() as u64;
     let cell_sectors =
         shown_bytes.min(run.geometry.total_bytes()).div_ceil(sector_bytes * COLUMNS * ROWS).max(1);
@@ -73,7 +73,7 @@ fn chart(run: &Run, size: Size, shown_bytes: u64) -> String {
     run.legend() + &document(size, "A map of the disk", &elements) + &note(&remark)
 }
 
-fn tally(run: &Run, cell_sectors: u64) -> Vec<Cell> {
+fn tally(run: &TracedRun, cell_sectors: u64) -> Vec<Cell> {
     let cell_count = run.geometry.total_sectors().div_ceil(cell_sectors).min(COLUMNS * ROWS);
     let mut cells = vec![Cell::default(); cell_count as usize];
     for transfer in run.transfers() {
@@ -88,7 +88,7 @@ fn tally(run: &Run, cell_sectors: u64) -> Vec<Cell> {
     cells
 }
 
-fn describe(run: &Run, cell: &Cell, first: u64, sectors: u64) -> String {
+fn describe(run: &TracedRun, cell: &Cell, first: u64, sectors: u64) -> String {
     let last = (first + sectors).min(run.geometry.total_sectors()) - 1;
     let mut lines = vec![format!("sectors {} to {}", units::count(first), units::count(last))];
     lines.extend(cell.hues().map(|(hue, bytes)| format!("{}: {}", hue.name(), units::bytes(bytes))));

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::run::{Hue, Run};
+use super::run::{Hue, TracedRun};
 use super::sketch::Sketch;
 use super::svg::{Axis, Chart, Size, note};
 use super::units;
-use crate::disk::trace::Record;
+use crate::disk::trace::TraceRecord;
 
 /// When the disk rests for longer than this, the chart skips the pause.
 const LONGEST_REST: Duration = Duration::from_millis(500);
@@ -15,12 +15,12 @@ const LONGEST_REST: Duration = Duration::from_millis(500);
 const LEAST_SHARE_OF_TIME: f64 = 0.04;
 
 /// Under a virtual clock, the real time between requests tells only how fast the host was.
-fn has_only_disk_time(run: &Run) -> bool {
+fn has_only_disk_time(run: &TracedRun) -> bool {
     run.drive.contains("clock=virtual") && run.transfers().any(|transfer| !transfer.disk_time.is_zero())
 }
 
 /// The transfers of a run, each with its time in seconds and the pause that was skipped before it.
-fn timeline(run: &Run) -> impl Iterator<Item = (f64, Duration, &Record)> {
+fn timeline(run: &TracedRun) -> impl Iterator<Item = (f64, Duration, &TraceRecord)> {
     let (mut clock, mut previous) = (0.0, None);
     let is_real = !has_only_disk_time(run);
     run.transfers().map(move |transfer| {
@@ -33,7 +33,7 @@ fn timeline(run: &Run) -> impl Iterator<Item = (f64, Duration, &Record)> {
     })
 }
 
-pub fn charts(runs: &[Run], size: Size) -> Vec<String> {
+pub fn charts(runs: &[TracedRun], size: Size) -> Vec<String> {
     let visited = || runs.iter().flat_map(|run| run.transfers().flat_map(|transfer| run.cylinders(transfer)));
     let (lowest, highest) =
         (f64::from(visited().min().unwrap_or(0)), f64::from(visited().max().unwrap_or(0)));
@@ -41,7 +41,7 @@ pub fn charts(runs: &[Run], size: Size) -> Vec<String> {
     let lengths: Vec<f64> =
         runs.iter().map(|run| timeline(run).last().map_or(0.0, |(time, ..)| time)).collect();
     let longest = lengths.iter().copied().fold(0.0, f64::max);
-    let draw = |(run, &length): (&Run, &f64)| {
+    let draw = |(run, &length): (&TracedRun, &f64)| {
         if run.transfers().next().is_none() {
             return note("The head did not move: this trace has no reads or writes.");
         }
@@ -53,7 +53,7 @@ pub fn charts(runs: &[Run], size: Size) -> Vec<String> {
     runs.iter().zip(&lengths).map(draw).collect()
 }
 
-fn remarks(run: &Run, is_shared: bool) -> String {
+fn remarks(run: &TracedRun, is_shared: bool) -> String {
     let pauses: Vec<Duration> =
         timeline(run).map(|(_, pause, _)| pause).filter(|pause| !pause.is_zero()).collect();
     let mut remarks = Vec::new();
@@ -67,7 +67,7 @@ fn remarks(run: &Run, is_shared: bool) -> String {
     if remarks.is_empty() { String::new() } else { note(&remarks.join(" ")) }
 }
 
-fn chart(run: &Run, size: Size, seconds: f64, cylinders: Range<f64>) -> String {
+fn chart(run: &TracedRun, size: Size, seconds: f64, cylinders: Range<f64>) -> String {
     let time_label = |seconds| units::time(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX));
     let title = if has_only_disk_time(run) { "disk time" } else { "time" };
     let across = Axis::linear(title, 0.0..seconds * 1.01, size.0 / 90.0, 1e-6, time_label);

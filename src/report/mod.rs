@@ -16,4 +16,4 @@ mod hit_rate;
 mod page;
 
 pub use page::render;
-pub use run::Run;
+pub use run::TracedRun;

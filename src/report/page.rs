@@ -1,6 +1,6 @@
 //! The page: a section for each question, and in it a card for each run.
 
-use super::run::Run;
+use super::run::TracedRun;
 use super::spread::{SEEKS, WAITS};
 use super::svg::{Size, escape};
 use super::{disk_map, head_path, hit_rate, summary};
@@ -10,7 +10,7 @@ const STYLE: &str = include_str!("style.css");
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 
 /// The whole HTML document.
-pub fn render(runs: &[Run]) -> String {
+pub fn render(runs: &[TracedRun]) -> String {
     let is_alone = runs.len() == 1;
     let columns = if runs.len() == 4 { 2 } else { runs.len().clamp(1, 3) };
     let width = if columns == 3 { 460.0 } else { 600.0 };

@@ -12,8 +12,8 @@ use std::ops::Range;
 use lru::LruCache;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::run::Run;
-use crate::disk::trace::{Event, Record};
+use super::run::TracedRun;
+use crate::disk::trace::{Event, TraceRecord};
 use crate::disk::{Content, Operation};
 
 const MAX_REFERENCES: u64 = 1 << 21;
@@ -42,7 +42,7 @@ struct BlockAccess {
     is_read: bool,
 }
 
-pub fn replay(run: &Run) -> Curve {
+pub fn replay(run: &TracedRun) -> Curve {
     let block_bytes = block_bytes(run);
     let accesses: Vec<BlockAccess> = references(run).map(|record| access(run, record, block_bytes)).collect();
     let total: u64 = accesses.iter().map(|access| access.blocks.end - access.blocks.start).sum();
@@ -70,13 +70,13 @@ pub fn replay(run: &Run) -> Curve {
     curve
 }
 
-fn references(run: &Run) -> impl Iterator<Item = &Record> {
+fn references(run: &TracedRun) -> impl Iterator<Item = &TraceRecord> {
     run.records
         .iter()
         .filter(|record| record.sectors > 0 && !record.failed && record.tag.content != Content::Journal)
 }
 
-fn access(run: &Run, record: &Record, block_bytes: u64) -> BlockAccess {
+fn access(run: &TracedRun, record: &TraceRecord, block_bytes: u64) -> BlockAccess {
     let start = record.first.0 * run.geometry.sector_bytes() as u64;
     let blocks = start / block_bytes..(start + run.bytes(record)).div_ceil(block_bytes);
     BlockAccess { blocks, is_read: record.event != Event::Request(Operation::Write) }
@@ -84,12 +84,13 @@ fn access(run: &Run, record: &Record, block_bytes: u64) -> BlockAccess {
 
 /// Guesses the block size, which a trace does not record: the largest to which 90% of requests are aligned.
 /// Superblock requests are ignored, because they often read a single sector.
-fn block_bytes(run: &Run) -> u64 {
+fn block_bytes(run: &TracedRun) -> u64 {
     let sector_bytes = run.geometry.sector_bytes() as u64;
     let fits = |block_bytes: &u64| {
         let requests = || references(run).filter(|record| record.tag.content != Content::Superblock);
-        let is_ragged =
-            |record: &&Record| !(record.first.0 | record.sectors).is_multiple_of(block_bytes / sector_bytes);
+        let is_ragged = |record: &&TraceRecord| {
+            !(record.first.0 | record.sectors).is_multiple_of(block_bytes / sector_bytes)
+        };
         requests().filter(is_ragged).count() * 10 <= requests().count()
     };
     let sizes = std::iter::successors(Some(LARGEST_BLOCK_BYTES), |bytes| Some(bytes / 2));
@@ -174,7 +175,7 @@ mod tests {
         for (first, blocks) in reads {
             trace += &format!("0\tread\t{first}\t{blocks}\t0\t0\t0\t0\tdata\t-\t-\n");
         }
-        replay(&Run::read(String::new(), trace.as_bytes()).unwrap())
+        replay(&TracedRun::read(String::new(), trace.as_bytes()).unwrap())
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::io::{self, BufRead};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::disk::trace::{Entry, Event, Reader, Record};
+use crate::disk::trace::{Event, Reader, TraceEntry, TraceRecord};
 use crate::disk::{Content, Geometry, Operation, Sector};
 
 /// A longer path is shown by its end.
@@ -35,7 +35,7 @@ impl Hue {
         Self::Write,
     ];
 
-    pub fn of(record: &Record) -> Self {
+    pub fn of(record: &TraceRecord) -> Self {
         match record.tag.content {
             Content::Data => Self::Data,
             Content::Inode => Self::Inode,
@@ -55,28 +55,28 @@ impl Hue {
 }
 
 /// A trace that has been read.
-pub struct Run {
+pub struct TracedRun {
     pub(super) title: String,
     pub(super) geometry: Geometry,
     pub(super) drive: String,
     pub(super) is_cut_short: bool,
     pub(super) unknown_events: u64,
-    pub(super) records: Vec<Record>,
+    pub(super) records: Vec<TraceRecord>,
     /// The last name of each inode, and the directory that it was in.
     names: FxHashMap<u64, (u64, String)>,
     parents: FxHashSet<u64>,
 }
 
-impl Run {
+impl TracedRun {
     /// Reads a whole trace. `title` heads its charts.
     pub fn read(title: String, input: impl BufRead) -> io::Result<Self> {
         let mut reader = Reader::new(input)?;
         let (mut records, mut names) = (Vec::new(), FxHashMap::default());
         while let Some(entry) = reader.next_entry()? {
             match entry {
-                Entry::Record(record) => records.push(record),
-                Entry::Name { name, .. } if name == "." || name == ".." => {}
-                Entry::Name { inode, parent, name } => drop(names.insert(inode, (parent, name))),
+                TraceEntry::TraceRecord(record) => records.push(record),
+                TraceEntry::Name { name, .. } if name == "." || name == ".." => {}
+                TraceEntry::Name { inode, parent, name } => drop(names.insert(inode, (parent, name))),
             }
         }
         // A trace is written in order of completion, which can differ from the order of service.
@@ -96,16 +96,16 @@ impl Run {
     }
 
     /// The reads and writes that moved the head.
-    pub(super) fn transfers(&self) -> impl Iterator<Item = &Record> {
+    pub(super) fn transfers(&self) -> impl Iterator<Item = &TraceRecord> {
         self.records.iter().filter(|record| record.event != Event::CacheHit && record.sectors > 0)
     }
 
-    pub(super) fn bytes(&self, record: &Record) -> u64 {
+    pub(super) fn bytes(&self, record: &TraceRecord) -> u64 {
         record.sectors * self.geometry.sector_bytes() as u64
     }
 
     /// The cylinders on which a transfer begins and ends.
-    pub(super) fn cylinders(&self, transfer: &Record) -> [u32; 2] {
+    pub(super) fn cylinders(&self, transfer: &TraceRecord) -> [u32; 2] {
         [transfer.first, Sector(transfer.first.0 + transfer.sectors - 1)]
             .map(|sector| self.geometry.locate(sector).0)
     }

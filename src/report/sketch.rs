@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::run::{Hue, Run};
+use super::run::{Hue, TracedRun};
 
 /// Beyond this many, the chart is so dense that the dots at a transfer's ends say as much.
 const MAX_STROKES: usize = 4000;
@@ -26,7 +26,7 @@ pub struct Sketch {
 }
 
 impl Sketch {
-    pub fn new(run: &Run) -> Self {
+    pub fn new(run: &TracedRun) -> Self {
         let mut requests = [0; Hue::ALL.len()];
         run.transfers().for_each(|transfer| requests[Hue::of(transfer) as usize] += 1);
         Self { columns: Vec::new(), dots: BTreeMap::new(), strokes: BTreeSet::new(), requests }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::run::Run;
+use super::run::TracedRun;
 use super::svg::{Axis, Chart, Size, note, text, tooltip};
 use super::units;
-use crate::disk::trace::{Event, Record};
+use crate::disk::trace::{Event, TraceRecord};
 
 const MIN_BARS: usize = 8;
 const DIGIT_WIDTH: f64 = 8.0;
@@ -13,7 +13,7 @@ const DIGIT_WIDTH: f64 = 8.0;
 /// One thing to measure about each request.
 pub struct Measure {
     title: &'static str,
-    value: fn(&Record) -> Option<u64>,
+    value: fn(&TraceRecord) -> Option<u64>,
     show: fn(u64) -> String,
     /// The least value of each bar. Bar 0 begins at 0.
     edge: fn(usize) -> u64,
@@ -38,7 +38,7 @@ pub const WAITS: Measure = Measure {
 };
 
 impl Measure {
-    pub fn charts(&self, runs: &[Run], size: Size) -> Vec<String> {
+    pub fn charts(&self, runs: &[TracedRun], size: Size) -> Vec<String> {
         let samples: Vec<Vec<u64>> = runs.iter().map(|run| self.sorted_values(run)).collect();
         let largest = samples.iter().filter_map(|values| values.last()).max().map_or(0, |&value| value);
         let bars = (MIN_BARS..).find(|&bar| (self.edge)(bar) > largest).unwrap_or(MIN_BARS);
@@ -51,7 +51,7 @@ impl Measure {
         samples.iter().zip(&counts).map(draw).collect()
     }
 
-    fn sorted_values(&self, run: &Run) -> Vec<u64> {
+    fn sorted_values(&self, run: &TracedRun) -> Vec<u64> {
         let requests = run.records.iter().filter(|record| record.event != Event::CacheHit);
         let mut values: Vec<u64> = requests.filter_map(self.value).collect();
         values.sort_unstable();

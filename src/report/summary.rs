@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
-use super::run::Run;
+use super::run::TracedRun;
 use super::svg::{escape, note};
 use super::units;
 use crate::disk::Operation;
-use crate::disk::trace::{Event, Record};
+use crate::disk::trace::{Event, TraceRecord};
 
 const FILES_LISTED: usize = 8;
 
@@ -22,7 +22,7 @@ struct Cost {
 }
 
 impl Cost {
-    fn add(&mut self, run: &Run, transfer: &Record) {
+    fn add(&mut self, run: &TracedRun, transfer: &TraceRecord) {
         self.requests += 1;
         self.bytes += run.bytes(transfer);
         self.seeks += u64::from(transfer.seek_cylinders > 0);
@@ -30,7 +30,7 @@ impl Cost {
     }
 }
 
-pub fn totals(run: &Run) -> String {
+pub fn totals(run: &TracedRun) -> String {
     let (mut reads, mut writes) = (Cost::default(), Cost::default());
     for transfer in run.transfers() {
         let is_read = transfer.event == Event::Request(Operation::Read);
@@ -65,9 +65,9 @@ pub fn totals(run: &Run) -> String {
 }
 
 /// A transfer that goes straight on has no seek, but may begin on the next cylinder.
-fn cylinders_travelled(run: &Run) -> u64 {
+fn cylinders_travelled(run: &TracedRun) -> u64 {
     let mut head = 0;
-    let travel = |transfer: &Record| {
+    let travel = |transfer: &TraceRecord| {
         let [first, last] = run.cylinders(transfer);
         let step = u64::from(first != std::mem::replace(&mut head, last));
         transfer.seek_cylinders.max(step) + u64::from(last - first)
@@ -76,12 +76,12 @@ fn cylinders_travelled(run: &Run) -> u64 {
 }
 
 /// A table for each run, or none at all if no run names a file.
-pub fn files(runs: &[Run]) -> Vec<String> {
-    let names_files = runs.iter().flat_map(Run::transfers).any(|transfer| transfer.tag.file.is_some());
+pub fn files(runs: &[TracedRun]) -> Vec<String> {
+    let names_files = runs.iter().flat_map(TracedRun::transfers).any(|transfer| transfer.tag.file.is_some());
     runs.iter().filter(|_| names_files).map(costliest_files).collect()
 }
 
-fn costliest_files(run: &Run) -> String {
+fn costliest_files(run: &TracedRun) -> String {
     let mut costs = FxHashMap::<u64, Cost>::default();
     for transfer in run.transfers() {
         if let Some(inode) = transfer.tag.file {

@@ -238,11 +238,11 @@ impl<'a> ServerLink<'a> {
 /// The first exchange, which alone has a time limit: a later request may rightly take hours.
 fn greet(stream: &mut Stream) -> io::Result<Vec<u8>> {
     let silent = || io::Error::other(format!("it has been silent for {} s", RECONNECT_FOR.as_secs()));
-    stream.set_patience(Some(RECONNECT_FOR))?;
+    stream.set_timeout(Some(RECONNECT_FOR))?;
     let reply = ask_once(stream, "p");
     let reply =
         reply.map_err(|error| if error.kind() == ErrorKind::WouldBlock { silent() } else { error })?;
-    stream.set_patience(None)?;
+    stream.set_timeout(None)?;
     Ok(reply)
 }
 

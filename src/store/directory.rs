@@ -7,7 +7,7 @@ use crate::format::{Cookie, Corruption, DirectoryEntry, FileKind, InodeNo, name_
 
 /// A name that was found, and where its two items are.
 #[derive(Clone, Copy)]
-pub struct Found {
+pub struct FoundEntry {
     pub inode: InodeNo,
     pub kind: FileKind,
     cookie: Cookie,
@@ -29,7 +29,7 @@ impl Store<'_, '_> {
         Ok(candidates)
     }
 
-    pub fn find_entry(&self, directory: &File, name: &[u8]) -> Result<Option<Found>> {
+    pub fn find_entry(&self, directory: &File, name: &[u8]) -> Result<Option<FoundEntry>> {
         for (index_key, cookie) in self.candidates(directory, name)? {
             let entry = self.scan(directory, Tree::Content, cookie.key(), |key, value| {
                 let entry = DirectoryEntry::parse(value)?;
@@ -40,7 +40,7 @@ impl Store<'_, '_> {
                 return Err(self.damage_in(directory.number, Corruption::DirectoryEntry));
             };
             if is_match {
-                return Ok(Some(Found { inode, kind, cookie, index_key }));
+                return Ok(Some(FoundEntry { inode, kind, cookie, index_key }));
             }
         }
         Ok(None)
@@ -73,7 +73,7 @@ impl Store<'_, '_> {
     pub fn repoint_entry(
         &mut self,
         directory: &mut File,
-        found: Found,
+        found: FoundEntry,
         name: &[u8],
         file: &File,
     ) -> Result<()> {
@@ -85,7 +85,7 @@ impl Store<'_, '_> {
         self.put(directory, Tree::Content, cookie.key(), &entry.value())
     }
 
-    pub fn remove_entry(&mut self, directory: &mut File, found: Found) -> Result<()> {
+    pub fn remove_entry(&mut self, directory: &mut File, found: FoundEntry) -> Result<()> {
         self.remove(directory, Tree::Content, found.index_key)?;
         self.remove(directory, Tree::Content, found.cookie.key())?;
         self.shorten(directory, Tree::Content)

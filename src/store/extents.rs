@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use super::space::{Budget, Request};
+use super::space::{Allocation, Budget};
 use super::tree::Tree;
 use super::{File, Store};
 use crate::error::Result;
@@ -102,12 +102,12 @@ impl Store<'_, '_> {
     fn place(&mut self, file: &File, hole: Range<FileBlock>, spacing: Spacing) -> Result<Range<BlockNo>> {
         let wanted_blocks = hole.end - hole.start;
         let Some(previous) = self.extent_ending_at(file, hole.start)? else {
-            return self.allocate(Request::plain(self.group_of_inode(file.number), wanted_blocks));
+            return self.allocate(Allocation::plain(self.group_of_inode(file.number), wanted_blocks));
         };
         if let Some(run) = self.allocate_at(previous.addresses().end, wanted_blocks)? {
             return Ok(run);
         }
-        let mut request = Request::plain(self.layout.group_of(previous.address), wanted_blocks);
+        let mut request = Allocation::plain(self.layout.group_of(previous.address), wanted_blocks);
         if file.content_blocks >= GROWING_FROM_BLOCKS {
             // Expect it to double.
             request.room_blocks = file.content_blocks.get();

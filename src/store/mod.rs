@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
-pub use directory::Found;
+pub use directory::FoundEntry;
 pub use extents::{Progress, Spacing};
 pub use inodes::File;
 pub use space::Budget;

@@ -88,7 +88,7 @@ pub enum Budget {
 
 /// What an allocation asks for.
 #[derive(Clone, Copy)]
-pub struct Request {
+pub struct Allocation {
     pub near: Group,
     pub blocks: u64,
     /// Prefer a free run this long, so that the file can grow in place.
@@ -97,7 +97,7 @@ pub struct Request {
     pub gap_blocks: u64,
 }
 
-impl Request {
+impl Allocation {
     pub fn plain(near: Group, blocks: u64) -> Self {
         Self { near, blocks, room_blocks: 0, gap_blocks: 0 }
     }
@@ -157,7 +157,7 @@ impl Store<'_, '_> {
     }
 
     pub(super) fn allocate_one(&mut self, near: Group) -> Result<BlockNo> {
-        Ok(self.allocate(Request::plain(near, 1))?.start)
+        Ok(self.allocate(Allocation::plain(near, 1))?.start)
     }
 
     /// Takes a block in a zone of a group, if that has one free.
@@ -170,7 +170,7 @@ impl Store<'_, '_> {
     }
 
     /// Allocates from one to `request.blocks` consecutive blocks, in as good a run as can be found.
-    pub(super) fn allocate(&mut self, request: Request) -> Result<Range<BlockNo>> {
+    pub(super) fn allocate(&mut self, request: Allocation) -> Result<Range<BlockNo>> {
         self.transaction.check_writable()?;
         let wanted_blocks = self.allowance(request.blocks)?;
         // A gap is left only where there is plenty, since it cuts a run in two.

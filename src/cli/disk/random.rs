@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use crate::attach;
 use crate::disk::{Geometry, Sector};
-use crate::remote::{Address, Contact, RECONNECT_FOR, Route};
+use crate::remote::{Address, ConnectOptions, Contact, RECONNECT_FOR};
 
 /// Past this many sectors, writes go to those already written, so that memory stays bounded.
 const REMEMBERED_LIMIT: usize = 1 << 20;
@@ -44,8 +44,11 @@ pub fn run(args: DiskRandomArgs) -> anyhow::Result<ExitCode> {
 }
 
 fn exercise(args: &DiskRandomArgs) -> anyhow::Result<()> {
-    let contact =
-        Contact::connect(&Route { address: args.address.clone(), hold: false, patience: RECONNECT_FOR })?;
+    let contact = Contact::connect(&ConnectOptions {
+        address: args.address.clone(),
+        exclusive: false,
+        timeout: RECONNECT_FOR,
+    })?;
     let geometry = contact.geometry().context("the server does not tell its geometry")?;
     let is_readable = !contact.start().is_empty();
     ensure!(args.force || is_readable, "its first sector is unreadable; use --force to go ahead");

@@ -80,7 +80,7 @@ struct SectorShell {
 impl SectorShell {
     fn open(address: Address) -> anyhow::Result<Self> {
         let stream = address.connect(CONNECT_TIMEOUT).with_context(|| address.to_string())?;
-        stream.set_patience(Some(remote::RECONNECT_FOR))?;
+        stream.set_timeout(Some(remote::RECONNECT_FOR))?;
         let reply = remote::ask(&stream, b"I\0").with_context(|| address.to_string())?;
         let shape = remote::parse_shape(&reply);
         let shape = shape.with_context(|| format!("{address}: not a disk server: it has no answer to I"))?;

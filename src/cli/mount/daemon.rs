@@ -136,7 +136,7 @@ impl control_socket::Daemon for MountDaemon {
     }
 
     fn shell(&self, stream: UnixStream) -> io::Result<()> {
-        self.mounted.beside(|| self.shells.attend_local(stream))
+        self.mounted.with_shell(|| self.shells.attend_local(stream))
     }
 
     /// The daemon goes on if this namespace still has a bind mount of it. Copies that other namespaces

@@ -38,7 +38,7 @@ impl RunningMount {
         let (sender, end) = mpsc::sync_channel(1);
         end_on_signals(sender.clone())?;
 
-        let mut kernel = fuse::Options { trace: attached.trace.clone(), ..options.kernel.clone() };
+        let mut kernel = fuse::KernelOptions { trace: attached.trace.clone(), ..options.kernel.clone() };
         if kernel.source.is_empty() {
             kernel.source = source;
         }

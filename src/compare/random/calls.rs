@@ -157,7 +157,7 @@ impl Descriptors {
                 let status = statx(root, path.bytes(), following(flags), STATX_BASIC_STATS | STATX_BTIME)?;
                 Ok(format!("{} born {}", describe_status(&status), clock.describe_birth(&status)))
             }
-            Call::Access { path, mode } => {
+            Call::OpenMode { path, mode } => {
                 let mode = AccessFlags::from_bits_retain(mode.bits as i32);
                 done(unistd::faccessat(root, path.bytes(), mode, AtFlags::empty()))
             }

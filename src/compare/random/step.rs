@@ -85,7 +85,7 @@ calls! {
     Unlink "unlink" 45 { path: Inside = old_path }
     Rmdir "rmdir" 25 { path: Inside = directory_path }
     Stat "stat" 15 { path: Inside = old_path, flags: Flags = follow }
-    Access "access" 15 { path: Inside = old_path, mode: Flags = access_mode }
+    OpenMode "access" 15 { path: Inside = old_path, mode: Flags = access_mode }
     Readlink "readlink" 10 { path: Inside = link_path }
     List "readdir" 20 { path: Inside = directory_path }
     Chmod "chmod" 35 { path: Inside = old_path, mode: Octal = directory_mode }

@@ -18,7 +18,7 @@ pub(super) struct Request<'a> {
 
 /// What is to happen to a request.
 #[derive(Default)]
-pub(super) struct Verdict {
+pub(super) struct FaultEffect {
     pub delay: Duration,
     pub stalls: bool,
     pub fails: bool,
@@ -67,29 +67,29 @@ impl Armed {
             && matches!(tag.content, Content::Data | Content::Directory)
     }
 
-    /// Adds this fault's part to the verdict on a request.
-    pub fn judge(&mut self, request: &Request, verdict: &mut Verdict) {
+    /// Adds this fault's part to the effect on a request.
+    pub fn judge(&mut self, request: &Request, effect: &mut FaultEffect) {
         if self.is_spent() || !self.is_in_place(request) {
             return;
         }
         let kind = self.status.fault.kind;
-        verdict.stays_volatile |= kind == FaultKind::LyingFlush && request.operation == Operation::Write;
+        effect.stays_volatile |= kind == FaultKind::LyingFlush && request.operation == Operation::Write;
         if !kind.affects(request.operation) || !self.fires() {
             return;
         }
         match kind {
-            FaultKind::ReadError | FaultKind::WriteError | FaultKind::FlushError => verdict.fails = true,
+            FaultKind::ReadError | FaultKind::WriteError | FaultKind::FlushError => effect.fails = true,
             // A directory's sectors are not known beforehand.
             FaultKind::CorruptRead | FaultKind::CorruptWrite if self.sectors.is_empty() => {
-                verdict.corrupts.extend(non_empty(request.sectors))
+                effect.corrupts.extend(non_empty(request.sectors))
             }
             FaultKind::CorruptRead | FaultKind::CorruptWrite => {
                 let struck = request.sectors.iter().flat_map(|range| self.sectors.overlapping(range));
-                verdict.corrupts.extend(struck.cloned())
+                effect.corrupts.extend(struck.cloned())
             }
-            FaultKind::LyingFlush => verdict.stays_volatile = true,
-            FaultKind::Slow(delay) => verdict.delay = verdict.delay.saturating_add(delay),
-            FaultKind::Stall => verdict.stalls = true,
+            FaultKind::LyingFlush => effect.stays_volatile = true,
+            FaultKind::Slow(delay) => effect.delay = effect.delay.saturating_add(delay),
+            FaultKind::Stall => effect.stalls = true,
         }
         // The writes that this flush did not make durable are still pending at the next flush.
         self.written_since_flush |= matches!(kind, FaultKind::FlushError | FaultKind::LyingFlush);

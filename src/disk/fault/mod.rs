@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use super::{Disk, Geometry, Hints, Logging, Operation, Sector, Tag};
-use armed::{Armed, Request, Verdict};
+use armed::{Armed, FaultEffect, Request};
 pub use spec::{Fault, FaultKind, FaultStatus, Place, When};
 use write_cache::WriteCache;
 
@@ -77,41 +77,41 @@ impl Faults {
         first.0..first.0.saturating_add((length_bytes / self.geometry().sector_bytes()) as u64)
     }
 
-    /// Delays or fails a request for consecutive sectors, and returns the rest of the faults' verdict.
+    /// Delays or fails a request for consecutive sectors, and returns the rest of the faults' effect.
     fn admit(
         &self,
         operation: Operation,
         first: Sector,
         length_bytes: usize,
         tag: Tag,
-    ) -> io::Result<Verdict> {
+    ) -> io::Result<FaultEffect> {
         if !self.any_armed.load(SeqCst) {
-            return Ok(Verdict::default());
+            return Ok(FaultEffect::default());
         }
         self.geometry().byte_range(first, length_bytes)?;
         let sectors = &[self.sectors(first, length_bytes)];
         self.judge(&Request { operation, sectors, tag, is_logged: false })
     }
 
-    fn judge(&self, request: &Request) -> io::Result<Verdict> {
-        let mut verdict = Verdict::default();
+    fn judge(&self, request: &Request) -> io::Result<FaultEffect> {
+        let mut effect = FaultEffect::default();
         let mut table = self.table.lock();
-        table.faults.iter_mut().for_each(|armed| armed.judge(request, &mut verdict));
+        table.faults.iter_mut().for_each(|armed| armed.judge(request, &mut effect));
         let times_cleared = table.times_cleared;
         let is_uncleared = |table: &mut FaultTable| table.times_cleared == times_cleared;
         // Waiting on the condition variable releases the table, so `clear` can end the wait.
-        if verdict.stalls {
+        if effect.stalls {
             self.cleared.wait_while(&mut table, is_uncleared);
-        } else if !verdict.delay.is_zero() {
-            self.cleared.wait_while_for(&mut table, is_uncleared, verdict.delay);
+        } else if !effect.delay.is_zero() {
+            self.cleared.wait_while_for(&mut table, is_uncleared, effect.delay);
         }
-        if verdict.fails { Err(io::Error::other("injected fault")) } else { Ok(verdict) }
+        if effect.fails { Err(io::Error::other("injected fault")) } else { Ok(effect) }
     }
 
-    /// Inverts the first byte of each sector that the verdict names.
-    fn corrupt(&self, first: Sector, bytes: &mut [u8], verdict: &Verdict) {
+    /// Inverts the first byte of each sector that the effect names.
+    fn corrupt(&self, first: Sector, bytes: &mut [u8], effect: &FaultEffect) {
         for (sector, bytes) in (first.0..).zip(bytes.chunks_mut(self.geometry().sector_bytes())) {
-            if verdict.corrupts.contains(&sector) {
+            if effect.corrupts.contains(&sector) {
                 bytes[0] = !bytes[0];
             }
         }
@@ -146,27 +146,27 @@ impl Disk for Faults {
     }
 
     fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
-        let verdict = self.admit(Operation::Read, first, buffer.len(), tag)?;
+        let effect = self.admit(Operation::Read, first, buffer.len(), tag)?;
         // Locked before the read, or a flush could move sectors to the disk between the read and the overlay.
         let write_cache = self.any_cached.load(SeqCst).then(|| self.write_cache.read());
         self.disk.read(first, buffer, tag)?;
         if let Some(write_cache) = write_cache {
             write_cache.overlay(first, buffer, self.geometry().sector_bytes());
         }
-        if !verdict.corrupts.is_empty() {
-            self.corrupt(first, buffer, &verdict);
+        if !effect.corrupts.is_empty() {
+            self.corrupt(first, buffer, &effect);
         }
         Ok(())
     }
 
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
-        let verdict = self.admit(Operation::Write, first, bytes.len(), tag)?;
-        if verdict.corrupts.is_empty() {
-            return self.store(first, bytes, tag, verdict.stays_volatile);
+        let effect = self.admit(Operation::Write, first, bytes.len(), tag)?;
+        if effect.corrupts.is_empty() {
+            return self.store(first, bytes, tag, effect.stays_volatile);
         }
         let mut corrupted = bytes.to_vec();
-        self.corrupt(first, &mut corrupted, &verdict);
-        self.store(first, &corrupted, tag, verdict.stays_volatile)
+        self.corrupt(first, &mut corrupted, &effect);
+        self.store(first, &corrupted, tag, effect.stays_volatile)
     }
 
     fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
@@ -181,9 +181,9 @@ impl Disk for Faults {
             return Ok(Logging::Declined);
         }
         let sectors: Vec<_> = blocks.iter().map(|(first, bytes)| self.sectors(*first, bytes.len())).collect();
-        let verdict =
+        let effect =
             self.judge(&Request { operation: Operation::Write, sectors: &sectors, tag, is_logged: true })?;
-        blocks.iter_mut().for_each(|(first, bytes)| self.corrupt(*first, bytes, &verdict));
+        blocks.iter_mut().for_each(|(first, bytes)| self.corrupt(*first, bytes, &effect));
         Ok(Logging::Proceed)
     }
 

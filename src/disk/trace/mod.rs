@@ -10,7 +10,7 @@ mod tests;
 use std::time::Duration;
 
 use super::{Content, Operation, Sector, Tag};
-pub use reader::{Entry, Reader};
+pub use reader::{Reader, TraceEntry};
 pub use writer::Trace;
 
 /// What a trace begins with. The version follows.
@@ -54,7 +54,7 @@ impl Event {
 
 /// One request or cache hit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Record {
+pub struct TraceRecord {
     /// When the head had served it, on the drive's clock.
     pub time: Duration,
     pub event: Event,
@@ -69,7 +69,7 @@ pub struct Record {
     pub failed: bool,
 }
 
-impl Record {
+impl TraceRecord {
     /// An event that succeeded and cost nothing.
     pub fn new(time: Duration, event: Event, first: Sector, sectors: u64, tag: Tag) -> Self {
         let (wait, disk_time) = (Duration::ZERO, Duration::ZERO);

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Read};
 use std::time::Duration;
 
-use super::{CONTENTS, EVENTS, Event, Record, SIGNATURE, VERSION, kind_name};
+use super::{CONTENTS, EVENTS, Event, SIGNATURE, TraceRecord, VERSION, kind_name};
 use crate::disk::{Content, Geometry, Operation, Sector, Tag};
 use crate::text::Escaped;
 
@@ -14,8 +14,8 @@ const MAX_MICROSECONDS: u64 = 1 << 50;
 
 /// One line of a trace.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Entry {
-    Record(Record),
+pub enum TraceEntry {
+    TraceRecord(TraceRecord),
     /// The directory `parent` knows `inode` as `name`, which is text already.
     Name {
         inode: u64,
@@ -100,7 +100,7 @@ impl<R: BufRead> Reader<R> {
     }
 
     /// The next entry. Comments, and events that later releases may add, are passed over.
-    pub fn next_entry(&mut self) -> io::Result<Option<Entry>> {
+    pub fn next_entry(&mut self) -> io::Result<Option<TraceEntry>> {
         while let Some(line) = self.lines.next()? {
             if let Some(drive) = line.strip_prefix(b"# drive ") {
                 self.drive = Escaped(drive.trim_ascii()).to_string();
@@ -122,7 +122,7 @@ fn parse_geometry(line: &[u8]) -> Option<Geometry> {
     Geometry::new(numbers.next()??, numbers.next()??, numbers.next()??).ok()
 }
 
-fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<Entry>, String> {
+fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<TraceEntry>, String> {
     let mut columns = line.split('\t');
     let fields: [Option<&str>; 11] = std::array::from_fn(|_| columns.next());
     if fields.contains(&None) {
@@ -133,7 +133,7 @@ fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<Entry>, String> 
     if event == "name" {
         let (parent, name) = note.split_once('/').ok_or("its note is not PARENT/NAME")?;
         let (inode, parent) = (number(file, "file")?, number(parent, "parent")?);
-        return Ok(Some(Entry::Name { inode, parent, name: name.into() }));
+        return Ok(Some(TraceEntry::Name { inode, parent, name: name.into() }));
     }
     let Some(event) = EVENTS.into_iter().find(|known| known.name() == event) else { return Ok(None) };
     let (first, sectors) = match event {
@@ -149,12 +149,18 @@ fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<Entry>, String> 
     let content =
         CONTENTS.into_iter().find(|&content| kind_name(content) == kind).unwrap_or(Content::Unknown);
     let file = if file == "-" { None } else { Some(number(file, "file")?) };
-    Ok(Some(Entry::Record(Record {
+    Ok(Some(TraceEntry::TraceRecord(TraceRecord {
         seek_cylinders: number(seek, "seek")?.min(2 * u64::from(geometry.cylinders())),
         wait: microseconds(wait, "wait_us")?,
         disk_time: microseconds(disk, "disk_us")?,
         failed: note.trim_end() == "failed",
-        ..Record::new(microseconds(time, "time_us")?, event, Sector(first), sectors, Tag { content, file })
+        ..TraceRecord::new(
+            microseconds(time, "time_us")?,
+            event,
+            Sector(first),
+            sectors,
+            Tag { content, file },
+        )
     })))
 }
 

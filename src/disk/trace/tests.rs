@@ -26,7 +26,7 @@ fn recorded() -> String {
     fs::read_to_string(path).unwrap()
 }
 
-fn entries(bytes: &[u8]) -> io::Result<Vec<Entry>> {
+fn entries(bytes: &[u8]) -> io::Result<Vec<TraceEntry>> {
     let mut reader = Reader::new(bytes)?;
     std::iter::from_fn(|| reader.next_entry().transpose()).collect()
 }
@@ -34,10 +34,12 @@ fn entries(bytes: &[u8]) -> io::Result<Vec<Entry>> {
 #[test]
 fn a_trace_reads_back() {
     let entries = entries(recorded().as_bytes()).unwrap();
-    let [name, Entry::Record(write), Entry::Record(flush), Entry::Record(hit)] = &entries[..] else {
+    let [name, TraceEntry::TraceRecord(write), TraceEntry::TraceRecord(flush), TraceEntry::TraceRecord(hit)] =
+        &entries[..]
+    else {
         panic!("{entries:?}")
     };
-    assert_eq!(*name, Entry::Name { inode: 5, parent: 1, name: r"a\tb\n\xff".into() });
+    assert_eq!(*name, TraceEntry::Name { inode: 5, parent: 1, name: r"a\tb\n\xff".into() });
     assert_eq!(
         (write.first, write.sectors, write.seek_cylinders, write.tag.file),
         (Sector(80), 2, 10, Some(5))

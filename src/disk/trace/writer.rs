@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{COLUMNS, Event, Record, SIGNATURE, VERSION, kind_name};
+use super::{COLUMNS, Event, SIGNATURE, TraceRecord, VERSION, kind_name};
 use crate::disk::{Geometry, Mechanics, Operation};
 use crate::text::Escaped;
 
@@ -73,7 +73,7 @@ impl Trace {
         self.began.elapsed()
     }
 
-    pub(crate) fn record(&self, record: &Record) {
+    pub(crate) fn record(&self, record: &TraceRecord) {
         let placed = |value: u64| Field((record.event != Event::Request(Operation::Flush)).then_some(value));
         self.append(|output| {
             output.latest = output.latest.max(record.time);

@@ -4,7 +4,7 @@ use crate::error::{Error, Result};
 use crate::format::{Cookie, DirectoryEntry, FileKind, InodeNo, MAX_NAME_BYTES};
 use crate::fs::inode::access;
 use crate::fs::{Access, Caller, Entry, FileSystem, User};
-use crate::store::{File, Found, Store};
+use crate::store::{File, FoundEntry, Store};
 
 /// A long scan of a directory takes this many entries in each transaction.
 pub const PAGE_ENTRIES: usize = 256;
@@ -33,14 +33,14 @@ pub fn open_directory(store: &Store, caller: &dyn Caller, inode: InodeNo, wanted
 }
 
 /// Looks for a name that could be stored, which `.` and `..` cannot.
-pub fn find(store: &Store, directory: &File, name: &[u8]) -> Result<Option<(Found, File)>> {
+pub fn find(store: &Store, directory: &File, name: &[u8]) -> Result<Option<(FoundEntry, File)>> {
     if name.len() > MAX_NAME_BYTES {
         return Err(Error::NameTooLong);
     }
     if !DirectoryEntry::is_valid_name(name) {
         return Err(Error::Invalid("a name cannot be empty, . or .., or hold a slash or a NUL"));
     }
-    let with_file = |found: Found| Ok((found, store.named_file(found.inode, found.kind)?));
+    let with_file = |found: FoundEntry| Ok((found, store.named_file(found.inode, found.kind)?));
     store.find_entry(directory, name)?.map(with_file).transpose()
 }
 

@@ -8,7 +8,7 @@ use crate::fs::names::list::{find, open_directory};
 use crate::fs::names::remove::{check_removable, count_subdirectories, drop_link};
 use crate::fs::{Access, Caller, FileSystem, FsEvent, NewFile};
 use crate::journal::Route;
-use crate::store::{File, Found, Store};
+use crate::store::{File, FoundEntry, Store};
 
 /// What to do when the new name is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,9 +78,9 @@ struct Rename<'a> {
     mode: RenameMode,
     from: NameAt<'a>,
     to: NameAt<'a>,
-    source_entry: Found,
+    source_entry: FoundEntry,
     source: File,
-    target: Option<(Found, File)>,
+    target: Option<(FoundEntry, File)>,
 }
 
 impl<'a> Rename<'a> {

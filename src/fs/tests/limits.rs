@@ -161,7 +161,7 @@ fn sizes_and_links_stop_where_ext4_stops() {
 }
 
 #[test]
-fn a_snapshot_keeps_the_old_contents_through_every_kind_of_splice() {
+fn a_snapshot_keeps_the_old_contents_through_every_kind_of_replacement() {
     let (_, fs) = mounted(8);
     let file = new_file(&fs, "f");
     for (offset, removed, data) in

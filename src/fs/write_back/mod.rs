@@ -126,7 +126,7 @@ impl FileSystem {
         assert_eq!(runs.len(), pages.len(), "each page is one run");
         // Reading the pages again would cost a seek or a round trip, so they stay as clean blocks.
         let cache = self.journal().cache();
-        if route == Route::Home && cache.disk().hints().rewards_batching && cache.can_hold(end_offset) {
+        if route == Route::Home && cache.disk().hints().rewards_batching && cache.can_fit(end_offset) {
             cache.keep(runs.iter().zip(pages).map(|(run, (_, page))| (run.address, page.clone())));
         }
         Ok(())

@@ -82,7 +82,7 @@ fn lane_of(tree: &FileTree, number: usize) -> FileTree {
 fn run(plan: &Scenario, quirk: Quirk) -> Proved<MountedRun> {
     let mut options = fs::Options { background_work: true, ..plan.rig.options() };
     // New files get the numbers of their steps for owners, so the processes come as many users.
-    let mut kernel = fuse::Options { audience: fuse::Audience::All, ..Default::default() };
+    let mut kernel = fuse::KernelOptions { audience: fuse::Audience::All, ..Default::default() };
     plan.mounting.1(&mut options, &mut kernel);
     let terms =
         Terms { is_volatile: options.volatile, is_synchronous: options.synchronous, is_mounted: true };

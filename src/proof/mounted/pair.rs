@@ -75,7 +75,7 @@ impl ProcessPair {
                 let (inode, new) = (InodeNo(self.call("inode", json!([file]))?), step::bytes(number, length));
                 let (start, length) = (range.start as u64, range.len() as u64);
                 self.mounted
-                    .beside(|| self.file_system.replace_range(&User::ROOT, inode, start, length, &new))?
+                    .with_shell(|| self.file_system.replace_range(&User::ROOT, inode, start, length, &new))?
             }
             FsStep::Open(_) => self.keep_open(file, 0)?,
             FsStep::OpenTemporary => self.keep_open((number, ".".into()), libc::O_TMPFILE)?,

@@ -10,7 +10,7 @@ use crate::proof::workload::{self, Workload};
 use crate::{fs, fuse};
 
 /// Options as `-o` spells them, and what they set beyond the rig's.
-pub type Mounting = (&'static str, fn(&mut fs::Options, &mut fuse::Options));
+pub type Mounting = (&'static str, fn(&mut fs::Options, &mut fuse::KernelOptions));
 
 /// The seeds take turns at these. An option that bears on the crash guarantees gets a row.
 pub const MOUNTINGS: [Mounting; 5] = [

@@ -25,17 +25,17 @@ const START_BYTES: u64 = 4096;
 
 /// How to reach a served disk.
 #[derive(Clone, Debug)]
-pub struct Route {
+pub struct ConnectOptions {
     pub address: Address,
     /// Whether to take the exclusive lock, if the server supports it.
-    pub hold: bool,
+    pub exclusive: bool,
     /// How long a request waits for a server that has gone or fallen silent.
-    pub patience: Duration,
+    pub timeout: Duration,
 }
 
 /// A link, and what it leads to. Dropping it disconnects.
 pub struct Contact {
-    pub(super) route: Route,
+    pub(super) route: ConnectOptions,
     pub(super) link: Arc<dyn Link>,
     pub(super) offer: Offer,
     /// The disk's first bytes, as they were on connecting.
@@ -44,18 +44,18 @@ pub struct Contact {
 
 impl Contact {
     /// Connects, in whichever protocol the server speaks. A disk that another client has locked is `ResourceBusy`.
-    pub fn connect(route: &Route) -> io::Result<Self> {
+    pub fn connect(route: &ConnectOptions) -> io::Result<Self> {
         Self::reclaim(route, None)
     }
 
     /// Connects, and takes over the lock of an earlier connection, if that had it.
-    pub(super) fn reclaim(route: &Route, earlier: Option<LockToken>) -> io::Result<Self> {
-        let route = Route { patience: route.patience.max(LEAST_TIMEOUT), ..route.clone() };
+    pub(super) fn reclaim(route: &ConnectOptions, earlier: Option<LockToken>) -> io::Result<Self> {
+        let route = ConnectOptions { timeout: route.timeout.max(LEAST_TIMEOUT), ..route.clone() };
         let stream = route.address.connect(GREETING_TIMEOUT)?;
-        stream.set_patience(Some(GREETING_TIMEOUT))?;
+        stream.set_timeout(Some(GREETING_TIMEOUT))?;
         let (link, offer) =
             greet(&stream, &route, earlier).map_err(|error| explain(error, &route.address))?;
-        stream.socket().set_read_timeout(Some(route.patience))?;
+        stream.socket().set_read_timeout(Some(route.timeout))?;
         let mut contact = Self { route, link, offer, start: Vec::new() };
         contact.start = contact.read_start()?;
         Ok(contact)
@@ -112,18 +112,22 @@ impl Drop for Contact {
     }
 }
 
-fn greet(stream: &Stream, route: &Route, earlier: Option<LockToken>) -> io::Result<(Arc<dyn Link>, Offer)> {
+fn greet(
+    stream: &Stream,
+    route: &ConnectOptions,
+    earlier: Option<LockToken>,
+) -> io::Result<(Arc<dyn Link>, Offer)> {
     let export = route.address.export.as_deref();
     // Our own disk server switches to NBD on this request. A course server refuses it.
     if export.is_none() && course::ask(stream, b"NBD\0")? != b"Yes\0" {
-        let (link, geometry) = CourseLink::open(stream.clone(), route.patience)?;
+        let (link, geometry) = CourseLink::open(stream.clone(), route.timeout)?;
         let alignment_bytes = geometry.sector_bytes() as u32;
         let offer =
             Offer { geometry: Some(geometry), alignment_bytes, ..Offer::new(geometry.total_bytes(), 0) };
         return Ok((Arc::new(link), offer));
     }
-    let offer = handshake::negotiate(&mut stream.clone(), export.unwrap_or(""), route.hold, earlier)?;
-    Ok((Arc::new(Pipeline::new(stream.clone(), offer, route.patience)?), offer))
+    let offer = handshake::negotiate(&mut stream.clone(), export.unwrap_or(""), route.exclusive, earlier)?;
+    Ok((Arc::new(Pipeline::new(stream.clone(), offer, route.timeout)?), offer))
 }
 
 /// Adds the likely cause to the failure of a greeting.

@@ -26,7 +26,7 @@ use parking_lot::Mutex;
 
 use crate::disk::{Content, Disk, Geometry, Hints, Sector, Tag};
 pub use address::Address;
-pub use contact::{Contact, Route};
+pub use contact::{ConnectOptions, Contact};
 use handshake::Offer;
 use link::{LinkError, Reported};
 use reconnector::Reconnector;

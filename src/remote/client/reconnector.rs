@@ -17,7 +17,7 @@ use parking_lot::{Condvar, Mutex};
 use super::backlog::Backlog;
 use super::handshake::{FlushMethod, Offer};
 use super::link::{Link, LinkError};
-use super::{Contact, Requirements, Route};
+use super::{ConnectOptions, Contact, Requirements};
 use crate::format::Superblock;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -39,7 +39,7 @@ impl LinkStatus {
 }
 
 pub struct Reconnector {
-    route: Route,
+    route: ConnectOptions,
     offer: Offer,
     needs: Requirements,
     /// Locked before `status`, and for as long as a write is being sent.
@@ -107,7 +107,7 @@ impl Reconnector {
                 LinkStatus::Resending => self.changed.wait(&mut status),
                 LinkStatus::Down(why) => {
                     let waited = waiting_since.get_or_insert_with(Instant::now).elapsed();
-                    let left = self.route.patience.saturating_sub(waited);
+                    let left = self.route.timeout.saturating_sub(waited);
                     if left.is_zero() {
                         let why = why.clone();
                         return Err(self.give_up(&mut status, &why));
@@ -127,7 +127,7 @@ impl Reconnector {
     }
 
     fn give_up(&self, status: &mut LinkStatus, why: &str) -> io::Error {
-        let timeout = humantime::format_duration(self.route.patience);
+        let timeout = humantime::format_duration(self.route.timeout);
         self.abandon(status, format!("gave up after {timeout}: {why}"))
     }
 

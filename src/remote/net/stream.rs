@@ -74,7 +74,7 @@ impl Stream {
     }
 
     /// Makes each read and write fail once it has made no progress for `timeout`.
-    pub fn set_patience(&self, timeout: Option<Duration>) -> io::Result<()> {
+    pub fn set_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
         self.0.set_read_timeout(timeout)?;
         self.0.set_write_timeout(timeout)
     }

@@ -15,13 +15,13 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use crate::disk::{Disk, Geometry, Operation, Sector, Tag};
 use crate::remote::nbd::{LockToken, info::LOCKED};
 
-struct LockOwner {
+struct LockingClient {
     client: u64,
     peer: String,
     token: LockToken,
 }
 
-impl LockOwner {
+impl LockingClient {
     fn refusal(&self) -> io::Error {
         io::Error::new(ErrorKind::ResourceBusy, format!("{LOCKED}: {} holds it", self.peer))
     }
@@ -30,7 +30,7 @@ impl LockOwner {
 pub struct SharedDisk {
     disk: Arc<dyn Disk>,
     writable: bool,
-    owner: RwLock<Option<LockOwner>>,
+    owner: RwLock<Option<LockingClient>>,
     clients: AtomicU64,
     /// Held to change part of a sector, so that two such changes do not undo each other.
     patching: Mutex<()>,
@@ -83,7 +83,7 @@ impl<'a> DiskClient<'a> {
 
     /// Takes over the lock that has `token`, if there still is one.
     pub fn reclaim(&self, token: &[u8]) {
-        let has_token = |owner: &LockOwner| owner.token == token;
+        let has_token = |owner: &LockingClient| owner.token == token;
         // As in `lock`, check first, so that a client without the token cannot stall the owner.
         if !self.shared.owner.read().as_ref().is_some_and(has_token) {
             return;
@@ -95,13 +95,13 @@ impl<'a> DiskClient<'a> {
         }
     }
 
-    fn become_owner(&self, token: LockToken) -> LockOwner {
+    fn become_owner(&self, token: LockToken) -> LockingClient {
         self.has_owned.store(true, Relaxed);
-        LockOwner { client: self.number, peer: self.peer.into(), token }
+        LockingClient { client: self.number, peer: self.peer.into(), token }
     }
 
     /// Fails if this client is locked out or fenced. The lock cannot move while the guard lives.
-    fn admit(&self) -> io::Result<RwLockReadGuard<'a, Option<LockOwner>>> {
+    fn admit(&self) -> io::Result<RwLockReadGuard<'a, Option<LockingClient>>> {
         let guard = self.shared.owner.read();
         match &*guard {
             Some(owner) if owner.client == self.number => Ok(guard),

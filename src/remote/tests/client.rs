@@ -12,7 +12,7 @@ use crate::disk::{Content, Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
 use crate::format::Superblock;
 use crate::remote::net::{Listener, Stop};
 use crate::remote::sectors::Dialect;
-use crate::remote::{Address, Contact, DiskServer, RECONNECT_FOR, RemoteDisk, Route};
+use crate::remote::{Address, ConnectOptions, Contact, DiskServer, RECONNECT_FOR, RemoteDisk};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -102,7 +102,7 @@ impl Site {
     fn connect(&self, timeout: Duration) -> io::Result<RemoteDisk> {
         let address = Address::of_disk_server(&self.listener[0].to_string())?;
         RemoteDisk::new(
-            Contact::connect(&Route { address, hold: true, patience: timeout })?,
+            Contact::connect(&ConnectOptions { address, exclusive: true, timeout })?,
             geometry(),
             true,
         )
