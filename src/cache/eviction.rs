@@ -5,14 +5,18 @@
 //!
 //! # Adding a policy
 //!
-//! All of it is in this file, and `-o cache-policy=NAME` then selects it:
+//! All of its code is in this file, and `-o cache-policy=NAME` then selects it:
 //!
 //! 1. Add a variant to [`CachePolicy`], and its name to `NAMES`.
 //! 2. Say in [`Resident::get`] what a hit does. For FIFO that is nothing: `self.queue.peek_mut(&address)?`.
 //! 3. Say in [`Resident::shrink_to`] which block is the victim. For FIFO that is the front of the queue.
 //!
 //! The compiler points at steps 2 and 3. Keep any state for each block in [`Cached`], and count the policy's
-//! misses in a test like those below.
+//! misses in a test like those below, whose cache has room for three blocks.
+//!
+//! Then name the policy wherever `cache-policy` is listed: in the help of `cli/mount/mod.rs` and `cli/serve.rs`,
+//! and in `docs/mounting.md`. Add it to the policies that `fs/tests/random.rs` draws from, and check that
+//! `tests/it/mount/bad_input.rs` does not use its name as the example of an unknown policy.
 
 use std::str::FromStr;
 use std::sync::LazyLock;
@@ -112,6 +116,7 @@ impl Resident {
 mod tests {
     use super::*;
 
+    /// Counts the misses of a cache of three blocks.
     fn misses(policy: CachePolicy, references: &[u64]) -> usize {
         let mut resident = Resident::new(policy);
         let mut miss = |address| {

@@ -128,8 +128,9 @@ impl Selection {
         Some(())
     }
 
-    /// Bugs show most often when all of one kind is lost at a telling moment, so those crashes get up to half of
-    /// the sample. The rest are drawn at random.
+    /// Up to half of the sample is four extreme cases: lose all unsynced names, all unsynced data, both, or nothing.
+    /// They are tried first at the end of the run and around each fsync, rename and output, where bugs show most
+    /// often. The rest of the sample is drawn at random.
     fn add_sample(&mut self, recording: &RunRecording, limit: usize, random: &mut Rng) -> anyhow::Result<()> {
         let mut cuts: Vec<_> = (0..=recording.steps.len()).collect();
         random.shuffle(&mut cuts);

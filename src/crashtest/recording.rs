@@ -199,8 +199,8 @@ impl RunRecording {
         self.steps[index].pinned_by.is_none_or(|fsync| fsync >= cut)
     }
 
-    /// How long the output can be after `cut` steps and before the next, longest first: at either end of that
-    /// time, and after each line in between.
+    /// The lengths that the output can have between step `cut` and the next, longest first. They are its length
+    /// at each of those two steps, and at the end of each line that was printed in between.
     pub fn outputs_at(&self, cut: usize) -> Vec<usize> {
         let least = cut.checked_sub(1).map_or(0, |last| self.steps[last].printed_before);
         let most = self.steps.get(cut).map_or(self.output.len(), |next| next.printed_before);

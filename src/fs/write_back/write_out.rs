@@ -231,7 +231,7 @@ impl FileSystem {
         inode: InodeNo,
         blocks: Range<FileBlock>,
     ) -> Result<FileBlock> {
-        // A gap between files costs a seek when they are written, so it is left only where seeks are free.
+        // A gap lets a file grow in place, but skipping it costs a seek. So only a disk with free seeks gets gaps.
         let has_seeks = self.journal().cache().disk().hints().rewards_batching;
         let spacing = if has_seeks { Spacing::Packed } else { Spacing::Spread };
         let mut file = store.file(inode)?;

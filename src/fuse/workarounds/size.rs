@@ -55,7 +55,7 @@ impl OwnCalls {
         self.files.lock().insert(thread_id, inode);
         let outcome = std::os::unix::fs::lchown(path, None, None);
         self.files.lock().remove(&thread_id);
-        // This is refused, which makes the kernel drop the name. Dropping it outright would lock the directory.
+        // The daemon now refuses this lookup, so the kernel drops the name. INVAL_ENTRY would lock the directory.
         fs::symlink_metadata(path).ok();
         outcome
     }

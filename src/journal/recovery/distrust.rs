@@ -35,7 +35,8 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// Data whose homes are unknown is gone. It belonged to some of the files that changed since `before`.
+    /// Called when logged data is lost because its homes are unknown. Any file that changed since `before` may
+    /// have owned that data.
     pub(super) fn distrust_data_since(&mut self, before: &Versions) -> Result<()> {
         let (now, size) = (&self.now, self.now.layout.block_size());
         let is_unchanged =
