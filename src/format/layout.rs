@@ -5,6 +5,9 @@
 //! other groups: superblock backup (groups 1, 2, 4, 8...)                     | 3 bitmaps | files...
 //! last block:   superblock backup
 //! ```
+//!
+//! Growing a disk moves nothing, so the group table in group 0 keeps its length. Each further block of the table
+//! is the first block of the first group that it counts.
 
 use std::ops::Range;
 
@@ -29,6 +32,8 @@ pub struct Layout {
     block_size: BlockSize,
     journal_blocks: u64,
     group_count: u64,
+    /// How many blocks of the group table lie in group 0.
+    table_blocks: u64,
 }
 
 fn blocks_per_group(size: BlockSize) -> u64 {
@@ -37,6 +42,11 @@ fn blocks_per_group(size: BlockSize) -> u64 {
 
 fn group_count(size: BlockSize, total_blocks: u64) -> u64 {
     total_blocks.saturating_sub(MIN_GROUP_BLOCKS).div_ceil(blocks_per_group(size))
+}
+
+/// No multiple of this is a power of two, so no group starts with both a backup and a block of the table.
+fn counts_per_block(size: BlockSize) -> u64 {
+    ((size.bytes() - HEADER_BYTES) / size_of::<GroupCounts>()) as u64
 }
 
 impl Layout {
@@ -49,16 +59,32 @@ impl Layout {
         let block_size = if small { BlockSize::Small } else { BlockSize::Large };
         let blocks = geometry.total_bytes() / block_size as u64;
         let journal_blocks = (blocks / 32).clamp((blocks / 4).min(128), MAX_JOURNAL_BLOCKS);
-        Self::new(geometry, block_size, journal_blocks)
+        Self::new(geometry, block_size, journal_blocks, None)
     }
 
-    /// Checks that the parts fit together.
-    pub(super) fn new(geometry: Geometry, block_size: BlockSize, journal_blocks: u64) -> Option<Self> {
+    /// The layout on a disk that is at least as large, with every part where it was.
+    pub(super) fn grown(self, geometry: Geometry) -> Option<Self> {
+        let can_hold = geometry.sector_bytes() == self.geometry.sector_bytes()
+            && geometry.total_bytes() >= self.geometry.total_bytes();
+        Self::new(geometry, self.block_size, self.journal_blocks, Some(self.table_blocks))
+            .filter(|_| can_hold)
+    }
+
+    /// Checks that the parts fit together. Without `table_blocks`, the whole group table lies in group 0.
+    pub(super) fn new(
+        geometry: Geometry,
+        block_size: BlockSize,
+        journal_blocks: u64,
+        table_blocks: Option<u64>,
+    ) -> Option<Self> {
         let group_count = group_count(block_size, geometry.total_bytes() / block_size as u64);
-        let layout = Self { geometry, block_size, journal_blocks, group_count };
+        let whole_table_blocks = group_count.div_ceil(counts_per_block(block_size));
+        let table_blocks = table_blocks.unwrap_or(whole_table_blocks);
+        let layout = Self { geometry, block_size, journal_blocks, group_count, table_blocks };
         let valid = geometry.total_bytes() >= MIN_DISK_BYTES
             && geometry.sector_bytes() <= block_size.bytes()
             && journal_blocks >= MIN_JOURNAL_BLOCKS
+            && (1..=whole_table_blocks).contains(&table_blocks)
             && !layout.file_area(Group(0)).is_empty();
         valid.then_some(layout)
     }
@@ -93,21 +119,36 @@ impl Layout {
         self.journal().end
     }
 
-    /// The blocks that hold one [`GroupCounts`] for each group.
+    /// The part of the group table that lies in group 0. The table has one [`GroupCounts`] for each group.
     pub fn group_table(&self) -> Range<BlockNo> {
         let start = self.ledger() + 1;
-        start..start + self.group_count.div_ceil(self.counts_per_block())
+        start..start + self.table_blocks
+    }
+
+    pub(super) fn table_blocks(&self) -> u64 {
+        self.table_blocks
+    }
+
+    /// The blocks of the group table that lie in later groups, in order. Only a disk that has grown has any.
+    pub fn later_table_blocks(self) -> impl Iterator<Item = BlockNo> {
+        let per_block = counts_per_block(self.block_size);
+        let groups = (self.table_blocks * per_block..self.group_count).step_by(per_block as usize);
+        groups.map(move |group| self.group_start(Group(group)))
+    }
+
+    pub(super) fn is_table_split(&self) -> bool {
+        self.later_table_blocks().next().is_some()
     }
 
     /// The block of the group table that holds a group's counts, and their byte offset in it.
     pub fn counts_of(&self, group: Group) -> (BlockNo, usize) {
-        let index = (group.0 % self.counts_per_block()) as usize;
-        let block = self.ledger() + 1 + group.0 / self.counts_per_block();
-        (block, HEADER_BYTES + index * size_of::<GroupCounts>())
-    }
-
-    fn counts_per_block(&self) -> u64 {
-        ((self.block_size.bytes() - HEADER_BYTES) / size_of::<GroupCounts>()) as u64
+        let per_block = counts_per_block(self.block_size);
+        let (place, index) = (group.0 / per_block, group.0 % per_block);
+        let block = match place < self.table_blocks {
+            true => self.group_table().start + place,
+            false => self.group_start(Group(group.0 - index)),
+        };
+        (block, HEADER_BYTES + index as usize * size_of::<GroupCounts>())
     }
 
     pub fn group_count(&self) -> u64 {
@@ -132,7 +173,10 @@ impl Layout {
     pub fn bitmap(&self, group: Group, bitmap: Bitmap) -> BlockNo {
         let first = match group {
             Group(0) => self.group_table().end,
-            _ => self.group_start(group) + u64::from(group.0.is_power_of_two()),
+            _ => {
+                let start = self.group_start(group);
+                start + u64::from(group.0.is_power_of_two() || self.counts_of(group).0 == start)
+            }
         };
         first + bitmap as u64
     }

@@ -4,13 +4,11 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{BlockSize, Layout};
+use super::{BlockSize, Feature, Features, Layout};
 use crate::disk::Geometry;
 
 pub const SUPERBLOCK_BYTES: usize = 256;
 const MAGIC: [u8; 8] = *b"PLATTRFS";
-/// An incompatible feature: the journal's records may start at its header's `first_record`.
-const MOVED_JOURNAL: u32 = 1;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -29,7 +27,9 @@ pub(super) struct Raw {
     pub(super) journal_blocks: U32,
     pub(super) uuid: [u8; 16],
     pub(super) nonce: U64,
-    pub(super) reserved: [u8; 184],
+    /// Zero unless the group table is split.
+    pub(super) table_blocks: U32,
+    pub(super) reserved: [u8; 180],
 }
 const _: () = assert!(size_of::<Raw>() == SUPERBLOCK_BYTES);
 
@@ -66,10 +66,8 @@ pub struct Superblock {
     pub uuid: Uuid,
     /// Changes at each writable mount, in the primary copy only.
     pub nonce: u64,
-    /// Features that a program may ignore. Version 1 defines none.
-    pub compatible_features: u32,
-    /// Features that a program must know before it writes. Version 1 defines none.
-    pub read_only_features: u32,
+    /// The flags that stay set. [`Feature::MovedJournal`] comes and goes, so it is never among them.
+    pub features: Features,
 }
 
 impl Superblock {
@@ -78,7 +76,25 @@ impl Superblock {
     /// The superblock of a new file system.
     pub fn new(geometry: Geometry, uuid: Uuid) -> Result<Self, SuperblockError> {
         let layout = Layout::choose(geometry).ok_or(SuperblockError::TooSmall(geometry.total_bytes()))?;
-        Ok(Self { layout, uuid, nonce: 0, compatible_features: 0, read_only_features: 0 })
+        Ok(Self { layout, uuid, nonce: 0, features: Features::default() })
+    }
+
+    /// This superblock with more flags set.
+    pub fn with(self, features: impl Into<Features>) -> Self {
+        Self { features: self.features.with(features), ..self }
+    }
+
+    /// The superblock of this file system once it fills a larger disk, which has the same sector size.
+    pub fn grown(self, geometry: Geometry) -> Option<Self> {
+        let grown = Self { layout: self.layout.grown(geometry)?, ..self };
+        Some(if grown.layout.is_table_split() { grown.with(Feature::SplitGroupTable) } else { grown })
+    }
+
+    /// Whether `backup` could stand in for this superblock. A new flag or a new size reaches the backups first,
+    /// so after a power cut a backup may be ahead. What it describes is then true as well.
+    pub fn is_backed_up_by(&self, backup: &Self) -> bool {
+        self.grown(backup.layout.geometry())
+            .is_some_and(|grown| Self { nonce: backup.nonce, ..grown.with(backup.features) } == *backup)
     }
 
     /// Reads the superblock at the start of `bytes`.
@@ -95,45 +111,48 @@ impl Superblock {
         if raw.version.get() != Self::VERSION {
             return Err(SuperblockError::UnknownVersion(raw.version.get()));
         }
-        if let unknown @ 1.. = raw.incompatible_features.get() & !MOVED_JOURNAL {
+        let features = Features {
+            compatible: raw.compatible_features.get(),
+            read_only: raw.read_only_features.get(),
+            incompatible: raw.incompatible_features.get(),
+        };
+        if let unknown @ 1.. = features.unknown().incompatible {
             return Err(SuperblockError::UnknownFeatures(unknown));
         }
         Ok(Self {
-            layout: parse_layout(raw).ok_or(SuperblockError::Damaged)?,
+            layout: parse_layout(raw, features).ok_or(SuperblockError::Damaged)?,
             uuid: Uuid::from_bytes(raw.uuid),
             nonce: raw.nonce.get(),
-            compatible_features: raw.compatible_features.get(),
-            read_only_features: raw.read_only_features.get(),
+            features: features.without(Feature::MovedJournal),
         })
     }
 
     /// Refuses a disk that this program may read but not change.
     pub fn check_writable(&self) -> Result<(), SuperblockError> {
-        match self.read_only_features {
+        match self.features.unknown().read_only {
             0 => Ok(()),
             unknown => Err(SuperblockError::ReadOnlyFeatures(unknown)),
         }
     }
 
+    /// The superblock, padded to one block.
+    pub fn to_block(self) -> Vec<u8> {
+        let mut block = self.to_sector();
+        block.resize(self.layout.block_size().bytes(), 0);
+        block
+    }
+
     /// The superblock, padded to one sector.
     pub fn to_sector(self) -> Vec<u8> {
-        self.encode(0)
-    }
-
-    /// The same, flagged so that a program which would look for the journal's records at its start refuses it.
-    pub fn to_sector_with_moved_journal(self) -> Vec<u8> {
-        self.encode(MOVED_JOURNAL)
-    }
-
-    fn encode(self, incompatible_features: u32) -> Vec<u8> {
         let geometry = self.layout.geometry();
+        let table_blocks = if self.layout.is_table_split() { self.layout.table_blocks() } else { 0 };
         let mut raw = Raw {
             magic: MAGIC,
             checksum: 0.into(),
             version: Self::VERSION.into(),
-            compatible_features: self.compatible_features.into(),
-            read_only_features: self.read_only_features.into(),
-            incompatible_features: incompatible_features.into(),
+            compatible_features: self.features.compatible.into(),
+            read_only_features: self.features.read_only.into(),
+            incompatible_features: self.features.incompatible.into(),
             cylinders: geometry.cylinders().into(),
             sectors_per_cylinder: geometry.sectors_per_cylinder().into(),
             sector_bytes: (geometry.sector_bytes() as u32).into(),
@@ -141,6 +160,7 @@ impl Superblock {
             journal_blocks: (self.layout.journal_blocks() as u32).into(),
             uuid: self.uuid.into_bytes(),
             nonce: self.nonce.into(),
+            table_blocks: (table_blocks as u32).into(),
             reserved: [0; _],
         };
         raw.checksum = raw.computed_checksum().into();
@@ -158,8 +178,10 @@ impl Superblock {
     }
 }
 
-fn parse_layout(raw: &Raw) -> Option<Layout> {
+fn parse_layout(raw: &Raw, features: Features) -> Option<Layout> {
     let geometry = Geometry::new(raw.cylinders.get(), raw.sectors_per_cylinder.get(), raw.sector_bytes.get());
     let block_size = BlockSize::ALL.into_iter().find(|&size| size as u32 == raw.block_bytes.get())?;
-    Layout::new(geometry.ok()?, block_size, raw.journal_blocks.get().into())
+    let table_blocks = features.contains(Feature::SplitGroupTable).then(|| raw.table_blocks.get().into());
+    let layout = Layout::new(geometry.ok()?, block_size, raw.journal_blocks.get().into(), table_blocks)?;
+    (layout.is_table_split() == table_blocks.is_some()).then_some(layout)
 }

@@ -29,7 +29,7 @@ fn the_documented_fields_are_the_real_ones() {
         documented("Superblock"),
         rows!(superblock::Raw: magic checksum version compatible_features read_only_features
             incompatible_features cylinders sectors_per_cylinder sector_bytes block_bytes journal_blocks
-            uuid nonce reserved)
+            uuid nonce table_blocks reserved)
     );
     assert_eq!(documented("Block header"), rows!(block::Header: checksum magic address));
     assert_eq!(documented("Ledger"), rows!(Ledger: used_blocks inodes first_orphan user_table));
@@ -60,4 +60,17 @@ fn a_disk_from_a_later_release_is_refused_by_name() {
     assert_eq!(with(16, 4).unwrap().check_writable(), Ok(()));
     assert_eq!(with(20, 4).unwrap().check_writable(), Err(SuperblockError::ReadOnlyFeatures(4)));
     assert_eq!(with(24, 0x80), Err(SuperblockError::UnknownFeatures(0x80)));
+}
+
+#[test]
+fn the_documented_features_are_the_real_ones() {
+    for &feature in Feature::ALL {
+        let (field, flag) = match Features::from(feature) {
+            Features { incompatible: flag @ 1.., .. } => ("incompatible", flag),
+            Features { read_only: flag @ 1.., .. } => ("read_only", flag),
+            Features { compatible, .. } => ("compatible", compatible),
+        };
+        let row = format!("| `{}` | `{field}_features` | {} |", feature.name(), flag.ilog2());
+        assert!(include_str!("../../docs/format.md").contains(&row), "{row}");
+    }
 }

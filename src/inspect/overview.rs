@@ -2,7 +2,7 @@
 
 use super::sheet::{Sheet, SheetValue};
 use crate::error::Result;
-use crate::format::{BlockNo, Corruption, Group, InodeNo, Ledger, Superblock};
+use crate::format::{BlockNo, Corruption, Feature, Group, InodeNo, Ledger, Superblock};
 use crate::fsck::read::RawVolume;
 
 /// Formats a 64-bit number as hex text, because many JSON parsers round numbers above 2⁵³.
@@ -12,12 +12,16 @@ pub fn wide(number: u64) -> String {
 
 pub fn with_superblock(sheet: Sheet, superblock: &Superblock) -> Sheet {
     let (layout, geometry) = (&superblock.layout, superblock.layout.geometry());
+    let features = superblock.features;
+    let names: Vec<_> = features.known().map(Feature::name).collect();
     sheet
         .with("version", Superblock::VERSION)
         .with("uuid", superblock.uuid.to_string())
         .with("nonce", wide(superblock.nonce))
-        .with("compatible_features", superblock.compatible_features)
-        .with("read_only_features", superblock.read_only_features)
+        .with("compatible_features", features.compatible)
+        .with("read_only_features", features.read_only)
+        .with("incompatible_features", features.incompatible)
+        .with("features", (!names.is_empty()).then(|| names.join(" ")))
         .with("cylinders", geometry.cylinders())
         .with("sectors_per_cylinder", geometry.sectors_per_cylinder())
         .with("sector_bytes", geometry.sector_bytes())

@@ -78,6 +78,7 @@ pub fn fixed_claims(layout: Layout) -> impl Iterator<Item = Claim> {
         layout.groups().map(move |group| layout.bitmap(group, Bitmap::Used)..layout.file_area(group).start);
     (start.into_iter())
         .chain(bitmaps.map(|blocks| (blocks, BlockRole::Bitmap)))
+        .chain(layout.later_table_blocks().map(|block| (block..block + 1, BlockRole::GroupTable)))
         .chain(layout.backups().map(|block| (block..block + 1, BlockRole::Superblock)))
         .map(|(blocks, role)| Claim { blocks, role, owner: None, first: None })
 }

@@ -11,7 +11,7 @@ use super::{Journal, JournalState};
 use crate::cache::{Block, BlockRun};
 use crate::disk::Content;
 use crate::error::Result;
-use crate::format::{BlockKind, BlockNo, JournalHeader, Layout};
+use crate::format::{BlockKind, BlockNo, Feature, JournalHeader, Layout};
 
 /// A move that a crash cuts short leaves a sound record behind, whose epoch must not come round again.
 const EPOCHS_PER_MOVE: u64 = 1 << 32;
@@ -118,12 +118,10 @@ impl Journal {
         self.flush()
     }
 
-    fn write_superblock(&self, is_journal_moved: bool) -> Result<()> {
-        let superblock = self.superblock;
-        let mut bytes =
-            if is_journal_moved { superblock.to_sector_with_moved_journal() } else { superblock.to_sector() };
-        bytes.resize(superblock.layout.block_size().bytes(), 0);
-        self.cache.write(BlockRun::new(BlockNo(0), &bytes, Content::Superblock))
+    pub(super) fn write_superblock(&self, is_journal_moved: bool) -> Result<()> {
+        let superblock = self.current_superblock();
+        let flagged = if is_journal_moved { superblock.with(Feature::MovedJournal) } else { superblock };
+        self.cache.write(BlockRun::new(BlockNo(0), &flagged.to_block(), Content::Superblock))
     }
 
     /// Claims the disk under this mount's nonce, and replays what recovery found. Call it before any change.

@@ -84,6 +84,7 @@ impl Journal {
         let Batch { blocks, freed } = self.close_running(log)?;
         self.flush_data(!blocks.is_empty())?;
         if !blocks.is_empty() {
+            self.store_features(log)?;
             self.write_record(log, &blocks)?;
             self.flush()?; // The commit point: from here on, recovery replays the record.
             self.write_mark(log)?;

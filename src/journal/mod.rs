@@ -20,6 +20,7 @@
 mod checkpoint;
 mod commit;
 mod data;
+mod features;
 pub mod recovery;
 mod transaction;
 
@@ -35,7 +36,7 @@ pub use transaction::Transaction;
 
 use crate::cache::{Block, Cache};
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, ChecksumSeed, Corruption, JournalHeader, RecordHeader, Superblock};
+use crate::format::{BlockNo, ChecksumSeed, Corruption, Features, JournalHeader, RecordHeader, Superblock};
 use commit::{Log, MARK_BLOCKS};
 use recovery::Recovered;
 
@@ -68,6 +69,9 @@ struct JournalState {
     freed: RangeSet<BlockNo>,
     /// Freed by the commit under way, or by the last one while its mark may not be durable.
     freeing: RangeSet<BlockNo>,
+    /// The feature flags that this mount's transactions need, and those of them that it has written.
+    features_used: Features,
+    features_stored: Features,
     commits_begun: u64,
     records_written: u64,
     read_only: bool,

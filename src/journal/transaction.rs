@@ -10,7 +10,7 @@ use super::{Journal, JournalState};
 use crate::cache::{Block, Cache, expect_kind};
 use crate::disk::Tag;
 use crate::error::{Error, Result};
-use crate::format::{BlockKind, BlockNo, InodeNo, Superblock};
+use crate::format::{BlockKind, BlockNo, Features, InodeNo, Superblock};
 
 /// A long operation ends its transaction after changing this many blocks, so that other threads get a turn.
 const MAX_STEP_BLOCKS: usize = 64;
@@ -28,6 +28,7 @@ pub(super) struct Changes {
     blocks: Vec<(BlockNo, Block)>,
     created: Vec<BlockNo>,
     freed: Vec<Range<BlockNo>>,
+    pub(super) features: Features,
 }
 
 impl<'a> Transaction<'a> {
@@ -162,6 +163,7 @@ impl Changes {
             }
         }
         state.created.extend(self.created);
+        state.features_used = state.features_used.with(self.features);
         for blocks in self.freed {
             debug_assert!(!state.freed.overlaps(&blocks) && !state.freeing.overlaps(&blocks), "freed twice");
             // A freed block's contents need not be logged.

@@ -1,6 +1,7 @@
 //! Tests of the operations, on disks in memory.
 
 mod failures;
+mod features;
 mod limits;
 mod model;
 mod races;

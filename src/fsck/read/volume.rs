@@ -56,7 +56,7 @@ impl<'a> RawVolume<'a> {
     /// Whether a block starts with a sound copy of the superblock.
     pub fn holds_superblock(&self, block: BlockNo) -> Result<bool> {
         let copy = Superblock::parse(&self.medium.read(block, Content::Superblock)?);
-        Ok(copy.is_ok_and(|copy| Superblock { nonce: self.superblock.nonce, ..copy } == self.superblock))
+        Ok(copy.is_ok_and(|copy| self.superblock.is_backed_up_by(&copy)))
     }
 
     /// Says what is wrong with a block that was read: a bad sector, or else `damage`.

@@ -2,7 +2,7 @@
 //! first.
 
 use crate::error::Result;
-use crate::format::{BlockNo, JournalHeader, Layout, Superblock};
+use crate::format::{BlockNo, Feature, JournalHeader, Layout, Superblock};
 use crate::fsck::read::{RawVolume, immovable};
 use crate::fsck::scan::Scan;
 
@@ -13,8 +13,8 @@ pub fn restore(scan: &Scan) -> Result<()> {
     let claimed = Superblock { nonce: random(), ..volume.superblock };
     // While the log does not start at the journal's first block, the superblock must keep saying so.
     let is_moved = volume.journal.header.is_some_and(|header| header.first_record != 0);
-    let sector = if is_moved { claimed.to_sector_with_moved_journal() } else { claimed.to_sector() };
-    medium.write(BlockNo(0), &sector)?;
+    let flagged = if is_moved { claimed.with(Feature::MovedJournal) } else { claimed };
+    medium.write(BlockNo(0), &flagged.to_sector())?;
     medium.flush()?;
     for backup in volume.layout.backups() {
         if !volume.holds_superblock(backup)? {
