@@ -6,6 +6,7 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -62,16 +63,22 @@ impl FuseDevice {
 
     /// False once the last mount of it is gone.
     pub fn is_open(&self) -> bool {
-        !self.state().contains(PollFlags::POLLERR)
+        !self.state(Duration::ZERO).contains(PollFlags::POLLERR)
     }
 
     pub fn has_queued_requests(&self) -> bool {
-        self.state().contains(PollFlags::POLLIN)
+        self.state(Duration::ZERO).contains(PollFlags::POLLIN)
     }
 
-    fn state(&self) -> PollFlags {
+    /// Waits for a request or for the end of the connection, and returns whether either came.
+    pub fn is_readable_within(&self, timeout: Duration) -> bool {
+        !self.state(timeout).is_empty()
+    }
+
+    fn state(&self, timeout: Duration) -> PollFlags {
+        let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
         let mut device = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
-        poll(&mut device, PollTimeout::ZERO).ok().and(device[0].revents()).unwrap_or(PollFlags::empty())
+        poll(&mut device, timeout).ok().and(device[0].revents()).unwrap_or(PollFlags::empty())
     }
 }
 

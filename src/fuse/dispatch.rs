@@ -8,10 +8,10 @@
 //! - Each request gets exactly one reply, even if it panics or the mount has ended.
 //! - A request runs at most twice, and `fs` sees to it that the first run can be repeated.
 
-use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::{fmt, io};
 
 use fuser::Errno;
 use parking_lot::{RwLock, RwLockReadGuard};
@@ -45,7 +45,7 @@ pub struct Dispatcher {
     bridge: Arc<RwLock<Option<Arc<Bridge>>>>,
     is_closing: Arc<AtomicBool>,
     workers: Arc<Workers>,
-    follow: Option<Arc<Follow>>,
+    follow: Arc<Follow>,
 }
 
 /// A request that has yet to be answered.
@@ -58,24 +58,23 @@ struct Unanswered<R, W> {
 }
 
 impl Dispatcher {
-    pub fn new() -> Self {
-        let follow = Follow::new();
-        Self {
-            bridge: Arc::default(),
-            is_closing: Arc::default(),
-            workers: Arc::new(Workers::new(follow.clone())),
-            follow,
-        }
+    pub fn new() -> io::Result<Self> {
+        let workers = Arc::new(Workers::start()?);
+        Ok(Self { bridge: Arc::default(), is_closing: Arc::default(), workers, follow: Follow::new() })
+    }
+
+    /// How many threads are to read requests.
+    pub fn reader_count(&self) -> usize {
+        self.follow.reader_count()
     }
 
     pub fn open(&self, bridge: Arc<Bridge>) {
+        self.follow.device.get_or_init(|| Arc::clone(&bridge.connection));
         *self.bridge.write() = Some(bridge);
-        self.follow.iter().for_each(Follow::start);
     }
 
     /// Waits for the requests that are running. Later ones fail as if the daemon had gone.
     pub fn close(&self) {
-        self.follow.iter().for_each(|follow| follow.end());
         self.is_closing.store(true, SeqCst);
         self.bridge.write().take();
     }
@@ -101,8 +100,9 @@ impl Dispatcher {
             // It would have blocked. The second run is on a worker, which may wait, so there is no third.
             let (dispatcher, bytes) = (self.clone(), bytes.map(<[u8]>::to_vec));
             self.workers.run(move || drop(dispatcher.run(request, bytes.each_ref().map(Vec::as_slice))));
-        } else if let Some(follow) = &self.follow {
-            follow.after_request(thread_id);
+            self.follow.after_request(None);
+        } else {
+            self.follow.after_request(Some(thread_id));
         }
     }
 
@@ -117,6 +117,7 @@ impl Dispatcher {
             // A panic has been logged already.
             catch_unwind(AssertUnwindSafe(|| work(bridge))).ok();
         }
+        self.follow.after_request(None);
     }
 
     fn enter(&self) -> Option<RwLockReadGuard<'_, Option<Arc<Bridge>>>> {

@@ -21,8 +21,6 @@ use crate::disk::Trace;
 use crate::fs::FileSystem;
 
 const DEVICE: &str = "/dev/fuse";
-/// A second reader is often still awake when the next request comes, and waking is most of the cost.
-const MAX_READERS: usize = 2;
 /// The largest request. The kernel's default is an eighth of that.
 const READ_AHEAD_KIB: u32 = 1024;
 
@@ -50,9 +48,9 @@ pub struct Mounted {
 pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &KernelOptions) -> io::Result<Mounted> {
     let directory = check_directory(directory)?;
     check_device()?;
-    let (dispatcher, numbering) = (Dispatcher::new(), Numbering { root: files.root() });
+    let (dispatcher, numbering) = (Dispatcher::new()?, Numbering { root: files.root() });
     let requests = Requests { dispatcher: dispatcher.clone(), numbering };
-    let session = Session::new(requests, &directory, &configure(options))?;
+    let session = Session::new(requests, &directory, &configure(options, dispatcher.reader_count()))?;
     let point = MountPoint::at(&directory)?;
     let connection = Arc::new(FuseDevice { device: session.as_fd().try_clone_to_owned()?, shells: 0.into() });
     let bridge = Arc::new(Bridge {
@@ -94,7 +92,7 @@ fn check_device() -> io::Result<()> {
     })
 }
 
-fn configure(options: &KernelOptions) -> Config {
+fn configure(options: &KernelOptions, reader_count: usize) -> Config {
     let mut config = Config::default();
     let source = if options.source.is_empty() { SUBTYPE } else { &options.source };
     // fuser passes its own `Subtype` only to fusermount3.
@@ -102,7 +100,7 @@ fn configure(options: &KernelOptions) -> Config {
         [Flag::DefaultPermissions, Flag::FSName(source.into()), Flag::CUSTOM(format!("subtype={SUBTYPE}"))];
     config.mount_options = options.flags.iter().cloned().chain(fixed).collect();
     config.acl = options.audience;
-    config.n_threads = Some(thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MAX_READERS)));
+    config.n_threads = Some(reader_count);
     config
 }
 

@@ -1,209 +1,243 @@
-//! Keeping the reader on the CPU of the program that it serves.
+//! Serving a busy program from its own CPU.
 //!
-//! Limit: a round trip costs about 5 µs when both share a CPU, and ten times that when each has to wake an idle
-//! CPU. Yet the scheduler always prefers an idle CPU. So while one program sends request after request,
-//! one reader *follows* it: it is pinned to that program's CPU, under `SCHED_IDLE`, which makes the CPU count
-//! as idle when the program wakes. The other readers stand aside.
+//! Limit: a round trip costs several times more when the caller and the reader each have to wake the other's
+//! CPU than when they share one. Yet the scheduler wakes a thread on an idle CPU whenever there is one. A CPU that
+//! runs only `SCHED_IDLE` threads counts as idle too. So while one program sends request after request, they are
+//! read by the *follower*: a reader under that policy, pinned to the program's CPU. It runs exactly when the
+//! program waits for an answer, and the answer puts the program back on the same CPU.
 //!
-//! Such a thread gets no time beside other work. So a monitor at normal priority looks in every millisecond,
-//! and ends the following as soon as requests slow down or come from several programs. It sleeps when they
-//! stop. Only a process that may raise a priority again can do this: root's, or one with `RLIMIT_NICE`.
+//! Any thread may enter `SCHED_IDLE`, but only a privileged one may leave it. So the follower is one for life, and
+//! is parked while it is not needed. That way root and ordinary users share one mechanism.
+//!
+//! Invariants:
+//! - While the follower works, one ordinary reader is its *monitor* and the other stands aside. The follower gets
+//!   no time beside other work, so the monitor dismisses it after one tick with too few requests.
+//! - The follower waits in `poll` and not in fuser's `read`, so that it takes no request once it is dismissed.
+//! - The follower starts no thread, which would inherit its policy. See `workers.rs`.
+//! - Nothing here runs while the mount is idle.
 
-use std::cell::Cell;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
-use std::thread;
-use std::time::Duration;
+use std::cell::OnceCell;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
-use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::{Pid, gettid};
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::Mutex;
 
+use crate::fuse::bridge::FuseDevice;
+
+/// A second reader is often still awake when the next request comes, and waking is most of the cost.
+const ORDINARY_READERS: usize = 2;
 const TICK: Duration = Duration::from_millis(1);
 /// With fewer requests in a tick, following gains little, or the follower is being starved.
 const MIN_REQUESTS_PER_TICK: u32 = 2;
-/// A sleeping monitor is woken once in this many requests.
-const REQUESTS_PER_WAKE: u32 = 16;
+/// The ordinary readers consider following once in this many requests.
+const REQUESTS_PER_LOOK: u32 = 16;
 /// Following that ends sooner than this was a mistake, and the next try waits twice as long.
 const WORTHWHILE_TICKS: u32 = 4;
 const MAX_PAUSE_TICKS: u32 = 128;
 
 thread_local! {
-    static THIS_THREAD: Pid = gettid();
-    /// How often this thread had been preempted when it last looked.
-    static PREEMPTIONS: Cell<i64> = const { Cell::new(0) };
+    static ROLE: OnceCell<ReaderRole> = const { OnceCell::new() };
 }
 
-#[derive(Default)]
+enum ReaderRole {
+    /// It ends when the mount does, and then unparks the follower so that it can end too.
+    Ordinary(Arc<Follow>),
+    Follower,
+}
+
+impl Drop for ReaderRole {
+    fn drop(&mut self) {
+        if let Self::Ordinary(follow) = self {
+            follow.has_ended.store(true, SeqCst);
+            follow.follower.get().inspect(|(_, thread)| thread.unpark());
+        }
+    }
+}
+
 pub struct Follow {
-    /// Since the monitor last looked: how many requests, and how often the caller changed.
+    is_possible: bool,
+    pub device: OnceLock<Arc<FuseDevice>>,
+    follower: OnceLock<(Pid, Thread)>,
+    /// How many of fuser's threads have been given their role.
+    readers_seen: AtomicUsize,
+    /// Since the last look: how many requests, and how often the caller changed.
     requests: AtomicU32,
     switches: AtomicU32,
     last_caller: AtomicU32,
-    last_reader: AtomicI32,
-    monitor: AtomicI32,
-    /// The reader that follows, or 0.
-    follower: AtomicI32,
+    is_following: AtomicBool,
+    follower_cpu: AtomicUsize,
     has_ended: AtomicBool,
-    /// Held to keep a reader from being pinned.
-    placing: Mutex<()>,
-    /// Guards no data, only the two waits.
-    waiting: Mutex<()>,
-    wake_monitor: Condvar,
-    following_ended: Condvar,
+    /// The monitor keeps this locked, and the other ordinary reader stands aside by waiting for it.
+    pacing: Mutex<Pacing>,
+}
+
+/// When following may be tried.
+struct Pacing {
+    last_look: Instant,
+    not_before: Instant,
+    pause_ticks: u32,
 }
 
 impl Follow {
-    /// `None` where following is pointless or could not be undone.
-    pub fn new() -> Option<Arc<Self>> {
-        let has_several_cpus = thread::available_parallelism().is_ok_and(|cpus| cpus.get() > 1);
-        (has_several_cpus && may_change_policy()).then(Arc::default)
+    pub fn new() -> Arc<Self> {
+        // SAFETY: the call takes no pointer.
+        let has_default_policy = unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER;
+        let now = Instant::now();
+        Arc::new(Self {
+            // On one CPU there is nowhere else to be woken. A policy that the user chose is left alone.
+            is_possible: cpu_count() > 1 && has_default_policy,
+            device: OnceLock::new(),
+            follower: OnceLock::new(),
+            readers_seen: 0.into(),
+            requests: 0.into(),
+            switches: 0.into(),
+            last_caller: 0.into(),
+            is_following: false.into(),
+            follower_cpu: 0.into(),
+            has_ended: false.into(),
+            pacing: Mutex::new(Pacing { last_look: now, not_before: now, pause_ticks: 0 }),
+        })
     }
 
-    /// Starts the monitor. Without it no reader follows, which is only slower.
-    pub fn start(self: &Arc<Self>) {
-        let follow = Arc::clone(self);
-        thread::Builder::new().name("monitor".into()).spawn(move || follow.monitor()).ok();
+    /// How many threads fuser is to start.
+    pub fn reader_count(&self) -> usize {
+        cpu_count().min(ORDINARY_READERS) + usize::from(self.is_possible)
     }
 
-    pub fn end(&self) {
-        let _waiting = self.waiting.lock();
-        self.has_ended.store(true, Relaxed);
-        self.wake_monitor.notify_one();
-    }
-
-    /// A reader calls this after it has answered a request for which `caller` was waiting.
-    pub fn after_request(&self, caller: u32) {
-        let reader = THIS_THREAD.with(|reader| reader.as_raw());
-        self.last_reader.store(reader, Relaxed);
-        if self.last_caller.swap(caller, Relaxed) != caller {
-            self.switches.fetch_add(1, Relaxed);
+    /// A reader calls this, with no lock held, before it goes back to fuser for the next request. `caller` is
+    /// the thread that has just had its answer, if one has.
+    pub fn after_request(self: &Arc<Self>, caller: Option<u32>) {
+        let Some(device) = self.device.get().filter(|_| self.is_possible) else { return };
+        if let Some(caller) = caller {
+            self.requests.fetch_add(1, Relaxed);
+            if self.last_caller.swap(caller, Relaxed) != caller {
+                self.switches.fetch_add(1, Relaxed);
+            }
         }
-        let is_other_following = || ![0, reader].contains(&self.follower.load(Relaxed));
-        if self.requests.fetch_add(1, Relaxed) % REQUESTS_PER_WAKE == REQUESTS_PER_WAKE - 1 {
-            self.wake_monitor.notify_one();
+        ROLE.with(|role| match role.get_or_init(|| self.take_role()) {
+            ReaderRole::Follower => self.await_request(device),
+            ReaderRole::Ordinary(_) if self.is_following.load(Relaxed) => drop(self.pacing.lock()),
+            ReaderRole::Ordinary(_) if self.requests.load(Relaxed) >= REQUESTS_PER_LOOK => self.consider(),
+            ReaderRole::Ordinary(_) => {}
+        });
+    }
+
+    /// The kernel wakes its readers in turn, so each has a role after the mount's first few requests.
+    fn take_role(self: &Arc<Self>) -> ReaderRole {
+        let priority = libc::sched_param { sched_priority: 0 };
+        let is_last = self.readers_seen.fetch_add(1, Relaxed) == ORDINARY_READERS;
+        // SAFETY: the parameter outlives the call, which only reads it.
+        if is_last && unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &priority) } == 0 {
+            self.follower.get_or_init(|| (gettid(), thread::current()));
+            return ReaderRole::Follower;
         }
-        if is_other_following() {
-            self.following_ended.wait_while(&mut self.waiting.lock(), |()| is_other_following());
-        } else if self.follower.load(Relaxed) == reader {
-            self.keep_up(Pid::from_raw(reader), caller);
+        ReaderRole::Ordinary(Arc::clone(self))
+    }
+
+    /// Returns when the follower is to read a request, or to find that the mount has ended.
+    fn await_request(&self, device: &FuseDevice) {
+        loop {
+            while !self.is_following.load(SeqCst) {
+                if self.has_ended.load(SeqCst) {
+                    return;
+                }
+                thread::park();
+            }
+            // A caller on this CPU took it over as soon as it had its answer, and has sent its next request.
+            if device.is_readable_within(Duration::ZERO) {
+                return;
+            }
+            // This one has not, so the scheduler may have moved it, as it does every few milliseconds.
+            if let Some(cpu) = cpu_of(self.last_caller.load(Relaxed)).filter(|&cpu| sched_getcpu() != Ok(cpu))
+            {
+                self.pin_follower(cpu);
+                if !self.is_following.load(SeqCst) {
+                    self.dismiss_follower();
+                }
+            }
+            if device.is_readable_within(TICK) && self.is_following.load(SeqCst) {
+                return;
+            }
         }
     }
 
-    /// The scheduler moves the caller every few milliseconds. A caller on this CPU takes it over as soon as
-    /// it has its answer, so a follower that was not preempted has been left behind.
-    fn keep_up(&self, reader: Pid, caller: u32) {
-        let preemptions =
-            getrusage(UsageWho::RUSAGE_THREAD).map_or(0, |usage| usage.involuntary_context_switches());
-        if PREEMPTIONS.replace(preemptions) != preemptions {
+    /// Whether the requests since the last look came quickly, over `ticks`, and mostly from one program.
+    fn is_one_program_busy(&self, ticks: u32) -> bool {
+        let (requests, switches) = (self.requests.swap(0, Relaxed), self.switches.swap(0, Relaxed));
+        requests >= MIN_REQUESTS_PER_TICK.saturating_mul(ticks) && switches * 4 <= requests
+    }
+
+    /// Makes this ordinary reader the monitor, if following looks worthwhile.
+    fn consider(&self) {
+        let Some(mut pacing) = self.pacing.try_lock() else { return };
+        let now = Instant::now();
+        let elapsed = now - std::mem::replace(&mut pacing.last_look, now);
+        if !self.is_one_program_busy(elapsed.div_duration_f32(TICK) as u32) || now < pacing.not_before {
             return;
         }
-        if let Some(cpu) = Self::cpu_of(caller).filter(|&cpu| sched_getcpu() != Ok(cpu)) {
-            self.pin(reader, cpu);
-            if self.follower.load(SeqCst) != reader.as_raw() {
-                self.release(reader);
-                self.release(self.monitor_thread());
-            }
-        }
+        let was_worthwhile = !is_every_cpu_busy() && self.monitor() >= WORTHWHILE_TICKS;
+        pacing.pause_ticks =
+            if was_worthwhile { 0 } else { (2 * pacing.pause_ticks + 1).min(MAX_PAUSE_TICKS) };
+        pacing.last_look = Instant::now();
+        pacing.not_before = pacing.last_look + TICK * pacing.pause_ticks;
     }
 
-    fn monitor_thread(&self) -> Pid {
-        Pid::from_raw(self.monitor.load(Relaxed))
-    }
-
-    /// Keeps this thread ordinary while the result lives, so that a thread that it starts is ordinary too.
-    pub fn step_out(&self) -> MutexGuard<'_, ()> {
-        let placing = self.placing.lock();
-        self.release(gettid());
-        self.dismiss();
-        placing
-    }
-
-    /// Gives a thread its ordinary priority and CPUs.
-    fn release(&self, thread: Pid) {
-        set_policy(thread, libc::SCHED_OTHER);
-        sched_setaffinity(thread, &allowed_cpus()).ok();
-    }
-
-    fn monitor(&self) {
-        self.monitor.store(gettid().as_raw(), Relaxed);
-        let mut pause_ticks = 0;
-        while self.await_requests() {
-            while let Some(caller) = self.watch_one_tick() {
-                let was_worthwhile = self.follow(caller) >= WORTHWHILE_TICKS;
-                pause_ticks = if was_worthwhile { 0 } else { (2 * pause_ticks + 1).min(MAX_PAUSE_TICKS) };
-                thread::sleep(TICK * pause_ticks);
-            }
-        }
-    }
-
-    /// Returns false when the mount has ended.
-    fn await_requests(&self) -> bool {
-        let mut waiting = self.waiting.lock();
-        if !self.has_ended.load(Relaxed) {
-            self.wake_monitor.wait(&mut waiting);
-        }
-        !self.has_ended.load(Relaxed)
-    }
-
-    /// The program that kept the readers busy for a tick, if one did and mostly alone.
-    fn watch_one_tick(&self) -> Option<u32> {
-        self.requests.store(0, Relaxed);
-        self.switches.store(0, Relaxed);
-        thread::sleep(TICK);
-        let (requests, switches) = (self.requests.load(Relaxed), self.switches.load(Relaxed));
-        (requests >= MIN_REQUESTS_PER_TICK && switches * 4 <= requests)
-            .then(|| self.last_caller.load(Relaxed))
-    }
-
-    /// Returns how many ticks the following lasted.
-    fn follow(&self, caller: u32) -> u32 {
-        if is_every_cpu_busy() {
+    /// Lets the follower work for as long as it keeps up. Returns how many ticks that was.
+    fn monitor(&self) -> u32 {
+        let (Some((_, follower)), Some(cpu)) = (self.follower.get(), cpu_of(self.last_caller.load(Relaxed)))
+        else {
             return 0;
-        }
-        let reader = Pid::from_raw(self.last_reader.load(Relaxed));
-        // Never waiting for the lock keeps the monitor free to rescue a follower that is starved with it.
-        let (Some(cpu), Some(placing)) = (Self::cpu_of(caller), self.placing.try_lock()) else { return 0 };
-        self.follower.store(reader.as_raw(), SeqCst);
-        self.pin(reader, cpu);
-        set_policy(reader, libc::SCHED_IDLE);
-        drop(placing);
-        let mut ticks = 0_u32;
-        while self.watch_one_tick().is_some() && self.follower.load(Relaxed) != 0 {
+        };
+        self.pin_follower(cpu);
+        self.is_following.store(true, SeqCst);
+        follower.unpark();
+        let (mut ticks, mut avoided_cpu) = (0_u32, None);
+        loop {
+            // The follower's CPU would not count as idle while the monitor ran there.
+            let cpu = self.follower_cpu.load(Relaxed);
+            if avoided_cpu.replace(cpu) != Some(cpu) {
+                let mut others = allowed_cpus();
+                others.unset(cpu).and_then(|()| sched_setaffinity(gettid(), &others)).ok();
+            }
+            thread::sleep(TICK);
+            if !self.is_one_program_busy(1) {
+                break;
+            }
             ticks = ticks.saturating_add(1);
         }
-        self.dismiss();
-        self.release(reader);
-        self.release(gettid());
+        self.dismiss_follower();
+        sched_setaffinity(gettid(), &allowed_cpus()).ok();
         ticks
     }
 
-    /// Lets the other readers work again.
-    fn dismiss(&self) {
-        self.follower.store(0, SeqCst);
-        // A reader that saw the old value is on the condition variable by the time this lock is free.
-        drop(self.waiting.lock());
-        self.following_ended.notify_all();
-    }
-
-    /// The monitor keeps off that CPU, which would not count as idle while it ran there.
-    fn pin(&self, reader: Pid, cpu: usize) {
-        let (mut only, mut others) = (CpuSet::new(), allowed_cpus());
-        if only.set(cpu).and(others.unset(cpu)).is_ok() {
-            sched_setaffinity(self.monitor_thread(), &others).ok();
-            sched_setaffinity(reader, &only).ok();
+    fn pin_follower(&self, cpu: usize) {
+        let mut only = CpuSet::new();
+        if only.set(cpu).is_ok() {
+            self.follower_cpu.store(cpu, Relaxed);
+            self.set_follower_affinity(&only);
         }
     }
 
-    /// The CPU on which a thread last ran, if the daemon may run there.
-    fn cpu_of(caller: u32) -> Option<usize> {
-        const FIELDS_BETWEEN_NAME_AND_CPU: usize = 36;
-        let status = std::fs::read(format!("/proc/{caller}/task/{caller}/stat")).ok()?;
-        let after_name = str::from_utf8(status.rsplit(|&byte| byte == b')').next()?).ok()?;
-        let cpu = after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_CPU)?.parse().ok()?;
-        allowed_cpus().is_set(cpu).ok()?.then_some(cpu)
+    /// The follower parks after the request that it may have in hand. It is unpinned, so any idle CPU can finish that.
+    fn dismiss_follower(&self) {
+        self.is_following.store(false, SeqCst);
+        self.set_follower_affinity(&allowed_cpus());
     }
+
+    fn set_follower_affinity(&self, cpus: &CpuSet) {
+        if let Some((thread_id, _)) = self.follower.get() {
+            // A failure costs only speed.
+            sched_setaffinity(*thread_id, cpus).ok();
+        }
+    }
+}
+
+fn cpu_count() -> usize {
+    thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Where the daemon may run, which `taskset` can change at any time. Its main thread is never pinned.
@@ -211,7 +245,16 @@ fn allowed_cpus() -> CpuSet {
     sched_getaffinity(Pid::this()).unwrap_or_default()
 }
 
-/// Then there is no idle CPU to wake, and a follower would only starve.
+/// The CPU on which a thread last ran, if the daemon may run there.
+fn cpu_of(caller: u32) -> Option<usize> {
+    const FIELDS_BETWEEN_NAME_AND_CPU: usize = 36;
+    let status = std::fs::read(format!("/proc/{caller}/task/{caller}/stat")).ok()?;
+    let after_name = str::from_utf8(status.rsplit(|&byte| byte == b')').next()?).ok()?;
+    let cpu = after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_CPU)?.parse().ok()?;
+    allowed_cpus().is_set(cpu).ok()?.then_some(cpu)
+}
+
+/// Whether other work fills the machine. The follower would then only starve.
 fn is_every_cpu_busy() -> bool {
     let runnable = || {
         let load = std::fs::read_to_string("/proc/loadavg").ok()?;
@@ -219,24 +262,6 @@ fn is_every_cpu_busy() -> bool {
     };
     // SAFETY: the call takes no pointer.
     let cpus = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) };
-    // One of them is the monitor, and one the caller or its reader.
+    // One of them is this reader, and one its caller.
     runnable().is_some_and(|runnable| runnable - 2 >= cpus)
-}
-
-/// Leaving `SCHED_IDLE` takes the same right as lowering a nice value, which is tried on a thread that is
-/// about to end. A policy that the user chose for the daemon is left alone.
-fn may_change_policy() -> bool {
-    // SAFETY: the call takes no pointer.
-    let is_ordinary = unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER;
-    // SAFETY: neither call takes a pointer. On Linux both act on the calling thread, so the first cannot fail.
-    let probe = thread::Builder::new().spawn(|| unsafe {
-        let nice = libc::getpriority(libc::PRIO_PROCESS, 0);
-        nice > -20 && libc::setpriority(libc::PRIO_PROCESS, 0, nice - 1) == 0
-    });
-    is_ordinary && probe.is_ok_and(|probe| probe.join().unwrap_or(false))
-}
-
-fn set_policy(thread: Pid, policy: i32) {
-    // SAFETY: the parameter outlives the call, which only reads it.
-    unsafe { libc::sched_setscheduler(thread.as_raw(), policy, &libc::sched_param { sched_priority: 0 }) };
 }

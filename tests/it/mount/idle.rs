@@ -1,10 +1,12 @@
-//! What the daemon does when the work has stopped.
+//! Following a busy caller, and what the daemon does when the work has stopped.
 
 use std::thread;
 use std::time::Duration;
 
 use super::of_each_thread;
-use crate::support::{Disk, Mount, Run, eventually};
+use crate::support::{Disk, Mount, OrdinaryUser, Run, eventually};
+
+const BURST: &str = "dd if=/dev/zero of=f bs=512 count=40000 status=none";
 
 fn policies(mount: &Mount) -> Vec<i32> {
     const FIELDS_BETWEEN_NAME_AND_POLICY: usize = 38;
@@ -14,12 +16,17 @@ fn policies(mount: &Mount) -> Vec<i32> {
     of_each_thread(mount, "stat", ")").iter().filter_map(policy).collect()
 }
 
+fn is_any_thread_pinned(mount: &Mount) -> bool {
+    let allowed = of_each_thread(mount, "status", "Cpus_allowed_list");
+    allowed.iter().any(|cpus| cpus.is_empty() || *cpus != allowed[0])
+}
+
 /// Returns whether a reader was seen to follow the caller.
-fn burst(mount: &Mount) -> bool {
-    let mut writer = mount.sh("dd if=/dev/zero of=f bs=512 count=40000 status=none").start();
+fn burst(mount: &Mount, script: &str) -> bool {
+    let mut writer = mount.sh(script).start();
     let mut has_followed = false;
     eventually("the burst to end", || {
-        has_followed |= policies(mount).contains(&libc::SCHED_IDLE);
+        has_followed |= is_any_thread_pinned(mount);
         writer.has_ended()
     });
     writer.wait().exits(0);
@@ -27,22 +34,35 @@ fn burst(mount: &Mount) -> bool {
 }
 
 #[test]
-fn after_a_burst_every_thread_is_ordinary_again_and_sleeps() {
+fn after_a_burst_only_the_follower_has_idle_priority_and_every_thread_sleeps() {
     let disk = Disk::new("--size 64M");
     let mount = disk.mount("commit=1");
-    if !(0..5).any(|_| burst(&mount)) {
-        eprintln!("no reader followed the caller: that takes root and an idle CPU");
+    // Each stat of a file whose holes were read needs a worker, and the timer starts a flusher.
+    let with_workers =
+        format!("truncate -s 1M holes; {BURST}; cat holes >/dev/null; stat holes holes >/dev/null");
+    if !(0..5).any(|_| burst(&mount, &with_workers)) {
+        eprintln!("no reader followed the caller: that takes an idle CPU");
     }
-    eventually("all threads may run on the same CPUs", || {
-        let allowed = of_each_thread(&mount, "status", "Cpus_allowed_list");
-        allowed.iter().all(|cpus| !cpus.is_empty() && *cpus == allowed[0])
-    });
-    eventually("all threads have the ordinary policy", || {
-        policies(&mount).iter().max() == Some(&libc::SCHED_OTHER)
-    });
+    eventually("all threads may run on the same CPUs", || !is_any_thread_pinned(&mount));
+    let followers = usize::from(thread::available_parallelism().unwrap().get() > 1);
+    assert_eq!(policies(&mount).iter().filter(|&&policy| policy != libc::SCHED_OTHER).count(), followers);
     eventually("no thread runs for longer than the commit interval", || {
         let before = of_each_thread(&mount, "status", "ctxt_switches");
         thread::sleep(Duration::from_millis(1500));
         of_each_thread(&mount, "status", "ctxt_switches") == before
     });
+}
+
+#[test]
+fn an_ordinary_users_mount_has_a_follower_that_ends_with_it() {
+    let script = format!(
+        "platterfs mkfs -q img --size 64M; mkdir mnt; platterfs mount -f img mnt >/dev/null & daemon=$!
+        until mountpoint -q mnt; do sleep 0.05; done
+        (cd mnt; {BURST})
+        cut -d' ' -f41 /proc/$daemon/task/*/stat | grep -cx {} || true
+        fusermount3 -u mnt; wait $daemon",
+        libc::SCHED_IDLE
+    );
+    let followers = usize::from(thread::available_parallelism().unwrap().get() > 1);
+    assert_eq!(OrdinaryUser::new().sh(&script).succeeds().trim(), followers.to_string());
 }
