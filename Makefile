@@ -56,6 +56,7 @@ test: lint
 soak:
 	scripts/install-tools soak
 	$(NEXTEST) --profile soak --run-ignored only
+	tests/old-kernel/suite
 	fuzz/run
 
 bench:

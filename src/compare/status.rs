@@ -74,7 +74,7 @@ impl RunClock {
     }
 
     pub fn describe_birth(self, status: &Statx) -> String {
-        if status.stx_mask & libc::STATX_BTIME != 0 {
+        if status.stx_mask & libc::STATX_BTIME != 0 && !super::kernel::hides_birth_times() {
             self.describe(status.stx_btime)
         } else {
             "unknown".into()
