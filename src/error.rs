@@ -34,6 +34,9 @@ pub enum Error {
     AccessDenied,
     #[error("operation not permitted")]
     NotPermitted,
+    /// By a flag of chattr's, which is named.
+    #[error("operation not permitted: the file or its directory is {0}")]
+    Protected(&'static str),
     #[error("the file system is read-only")]
     ReadOnly,
     #[error("no such attribute")]
@@ -80,7 +83,7 @@ impl Error {
             Self::FileTooLarge => libc::EFBIG,
             Self::NoSpace => libc::ENOSPC,
             Self::AccessDenied => libc::EACCES,
-            Self::NotPermitted => libc::EPERM,
+            Self::NotPermitted | Self::Protected(_) => libc::EPERM,
             Self::ReadOnly => libc::EROFS,
             Self::NoAttribute => libc::ENODATA,
             Self::PastTheEnd => libc::ENXIO,

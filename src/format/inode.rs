@@ -3,7 +3,7 @@
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
-use super::{BlockKind, Cookie, Corruption, Node, Timestamp};
+use super::{BlockKind, Cookie, Corruption, InodeFlags, Node, Timestamp};
 
 pub const INODE_BYTES: usize = 256;
 /// As on ext4: one block short of 16 TiB.
@@ -39,6 +39,10 @@ impl FileKind {
             .find(|&kind| kind as u8 == code)
     }
 
+    pub(crate) fn is_device(self) -> bool {
+        matches!(self, Self::CharacterDevice | Self::BlockDevice)
+    }
+
     /// The kind of block that the content tree of such a file is made of.
     pub(crate) fn content_nodes(self) -> BlockKind {
         match self {
@@ -66,7 +70,7 @@ pub struct Inode {
     pub gid: U32,
     /// Tells this file from earlier ones in the same slot.
     pub generation: U32,
-    /// A device's number, as the kernel encodes it in 32 bits.
+    /// A device's number, as the kernel encodes it in 32 bits. Any other file has its [`InodeFlags`] here.
     pub device: U32,
     /// The length of a file or of a link's target; 0 for the rest. Bytes past it in the last block mean nothing.
     pub size: U64,
@@ -144,6 +148,22 @@ impl Inode {
 
     pub fn is_directory(&self) -> bool {
         self.kind() == FileKind::Directory
+    }
+
+    /// Bits that such a file cannot have are left out, for fsck to report.
+    pub fn flags(&self) -> InodeFlags {
+        InodeFlags::from_bits_truncate(self.device.get()) & InodeFlags::possible_for(self.kind())
+    }
+
+    pub fn set_flags(&mut self, flags: InodeFlags) {
+        assert!(InodeFlags::possible_for(self.kind()).contains(flags));
+        if !self.kind().is_device() {
+            self.device = flags.bits().into();
+        }
+    }
+
+    pub fn has_no_xattrs(&self) -> bool {
+        Node::checked_before(&self.xattr_root).is_empty()
     }
 
     pub fn permissions(&self) -> u16 {

@@ -29,39 +29,28 @@ impl Xattrs {
     pub fn parse(mut blob: &[u8]) -> Result<Self, Corruption> {
         let mut xattrs = Vec::new();
         while !blob.is_empty() {
-            let (head, rest) = XattrHeader::ref_from_prefix(blob).map_err(|_| Corruption::Blob)?;
-            let (name, rest) = rest.split_at_checked(head.name_bytes.into()).ok_or(Corruption::Blob)?;
-            let (value, rest) =
-                rest.split_at_checked(head.value_bytes.get() as usize).ok_or(Corruption::Blob)?;
-            if name.is_empty() || name.contains(&0) {
-                return Err(Corruption::Blob);
-            }
+            let [name, value, rest] = Self::split_first(blob)?;
             xattrs.push((name.to_vec(), value.to_vec()));
             blob = rest;
         }
         Ok(Self(xattrs))
     }
 
+    /// The first name in a blob, its value, and the rest of the blob.
+    pub fn split_first(blob: &[u8]) -> Result<[&[u8]; 3], Corruption> {
+        let (head, rest) = XattrHeader::ref_from_prefix(blob).map_err(|_| Corruption::Blob)?;
+        let (name, rest) = rest.split_at_checked(head.name_bytes.into()).ok_or(Corruption::Blob)?;
+        let (value, rest) = rest.split_at_checked(head.value_bytes.get() as usize).ok_or(Corruption::Blob)?;
+        if name.is_empty() || name.contains(&0) { Err(Corruption::Blob) } else { Ok([name, value, rest]) }
+    }
+
+    /// One xattr's part of a blob.
+    pub fn encode(name: &[u8], value: &[u8]) -> Vec<u8> {
+        let head = XattrHeader { name_bytes: name.len() as u8, value_bytes: (value.len() as u32).into() };
+        [head.as_bytes(), name, value].concat()
+    }
+
     pub fn to_blob(&self) -> Vec<u8> {
-        let mut blob = Vec::new();
-        for (name, value) in &self.0 {
-            let head = XattrHeader { name_bytes: name.len() as u8, value_bytes: (value.len() as u32).into() };
-            blob.extend([head.as_bytes(), name, value].into_iter().flatten());
-        }
-        blob
-    }
-
-    pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
-        self.0.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_slice())
-    }
-
-    /// Adds, replaces or, given `None`, removes one.
-    pub fn set(&mut self, name: &[u8], value: Option<&[u8]>) {
-        match (self.0.iter().position(|(known, _)| known == name), value) {
-            (Some(index), Some(value)) => self.0[index].1 = value.to_vec(),
-            (Some(index), None) => drop(self.0.remove(index)),
-            (None, Some(value)) => self.0.push((name.to_vec(), value.to_vec())),
-            (None, None) => {}
-        }
+        self.0.iter().flat_map(|(name, value)| Self::encode(name, value)).collect()
     }
 }

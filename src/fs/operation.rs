@@ -1,6 +1,7 @@
 //! What every operation that changes something shares: its transaction, its answer to a full disk, and its end.
 
 use crate::error::{Error, Result};
+use crate::format::InodeFlags;
 use crate::fs::{Caller, FileSystem, FsEvent};
 use crate::nowait;
 use crate::store::Store;
@@ -44,21 +45,30 @@ impl FileSystem {
         attempt()
     }
 
-    /// Tells the observers of an operation that succeeded and, under `-o sync`, makes it durable.
+    /// Tells the observers of an operation that succeeded and, under `-o sync` or `chattr +S`, makes it durable.
     pub(super) fn finish_operation(&self, caller: &dyn Caller, event: &FsEvent) -> Result<()> {
         self.observers.read().iter().for_each(|observer| observer(caller, event));
-        match *event {
-            _ if !self.options.synchronous => Ok(()),
-            FsEvent::Synced { .. } => Ok(()),
+        let for_names = InodeFlags::SYNC | InodeFlags::DIRECTORY_SYNC;
+        let (inode, other, flags) = match *event {
+            FsEvent::Synced { .. } => return Ok(()),
             FsEvent::Wrote { inode, .. }
             | FsEvent::RangeReplaced { inode }
             | FsEvent::Fallocated { inode, .. }
             | FsEvent::MetadataSet { inode, .. }
-            | FsEvent::XattrSet { inode, .. } => self.fsync(caller, inode),
+            | FsEvent::XattrSet { inode, .. } => (inode, None, InodeFlags::SYNC),
             FsEvent::Created { parent, .. }
             | FsEvent::Linked { parent, .. }
-            | FsEvent::Removed { parent, .. }
-            | FsEvent::Renamed { to: (parent, _), .. } => self.fsync(caller, parent),
-        }
+            | FsEvent::Removed { parent, .. } => (parent, None, for_names),
+            FsEvent::Renamed { from, to, .. } => (to.0, Some(from.0), for_names),
+        };
+        // The change is made, so the request cannot start again.
+        nowait::allow_waiting(|| {
+            for inode in [inode].into_iter().chain(other) {
+                if self.options.synchronous || self.has_any_flag(inode, flags)? {
+                    return self.fsync(caller, inode);
+                }
+            }
+            Ok(())
+        })
     }
 }

@@ -19,6 +19,9 @@ use crate::error::{Error, Result};
 use crate::format::InodeNo;
 use crate::fs::{Entry, FileSystem, Kernel, ListingPlus};
 
+/// Linux has no block device with smaller sectors, so ext4 never accepts less.
+const MIN_DIRECT_ALIGNMENT_BYTES: usize = 512;
+
 pub struct Bridge {
     pub files: Arc<FileSystem>,
     pub numbering: Numbering,
@@ -29,7 +32,7 @@ pub struct Bridge {
     pub trace: Option<Arc<Trace>>,
     /// The kernel could not be told the size of some file that a shell changed.
     pub has_untold_size: AtomicBool,
-    /// A write has been refused for its size, so the kernel may be about to undo it.
+    /// A write has been refused, so the kernel may be about to undo it.
     pub has_refused_write: AtomicBool,
 }
 
@@ -89,9 +92,24 @@ impl Bridge {
         Ok(self.finish_write(inode, written.inspect_err(|error| self.note_failed_write(error))?))
     }
 
-    /// LOOKUP. A missing name is no error, so that the kernel can cache it.
+    /// O_DIRECT moves whole sectors, as on ext4. Nothing here needs that, but a program that is tested here does.
+    pub fn check_aligned(&self, offset: u64, length: usize) -> Result<()> {
+        let unit_bytes = self.files.layout().geometry().sector_bytes().max(MIN_DIRECT_ALIGNMENT_BYTES);
+        if offset.is_multiple_of(unit_bytes as u64) && length.is_multiple_of(unit_bytes) {
+            return Ok(());
+        }
+        Err(Error::Invalid("O_DIRECT needs an offset and a length in whole sectors"))
+    }
+
+    /// LOOKUP. A missing name is no error, so that the kernel can cache it. The kernel asks for `.` only to open
+    /// a file handle, and `parent` is then the handle's number. It asks for `..` to find that file's path.
     pub fn lookup(&self, caller: &Requester, parent: InodeNo, name: &[u8]) -> Result<Option<Entry>> {
-        match self.files.lookup(caller, parent, name) {
+        let found = if name == b"." {
+            self.files.find_by_number(parent)
+        } else {
+            self.files.lookup(caller, parent, name)
+        };
+        match found {
             Err(Error::NotFound) => Ok(None),
             found => found.inspect(|entry| self.note_name(entry.metadata.inode, parent, name)).map(Some),
         }
@@ -100,7 +118,7 @@ impl Bridge {
     /// READDIRPLUS.
     pub fn list(&self, caller: &Requester, inode: InodeNo, after: u64, limit: usize) -> Result<ListingPlus> {
         let listing = self.files.list_entries(caller, inode, after, limit)?;
-        for (listed, _) in listing.iter().filter(|(listed, _)| !matches!(&listed.name[..], b"." | b"..")) {
+        for (listed, _) in &listing {
             self.note_name(listed.inode, inode, &listed.name);
         }
         Ok(listing)
@@ -108,7 +126,9 @@ impl Bridge {
 
     /// Tells the trace, if there is one, what a file is called.
     pub fn note_name(&self, inode: InodeNo, parent: InodeNo, name: &[u8]) {
-        if let Some(trace) = &self.trace {
+        if let Some(trace) = &self.trace
+            && !matches!(name, b"." | b"..")
+        {
             trace.name(inode.0, parent.0, name);
         }
     }

@@ -1,5 +1,9 @@
 //! The thread behind a request. The request carries its ids and some flags. Its groups and capabilities cost a
 //! read of procfs, which is made only if the file system asks for them.
+//!
+//! A request's ids are not always the thread's own. overlayfs works on its layers with the credentials of whoever
+//! mounted it, and an NFS server with its client's. procfs does not show such *lent* credentials. They count as
+//! privileged if they are root's: the machine's, or that of the thread's user namespace.
 
 use std::cell::OnceCell;
 
@@ -15,7 +19,10 @@ pub struct Requester {
     /// Set if the kernel has said whether the caller may keep setuid bits.
     pub keeps_set_id: Option<bool>,
     pub writes_mapping: bool,
+    pub may_append: bool,
     pub leaves_access_time: bool,
+    /// Lent credentials give no privilege that the thread lacks: setuid bits go by who the program is.
+    pub answers_for_program: bool,
     /// The capability that counts as privilege in this request.
     pub privilege: Capability,
     credentials: OnceCell<Option<Credentials>>,
@@ -30,7 +37,9 @@ impl From<&fuser::Request> for Requester {
             thread_id: request.pid(),
             keeps_set_id: None,
             writes_mapping: false,
+            may_append: false,
             leaves_access_time: false,
+            answers_for_program: false,
             privilege: CAP_FSETID,
             credentials: OnceCell::new(),
         }
@@ -43,9 +52,22 @@ impl Requester {
         procfs::system_call(self.thread_id)
     }
 
-    /// Where procfs does not show the thread, only root counts as having a capability.
-    pub fn has(&self, capability: Capability) -> bool {
-        self.credentials().map_or(self.uid == 0, |it| it.capabilities & capability != 0)
+    pub fn has_lent_credentials(&self) -> bool {
+        self.credentials().is_some_and(|thread| thread.uid != self.uid)
+    }
+
+    /// Whether it has a capability over a file with this uid and gid or, given none, over everything.
+    /// Where procfs does not show the thread, only root counts as having one.
+    pub fn has(&self, capability: Capability, owner: Option<(u32, u32)>) -> bool {
+        let Some(thread) = self.credentials() else { return self.uid == 0 };
+        // Any user can have every capability in a new user namespace. There they reach only the ids that it maps.
+        let reaches = thread.namespace.as_ref().is_none_or(|it| owner.is_some_and(|owner| it.maps(owner)));
+        let thread_has = reaches && thread.capabilities & capability != 0;
+        if !self.has_lent_credentials() {
+            return thread_has;
+        }
+        let is_root_of_namespace = thread.namespace.as_ref().is_some_and(|it| it.root() == Some(self.uid));
+        (self.uid == 0 || (reaches && is_root_of_namespace)) && (thread_has || !self.answers_for_program)
     }
 
     fn credentials(&self) -> Option<&Credentials> {
@@ -63,11 +85,31 @@ impl Caller for Requester {
     }
 
     fn is_in_group(&self, gid: u32) -> bool {
-        self.gid == gid || self.credentials().is_some_and(|it| it.groups.contains(&gid))
+        if self.answers_for_program && self.has_lent_credentials() && self.uid == 0 {
+            return self
+                .credentials()
+                .is_some_and(|thread| thread.gid == gid || thread.groups.contains(&gid));
+        }
+        self.gid == gid || self.credentials().is_some_and(|thread| thread.groups.contains(&gid))
     }
 
     fn is_privileged(&self) -> bool {
-        self.keeps_set_id.unwrap_or_else(|| self.has(self.privilege))
+        match self.keeps_set_id {
+            // The kernel has judged the lent credentials.
+            Some(true) if self.answers_for_program && self.has_lent_credentials() => {
+                self.has(self.privilege, None)
+            }
+            Some(keeps) => keeps,
+            None => self.has(self.privilege, None),
+        }
+    }
+
+    fn is_privileged_over(&self, uid: u32, gid: u32) -> bool {
+        self.is_privileged() || self.has(self.privilege, Some((uid, gid)))
+    }
+
+    fn may_append(&self) -> bool {
+        self.may_append
     }
 
     fn leaves_access_time(&self) -> bool {

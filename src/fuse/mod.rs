@@ -21,6 +21,7 @@ mod replies;
 mod workers;
 mod dispatch;
 mod flags;
+mod ioctl;
 mod requests;
 mod unmount;
 mod session;

@@ -6,8 +6,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyStatfs, ReplyStatx, ReplyWrite,
-    ReplyXattr, StatxAttr,
+    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyStatfs, ReplyStatx,
+    ReplyWrite, ReplyXattr, StatxAttr,
 };
 
 use super::bridge::Bridge;
@@ -80,6 +80,7 @@ replies! {
     LinkReply[0]: Vec<u8> => |path| format!("\"{}\"", Escaped(path)), |reply, _, path| reply.0.data(&path);
     XattrReply[reply]: Vec<u8> => |bytes| describe_bytes(bytes.len()), send_xattr;
     ReplyWrite: usize => |&count| describe_bytes(count), |reply, _, count| reply.written(count as u32);
+    ReplyIoctl: Vec<u8> => |bytes| describe_bytes(bytes.len()), |reply, _, bytes| reply.ioctl(0, &bytes);
     ReplyLseek: u64 => u64::to_string, |reply, _, offset| reply.offset(offset as i64);
     ReplyStatfs: Usage => |it| format!("{} of {} blocks free", it.free_blocks, it.blocks), send_usage;
     ReplyDirectoryPlus: ListingPlus => |all| format!("{} entries", all.len()), send_listing;
@@ -154,8 +155,9 @@ fn attributes(bridge: &Bridge, file: &Metadata) -> FileAttr {
     }
 }
 
-fn generation(file: &Metadata) -> Generation {
-    Generation(file.generation.into())
+/// The kernel makes the root's inode itself, with generation 0, and would take any other for a new file.
+fn generation(bridge: &Bridge, file: &Metadata) -> Generation {
+    Generation(if file.inode == bridge.numbering.root { 0 } else { file.generation.into() })
 }
 
 fn send_attributes(reply: ReplyAttr, bridge: &Bridge, file: Metadata) {
@@ -179,13 +181,13 @@ fn send_entry(reply: ReplyEntry, bridge: &Bridge, entry: Option<Entry>) {
         &bridge.lookup_timeout(&metadata),
         &CACHE_TIMEOUT,
         &attributes,
-        generation(&metadata),
+        generation(bridge, &metadata),
     );
 }
 
 fn send_uncached(UncachedEntry(reply): UncachedEntry, bridge: &Bridge, Entry { reference, metadata }: Entry) {
     reference.into_lookup();
-    reply.entry(&Duration::ZERO, &attributes(bridge, &metadata), generation(&metadata));
+    reply.entry(&Duration::ZERO, &attributes(bridge, &metadata), generation(bridge, &metadata));
 }
 
 fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { reference, metadata }: Entry) {
@@ -194,7 +196,7 @@ fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { reference, metadata 
     reply.created(
         &CACHE_TIMEOUT,
         &attributes,
-        generation(&metadata),
+        generation(bridge, &metadata),
         FileHandle(0),
         FopenFlags::FOPEN_KEEP_CACHE,
     );
@@ -228,7 +230,7 @@ fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: Listing
                 reference,
                 bridge.lookup_timeout(&metadata),
                 attributes(bridge, &metadata),
-                generation(&metadata),
+                generation(bridge, &metadata),
             ),
             // For an impossible size the kernel lists the name, and forgets the rest at once. Made-up
             // attributes that it believed would spoil the file for programs that have it open.

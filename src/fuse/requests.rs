@@ -12,10 +12,10 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
-    TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, INodeNo, InitFlags, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::bridge::{Bridge, Numbering};
@@ -35,6 +35,8 @@ const NEEDED: InitFlags = InitFlags::FUSE_POSIX_ACL
     .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
     .union(InitFlags::FUSE_NO_OPENDIR_SUPPORT)
     .union(InitFlags::FUSE_DO_READDIRPLUS)
+    .union(InitFlags::FUSE_EXPORT_SUPPORT)
+    .union(InitFlags::FUSE_HAS_IOCTL_DIR)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_PARALLEL_DIROPS);
 /// How many requests for read-ahead and for mapped pages the kernel may have under way.
@@ -45,6 +47,8 @@ const MIN_LISTED_BYTES: usize = 160;
 pub struct Requests {
     pub dispatcher: Dispatcher,
     pub numbering: Numbering,
+    /// Whether the kernel checks who calls chattr. It is known once the kernel has sent INIT.
+    pub may_set_flags: bool,
 }
 
 fn set_time(time: TimeOrNow) -> SetTime {
@@ -73,6 +77,8 @@ fn describe(set: &SetMetadata, f: &mut std::fmt::Formatter) -> std::fmt::Result 
 #[rustfmt::skip]
 impl fuser::Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Nothing announces that check, but this capability came with it, in Linux 5.13.
+        self.may_set_flags = config.capabilities().contains(InitFlags::FUSE_SETXATTR_EXT);
         config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
         config.add_capabilities(NEEDED).map_err(|missing| {
             io::Error::other(format!("this kernel's FUSE lacks {missing:?}; Linux 5.11 or later is needed"))
@@ -126,10 +132,11 @@ impl fuser::Filesystem for Requests {
         _: Option<BsdFileFlags>, kills_set_id: bool, reply: ReplyAttr) {
         let inode = self.numbering.inode(node);
         let (permissions, accessed, modified) = (mode.map(permissions), atime.map(set_time), mtime.map(set_time));
-        let set = SetMetadata { permissions, uid, gid, size, accessed, modified, drop_set_id: false };
+        let set = SetMetadata { permissions, uid, gid, size, accessed, modified, ..SetMetadata::default() };
         // FATTR_KILL_SUIDGID reflects the caller's privilege only in a truncate. A chown always has it.
         let mut caller = Requester::from(request);
         caller.keeps_set_id = size.map(|_| !kills_set_id);
+        caller.answers_for_program = true;
         let fields = std::fmt::from_fn(move |f| describe(&set, f));
         let what = format_args!("setattr inode={inode}{fields}");
         self.dispatcher.answer(caller, SetattrReply(reply), what, [], move |bridge, caller, []| {
@@ -224,12 +231,15 @@ impl fuser::Filesystem for Requests {
     }
 
     fn read(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u32, opened: OpenFlags,
-        _: Option<LockOwner>, reply: ReplyData) {
+        owner: Option<LockOwner>, reply: ReplyData) {
         let inode = self.numbering.inode(node);
         let mut caller = Requester::from(request);
         caller.leaves_access_time = opened.0 & libc::O_NOATIME != 0;
+        // A read that fills the kernel's cache has no owner, whichever open file it comes through.
+        let is_direct = opened.0 & libc::O_DIRECT != 0 && owner.is_some();
         let what = format_args!("read inode={inode} offset={offset} length={length}");
         self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
+            if is_direct { bridge.check_aligned(offset, length as usize)?; }
             Ok(bridge.read(caller, inode, offset, length as usize)?)
         });
     }
@@ -240,6 +250,8 @@ impl fuser::Filesystem for Requests {
         let mut caller = Requester::from(request);
         caller.keeps_set_id = Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         caller.writes_mapping = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        caller.may_append = opened.0 & libc::O_APPEND != 0 && !caller.writes_mapping;
+        let is_direct = opened.0 & libc::O_DIRECT != 0 && !caller.writes_mapping;
         // All three end in `fs/contents/write.rs`. A plain write(2) takes `Bridge::write`.
         let write = match opened.0 & libc::O_APPEND {
             _ if caller.writes_mapping => Bridge::write_pages,
@@ -248,6 +260,7 @@ impl fuser::Filesystem for Requests {
         };
         let what = format_args!("write inode={inode} offset={offset} length={length}");
         self.dispatcher.answer(caller, reply, what, [data], move |bridge, caller, [data]| {
+            if is_direct { bridge.check_aligned(offset, length).inspect_err(|error| bridge.note_failed_write(error))?; }
             Ok(write(bridge, caller, inode, offset, data)?)
         });
     }
@@ -288,7 +301,7 @@ impl fuser::Filesystem for Requests {
         let inode = self.numbering.inode(node);
         let what = format_args!("fsync inode={inode}");
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
-            Ok(bridge.files.fsync(caller, inode)?)
+            Ok(bridge.fsync(caller, inode)?)
         });
     }
 
@@ -298,6 +311,15 @@ impl fuser::Filesystem for Requests {
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
         self.dispatcher.answer(request, reply, format_args!("syncfs"), [], |bridge, _, []| Ok(bridge.files.sync()?));
+    }
+
+    fn ioctl(&self, request: &Request, node: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, input: &[u8],
+        _: u32, reply: ReplyIoctl) {
+        let (inode, may_set_flags) = (self.numbering.inode(node), self.may_set_flags);
+        let what = format_args!("ioctl inode={inode} command={command:#x} length={}", input.len());
+        self.dispatcher.answer(request, reply, what, [input], move |bridge, caller, [input]| {
+            bridge.ioctl(caller, inode, command, input, may_set_flags)
+        });
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {

@@ -49,7 +49,7 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &KernelOptions) 
     let directory = check_directory(directory)?;
     check_device()?;
     let (dispatcher, numbering) = (Dispatcher::new()?, Numbering { root: files.root() });
-    let requests = Requests { dispatcher: dispatcher.clone(), numbering };
+    let requests = Requests { dispatcher: dispatcher.clone(), numbering, may_set_flags: false };
     let session = Session::new(requests, &directory, &configure(options, dispatcher.reader_count()))?;
     let point = MountPoint::at(&directory)?;
     let connection = Arc::new(FuseDevice { device: session.as_fd().try_clone_to_owned()?, shells: 0.into() });

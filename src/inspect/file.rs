@@ -102,6 +102,7 @@ pub fn describe(volume: &RawVolume, path: &[u8]) -> Result<Sheet, InspectError> 
         .with_place(layout, home)
         .with("slot", slot)
         .with("generation", inode.generation.get())
+        .with("flags", inode.flags().letters())
         .with("content_blocks", inode.content_blocks.get())
         .with("attribute_blocks", u32::from(inode.xattr_blocks))
         .with("orphan", inode.orphan != 0)

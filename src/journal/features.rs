@@ -12,13 +12,17 @@ use crate::format::{Feature, Superblock};
 
 impl Transaction<'_> {
     /// Declares that this transaction stores something which needs `feature`. Its commit sets the flag.
-    #[cfg_attr(not(test), allow(dead_code))]
     pub fn use_feature(&mut self, feature: Feature) {
         self.changes.features = self.changes.features.with(feature);
     }
 }
 
 impl Journal {
+    /// Whether the disk has the flag, or will once the transactions so far are committed.
+    pub fn has_feature(&self, feature: Feature) -> bool {
+        self.superblock.features.contains(feature) || self.state.lock().features_used.contains(feature)
+    }
+
     /// The superblock with the flags that this mount has set.
     pub(super) fn current_superblock(&self) -> Superblock {
         self.superblock.with(self.state.lock().features_stored)

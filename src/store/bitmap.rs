@@ -95,6 +95,10 @@ impl Store<'_, '_> {
         Ok(Bits { block, origin: self.layout.group_start(group) })
     }
 
+    pub(super) fn is_set(&self, bitmap: Bitmap, block: BlockNo) -> Result<bool> {
+        Ok(self.bits(self.layout.group_of(block), bitmap)?.find(true, block..block + 1).is_some())
+    }
+
     /// Sets or clears the bits of `blocks`, which lie in one group and must all be the other way now.
     pub(super) fn flip_bits(&mut self, bitmap: Bitmap, blocks: Range<BlockNo>, set: bool) -> Result<()> {
         let group = self.layout.group_of(blocks.start);

@@ -3,11 +3,11 @@
 
 use super::tree::Tree;
 use super::{File, Store};
-use crate::error::{Error, Result};
-use crate::format::{BLOB_CHUNK_BYTES, Corruption, MAX_XATTRS_BYTES, Xattrs};
+use crate::error::Result;
+use crate::format::{BLOB_CHUNK_BYTES, Corruption, MAX_XATTRS_BYTES};
 
 impl Store<'_, '_> {
-    fn blob(&self, file: &File, tree: Tree) -> Result<Vec<u8>> {
+    pub(super) fn blob(&self, file: &File, tree: Tree) -> Result<Vec<u8>> {
         let mut blob = Vec::new();
         self.scan(file, tree, 0, |key, chunk| {
             let in_place = key.checked_mul(BLOB_CHUNK_BYTES as u64) == Some(blob.len() as u64);
@@ -20,8 +20,8 @@ impl Store<'_, '_> {
         Ok(blob)
     }
 
-    fn set_blob(&mut self, file: &mut File, tree: Tree, new: &[u8]) -> Result<()> {
-        let old = self.blob(file, tree)?;
+    /// `old` is the stored blob. Only the chunks that differ are written.
+    pub(super) fn replace_blob(&mut self, file: &mut File, tree: Tree, old: &[u8], new: &[u8]) -> Result<()> {
         let mut old_chunks = old.chunks(BLOB_CHUNK_BYTES);
         for (key, chunk) in (0..).zip(new.chunks(BLOB_CHUNK_BYTES)) {
             if old_chunks.next() != Some(chunk) {
@@ -45,20 +45,7 @@ impl Store<'_, '_> {
     /// An empty target frees the link's blocks.
     pub fn set_link_target(&mut self, link: &mut File, target: &[u8]) -> Result<()> {
         link.size = (target.len() as u64).into();
-        self.set_blob(link, Tree::Content, target)
-    }
-
-    pub fn xattrs(&self, file: &File) -> Result<Xattrs> {
-        Xattrs::parse(&self.blob(file, Tree::Xattrs)?).map_err(|cause| self.damage_in(file.number, cause))
-    }
-
-    pub fn set_xattrs(&mut self, file: &mut File, xattrs: &Xattrs) -> Result<()> {
-        let blob = xattrs.to_blob();
-        // Any later change must fit one transaction too, and at worst it touches every chunk's node.
-        let most_bytes = self.layout.journal_blocks() as usize / 4 * self.block_size().bytes() * 3 / 4;
-        if blob.len() > MAX_XATTRS_BYTES.min(most_bytes) {
-            return Err(Error::NoSpace);
-        }
-        self.set_blob(file, Tree::Xattrs, &blob)
+        let old = self.blob(link, Tree::Content)?;
+        self.replace_blob(link, Tree::Content, &old, target)
     }
 }

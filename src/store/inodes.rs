@@ -45,6 +45,17 @@ impl Store<'_, '_> {
         Ok(File { number, inode })
     }
 
+    /// As [`Store::file`], for a number that may be stale or made up.
+    pub fn file_if_any(&self, number: InodeNo) -> Result<Option<File>> {
+        let (address, slot) = self.block_size().locate_inode(number);
+        // The bitmap is asked first: a block that was freed may still look like inodes, or hold a file's data.
+        let is_in_use = slot != 0
+            && self.layout.in_file_area(address, 1)
+            && self.is_set(Bitmap::Inodes, address)?
+            && !Inode::is_free(&self.transaction.read(address, BlockKind::Inodes, Some(number))?, slot);
+        is_in_use.then(|| self.file(number)).transpose()
+    }
+
     /// Stores a file, except its place on the orphan list, which may have changed since the copy was made.
     pub fn save(&mut self, file: &File) -> Result<()> {
         self.update_inode(file.number, |stored| {

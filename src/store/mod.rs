@@ -12,6 +12,9 @@ mod orphans;
 mod reservations;
 mod space;
 mod tree;
+mod xattrs;
+
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use zerocopy::little_endian::U64;
@@ -23,16 +26,18 @@ pub use inodes::File;
 pub use space::Budget;
 
 use crate::error::{Error, Result};
-use crate::format::{BlockKind, BlockSize, HEADER_BYTES, Layout, Ledger};
+use crate::format::{BlockKind, BlockSize, HEADER_BYTES, InodeNo, Layout, Ledger};
 use crate::journal::{Journal, Transaction};
 use reservations::ReservationChange;
 use space::Space;
+use xattrs::{IndexedXattrs, KeptXattrs};
 
 /// One file system's structures.
 pub struct Volume {
     pub journal: Journal,
     /// Only ever locked inside a transaction.
     space: Mutex<Space>,
+    kept_xattrs: Mutex<KeptXattrs>,
 }
 
 /// A transaction's view of the structures.
@@ -41,6 +46,8 @@ pub struct Store<'a, 't> {
     layout: &'a Layout,
     space: &'a mut Space,
     reservation_changes: Vec<ReservationChange>,
+    kept_xattrs: &'a KeptXattrs,
+    changed_xattrs: Vec<(InodeNo, Arc<IndexedXattrs>)>,
     /// Which blocks the transaction's allocations may take.
     pub budget: Budget,
     /// Why a search for space passed over a group.
@@ -50,24 +57,28 @@ pub struct Store<'a, 't> {
 impl Volume {
     pub fn new(journal: Journal) -> Self {
         let space = Mutex::new(Space::new(journal.superblock()));
-        Self { journal, space }
+        Self { journal, space, kept_xattrs: Mutex::default() }
     }
 
     /// Runs `work` as one atomic change. See [`Journal::transact`].
     pub fn transact<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
         self.journal.transact(|transaction| {
             let (layout, space) = (&self.journal.superblock().layout, &mut *self.space.lock());
+            let kept_xattrs = &*self.kept_xattrs.lock();
             let mut store = Store {
                 transaction,
                 layout,
                 space,
                 reservation_changes: Vec::new(),
+                kept_xattrs,
+                changed_xattrs: Vec::new(),
                 budget: Budget::Available,
                 bad_bitmap: None,
             };
             let value = work(&mut store)?;
             // Reservations live in memory, where no rollback reaches them, so they change only on success.
             store.space.reservations.apply(store.reservation_changes);
+            store.changed_xattrs.iter().for_each(|(inode, xattrs)| kept_xattrs.update(*inode, xattrs));
             Ok(value)
         })
     }

@@ -55,6 +55,11 @@ twice() {
     "$1"
 }
 
+# flags_of FILE: the letters that lsattr shows, without the `e` that says how the blocks are found.
+flags_of() {
+    lsattr -d "$1" | cut -d ' ' -f 1 | tr -d e-
+}
+
 # Builds programs/NAME.c as $HOME/NAME.
 compile() {
     needs cc

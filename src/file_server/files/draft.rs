@@ -7,7 +7,7 @@ use super::Files;
 use crate::error::{Error, Result};
 use crate::file_server::protocol::refusal::{About, Outcome};
 use crate::format::FileKind;
-use crate::fs::{Access, Entry, FollowLast, InodeRef, User};
+use crate::fs::{Access, Caller, Entry, FollowLast, InodeRef, Restorer, User};
 
 pub struct Draft {
     file: InodeRef,
@@ -24,11 +24,11 @@ impl Files<'_, '_> {
         let maker = match self.target(&parent, name).about(path)? {
             Some(_) if path.ends_with(b"/") => return Err(Error::NotADirectory).about(path),
             None if path.ends_with(b"/") => return Err(Error::NotFound).about(path),
-            // Overwriting a file needs no write permission on its directory, so root creates the draft.
+            // Overwriting a file needs no write permission on its directory, which may even be immutable.
             Some(_) => None,
-            None => Some(self.user),
+            None => Some(self.user as &dyn Caller),
         };
-        let file = self.file_system.create_unnamed(maker.unwrap_or(&User::ROOT), parent.inode(), 0o644, 0);
+        let file = self.file_system.create_unnamed(maker.unwrap_or(&Restorer), parent.inode(), 0o644, 0);
         let file = file.about(path)?.reference;
         Ok(Draft { file, size_bytes: 0, parent, name: name.to_vec(), may_be_linked: maker.is_some() })
     }

@@ -3,6 +3,7 @@
 
 mod directory;
 mod names;
+mod flags;
 mod contents;
 mod tree;
 mod draft;

@@ -7,6 +7,7 @@ pub mod words;
 pub mod verbs;
 pub(super) mod refusal;
 pub(super) mod mode;
+pub(super) mod flags;
 pub mod request;
 pub mod listing;
 

@@ -1,9 +1,11 @@
 //! From a request's bytes to a command. A refusal from here never repeats a key.
 
+use super::flags::FlagChange;
 use super::mode::Mode;
 use super::refusal::{Outcome, Refusal};
 use super::verbs::Verb;
 use super::words::{Words, is_digits, shown};
+use crate::format::InodeFlags;
 use crate::remote::framing::{Counted, TextRequest};
 
 const MAX_KEY_BYTES: usize = 1024;
@@ -29,6 +31,8 @@ pub enum FileCommand<'a> {
     RemoveDirectory { path: Word, recursive: bool },
     Rename { from: Word, to: Word },
     ChangeMode { path: Word, mode: Mode },
+    ChangeFlags { change: FlagChange, path: Word },
+    ShowFlags(Word),
     Read { path: Word, offset: u64, length_bytes: u64 },
     ReplaceRange { path: Word, offset: u64, removed_bytes: u64, data: &'a [u8] },
     Draft(Word),
@@ -94,6 +98,8 @@ impl Arguments<'_> {
             },
             "mv" => Rename { from: self.path()?, to: self.word("the new name")? },
             "chmod" => ChangeMode { path: self.path()?, mode: self.mode()? },
+            "chattr" => ChangeFlags { change: self.flag_change()?, path: self.path()? },
+            "lsattr" => ShowFlags(self.path()?),
             "cat" => Read { path: self.path()?, offset: 0, length_bytes: u64::MAX },
             "r" => Read { path: self.path()?, offset: self.position()?, length_bytes: self.length()? },
             "w" => ReplaceRange {
@@ -171,6 +177,13 @@ impl Arguments<'_> {
         let word = self.word("the mode")?;
         let fault = "is neither three or four octal digits nor a number from 0 to 63";
         Mode::parse(&word).ok_or_else(|| Refusal::misuse(format!("the mode {} {fault}", shown(&word))))
+    }
+
+    fn flag_change(&mut self) -> Outcome<FlagChange> {
+        let word = self.word("the change")?;
+        let fault = format!("is not +, - or = with letters from {}", InodeFlags::all().letters());
+        FlagChange::parse(&word)
+            .ok_or_else(|| Refusal::misuse(format!("the change {} {fault}", shown(&word))))
     }
 
     fn login<'d>(&mut self) -> Outcome<FileCommand<'d>> {

@@ -14,7 +14,7 @@ const fn verb(usage: &'static str, purpose: &'static str) -> Verb {
 }
 
 /// The commands that people type.
-pub const TYPED: [Verb; 20] = [
+pub const TYPED: [Verb; 22] = [
     verb("ls [path]", "list a directory"),
     verb("cd path", "change directory"),
     verb("pwd", "show the directory"),
@@ -30,6 +30,8 @@ pub const TYPED: [Verb; 20] = [
     verb("i f pos l data", "insert l bytes of data at pos"),
     verb("d f pos l", "delete l bytes from pos"),
     verb("chmod f mode", "set the mode: octal as in 644, or what others may do: 0 nothing, 1 read, 2 write"),
+    verb("chattr +i f", "set flags, or clear them with -: i immutable, a append-only, d, A, S as in Linux"),
+    verb("lsattr f", "show the flags"),
     verb("login name key | login uid", "become a user, and go to their home"),
     verb("cr name key", "create a user with a private home"),
     verb("passwd [name] key", "change a key"),
@@ -64,6 +66,6 @@ impl Verb {
 
     /// Whether doing it twice is the same as doing it once.
     pub fn is_repeatable(&self) -> bool {
-        matches!(self.name(), "ls" | "cd" | "pwd" | "p" | "cat" | "r" | "stat" | "login" | "e")
+        matches!(self.name(), "ls" | "cd" | "pwd" | "p" | "cat" | "r" | "stat" | "lsattr" | "login" | "e")
     }
 }

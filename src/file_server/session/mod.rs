@@ -101,6 +101,10 @@ impl<'a> Session<'a> {
             FileCommand::ChangeMode { path, mode } => {
                 return files.change_mode(&path, mode).map(Answer::YesAnd);
             }
+            FileCommand::ShowFlags(path) => return files.show_flags(&path).map(Answer::YesAnd),
+            FileCommand::ChangeFlags { change, path } => {
+                return files.change_flags(&path, change).map(Answer::YesAnd);
+            }
             FileCommand::Read { path, offset, length_bytes } => {
                 return files.read(&path, offset, length_bytes).map(Answer::Contents);
             }

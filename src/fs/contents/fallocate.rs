@@ -7,6 +7,7 @@ use crate::format::{FileBlock, InodeNo, MAX_FILE_BYTES};
 use crate::fs::contents::active::Active;
 use crate::fs::contents::edges::Edges;
 use crate::fs::contents::read::open_file;
+use crate::fs::inode::flags;
 use crate::fs::{Access, Caller, FileSystem, FsEvent};
 use crate::nowait;
 use crate::store::{File, Progress, Spacing, Store};
@@ -60,6 +61,9 @@ impl FileSystem {
         while is_first || !rest.is_empty() {
             (rest, mode_changed) = self.update(|store| {
                 let mut file = open_file(store, caller, active.inode, Access::WRITE)?;
+                if !matches!(how, FallocateMode::Allocate { .. }) {
+                    flags::check_rewrite(caller, &file)?;
+                }
                 let mode_changed = self.stamp_write(store, caller, &mut file)? || mode_changed;
                 if is_first {
                     // A range that cannot possibly fit is refused before it fills the disk.

@@ -14,6 +14,7 @@ use crate::fs::contents::active::Active;
 use crate::fs::contents::read::open_file;
 use crate::fs::contents::truncate::InodeUpdate;
 use crate::fs::contents::write::CHUNK_BYTES;
+use crate::fs::inode::flags;
 use crate::fs::{Access, Caller, FileSystem, FsEvent, InodeRef, Seek, User};
 use crate::store::{Budget, File, Store};
 
@@ -73,11 +74,17 @@ impl FileSystem {
         let active = self.active.enter(inode);
         let writer = active.writer.lock();
         self.journal().check_writable()?;
-        let stamp = |store: &mut Store, file: &mut File| self.stamp_write(store, caller, file).map(drop);
-        let size = self
-            .volume
-            .transact(|store| Ok(self.size_of(&open_file(store, caller, inode, Access::WRITE)?)))?;
+        let (file, size) = self.volume.transact(|store| {
+            open_file(store, caller, inode, Access::WRITE).map(|file| (file.clone(), self.size_of(&file)))
+        })?;
         let (offset, kept_from) = (offset.min(size), offset.saturating_add(removed_bytes).min(size));
+        let check_flags = if offset == size { flags::check_change } else { flags::check_rewrite };
+        // Now, before a draft is made in vain, and again with the change, since a chattr may come between.
+        check_flags(caller, &file)?;
+        let stamp = |store: &mut Store, file: &mut File| {
+            check_flags(caller, file)?;
+            self.stamp_write(store, caller, file).map(drop)
+        };
         if size - (kept_from - offset) + data.len() as u64 > MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
         }
@@ -106,7 +113,10 @@ impl FileSystem {
         self.volume.transact(|store| open_file(store, caller, inode, Access::WRITE))?;
         self.write_back_intact(&self.active.enter(draft.inode()))?;
         self.write_back_intact(&active)?;
-        self.swap_contents(&active, draft, &|store, file| self.stamp_write(store, caller, file).map(drop))?;
+        self.swap_contents(&active, draft, &|store, file| {
+            flags::check_rewrite(caller, file)?;
+            self.stamp_write(store, caller, file).map(drop)
+        })?;
         drop(writer);
         self.finish_operation(caller, &FsEvent::RangeReplaced { inode })
     }

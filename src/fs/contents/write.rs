@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::format::{FileBlock, InodeNo, MAX_FILE_BYTES};
 use crate::fs::contents::active::Active;
 use crate::fs::contents::read::open_file;
-use crate::fs::inode::access;
+use crate::fs::inode::{access, flags};
 use crate::fs::write_back::write_out::Segment;
 use crate::fs::{Access, Caller, FileSystem, FsEvent};
 use crate::journal::Route;
@@ -51,10 +51,6 @@ impl FileSystem {
 
     /// Writes where the file ends, with no other writer in between.
     pub fn write_at_end(&self, caller: &dyn Caller, inode: InodeNo, data: &[u8]) -> Result<Written> {
-        if data.len() > CHUNK_BYTES {
-            // A second attempt would append the first chunk again.
-            nowait::may_wait()?;
-        }
         self.write_at(caller, inode, data, || Ok(self.metadata(inode)?.size))
     }
 
@@ -65,6 +61,10 @@ impl FileSystem {
         data: &[u8],
         offset: impl Fn() -> Result<u64>,
     ) -> Result<Written> {
+        if data.len() > CHUNK_BYTES {
+            // A second attempt would write the first chunk again, which is wrong if this is an append.
+            nowait::may_wait()?;
+        }
         self.begin_operation()?;
         let active = self.active.enter(inode);
         let writer = nowait::lock(&active.writer)?;
@@ -132,6 +132,9 @@ impl FileSystem {
         let may_delay = !is_large && !active.write_back_error.is_from_damage();
         let (is_delayed, mode_changed) = self.update(|store| {
             let mut file = open_file(store, caller, active.inode, Access::WRITE)?;
+            if !file.flags().is_empty() && (!caller.may_append() || offset != self.size_of(&file)) {
+                flags::check_rewrite(caller, &file)?;
+            }
             let mode_changed = self.stamp_write(store, caller, &mut file)?;
             store.save(&file)?;
             let is_delayed = may_delay && store.reserve(&file, blocks.clone())?;

@@ -4,12 +4,14 @@ use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
 use crate::fs::FileSystem;
 use crate::fs::inode::acl::{ACCESS_ACL, Acl};
+use crate::fs::inode::flags;
 use crate::store::{File, Store};
 
 pub const SET_UID: u16 = 0o4000;
 pub const SET_GID: u16 = 0o2000;
 pub const STICKY: u16 = 0o1000;
 pub const GROUP_EXECUTE: u16 = 0o010;
+pub const CAPABILITIES: &[u8] = b"security.capability";
 
 bitflags::bitflags! {
     /// What a caller wants to do with a file, as in a mode's `rwx`.
@@ -30,6 +32,18 @@ pub trait Caller {
     fn is_in_group(&self, gid: u32) -> bool;
     /// Whether the caller overrides permissions and keeps setuid bits, as root does.
     fn is_privileged(&self) -> bool;
+    /// Whether it does so at least for files of this owner and group, as root in a user namespace may.
+    fn is_privileged_over(&self, _uid: u32, _gid: u32) -> bool {
+        self.is_privileged()
+    }
+    /// Whether the caller may write at the end of an append-only file. Through the kernel, that takes `O_APPEND`.
+    fn may_append(&self) -> bool {
+        true
+    }
+    /// Whether immutable and append-only files are open to it, which they are not even to root.
+    fn ignores_flags(&self) -> bool {
+        false
+    }
     /// Whether the file was opened with `O_NOATIME`.
     fn leaves_access_time(&self) -> bool {
         false
@@ -89,6 +103,9 @@ impl FileSystem {
 }
 
 pub fn check(store: &Store, caller: &dyn Caller, file: &File, wanted: Access) -> Result<()> {
+    if wanted.contains(Access::WRITE) {
+        flags::check_change(caller, file)?;
+    }
     if caller.is_kernel() || is_allowed(store, caller, file, wanted)? {
         Ok(())
     } else {
@@ -126,15 +143,17 @@ pub fn check_owner(caller: &dyn Caller, file: &File) -> Result<()> {
 /// Fails unless the caller may take `victim`'s name out of `directory`.
 pub fn check_removal(store: &Store, caller: &dyn Caller, directory: &File, victim: &File) -> Result<()> {
     check(store, caller, directory, Access::WRITE | Access::EXECUTE)?;
+    flags::check_rewrite(caller, directory)?;
+    flags::check_rewrite(caller, victim)?;
     if directory.permissions() & STICKY == 0 {
         return Ok(());
     }
     check_owner(caller, victim).or_else(|_| check_owner(caller, directory))
 }
 
-/// Whether the caller may leave a setgid bit on a file of this group.
-pub fn may_keep_set_gid(caller: &dyn Caller, gid: u32) -> bool {
-    caller.is_in_group(gid) || caller.is_privileged()
+/// Whether the caller may leave a setgid bit on this file, or on a new one that gets its group.
+pub fn may_keep_set_gid(caller: &dyn Caller, file: &File) -> bool {
+    caller.is_in_group(file.gid.get()) || caller.is_privileged_over(file.uid.get(), file.gid.get())
 }
 
 /// Drops a program's setuid and setgid bits and its capabilities, because its contents are being changed.
@@ -146,24 +165,20 @@ pub fn drop_privileges_on_write(store: &mut Store, caller: &dyn Caller, file: &m
         && file.kind() == FileKind::File
         && !caller.is_privileged()
     {
-        drop_set_id_bits(caller, file);
+        drop_set_id_bits(caller, file)?;
     }
     drop_capabilities(store, file)
 }
 
 /// Setgid without group execute gives no privilege, so a member of the group leaves it alone.
-pub fn drop_set_id_bits(caller: &dyn Caller, file: &mut File) {
+pub fn drop_set_id_bits(caller: &dyn Caller, file: &mut File) -> Result<()> {
     let mode = file.permissions();
-    let keeps_gid = mode & (SET_GID | GROUP_EXECUTE) == SET_GID && may_keep_set_gid(caller, file.gid.get());
+    let keeps_gid = mode & (SET_GID | GROUP_EXECUTE) == SET_GID && may_keep_set_gid(caller, file);
     file.set_permissions(mode & !SET_UID & if keeps_gid { !0 } else { !SET_GID });
+    // As on ext4, an append-only file's mode cannot change even in this way.
+    if file.permissions() == mode { Ok(()) } else { flags::check_rewrite(caller, file) }
 }
 
 pub fn drop_capabilities(store: &mut Store, file: &mut File) -> Result<()> {
-    const CAPABILITIES: &[u8] = b"security.capability";
-    let mut xattrs = store.xattrs(file)?;
-    if xattrs.get(CAPABILITIES).is_none() {
-        return Ok(());
-    }
-    xattrs.set(CAPABILITIES, None);
-    store.set_xattrs(file, &xattrs)
+    store.set_xattr(file, CAPABILITIES, None)
 }

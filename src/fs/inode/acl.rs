@@ -47,8 +47,10 @@ impl Acl {
 
     /// One of a file's two ACLs.
     pub fn stored(store: &Store, file: &File, name: &[u8]) -> Result<Option<Self>> {
-        let parse = |value| Self::parse(value).ok_or_else(|| store.damage_in(file.number, Corruption::Blob));
-        store.xattrs(file)?.get(name).map(parse).transpose()
+        let parse = |value: Vec<u8>| {
+            Self::parse(&value).ok_or_else(|| store.damage_in(file.number, Corruption::Blob))
+        };
+        store.xattr(file, name)?.map(parse).transpose()
     }
 
     pub fn to_value(&self) -> Vec<u8> {

@@ -1,12 +1,13 @@
-//! stat, chmod, chown, utimens and statfs.
+//! stat, chmod, chown, chattr, utimens and statfs.
 
 use std::ops::Range;
 use std::time::SystemTime;
 
 use crate::error::{Error, Result};
-use crate::format::{FileBlock, FileKind, InodeNo, MAX_LINKS, Timestamp};
+use crate::format::{FileBlock, FileKind, InodeFlags, InodeNo, MAX_LINKS, Timestamp};
 use crate::fs::inode::access::{self, SET_GID};
 use crate::fs::inode::acl::{ACCESS_ACL, Acl};
+use crate::fs::inode::flags;
 use crate::fs::{Access, AccessTimes, Caller, FileSystem, FsEvent, InodeRef};
 use crate::nowait;
 use crate::store::{File, Store};
@@ -27,6 +28,7 @@ pub struct Metadata {
     pub uid: u32,
     pub gid: u32,
     pub device: u32,
+    pub flags: InodeFlags,
     pub size: u64,
     /// The space that the file takes.
     pub allocated_bytes: u64,
@@ -60,6 +62,9 @@ pub struct SetMetadata {
     pub modified: Option<SetTime>,
     /// Clears setuid and setgid as a change of owner does, even if none is given: `chown(-1, -1)`.
     pub drop_set_id: bool,
+    /// The file is a copy that is still being made, so a new owner or size takes no privilege from it.
+    pub keeps_privileges: bool,
+    pub flags: Option<InodeFlags>,
 }
 
 /// What statfs reports.
@@ -68,8 +73,9 @@ pub struct Usage {
     pub block_bytes: u32,
     pub blocks: u64,
     pub free_blocks: u64,
+    /// Inodes are allocated on demand, so this is how many an empty disk could take. It never changes.
     pub inodes: u64,
-    /// Inodes are allocated on demand, so this is how many would fit in the free blocks.
+    /// As on ext4, these stay free when the blocks run out.
     pub free_inodes: u64,
 }
 
@@ -94,7 +100,8 @@ impl FileSystem {
             links: if file.links > MAX_LINKS { 1 } else { file.links.get() },
             uid: file.uid.get(),
             gid: file.gid.get(),
-            device: file.device.get(),
+            device: if file.kind().is_device() { file.device.get() } else { 0 },
+            flags: file.flags(),
             size: self.size_of(file),
             allocated_bytes: store.blocks_used_by(file) * self.block_size() as u64,
             accessed: file.accessed.into(),
@@ -114,7 +121,11 @@ impl FileSystem {
     }
 
     pub fn set_metadata(&self, caller: &dyn Caller, inode: InodeNo, set: &SetMetadata) -> Result<Metadata> {
+        if let Some(flags) = set.flags {
+            self.prepare_for_flags(inode, flags)?;
+        }
         let update = |store: &mut Store, file: &mut File| {
+            check_against_flags(caller, file, set)?;
             check_set(store, caller, file, set)?;
             self.apply_set(store, caller, file, set)
         };
@@ -140,17 +151,23 @@ impl FileSystem {
     ) -> Result<()> {
         let now = self.now();
         if set.size.is_some() {
-            access::drop_privileges_on_write(store, caller, file)?;
+            if !set.keeps_privileges {
+                access::drop_privileges_on_write(store, caller, file)?;
+            }
             file.modified = now;
         }
-        if (set.uid.is_some() || set.gid.is_some() || set.drop_set_id) && !file.is_directory() {
-            access::drop_set_id_bits(caller, file);
+        let is_chown = set.uid.is_some() || set.gid.is_some() || set.drop_set_id;
+        if is_chown && !set.keeps_privileges && !file.is_directory() {
+            access::drop_set_id_bits(caller, file)?;
             access::drop_capabilities(store, file)?;
         }
         file.uid = set.uid.map_or(file.uid, Into::into);
         file.gid = set.gid.map_or(file.gid, Into::into);
         if let Some(permissions) = set.permissions {
             change_mode(store, caller, file, permissions)?;
+        }
+        if let Some(new) = set.flags {
+            flags::set(store, caller, file, new)?;
         }
         let resolve = |time| if let SetTime::To(time) = time { within_ext4_dates(time.into()) } else { now };
         file.accessed = set.accessed.map_or(file.accessed, resolve);
@@ -162,7 +179,8 @@ impl FileSystem {
     /// Sets the access time, if the mount's options ask for that. It is skipped if it would block or fail.
     pub(in crate::fs) fn touch_accessed(&self, caller: &dyn Caller, file: &File) {
         let now = self.now();
-        let is_exempt = file.is_directory() && !self.options.directory_access_times;
+        let is_exempt = file.flags().contains(InodeFlags::NO_ATIME)
+            || (file.is_directory() && !self.options.directory_access_times);
         let is_due = match self.options.access_times {
             _ if self.options.read_only || is_exempt => false,
             AccessTimes::Never => false,
@@ -186,14 +204,16 @@ impl FileSystem {
     pub fn usage(&self) -> Result<Usage> {
         self.reclaim_all()?;
         self.volume.transact(|store| {
-            let free_blocks = store.free_blocks()?;
-            let free_inodes = free_blocks * self.block_size().inode_slots().len() as u64;
+            let used_inodes = store.ledger()?.inodes.get();
+            let slots = store.capacity_blocks() * self.block_size().inode_slots().len() as u64;
+            // A larger count would make statfs fail in 32-bit programs.
+            let inodes = slots.min(u32::MAX.into()).max(used_inodes);
             Ok(Usage {
                 block_bytes: self.block_size() as u32,
                 blocks: store.capacity_blocks(),
-                free_blocks,
-                inodes: store.ledger()?.inodes.get().saturating_add(free_inodes),
-                free_inodes,
+                free_blocks: store.free_blocks()?,
+                inodes,
+                free_inodes: inodes - used_inodes,
             })
         })
     }
@@ -223,6 +243,20 @@ fn within_ext4_dates(time: Timestamp) -> Timestamp {
     }
 }
 
+/// An append-only file can be touched, and nothing more. A change of the flags themselves has its own rules.
+fn check_against_flags(caller: &dyn Caller, file: &File, set: &SetMetadata) -> Result<()> {
+    let times = [set.accessed, set.modified];
+    let sets_dates = times != [None; 2] && times != [Some(SetTime::Now); 2];
+    if sets_dates || set.permissions.is_some() || set.uid.is_some() || set.gid.is_some() || set.size.is_some()
+    {
+        flags::check_rewrite(caller, file)
+    } else if set.flags.is_none() || times != [None; 2] {
+        flags::check_change(caller, file)
+    } else {
+        Ok(())
+    }
+}
+
 fn check_set(store: &Store, caller: &dyn Caller, file: &File, set: &SetMetadata) -> Result<()> {
     if caller.is_kernel() || caller.is_privileged() {
         return Ok(());
@@ -249,14 +283,11 @@ fn change_mode(store: &mut Store, caller: &dyn Caller, file: &mut File, mut perm
     if file.kind() == FileKind::Symlink {
         return Err(Error::Unsupported);
     }
-    if permissions & SET_GID != 0 && !caller.is_kernel() && !access::may_keep_set_gid(caller, file.gid.get())
-    {
+    if permissions & SET_GID != 0 && !caller.is_kernel() && !access::may_keep_set_gid(caller, file) {
         permissions &= !SET_GID;
     }
     file.set_permissions(permissions);
     let Some(mut acl) = Acl::stored(store, file, ACCESS_ACL)? else { return Ok(()) };
     acl.set_mode(permissions);
-    let mut xattrs = store.xattrs(file)?;
-    xattrs.set(ACCESS_ACL, Some(&acl.to_value()));
-    store.set_xattrs(file, &xattrs)
+    store.set_xattr(file, ACCESS_ACL, Some(&acl.to_value()))
 }

@@ -1,5 +1,5 @@
 //! A file apart from its names and contents: stat and setattr ([`metadata`]), [`xattr`]s, permission checks
-//! ([`access`], [`acl`]), and its lifetime ([`mod@reference`], [`reclaim`]).
+//! ([`access`], [`acl`]), chattr's [`flags`], and its lifetime ([`mod@reference`], [`reclaim`], [`handle`]).
 //!
 //! Invariants:
 //! - An inode is freed only when it has no links and no references, so an open file outlives its names.
@@ -13,5 +13,7 @@ pub mod metadata;
 pub mod xattr;
 pub mod access;
 pub mod acl;
+pub mod flags;
 pub mod reference;
 pub mod reclaim;
+mod handle;

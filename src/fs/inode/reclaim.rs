@@ -1,7 +1,7 @@
 //! Freeing files that have no name and no reference, and finishing what a crash left on the orphan list.
 
 use crate::error::{Error, Result};
-use crate::format::{FileKind, InodeNo, MAX_FILE_BYTES, Xattrs};
+use crate::format::{FileKind, InodeNo, MAX_FILE_BYTES};
 use crate::fs::FileSystem;
 use crate::nowait;
 use crate::store::{File, Progress, Store};
@@ -85,7 +85,7 @@ impl FileSystem {
         if file.kind() == FileKind::Symlink {
             store.set_link_target(&mut file, b"")?;
         }
-        store.set_xattrs(&mut file, &Xattrs::default())?;
+        store.remove_xattrs(&mut file)?;
         store.free_inode(inode)?;
         Ok(Progress::Done)
     }

@@ -4,6 +4,7 @@ use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo, MAX_NAME_BYTES};
 use crate::fs::inode::access::{self, SET_GID, STICKY};
 use crate::fs::inode::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
+use crate::fs::inode::flags;
 use crate::fs::{Access, Caller, FileSystem, FsEvent};
 use crate::store::{File, Store};
 
@@ -66,13 +67,13 @@ impl FileSystem {
         self.volume.transact(|store| {
             let file = store.file(inode)?;
             namespace.check(store, caller, &file, Access::READ)?;
-            store.xattrs(&file)?.get(name).map(Vec::from).ok_or(Error::NoAttribute)
+            store.xattr(&file, name)?.ok_or(Error::NoAttribute)
         })
     }
 
     pub fn xattr_names(&self, caller: &dyn Caller, inode: InodeNo) -> Result<Vec<Vec<u8>>> {
         let xattrs = self.volume.transact(|store| store.xattrs(&store.file(inode)?))?;
-        let names = xattrs.0.into_iter().map(|(name, _)| name);
+        let names = xattrs.iter().flat_map(|xattrs| xattrs.names()).map(Vec::from);
         Ok(names.filter(|name| !name.starts_with(b"trusted.") || caller.is_privileged()).collect())
     }
 
@@ -88,10 +89,10 @@ impl FileSystem {
         let namespace = Namespace::of(name)?;
         self.operate(|store| {
             let mut file = store.file(inode)?;
+            flags::check_rewrite(caller, &file)?;
             namespace.check(store, caller, &file, Access::WRITE)?;
-            let mut xattrs = store.xattrs(&file)?;
             let must_exist = mode == XattrMode::Replace || value.is_none();
-            let (old, old_mode) = (xattrs.get(name), file.mode);
+            let (old, old_mode) = (store.xattr(&file, name)?, file.mode);
             let new = match old {
                 _ if namespace == Namespace::Acl => adopt_acl(caller, &mut file, name, value)?,
                 Some(_) if mode == XattrMode::Create => return Err(Error::Exists),
@@ -99,11 +100,10 @@ impl FileSystem {
                 _ => value,
             };
             // ext4 does not count this as a change.
-            if new == old && file.mode == old_mode {
+            if new == old.as_deref() && file.mode == old_mode {
                 return Ok(());
             }
-            xattrs.set(name, new);
-            store.set_xattrs(&mut file, &xattrs)?;
+            store.set_xattr(&mut file, name, new)?;
             file.changed = self.now();
             store.save(&file)
         })?;
@@ -127,7 +127,7 @@ fn adopt_acl<'a>(
         return if file.is_directory() { Ok(Some(value)) } else { Err(Error::AccessDenied) };
     }
     let mut mode = file.permissions() & !0o777 | acl.mode();
-    if mode & SET_GID != 0 && !access::may_keep_set_gid(caller, file.gid.get()) {
+    if mode & SET_GID != 0 && !access::may_keep_set_gid(caller, file) {
         mode &= !SET_GID;
     }
     file.set_permissions(mode);

@@ -1,9 +1,10 @@
 //! New files, and new names for old ones.
 
 use crate::error::{Error, Result};
-use crate::format::{FileKind, Inode, InodeNo, MAX_LINKS, MAX_SYMLINK_BYTES, Timestamp, Xattrs};
+use crate::format::{FileKind, Inode, InodeNo, MAX_LINKS, MAX_SYMLINK_BYTES, Timestamp};
 use crate::fs::inode::access::{self, GROUP_EXECUTE, SET_GID, STICKY};
 use crate::fs::inode::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
+use crate::fs::inode::flags;
 use crate::fs::names::list::{find, open_directory};
 use crate::fs::{Access, Caller, Entry, FileSystem, FsEvent, InodeRef};
 use crate::nowait;
@@ -31,10 +32,6 @@ impl<'a> NewFile<'a> {
         Self { target, ..Self::of(FileKind::Symlink, 0o777) }
     }
 
-    fn is_device(&self) -> bool {
-        matches!(self.kind, FileKind::CharacterDevice | FileKind::BlockDevice)
-    }
-
     fn check(&self, caller: &dyn Caller) -> Result<()> {
         match self.kind {
             FileKind::Symlink if self.target.is_empty() => Err(Error::NotFound),
@@ -42,7 +39,7 @@ impl<'a> NewFile<'a> {
             FileKind::Symlink if self.target.contains(&0) => {
                 Err(Error::Invalid("a link's target cannot hold a NUL"))
             }
-            _ if self.is_device() && !caller.is_kernel() && !caller.is_privileged() => {
+            _ if self.kind.is_device() && !caller.is_kernel() && !caller.is_privileged() => {
                 Err(Error::NotPermitted)
             }
             _ => Ok(()),
@@ -66,7 +63,7 @@ pub fn save_directory(store: &mut Store, directory: &mut File, now: Timestamp) -
     store.save(directory)
 }
 
-/// Makes a file with no links yet, with the group and the ACLs that it inherits from `directory`.
+/// Makes a file with no links yet, with the group, the ACLs and the flags that it inherits from `directory`.
 pub fn new_file(
     store: &mut Store,
     caller: &dyn Caller,
@@ -82,27 +79,29 @@ pub fn new_file(
         if is_directory {
             mode |= SET_GID;
         } else if mode & (SET_GID | GROUP_EXECUTE) == SET_GID | GROUP_EXECUTE
-            && !access::may_keep_set_gid(caller, gid)
+            && !access::may_keep_set_gid(caller, directory)
         {
             mode &= !SET_GID;
         }
     }
-    let mut xattrs = Xattrs::default();
+    let (mut default_acl, mut access_acl) = (None, None);
     match Acl::stored(store, directory, DEFAULT_ACL)? {
         _ if new.kind == FileKind::Symlink => mode = 0o777,
         None => mode &= !(new.umask & 0o777),
         Some(mut acl) => {
-            xattrs.set(DEFAULT_ACL, is_directory.then(|| acl.to_value()).as_deref());
+            default_acl = is_directory.then(|| acl.to_value());
             mode &= !0o777 | acl.mode();
             acl.set_mode(mode);
-            xattrs.set(ACCESS_ACL, acl.is_extended().then(|| acl.to_value()).as_deref());
+            access_acl = acl.is_extended().then(|| acl.to_value());
         }
     }
     let mut inode = Inode::new(new.kind, mode, now);
     (inode.uid, inode.gid) = (caller.uid().into(), gid.into());
-    inode.device = if new.is_device() { new.device } else { 0 }.into();
+    inode.device = if new.kind.is_device() { new.device } else { 0 }.into();
+    inode.set_flags(directory.flags().inherited_by(new.kind));
     let mut file = store.allocate_inode(directory.number, inode)?;
-    store.set_xattrs(&mut file, &xattrs)?;
+    store.set_xattr(&mut file, DEFAULT_ACL, default_acl.as_deref())?;
+    store.set_xattr(&mut file, ACCESS_ACL, access_acl.as_deref())?;
     if new.kind == FileKind::Symlink {
         store.set_link_target(&mut file, new.target)?;
     }
@@ -172,6 +171,7 @@ impl FileSystem {
         let add_name = |store: &mut Store| {
             let mut directory = open_for_new_name(store, caller, parent, name)?;
             let mut file = store.file(inode)?;
+            flags::check_rewrite(caller, &file)?;
             if file.is_directory() {
                 return Err(Error::NotPermitted);
             }

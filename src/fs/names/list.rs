@@ -3,6 +3,7 @@
 use crate::error::{Error, Result};
 use crate::format::{Cookie, DirectoryEntry, FileKind, InodeNo, MAX_NAME_BYTES};
 use crate::fs::inode::access;
+use crate::fs::names::position::{DOTS, ListingPosition};
 use crate::fs::{Access, Caller, Entry, FileSystem, User};
 use crate::store::{File, FoundEntry, Store};
 
@@ -76,8 +77,9 @@ impl FileSystem {
         }
     }
 
-    /// As [`FileSystem::list`], with each file looked up. A file whose inode is damaged or unreadable is listed
-    /// without its entry. This is one transaction, so keep `limit` small.
+    /// A page of a listing that [ends](super::position) whatever the caller changes between pages, with each file
+    /// looked up. `after` is 0, 2 to skip the dots, or a `cookie` from this function. A file whose inode is
+    /// damaged or unreadable is listed without its entry. This is one transaction, so keep `limit` small.
     pub fn list_entries(
         &self,
         caller: &dyn Caller,
@@ -89,7 +91,7 @@ impl FileSystem {
         let damaged = std::cell::RefCell::new(std::collections::BTreeSet::new());
         let (directory, listing) = self.volume.transact(|store| {
             let directory = open_directory(store, caller, inode, Access::READ | Access::EXECUTE)?;
-            let listing = listing(store, &directory, after, limit)?;
+            let listing = bounded_listing(store, &directory, after, limit)?;
             let file_of = |listed: &Listed| match store.named_file(listed.inode, listed.kind) {
                 Err(Error::Damaged { block, .. }) => {
                     damaged.borrow_mut().insert(block);
@@ -120,15 +122,59 @@ impl FileSystem {
     }
 }
 
-pub fn listing(store: &Store, directory: &File, after: u64, limit: usize) -> Result<Vec<Listed>> {
-    let dots = [(1, &b"."[..], directory.number), (2, b"..", InodeNo(directory.parent.get()))];
+/// Up to `limit` entries after the position `after`. Each has its own position in place of its cookie.
+fn bounded_listing(store: &Store, directory: &File, after: u64, limit: usize) -> Result<Vec<Listed>> {
+    let mut position = ListingPosition::from_number(after, Cookie(directory.next_cookie.get()));
+    let with_position = |dot: Listed| Listed { cookie: position.after_dots(dot.cookie).number(), ..dot };
+    let mut listing: Vec<_> = dots(directory, position.passed).map(with_position).take(limit).collect();
+    while listing.len() < limit {
+        let ahead = position.ahead();
+        store.scan_entries(directory, Cookie(ahead.start.0 - 1), |cookie, entry| {
+            if !ahead.contains(&cookie) {
+                return Some(());
+            }
+            let (name, cookie) = (entry.name.into(), position.after(cookie).number());
+            listing.push(Listed { name, inode: entry.inode, kind: entry.kind, cookie });
+            (listing.len() >= limit).then_some(())
+        })?;
+        if listing.len() < limit {
+            let Some(older) = last_batch_before(store, directory, position.batch)? else { break };
+            position = ListingPosition::start_of(older);
+        }
+    }
+    Ok(listing)
+}
+
+/// The newest batch before `end` that has an entry. The tree is scanned only forwards, and in an old directory
+/// most batches are empty, so this bisects.
+fn last_batch_before(store: &Store, directory: &File, mut end: u64) -> Result<Option<u64>> {
+    let (mut found, mut start) = (None, 0);
+    while start < end {
+        let middle = start.midpoint(end);
+        let before_middle = Cookie(ListingPosition::start_of(middle).ahead().start.0 - 1);
+        let first = store.scan_entries(directory, before_middle, |cookie, _| Some(cookie))?;
+        match first.map(ListingPosition::batch_of).filter(|batch| (middle..end).contains(batch)) {
+            Some(batch) => (found, start) = (Some(batch), batch + 1),
+            None => end = middle,
+        }
+    }
+    Ok(found)
+}
+
+/// Those of `.` and `..` that come after the cookie `after`.
+fn dots(directory: &File, after: u64) -> impl Iterator<Item = Listed> {
+    let dots = [(1, &b"."[..], directory.number), (DOTS, b"..", InodeNo(directory.parent.get()))];
     let dot = |(cookie, name, inode): (u64, &[u8], _)| Listed {
         name: name.into(),
         inode,
         kind: FileKind::Directory,
         cookie,
     };
-    let mut listing: Vec<_> = dots.into_iter().filter(|(cookie, ..)| *cookie > after).map(dot).collect();
+    dots.into_iter().filter(move |(cookie, ..)| *cookie > after).map(dot)
+}
+
+pub fn listing(store: &Store, directory: &File, after: u64, limit: usize) -> Result<Vec<Listed>> {
+    let mut listing: Vec<_> = dots(directory, after).collect();
     store.scan_entries(directory, Cookie(after), |cookie, entry| {
         let (name, cookie) = (entry.name.into(), cookie.0);
         listing.push(Listed { name, inode: entry.inode, kind: entry.kind, cookie });

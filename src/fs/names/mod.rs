@@ -1,5 +1,5 @@
-//! The name space: lookup and readdir ([`list`]), [`create`] and link, unlink and rmdir ([`remove`]), [`rename`],
-//! and [`path`] resolution for callers that have no kernel to do it.
+//! The name space: lookup and readdir ([`list`], [`position`]), [`create`] and link, unlink and rmdir ([`remove`]),
+//! [`rename`], and [`path`] resolution for callers that have no kernel to do it.
 //!
 //! Each change checks and acts in one transaction, so neither a crash nor another thread sees half of it.
 //!
@@ -9,6 +9,7 @@
 //! - `.` and `..` are not stored. A directory's inode names its parent, and the parents lead to the root.
 //! - A removed directory is empty, and takes no new names.
 
+mod position;
 pub mod list;
 pub mod path;
 pub mod create;

@@ -133,6 +133,81 @@ fn a_listing_survives_the_removal_of_what_it_has_shown() {
 }
 
 #[test]
+fn a_listing_shows_what_stays_once_and_nothing_newer() {
+    for_seeds(0..2, |seed| {
+        let (mut random, (_, fs)) = (fastrand::Rng::with_seed(seed), mounted(8));
+        let (root, mut expected) = (fs.root(), Vec::new());
+        // Runs of names that are gone leave whole batches empty.
+        for number in 0..random.usize(3000..5000) {
+            let name = number.to_string();
+            drop(new_file(&fs, &name));
+            if number / 1100 % 2 == 0 && random.u8(..10) == 0 {
+                expected.push(name.into_bytes());
+            } else {
+                fs.unlink(ROOT, root, name.as_bytes()).unwrap();
+            }
+        }
+        let (mut position, mut seen) = (0, Vec::new());
+        while let page @ [.., (last, _)] =
+            &fs.list_entries(ROOT, root, position, random.usize(1..40)).unwrap()[..]
+        {
+            for (line, _) in page {
+                drop(new_file(&fs, &format!("new {}", seen.len())));
+                seen.push(line.name.clone());
+            }
+            position = last.cookie;
+            assert!(seen.len() <= expected.len() + 2);
+        }
+        expected.extend([b".".into(), b"..".into()]);
+        [&mut seen, &mut expected].into_iter().for_each(|names| names.sort());
+        assert_eq!(seen, expected);
+        for made_up in [1 << 10, 5000, 1 << 30, (1 << 30) - 1, u64::MAX] {
+            fs.list_entries(ROOT, root, made_up, 5).unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_number_finds_only_a_file_that_has_a_name() {
+    let (_, fs) = mounted(1);
+    let files: Vec<_> = (0..20).map(|number| new_file(&fs, &number.to_string()).inode()).collect();
+    let (_table, _open) = (fs.ensure_user_table().unwrap(), fs.reference(files[5]));
+    (1..19).for_each(|number| fs.unlink(ROOT, fs.root(), number.to_string().as_bytes()).unwrap());
+    let finds = |number: &InodeNo| match fs.find_by_number(*number) {
+        Err(Error::NotFound) => false,
+        found => found.unwrap().metadata.inode == *number,
+    };
+    let found: Vec<_> = (0..5000).chain([u64::MAX]).map(InodeNo).filter(finds).collect();
+    assert_eq!(found, [fs.root(), files[0], files[19]]);
+}
+
+#[test]
+fn the_xattr_that_could_not_be_listed_is_refused() {
+    let (disk, fs) = mounted(64);
+    let file = new_file(&fs, "f");
+    let set = |name: &str, value| {
+        fs.set_xattr(ROOT, file.inode(), name.as_bytes(), value, XattrMode::CreateOrReplace)
+    };
+    // With their NULs, these names take exactly 64 KiB.
+    let names: Vec<_> = (0..256).map(|number| format!("user.{number:0250}")).collect();
+    names.iter().for_each(|name| set(name, Some(b"")).unwrap());
+    assert_errno(set("user.a", Some(b"")), libc::ENOSPC);
+    set(&names[0], Some(b"longer")).unwrap();
+    set(&names[1], None).unwrap();
+    set("user.a", Some(b"")).unwrap();
+    assert_eq!(fs.xattr_names(ROOT, file.inode()).unwrap().len(), 256);
+    // A transaction that fails after it has changed the xattrs must leave no trace in memory.
+    let undone = fs.volume.transact(|store| {
+        store.set_xattr(&mut store.file(file.inode())?, b"user.a", None)?;
+        Err::<(), _>(Error::NoSpace)
+    });
+    assert_errno(undone, libc::ENOSPC);
+    assert_eq!(fs.xattr(ROOT, file.inode(), b"user.a").unwrap(), b"");
+    fs.close().unwrap();
+    assert_clean(&*disk);
+}
+
+#[test]
 fn a_file_of_thousands_of_extents_is_cut_in_steps() {
     let (disk, fs) = mounted(7);
     let (empty, file) = (fs.usage().unwrap(), new_file(&fs, "f"));

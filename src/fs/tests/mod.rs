@@ -2,6 +2,7 @@
 
 mod failures;
 mod features;
+mod flags;
 mod limits;
 mod model;
 mod races;

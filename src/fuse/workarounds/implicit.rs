@@ -4,13 +4,16 @@
 //! privileges, and after a failed `O_DIRECT` write it sends a truncate. Nothing marks these requests. Obeying
 //! them would change a file for a call that then fails, so [`procfs`](super::procfs) is asked which system call
 //! the caller is in. In the other direction, a reply to WRITE cannot say that a setuid bit is gone.
+//!
+//! overlayfs meets the same limit twice. It copies a file up with a chown and a truncate that are to drop no
+//! privileges. And it writes as its mounter, so only its SETATTR says that the program's write is to drop them.
 
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::procfs::{CAP_FOWNER, SystemCall};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
-use crate::fs::{Caller, Metadata, SetMetadata, Written, XattrMode};
+use crate::fs::{CAPABILITIES, Caller, Metadata, SetMetadata, Written, XattrMode};
 use crate::fuse::{Bridge, Requester};
 
 impl Bridge {
@@ -27,27 +30,50 @@ impl Bridge {
             return Ok(file);
         }
         if *set != SetMetadata::default() {
-            return self.files.set_metadata(caller, inode, set);
+            let keeps_privileges = self.is_privileged_copy_up(caller, inode, set)?;
+            return self.files.set_metadata(caller, inode, &SetMetadata { keeps_privileges, ..*set });
         }
         let file = self.files.metadata(inode)?;
         if self.own_calls.file_of(caller).is_some() {
             return Ok(file);
         }
-        let is_allowed = !loses_set_id(caller, &file) || file.uid == caller.uid() || caller.has(CAP_FOWNER);
+        let is_allowed = !loses_set_id(caller, &file)
+            || file.uid == caller.uid()
+            || caller.has(CAP_FOWNER, Some((file.uid, file.gid)));
+        let drop_set_id =
+            || self.files.set_metadata(caller, inode, &SetMetadata { drop_set_id: true, ..*set });
         match caller.system_call()? {
-            Some(SystemCall::Chown) | None if is_allowed => {
-                self.files.set_metadata(caller, inode, &SetMetadata { drop_set_id: true, ..*set })
-            }
+            _ if caller.has_lent_credentials() && !caller.is_privileged() => drop_set_id(),
+            Some(SystemCall::Chown) | None if is_allowed => drop_set_id(),
             Some(SystemCall::Chown) => Err(Error::NotPermitted),
             _ => Ok(file),
         }
+    }
+
+    /// Whether overlayfs is giving its owner or size to the copy of a program with privileges. The copy has no
+    /// name yet, and the caller is in whichever system call first changes the file.
+    fn is_privileged_copy_up(&self, caller: &Requester, inode: InodeNo, set: &SetMetadata) -> Result<bool> {
+        if set.size.is_none() && (set.uid.is_none() || set.gid.is_none()) {
+            return Ok(false);
+        }
+        let file = self.files.metadata(inode)?;
+        if file.links > 0 || set.size.is_some_and(|size| size < file.size) {
+            return Ok(false);
+        }
+        let is_privileged = u32::from(file.permissions) & (libc::S_ISUID | libc::S_ISGID) != 0
+            || match self.files.xattr(caller, inode, CAPABILITIES) {
+                Err(Error::NoAttribute) => false,
+                found => found.map(|_| true)?,
+            };
+        // After a chown or a truncate of the program's own, the privileges would go anyway.
+        Ok(is_privileged && caller.system_call()? == Some(SystemCall::Other))
     }
 
     /// REMOVEXATTR. The kernel removes a program's capabilities before a write or a chown, even if that is then
     /// refused. Such a request is ignored, because the change drops them in its own transaction.
     pub fn remove_xattr(&self, caller: &Requester, inode: InodeNo, name: &[u8]) -> Result<()> {
         let is_change = |call| call != SystemCall::Other;
-        if name == b"security.capability"
+        if name == CAPABILITIES
             && (self.own_calls.file_of(caller).is_some() || caller.system_call()?.is_some_and(is_change))
         {
             return Ok(());
@@ -57,7 +83,9 @@ impl Bridge {
 
     /// Notes the errors after which the kernel truncates a file back, for [`Bridge::set_metadata`].
     pub fn note_failed_write(&self, error: &Error) {
-        self.has_refused_write.fetch_or(matches!(error, Error::FileTooLarge | Error::NoSpace), SeqCst);
+        use Error::{FileTooLarge, Invalid, NoSpace, Protected};
+        self.has_refused_write
+            .fetch_or(matches!(error, FileTooLarge | NoSpace | Invalid(_) | Protected(_)), SeqCst);
     }
 
     /// Returns the count for the reply. The kernel expects a write to change the size and the times, so it
@@ -74,6 +102,8 @@ impl Bridge {
 /// Whether a chown would change the file's mode.
 fn loses_set_id(caller: &Requester, file: &Metadata) -> bool {
     let has = |bits| u32::from(file.permissions) & bits != 0;
-    let keeps_set_gid = || !has(libc::S_IXGRP) && (caller.is_in_group(file.gid) || caller.is_privileged());
+    let keeps_set_gid = || {
+        !has(libc::S_IXGRP) && (caller.is_in_group(file.gid) || caller.is_privileged_over(file.uid, file.gid))
+    };
     file.kind != FileKind::Directory && (has(libc::S_ISUID) || (has(libc::S_ISGID) && !keeps_set_gid()))
 }

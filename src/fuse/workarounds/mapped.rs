@@ -10,6 +10,7 @@
 //!   pages first. So `st_blocks` counts the stores, and a later seek does not move the times under `tar`.
 //! - Where collecting would do harm, holes count as data, and `st_blocks` is not 0.
 //! - A store that cannot be kept is the file's write-back error, until an fsync has reported it.
+//! - Pages with stores that a chattr flag has refused are dropped by the next fsync, stat or open.
 //! - Collecting waits for READ and WRITE requests. So it runs on no reader's thread, and in no request
 //!   that locks pages or holds their write-back up: read, write and setattr.
 
@@ -51,6 +52,8 @@ struct KernelPages {
     collections_begun: u64,
     /// The files whose new mode the kernel has yet to fetch.
     stale_modes: FxHashSet<InodeNo>,
+    /// The immutable or append-only files of which the kernel has pages with refused stores.
+    refused_stores: FxHashSet<InodeNo>,
 }
 
 /// The offsets at which the kernel may have a page over a hole of one file.
@@ -166,16 +169,40 @@ impl Bridge {
     pub fn forget(&self, inode: InodeNo, count: u64) {
         self.files.forget(inode, count);
         let mut state = self.page_cache.state.lock();
-        let is_known = state.cached_holes.contains_key(&inode) || state.stale_modes.contains(&inode);
+        let is_known = state.cached_holes.contains_key(&inode)
+            || state.stale_modes.contains(&inode)
+            || state.refused_stores.contains(&inode);
         // A new lookup may have overtaken this FORGET.
         if is_known && !self.files.is_referenced(inode) {
             state.cached_holes.remove(&inode);
             state.stale_modes.remove(&inode);
+            state.refused_stores.remove(&inode);
         }
+    }
+
+    /// FSYNC, which msync ends in too.
+    pub fn fsync(&self, caller: &Requester, inode: InodeNo) -> Result<()> {
+        self.drop_refused_stores(inode)?;
+        self.files.fsync(caller, inode)
+    }
+
+    /// Until this is done, programs that read a protected file would see bytes that it does not have.
+    fn drop_refused_stores(&self, inode: InodeNo) -> Result<()> {
+        if self.page_cache.state.lock().refused_stores.contains(&inode) {
+            self.as_collector(|| {
+                self.page_cache.state.lock().refused_stores.remove(&inode);
+                self.collect(inode, 0..i64::MAX as u64)?;
+                Ok(true)
+            })?;
+        }
+        Ok(())
     }
 
     /// GETATTR and STATX. A GETATTR with a file handle precedes a read, which needs only the size.
     pub fn stat(&self, inode: InodeNo, is_for_read: bool) -> Result<Metadata> {
+        if !is_for_read {
+            self.drop_refused_stores(inode)?;
+        }
         // After a notification the kernel shows this reply to stat, but goes on checking access by the old mode.
         let has_stale_mode = self.page_cache.state.lock().stale_modes.remove(&inode);
         if !is_for_read && !has_stale_mode && self.page_cache.has_cached_holes(inode) {
@@ -246,6 +273,11 @@ impl Bridge {
         if let Err(cause) = outcome {
             log::error!("stores through a mapping of inode {inode} are lost: {cause}");
             self.files.record_write_error(inode, &cause);
+            if matches!(cause, Error::Protected(_)) {
+                self.page_cache.state.lock().refused_stores.insert(inode);
+                // An open checks the mode, so with no attributes cached it sends a GETATTR.
+                self.drop_attributes(inode);
+            }
         }
         self.page_cache.progress.fetch_add(1, Relaxed);
         Ok(pages.len())

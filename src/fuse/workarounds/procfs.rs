@@ -20,9 +20,38 @@ pub const CAP_FOWNER: Capability = 1 << 3;
 pub const CAP_FSETID: Capability = 1 << 4;
 pub const CAP_SYS_ADMIN: Capability = 1 << 21;
 
+/// A thread's own credentials. All ids are as the daemon sees them.
 pub struct Credentials {
+    pub uid: u32,
+    pub gid: u32,
     pub groups: Vec<u32>,
     pub capabilities: u64,
+    /// `None` if it is the daemon's.
+    pub namespace: Option<UserNamespace>,
+}
+
+/// The lines of `uid_map` and `gid_map`: the first id inside, the first id outside, and how many.
+pub struct UserNamespace {
+    uids: Vec<[u32; 3]>,
+    gids: Vec<[u32; 3]>,
+}
+
+impl UserNamespace {
+    fn parse_map(text: &str) -> Vec<[u32; 3]> {
+        let numbers: Vec<u32> = text.split_whitespace().map_while(|word| word.parse().ok()).collect();
+        numbers.as_chunks().0.to_vec()
+    }
+
+    pub fn maps(&self, (uid, gid): (u32, u32)) -> bool {
+        let has = |map: &[[u32; 3]], id: u32| {
+            map.iter().any(|&[_, outside, count]| id.checked_sub(outside).is_some_and(|index| index < count))
+        };
+        has(&self.uids, uid) && has(&self.gids, gid)
+    }
+
+    pub fn root(&self) -> Option<u32> {
+        self.uids.iter().find_map(|&[inside, outside, _]| (inside == 0).then_some(outside))
+    }
 }
 
 /// The kinds of system call that have to be told apart.
@@ -41,6 +70,9 @@ impl SystemCall {
             libc::SYS_fchown | libc::SYS_fchownat => Self::Chown,
             #[cfg(target_arch = "x86_64")]
             libc::SYS_chown | libc::SYS_lchown => Self::Chown,
+            // fchown32 and fchownat of a 32-bit program. The 64-bit calls with these numbers change no file.
+            #[cfg(target_arch = "x86_64")]
+            207 | 298 => Self::Chown,
             libc::SYS_write
             | libc::SYS_pwrite64
             | libc::SYS_writev
@@ -69,10 +101,17 @@ pub fn credentials(thread_id: u32) -> Option<Credentials> {
     let text = read(thread_id, "status")?;
     let field = |name| text.lines().find_map(|line| line.strip_prefix(name));
     let groups = field("Groups:")?.split_whitespace().filter_map(|group| group.parse().ok()).collect();
-    let bits = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
-    // Any user can have every capability in a new user namespace, so only those in the daemon's count.
-    let counts = bits != 0 && read(thread_id, "uid_map") == fs::read_to_string("/proc/self/uid_map").ok();
-    Some(Credentials { groups, capabilities: if counts { bits } else { 0 } })
+    let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
+    // The real, effective and saved ids come before the one that is used for files.
+    let for_files = |name| field(name)?.split_whitespace().nth(3)?.parse().ok();
+    let uid_map = read(thread_id, "uid_map").unwrap_or_default();
+    let namespace = if uid_map == fs::read_to_string("/proc/self/uid_map").unwrap_or_default() {
+        None
+    } else {
+        let gids = UserNamespace::parse_map(&read(thread_id, "gid_map")?);
+        Some(UserNamespace { uids: UserNamespace::parse_map(&uid_map), gids })
+    };
+    Some(Credentials { uid: for_files("Uid:")?, gid: for_files("Gid:")?, groups, capabilities, namespace })
 }
 
 fn read(thread_id: u32, file: &str) -> Option<String> {

@@ -1,4 +1,4 @@
-/* change-while-listing unlink|create DIR: prints each "entry-" name, then removes it or adds another name. */
+/* change-while-listing CHANGE DIR: prints each "entry-" and "stays-" name, and makes the change for each "entry-". */
 #include "check.h"
 #include <dirent.h>
 
@@ -13,10 +13,17 @@ int main(int count, char **words) {
         for (ssize_t at = 0; at < length;) {
             struct dirent64 *entry = (struct dirent64 *)(buffer + at);
             at += entry->d_reclen;
+            if (strncmp(entry->d_name, "stays-", 6) == 0) puts(entry->d_name);
             if (strncmp(entry->d_name, "entry-", 6) != 0) continue;
             puts(entry->d_name);
             if (strcmp(words[1], "unlink") == 0)
                 CHECK(unlink(entry->d_name) == 0);
+            else if (strcmp(words[1], "rename") == 0)
+                CHECK(rename(entry->d_name, "aside") == 0 && rename("aside", entry->d_name) == 0);
+            else if (strcmp(words[1], "move") == 0)
+                CHECK(rename(entry->d_name, "../aside") == 0 && rename("../aside", entry->d_name) == 0);
+            else if (strcmp(words[1], "recreate") == 0)
+                CHECK(unlink(entry->d_name) == 0 && mknod(entry->d_name, S_IFREG | 0644, 0) == 0);
             else
                 CHECK(mknod(entry->d_name + 6, S_IFREG | 0644, 0) == 0);
         }
