@@ -43,6 +43,9 @@ mod harness;
 #[cfg(feature = "cli")]
 mod compare;
 #[cfg(feature = "cli")]
+#[allow(dead_code)]
+mod trial;
+#[cfg(feature = "cli")]
 mod crashtest;
 #[cfg(feature = "cli")]
 mod report;

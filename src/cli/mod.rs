@@ -21,6 +21,7 @@ mod shell;
 mod stats;
 mod fault;
 mod powercut;
+mod trial;
 mod crashtest;
 mod compare;
 mod report;

@@ -64,7 +64,7 @@ pub fn explain(recording: &RunRecording, crash: &Crash, versions: &FileVersions)
     if !files.is_empty() {
         writeln!(text, "\nAfter the cut:\n  {}", abridged(files).join("\n  "))?;
     }
-    Ok(text + "\n" + &printed("By then the run had printed", &recording.output[..crash.printed]))
+    Ok(text)
 }
 
 /// A warning of what the recording cannot show, if the run wrote through a shared mapping.
@@ -127,19 +127,6 @@ fn abridged(mut lines: Vec<String>) -> Vec<String> {
         lines.push(format!("... {rest} more"));
     }
     lines
-}
-
-/// `intro`, and the last lines of a command's output.
-pub fn printed(intro: &str, output: &[u8]) -> String {
-    if output.is_empty() {
-        return format!("{intro} nothing.\n");
-    }
-    let lines: Vec<_> = output.strip_suffix(b"\n").unwrap_or(output).split(|&byte| byte == b'\n').collect();
-    let skipped = lines.len().saturating_sub(MAX_LINES);
-    let shown =
-        lines[skipped..].iter().map(|line| format!("  | {}\n", Escaped(&line[..line.len().min(200)])));
-    let ending = if skipped > 0 { format!(" {} lines, ending", lines.len()) } else { String::new() };
-    format!("{intro}{ending}:\n{}", shown.collect::<String>())
 }
 
 /// What a path leads to, in words, and a digest that tells it from other contents.

@@ -12,25 +12,25 @@ mod recorder;
 mod state;
 mod explore;
 mod build;
-mod sandbox;
 mod paths;
 mod explain;
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
-use std::time::Duration;
+use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
-use crate::harness::printing::{quoted, say};
-use crate::harness::process::ProcessEnd;
 use crate::harness::shrink::{ShrinkLimit, shrink};
-use crate::harness::{interrupt, progress};
 use crate::text::counted;
-use explain::{FileVersions, explain, mapping_note, printed};
+use crate::trial::TrialPlan;
+use crate::trial::checks::check_all;
+use crate::trial::keep::KeptState;
+use crate::trial::phase::{DIRECTORY_HINT, RunOutcome, last_words};
+use crate::trial::report::{Coverage, TrialFinding, TrialReport};
+use crate::trial::sandbox::{Aftermath, Checked, Sandbox};
+use explain::{FileVersions, explain, mapping_note};
 use explore::{Crash, Selection};
+use recorder::Tap;
 use recording::RunRecording;
-use sandbox::{Checked, DIRECTORY_HINT, Sandbox, last_words};
 use state::Fate;
 
 /// How many more checks may be spent on making a failure simpler.
@@ -38,49 +38,40 @@ const MAX_SIMPLIFYING_CHECKS: usize = 40;
 /// An attempt that leads to the same state costs no check, but takes time in a long run.
 const SHRINK_LIMIT: ShrinkLimit = ShrinkLimit::Attempts(1000);
 
-/// The three commands, each for `sh -c`, and how far to go.
-pub struct Test {
-    pub setup: Option<OsString>,
-    pub run: OsString,
-    pub check: OsString,
-    pub max_states: usize,
-    pub seed: u64,
-    /// For each command.
-    pub time_limit: Duration,
-}
-
 struct FailedCheck {
     crash: Crash,
     checked: Checked,
 }
 
-/// Returns whether the check passed on every state, and prints why not.
-pub fn crashtest(test: &Test) -> Result<bool> {
-    interrupt::watch()?;
-    let sandbox = Sandbox::set_up(test.setup.as_deref(), test.time_limit)?;
-    let recording = sandbox.record(&test.run)?;
+pub fn crashtest(test: &TrialPlan) -> Result<TrialReport> {
+    let sandbox = Sandbox::set_up(test)?;
+    let (live, output) = (sandbox.after_the_setup()?.files, Arc::new(sandbox.capture()?));
+    let tap = Tap::start(&live, sandbox.after_the_setup()?.files, output.clone())?;
+    let on_sync: crate::trial::syncs::OnSync = Arc::new(|_| {});
+    let end = sandbox.alone().run(&live, &output, Some(&on_sync))?;
+    let recording = tap.finish(output.take()).context("cannot record the run")?;
+    end.ending.require_success("run", &end.errors)?;
     ensure!(
         recording.has_changes(),
         "the run changed nothing in the mount that it started in, so there is nothing to test; \
          it must use relative paths for its data, and not go into the background"
     );
     let selection = Selection::of(&recording, test.max_states, test.seed)?;
-    say(introduction(test, &recording, &selection));
-    if let Some(note) = mapping_note(&recording, &*sandbox.before_the_run()?)? {
-        say(&note);
-    }
-    let trial = CrashTrial { test, sandbox, recording };
-    let Some((failure, summary)) = trial.find_failure(&selection.crashes)? else {
-        let noun = if selection.is_sample { "sampled state" } else { "state" };
-        say(format!("PASSED: the check holds in {}.", counted(selection.crashes.len(), noun)));
-        return Ok(true);
+    let opening = introduction(test, &recording, &selection);
+    (test.announce)(&opening);
+    let notes = Vec::from_iter(mapping_note(&recording, &sandbox.after_the_setup()?.files)?);
+    let (trial, states) = (CrashTrial { sandbox, recording }, selection.crashes.len());
+    let noun = if selection.is_sample { "sampled state" } else { "state" };
+    let (findings, summary) = match trial.find_failure(&selection.crashes)? {
+        Some((failure, summary)) => (vec![trial.report(failure)?], summary),
+        None => (Vec::new(), format!("the check holds in {}.", counted(states, noun))),
     };
-    say(format!("FAILED: {summary}\n"));
-    trial.report(&failure)?;
-    Ok(false)
+    let coverage =
+        Coverage { states, exhaustive: !selection.is_sample, seed: test.seed, ..Coverage::default() };
+    Ok(TrialReport { opening, steps: None, coverage, notes, summary, findings, details: Vec::new() })
 }
 
-fn introduction(test: &Test, recording: &RunRecording, selection: &Selection) -> String {
+fn introduction(test: &TrialPlan, recording: &RunRecording, selection: &Selection) -> String {
     let (steps, states) = (counted(recording.steps.len(), "step"), selection.crashes.len());
     match selection.is_sample {
         false => {
@@ -94,39 +85,44 @@ fn introduction(test: &Test, recording: &RunRecording, selection: &Selection) ->
 }
 
 struct CrashTrial<'a> {
-    test: &'a Test,
-    sandbox: Sandbox,
+    sandbox: Sandbox<'a>,
     recording: RunRecording,
 }
 
 impl CrashTrial<'_> {
+    fn aftermath(&self, crash: &Crash) -> Result<Aftermath> {
+        let disk = self.sandbox.after_the_setup()?;
+        build::build(&disk.files, &self.recording, &crash.state(&self.recording))?;
+        Ok(Aftermath {
+            disk,
+            run: RunOutcome { output: self.recording.output[..crash.printed].into(), status: None },
+        })
+    }
+
     fn failure_of(&self, crash: &Crash) -> Result<Option<FailedCheck>> {
-        let checked = self.sandbox.check(&self.test.check, &self.recording, crash)?;
-        Ok((checked.ending.code() != Some(0)).then(|| FailedCheck { crash: crash.clone(), checked }))
+        let checked = self.sandbox.alone().check(&self.aftermath(crash)?)?;
+        Ok((!checked.ending.is_success()).then(|| FailedCheck { crash: crash.clone(), checked }))
     }
 
     /// Checks the crashes, of which the first is harmless. Returns the earliest that fails, and a summary.
     fn find_failure(&self, crashes: &[Crash]) -> Result<Option<(FailedCheck, String)>> {
-        let progress = progress::bar(crashes.len() as u64, "checking {bar:30} {pos}/{len} states{msg}");
-        let (mut first, mut failures) = (None, 0);
-        for (index, crash) in progress.wrap_iter(crashes.iter()).enumerate() {
-            let Some(failure) = self.failure_of(crash)? else { continue };
-            if index == 0 {
-                self.require_usable_check(&failure.checked)?;
-                return Ok(Some((
-                    failure,
-                    "the check fails even when the run ends and nothing is lost.".into(),
-                )));
-            } else if !matches!(failure.checked.ending, ProcessEnd::Exited(_)) {
-                let summary =
-                    format!("the check had to be stopped in state {}, so the rest were left.", index + 1);
-                return Ok(Some((failure, summary)));
-            }
-            failures += 1;
-            progress.set_message(format!(", {failures} failed"));
-            first.get_or_insert(failure);
+        if let Some(failure) = self.failure_of(&crashes[0])? {
+            self.require_usable_check(&failure.checked)?;
+            return Ok(Some((failure, "the check fails even when the run ends and nothing is lost.".into())));
         }
-        drop(progress);
+        let results =
+            check_all(&self.sandbox, crashes.len() - 1, &|_, number| self.aftermath(&crashes[number + 1]))?;
+        let failures = results.failures.len();
+        let mut failed = results
+            .failures
+            .into_iter()
+            .map(|(number, checked)| FailedCheck { crash: crashes[number + 1].clone(), checked });
+        if let Some(number) = results.stopped_at {
+            let summary =
+                format!("the check had to be stopped in state {}, so the rest were left.", number + 2);
+            return Ok(failed.next_back().map(|failure| (failure, summary)));
+        }
+        let first = failed.next();
         let summary =
             format!("the check fails in {failures} of {} states. This is the first.", crashes.len());
         first.map(|failure| Ok((self.simplify(failure)?, summary))).transpose()
@@ -170,23 +166,23 @@ impl CrashTrial<'_> {
         Ok(failure)
     }
 
-    fn report(&self, FailedCheck { crash, checked }: &FailedCheck) -> Result<()> {
-        let (sandbox, recording) = (&self.sandbox, &self.recording);
+    fn report(&self, FailedCheck { crash, checked }: FailedCheck) -> Result<TrialFinding> {
         let (crashed, finished) =
-            (sandbox.after(recording, crash)?.0, sandbox.after(recording, &Crash::harmless(recording))?.0);
+            (self.aftermath(&crash)?, self.aftermath(&Crash::harmless(&self.recording))?);
+        let before = self.sandbox.after_the_setup()?.files;
         let versions =
-            FileVersions { before: &*sandbox.before_the_run()?, crashed: &crashed, finished: &finished };
-        let ending = printed(&format!("The check {} and printed", checked.ending), &checked.output);
-        say(&(explain(recording, crash, &versions)? + &ending));
-        match sandbox.keep(recording, crash) {
-            Ok(paths) => {
-                let [image, output] = paths.map(|path| quoted(path.as_os_str().as_bytes()));
-                say(format!(
-                    "To look at this state:\n  platterfs mount {image} DIR\n  export PLATTERFS_OUTPUT={output}"
-                ));
-            }
-            Err(error) => say(format!("No image of this state could be kept (set TMPDIR): {error:#}")),
-        }
-        Ok(())
+            FileVersions { before: &before, crashed: &crashed.disk.files, finished: &finished.disk.files };
+        Ok(TrialFinding {
+            cause: String::new(),
+            moment: explain(&self.recording, &crash, &versions)?,
+            steps: Vec::new(),
+            advice: Vec::new(),
+            files: Vec::new(),
+            states: 1,
+            run_output: crashed.run.output.clone(),
+            checked,
+            kept: KeptState::save("crash", crashed),
+            details: Vec::new(),
+        })
     }
 }

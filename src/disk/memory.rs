@@ -27,6 +27,15 @@ impl MemoryDisk {
     pub fn fork(&self) -> Self {
         Self { geometry: self.geometry, pages: RwLock::new(self.pages.read().clone()) }
     }
+
+    /// Gives `visit` each piece that is not all zeros, with its offset in bytes, in no particular order.
+    pub fn each_written(&self, mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>) -> io::Result<()> {
+        let pages = self.pages.read();
+        pages.iter().filter(|(_, page)| ***page != [0; PAGE_BYTES]).try_for_each(|(number, page)| {
+            let offset = number * PAGE_BYTES as u64;
+            visit(offset, &page[..PAGE_BYTES.min((self.geometry.total_bytes() - offset) as usize)])
+        })
+    }
 }
 
 /// Cuts a request at page boundaries: each page's number, its part, and the request's part.

@@ -68,6 +68,17 @@ pub enum FsEvent<'a> {
 /// Called after each change, on the thread that made it and with no lock held.
 pub type Observer = Box<dyn Fn(&dyn Caller, &FsEvent) + Send + Sync>;
 
+/// A call of the kernel's that is about to be served.
+#[derive(Clone, Copy, Debug)]
+pub enum FsCall {
+    Read { inode: InodeNo },
+    Fsync { inode: InodeNo },
+}
+
+/// Called before each [`FsCall`], with no lock held. Its error becomes the call's. A call that fails with
+/// `WouldBlock` is made again, so an interceptor may see it twice.
+pub type Interceptor = Box<dyn Fn(&dyn Caller, &FsCall) -> Result<()> + Send + Sync>;
+
 /// What a kernel that has the file system mounted knows, and the file system has to ask for.
 pub trait Kernel: Send + Sync {
     /// Sends, as ordinary writes, what programs have stored in their mappings of a file.
@@ -82,6 +93,17 @@ impl FileSystem {
         self.observers.write().push(observer);
     }
 
+    pub fn intercept(&self, interceptor: Interceptor) {
+        assert!(self.interceptor.set(interceptor).is_ok(), "a file system has one interceptor");
+    }
+
+    pub(in crate::fs) fn begin_call(&self, caller: &dyn Caller, call: &FsCall) -> Result<()> {
+        self.interceptor
+            .get()
+            .filter(|_| caller.is_kernel())
+            .map_or(Ok(()), |interceptor| interceptor(caller, call))
+    }
+
     pub fn set_kernel(&self, kernel: Weak<dyn Kernel>) {
         assert!(self.kernel.set(kernel).is_ok(), "a file system is mounted once");
     }
@@ -92,7 +114,7 @@ impl FileSystem {
 
     /// Call with no lock held, before a file is read or rewritten as a whole. A mapped page that came back
     /// only afterwards would put its old bytes over the new ones.
-    pub(in crate::fs) fn flush_mapped_pages(&self, inode: InodeNo) {
+    pub fn flush_mapped_pages(&self, inode: InodeNo) {
         self.kernel().inspect(|kernel| kernel.flush_mapped_pages(inode));
     }
 }

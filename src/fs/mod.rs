@@ -35,7 +35,7 @@ pub use contents::fallocate::FallocateMode;
 pub use contents::read::{Contents, Seek};
 pub use contents::replace_range::Snapshot;
 pub use contents::write::Written;
-pub use events::{FsEvent, Kernel, Observer};
+pub use events::{FsCall, FsEvent, Interceptor, Kernel, Observer};
 pub use inode::access::{Access, CAPABILITIES, Caller, User};
 pub use inode::flags::Restorer;
 pub use inode::metadata::{Entry, Metadata, SetMetadata, SetTime, Usage};
@@ -65,6 +65,7 @@ pub struct FileSystem {
     active: contents::active::ActiveFiles,
     background: write_back::background::Background,
     observers: RwLock<Vec<Observer>>,
+    interceptor: OnceLock<Interceptor>,
     kernel: OnceLock<Weak<dyn Kernel>>,
 }
 

@@ -104,6 +104,7 @@ impl FileSystem {
             active: Default::default(),
             background: Default::default(),
             observers: Default::default(),
+            interceptor: Default::default(),
             kernel: Default::default(),
         });
         file_system

@@ -120,6 +120,10 @@ impl Caller for Requester {
         true
     }
 
+    fn thread_id(&self) -> Option<u32> {
+        Some(self.thread_id).filter(|&id| id != 0)
+    }
+
     fn writes_mapping(&self) -> bool {
         self.writes_mapping
     }

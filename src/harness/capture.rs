@@ -21,7 +21,7 @@ impl Capture {
         Ok(Self { reader, writer, bytes: Mutex::default(), limit_bytes })
     }
 
-    pub(super) fn writer(&self) -> io::Result<PipeWriter> {
+    pub fn writer(&self) -> io::Result<PipeWriter> {
         self.writer.try_clone()
     }
 

@@ -13,7 +13,8 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpgid, getpgrp};
+use parking_lot::Mutex;
 
 use super::capture::Capture;
 use super::group::ProcessGroup;
@@ -27,6 +28,9 @@ const MAX_SWEEPS: usize = 1000;
 /// Makes waitid(2) return at once, and reap nothing.
 const PEEK: WaitPidFlag = WaitPidFlag::WEXITED.union(WaitPidFlag::WNOHANG).union(WaitPidFlag::WNOWAIT);
 
+/// The commands that [`run`] is waiting for, on any thread. They are children, but no orphans.
+static LEADERS: Mutex<Vec<Pid>> = Mutex::new(Vec::new());
+
 pub enum ProcessEnd {
     Exited(ExitStatus),
     TimedOut(Duration),
@@ -37,6 +41,12 @@ impl ProcessEnd {
     /// The exit code, unless the command was ended by a signal or had to be stopped.
     pub fn code(&self) -> Option<i32> {
         if let Self::Exited(status) = self { status.code() } else { None }
+    }
+
+    /// Empties the streams, and returns this ending if one is past its limit.
+    pub fn of_flood(streams: [&Capture; 2]) -> Option<Self> {
+        let flooded = streams.into_iter().find(|stream| stream.drain() > stream.limit_bytes);
+        flooded.map(|stream| Self::PrintedTooMuch { limit_bytes: stream.limit_bytes })
     }
 
     /// Whether the shell says that it could not find or start the command.
@@ -70,9 +80,13 @@ pub fn run(
 ) -> Result<ProcessEnd> {
     command.stdin(Stdio::null()).stdout(streams[0].writer()?).stderr(streams[1].writer()?);
     let program = Escaped(command.get_program().as_encoded_bytes()).to_string();
+    let mut leaders = LEADERS.lock();
     let mut group = ProcessGroup::spawn(command).with_context(|| format!("cannot run {program}"))?;
+    leaders.push(group.id());
+    drop(leaders);
     let exceeded = watch(group.id(), limit, streams);
     group.kill().iter().take(MAX_SURVIVORS).for_each(|process| on_survivor(Escaped(process)));
+    LEADERS.lock().retain(|&leader| leader != group.id());
     interrupt::check()?;
     match exceeded {
         Some(ending) => Ok(ending),
@@ -92,9 +106,13 @@ fn watch(leader: Pid, limit: Duration, streams: [&Capture; 2]) -> Option<Process
     let started = Instant::now();
     loop {
         // The leader is not reaped here, so that its id still names the group when that is killed.
-        let is_running = waitid(Id::Pid(leader), PEEK) == Ok(WaitStatus::StillAlive);
-        if let Some(stream) = streams.iter().find(|stream| stream.drain() > stream.limit_bytes) {
-            return Some(ProcessEnd::PrintedTooMuch { limit_bytes: stream.limit_bytes });
+        // It shows as stopped while its stack is being taken.
+        let is_running = matches!(
+            waitid(Id::Pid(leader), PEEK),
+            Ok(WaitStatus::StillAlive | WaitStatus::PtraceEvent(..) | WaitStatus::Stopped(..))
+        );
+        if let Some(ending) = ProcessEnd::of_flood(streams) {
+            return Some(ending);
         } else if !is_running || interrupt::check().is_err() {
             return None;
         } else if started.elapsed() >= limit {
@@ -120,8 +138,16 @@ impl Reaper {
     /// The children of a killed orphan become ours in turn, so killing until none is left reaches them all.
     pub fn kill_orphans(&self) {
         for _ in 0..MAX_SWEEPS {
+            let leaders = LEADERS.lock();
+            // Each command gets a new group. A child in this one is another thread's helper, such as fusermount3.
+            let is_orphan = |child: &Pid| {
+                !self.bystanders.contains(child)
+                    && !leaders.contains(child)
+                    && getpgid(Some(*child)).is_ok_and(|group| group != getpgrp())
+            };
             let mut killed = children();
-            killed.retain(|&child| !self.bystanders.contains(&child) && kill(child, Signal::SIGKILL).is_ok());
+            killed.retain(|child| is_orphan(child) && kill(*child, Signal::SIGKILL).is_ok());
+            drop(leaders);
             if killed.is_empty() {
                 break;
             }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::format::{Extent, FileBlock, FileKind, InodeNo};
 use crate::fs::contents::active::{Active, SharedExtentLock};
 use crate::fs::inode::access;
-use crate::fs::{Access, Caller, FileSystem};
+use crate::fs::{Access, Caller, FileSystem, FsCall};
 use crate::store::{File, Store};
 
 /// Bytes of a file. They may be borrowed from the image's memory map, and then the file cannot be truncated until this is dropped.
@@ -109,6 +109,7 @@ impl FileSystem {
         offset: u64,
         length: usize,
     ) -> Result<Contents<'_>> {
+        self.begin_call(caller, &FsCall::Read { inode })?;
         self.read_contents(caller, inode, offset, length, true)
     }
 

@@ -52,6 +52,10 @@ pub trait Caller {
     fn is_kernel(&self) -> bool {
         false
     }
+    /// The thread that waits for the reply, if the kernel names one.
+    fn thread_id(&self) -> Option<u32> {
+        None
+    }
     /// Whether the request writes back pages of a shared mapping, which costs a program no privilege.
     fn writes_mapping(&self) -> bool {
         false

@@ -3,7 +3,7 @@
 use crate::disk::Operation;
 use crate::error::Result;
 use crate::format::InodeNo;
-use crate::fs::{Caller, FileSystem, FsEvent};
+use crate::fs::{Caller, FileSystem, FsCall, FsEvent};
 use crate::journal::Route;
 
 impl FileSystem {
@@ -11,6 +11,7 @@ impl FileSystem {
     /// Reports any earlier failure to write the file's data.
     pub fn fsync(&self, caller: &dyn Caller, inode: InodeNo) -> Result<()> {
         self.journal().cache().check_nowait(Operation::Flush)?;
+        self.begin_call(caller, &FsCall::Fsync { inode })?;
         let active = self.active.enter(inode);
         let route = self.journal().route_before_commit(active.pages.lock().len());
         self.write_back(&active, route)?;

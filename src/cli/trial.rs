@@ -1,0 +1,100 @@
+//! The flags, output and exit codes that the tests of a user's program share.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::value_parser;
+
+use crate::harness::interrupt;
+use crate::harness::printing::say;
+use crate::trial::account::RunAs;
+use crate::trial::phase::Phase;
+use crate::trial::report::TrialReport;
+use crate::trial::{DEFAULT_MAX_STATES, DEFAULT_SEED, TrialPlan};
+
+#[derive(clap::Args)]
+pub struct TrialArgs {
+    /// Makes the files to start from, which are then durable
+    #[arg(long, value_name = "CMD")]
+    setup: Option<OsString>,
+    /// The program to test; what it leaves running is killed
+    #[arg(long, value_name = "CMD")]
+    run: OsString,
+    /// Exits 0 if the files are acceptable; $PLATTERFS_OUTPUT names a file of the run's standard output so far
+    #[arg(long, value_name = "CMD")]
+    check: OsString,
+    /// Check a sample of this many states when there are more
+    #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_MAX_STATES as u32)]
+    #[arg(value_parser = value_parser!(u32).range(2..=1_000_000))]
+    max_states: u32,
+    /// The seed for the sample
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_SEED)]
+    seed: u64,
+    /// How long each command may take
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = super::parse_timeout)]
+    timeout: Duration,
+    /// Check this many states side by side
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]
+    jobs: u16,
+    /// Run the three commands as this user (root only)
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// Show the stack of each call that a finding blames, where the program has symbols
+    #[arg(long)]
+    stacks: bool,
+    /// Print every step of the run
+    #[arg(long)]
+    steps: bool,
+    /// Print one JSON object with the verdict, the coverage and the findings
+    #[arg(long)]
+    json: bool,
+}
+
+/// A script that came through `"$(cat file)"` may bring a byte-order mark and CRLF line ends with it.
+fn cleaned(command: &OsString) -> Option<Phase> {
+    let bytes = command.as_bytes();
+    let lines = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).split(|&byte| byte == b'\n');
+    let script = lines.map(|line| line.strip_suffix(b"\r").unwrap_or(line)).collect::<Vec<_>>().join(&b'\n');
+    (!script.trim_ascii().is_empty()).then(|| Phase::Shell(OsString::from_vec(script)))
+}
+
+fn required(option: &str, command: &OsString) -> Result<Phase> {
+    cleaned(command)
+        .with_context(|| format!("{option} is empty, so there is nothing to test; give a command"))
+}
+
+impl TrialArgs {
+    fn plan(&self) -> Result<TrialPlan> {
+        let (run, check) = (required("--run", &self.run)?, required("--check", &self.check)?);
+        Ok(TrialPlan {
+            max_states: self.max_states as usize,
+            seed: self.seed,
+            time_limit: self.timeout,
+            jobs: self.jobs.into(),
+            user: self.user.as_deref().map_or(Ok(None), RunAs::named)?,
+            takes_stacks: self.stacks,
+            lists_steps: self.steps,
+            announce: if self.json { |_| {} } else { |opening| say(opening) },
+            ..TrialPlan::new(self.setup.as_ref().and_then(cleaned), run, check)
+        })
+    }
+
+    /// Runs one kind of test, and prints its report.
+    pub fn conduct(&self, test: impl FnOnce(&TrialPlan) -> Result<TrialReport>) -> Result<ExitCode> {
+        interrupt::watch()?;
+        let report = self.plan().and_then(|plan| test(&plan)).inspect_err(|error| {
+            if self.json {
+                say(serde_json::json!({ "verdict": "error", "summary": format!("{error:#}"), "findings": [] }));
+            }
+        })?;
+        if self.json {
+            say(report.json());
+        } else {
+            say(report.to_string().trim_end());
+        }
+        Ok(if report.has_passed() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}
