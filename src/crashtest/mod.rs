@@ -47,6 +47,12 @@ pub fn crashtest(test: &TrialPlan) -> Result<TrialReport> {
     let sandbox = Sandbox::set_up(test)?;
     let (live, output) = (sandbox.after_the_setup()?.files, Arc::new(sandbox.capture()?));
     let tap = Tap::start(&live, sandbox.after_the_setup()?.files, output.clone())?;
+    let witness = crate::trial::actors::Witness::new(test.takes_stacks);
+    live.intercept(Box::new(move |caller, call| {
+        let (crate::fs::FsCall::Read { inode } | crate::fs::FsCall::Fsync { inode }) = call;
+        log::debug!("inode {inode} is used by {}", witness.identify(caller.thread_id()).name);
+        Ok(())
+    }));
     let on_sync: crate::trial::syncs::OnSync = Arc::new(|_| {});
     let end = sandbox.alone().run(&live, &output, Some(&on_sync))?;
     let recording = tap.finish(output.take()).context("cannot record the run")?;
@@ -69,6 +75,10 @@ pub fn crashtest(test: &TrialPlan) -> Result<TrialReport> {
     let coverage =
         Coverage { states, exhaustive: !selection.is_sample, seed: test.seed, ..Coverage::default() };
     Ok(TrialReport { opening, steps: None, coverage, notes, summary, findings, details: Vec::new() })
+}
+
+fn summary_of(crash: &Crash) -> String {
+    format!("{} did not survive.", counted(crash.losses.len(), "step"))
 }
 
 fn introduction(test: &TrialPlan, recording: &RunRecording, selection: &Selection) -> String {
@@ -173,7 +183,7 @@ impl CrashTrial<'_> {
         let versions =
             FileVersions { before: &before, crashed: &crashed.disk.files, finished: &finished.disk.files };
         Ok(TrialFinding {
-            cause: String::new(),
+            cause: summary_of(&crash),
             moment: explain(&self.recording, &crash, &versions)?,
             steps: Vec::new(),
             advice: Vec::new(),
