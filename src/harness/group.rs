@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpgid};
 
 /// How long a process gets to end once it has been killed.
 pub const GRACE: Duration = Duration::from_secs(10);
@@ -68,7 +68,10 @@ impl ProcessGroup {
             return Vec::new();
         }
         let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let lines = processes.filter_map(|process| fs::read(process.path().join("stat")).ok());
+        let ids = processes.filter_map(|process| process.file_name().to_str()?.parse().ok());
+        // Reading `stat` waits for a process that is stuck in execve, so no stranger's is read.
+        let members = ids.map(Pid::from_raw).filter(|&id| getpgid(Some(id)) == Ok(self.id()));
+        let lines = members.filter_map(|id| fs::read(format!("/proc/{id}/stat")).ok());
         lines.filter_map(|line| living_member(&line, self.id())).collect()
     }
 }
