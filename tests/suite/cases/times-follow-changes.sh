@@ -14,7 +14,10 @@ moves() {
 }
 start=$(date +%s)
 touch f
-between $((start - 1)) "$(stat -c %W f)" "$(date +%s)"
+# FUSE passes birth times on only from Linux 6.6.
+if [ "$(stat -f -c %t .)" != 65735546 ] || printf '6.6\n%s\n' "$(uname -r)" | sort -CV; then
+    between $((start - 1)) "$(stat -c %W f)" "$(date +%s)"
+fi
 moves mc f sh -c 'echo x >>f'
 moves mc f truncate -s 1 f
 moves c f chmod 600 f
