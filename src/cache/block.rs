@@ -57,6 +57,12 @@ impl Block {
         Arc::ptr_eq(&self.bytes, &other.bytes)
     }
 
+    /// A copy that shares nothing with this one.
+    pub(super) fn unshared(mut self) -> Self {
+        self.bytes_mut();
+        self
+    }
+
     pub(super) fn is_shared(&self) -> bool {
         Arc::strong_count(&self.bytes) > 1
     }

@@ -58,6 +58,8 @@ struct Cached {
     block: Block,
     /// CLOCK's reference bit. A victim that has it set loses it, and goes to the back of the queue instead.
     referenced: bool,
+    /// It was read ahead, and has not been used yet.
+    is_ahead: bool,
 }
 
 /// The blocks in the cache, queued for eviction. `LruCache` serves as a map with an order, whatever the policy:
@@ -78,8 +80,24 @@ impl Resident {
             CachePolicy::Lru => self.queue.get_mut(&address)?,
             CachePolicy::Clock => self.queue.peek_mut(&address)?,
         };
+        entry.is_ahead = false;
         entry.referenced = self.policy == CachePolicy::Clock;
         Some(&mut entry.block)
+    }
+
+    /// As [`Resident::get`], for file data. Data that was read ahead is seldom wanted twice, since the kernel keeps
+    /// it. So its first use makes it the next victim, and it leaves before what is still to be used.
+    pub fn get_data(&mut self, address: BlockNo) -> Option<Block> {
+        if std::mem::take(&mut self.queue.peek_mut(&address)?.is_ahead) {
+            self.queue.demote(&address);
+            return self.peek(address).cloned();
+        }
+        self.get(address).cloned()
+    }
+
+    /// Looks a block up without counting that as a use.
+    pub fn peek(&self, address: BlockNo) -> Option<&Block> {
+        self.queue.peek(&address).map(|entry| &entry.block)
     }
 
     pub fn contains(&self, address: BlockNo) -> bool {
@@ -87,7 +105,11 @@ impl Resident {
     }
 
     pub fn insert(&mut self, address: BlockNo, block: Block) {
-        self.queue.put(address, Cached { block, referenced: false });
+        self.insert_as(address, block, false);
+    }
+
+    pub fn insert_as(&mut self, address: BlockNo, block: Block, is_ahead: bool) {
+        self.queue.put(address, Cached { block, referenced: false, is_ahead });
     }
 
     pub fn remove(&mut self, address: BlockNo) {
@@ -135,6 +157,15 @@ mod tests {
         let references = [1, 2, 3, 3, 2, 1, 4, 1];
         assert_eq!(misses(CachePolicy::Lru, &references), 4);
         assert_eq!(misses(CachePolicy::Clock, &references), 5);
+    }
+
+    #[test]
+    fn data_that_was_read_ahead_leaves_first_once_it_is_used() {
+        let mut resident = Resident::new(CachePolicy::Lru);
+        (1..=2).for_each(|number| resident.insert_as(BlockNo(number), Block::raw(&[]), true));
+        resident.get_data(BlockNo(2));
+        resident.shrink_to(1);
+        assert!(resident.contains(BlockNo(1)));
     }
 
     #[test]

@@ -74,12 +74,12 @@ impl CacheState {
 impl Cache {
     /// Whether a file fits the cache. A larger one would evict everything else and then its own start.
     pub fn can_fit(&self, file_bytes: u64) -> bool {
-        file_bytes <= (self.budget_blocks * self.block_bytes()) as u64
+        file_bytes <= (self.size_blocks * self.block_bytes()) as u64
     }
 
     /// Reads consecutive blocks of a file without a copy, if the disk is one that lends them.
     pub fn borrow_data(&self, first: BlockNo, count: usize, tag: Tag) -> Result<Option<&[u8]>> {
-        if self.disk.hints().rewards_batching {
+        if self.holds_data() {
             return Ok(None);
         }
         self.check_nowait(Operation::Read)?;
@@ -96,7 +96,7 @@ impl Cache {
             if reading.file_bytes < LARGE_FILE_BYTES { self.whole_disk() } else { reading.extent.clone() };
         let is_streamed = buffer.len() >= STREAMED_FROM_BYTES && !self.can_fit(reading.file_bytes);
         // Blocks before `cached_end` go through the cache, and the rest straight into `buffer`.
-        let cached_end = if !self.disk.hints().rewards_batching {
+        let cached_end = if !self.holds_data() {
             first
         } else if is_streamed && self.check_nowait(Operation::Read).is_ok() {
             self.state.lock().start_of_streamed(&wanted, &bounds)
@@ -109,6 +109,7 @@ impl Cache {
             for (to, from) in cached.chunks_mut(self.block_bytes()).zip(blocks) {
                 to.copy_from_slice(&from);
             }
+            self.trim();
         }
         if !direct.is_empty() {
             self.check_nowait(Operation::Read)?;
@@ -123,10 +124,10 @@ impl Cache {
     }
 
     /// Brings a metadata block in, and checks it. It stays in the cache while the result lives.
-    pub fn load(&self, address: BlockNo, tag: Tag) -> Result<Vec<Block>> {
-        let loaded = self.load_within(address..address + 1, &self.whole_disk(), tag)?;
+    pub fn load(&self, address: BlockNo, tag: Tag) -> Result<Block> {
+        let loaded = self.load_within(address..address + 1, &self.whole_disk(), tag)?.pop();
         self.metadata(address)?;
-        Ok(loaded)
+        Ok(loaded.expect("one block was asked for"))
     }
 
     /// Returns the blocks, reading those that are missing, and reading ahead within `bounds`.
@@ -136,12 +137,12 @@ impl Cache {
         let mut read_until = wanted.start;
         let mut state = self.state.lock();
         while next < wanted.end {
-            if let Some(block) = state.resident.get(next) {
-                blocks.push(block.clone());
+            if let Some(block) = state.resident.get_data(next) {
+                blocks.push(block);
                 next.0 += 1;
             } else if state.is_loading(next) {
                 nowait::may_wait()?;
-                self.load_ended.wait(&mut state);
+                self.transfer_ended.wait(&mut state);
             } else {
                 self.check_nowait(Operation::Read)?;
                 self.count_hits_between(read_until, next, tag);
@@ -150,7 +151,10 @@ impl Cache {
             }
         }
         self.count_hits_between(read_until, wanted.end, tag);
-        self.evict(&mut state);
+        // A small cache is trimmed once the caller lets go of the blocks, which could not be evicted now.
+        if !self.is_small() {
+            self.evict(&mut state);
+        }
         Ok(blocks)
     }
 
@@ -168,11 +172,11 @@ impl Cache {
         bounds: &Range<BlockNo>,
         tag: Tag,
     ) -> Result<BlockNo> {
-        if self.disk.hints().rewards_batching {
-            let span = state.read_ahead.plan(&wanted, bounds);
+        if self.reads_ahead() {
+            let span = state.read_ahead.plan(&wanted, bounds, *bounds == self.whole_disk());
             let span = state.trim(span, wanted.start);
             let only_wanted = span.start == wanted.start && span.end <= wanted.end;
-            match self.read_span(state, span, tag) {
+            match self.read_span(state, span, &wanted, tag) {
                 // A bad sector among the neighbours is no reason to fail.
                 Err(_) if !only_wanted => {}
                 result => return result,
@@ -183,13 +187,14 @@ impl Cache {
             return Ok(wanted.start);
         }
         let span = state.trim(wanted.clone(), wanted.start);
-        self.read_span(state, span, tag)
+        self.read_span(state, span, &wanted, tag)
     }
 
     fn read_span(
         &self,
         state: &mut MutexGuard<CacheState>,
         span: Range<BlockNo>,
+        wanted: &Range<BlockNo>,
         tag: Tag,
     ) -> Result<BlockNo> {
         debug_assert!(
@@ -208,11 +213,11 @@ impl Cache {
             .position(|load| load.span == span)
             .expect("a load is removed only by its reader");
         let load = state.loads.swap_remove(index);
-        self.load_ended.notify_all();
+        self.transfer_ended.notify_all();
         for (address, block) in (span.start.0..).map(BlockNo).zip(blocks?) {
             let is_current = !load.overtaken.iter().any(|written| written.contains(&address));
             if is_current && !state.resident.contains(address) {
-                state.resident.insert(address, block);
+                state.resident.insert_as(address, block, !wanted.contains(&address));
             }
         }
         Ok(span.end)

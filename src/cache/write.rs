@@ -4,7 +4,9 @@
 
 use std::ops::Range;
 
-use super::{Block, Cache};
+use parking_lot::MutexGuard;
+
+use super::{Block, Cache, CacheState};
 use crate::disk::{Content, Tag};
 use crate::error::{Error, Result};
 use crate::format::BlockNo;
@@ -32,6 +34,14 @@ impl Cache {
     /// Returns the requests that failed; one that fails does not keep the others from being written.
     #[must_use]
     pub fn write_sorted(&self, runs: &mut [BlockRun]) -> Vec<(Range<BlockNo>, Error)> {
+        self.write_in_one_sweep(runs, |run| self.write(run))
+    }
+
+    pub(super) fn write_in_one_sweep(
+        &self,
+        runs: &mut [BlockRun],
+        write: impl Fn(BlockRun) -> Result<()>,
+    ) -> Vec<(Range<BlockNo>, Error)> {
         runs.sort_unstable_by_key(|run| run.address);
         debug_assert!(runs.is_sorted_by(|a, b| self.blocks_of(a).end <= b.address), "the runs overlap");
         let (mut merged, mut sent) = (Vec::new(), Vec::new());
@@ -44,7 +54,7 @@ impl Cache {
                 neighbours.iter().for_each(|run| merged.extend_from_slice(run.bytes));
                 request.bytes = &merged;
             }
-            sent.push((self.blocks_of(&request), request.tag, self.write(request)));
+            sent.push((self.blocks_of(&request), request.tag, write(request)));
             rest = later;
         }
         // All requests are sent before any is awaited, so a server's round trips overlap.
@@ -79,10 +89,23 @@ impl Cache {
     /// Writes one run and drops its cached copies, even on failure, when the blocks' contents are unknown.
     /// File data goes through [`Cache::write_sorted`], which waits for the outcome.
     pub fn write(&self, run: BlockRun) -> Result<()> {
-        assert!(run.bytes.len().is_multiple_of(self.block_bytes()), "a run is whole blocks");
-        let result = self.disk.write(self.layout.sector_of(run.address), run.bytes, run.tag);
-        let written = self.blocks_of(&run);
         let mut state = self.state.lock();
+        // A bridge that came later would put the old contents back.
+        while state.bridges.overlaps(&self.blocks_of(&run)) {
+            self.transfer_ended.wait(&mut state);
+        }
+        self.send(run, state)
+    }
+
+    /// Carries out a write, which is listed meanwhile so that no bridge is built over it.
+    pub(super) fn send(&self, run: BlockRun, mut state: MutexGuard<CacheState>) -> Result<()> {
+        assert!(run.bytes.len().is_multiple_of(self.block_bytes()), "a run is whole blocks");
+        let written = self.blocks_of(&run);
+        state.writes.push(written.clone());
+        let first = self.layout.sector_of(run.address);
+        let result = MutexGuard::unlocked(&mut state, || self.disk.write(first, run.bytes, run.tag));
+        let index = state.writes.iter().position(|write| *write == written);
+        state.writes.swap_remove(index.expect("a write is removed only by its writer"));
         (written.start.0..written.end.0).for_each(|number| state.resident.remove(BlockNo(number)));
         // A read in progress may return the old contents, and must not cache them.
         for load in &mut state.loads {
@@ -96,7 +119,10 @@ impl Cache {
     /// Keeps blocks that were just written, since they may well be read again.
     pub fn keep(&self, written: impl IntoIterator<Item = (BlockNo, Block)>) {
         let mut state = self.state.lock();
-        written.into_iter().for_each(|(address, block)| state.resident.insert(address, block));
+        for (address, block) in written {
+            // The writer's own clone would keep the block from being evicted.
+            state.resident.insert(address, if self.is_small() { block.unshared() } else { block });
+        }
         self.evict(&mut state);
     }
 

@@ -12,10 +12,13 @@ pub enum Feature {
     MovedJournal,
     /// The disk has outgrown the group table in group 0, and the rest of the table lies in later groups.
     SplitGroupTable,
+    /// The journal may leave a gap before each commit mark.
+    SpacedJournal,
 }
 
 impl Feature {
-    pub const ALL: &[Self] = &[Self::InodeFlags, Self::MovedJournal, Self::SplitGroupTable];
+    pub const ALL: &[Self] =
+        &[Self::InodeFlags, Self::MovedJournal, Self::SplitGroupTable, Self::SpacedJournal];
 
     /// The name that `docs/format.md` and `inspect` use, and the flag.
     fn definition(self) -> (&'static str, Features) {
@@ -25,6 +28,7 @@ impl Feature {
             Self::InodeFlags => ("inode_flags", read_only(0)),
             Self::MovedJournal => ("moved_journal", incompatible(0)),
             Self::SplitGroupTable => ("split_group_table", incompatible(1)),
+            Self::SpacedJournal => ("spaced_journal", incompatible(2)),
         }
     }
 

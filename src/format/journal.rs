@@ -1,14 +1,14 @@
-//! The journal: a header, then records laid end to end from the journal's first block.
+//! The journal: a header, then records one after another from the journal's first block.
 //!
 //! A record is its header, the home address (8 bytes) of each block that it carries, zeros up to a block
 //! boundary, and those blocks. One checksum covers it all, so recovery can tell whether all of it arrived.
-//! An empty record is a commit mark: it says that the record before it was flushed.
+//! An empty record is a commit mark: it says that the record before it was flushed. [`MarkGap`] says where it lies.
 //! Once every block is home, the journal starts again under the next epoch, which voids the old records.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{BlockNo, BlockSize, ChecksumSeed, Corruption};
+use super::{BlockNo, BlockSize, ChecksumSeed, Corruption, Feature, Features};
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -18,9 +18,40 @@ pub(super) struct RawJournalHeader {
     pub(super) epoch: U64,
     pub(super) in_use: u8,
     pub(super) first_record: U32,
-    pub(super) reserved: [u8; 11],
+    pub(super) mark_gap: u8,
+    pub(super) reserved: [u8; 10],
 }
 const _: () = assert!(size_of::<RawJournalHeader>() == 32);
+
+/// How many unused blocks lie between a record and its commit mark.
+///
+/// With none the journal is *packed*, and the next record overwrites the mark. Otherwise it is *spaced*, and the
+/// next record follows the mark. The gap passes under the head while the record's flush is answered, so the mark
+/// and the next record need not wait for the platter to come round again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MarkGap(pub u8);
+
+impl MarkGap {
+    pub const NONE: Self = Self(0);
+
+    pub fn is_spaced(self) -> bool {
+        self != Self::NONE
+    }
+
+    pub fn blocks(self) -> u64 {
+        self.0.into()
+    }
+
+    /// How far from a record's end the next one starts.
+    pub fn blocks_between_records(self) -> u64 {
+        self.blocks() + u64::from(self.is_spaced())
+    }
+
+    /// The gap that a commit mark names. Each does, so that a journal can be salvaged without its header.
+    pub fn named_by(mark: &[u8]) -> Self {
+        Self(mark[size_of::<RecordHeader>()])
+    }
+}
 
 /// Says which records count. It lies within one sector, so it is written whole or not at all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,10 +62,28 @@ pub struct JournalHeader {
     pub in_use: bool,
     /// How many blocks into the journal the records start: 0, except while a checkpoint moves them.
     pub first_record: u32,
+    pub mark_gap: MarkGap,
 }
 
 impl JournalHeader {
     const MAGIC: [u8; 4] = *b"JRNL";
+
+    /// The header of a packed journal whose records start at its first block.
+    pub fn plain(epoch: u64, in_use: bool) -> Self {
+        Self { epoch, in_use, first_record: 0, mark_gap: MarkGap::NONE }
+    }
+
+    /// The flags that the superblock must have while this header is on the disk.
+    pub fn features(self) -> Features {
+        let used = [
+            (self.first_record != 0, Feature::MovedJournal),
+            (self.mark_gap.is_spaced(), Feature::SpacedJournal),
+        ];
+        used.into_iter()
+            .filter(|&(is_used, _)| is_used)
+            .map(|(_, feature)| feature)
+            .fold(Features::default(), Features::with)
+    }
 
     pub fn parse(bytes: &[u8], checksum_seed: ChecksumSeed) -> Result<Self, Corruption> {
         match RawJournalHeader::ref_from_prefix(bytes) {
@@ -42,6 +91,7 @@ impl JournalHeader {
                 epoch: raw.epoch.get(),
                 in_use: raw.in_use != 0,
                 first_record: raw.first_record.get(),
+                mark_gap: MarkGap(raw.mark_gap),
             }),
             _ => Err(Corruption::JournalHeader),
         }
@@ -50,8 +100,9 @@ impl JournalHeader {
     /// The header, padded to one block.
     pub fn to_block(self, size: BlockSize, checksum_seed: ChecksumSeed) -> Vec<u8> {
         let (epoch, in_use, first_record) = (self.epoch.into(), self.in_use.into(), self.first_record.into());
-        let (checksum, magic) = (0.into(), Self::MAGIC);
-        let raw = RawJournalHeader { checksum, magic, epoch, in_use, first_record, reserved: [0; _] };
+        let (checksum, magic, mark_gap) = (0.into(), Self::MAGIC, self.mark_gap.0);
+        let raw =
+            RawJournalHeader { checksum, magic, epoch, in_use, first_record, mark_gap, reserved: [0; _] };
         let mut block = raw.as_bytes().to_vec();
         checksum_seed.apply(&mut block);
         block.resize(size.bytes(), 0);
@@ -104,6 +155,20 @@ impl RecordHeader {
         blocks.for_each(|(_, block)| record.extend_from_slice(block));
         checksum_seed.apply(&mut record);
         record
+    }
+
+    /// Lays out the commit mark that comes before record `sequence`.
+    pub fn encode_mark(
+        epoch: u64,
+        sequence: u32,
+        gap: MarkGap,
+        size: BlockSize,
+        checksum_seed: ChecksumSeed,
+    ) -> Vec<u8> {
+        let mut mark = Self::encode(epoch, sequence, std::iter::empty(), size, checksum_seed);
+        mark[size_of::<Self>()] = gap.0;
+        checksum_seed.apply(&mut mark);
+        mark
     }
 
     /// The home address and the bytes of each block in the whole `record` that this header starts.

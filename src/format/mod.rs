@@ -31,7 +31,7 @@ pub use features::{Feature, Features};
 pub use group::{Bitmap, GroupCounts, Ledger};
 pub use inode::{FileKind, INODE_BYTES, Inode, MAX_FILE_BYTES, MAX_LINKS, MAX_SYMLINK_BYTES};
 pub use inode_flags::InodeFlags;
-pub use journal::{JournalHeader, RecordHeader};
+pub use journal::{JournalHeader, MarkGap, RecordHeader};
 pub use layout::{Group, Layout};
 pub use node::{Node, NodeMut};
 pub use superblock::{SUPERBLOCK_BYTES, Superblock, SuperblockError};

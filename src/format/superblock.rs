@@ -66,7 +66,7 @@ pub struct Superblock {
     pub uuid: Uuid,
     /// Changes at each writable mount, in the primary copy only.
     pub nonce: u64,
-    /// The flags that stay set. [`Feature::MovedJournal`] comes and goes, so it is never among them.
+    /// The flags that stay set. Those of the journal come and go, so they are never among them.
     pub features: Features,
 }
 
@@ -123,7 +123,7 @@ impl Superblock {
             layout: parse_layout(raw, features).ok_or(SuperblockError::Damaged)?,
             uuid: Uuid::from_bytes(raw.uuid),
             nonce: raw.nonce.get(),
-            features: features.without(Feature::MovedJournal),
+            features: features.without(Feature::MovedJournal).without(Feature::SpacedJournal),
         })
     }
 

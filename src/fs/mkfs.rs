@@ -53,7 +53,7 @@ fn write_fixed_blocks(cache: &Cache, superblock: &Superblock) -> Result<()> {
     let (layout, checksum_seed) = (&superblock.layout, ChecksumSeed::new(superblock.uuid));
     let write =
         |address, bytes: &[u8], content| cache.write(BlockRun { address, bytes, tag: Tag::of(content) });
-    let header = JournalHeader { epoch: superblock.uuid.as_u64_pair().1, in_use: false, first_record: 0 };
+    let header = JournalHeader::plain(superblock.uuid.as_u64_pair().1, false);
     write(Layout::JOURNAL_HEADER, &header.to_block(layout.block_size(), checksum_seed), Content::Journal)?;
     for address in (layout.ledger().0..layout.group_table().end.0).map(BlockNo) {
         let kind = if address == layout.ledger() { BlockKind::Ledger } else { BlockKind::GroupTable };

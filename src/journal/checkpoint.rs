@@ -11,7 +11,7 @@ use super::{Journal, JournalState};
 use crate::cache::{Block, BlockRun};
 use crate::disk::Content;
 use crate::error::Result;
-use crate::format::{BlockKind, BlockNo, Feature, JournalHeader, Layout};
+use crate::format::{BlockKind, BlockNo, Feature, JournalHeader, Layout, MarkGap};
 
 /// A move that a crash cuts short leaves a sound record behind, whose epoch must not come round again.
 const EPOCHS_PER_MOVE: u64 = 1 << 32;
@@ -21,7 +21,8 @@ impl Journal {
     pub(super) fn needs_checkpoint(&self, log: &Log, state: &JournalState) -> bool {
         let journal_blocks = self.superblock.layout.journal_blocks();
         let running_data = state.running.values().filter(|block| block.kind().is_none()).count() as u64;
-        let record_end = log.end + self.record_blocks(state.running.len() as u64) + MARK_BLOCKS;
+        let record_end =
+            log.end + self.record_blocks(state.running.len() as u64) + log.mark_gap.blocks() + MARK_BLOCKS;
         // Any logged data block may turn out stranded, so there must be room to log them all once more.
         let room_to_carry = self.record_blocks(log.data_blocks + running_data) + MARK_BLOCKS;
         let is_full = record_end + room_to_carry > journal_blocks
@@ -43,7 +44,8 @@ impl Journal {
         let mut blocks = self.state.lock().logged.clone();
         let stranded = self.write_home(&mut blocks)?;
         if stranded.is_empty() {
-            *log = Log { epoch: log.epoch.wrapping_add(1), ..Log::default() };
+            let mark_gap = if stays_in_use { self.mark_gap } else { MarkGap::NONE };
+            *log = Log { epoch: log.epoch.wrapping_add(1), mark_gap, ..Log::default() };
             self.write_header(log, stays_in_use)?;
         } else {
             self.carry_over(log, &stranded)?;
@@ -65,7 +67,7 @@ impl Journal {
         if blocks.is_empty() {
             return Ok(Vec::new());
         }
-        let failed = self.cache.write_sorted(&mut blocks.iter().map(run).collect::<Vec<_>>());
+        let failed = self.cache.write_bridged(&mut blocks.iter().map(run).collect::<Vec<_>>());
         // The fault may have passed, and a bad sector fails the good blocks that were merged with it. So each
         // block of a failed request is tried again, alone.
         let retried = failed.into_iter().flat_map(|(span, _)| blocks.range(span));
@@ -91,7 +93,7 @@ impl Journal {
         if log.start == 0 {
             self.write_superblock(true)?;
             self.flush()?;
-            self.move_to(log, log.end + MARK_BLOCKS, stranded)?;
+            self.move_to(log, log.mark() + MARK_BLOCKS, stranded)?;
         }
         assert!(self.record_blocks(stranded.len() as u64) <= log.start, "the move overwrites its source");
         self.move_to(log, 0, stranded)?;
@@ -102,7 +104,7 @@ impl Journal {
     fn move_to(&self, log: &mut Log, start: u64, blocks: &[(BlockNo, Block)]) -> Result<()> {
         let data_blocks = blocks.iter().filter(|(_, block)| block.kind().is_none()).count() as u64;
         let epoch = log.epoch.wrapping_add(EPOCHS_PER_MOVE);
-        *log = Log { epoch, sequence: 0, start, end: start, data_blocks };
+        *log = Log { epoch, sequence: 0, start, end: start, data_blocks, mark_gap: MarkGap::NONE };
         self.write_record(log, blocks)?;
         self.flush()?;
         self.write_header(log, true)?;
@@ -112,14 +114,18 @@ impl Journal {
     /// The new header must be durable before a new record overwrites an old one. If it were not, recovery
     /// could replay the first of the old records and not the rest.
     fn write_header(&self, log: &Log, in_use: bool) -> Result<()> {
-        let header = JournalHeader { epoch: log.epoch, in_use, first_record: log.start as u32 };
+        let (first_record, mark_gap) = (log.start as u32, log.mark_gap);
+        let header = JournalHeader { epoch: log.epoch, in_use, first_record, mark_gap };
         let bytes = &header.to_block(self.superblock.layout.block_size(), self.checksum_seed);
         self.cache.write(BlockRun::new(Layout::JOURNAL_HEADER, bytes, Content::Journal))?;
         self.flush()
     }
 
     pub(super) fn write_superblock(&self, is_journal_moved: bool) -> Result<()> {
-        let superblock = self.current_superblock();
+        let mut superblock = self.current_superblock();
+        if self.is_flagged_spaced.load(Relaxed) {
+            superblock = superblock.with(Feature::SpacedJournal);
+        }
         let flagged = if is_journal_moved { superblock.with(Feature::MovedJournal) } else { superblock };
         self.cache.write(BlockRun::new(BlockNo(0), &flagged.to_block(), Content::Superblock))
     }
@@ -129,6 +135,7 @@ impl Journal {
         // What was salvaged from a damaged journal must never reach the disk, except by fsck.
         self.check_writable()?;
         let mut log = self.log.lock();
+        // The flag is durable with the first header, and so before any record that needs it.
         self.write_superblock(log.start > 0)?;
         if self.was_in_use {
             // A process that was killed may have left records that can be read, yet are not durable.
@@ -149,6 +156,17 @@ impl Journal {
             state.freeing.clear();
         }
         let closed = self.commit_running(&mut log).and_then(|()| self.checkpoint(&mut log, false));
+        let closed = closed.and_then(|()| self.clear_spaced_flag());
         closed.inspect_err(|error| self.state.lock().failure = Some(error.clone()))
+    }
+
+    /// Opens the disk to older releases again. The last header must be durable first, since they would replay
+    /// only the first of the spaced records.
+    fn clear_spaced_flag(&self) -> Result<()> {
+        if self.is_flagged_spaced.swap(false, Relaxed) {
+            self.write_superblock(false)?;
+            self.flush()?;
+        }
+        Ok(())
     }
 }

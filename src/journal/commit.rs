@@ -17,6 +17,11 @@
 //! No flush is needed between the record's blocks and its header, because one checksum covers both and
 //! recovery drops a record that fails it. The first flush is skipped when no data was written in place, which
 //! is why a small fsync puts its data into the record (see `data.rs`).
+//!
+//! # Why a commit does not wait a whole turn
+//!
+//! By the time a flush is answered, the block after the record has passed under the head. So on a disk with a head
+//! the mark is written a short gap further on, and the next record straight after it (see [`MarkGap`]).
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -24,13 +29,22 @@ use rangemap::RangeSet;
 
 use super::Journal;
 use crate::cache::{Block, BlockRun};
-use crate::disk::{Content, Operation};
+use crate::disk::{Content, Hints, Operation};
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, RecordHeader};
+use crate::format::{BlockNo, Layout, MarkGap, RecordHeader};
 use crate::nowait;
 
 /// A commit mark is an empty record, which takes one block.
 pub const MARK_BLOCKS: u64 = 1;
+
+/// The gap is 1/32 of a turn, which is a quarter of a millisecond at 7,200 rpm, unless that would waste much of the
+/// journal.
+pub fn choose_mark_gap(layout: &Layout, hints: Hints) -> MarkGap {
+    let geometry = layout.geometry();
+    let turn_bytes = u64::from(geometry.sectors_per_cylinder()) * geometry.sector_bytes() as u64;
+    let blocks = turn_bytes.div_ceil(32 * layout.block_size() as u64).min(layout.journal_blocks() / 128);
+    if hints.rewards_batching { MarkGap(blocks.try_into().unwrap_or(u8::MAX)) } else { MarkGap::NONE }
+}
 
 /// Where the records are, and where the next one goes. Positions count blocks from the journal's start.
 #[derive(Default)]
@@ -41,6 +55,14 @@ pub struct Log {
     pub end: u64,
     /// How many of the logged blocks are file data.
     pub data_blocks: u64,
+    pub mark_gap: MarkGap,
+}
+
+impl Log {
+    /// Where the last record's mark lies: just before the next record, or else where that will overwrite it.
+    pub fn mark(&self) -> u64 {
+        self.end.saturating_sub(u64::from(self.mark_gap.is_spaced()))
+    }
 }
 
 /// What one commit takes from the running transactions.
@@ -71,10 +93,11 @@ impl Journal {
 
     /// Makes the last commit mark durable, if freed blocks are waiting for that.
     pub fn flush_mark(&self) -> Result<()> {
-        let _no_commit = self.log.lock();
+        self.cache.check_nowait(Operation::Flush)?;
+        let _no_commit = nowait::lock(&self.log)?;
         if self.check_writable().is_ok() && !self.state.lock().freeing.is_empty() {
             self.flush().inspect_err(|error| self.fail(error))?;
-            self.state.lock().freeing.clear();
+            self.state.lock().release_freeing(RangeSet::new());
         }
         Ok(())
     }
@@ -82,28 +105,29 @@ impl Journal {
     /// One commit. The caller has locked `log`, and stops the journal if this fails.
     pub(super) fn commit_running(&self, log: &mut Log) -> Result<()> {
         let Batch { blocks, freed } = self.close_running(log)?;
-        self.flush_data(!blocks.is_empty())?;
+        let has_flushed = self.flush_data()? || !blocks.is_empty();
         if !blocks.is_empty() {
             self.store_features(log)?;
             self.write_record(log, &blocks)?;
             self.flush()?; // The commit point: from here on, recovery replays the record.
             self.write_mark(log)?;
         }
-        // The previous mark is durable now, so the blocks that waited for it may be reused. The blocks that
-        // this record frees wait in their turn.
+        // Any flush has made the previous mark durable, so the blocks that waited for it may be reused. The blocks
+        // that this record frees wait in their turn.
         let mut state = self.state.lock();
-        state.freeing = freed;
+        if has_flushed {
+            state.release_freeing(freed);
+        }
         state.records_written += u64::from(!blocks.is_empty());
         Ok(())
     }
 
     /// The first flush: file data must be durable before a record that points to it is written.
-    fn flush_data(&self, record_follows: bool) -> Result<()> {
+    /// Returns whether there was any.
+    fn flush_data(&self) -> Result<bool> {
         // This is read after the transactions were closed, so it covers all the data that they point to.
         let has_unflushed_data = self.data_unflushed.swap(false, SeqCst);
-        // Freed blocks wait for the previous mark to be durable. With no record, no other flush sees to that.
-        let must_flush_mark = !record_follows && !self.state.lock().freeing.is_empty();
-        if has_unflushed_data || must_flush_mark { self.flush() } else { Ok(()) }
+        if has_unflushed_data { self.flush().map(|()| true) } else { Ok(false) }
     }
 
     /// Moves the running blocks to the logged stage, after a checkpoint if the journal has no room for them.
@@ -135,29 +159,33 @@ impl Journal {
     /// Appends a record in one sequential write. Its checksum tells recovery whether all of it arrived.
     pub(super) fn write_record(&self, log: &mut Log, blocks: &[(BlockNo, Block)]) -> Result<()> {
         let end = log.end + self.record_blocks(blocks.len() as u64);
-        if end + MARK_BLOCKS > self.superblock.layout.journal_blocks() {
+        if end + log.mark_gap.blocks() + MARK_BLOCKS > self.superblock.layout.journal_blocks() {
             let why = "the journal is full of blocks whose homes cannot be written";
             return Err(Error::from(std::io::Error::other(why)));
         }
-        self.write_at_end(log, blocks)?;
-        (log.sequence, log.end) = (log.sequence + 1, end);
+        let contents = blocks.iter().map(|(address, block)| (*address, &**block));
+        let size = self.superblock.layout.block_size();
+        self.write_at(
+            log.end,
+            &RecordHeader::encode(log.epoch, log.sequence, contents, size, self.checksum_seed),
+        )?;
+        (log.sequence, log.end) = (log.sequence + 1, end + log.mark_gap.blocks_between_records());
         Ok(())
     }
 
     /// Writes an empty record, which says that the one before it was flushed. Without it, recovery would take
     /// later damage to that record for a torn write, and drop it silently.
     ///
-    /// The commit does not depend on the mark, so the mark is not flushed. The next record overwrites it.
+    /// The commit does not depend on the mark, so the mark is not flushed.
     pub(super) fn write_mark(&self, log: &Log) -> Result<()> {
-        self.write_at_end(log, &[])
+        let size = self.superblock.layout.block_size();
+        let mark = RecordHeader::encode_mark(log.epoch, log.sequence, log.mark_gap, size, self.checksum_seed);
+        self.write_at(log.mark(), &mark)
     }
 
-    fn write_at_end(&self, log: &Log, blocks: &[(BlockNo, Block)]) -> Result<()> {
+    fn write_at(&self, place: u64, record: &[u8]) -> Result<()> {
         let layout = &self.superblock.layout;
-        let contents = blocks.iter().map(|(address, block)| (*address, &**block));
-        let record =
-            RecordHeader::encode(log.epoch, log.sequence, contents, layout.block_size(), self.checksum_seed);
-        let run = BlockRun::new(layout.journal().start + log.end, &record, Content::Journal);
+        let run = BlockRun::new(layout.journal().start + place, record, Content::Journal);
         assert!(self.cache.blocks_of(&run).end <= layout.journal().end, "a record leaves the journal");
         self.cache.write(run)
     }

@@ -63,7 +63,7 @@ impl Journal {
         }
         let pinned = self.pinned_within(first..first + count as u64);
         if pinned.len() == count {
-            self.cache.count_hits(first, count, reading.tag);
+            self.cache.count_pinned_hits(first, count, reading.tag);
         } else if let Err(error) = self.cache.read_data(first, buffer, reading) {
             if pinned.is_empty() || matches!(error, Error::WouldBlock) {
                 return Err(error);

@@ -22,8 +22,12 @@ mod commit;
 mod data;
 mod features;
 pub mod recovery;
+mod references;
+#[cfg(test)]
+mod tests;
 mod transaction;
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -36,9 +40,12 @@ pub use transaction::Transaction;
 
 use crate::cache::{Block, Cache};
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, ChecksumSeed, Corruption, Features, JournalHeader, RecordHeader, Superblock};
+use crate::format::{
+    BlockNo, ChecksumSeed, Corruption, Features, JournalHeader, MarkGap, RecordHeader, Superblock,
+};
 use commit::{Log, MARK_BLOCKS};
 use recovery::Recovered;
+use references::UsedBlocks;
 
 pub struct Journal {
     cache: Cache,
@@ -46,6 +53,10 @@ pub struct Journal {
     checksum_seed: ChecksumSeed,
     /// The most blocks that one record can carry.
     capacity_blocks: usize,
+    /// The gap of the epochs that this mount begins.
+    mark_gap: MarkGap,
+    /// The superblock says that the journal may be spaced. It does so until the journal is closed.
+    is_flagged_spaced: AtomicBool,
     state: Mutex<JournalState>,
     /// Held through a commit or a checkpoint. Taken before `state`.
     log: Mutex<Log>,
@@ -74,6 +85,8 @@ struct JournalState {
     features_stored: Features,
     commits_begun: u64,
     records_written: u64,
+    /// How many times the blocks in `freeing` have become reusable.
+    releases: u64,
     read_only: bool,
     /// Why a journal that was writable no longer is.
     failure: Option<Error>,
@@ -82,6 +95,12 @@ struct JournalState {
 impl JournalState {
     fn newest(&self, address: BlockNo) -> Option<&Block> {
         self.running.get(&address).or_else(|| self.logged.get(&address))
+    }
+
+    /// Makes the blocks in `freeing` reusable, and lets `next` wait in their place.
+    fn release_freeing(&mut self, next: RangeSet<BlockNo>) {
+        self.releases += u64::from(self.freeing != next);
+        self.freeing = next;
     }
 
     fn pinned_blocks(&self) -> usize {
@@ -93,7 +112,9 @@ impl Journal {
     /// Recovers the journal in memory. Unless it is `read_only`, call [`Journal::start`] next.
     pub fn open(cache: Cache, superblock: Superblock, read_only: bool) -> Result<Self> {
         let (found, untrusted, damage) = Self::recover(&cache, &superblock)?;
-        let (room, size) = (superblock.layout.journal_blocks() - MARK_BLOCKS, superblock.layout.block_size());
+        let mark_gap = commit::choose_mark_gap(&superblock.layout, cache.disk().hints());
+        let room = superblock.layout.journal_blocks() - mark_gap.blocks() - MARK_BLOCKS;
+        let size = superblock.layout.block_size();
         let fitting = (0..room).rev().find(|&count| RecordHeader::record_blocks(count, size) <= room);
         cache.charge(0, found.blocks.len());
         let log = Log {
@@ -101,6 +122,7 @@ impl Journal {
             sequence: 0,
             start: found.header.first_record.into(),
             end: found.end_blocks,
+            mark_gap: found.header.mark_gap,
             data_blocks: found.blocks.values().filter(|block| block.kind().is_none()).count() as u64,
         };
         let journal = Self {
@@ -108,6 +130,8 @@ impl Journal {
             superblock,
             checksum_seed: ChecksumSeed::new(superblock.uuid),
             capacity_blocks: fitting.unwrap_or(0) as usize,
+            mark_gap,
+            is_flagged_spaced: AtomicBool::new(mark_gap.is_spaced() || found.header.mark_gap.is_spaced()),
             state: Mutex::new(JournalState { logged: found.blocks, read_only, ..JournalState::default() }),
             log: Mutex::new(log),
             data_unflushed: AtomicBool::new(false),
@@ -135,7 +159,7 @@ impl Journal {
         // Nothing will be written, so the place of the next record does not matter.
         let saved = recovery::salvage(cache.disk(), superblock)?;
         let untrusted = saved.untrusted_data();
-        let header = JournalHeader { epoch: 0, in_use: true, first_record: 0 };
+        let header = JournalHeader::plain(0, true);
         let (records, blocks) = (saved.records, saved.blocks);
         Ok((Recovered { header, records, blocks, end_blocks: 0, damaged_at: None }, untrusted, Some(damage)))
     }
@@ -152,33 +176,32 @@ impl Journal {
     ///
     /// `work` may run several times, so any effect outside the transaction must come after its last `?`.
     pub fn transact<T>(&self, mut work: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
-        // A clone of a block pins it in the cache, so each attempt gets further than the last.
-        let mut loaded = Vec::new();
-        // A failed read is returned to `work` on its next attempt, which may be able to do without the block.
-        let mut unloadable = Vec::new();
-        loop {
+        let mut references = RefCell::new(UsedBlocks::default());
+        let outcome = loop {
             let mut state = self.state.lock();
-            let mut transaction = Transaction::new(self, &state, &unloadable);
+            let mut transaction = Transaction::new(self, &state, &references);
             let error = match work(&mut transaction) {
                 Ok(value) => {
                     transaction.changes.apply(&mut state, &self.cache);
-                    return Ok(value);
+                    break Ok(value);
                 }
                 Err(error) => error,
             };
             // The attempt changed only private copies, which are gone. Fetch what it lacked with no lock held.
+            let has_running = !state.running.is_empty();
             drop(state);
             match error {
-                Error::Uncached(address, tag) => match self.cache.load(address, tag) {
-                    Ok(blocks) => loaded.extend(blocks),
-                    Err(Error::WouldBlock) => return Err(Error::WouldBlock),
-                    Err(error) => unloadable.push((address, error)),
-                },
-                Error::CommitFirst => self.commit()?,
-                Error::Damaged { .. } => return Err(error).inspect_err(|error| log::error!("{error}")),
-                _ => return Err(error),
+                Error::Uncached(..) => references.get_mut().load_missing(&self.cache)?,
+                Error::CommitFirst if has_running => self.commit()?,
+                // Only freed blocks can be lacking, and they wait for the last commit mark.
+                Error::CommitFirst => self.flush_mark()?,
+                Error::WouldBlock => return Err(error),
+                Error::Damaged { .. } => break Err(error).inspect_err(|error| log::error!("{error}")),
+                _ => break Err(error),
             }
-        }
+        };
+        references.into_inner().finish(&self.cache);
+        outcome
     }
 
     /// Transactions wait for a commit once this many blocks are running.

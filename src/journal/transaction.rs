@@ -4,8 +4,10 @@
 //! [`Error::Uncached`] or [`Error::CommitFirst`], and [`Journal::transact`] runs it again afterwards.
 //! All running transactions together always fit one journal record.
 
+use std::cell::RefCell;
 use std::ops::Range;
 
+use super::references::UsedBlocks;
 use super::{Journal, JournalState};
 use crate::cache::{Block, Cache, expect_kind};
 use crate::disk::Tag;
@@ -18,8 +20,7 @@ const MAX_STEP_BLOCKS: usize = 64;
 pub struct Transaction<'a> {
     journal: &'a Journal,
     state: &'a JournalState,
-    /// The blocks that earlier attempts could not load, and why.
-    unloadable: &'a [(BlockNo, Error)],
+    references: &'a RefCell<UsedBlocks>,
     pub(super) changes: Changes,
 }
 
@@ -35,9 +36,9 @@ impl<'a> Transaction<'a> {
     pub(super) fn new(
         journal: &'a Journal,
         state: &'a JournalState,
-        unloadable: &'a [(BlockNo, Error)],
+        references: &'a RefCell<UsedBlocks>,
     ) -> Self {
-        Self { journal, state, unloadable, changes: Changes::default() }
+        Self { journal, state, references, changes: Changes::default() }
     }
 
     pub fn superblock(&self) -> &'a Superblock {
@@ -54,17 +55,15 @@ impl<'a> Transaction<'a> {
             return expect_kind(self.changes.blocks[index].1.clone(), address, kind);
         }
         let tag = Tag { content: kind.content(), file: owner.map(|inode| inode.0) };
-        let block = match self.state.newest(address) {
-            Some(block) => block.clone(),
-            None => self.journal.cache.metadata(address)?.ok_or_else(|| self.missing(address, tag))?,
-        };
-        self.journal.cache.count_hits(address, 1, tag);
+        let mut references = self.references.borrow_mut();
+        if let Some(block) = self.state.newest(address) {
+            references.note_found(address, tag, None);
+            return expect_kind(block.clone(), address, kind);
+        }
+        let block =
+            self.journal.cache.metadata(address)?.ok_or_else(|| references.note_missing(address, tag))?;
+        references.note_found(address, tag, Some(&block));
         expect_kind(block, address, kind)
-    }
-
-    fn missing(&self, address: BlockNo, tag: Tag) -> Error {
-        let failure = self.unloadable.iter().find(|(unloadable, _)| *unloadable == address);
-        failure.map_or(Error::Uncached(address, tag), |(_, error)| error.clone())
     }
 
     /// A metadata block to change, header included.
@@ -132,6 +131,11 @@ impl<'a> Transaction<'a> {
     /// Whether a commit would make more blocks reusable.
     pub fn awaits_freed_blocks(&self) -> bool {
         !(self.state.freed.is_empty() && self.state.freeing.is_empty())
+    }
+
+    /// How many times freed blocks have become reusable.
+    pub fn releases(&self) -> u64 {
+        self.state.releases
     }
 
     /// The first stretch of `blocks` that a crash could not give back to an earlier owner.

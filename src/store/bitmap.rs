@@ -37,6 +37,25 @@ impl Bits {
         }
         None
     }
+
+    /// The last block in `within` whose bit is set.
+    pub fn find_last_set(&self, within: Range<BlockNo>) -> Option<BlockNo> {
+        let (words, _) = self.block.as_ref()?.body().as_chunks::<8>();
+        let bits = within.start - self.origin..within.end - self.origin;
+        words_of(bits).rev().find_map(|(index, mask)| {
+            let highest = (u64::from_le_bytes(words[index]) & mask).checked_ilog2()?;
+            Some(self.origin + index as u64 * 64 + u64::from(highest))
+        })
+    }
+}
+
+/// The index of each word that holds any of `bits`, and a mask of those that it holds.
+fn words_of(bits: Range<u64>) -> impl DoubleEndedIterator<Item = (usize, u64)> {
+    (bits.start / 64..bits.end.div_ceil(64)).map(move |index| {
+        let (before, after) =
+            (bits.start.saturating_sub(index * 64), (index * 64 + 64).saturating_sub(bits.end));
+        (index as usize, u64::MAX << before & u64::MAX >> after)
+    })
 }
 
 fn counts_at(table: &[u8], offset: usize) -> GroupCounts {
@@ -49,7 +68,7 @@ impl Store<'_, '_> {
         Ok(counts_at(&self.transaction.read(address, BlockKind::GroupTable, None)?, offset))
     }
 
-    /// Visits every group once, from `first` onwards and round, until `visit` finds something.
+    /// Visits every group that is not full, from `first` onwards and round, until `visit` finds something.
     /// It is told how many blocks of the group are free, and how many have spare inode slots.
     pub(super) fn search_groups<T>(
         &mut self,
@@ -57,16 +76,28 @@ impl Store<'_, '_> {
         mut visit: impl FnMut(&mut Self, Group, u64, u64) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
         let mut table: Option<(BlockNo, Block)> = None;
-        for group in (first.0..self.layout.group_count()).chain(0..first.0).map(Group) {
-            let (address, offset) = self.layout.counts_of(group);
-            let (_, block) = match table.take().filter(|(cached, _)| *cached == address) {
-                Some(cached) => table.insert(cached),
-                None => table.insert((address, self.transaction.read(address, BlockKind::GroupTable, None)?)),
-            };
-            let [used, _, spare] = counts_at(block, offset).0.map(u64::from);
-            let area = self.layout.file_area(group);
-            if let Some(found) = visit(self, group, (area.end - area.start).saturating_sub(used), spare)? {
-                return Ok(Some(found));
+        for mut rest in [first..Group(self.layout.group_count()), Group(0)..first] {
+            while let Some(group) =
+                Some(self.space.bookmarks.skip_full(rest.start)).filter(|at| *at < rest.end)
+            {
+                rest.start = Group(group.0 + 1);
+                #[cfg(test)]
+                super::tests::count_probe();
+                let (address, offset) = self.layout.counts_of(group);
+                let (_, block) = match table.take().filter(|(cached, _)| *cached == address) {
+                    Some(cached) => table.insert(cached),
+                    None => {
+                        table.insert((address, self.transaction.read(address, BlockKind::GroupTable, None)?))
+                    }
+                };
+                let [used, _, spare] = counts_at(block, offset).0.map(u64::from);
+                let area = self.layout.file_area(group);
+                let free_blocks = (area.end - area.start).saturating_sub(used);
+                if free_blocks == 0 && spare == 0 {
+                    self.space.bookmarks.set_full(group, true);
+                } else if let Some(found) = visit(self, group, free_blocks, spare)? {
+                    return Ok(Some(found));
+                }
             }
         }
         Ok(None)
@@ -87,7 +118,7 @@ impl Store<'_, '_> {
         }
     }
 
-    fn bits(&self, group: Group, bitmap: Bitmap) -> Result<Bits> {
+    pub(super) fn bits(&self, group: Group, bitmap: Bitmap) -> Result<Bits> {
         let block = match self.counts(group)?.0[bitmap as usize].get() {
             0 => None,
             _ => Some(self.transaction.read(self.layout.bitmap(group, bitmap), BlockKind::Bitmap, None)?),
@@ -115,8 +146,13 @@ impl Store<'_, '_> {
             _ => self.transaction.modify(address, BlockKind::Bitmap)?,
         };
         let origin = self.layout.group_start(group);
-        for bit in (blocks.start - origin) as usize..(blocks.end - origin) as usize {
-            block[HEADER_BYTES + bit / 8] ^= 1 << (bit % 8);
+        let (words, _) = block[HEADER_BYTES..].as_chunks_mut::<8>();
+        for (index, mask) in words_of(blocks.start - origin..blocks.end - origin) {
+            words[index] = (u64::from_le_bytes(words[index]) ^ mask).to_le_bytes();
+        }
+        self.space.bookmarks.set_full(group, false);
+        if self.changed_groups.last() != Some(&group) {
+            self.changed_groups.push(group);
         }
         let (table, offset) = self.layout.counts_of(group);
         let table = self.transaction.modify(table, BlockKind::GroupTable)?;

@@ -7,17 +7,22 @@
 
 use std::ops::Range;
 
-use super::space::{Allocation, Budget};
+use super::placement::Allocation;
+use super::space::Budget;
 use super::tree::Tree;
 use super::{File, Store};
-use crate::error::Result;
-use crate::format::{BlockNo, Corruption, Extent, FileBlock, FileKind, Node};
+use crate::error::{Error, Result};
+use crate::format::{Bitmap, BlockNo, Corruption, Extent, FileBlock, FileKind, Inode, Node};
 
 /// A step ends after this many extents, so that other transactions get a turn.
 const MAX_EXTENTS_PER_STEP: usize = 512;
 /// A file of this many blocks is likely to go on growing.
 const GROWING_FROM_BLOCKS: u64 = 256;
 const MAX_GAP_BLOCKS: u64 = 4096;
+/// A file's neighbours are the files this many inode slots to either side.
+const NEIGHBOUR_SLOTS: usize = 4;
+/// How many extents' bitmaps are loaded for one restart.
+const LOOK_AHEAD_EXTENTS: usize = 64;
 
 /// How far a change to a range got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,7 +107,9 @@ impl Store<'_, '_> {
     fn place(&mut self, file: &File, hole: Range<FileBlock>, spacing: Spacing) -> Result<Range<BlockNo>> {
         let wanted_blocks = hole.end - hole.start;
         let Some(previous) = self.extent_ending_at(file, hole.start)? else {
-            return self.allocate(Allocation::plain(self.group_of_inode(file.number), wanted_blocks));
+            let neighbours = if file.content_blocks == 0 { self.data_of_neighbours(file)? } else { None };
+            let near = self.group_of_inode(file.number);
+            return self.allocate(Allocation { neighbours, ..Allocation::plain(near, wanted_blocks) });
         };
         if let Some(run) = self.allocate_at(previous.addresses().end, wanted_blocks)? {
             return Ok(run);
@@ -116,6 +123,21 @@ impl Store<'_, '_> {
             }
         }
         self.allocate(request)
+    }
+
+    /// Where the data of the files beside this one lies. A directory's inodes lie together, so these are mostly
+    /// its siblings. It takes their median, so that a file which had to go elsewhere does not draw others after it.
+    fn data_of_neighbours(&self, file: &File) -> Result<Option<BlockNo>> {
+        let first_block = |inode: &Inode| {
+            let root = Node::checked_before(&inode.content_root);
+            let (key, value) =
+                root.items().next().filter(|_| root.is_leaf() && inode.kind() == FileKind::File)?;
+            Some(Extent::parse(key, value, self.layout).ok()?.address)
+        };
+        let mut addresses: Vec<_> =
+            self.inodes_beside(file.number, NEIGHBOUR_SLOTS)?.iter().filter_map(first_block).collect();
+        addresses.sort_unstable();
+        Ok(addresses.get(addresses.len().saturating_sub(1) / 2).copied())
     }
 
     /// Marks the allocated blocks in `blocks` as written, or as unwritten.
@@ -166,11 +188,30 @@ impl Store<'_, '_> {
         // Punching the middle of an extent adds an item, so freeing may need a node even on a full disk.
         self.budget = Budget::Reserved;
         self.release_reservation(file.number, blocks.clone());
-        self.each_extent(file, blocks, |store, file, whole, part| {
+        self.each_extent(file, blocks.clone(), |store, file, whole, part| {
             store.cut(file, whole, part)?;
             Tree::Content.count_blocks(file, -(part.length as i64));
-            store.free(part.addresses())
+            store.free(part.addresses()).inspect_err(|error| {
+                if matches!(error, Error::Uncached(..)) {
+                    store.ask_for_bitmaps(file, part.end()..blocks.end);
+                }
+            })
         })
+    }
+
+    /// Tries the bitmaps of the next extents, so that those which are missing are loaded before the transaction
+    /// starts again. One restart for each would repeat all the work before it.
+    fn ask_for_bitmaps(&self, file: &File, blocks: Range<FileBlock>) {
+        let mut left = LOOK_AHEAD_EXTENTS;
+        let ask = |extent: Extent| {
+            if left == 0 || extent.first >= blocks.end {
+                return Some(());
+            }
+            left -= 1;
+            self.bits(self.layout.group_of(extent.address), Bitmap::Used).ok();
+            None
+        };
+        self.scan_extents(file, blocks.start, ask).ok();
     }
 
     /// Calls `change` with each extent that overlaps `blocks`, and the part of it that does.

@@ -5,13 +5,15 @@
 
 use std::ops::{Deref, DerefMut};
 
-use super::space::Zone;
+use super::placement::Zone;
 use super::{Store, add};
 use crate::error::{Error, Result};
 use crate::format::{Bitmap, BlockKind, BlockNo, Corruption, Group, INODE_BYTES, Inode, InodeNo};
 
 /// How many groups' inode zones are tried before any free block will do.
 const MAX_ZONES_TRIED: usize = 8;
+/// The inodes of a small directory's files lie in the directory's own block and the next few.
+const SIBLING_BLOCKS: u64 = 4;
 
 /// A copy of an inode. Changes count once it is saved.
 #[derive(Clone, Debug)]
@@ -82,9 +84,17 @@ impl Store<'_, '_> {
         self.layout.group_of(self.block_size().locate_inode(inode).0)
     }
 
-    /// Gives `inode` a slot in the group of `neighbour`, or in the next that has room.
+    /// The inodes in the `reach` slots on either side of a file's, within its block.
+    pub(super) fn inodes_beside(&self, number: InodeNo, reach: usize) -> Result<Vec<Inode>> {
+        let (address, own) = self.block_size().locate_inode(number);
+        let block = self.transaction.read(address, BlockKind::Inodes, Some(number))?;
+        let slots = self.block_size().inode_slots().filter(|slot| (1..=reach).contains(&slot.abs_diff(own)));
+        Ok(slots.filter_map(|slot| Inode::parse(&block, slot).ok()).collect())
+    }
+
+    /// Gives `inode` a slot just after `neighbour`, or else in its group or the next that has room.
     pub fn allocate_inode(&mut self, neighbour: InodeNo, mut inode: Inode) -> Result<File> {
-        let address = self.block_with_spare_slot(self.group_of_inode(neighbour))?;
+        let address = self.block_with_spare_slot(self.block_size().locate_inode(neighbour).0)?;
         inode.generation = self.space.next_generation.into();
         self.space.next_generation = self.space.next_generation.wrapping_add(1);
         let size = self.block_size();
@@ -99,14 +109,20 @@ impl Store<'_, '_> {
         Ok(File { number: size.inode_at(address, slot), inode })
     }
 
-    fn block_with_spare_slot(&mut self, near: Group) -> Result<BlockNo> {
+    fn block_with_spare_slot(&mut self, goal: BlockNo) -> Result<BlockNo> {
+        let near = self.layout.group_of(goal);
         // The root alone lies at the start of its group, where the layout expects it.
         let is_root = self.ledger()?.inodes == 0;
         let mut zones_left = if is_root || self.available_blocks()? == 0 { 0 } else { MAX_ZONES_TRIED };
         let found = self.search_groups(near, |store, group, free_blocks, spare_blocks| {
             if spare_blocks > 0 {
-                let bits = store.searchable_bits(group, Bitmap::SpareSlots)?;
-                return Ok(bits.and_then(|bits| bits.find(true, store.layout.file_area(group))));
+                let Some(bits) = store.searchable_bits(group, Bitmap::SpareSlots)? else { return Ok(None) };
+                let area = store.layout.file_area(group);
+                let siblings = area.contains(&goal).then(|| goal..area.end.min(goal + SIBLING_BLOCKS));
+                // Failing that, the last slot: an earlier one is better kept for the directory that it lies by.
+                return Ok(siblings
+                    .and_then(|blocks| bits.find(true, blocks))
+                    .or_else(|| bits.find_last_set(area)));
             }
             if free_blocks == 0 || zones_left == 0 {
                 return Ok(None);

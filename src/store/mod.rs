@@ -5,12 +5,16 @@
 
 mod bitmap;
 mod blob;
+mod bookmarks;
 mod directory;
 mod extents;
 mod inodes;
 mod orphans;
+mod placement;
 mod reservations;
 mod space;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod xattrs;
 
@@ -26,7 +30,7 @@ pub use inodes::File;
 pub use space::Budget;
 
 use crate::error::{Error, Result};
-use crate::format::{BlockKind, BlockSize, HEADER_BYTES, InodeNo, Layout, Ledger};
+use crate::format::{BlockKind, BlockSize, Group, HEADER_BYTES, InodeNo, Layout, Ledger};
 use crate::journal::{Journal, Transaction};
 use reservations::ReservationChange;
 use space::Space;
@@ -52,6 +56,10 @@ pub struct Store<'a, 't> {
     pub budget: Budget,
     /// Why a search for space passed over a group.
     bad_bitmap: Option<Error>,
+    /// The transaction has looked for longer free runs in vain, and does not look again.
+    longest_run_blocks: u64,
+    /// The groups whose bitmaps the transaction has changed.
+    changed_groups: Vec<Group>,
 }
 
 impl Volume {
@@ -74,8 +82,13 @@ impl Volume {
                 changed_xattrs: Vec::new(),
                 budget: Budget::Available,
                 bad_bitmap: None,
+                longest_run_blocks: u64::MAX,
+                changed_groups: Vec::new(),
             };
-            let value = work(&mut store)?;
+            let value = work(&mut store).inspect_err(|_| {
+                // Searches have passed over blocks that are now free again.
+                store.changed_groups.iter().for_each(|&group| store.space.bookmarks.forget(group));
+            })?;
             // Reservations live in memory, where no rollback reaches them, so they change only on success.
             store.space.reservations.apply(store.reservation_changes);
             store.changed_xattrs.iter().for_each(|(inode, xattrs)| kept_xattrs.update(*inode, xattrs));

@@ -1,10 +1,9 @@
 //! The one B+tree, rooted in an inode. It holds extents, directory entries and blobs.
 //!
-//! A full node splits, and a full root moves down into a block. Nodes are never merged: one is freed
-//! when it empties, so removing an item never allocates. Every step down must lower the level by one,
+//! A full node splits, and a full root moves down into a block. A node is freed when it empties, and a sparse
+//! one merges with a sibling, so removing an item never allocates. Every step down must lower the level by one,
 //! so even a damaged tree has no loop. The caller saves the file afterwards.
 
-use super::space::Zone;
 use super::{File, Store, add};
 use crate::cache::Block;
 use crate::error::{Error, Result};
@@ -132,7 +131,7 @@ impl Store<'_, '_> {
     pub(super) fn put(&mut self, file: &mut File, tree: Tree, key: u64, value: &[u8]) -> Result<()> {
         let mut path = self.descend(file, tree, key)?;
         path.leaf = None;
-        let mut split = self.put_in_node(file, tree, path.place(), key, value)?;
+        let mut split = self.put_in_node(file, tree, &path, key, value)?;
         // A split adds an item to the parent, which may split in turn. The root never does: it moves down.
         while let (Some((least_key, sibling)), Some((address, index))) = (split, path.steps.pop()) {
             if index == 0 {
@@ -141,7 +140,7 @@ impl Store<'_, '_> {
                 parent.remove(0);
                 parent.insert(0, 0, &address.0.to_le_bytes());
             }
-            split = self.put_in_node(file, tree, path.place(), least_key, &sibling.0.to_le_bytes())?;
+            split = self.put_in_node(file, tree, &path, least_key, &sibling.0.to_le_bytes())?;
         }
         Ok(())
     }
@@ -151,10 +150,11 @@ impl Store<'_, '_> {
         &mut self,
         file: &mut File,
         tree: Tree,
-        place: Option<BlockNo>,
+        path: &Descent,
         key: u64,
         value: &[u8],
     ) -> Result<Option<(u64, BlockNo)>> {
+        let place = path.place();
         let mut node = self.node_mut(file, tree, place)?;
         let index =
             node.view().search(key).inspect(|&index| node.remove(index)).unwrap_or_else(|after| after);
@@ -170,8 +170,10 @@ impl Store<'_, '_> {
             self.push_root_down(file, tree, full.level(), &items)?;
             return Ok(None);
         }
-        // Items that arrive in order leave full nodes behind them.
-        let (left, right) = items.split_at(if index == full.len() { index } else { middle(&items) });
+        // Items that arrive in order at the end of the tree leave full nodes behind them. Elsewhere the keys may
+        // be falling, and each would then get a node of its own.
+        let is_append = index == full.len() && path.next_key.is_none();
+        let (left, right) = items.split_at(if is_append { index } else { middle(&items) });
         node.fill(full.level(), left.iter().copied());
         Ok(Some((right[0].0, self.new_node(file, tree, full.level(), right)?)))
     }
@@ -196,9 +198,7 @@ impl Store<'_, '_> {
         level: u8,
         items: &[(u64, &[u8])],
     ) -> Result<BlockNo> {
-        let group = self.group_of_inode(file.number);
-        let address =
-            self.allocate_in_zone(group, Zone::Nodes)?.map_or_else(|| self.allocate_one(group), Ok)?;
+        let address = self.allocate_node(self.group_of_inode(file.number))?;
         let block = self.transaction.create(address, tree.kind(file))?;
         NodeMut(&mut block[HEADER_BYTES..]).fill(level, items.iter().copied());
         tree.count_blocks(file, 1);
@@ -210,7 +210,7 @@ impl Store<'_, '_> {
         self.free(address..address + 1)
     }
 
-    /// Removes an item that is known to be there, and the nodes that this empties.
+    /// Removes an item that is known to be there, and the nodes that are then not needed.
     pub(super) fn remove(&mut self, file: &mut File, tree: Tree, key: u64) -> Result<()> {
         let mut path = self.descend(file, tree, key)?;
         let found = path.leaf(file, tree).search(key);
@@ -219,14 +219,58 @@ impl Store<'_, '_> {
         loop {
             let mut node = self.node_mut(file, tree, path.place())?;
             node.remove(index);
-            if !node.view().is_empty() {
+            let (is_empty, is_sparse) = (node.view().is_empty(), node.view().used_bytes() < node.0.len() / 4);
+            if is_empty {
+                node.fill(0, []);
+            }
+            let Some((address, index_in_parent)) = path.steps.pop() else { return Ok(()) };
+            if is_empty {
+                self.free_node(file, tree, address)?;
+                index = index_in_parent;
+            } else if is_sparse && let Some(freed) = self.merge(file, tree, path.place(), index_in_parent)? {
+                index = freed;
+            } else {
                 return Ok(());
             }
-            node.fill(0, []);
-            let Some((address, index_in_parent)) = path.steps.pop() else { return Ok(()) };
-            self.free_node(file, tree, address)?;
-            index = index_in_parent;
         }
+    }
+
+    /// Merges a child with a sibling, if that leaves room enough not to split again soon. Returns the index of the
+    /// one that was freed, which the caller removes from the parent.
+    fn merge(
+        &mut self,
+        file: &mut File,
+        tree: Tree,
+        place: Option<BlockNo>,
+        index: usize,
+    ) -> Result<Option<usize>> {
+        let block =
+            place.map(|at| self.transaction.read(at, tree.kind(file), Some(file.number))).transpose()?;
+        let parent = Node::checked_before(block.as_ref().map_or(tree.root(file), Block::body));
+        for right_index in [index, index + 1].into_iter().filter(|at| (1..parent.len()).contains(at)) {
+            let child = |index| self.child(file, tree, parent, index);
+            let blocks = match child(right_index - 1).and_then(|left| Ok([left, child(right_index)?])) {
+                // The removal does not need the sibling.
+                Err(Error::Damaged { .. } | Error::Disk(_)) => continue,
+                blocks => blocks?,
+            };
+            let [left, right] = blocks.each_ref().map(|block| Node::checked_before(block.body()));
+            if left.used_bytes() + right.used_bytes() > blocks[0].body().len() * 2 / 3 || right.is_empty() {
+                continue;
+            }
+            let mut items: Vec<_> = left.items().chain(right.items()).collect();
+            if !right.is_leaf() {
+                // A first child also holds keys below its own, back to its parent's.
+                items[left.len()].0 = parent.key(right_index);
+            }
+            if items.is_sorted_by(|a, b| a.0 < b.0) {
+                let (kept, freed) = (parent.child(right_index - 1), parent.child(right_index));
+                self.node_mut(file, tree, Some(kept))?.fill(left.level(), items);
+                self.free_node(file, tree, freed)?;
+                return Ok(Some(right_index));
+            }
+        }
+        Ok(None)
     }
 
     /// Takes an only child back into the inode when it fits there.

@@ -45,7 +45,10 @@ impl FileSystem {
             self.update_pages(&active, |pages| pages.truncate(0, self.block_size()));
             active.write_back_error.clear();
         }
-        while self.update(|store| self.finish_orphan(store, inode))? != Progress::Done {}
+        while self.update(|store| self.finish_orphan(store, inode))? != Progress::Done {
+            // A file that takes several steps would hold up the reader of requests, even if no step blocks.
+            nowait::may_wait()?;
+        }
         Ok(())
     }
 

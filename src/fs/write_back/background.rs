@@ -12,10 +12,11 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use crate::error::Result;
+use crate::format::InodeNo;
 use crate::fs::FileSystem;
 
 /// A flusher that spends this long on one file counts as stuck.
-const STUCK_AFTER: Duration = Duration::from_millis(200);
+pub(super) const STUCK_AFTER: Duration = Duration::from_millis(200);
 /// How long a commit waits for a file that another thread is writing back.
 const BUSY_FILE_TIMEOUT: Duration = Duration::from_millis(20);
 /// With this many files stalled, the whole disk probably is.
@@ -25,6 +26,8 @@ const MAX_STUCK_FLUSHERS: usize = 64;
 pub struct Background {
     alarm: Arc<Alarm>,
     thread: Mutex<Option<JoinHandle<()>>>,
+    /// The file that was fsynced last, and when.
+    pub(super) last_fsync: Mutex<Option<(InodeNo, Instant)>>,
 }
 
 #[derive(Default)]

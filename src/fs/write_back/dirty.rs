@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
+use std::time::Instant;
 
 use crate::cache::Block;
 use crate::format::{BlockSize, FileBlock};
@@ -14,6 +15,7 @@ pub struct DirtyPages {
     pages: BTreeMap<FileBlock, Block>,
     /// The offset after the last byte written. The file is at least this long, whatever its inode says.
     end_offset: u64,
+    first_write: Option<Instant>,
 }
 
 impl DirtyPages {
@@ -29,6 +31,11 @@ impl DirtyPages {
         self.end_offset
     }
 
+    /// Since when the file has had pages without a break, if it has any.
+    pub fn dirty_since(&self) -> Option<Instant> {
+        self.first_write.filter(|_| !self.is_empty())
+    }
+
     pub fn range(&self, blocks: impl RangeBounds<FileBlock>) -> impl Iterator<Item = (FileBlock, &Block)> {
         self.pages.range(blocks).map(|(&index, page)| (index, page))
     }
@@ -40,6 +47,9 @@ impl DirtyPages {
 
     /// Takes the pages of a write that ended at `end_offset`.
     pub fn add(&mut self, pages: Vec<(FileBlock, Block)>, end_offset: u64) {
+        if self.is_empty() {
+            self.first_write = Some(Instant::now());
+        }
         self.pages.extend(pages);
         self.end_offset = self.end_offset.max(end_offset);
     }

@@ -11,6 +11,7 @@
 //! - If write-back fails, the pages are dropped all the same, as on Linux, and the file remembers the [`error`].
 
 pub mod background;
+mod companions;
 pub mod dirty;
 pub mod error;
 mod sync;
@@ -54,12 +55,22 @@ impl FileSystem {
         if self.active.dirty_pages() < self.dirty_limit() + grace {
             return Ok(());
         }
-        // Another file's write-back may be stalled for good, so a writer waits only for its own.
-        self.write_back_files(|other| other.inode == active.inode || !other.write_back.is_locked())
+        // This is megabytes of work even on a disk that never waits, so it must not hold up the reader of requests.
+        nowait::may_wait()?;
+        // The writer makes only some room, and leaves the rest to write-behind. Another file's write-back may be
+        // stalled for good, so it waits only for its own.
+        self.write_back_files(|other| {
+            self.active.dirty_pages() >= self.dirty_limit() * 3 / 4
+                && (other.inode == active.inode || !other.write_back.is_locked())
+        })
     }
 
     /// Writes back the pages that any file has now.
     pub(super) fn write_back_all(&self) -> Result<()> {
+        // In nowait mode a busy file would end the pass, and the worker would begin it again.
+        if self.active.dirty_pages() > 0 {
+            nowait::may_wait()?;
+        }
         self.write_back_files(|_| true)
     }
 
@@ -126,7 +137,7 @@ impl FileSystem {
         assert_eq!(runs.len(), pages.len(), "each page is one run");
         // Reading the pages again would cost a seek or a round trip, so they stay as clean blocks.
         let cache = self.journal().cache();
-        if route == Route::Home && cache.disk().hints().rewards_batching && cache.can_fit(end_offset) {
+        if route == Route::Home && cache.holds_data() && cache.can_fit(end_offset) {
             cache.keep(runs.iter().zip(pages).map(|(run, (_, page))| (run.address, page.clone())));
         }
         Ok(())

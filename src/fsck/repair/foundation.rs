@@ -2,7 +2,7 @@
 //! first.
 
 use crate::error::Result;
-use crate::format::{BlockNo, Feature, JournalHeader, Layout, Superblock};
+use crate::format::{BlockNo, JournalHeader, Layout, Superblock};
 use crate::fsck::read::{RawVolume, immovable};
 use crate::fsck::scan::Scan;
 
@@ -11,9 +11,8 @@ pub fn restore(scan: &Scan) -> Result<()> {
     let (volume, medium) = (scan.volume, &scan.volume.medium);
     // The nonce changes first, so that a mount that has lost its connection refuses to resume.
     let claimed = Superblock { nonce: random(), ..volume.superblock };
-    // While the log does not start at the journal's first block, the superblock must keep saying so.
-    let is_moved = volume.journal.header.is_some_and(|header| header.first_record != 0);
-    let flagged = if is_moved { claimed.with(Feature::MovedJournal) } else { claimed };
+    // While the journal is moved or spaced, the superblock must keep saying so.
+    let flagged = claimed.with(volume.journal.header.map(JournalHeader::features).unwrap_or_default());
     medium.write(BlockNo(0), &flagged.to_sector())?;
     medium.flush()?;
     for backup in volume.layout.backups() {
@@ -29,7 +28,7 @@ pub fn restore(scan: &Scan) -> Result<()> {
             erase_records(volume)?;
         }
     }
-    if is_moved {
+    if flagged != claimed {
         medium.write(BlockNo(0), &claimed.to_sector())?;
         medium.flush()?;
     }
@@ -63,7 +62,7 @@ fn erase_records(volume: &RawVolume) -> Result<()> {
 
 /// Writes and flushes a new journal header, which invalidates the records of every other epoch.
 pub fn begin_epoch(volume: &RawVolume, epoch: u64, in_use: bool) -> Result<()> {
-    let header = JournalHeader { epoch, in_use, first_record: 0 };
+    let header = JournalHeader::plain(epoch, in_use);
     let block = header.to_block(volume.layout.block_size(), volume.checksum_seed);
     volume.medium.write(Layout::JOURNAL_HEADER, &block)?;
     volume.medium.flush()

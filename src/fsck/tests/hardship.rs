@@ -136,7 +136,7 @@ fn a_read_that_fails_once_costs_nothing() {
 
 /// Makes a block unwritable, and leaves it in the journal as a mount would that failed to write it home.
 fn strand(f: &Fixture, block: BlockNo) -> Arc<BadBlock> {
-    let header = JournalHeader { epoch: 9, in_use: true, first_record: 0 };
+    let header = JournalHeader::plain(9, true);
     let (size, checksum_seed, bytes) =
         (f.layout.block_size(), ChecksumSeed::new(f.superblock.uuid), f.read(block));
     let record = RecordHeader::encode(9, 0, [(block, &bytes[..])].into_iter(), size, checksum_seed);

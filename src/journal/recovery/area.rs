@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::read_around_bad_sectors;
 use crate::disk::{Content, Disk};
 use crate::error::Result;
-use crate::format::{BlockNo, ChecksumSeed, Layout, RecordHeader, Superblock};
+use crate::format::{BlockNo, ChecksumSeed, Layout, MarkGap, RecordHeader, Superblock};
 
 pub struct Area {
     layout: Layout,
@@ -64,6 +64,13 @@ impl Area {
             .filter(|(_, place)| self.checksum_seed.matches(self.bytes(place.clone())))
     }
 
+    /// The gap that the epoch's marks name.
+    pub fn mark_gap(&self, epoch: u64) -> MarkGap {
+        let mark =
+            (0..self.len()).filter_map(|start| self.sound_at(start, epoch)).find(|(head, _)| head.count == 0);
+        mark.map_or(MarkGap::NONE, |(_, place)| MarkGap::named_by(self.bytes(place)))
+    }
+
     /// Finds the last *witness* after `start`: a header with a later sequence number, which proves that record
     /// `sequence` was flushed.
     ///
@@ -75,10 +82,13 @@ impl Area {
     }
 
     /// Whether a record at `start` may have been committed, with its witness lost to bad sectors.
-    pub fn may_hide_a_record(&self, start: usize, epoch: u64) -> bool {
+    pub fn may_hide_a_record(&self, start: usize, epoch: u64, gap: MarkGap) -> bool {
         match self.claimed_at(start, epoch) {
             // The bad sector is in the record, or where its mark would be.
-            Some((head, place)) => head.count != 0 && !self.is_readable(place.start..place.end + 1),
+            Some((head, place)) => {
+                let mark = place.end + gap.blocks() as usize;
+                head.count != 0 && !(self.is_readable(place) && self.is_readable(mark..mark + 1))
+            }
             // One bad block here is the last mark, or unused. It takes another to hide a witness too.
             None => !self.is_readable(start..start + 1) && !self.is_readable(start + 2..usize::MAX),
         }

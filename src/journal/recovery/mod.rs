@@ -7,6 +7,7 @@
 mod sectors;
 mod area;
 mod correction;
+mod stretch;
 mod versions;
 mod salvage;
 mod distrust;
@@ -29,7 +30,7 @@ pub struct Recovered {
     pub records: Vec<Record>,
     /// The newest version of each block in them.
     pub blocks: BTreeMap<BlockNo, Block>,
-    /// How many blocks into the journal they end.
+    /// How many blocks into the journal the next record would start.
     pub end_blocks: u64,
     /// Where a committed record is damaged or unreadable. It and those after it are left out above.
     pub damaged_at: Option<BlockNo>,
@@ -69,13 +70,14 @@ pub fn scan(disk: &dyn Disk, superblock: &Superblock) -> Result<Recovered> {
         has_mark = homes.is_empty();
         newest.extend(carried());
         found.records.extend((!has_mark).then(|| Record { address: area.address_of(next), homes }));
-        next = place.end;
+        // The mark of a spaced journal is passed over. It matters only as a witness.
+        next = (place.end + header.mark_gap.blocks_between_records() as usize).min(area.len());
     }
     // A crash tears only the last record. If anything later exists, the scan stopped at damage instead.
     let sequence = found.records.len() as u32;
     let is_damaged = area.last_witness(next, header.epoch, sequence).is_some()
         || (next..area.len()).any(|later| area.sound_at(later, header.epoch).is_some())
-        || (!has_mark && area.may_hide_a_record(next, header.epoch));
+        || (!has_mark && area.may_hide_a_record(next, header.epoch, header.mark_gap));
     found.damaged_at = is_damaged.then(|| area.address_of(next));
     found.end_blocks = next as u64;
     found.blocks =

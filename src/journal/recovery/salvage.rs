@@ -11,12 +11,15 @@ use rangemap::RangeSet;
 
 use super::area::Area;
 use super::correction::corrected;
+use super::stretch::Piece;
 use super::versions::Versions;
 use super::{Record, Recovered, is_home, scan, to_block};
 use crate::cache::Block;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::format::{Bitmap, BlockKind, BlockNo, ChecksumSeed, JournalHeader, RecordHeader, Superblock};
+use crate::format::{
+    Bitmap, BlockKind, BlockNo, ChecksumSeed, JournalHeader, MarkGap, RecordHeader, Superblock,
+};
 
 #[derive(Default)]
 pub struct Salvaged {
@@ -97,17 +100,19 @@ impl Salvage<'_> {
             return Ok(self.saved);
         };
         let mut next = self.saved.header.map_or(0, |header| (header.first_record as usize).min(area.len()));
+        let gap = self.saved.header.map_or_else(|| area.mark_gap(epoch), |header| header.mark_gap);
         let mut sequence = 0;
         while let Some((head, place)) = (next..area.len()).find_map(|start| area.sound_at(start, epoch)) {
             if next < place.start && head.sequence.get() > sequence {
-                self.save_gap(next..place.start, epoch)?;
+                self.save_stretch(next..place.start, epoch, sequence, gap)?;
             }
             self.save_record(area.bytes(place.clone()), place.start)?;
             // The record that follows a commit mark takes its number.
-            (next, sequence) = (place.end, head.sequence.get().saturating_add(u32::from(head.count != 0)));
+            sequence = head.sequence.get().saturating_add(u32::from(head.count != 0));
+            next = place.end + if head.count == 0 { 0 } else { gap.blocks_between_records() as usize };
         }
         if let Some(witness) = area.last_witness(next, epoch, sequence) {
-            self.save_gap(next..witness, epoch)?;
+            self.save_stretch(next..witness, epoch, sequence, gap)?;
         }
         if self.saved.header.is_none() && self.is_checkpointed()? {
             return Ok(Salvaged { doubtful: self.data_unlike_home()?, ..Salvaged::default() });
@@ -128,15 +133,15 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// A gap before a later record or mark was committed, so all that is in it belongs to the epoch.
-    fn save_gap(&mut self, gap: Range<usize>, epoch: u64) -> Result<()> {
-        let area = self.area;
-        self.saved.damaged.push(area.address_of(gap.start));
-        let starts_record = |&place: &usize| area.header_at(place).is_some_and(|head| head.epoch == epoch);
-        let mut start = gap.start;
-        while start < gap.end {
-            let place = start..(start + 1..gap.end).find(starts_record).unwrap_or(gap.end);
-            start = place.end;
+    /// A stretch before a later record or mark was committed, so the records in it belong to the epoch.
+    fn save_stretch(&mut self, stretch: Range<usize>, epoch: u64, sequence: u32, gap: MarkGap) -> Result<()> {
+        self.saved.damaged.push(self.area.address_of(stretch.start));
+        for piece in self.area.pieces(stretch, epoch, sequence, gap) {
+            let Piece::Record(place) = piece else {
+                self.before.get_or_insert_with(|| self.now.clone());
+                self.is_blind = true;
+                continue;
+            };
             if let Some(record) = self.correct(place.clone(), epoch) {
                 self.save_record(&record, place.start)?;
                 continue;
