@@ -27,6 +27,8 @@ mod store;
 mod fs;
 mod fsck;
 #[cfg(feature = "cli")]
+mod resize;
+#[cfg(feature = "cli")]
 mod inspect;
 #[cfg(feature = "cli")]
 mod file_server;

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{OpenMode, Shape, invalid};
+use super::{OpenMode, Shape, invalid, signatures};
 use crate::disk::Geometry;
 use crate::format::SuperblockError::{self, Blank, Damaged, Foreign};
 use crate::format::{SUPERBLOCK_BYTES, Superblock};
@@ -10,18 +10,6 @@ use crate::format::{SUPERBLOCK_BYTES, Superblock};
 const CHUNK_BYTES: u64 = 64 << 10;
 /// How much of each end of a disk is searched for data, when SEEK_DATA is not available.
 const END_BYTES: u64 = 1 << 20;
-
-/// Marks that other formats leave: the offset, the bytes, and what they mean.
-const SIGNATURES: [(usize, &[u8], &str); 8] = [
-    (0x438, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
-    (0, b"XFSB", "an XFS file system"),
-    (3, b"NTFS    ", "an NTFS file system"),
-    (0, b"hsqs", "a SquashFS file system"),
-    (0, b"QFI\xfb", "a qcow2 image"),
-    (0, b"LUKS\xba\xbe", "a LUKS volume"),
-    (0, b"\x1f\x8b", "gzip data"),
-    (510, b"\x55\xaa", "a partition table or a FAT file system"),
-];
 
 /// Fills a buffer from a byte offset. Both are multiples of 256, unless the medium ends there.
 pub(super) type ReadAt<'a> = &'a dyn Fn(u64, &mut [u8]) -> io::Result<()>;
@@ -50,13 +38,17 @@ pub(super) enum Expect {
     Anything {
         shape: Shape,
     },
+    /// A file system that is about to grow to this size, or to fill the medium. The geometry is the new one.
+    Growing {
+        size_bytes: Option<u64>,
+    },
 }
 
 impl Expect {
     /// The geometry of the image to make, if there is none.
     pub fn new_geometry(self) -> Option<io::Result<Geometry>> {
         match self {
-            Self::FileSystem | Self::DamagedFileSystem => None,
+            Self::FileSystem | Self::DamagedFileSystem | Self::Growing { .. } => None,
             Self::Blank { shape, .. } => Some(shape.geometry().and_then(check_formattable)),
             Self::Anything { shape } => Some(shape.geometry()),
         }
@@ -92,10 +84,14 @@ impl Medium<'_> {
                 Some(superblock) if shape == Shape::default() => self.geometry_of(&superblock),
                 _ => self.fit(shape),
             },
+            (Expect::Growing { size_bytes }, Ok(superblock)) => {
+                superblock.check_writable().map_err(unusable)?;
+                self.grown_geometry(&superblock, size_bytes)
+            }
             (_, Ok(superblock)) => self.open(&superblock, access),
             (_, Err(lost @ (Blank | Foreign | Damaged))) => {
                 // Another mkfs leaves our backups behind, and a repair from them would ruin its work.
-                if let (Foreign, Some(what)) = (&lost, signature(&start)) {
+                if let (Foreign, Some(what)) = (&lost, signatures::find(&start)) {
                     return Err(unusable(format!("{lost}: it holds {what}")));
                 }
                 match (self.backup()?, expect) {
@@ -108,7 +104,7 @@ impl Medium<'_> {
         }
     }
 
-    fn read(&self, offset: u64, length_bytes: u64) -> io::Result<Vec<u8>> {
+    pub fn read(&self, offset: u64, length_bytes: u64) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; length_bytes.min(self.total_bytes.saturating_sub(offset)) as usize];
         (self.read_at)(offset, &mut bytes)?;
         Ok(bytes)
@@ -128,11 +124,37 @@ impl Medium<'_> {
         self.geometry_of(superblock)
     }
 
+    /// The geometry that mkfs would choose for the new size, unless a server has one of its own.
+    fn grown_geometry(&self, superblock: &Superblock, size_bytes: Option<u64>) -> io::Result<Geometry> {
+        // A server whose disk has grown has another geometry, so only the length is checked.
+        let old = Medium { served: None, ..*self }.geometry_of(superblock)?;
+        let (old_bytes, asked, found) =
+            (old.total_bytes(), size_bytes.unwrap_or(self.total_bytes), self.total_bytes);
+        if asked < old_bytes {
+            let remedy = "copy its files to a new, smaller disk";
+            return Err(invalid(format!("it has {old_bytes} bytes, and cannot shrink to {asked}; {remedy}")));
+        }
+        if asked > found && self.next_data.is_none() {
+            let remedy = "grow the device first, or stop the server and resize its image";
+            return Err(invalid(format!("the disk has only {found} bytes, not {asked}; {remedy}")));
+        }
+        let shape = Shape {
+            size_bytes: Some(asked),
+            sector_bytes: Some(old.sector_bytes() as u32),
+            ..Shape::default()
+        };
+        let new = self.served.map_or_else(|| shape.geometry(), |served| shape.confirm(served))?;
+        // Rounding down to whole cylinders may leave nothing to gain.
+        Ok(if new.total_bytes() > old_bytes { new } else { old })
+    }
+
     fn geometry_of(&self, superblock: &Superblock) -> io::Result<Geometry> {
         let geometry = superblock.layout.geometry();
         let (found, needed) = (self.total_bytes, geometry.total_bytes());
         if let Some(served) = self.served.filter(|&served| served != geometry) {
-            let why = format!("it is served as {served} but formatted as {geometry}; serve it as that");
+            let or_grow = if found > needed { ", or grow it with `platterfs resize`" } else { "" };
+            let why =
+                format!("it is served as {served} but formatted as {geometry}; serve it as that{or_grow}");
             return Err(unusable(why));
         }
         if found < needed {
@@ -169,7 +191,7 @@ impl Medium<'_> {
         Ok(match found {
             Err(Blank) if self.backup()?.is_some() => Some("a damaged platterfs file system"),
             Err(Blank) => (!self.is_all_zeros()?).then_some("data"),
-            Err(Foreign) => Some(signature(start).unwrap_or("data")),
+            Err(Foreign) => Some(signatures::find(start).unwrap_or("data")),
             _ => Some("a platterfs file system"),
         })
     }
@@ -192,15 +214,9 @@ impl Medium<'_> {
 /// The file system or other format that a disk with these first bytes holds, if it is a known one.
 pub fn recognise(start: &[u8]) -> Option<&'static str> {
     match Superblock::parse(start) {
-        Err(Blank | Foreign) => signature(start),
+        Err(Blank | Foreign) => signatures::find(start),
         _ => Some("a platterfs file system"),
     }
-}
-
-fn signature(start: &[u8]) -> Option<&'static str> {
-    let is_there =
-        |offset: usize, mark: &[u8]| start.get(offset..).is_some_and(|rest| rest.starts_with(mark));
-    SIGNATURES.iter().find(|(offset, mark, _)| is_there(*offset, mark)).map(|&(.., what)| what)
 }
 
 fn without_backup(lost: SuperblockError) -> String {

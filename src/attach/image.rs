@@ -10,7 +10,7 @@ use nix::unistd::{Whence, lseek, syncfs};
 
 use super::identify::{Expect, Medium};
 use super::lock_owner::LockOwner;
-use super::{OpenMode, invalid, prefixed};
+use super::{OpenMode, invalid, prefixed, signatures};
 use crate::disk::{Geometry, Image};
 
 /// Opens the image at `path`, or makes it. Also says whether it is being observed without a lock.
@@ -34,9 +34,12 @@ pub fn open(path: &Path, access: OpenMode, expect: Expect, owner: &LockOwner) ->
     };
     let total_bytes = file.seek(SeekFrom::End(0))?;
     let geometry = match expect.new_geometry().filter(|_| total_bytes == 0) {
-        Some(geometry) => extend(&file, path, geometry?, is_new)?,
+        Some(geometry) => geometry?,
         None => identify(&file, total_bytes, access, expect)?,
     };
+    if geometry.total_bytes() > total_bytes {
+        extend(&file, path, geometry.total_bytes(), is_new)?;
+    }
     Ok((Image::new(file, geometry)?, live))
 }
 
@@ -59,10 +62,25 @@ fn open_existing(path: &Path, access: OpenMode, owner: &LockOwner) -> io::Result
 }
 
 fn lock(file: &File, access: OpenMode) -> io::Result<()> {
-    match if access == OpenMode::Observe { file.try_lock_shared() } else { file.try_lock() } {
+    let locked = match if access == OpenMode::Observe { file.try_lock_shared() } else { file.try_lock() } {
+        // NFS grants an exclusive lock only to a writable descriptor. A shared one keeps writers out as well.
+        Err(TryLockError::Error(error)) if error.raw_os_error() == Some(libc::EBADF) => {
+            file.try_lock_shared()
+        }
+        locked => locked,
+    };
+    match locked {
         Ok(()) => Ok(()),
         Err(TryLockError::WouldBlock) => Err(io::ErrorKind::ResourceBusy.into()),
-        Err(TryLockError::Error(error)) => Err(error),
+        // The host has no locks, as on NFS without its lock service. A reader can harm nobody.
+        Err(TryLockError::Error(error)) if access != OpenMode::ReadWrite => {
+            log::warn!("the host cannot lock the image, so nothing keeps a writer away from it: {error}");
+            Ok(())
+        }
+        Err(TryLockError::Error(error)) => {
+            let remedy = "use it with `-o ro` or `fsck -n`, or mount the share with local locks (`nolock`)";
+            Err(io::Error::new(error.kind(), format!("the host cannot lock it: {error}; {remedy}")))
+        }
     }
 }
 
@@ -74,12 +92,16 @@ fn identify(file: &File, total_bytes: u64, access: OpenMode, expect: Expect) -> 
     };
     let next_data = file.metadata()?.is_file().then_some(&next_data as &dyn Fn(u64) -> u64);
     let read_at = &|offset, buffer: &mut [u8]| file.read_exact_at(buffer, offset);
-    Medium { total_bytes, served: None, next_data, read_at }.identify(expect, access)
+    let medium = Medium { total_bytes, served: None, next_data, read_at };
+    let geometry = medium.identify(expect, access)?;
+    if let Expect::Blank { force: true, .. } = expect {
+        signatures::erase(&medium, geometry, |offset, zeros| file.write_all_at(zeros, offset))?;
+    }
+    Ok(geometry)
 }
 
-/// Turns an empty file into a blank image whose size and name outlast a crash of the host.
-fn extend(file: &File, path: &Path, geometry: Geometry, is_new: bool) -> io::Result<Geometry> {
-    let size_bytes = geometry.total_bytes();
+/// Makes a file longer, so that its size and its name outlast a crash of the host.
+fn extend(file: &File, path: &Path, size_bytes: u64, is_new: bool) -> io::Result<()> {
     if let Err(error) = file.set_len(size_bytes) {
         if is_new {
             fs::remove_file(path)?;
@@ -87,10 +109,14 @@ fn extend(file: &File, path: &Path, geometry: Geometry, is_new: bool) -> io::Res
         return Err(prefixed(format!("the host refuses a file of {size_bytes} bytes"), error));
     }
     file.sync_all()?;
+    let cannot_sync =
+        |error: &io::Error| matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported);
     match path.canonicalize()?.parent().map(File::open) {
-        Some(Ok(directory)) => directory.sync_all()?,
+        // The shared folders of virtual machines have no fsync for a directory.
+        Some(Ok(directory)) => directory
+            .sync_all()
+            .or_else(|error| if cannot_sync(&error) { Ok(syncfs(file)?) } else { Err(error) }),
         // A directory that may be written but not read cannot be opened to be synced alone.
-        _ => syncfs(file)?,
+        _ => Ok(syncfs(file)?),
     }
-    Ok(geometry)
 }

@@ -7,6 +7,7 @@ mod options;
 mod shape;
 mod lock_owner;
 mod identify;
+mod signatures;
 mod image;
 mod network;
 #[cfg(test)]
@@ -64,7 +65,8 @@ pub fn open_damaged(location: &Location, access: OpenMode, options: &DriveOption
     attach(location, access, Expect::DamagedFileSystem, options)
 }
 
-/// Opens or makes a disk that is to be formatted. Without `force` it must hold no data.
+/// Opens or makes a disk that is to be formatted. Without `force` it must hold no data. With `force`, the
+/// signatures of what it held are erased.
 pub fn create(
     location: &Location,
     shape: &Shape,
@@ -72,6 +74,15 @@ pub fn create(
     options: &DriveOptions,
 ) -> io::Result<Attached> {
     attach(location, OpenMode::ReadWrite, Expect::Blank { shape: *shape, force }, options)
+}
+
+/// Opens a formatted disk with the geometry that it will have once it has grown. An image file is extended.
+pub fn open_to_grow(
+    location: &Location,
+    size_bytes: Option<u64>,
+    options: &DriveOptions,
+) -> io::Result<Attached> {
+    attach(location, OpenMode::ReadWrite, Expect::Growing { size_bytes }, options)
 }
 
 /// Opens or makes a disk, whatever it holds. A formatted one keeps its geometry.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::identify::{Expect, Medium};
 use super::lock_owner::LockOwner;
-use super::{DriveOptions, OpenMode};
+use super::{DriveOptions, OpenMode, signatures};
 use crate::disk::Disk;
 use crate::remote::{Address, ConnectOptions, Contact, RemoteDisk};
 
@@ -27,7 +27,7 @@ pub(super) fn open(
         return Err(owner.refusal());
     }
     let route = ConnectOptions { address: address.clone(), exclusive: true, timeout: options.reconnect };
-    let contact = owner.retry_while_busy(|| {
+    let mut contact = owner.retry_while_busy(|| {
         Contact::connect(&route).inspect_err(|error| {
             if error.kind() == ErrorKind::ResourceBusy {
                 std::thread::sleep(PAUSE_WHILE_LOCKED);
@@ -40,7 +40,12 @@ pub(super) fn open(
         _ => contact.read_at(offset, buffer),
     };
     let (total_bytes, served) = (contact.total_bytes(), contact.geometry());
-    let geometry =
-        Medium { total_bytes, served, next_data: None, read_at: &read_at }.identify(expect, access)?;
+    let medium = Medium { total_bytes, served, next_data: None, read_at: &read_at };
+    let geometry = medium.identify(expect, access)?;
+    if let Expect::Blank { force: true, .. } = expect {
+        contact.check_fit(geometry, true)?;
+        signatures::erase(&medium, geometry, |offset, zeros| contact.write_at(offset, zeros))?;
+        contact.flush()?;
+    }
     Ok((Arc::new(RemoteDisk::new(contact, geometry, access == OpenMode::ReadWrite)?), live))
 }

@@ -14,7 +14,7 @@ use crate::fs::{self, Format};
 /// Make an empty file system on a disk
 ///
 /// An image that does not exist is made, as a sparse file of 1 GiB unless a size or a geometry is given.
-/// One that exists is never resized. The root directory belongs to whoever runs this.
+/// One that exists keeps its size: `resize` grows it. The root directory belongs to whoever runs this.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   platterfs mkfs disk.img --size 1G

@@ -14,6 +14,7 @@ mod mkfs;
 mod mount;
 mod unmount;
 mod fsck;
+mod resize;
 mod inspect;
 mod disk;
 mod serve;
@@ -59,6 +60,7 @@ enum CommandLine {
     #[command(alias = "umount")]
     Unmount(unmount::UnmountArgs),
     Fsck(fsck::FsckArgs),
+    Resize(resize::ResizeArgs),
     Inspect(inspect::InspectArgs),
     Disk(disk::DiskArgs),
     Serve(serve::ServeArgs),
@@ -116,6 +118,7 @@ fn run(words: Vec<OsString>) -> anyhow::Result<ExitCode> {
         CommandLine::Mount(args) => mount::run(args),
         CommandLine::Unmount(args) => unmount::run(args),
         CommandLine::Fsck(args) => fsck::run(args),
+        CommandLine::Resize(args) => resize::run(args),
         CommandLine::Inspect(args) => inspect::run(args),
         CommandLine::Disk(args) => disk::run(args),
         CommandLine::Serve(args) => serve::run(args),

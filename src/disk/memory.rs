@@ -25,7 +25,12 @@ impl MemoryDisk {
 
     /// An independent copy.
     pub fn fork(&self) -> Self {
-        Self { geometry: self.geometry, pages: RwLock::new(self.pages.read().clone()) }
+        self.fork_as(self.geometry)
+    }
+
+    /// An independent copy with another shape.
+    pub fn fork_as(&self, geometry: Geometry) -> Self {
+        Self { geometry, pages: RwLock::new(self.pages.read().clone()) }
     }
 
     /// Gives `visit` each piece that is not all zeros, with its offset in bytes, in no particular order.

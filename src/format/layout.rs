@@ -53,7 +53,7 @@ impl Layout {
     pub const JOURNAL_HEADER: BlockNo = BlockNo(1);
 
     /// The layout that mkfs gives a disk, if it is large enough.
-    pub(super) fn choose(geometry: Geometry) -> Option<Self> {
+    pub fn choose(geometry: Geometry) -> Option<Self> {
         let small = geometry.total_bytes() < LARGE_BLOCKS_FROM_BYTES
             && geometry.sector_bytes() <= BlockSize::Small.bytes();
         let block_size = if small { BlockSize::Small } else { BlockSize::Large };

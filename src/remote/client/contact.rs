@@ -7,11 +7,11 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Address;
 use super::course::{self, CourseLink};
 use super::handshake::{self, Offer};
 use super::link::{Link, LinkError, Reported};
 use super::pipeline::Pipeline;
+use super::{Address, Requirements};
 use crate::disk::Geometry;
 use crate::format::SUPERBLOCK_BYTES;
 use crate::remote::nbd::LockToken;
@@ -103,6 +103,18 @@ impl Contact {
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.link.write(offset, bytes, Reported::AtFlush)?;
         Ok(self.link.settle()?)
+    }
+
+    /// Makes the writes durable, and brings [`Contact::start`] up to date with them.
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.link.finish_flush(self.link.begin_flush()?)?;
+        self.start = self.read_start()?;
+        Ok(())
+    }
+
+    /// Fails if the server cannot carry a disk of this geometry, or cannot write it.
+    pub fn check_fit(&self, geometry: Geometry, writable: bool) -> io::Result<()> {
+        Ok(Requirements { sector_bytes: geometry.sector_bytes(), writable }.check(self.offer)?)
     }
 }
 

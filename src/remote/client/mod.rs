@@ -8,6 +8,7 @@
 //! - Bytes whose last write was refused cannot be read, so old contents never pass for new ones.
 //! - After a reconnect nothing is written until the superblock shows that the disk is as this client left it.
 
+mod percent;
 mod address;
 pub(super) mod link;
 mod refused;
@@ -44,10 +45,10 @@ pub struct RemoteDisk {
 }
 
 impl RemoteDisk {
-    /// Turns a first connection, through which nothing was written, into a disk that outlives it.
+    /// Turns a first connection, through which nothing unflushed was written, into a disk that outlives it.
     pub fn new(contact: Contact, geometry: Geometry, writable: bool) -> io::Result<Self> {
+        contact.check_fit(geometry, writable)?;
         let needs = Requirements { sector_bytes: geometry.sector_bytes(), writable };
-        needs.check(contact.offer)?;
         let start = Mutex::new(Some(contact.start.clone()));
         Ok(Self { geometry, reconnector: Reconnector::start(contact, needs)?, start })
     }
