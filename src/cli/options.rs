@@ -95,6 +95,7 @@ impl OptionSet {
         match word {
             "ro" | "rw" => files.read_only = word == "ro",
             _ if scope < Scope::Files => return false,
+            "discard" | "nodiscard" => files.discard = is_on,
             "volatile" => files.volatile = true,
             "sync" | "dirsync" | "async" => files.synchronous = word != "async",
             "noatime" => files.access_times = AccessTimes::Never,

@@ -90,6 +90,11 @@ impl Disk for Drive {
         self.medium.before_logging(blocks, tag)
     }
 
+    fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        // No sector is transferred, so the head stays where it is.
+        self.medium.discard(first, length_bytes)
+    }
+
     fn flush(&self) -> io::Result<()> {
         self.serve(Operation::Flush, (Sector(0), 0, Tag::default()), || self.medium.flush())
     }

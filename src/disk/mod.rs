@@ -85,6 +85,12 @@ pub trait Disk: Send + Sync {
         Ok(Logging::Proceed)
     }
 
+    /// Says that some sectors hold nothing of value, so that the disk may give their space back. It counts as a
+    /// write of unknown bytes, which a later write replaces. A disk that cannot discard gives `Unsupported`.
+    fn discard(&self, _first: Sector, _length_bytes: usize) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// Makes every earlier write durable.
     fn flush(&self) -> io::Result<()>;
 

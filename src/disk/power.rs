@@ -89,6 +89,10 @@ impl Disk for PowerSwitch {
         self.disk.before_logging(blocks, tag)
     }
 
+    fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        self.while_powered(|| self.disk.discard(first, length_bytes))
+    }
+
     fn flush(&self) -> io::Result<()> {
         self.while_powered(|| self.disk.flush())?;
         if let Some(mut fading) = self.fading.get().map(Mutex::lock) {

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::{Disk, Geometry, Hints, Sector, Tag};
 
 const MAX_RECORDED_BYTES: u64 = 4 << 30;
+const DISCARDED: u8 = 0xdc;
 
 /// A request that succeeded.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,6 +35,11 @@ impl Recorder {
     /// Starts recording what is done to `disk`.
     pub fn new(disk: Arc<dyn Disk>) -> Self {
         Self { disk, recording: Mutex::default() }
+    }
+
+    /// Whether a recorded write stands for a discard.
+    pub fn is_discard(request: &Recorded) -> bool {
+        matches!(request, Recorded::Write { bytes, .. } if bytes.iter().all(|&byte| byte == DISCARDED))
     }
 
     /// How many requests the recording holds.
@@ -65,6 +71,11 @@ impl Disk for Recorder {
         recording.bytes += bytes.len() as u64;
         recording.requests.push(Recorded::Write { first, bytes: bytes.to_vec(), tag });
         Ok(())
+    }
+
+    fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        // Junk is the worst that a disk may leave there. Zeros would pass for a hole in a file.
+        self.write(first, &vec![DISCARDED; length_bytes], Tag::default())
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -52,6 +52,10 @@ impl Disk for Fence {
         self.disk.before_logging(blocks, tag)
     }
 
+    fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        self.while_open(|| self.disk.discard(first, length_bytes))
+    }
+
     fn flush(&self) -> io::Result<()> {
         self.while_open(|| self.disk.flush())
     }

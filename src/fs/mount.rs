@@ -37,6 +37,8 @@ pub struct Options {
     pub volatile: bool,
     /// Make each change durable before it returns.
     pub synchronous: bool,
+    /// Give freed blocks back to the disk, once their freeing is durable.
+    pub discard: bool,
     pub access_times: AccessTimes,
     pub directory_access_times: bool,
     /// Without the thread there is no timer, and the same calls always make the same requests.
@@ -55,6 +57,7 @@ impl Default for Options {
             commit_interval: Duration::from_secs(5),
             volatile: false,
             synchronous: false,
+            discard: false,
             access_times: AccessTimes::default(),
             directory_access_times: true,
             background_work: true,
@@ -95,6 +98,7 @@ impl FileSystem {
         options.commit_interval = options.commit_interval.min(MAX_COMMIT_INTERVAL);
         let cache = Cache::new(disk, &superblock, options.cache_bytes, options.cache_policy);
         let volume = Volume::new(Journal::open(cache, superblock, options.read_only)?);
+        volume.journal.remember_freed(options.discard);
         let file_system = Arc::new_cyclic(|this| Self {
             this: this.clone(),
             volume,
@@ -137,6 +141,7 @@ impl FileSystem {
         self.background.stop();
         self.references.lock().release_all();
         let synced = self.sync();
+        self.finish_discarding();
         self.journal().close().and(synced)
     }
 

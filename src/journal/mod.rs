@@ -20,6 +20,7 @@
 mod checkpoint;
 mod commit;
 mod data;
+mod discard;
 mod features;
 pub mod recovery;
 mod references;
@@ -78,8 +79,10 @@ struct JournalState {
     created: FxHashSet<BlockNo>,
     /// Freed by the running transactions.
     freed: RangeSet<BlockNo>,
-    /// Freed by the commit under way, or by the last one while its mark may not be durable.
+    /// Freed by the commit under way, or by the last one while its mark may not be durable. Or being discarded.
     freeing: RangeSet<BlockNo>,
+    /// Freed and not yet discarded. Kept only under `-o discard`.
+    undiscarded: Option<RangeSet<BlockNo>>,
     /// The feature flags that this mount's transactions need, and those of them that it has written.
     features_used: Features,
     features_stored: Features,

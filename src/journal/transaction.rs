@@ -19,7 +19,7 @@ const MAX_STEP_BLOCKS: usize = 64;
 
 pub struct Transaction<'a> {
     journal: &'a Journal,
-    state: &'a JournalState,
+    pub(super) state: &'a JournalState,
     references: &'a RefCell<UsedBlocks>,
     pub(super) changes: Changes,
 }
@@ -29,6 +29,7 @@ pub(super) struct Changes {
     blocks: Vec<(BlockNo, Block)>,
     created: Vec<BlockNo>,
     freed: Vec<Range<BlockNo>>,
+    pub(super) withheld: Vec<Range<BlockNo>>,
     pub(super) features: Features,
 }
 
@@ -168,7 +169,11 @@ impl Changes {
         }
         state.created.extend(self.created);
         state.features_used = state.features_used.with(self.features);
+        state.freeing.extend(self.withheld);
         for blocks in self.freed {
+            if let Some(undiscarded) = &mut state.undiscarded {
+                undiscarded.insert(blocks.clone());
+            }
             debug_assert!(!state.freed.overlaps(&blocks) && !state.freeing.overlaps(&blocks), "freed twice");
             // A freed block's contents need not be logged.
             state.running.extract_if(blocks.clone(), |_, _| true).for_each(drop);

@@ -23,6 +23,7 @@ mod workload;
 mod concurrent;
 mod mounted;
 mod tests;
+mod discard;
 mod strictness;
 
 use std::collections::hash_map::Entry;

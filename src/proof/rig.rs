@@ -37,7 +37,7 @@ impl CrashRig {
 
     pub fn options(self) -> Options {
         let cache_bytes = if self.has_small_cache { 0 } else { 64 << 20 };
-        Options { cache_bytes, volatile: self.is_volatile, ..options(1) }
+        Options { cache_bytes, volatile: self.is_volatile, discard: true, ..options(1) }
     }
 }
 
@@ -123,6 +123,11 @@ impl Disk for Quirky {
             if admitted.is_ok() { bytes } else { &bytes[..bytes.len() / sector_bytes / 2 * sector_bytes] };
         thread::sleep(self.pause * (first.0 % 4) as u32);
         self.disk.write(first, stored, tag).and(admitted)
+    }
+
+    fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        thread::sleep(self.pause);
+        self.disk.discard(first, length_bytes)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -73,6 +73,7 @@ pub mod export_flag {
     pub const READ_ONLY: u16 = 1 << 1;
     pub const SEND_FLUSH: u16 = 1 << 2;
     pub const SEND_FORCE_UNIT_ACCESS: u16 = 1 << 3;
+    pub const SEND_TRIM: u16 = 1 << 5;
     pub const MANY_CONNECTIONS: u16 = 1 << 8;
 }
 
@@ -81,6 +82,7 @@ pub mod command {
     pub const WRITE: u16 = 1;
     pub const DISCONNECT: u16 = 2;
     pub const FLUSH: u16 = 3;
+    pub const TRIM: u16 = 4;
     /// A flag: the write is durable once it is answered.
     pub const FORCE_UNIT_ACCESS: u16 = 1 << 0;
 }

@@ -7,6 +7,7 @@ mod bitmap;
 mod blob;
 mod bookmarks;
 mod directory;
+mod discard;
 mod extents;
 mod inodes;
 mod orphans;

@@ -8,6 +8,7 @@ mod network;
 mod conformance;
 mod shell;
 mod repair;
+mod space;
 mod power;
 mod library;
 mod released;

@@ -24,7 +24,7 @@ use lifecycle::RunningMount;
 /// SIGINT and SIGTERM make the daemon unmount and write everything out.
 #[derive(clap::Args)]
 #[command(after_help = "Options for -o:
-  ro, sync, noatime, strictatime, nodiratime, allow_other, allow_root, suid, dev, noexec
+  ro, sync, discard, noatime, strictatime, nodiratime, allow_other, allow_root, suid, dev, noexec
                           as mount(8) and mount.fuse(8) describe them
   cache=SIZE              memory for blocks (default 64M)
   cache-policy=lru|clock  which block leaves a full cache (default lru)

@@ -187,6 +187,11 @@ impl Disk for Faults {
         Ok(Logging::Proceed)
     }
 
+    fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        // It must not overtake the writes that a flush has lied about, and a disk may always ignore it.
+        if self.any_cached.load(SeqCst) { Ok(()) } else { self.disk.discard(first, length_bytes) }
+    }
+
     fn flush(&self) -> io::Result<()> {
         let lies = self.admit(Operation::Flush, Sector(0), 0, Tag::default())?.stays_volatile;
         if !lies && self.any_cached.load(SeqCst) {

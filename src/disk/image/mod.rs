@@ -8,6 +8,7 @@
 //! tell: a later write, ours or that program's, makes the file grow again, with zeros for what was lost.
 
 mod canary;
+mod discard;
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
@@ -35,6 +36,7 @@ pub struct Image {
     /// On the last page. Missing for a device, and where the host refuses to map the file.
     canary: Option<Canary>,
     is_truncated: AtomicBool,
+    is_device: bool,
     in_memory: bool,
     /// The host drops the pages of a failed flush and says so once, so no later flush may succeed.
     flush_failure: Mutex<Option<String>>,
@@ -53,7 +55,7 @@ impl Image {
         let last_word = geometry.total_bytes() - size_of::<u32>() as u64;
         let canary = if is_device { None } else { Canary::new(&file, last_word).ok() };
         let (is_truncated, flush_failure) = Default::default();
-        Ok(Self { file, geometry, map, canary, is_truncated, in_memory, flush_failure })
+        Ok(Self { file, geometry, map, canary, is_truncated, is_device, in_memory, flush_failure })
     }
 
     /// Fails if a truncation may have removed `bytes`, or if any truncation was noticed earlier.
@@ -98,6 +100,12 @@ impl Disk for Image {
         // in between, the next request fails.
         self.check_whole(&place)?;
         self.file.write_all_at(bytes, place.start)
+    }
+
+    fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        let place = self.geometry.byte_range(first, length_bytes)?;
+        self.check_whole(&place)?;
+        discard::discard(&self.file, self.is_device, place)
     }
 
     fn flush(&self) -> io::Result<()> {

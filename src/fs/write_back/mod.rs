@@ -13,6 +13,7 @@
 pub mod background;
 mod companions;
 pub mod dirty;
+mod discard;
 pub mod error;
 mod sync;
 pub mod write_out;

@@ -20,6 +20,7 @@ impl FileSystem {
             self.log_companions();
         }
         self.journal().commit()?;
+        self.discard_soon();
         // Asked last, so that the caller also hears of a write-back that another thread had under way.
         active.write_back_error.report()?;
         drop(active);

@@ -32,6 +32,7 @@ pub struct Offer {
     /// Only disk servers have cylinders.
     pub geometry: Option<Geometry>,
     pub writable: bool,
+    pub can_trim: bool,
     pub flush_method: FlushMethod,
     /// Each connection may have a write cache of its own, which a flush on another does not reach.
     pub may_cache_per_connection: bool,
@@ -57,6 +58,7 @@ impl Offer {
             total_bytes,
             geometry: None,
             writable: !has(export_flag::READ_ONLY),
+            can_trim: has(export_flag::SEND_TRIM),
             flush_method,
             may_cache_per_connection: flush_method == FlushMethod::Flush
                 && !has(export_flag::MANY_CONNECTIONS),

@@ -74,6 +74,11 @@ pub trait Link: Send + Sync {
     /// Waits for the answers to the writes of `bytes`, and fails if the last write to any of them was refused.
     fn confirm(&self, bytes: &Range<u64>) -> Result<(), LinkError>;
 
+    /// Sends TRIM, and waits for the answer. A server without it is sent nothing.
+    fn trim(&self, _bytes: Range<u64>) -> Result<(), LinkError> {
+        Ok(())
+    }
+
     /// Waits for the answers to all writes.
     fn settle(&self) -> Result<(), LinkError>;
 

@@ -113,6 +113,16 @@ impl Disk for RemoteDisk {
         })
     }
 
+    fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
+        let bytes = self.geometry.byte_range(first, length_bytes)?;
+        if !self.reconnector.offer.can_trim {
+            return Err(ErrorKind::Unsupported.into());
+        }
+        *self.start.lock() = None;
+        // The backlog keeps no copy: to lose a discard, or to resend an older write over it, costs only space.
+        self.reconnector.run(|link| link.trim(bytes.clone()))
+    }
+
     fn flush(&self) -> io::Result<()> {
         self.reconnector.run(|link| {
             let flush = self.reconnector.backlog.lock().begin_flush(link)?;

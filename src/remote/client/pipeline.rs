@@ -34,7 +34,8 @@ struct InFlight {
     command: u16,
     bytes: Range<u64>,
     report: Reported,
-    /// For a read that has been answered: its error, or 0 if its data is next on the connection.
+    /// For a read that has been answered: its error, or 0 if its data is next on the connection. Likewise for a
+    /// trim, which has no data.
     answer: Option<u32>,
 }
 
@@ -67,8 +68,10 @@ fn refusal_of(what: &str, error: u32) -> LinkError {
 }
 
 impl LinkState {
+    /// The unanswered requests that change the disk. A trim that lands late does as much harm as a write.
     fn writes(&self) -> impl Iterator<Item = &InFlight> {
-        self.pending.iter().filter(|pending| pending.command == command::WRITE)
+        let changes = |pending: &&InFlight| matches!(pending.command, command::WRITE | command::TRIM);
+        self.pending.iter().filter(changes).filter(|pending| pending.answer.is_none())
     }
 
     fn position(&self, cookie: u64) -> Option<usize> {
@@ -92,10 +95,10 @@ impl LinkState {
             self.pending.swap_remove(position);
             return Err(LinkError::Lost("the server is shutting down".into()));
         }
-        if self.pending[position].command == command::READ {
+        if let command @ (command::READ | command::TRIM) = self.pending[position].command {
             self.pending[position].answer = Some(error);
             // The data follows on the socket, which stays reserved until the read's own thread has taken it.
-            self.receiving = error == 0;
+            self.receiving = command == command::READ && error == 0;
             return Ok(());
         }
         self.receiving = false;
@@ -261,17 +264,30 @@ impl Pipeline {
         Ok(state)
     }
 
-    fn read_piece(&self, offset: u64, buffer: &mut [u8]) -> Result<(), LinkError> {
-        let bytes = offset..offset + buffer.len() as u64;
-        let state = self.written(&bytes)?;
-        let cookie = self.send(state, command::READ, bytes, &[], Reported::AtFlush)?;
+    /// Waits for the answer to a read or a trim, and fails if it was refused.
+    fn answered(&self, cookie: u64, what: &str) -> Result<Locked<'_>, LinkError> {
         let answer = |state: &LinkState| state.pending[state.position(cookie)?].answer;
         let mut state = self.wait_until(|state| answer(state).is_some())?;
         let error = answer(&state);
         state.pending.retain(|pending| pending.cookie != cookie);
-        if let Some(error @ 1..) = error {
-            return Err(refusal_of("read", error));
+        match error {
+            Some(error @ 1..) => Err(refusal_of(what, error)),
+            _ => Ok(state),
         }
+    }
+
+    fn trim_piece(&self, bytes: Range<u64>) -> Result<(), LinkError> {
+        let state = self.wait_until(|state| !state.writes().any(|w| overlap(&w.bytes, &bytes)))?;
+        state.check_writable()?;
+        let cookie = self.send(state, command::TRIM, bytes, &[], Reported::AtFlush)?;
+        self.answered(cookie, "trim").map(drop)
+    }
+
+    fn read_piece(&self, offset: u64, buffer: &mut [u8]) -> Result<(), LinkError> {
+        let bytes = offset..offset + buffer.len() as u64;
+        let state = self.written(&bytes)?;
+        let cookie = self.send(state, command::READ, bytes, &[], Reported::AtFlush)?;
+        let mut state = self.answered(cookie, "read")?;
         let outcome = MutexGuard::unlocked(&mut state, || self.stream.clone().read_exact(buffer));
         state.receiving = false;
         self.changed.notify_all();
@@ -311,6 +327,13 @@ impl Link for Pipeline {
 
     fn confirm(&self, bytes: &Range<u64>) -> Result<(), LinkError> {
         self.written(bytes).map(drop)
+    }
+
+    fn trim(&self, bytes: Range<u64>) -> Result<(), LinkError> {
+        // A server may refuse a trim that is longer than its longest write.
+        let limit_bytes = u64::from(self.offer.payload_limit_bytes);
+        let mut starts = bytes.clone().step_by(limit_bytes as usize).take_while(|_| self.offer.can_trim);
+        starts.try_for_each(|start| self.trim_piece(start..bytes.end.min(start + limit_bytes)))
     }
 
     fn settle(&self) -> Result<(), LinkError> {

@@ -40,7 +40,8 @@ impl LinkStatus {
 
 pub struct Reconnector {
     route: ConnectOptions,
-    offer: Offer,
+    /// What the server offered on the first connection.
+    pub offer: Offer,
     needs: Requirements,
     /// Locked before `status`, and for as long as a write is being sent.
     pub backlog: Mutex<Backlog>,

@@ -39,7 +39,7 @@ pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskCl
 
 fn export(client: &DiskClient) -> Export {
     use export_flag::*;
-    let access = if client.is_writable() { 0 } else { READ_ONLY };
+    let access = if client.is_writable() { SEND_TRIM } else { READ_ONLY };
     let flags = HAS_FLAGS | SEND_FLUSH | SEND_FORCE_UNIT_ACCESS | MANY_CONNECTIONS | access;
     Export { total_bytes: client.geometry().total_bytes().into(), flags: flags.into() }
 }

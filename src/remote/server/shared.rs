@@ -1,6 +1,6 @@
 //! The disk that clients share, and the exclusive lock with which one client shuts the others out.
 //!
-//! - Every read and write has `owner` read-locked while it is at the drive. So the lock is granted, or moved,
+//! - Every read, write and discard has `owner` read-locked while it is at the drive. So the lock is granted, or moved,
 //!   only when no such request is in flight.
 //! - The lock is released when its owner's [`DiskClient`] is dropped.
 //! - An owner that reconnects reclaims the lock by its token. The old connection is then fenced for good, so a
@@ -143,11 +143,28 @@ impl<'a> DiskClient<'a> {
         Ok(&sectors[skipped_bytes..][..length_bytes])
     }
 
-    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let _admitted = self.admit()?;
+    fn admit_change(&self) -> io::Result<RwLockReadGuard<'a, Option<LockingClient>>> {
+        let admitted = self.admit()?;
         if !self.is_writable() {
             return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "the disk is served read-only"));
         }
+        Ok(admitted)
+    }
+
+    /// Discards the whole sectors among some bytes. It is only advice, so a disk that cannot is no failure.
+    pub fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
+        let _admitted = self.admit_change()?;
+        let sector_bytes = self.geometry().sector_bytes() as u64;
+        let first = offset.div_ceil(sector_bytes);
+        let sectors = ((offset + length_bytes) / sector_bytes).saturating_sub(first);
+        match self.shared.disk.discard(Sector(first), (sectors * sector_bytes) as usize) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let _admitted = self.admit_change()?;
         let disk = &self.shared.disk;
         let (first, skipped_bytes, whole_bytes) = self.surround(offset, bytes.len());
         if whole_bytes == bytes.len() {

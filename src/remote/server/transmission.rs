@@ -229,9 +229,9 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
             command::READ | command::WRITE if request.length_bytes > nbd::PAYLOAD_LIMIT_BYTES => {
                 (ErrorKind::InvalidInput, "more than 32 MiB")
             }
-            command::READ if beyond => (ErrorKind::InvalidInput, "past the end of the disk"),
+            command::READ | command::TRIM if beyond => (ErrorKind::InvalidInput, "past the end of the disk"),
             command::WRITE if beyond => (ErrorKind::StorageFull, "past the end of the disk"),
-            command::READ | command::WRITE | command::FLUSH => return Ok(()),
+            command::READ | command::WRITE | command::FLUSH | command::TRIM => return Ok(()),
             _ => (ErrorKind::InvalidInput, "unknown command"),
         };
         Err(io::Error::new(kind, why))
@@ -242,6 +242,7 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
         let outcome = match request.command.get() {
             command::READ if outcome.is_ok() => return self.answer_read(&request, buffer),
             command::WRITE => outcome.and_then(|()| self.finish_write(&request, buffer)),
+            command::TRIM => outcome.and_then(|()| self.trim(&request)),
             _ => outcome.and_then(|()| self.client.flush()),
         };
         let reply = self.conclude(&request, outcome.as_ref().err());
@@ -252,6 +253,15 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
         if let Some((offset, length_bytes)) = pieces(request, self.piece_bytes).next_back() {
             self.client.write(offset, &buffer[..length_bytes])?;
         }
+        self.flush_if_forced(request)
+    }
+
+    fn trim(&self, request: &RequestHeader) -> io::Result<()> {
+        self.client.discard(request.offset.get(), request.length_bytes.get().into())?;
+        self.flush_if_forced(request)
+    }
+
+    fn flush_if_forced(&self, request: &RequestHeader) -> io::Result<()> {
         if request.flags & command::FORCE_UNIT_ACCESS != 0 { self.client.flush() } else { Ok(()) }
     }
 
@@ -290,6 +300,7 @@ fn describe(RequestHeader { command, offset, length_bytes, .. }: &RequestHeader)
     match command.get() {
         command::READ => format!("NBD read of {length_bytes} bytes at {offset}"),
         command::WRITE => format!("NBD write of {length_bytes} bytes at {offset}"),
+        command::TRIM => format!("NBD trim of {length_bytes} bytes at {offset}"),
         command::FLUSH => "NBD flush".into(),
         other => format!("NBD command {other}"),
     }

@@ -1,6 +1,6 @@
 //! The disk server, its clients, and mounts across a socket.
 
-mod rig;
+pub mod rig;
 mod course_server;
 mod odd_server;
 mod protocol;

@@ -1,0 +1,5 @@
+//! Discarding, growing, and images on hosts that lack something.
+
+mod discard;
+mod resize;
+mod hosts;
