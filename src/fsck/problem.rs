@@ -3,7 +3,7 @@
 
 use std::fmt;
 
-use crate::format::{Bitmap, BlockNo, Cookie, Corruption, Group, InodeNo};
+use crate::format::{Bitmap, BlockNo, Cookie, Corruption, Feature, Group, InodeNo};
 use crate::text::{Escaped, counted};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,6 +27,8 @@ pub enum ProblemKind {
     Superblock,
     #[error("the superblock's backup in block {0} is damaged")]
     Backup(BlockNo),
+    #[error("the disk uses the feature {}, and its superblock does not say so", .0.name())]
+    UnflaggedFeature(Feature),
     #[error("the journal's header is damaged")]
     JournalHeader,
     #[error("the journal is damaged at block {0}, so the last changes before the crash may be lost")]
@@ -79,6 +81,8 @@ pub enum ProblemKind {
     #[error("no directory holds it")]
     Unattached,
 
+    #[error("it has flags that such a file cannot have")]
+    InodeFlags,
     #[error("its link count is {stored} and should be {counted}")]
     Links { stored: u32, counted: u32 },
     #[error("its parent is given as inode {stored} and should be {actual}")]
@@ -113,6 +117,8 @@ pub enum ProblemKind {
 pub enum Remedy {
     #[error("copy it from a sound one")]
     CopySuperblock,
+    #[error("set the feature's flag")]
+    SetFeature,
     #[error("replay what is sound and start the journal afresh")]
     RestartJournal,
     #[error("write it again, and stop using it if that does not help")]
@@ -165,6 +171,7 @@ impl ProblemKind {
             FreeBadBlock(_) => (Retire, HARMLESS),
             Immovable(_) => (Leave, HARMLESS),
             Superblock | Backup(_) => (CopySuperblock, HARMLESS),
+            UnflaggedFeature(_) => (SetFeature, HARMLESS),
             JournalHeader => (RestartJournal, HARMLESS),
             JournalRecord(_) | InDamagedRecord => (RestartJournal, LOSS),
             InodeBlock(..) => (RewriteInodes, HARMLESS),
@@ -178,7 +185,7 @@ impl ProblemKind {
             EntryKind => (CorrectEntry, HARMLESS),
             Dangling(_) | ExtraName(_) | Cycle => (RemoveEntry, LOSS),
             Unattached => (Reconnect, LOSS),
-            Links { .. } | Parent { .. } | BlockCounts { .. } => (CorrectInode, HARMLESS),
+            InodeFlags | Links { .. } | Parent { .. } | BlockCounts { .. } => (CorrectInode, HARMLESS),
             DataPastSize { .. } => (CorrectInode, LOSS),
             OrphanList => (RelinkOrphans, HARMLESS),
             Ledger(_) | LedgerCounts | ForgottenUserTable(_) => (Recount, HARMLESS),

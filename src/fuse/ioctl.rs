@@ -1,4 +1,4 @@
-//! IOCTL: `chattr` and `lsattr`, in both of Linux's spellings.
+//! IOCTL: `chattr` and `lsattr`, in both of Linux's spellings, and [`fstrim`](super::trim).
 //!
 //! From Linux 5.13 the kernel takes these calls itself, checks the caller's ownership and capabilities, and only
 //! then sends them on. An earlier kernel sends them unchecked, so there the flags cannot be set.
@@ -6,6 +6,7 @@
 use fuser::Errno;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::trim::FITRIM;
 use super::{Bridge, RequestError, Requester};
 use crate::error::{Error, Result};
 use crate::format::{InodeFlags, InodeNo};
@@ -85,6 +86,7 @@ impl Bridge {
                 set(InodeFlags::from_bits(argument::<u32>(input)? & !IGNORED).ok_or(Error::Unsupported)?)
             }
             SET_XFLAGS if may_set_flags => set(from_xflags(flags()?, &argument(input)?)?),
+            FITRIM => Ok(self.trim(caller, argument(input)?)?),
             _ => Err(RequestError::Protocol(Errno::ENOTTY, "no such ioctl here")),
         }
     }

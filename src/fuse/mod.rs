@@ -22,6 +22,7 @@ mod workers;
 mod dispatch;
 mod flags;
 mod ioctl;
+mod trim;
 mod requests;
 mod unmount;
 mod session;

@@ -45,7 +45,9 @@ impl Journal {
             self.cache.disk().discard(layout.sector_of(run.start), length_bytes)
         });
         let mut state = self.state.lock();
-        runs.iter().for_each(|run| state.freeing.remove(run.clone()));
+        let mut still_freeing = state.freeing.clone();
+        runs.iter().for_each(|run| still_freeing.remove(run.clone()));
+        state.release_freeing(still_freeing);
         outcome?;
         Ok(runs.iter().map(|run| run.end - run.start).sum())
     }

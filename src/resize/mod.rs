@@ -17,7 +17,7 @@ mod tests;
 use crate::cache::Block;
 use crate::disk::{Content, Disk, Sector, Tag};
 use crate::error::{Error, Result};
-use crate::format::{BlockKind, BlockNo, ChecksumSeed, Feature, JournalHeader, Layout, Superblock};
+use crate::format::{BlockKind, BlockNo, ChecksumSeed, Features, JournalHeader, Layout, Superblock};
 use crate::fsck::OnProgress;
 
 /// What [`grow`] found, and what it left.
@@ -32,7 +32,7 @@ pub fn grow(disk: &dyn Disk, progress: OnProgress) -> Result<Growth> {
     old.check_writable()?;
     let new = old.grown(disk.geometry()).ok_or(Error::Invalid("the disk is smaller than its file system"))?;
     if new != old {
-        let flagged = if is_journal_moved(disk, &old)? { new.with(Feature::MovedJournal) } else { new };
+        let flagged = new.with(journal_features(disk, &old)?);
         extend_group_table(disk, &old.layout, &new, progress)?;
         let backup = Superblock { nonce: 0, ..new }.to_block();
         let backups: Vec<_> = new.layout.backups().collect();
@@ -49,10 +49,11 @@ fn read_sector(disk: &dyn Disk, sector: Sector, content: Content) -> Result<Vec<
     Ok(bytes)
 }
 
-fn is_journal_moved(disk: &dyn Disk, superblock: &Superblock) -> Result<bool> {
+/// The flags that a journal which awaits its replay needs the superblock to keep.
+fn journal_features(disk: &dyn Disk, superblock: &Superblock) -> Result<Features> {
     let sector = read_sector(disk, superblock.layout.sector_of(Layout::JOURNAL_HEADER), Content::Journal)?;
     let header = JournalHeader::parse(&sector, ChecksumSeed::new(superblock.uuid));
-    Ok(header.map_err(|cause| Error::damaged(Layout::JOURNAL_HEADER, cause))?.first_record != 0)
+    Ok(header.map_err(|cause| Error::damaged(Layout::JOURNAL_HEADER, cause))?.features())
 }
 
 fn extend_group_table(disk: &dyn Disk, old: &Layout, new: &Superblock, progress: OnProgress) -> Result<()> {

@@ -6,17 +6,17 @@ use crate::format::{BlockNo, JournalHeader, Layout, Superblock};
 use crate::fsck::read::{RawVolume, immovable};
 use crate::fsck::scan::Scan;
 
-/// Leaves every superblock sound, and the journal replayed and empty.
-pub fn restore(scan: &Scan) -> Result<()> {
+/// Leaves every superblock sound, and the journal replayed and empty. Returns the superblock as it now is.
+pub fn restore(scan: &Scan) -> Result<Superblock> {
     let (volume, medium) = (scan.volume, &scan.volume.medium);
     // The nonce changes first, so that a mount that has lost its connection refuses to resume.
-    let claimed = Superblock { nonce: random(), ..volume.superblock };
+    let claimed = Superblock { nonce: random(), ..volume.superblock.with(scan.features) };
     // While the journal is moved or spaced, the superblock must keep saying so.
     let flagged = claimed.with(volume.journal.header.map(JournalHeader::features).unwrap_or_default());
     medium.write(BlockNo(0), &flagged.to_sector())?;
     medium.flush()?;
     for backup in volume.layout.backups() {
-        if !volume.holds_superblock(backup)? {
+        if claimed.features != volume.superblock.features || !volume.holds_superblock(backup)? {
             medium.write(backup, &Superblock { nonce: 0, ..claimed }.to_sector())?;
         }
     }
@@ -32,7 +32,7 @@ pub fn restore(scan: &Scan) -> Result<()> {
         medium.write(BlockNo(0), &claimed.to_sector())?;
         medium.flush()?;
     }
-    Ok(())
+    Ok(claimed)
 }
 
 /// Writes the journal's blocks home, using the scan's pruned copy where there is one. Untrusted data must be

@@ -55,6 +55,7 @@ pub fn correct(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
     for (number, kind) in problems.iter().filter_map(|problem| Some((problem.inode()?, problem.kind))) {
         let mut inode = editor.inode(number)?;
         match kind {
+            ProblemKind::InodeFlags => inode.set_flags(inode.flags()),
             ProblemKind::Links { counted, .. } => inode.links.set(counted),
             ProblemKind::Parent { actual, .. } => inode.parent.set(actual.0),
             ProblemKind::DataPastSize { end } => inode.size.set(end),

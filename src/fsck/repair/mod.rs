@@ -67,8 +67,8 @@ pub fn repair(
 ) -> Result<Report> {
     let mut announcer =
         Announcer { announce, victims: FxHashSet::default(), bad_blocks: FxHashSet::default() };
-    let first = super::open(disk, progress)?;
-    {
+    let mut first = super::open(disk, progress)?;
+    first.superblock = {
         if depth == Depth::Data && first.superblock.check_writable().is_ok() {
             // An unwritable block shows only when it is written, and it would stop the next mount's replay.
             bad_blocks::rewrite(&first, first.journal.blocks.keys().copied())?;
@@ -79,8 +79,8 @@ pub fn repair(
         }
         first.superblock.check_writable()?;
         announcer.open_with(&scan.problems);
-        foundation::restore(&scan)?;
-    }
+        foundation::restore(&scan)?
+    };
     let mut stages_run = 0;
     loop {
         let volume = first.reopen()?;

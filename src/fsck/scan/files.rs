@@ -2,7 +2,7 @@
 
 use super::Scan;
 use crate::error::{Error, Result};
-use crate::format::{BlockNo, Cookie, FileKind, Inode, InodeNo, MAX_FILE_BYTES};
+use crate::format::{BlockNo, Cookie, Feature, FileKind, Inode, InodeNo, MAX_FILE_BYTES};
 use crate::fsck::problem::{ProblemKind, Subject};
 use crate::fsck::read::{Listing, RawTree, file_extents, read_extents, read_target, read_xattrs};
 
@@ -20,10 +20,22 @@ impl Scan<'_> {
             let kind = ProblemKind::BlockCounts { content: content_blocks, xattrs: xattr_blocks };
             self.note(Subject::File(number), kind);
         }
+        self.examine_flags(number, inode);
         if inode.orphan != 0 || inode.previous_orphan != 0 || inode.next_orphan != 0 {
             self.orphan_links.insert(number, (inode.previous_orphan.get(), inode.next_orphan.get()));
         }
         Ok(())
+    }
+
+    fn examine_flags(&mut self, number: InodeNo, inode: &Inode) {
+        // A file that is no device keeps its flags in the device's field.
+        if !inode.kind().is_device() && inode.device != inode.flags().bits() {
+            self.note(Subject::File(number), ProblemKind::InodeFlags);
+        }
+        if !inode.flags().is_empty() && !self.features.contains(Feature::InodeFlags) {
+            self.features = self.features.with(Feature::InodeFlags);
+            self.note(Subject::Disk, ProblemKind::UnflaggedFeature(Feature::InodeFlags));
+        }
     }
 
     /// Returns whether the block is claimed for the first time as metadata.

@@ -22,7 +22,7 @@ use super::problem::{Problem, ProblemKind, Subject};
 use super::read::{InodeBlock, RawVolume};
 use super::{Depth, OnProgress, Report};
 use crate::error::Result;
-use crate::format::{BlockNo, Group, GroupCounts, Inode, InodeNo, Ledger};
+use crate::format::{BlockNo, Features, Group, GroupCounts, Inode, InodeNo, Ledger};
 pub use paths::NameCache;
 use summaries::InodeSummaries;
 
@@ -35,6 +35,8 @@ pub struct Scan<'a> {
     /// As stored.
     pub counts: Vec<Option<GroupCounts>>,
     pub summaries: InodeSummaries,
+    /// The superblock's flags, and any that the files need and it lacks.
+    pub features: Features,
 
     /// Every block that something claims.
     pub used: BlockSet,
@@ -91,6 +93,7 @@ impl<'a> Scan<'a> {
             ledger,
             counts: volume.group_counts()?,
             summaries: InodeSummaries::new(volume.layout.block_size()),
+            features: volume.superblock.features,
             used: no_blocks(),
             metadata: no_blocks(),
             contested: no_blocks(),

@@ -26,6 +26,8 @@ fully_repaired! {
         f.scribble(BlockNo(0), |block| block[..other.len()].copy_from_slice(&other));
     };
     lost_backups: Backup(_) => |f| f.layout.backups().for_each(|backup| f.zero(backup));
+    unflagged_feature: UnflaggedFeature(_) => |f| f.forge_inode("/second", |inode| inode.set_flags(format::InodeFlags::NO_DUMP));
+    impossible_flags: InodeFlags => |f| f.forge_inode("/second", |inode| inode.device.set(1 << 31));
     lost_ledger: Ledger(_) => |f| f.zero(f.layout.ledger());
     wrong_ledger: LedgerCounts => |f| f.forge_ledger(|ledger| ledger.used_blocks += 1);
     forgotten_user_table: ForgottenUserTable(_) => |f| f.forge_ledger(|ledger| ledger.user_table.set(0));

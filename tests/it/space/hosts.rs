@@ -52,8 +52,8 @@ fn mkfs_leaves_no_signature_at_either_end() {
 #[test]
 fn an_export_is_reached_by_an_encoded_name_on_a_unix_socket() {
     let script = r#"mkdir exports mnt; platterfs mkfs 'exports/my dïsk?' --size 8M
-        uri='nbd+unix:///my%20d%C3%AFsk%3F?socket=a%26b'; export uri
-        nbdkit -U 'a&b' file dir=exports --run 'platterfs mount "$uri" mnt && echo hello >mnt/f &&
-            ! platterfs fsck -y "$uri" && platterfs unmount mnt && platterfs fsck "$uri"'"#;
+        disk='nbd+unix:///my%20d%C3%AFsk%3F?socket=a%26b'; export disk
+        nbdkit -U 'a&b' file dir=exports --run 'platterfs mount "$disk" mnt && echo hello >mnt/f &&
+            ! platterfs fsck -y "$disk" && platterfs unmount mnt && platterfs fsck "$disk"'"#;
     assert!(Scratch::new().sh(script).succeeds().contains("clean (2 inodes"));
 }

@@ -1,0 +1,27 @@
+//! FITRIM, the ioctl of `fstrim`.
+
+use nix::unistd::geteuid;
+use zerocopy::IntoBytes;
+
+use super::workarounds::procfs::CAP_SYS_ADMIN;
+use super::{Bridge, Requester};
+use crate::error::{Error, Result};
+use crate::fs::Caller;
+
+/// Linux's `struct fstrim_range`: the start, the length and the shortest run worth discarding, all in bytes.
+pub type TrimRange = [u64; 3];
+
+pub const FITRIM: u32 = libc::_IOWR::<TrimRange>(b'X' as u32, 121) as u32;
+
+impl Bridge {
+    /// Returns the range, with the number of bytes that were discarded in place of its length.
+    pub(super) fn trim(&self, caller: &Requester, [start, length, least]: TrimRange) -> Result<Vec<u8>> {
+        // ext4 asks for CAP_SYS_ADMIN. An ordinary user who has mounted a disk can write all of it anyway.
+        let is_mounter = !geteuid().is_root() && caller.uid() == geteuid().as_raw();
+        if !is_mounter && !caller.has(CAP_SYS_ADMIN, None) {
+            return Err(Error::NotPermitted);
+        }
+        let discarded = self.files.trim(start..start.saturating_add(length), least)?;
+        Ok([start, discarded, least].as_bytes().into())
+    }
+}
