@@ -7,9 +7,10 @@ use super::recording::{Attributes, Effect, FileNumber, RunRecording, SECTOR_BYTE
 use super::state::{CrashState, CrashedFile, Source};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
-use crate::fs::{FallocateMode, FileSystem, InodeRef, NewFile, RenameMode, SetMetadata, User, XattrMode};
+use crate::fs::{FallocateMode, FileSystem, InodeRef, NewFile, RenameMode, Restorer, SetMetadata, XattrMode};
 
-const ROOT: &User = &User::ROOT;
+/// The setup may have left files immutable or append-only, which the run then changed after a chattr.
+const ROOT: &Restorer = &Restorer;
 /// References the files that lose a name, until they have their new ones. It is removed before the check runs.
 const LIMBO: &[u8] = b"\x01 files on their way \x01";
 
@@ -121,7 +122,13 @@ impl Builder<'_> {
         set(SetMetadata { uid: Some(ownership.uid), gid: Some(ownership.gid), ..Default::default() })?;
         self.replace_attributes(inode, &file.attributes)?;
         let permissions = (kind != FileKind::Symlink).then_some(ownership.permissions);
-        set(SetMetadata { permissions, accessed, modified, ..Default::default() })
+        set(SetMetadata {
+            permissions,
+            accessed,
+            modified,
+            flags: Some(ownership.flags),
+            ..Default::default()
+        })
     }
 
     fn fill(&self, node: FileNumber, file: &CrashedFile) -> Result<()> {

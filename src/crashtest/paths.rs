@@ -89,6 +89,7 @@ impl Paths {
             Effect::Describe { node, ownership, times, .. } => {
                 let verb = match ownership {
                     _ if ownership.uid.is_some() || ownership.gid.is_some() => "chown",
+                    _ if ownership.flags.is_some() => "chattr",
                     _ if *times != [None; 2] => "set the times of",
                     _ if ownership.mask == MODE_BITS => "chmod",
                     _ => "drop the privileges of",

@@ -248,7 +248,7 @@ fn mode_change(old: Latest, now: Latest, implied: u16) -> OwnershipChange {
     }
 }
 
-/// What a change did to a file's mode, owner, times and capabilities, if anything.
+/// What a change did to a file's mode, owner, flags, times and capabilities, if anything.
 fn description(
     node: FileNumber,
     kind: FileKind,
@@ -260,13 +260,15 @@ fn description(
     let times = if set.size.is_some() { [None; 2] } else { [set.accessed, set.modified] };
     let lost_capabilities = old.has_capabilities && !now.has_capabilities;
     // A chown takes privileges away even if they are only there because an earlier step was lost.
-    let disarms = (set.uid.is_some() || set.gid.is_some()) && kind != FileKind::Directory;
+    let disarms =
+        (set.uid.is_some() || set.gid.is_some()) && !set.keeps_privileges && kind != FileKind::Directory;
     let implied = match set.permissions {
         Some(_) => MODE_BITS,
         None if disarms => SET_ID_BITS & !now.ownership.permissions,
         None => 0,
     };
-    let ownership = OwnershipChange { uid: set.uid, gid: set.gid, ..mode_change(old, now, implied) };
+    let ownership =
+        OwnershipChange { uid: set.uid, gid: set.gid, flags: set.flags, ..mode_change(old, now, implied) };
     (now.ownership != old.ownership || times != [None; 2] || lost_capabilities).then_some(Effect::Describe {
         node,
         ownership,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::format::{FileKind, InodeNo};
+use crate::format::{FileKind, InodeFlags, InodeNo};
 use crate::fs::{Metadata, SetTime};
 
 /// A write can be torn at multiples of this.
@@ -40,11 +40,12 @@ pub struct Ownership {
     pub permissions: u16,
     pub uid: u32,
     pub gid: u32,
+    pub flags: InodeFlags,
 }
 
 impl From<&Metadata> for Ownership {
-    fn from(&Metadata { permissions, uid, gid, .. }: &Metadata) -> Self {
-        Self { permissions, uid, gid }
+    fn from(&Metadata { permissions, uid, gid, flags, .. }: &Metadata) -> Self {
+        Self { permissions, uid, gid, flags }
     }
 }
 
@@ -58,6 +59,7 @@ pub struct OwnershipChange {
     pub permissions: u16,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
+    pub flags: Option<InodeFlags>,
 }
 
 impl Ownership {
@@ -66,6 +68,7 @@ impl Ownership {
             permissions: self.permissions & !change.mask | change.permissions & change.mask,
             uid: change.uid.unwrap_or(self.uid),
             gid: change.gid.unwrap_or(self.gid),
+            flags: change.flags.unwrap_or(self.flags),
         }
     }
 }

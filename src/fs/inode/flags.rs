@@ -85,6 +85,8 @@ impl FileSystem {
     /// disk before a flag that would refuse it. Call it with no lock held.
     pub(in crate::fs) fn prepare_for_flags(&self, inode: InodeNo, new: InodeFlags) -> Result<()> {
         nowait::may_wait()?;
+        // An immutable file cannot be written again, which is how a refused store's error usually ends.
+        self.active.enter(inode).write_back_error.clear_if_reported();
         if new.intersects(InodeFlags::PROTECTING) && self.metadata(inode)?.kind == FileKind::File {
             self.flush_mapped_pages(inode);
             self.write_back(&self.active.enter(inode), self.unsynced_route())?;

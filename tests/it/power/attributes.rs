@@ -11,8 +11,7 @@ const SHOW_CAPABILITY: &str = "getfattr -m security f | grep -c capability";
 /// With nothing lost, the files are as the run itself saw them at its end.
 #[track_caller]
 fn assert_rebuilt(setup: &str, run: &str) -> String {
-    let look =
-        "for f in $(find . | sort); do stat -c '%n %a %u %g %F' $f; getfattr -hd -m - -e hex $f | sort; done";
+    let look = "for f in $(find . | sort); do stat -c '%n %a %u %g %F' $f; lsattr -d $f; getfattr -hd -m - -e hex $f | sort; done";
     let (scratch, run) = (Scratch::new(), format!(r#"set -e; {run}; {look} >"$OLDPWD/live""#));
     let check = format!(r#"test -e "$OLDPWD/built" || {look} >"$OLDPWD/built""#);
     crashtest(&scratch, setup, &run, &check).args(["--max-states", "12"]).succeeds();
@@ -33,6 +32,17 @@ fn a_file_keeps_the_acl_that_it_inherited_and_gains_no_other() {
     ] {
         assert_eq!(assert_rebuilt(setup, &run).matches("posix_acl").count(), acl_count, "{run}");
     }
+}
+
+#[test]
+fn chattr_flags_come_and_go_as_in_the_run() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let setup = "mkdir d; echo 1 | tee log f >/dev/null; chattr +a log d; chattr +i f; chattr +d d";
+    let seen = assert_rebuilt(setup, "echo 2 >>log; : >d/new; chattr -i f; mv f g; : >h; chattr +i h");
+    let flagged = seen.lines().filter(|line| line.starts_with('-')).map(|line| line.replace('-', ""));
+    assert_eq!(Vec::from_iter(flagged), ["e .", "ade ./d", "de ./d/new", "e ./g", "ie ./h", "ae ./log"]);
 }
 
 #[test]
