@@ -7,6 +7,7 @@
 
 mod watchdog;
 mod status;
+mod inode_flags;
 mod side;
 mod kernel;
 mod work_directory;

@@ -15,7 +15,7 @@ use nix::unistd::geteuid;
 use serde::{Deserialize, Serialize};
 
 use super::status::{RunClock, describe_status, error_name, file_type, statx};
-use super::{contents, interrupt, shown};
+use super::{contents, inode_flags, interrupt, shown};
 use crate::text::Escaped;
 
 /// Each level keeps a descriptor open, and the usual RLIMIT_NOFILE is 1,024.
@@ -104,6 +104,12 @@ impl TreeReader {
         }
         if let Err(error) = self.describe_xattrs(place, name) {
             self.tree.set(name, "attributes", error_name(error));
+        }
+        if matches!(kind, libc::S_IFREG | libc::S_IFDIR)
+            && let Ok(flags) = inode_flags::get(&File::open(place)?)
+            && !flags.is_empty()
+        {
+            self.tree.set(name, "flags", flags.letters());
         }
         match kind {
             libc::S_IFREG => self.tree.set(name, "contents", contents::of_file(&File::open(place)?)?),

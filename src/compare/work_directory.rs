@@ -1,10 +1,10 @@
 //! The directory in which one script or one round of calls runs. It is removed with its contents when dropped.
 //!
-//! It starts the same on every file system, whatever default ACL or group its parent has. Child processes make,
+//! It starts the same on every file system, whatever default ACL, group or flags its parent has. Child processes make,
 //! read and remove it, in case the file system hangs.
 
 use std::cell::Cell;
-use std::fs::{self, DirBuilder, Permissions};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
@@ -16,7 +16,8 @@ use nix::unistd::{getegid, geteuid};
 use super::side::Side;
 use super::status::RunClock;
 use super::tree::TreeListing;
-use super::{interrupt, shown};
+use super::{inode_flags, interrupt, shown};
+use crate::format::InodeFlags;
 
 const RANDOM_LETTERS: usize = 10;
 
@@ -60,10 +61,11 @@ impl<'a> WorkDirectory<'a> {
             Visibility::Ordinary => (0o755, 0o755),
             Visibility::Private => (0o700, 0o777),
         };
-        // A file system that has no ACLs or groups refuses these, and has nothing to inherit either.
+        // A file system that has no ACLs, groups or flags refuses these, and has nothing to inherit either.
         let _ = xattr::remove(&self.wrapper, "system.posix_acl_default");
         let _ = xattr::remove(&self.wrapper, "system.posix_acl_access");
         let _ = chown(&self.wrapper, None, Some(getegid().as_raw()));
+        let _ = inode_flags::set(&File::open(&self.wrapper)?, InodeFlags::empty());
         fs::set_permissions(&self.wrapper, Permissions::from_mode(wrapper_mode))?;
         fs::create_dir(self.path())?;
         fs::set_permissions(self.path(), Permissions::from_mode(mode))
@@ -102,8 +104,11 @@ impl<'a> WorkDirectory<'a> {
             if self.side.is_stuck() {
                 return Err(error);
             }
-            // The work may have taken away its owner's permission to enter or change a directory.
-            if !geteuid().is_root() {
+            // The work may have protected a file, or taken away its owner's permission to change a directory.
+            if geteuid().is_root() {
+                let unprotect = ["-xdev", "-type", "f,d", "-exec", "chattr", "-ia", "{}", "+"];
+                let _ = self.side.run(Command::new("find").arg(&self.wrapper).args(unprotect));
+            } else {
                 let _ = self.side.run(Command::new("chmod").args(["-R", "u+rwX"]).arg(&self.wrapper));
             }
             remove()?;

@@ -38,6 +38,7 @@ impl Argument for Bytes {}
 impl Argument for Flags {}
 impl Argument for Octal {}
 impl Argument for Length {}
+impl Argument for HandleSlot {}
 impl Argument for u8 {}
 impl Argument for u64 {}
 impl Argument for i64 {}
@@ -49,6 +50,10 @@ pub struct Below<const LIMIT: usize>(pub usize);
 pub const SLOTS: usize = 6;
 /// One of the places in which open files are kept.
 pub type FileSlot = Below<SLOTS>;
+
+pub const HANDLE_SLOTS: usize = 8;
+/// One of the places in which file handles are kept.
+pub type HandleSlot = Below<HANDLE_SLOTS>;
 
 pub const LENGTH_LIMIT: usize = 4 << 20;
 /// A number of bytes to transfer.

@@ -18,11 +18,13 @@ use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{self, AccessFlags, Gid, Uid, UnlinkatFlags};
 use xattr::FileExt;
 
-use super::argument::{Bytes, FileSlot, Flags, Object, Octal, SLOTS};
-use super::metadata::Time;
+use super::argument::{Bytes, FileSlot, Flags, HANDLE_SLOTS, Object, Octal, SLOTS};
+use super::handles::KernelHandle;
+use super::metadata::{FlagLetters, Time};
 use super::path::Inside;
 use super::step::Call;
-use super::{data, xattrs};
+use super::{data, protect, xattrs};
+use crate::compare::inode_flags;
 use crate::compare::status::{RunClock, describe_status, file_type, statx};
 
 const PUNCH: i32 = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
@@ -33,6 +35,8 @@ const CAPABILITY: [u8; 20] = [0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0,
 pub struct Descriptors {
     root: OwnedFd,
     files: [Option<File>; SLOTS],
+    /// Unlike the descriptors, these are to outlast a remount.
+    pub handles: [Option<KernelHandle>; HANDLE_SLOTS],
 }
 
 fn done(result: Result<(), impl Into<io::Error>>) -> io::Result<String> {
@@ -66,7 +70,7 @@ impl Descriptors {
     pub fn open(workdir: &Path) -> io::Result<Self> {
         let root =
             fcntl::open(workdir, OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())?;
-        Ok(Self { root, files: Default::default() })
+        Ok(Self { root, files: Default::default(), handles: Default::default() })
     }
 
     pub fn status(&self, object: &Object) -> io::Result<Statx> {
@@ -157,7 +161,7 @@ impl Descriptors {
                 let status = statx(root, path.bytes(), following(flags), STATX_BASIC_STATS | STATX_BTIME)?;
                 Ok(format!("{} born {}", describe_status(&status), clock.describe_birth(&status)))
             }
-            Call::OpenMode { path, mode } => {
+            Call::Faccessat { path, mode } => {
                 let mode = AccessFlags::from_bits_retain(mode.bits as i32);
                 done(unistd::faccessat(root, path.bytes(), mode, AtFlags::empty()))
             }
@@ -203,6 +207,30 @@ impl Descriptors {
                 done(xattr::remove(self.whole(path), OsStr::from_bytes(&name.0)))
             }
 
+            Call::Chattr { path, flags } => done(inode_flags::set(&self.open_for_flags(path)?, flags.0)),
+            Call::Lsattr { path } => {
+                Ok(FlagLetters(inode_flags::get(&self.open_for_flags(path)?)?).to_string())
+            }
+            Call::Protect { path, flags } => {
+                let spare = in_procfs(root).join("spare");
+                protect::try_changes(&self.open_for_flags(path)?, &self.whole(path), &spare, flags.0)
+            }
+            Call::SaveHandle { handle, path } => {
+                self.handles[handle.0] = Some(KernelHandle::of(root, path.bytes())?);
+                Ok("ok".into())
+            }
+            Call::OpenHandle { handle } => {
+                let file = self.handles[handle.0]
+                    .as_ref()
+                    .ok_or(Errno::EBADF)?
+                    .open(&File::open(in_procfs(root))?)?;
+                let status = statx(&file, "", AtFlags::AT_EMPTY_PATH, STATX_BASIC_STATS)?;
+                // A deleted file can be opened until the kernel drops its inode, which may take a moment.
+                if status.stx_nlink == 0 { Err(Errno::ESTALE.into()) } else { Ok(describe_status(&status)) }
+            }
+            Call::DirectIo { file, offset, length } => data::direct(self.file(file)?, *offset, length.0),
+            Call::ListRenaming { path } => self.list_renaming(path),
+
             Call::Umask { mask } => Ok(format!("was {:o}", stat::umask(mode(mask)))),
             Call::Statfs {} => {
                 let space = fstatvfs(root)?;
@@ -234,6 +262,31 @@ impl Descriptors {
         let flags = OFlag::from_bits_retain(flags.bits as i32) | more | OFlag::O_CLOEXEC;
         self.files[slot.0] = Some(fcntl::openat(&self.root, path.bytes(), flags, mode)?.into());
         Ok("ok".into())
+    }
+
+    /// As chattr does, this takes only regular files and directories.
+    fn open_for_flags(&self, path: &Inside) -> io::Result<File> {
+        if !matches!(file_type(&self.status(&Object::Path(path.clone()))?), libc::S_IFREG | libc::S_IFDIR) {
+            return Err(Errno::EOPNOTSUPP.into());
+        }
+        Ok(fcntl::openat(&self.root, path.bytes(), OFlag::O_CLOEXEC, Mode::empty())?.into())
+    }
+
+    /// Renames each entry away and back as it is listed. It may then be listed again, but not for ever.
+    fn list_renaming(&self, path: &Inside) -> io::Result<String> {
+        let open =
+            || Dir::openat(&self.root, path.bytes(), OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty());
+        let (directory, most_entries) = (open()?, 10 * open()?.into_iter().count());
+        for (count, entry) in open()?.into_iter().enumerate() {
+            let (entry, rename) = (entry?, RenameFlags::RENAME_NOREPLACE);
+            if count > most_entries {
+                return Ok("does not end".into());
+            }
+            if fcntl::renameat2(&directory, entry.file_name(), &directory, "aside", rename).is_ok() {
+                fcntl::renameat2(&directory, "aside", &directory, entry.file_name(), rename)?;
+            }
+        }
+        Ok("ends".into())
     }
 
     fn list(&self, path: &Inside) -> io::Result<String> {

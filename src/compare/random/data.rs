@@ -1,11 +1,11 @@
 //! The calls that move or find a file's bytes. Each returns its result as text.
 //!
-//! What O_DIRECT makes of unaligned requests depends on the device, so only aligned ones are made.
+//! What O_DIRECT makes of unaligned requests depends on the device, so only [`direct`] makes any.
 
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::LazyLock;
 
 use memmap2::{MmapMut, MmapOptions};
@@ -15,6 +15,7 @@ use nix::unistd::{Whence, lseek};
 
 use super::argument::LENGTH_LIMIT;
 use crate::compare::contents;
+use crate::compare::status::error_name;
 use crate::compare::watchdog::memory_file;
 
 const PAGE_BYTES: usize = 4096;
@@ -68,6 +69,18 @@ pub fn write(file: &File, offset: u64, length: usize, pattern: u8) -> io::Result
         buffer.copy_from_slice(pattern_bytes(pattern, buffer.len()));
         Ok(file.write_at(buffer, offset)?.to_string())
     })
+}
+
+/// Reads and then writes with O_DIRECT, aligned or not. The first two pages are written beforehand, because ext4
+/// overlooks alignment in a hole, and moves the times even for a write that it refuses.
+pub fn direct(file: &File, offset: u64, length: usize) -> io::Result<String> {
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    let file = File::options().read(true).write(true).custom_flags(libc::O_DIRECT).open(path)?;
+    write(&file, 0, 2 * PAGE_BYTES, 0)?;
+    let mut buffer = MmapMut::map_anon(length.max(1))?;
+    let outcomes = [file.read_at(&mut buffer[..length], offset), file.write_at(&buffer[..length], offset)];
+    let [read, written] = outcomes.map(|outcome| outcome.map_or_else(error_name, |count| count.to_string()));
+    Ok(format!("read {read}, write {written}"))
 }
 
 pub fn copy(from: &File, offset: u64, to: &File, at: u64, length: usize) -> io::Result<String> {

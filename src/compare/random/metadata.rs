@@ -1,4 +1,4 @@
-//! Times and ACLs as arguments of steps.
+//! Times, ACLs and chattr's flags as arguments of steps.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,6 +7,7 @@ use anyhow::{Context, Error, Result};
 use nix::sys::time::TimeSpec;
 
 use super::argument::Argument;
+use crate::format::InodeFlags;
 
 /// `now`, `omit`, or a date as in `-1s+500000000ns`.
 #[derive(Clone, Copy)]
@@ -92,5 +93,28 @@ impl FromStr for AclArgument {
 impl fmt::Display for AclArgument {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.text.fmt(f)
+    }
+}
+
+/// chattr's letters, as in `dA`, or `-` for none.
+#[derive(Clone, Copy)]
+pub struct FlagLetters(pub InodeFlags);
+
+impl Argument for FlagLetters {}
+
+impl FromStr for FlagLetters {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let flags: Option<_> = text.chars().filter(|_| text != "-").map(InodeFlags::from_letter).collect();
+        flags
+            .map(Self)
+            .with_context(|| format!("expected `-` or letters from {}", InodeFlags::all().letters()))
+    }
+}
+
+impl fmt::Display for FlagLetters {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_empty() { f.write_str("-") } else { self.0.letters().fmt(f) }
     }
 }

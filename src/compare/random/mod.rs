@@ -15,6 +15,8 @@ mod choose;
 mod values;
 mod data;
 mod xattrs;
+mod handles;
+mod protect;
 mod calls;
 mod player;
 mod reduce;

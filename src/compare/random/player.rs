@@ -2,7 +2,7 @@
 //! it named: the paths, their parents and the open files, with which of their times it moved.
 
 use std::fmt::Write;
-use std::fs::Permissions;
+use std::fs::{File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use anyhow::{Context, Result};
@@ -20,7 +20,8 @@ use crate::compare::side::Side;
 use crate::compare::status::{describe_status, error_name, file_type};
 use crate::compare::tree::TreeListing;
 use crate::compare::work_directory::{Visibility, WorkDirectory};
-use crate::compare::{Pair, interrupt};
+use crate::compare::{Pair, inode_flags, interrupt};
+use crate::format::InodeFlags;
 use crate::harness::printing::say;
 
 /// What both sides allow to be compared.
@@ -31,6 +32,7 @@ pub struct Rules {
     fine_times: bool,
     /// Holes come in the same size.
     same_blocks: bool,
+    has_flags: bool,
 }
 
 impl Rules {
@@ -38,7 +40,8 @@ impl Rules {
 
     /// Tries out both sides, and tells the user what will be left out.
     pub fn agree(pair: &Pair) -> Result<Self> {
-        let mut rules = Self { several_users: geteuid().is_root(), fine_times: true, same_blocks: true };
+        let mut rules =
+            Self { several_users: geteuid().is_root(), fine_times: true, same_blocks: true, has_flags: true };
         let mut block_sizes = Vec::new();
         for side in [&pair.subject, &pair.reference] {
             let workdir = WorkDirectory::new(side, Visibility::Private)?;
@@ -52,6 +55,12 @@ impl Rules {
                 ));
                 rules.fine_times = false;
             }
+            // A fresh platterfs lacks them only on an old kernel. In a subject that was given, that is a finding.
+            let is_excused = side.given_directory().is_none() || std::ptr::eq(side, &pair.reference);
+            if rules.has_flags && is_excused && !Self::takes_flags(&workdir)? {
+                say(format_args!("note: chattr is left out, since {side} has no flags on this kernel"));
+                rules.has_flags = false;
+            }
             block_sizes.push(statvfs(&workdir.path())?.fragment_size());
         }
         Ok(Self { same_blocks: block_sizes[0] == block_sizes[1], ..rules })
@@ -62,6 +71,11 @@ impl Rules {
         Ok(USERS.iter().all(|user| {
             user.act().is_ok_and(|_acting| descriptors.status(&Object::Path(Inside::root())).is_ok())
         }))
+    }
+
+    fn takes_flags(workdir: &WorkDirectory<'_>) -> Result<bool> {
+        let outcome = inode_flags::set(&File::open(workdir.path())?, InodeFlags::empty());
+        Ok(!outcome.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::ENOTTY | libc::EOPNOTSUPP))))
     }
 
     fn stamps_finely(workdir: &WorkDirectory<'_>) -> Result<bool> {
@@ -114,7 +128,12 @@ impl<'a> Player<'a> {
                 interrupt::check()?;
                 return Ok(outcome);
             }
-            Call::Fallocate { .. } | Call::MapWrite { .. } | Call::Copy { .. } => self.exact_holes = false,
+            Call::Chattr { .. } | Call::Lsattr { .. } | Call::Protect { .. } if !self.rules.has_flags => {
+                return Ok("not made: no flags".into());
+            }
+            Call::Protect { .. } | Call::Fallocate { .. } | Call::MapWrite { .. } | Call::Copy { .. } => {
+                self.exact_holes = false
+            }
             _ => {}
         }
         let Some(descriptors) = &mut self.descriptors else { return Ok("not mounted".into()) };
@@ -154,11 +173,11 @@ impl<'a> Player<'a> {
     }
 
     fn remount(&mut self) -> Result<()> {
-        self.descriptors.take().context("not mounted")?;
+        let handles = self.descriptors.take().context("not mounted")?.handles;
         // The daemon and its files should not inherit whatever the steps have set.
         let _steps_umask = Umask(umask(self.umask.0));
         self.workdir.side.remount_and_check()?;
-        self.descriptors = Some(Descriptors::open(&self.workdir.path())?);
+        self.descriptors.insert(Descriptors::open(&self.workdir.path())?).handles = handles;
         Ok(())
     }
 

@@ -7,9 +7,9 @@ use std::str::{FromStr, SplitWhitespace};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 
-use super::argument::{Argument, Bytes, FileSlot, Flags, Length, Object, Octal};
+use super::argument::{Argument, Bytes, FileSlot, Flags, HandleSlot, Length, Object, Octal};
 use super::choose::Chooser;
-use super::metadata::{AclArgument, Time};
+use super::metadata::{AclArgument, FlagLetters, Time};
 use super::path::{Inside, LinkTarget};
 use super::user::{TestUser, USERS};
 use crate::text::Escaped;
@@ -85,7 +85,7 @@ calls! {
     Unlink "unlink" 45 { path: Inside = old_path }
     Rmdir "rmdir" 25 { path: Inside = directory_path }
     Stat "stat" 15 { path: Inside = old_path, flags: Flags = follow }
-    OpenMode "access" 15 { path: Inside = old_path, mode: Flags = access_mode }
+    Faccessat "access" 15 { path: Inside = old_path, mode: Flags = access_mode }
     Readlink "readlink" 10 { path: Inside = link_path }
     List "readdir" 20 { path: Inside = directory_path }
     Chmod "chmod" 35 { path: Inside = old_path, mode: Octal = directory_mode }
@@ -101,6 +101,13 @@ calls! {
     Getxattr "getxattr" 25 { path: Inside = old_path, name: Bytes = any_attribute, room: Length = room }
     Listxattr "listxattr" 15 { path: Inside = old_path, room: Length = room }
     Removexattr "removexattr" 15 { path: Inside = old_path, name: Bytes = any_attribute }
+    Chattr "chattr" 10 { path: Inside = old_path, flags: FlagLetters = harmless_flags }
+    Lsattr "lsattr" 8 { path: Inside = old_path }
+    Protect "protect" 6 { path: Inside = old_path, flags: FlagLetters = protecting_flags }
+    SaveHandle "name_to_handle" 8 { handle: HandleSlot = handle_slot, path: Inside = old_path }
+    OpenHandle "open_by_handle" 10 { handle: HandleSlot = handle_slot }
+    DirectIo "direct_io" 5 { file: FileSlot = open_slot, offset: u64 = direct_offset, length: Length = direct_length }
+    ListRenaming "readdir_renaming" 2 { path: Inside = directory_path }
     Umask "umask" 5 { mask: Octal = umask }
     Statfs "statfs" 2 {}
     Remount "remount" 1 {}

@@ -4,10 +4,10 @@ use nix::sys::stat::makedev;
 use nix::sys::time::TimeSpec;
 use nix::unistd::{getegid, geteuid, getgroups};
 
-use super::argument::{Below, Bytes, Flags, Length, Octal};
+use super::argument::{Below, Bytes, Flags, HANDLE_SLOTS, HandleSlot, Length, Octal};
 use super::choose::Chooser;
 use super::data::LARGEST_FILE_BYTES;
-use super::metadata::{AclArgument, Time};
+use super::metadata::{AclArgument, FlagLetters, Time};
 use super::user::{SHARED_GROUP, USERS};
 
 const BLOCK_BYTES: u64 = 4096;
@@ -163,6 +163,29 @@ impl Chooser {
 
     pub fn attribute_flags(&mut self) -> Flags {
         self.flags(&["0", "0", "0", "XATTR_CREATE", "XATTR_REPLACE"], &[])
+    }
+
+    /// Flags that may stay on a file. `S` and `D` are rare, since they make every change wait for the disk.
+    pub fn harmless_flags(&mut self) -> FlagLetters {
+        let choices = if self.one_in(20) { &["S", "D"][..] } else { &["-", "d", "A", "dA", "suct", "dT"] };
+        self.pick(choices).parse().expect("the letters above are known")
+    }
+
+    pub fn protecting_flags(&mut self) -> FlagLetters {
+        self.pick(&["i", "a", "a", "ia"]).parse().expect("the letters above are known")
+    }
+
+    pub fn handle_slot(&mut self) -> HandleSlot {
+        Below(self.random.usize(..HANDLE_SLOTS))
+    }
+
+    /// Every device accepts a multiple of 4 KiB, and none accepts these others.
+    pub fn direct_offset(&mut self) -> u64 {
+        self.pick(&[0, 0, BLOCK_BYTES, 1, 256, BLOCK_BYTES - 1])
+    }
+
+    pub fn direct_length(&mut self) -> Length {
+        Below(self.pick(&[0, 4096, 4096, 1, 256, 4095]))
     }
 
     /// These names and [`Self::value`]s all fit on one file at once, since capacity is a matter of layout.

@@ -44,6 +44,7 @@ fn random_calls_agree(arguments: &str, count: u32) {
     let printed = Desk::new().expect(0, &format!("platterfs compare --random {count} {arguments}"));
     assert!(printed.ends_with(&format!("no difference in {count} calls\n")), "{printed}");
     assert!(!printed.contains("platterfs has a coarse") && !printed.contains("root alone"), "{printed}");
+    assert!(!printed.contains("chattr is left out"), "{printed}");
 }
 
 #[test]
