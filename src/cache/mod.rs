@@ -98,7 +98,6 @@ impl Cache {
     }
 
     /// Limits what one miss reads. With a limit, even a disk as quick as memory is cached and read ahead.
-    #[allow(dead_code)]
     pub fn with_read_ahead(mut self, limit_bytes: Option<u64>) -> Self {
         self.state.get_mut().read_ahead =
             ReadAhead::new(self.layout.block_size(), self.size_blocks, limit_bytes);

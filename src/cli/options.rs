@@ -77,6 +77,7 @@ impl OptionSet {
             "log" => self.log = Some(value.into()),
             _ if scope < Scope::Files => return Ok(false),
             "cache" => self.files.cache_bytes = parse_size(value)?,
+            "readahead" => self.files.read_ahead_bytes = Some(parse_size(value)?),
             "cache-policy" => self.files.cache_policy = value.parse().map_err(|error| anyhow!("{error}"))?,
             "commit" => match parse_duration(value, BareNumber::Seconds)? {
                 // As in ext4, 0 means the default.

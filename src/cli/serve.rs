@@ -17,8 +17,8 @@ use crate::file_server::{PORT, Server, Settings};
 use crate::format::SuperblockError;
 use crate::remote::net::{Listener, Stop};
 
-pub const OPTIONS_HELP: &str = "ro, cache=SIZE, cache-policy=lru|clock, noatime, seek-delay=TIME, profile=hdd, \
-    clock=real|virtual, scheduler=NAME, reconnect=SECONDS, trace=FILE, log=FILE";
+pub const OPTIONS_HELP: &str = "ro, cache=SIZE, cache-policy=lru|clock, readahead=SIZE, noatime, seek-delay=TIME, \
+    profile=hdd, clock=real|virtual, scheduler=NAME, reconnect=SECONDS, trace=FILE, log=FILE";
 
 /// Serve a disk's files to shells and course clients
 ///

@@ -28,9 +28,11 @@ pub enum AccessTimes {
 #[derive(Clone, Debug)]
 pub struct Options {
     pub read_only: bool,
-    /// The budget for blocks in memory, changed ones included. At least 64 blocks are used.
+    /// The budget for blocks in memory, changed ones included unless it is under 64 blocks.
     pub cache_bytes: u64,
     pub cache_policy: CachePolicy,
+    /// The most that one miss reads, or `None` to suit the disk.
+    pub read_ahead_bytes: Option<u64>,
     /// How long a change may wait to become durable without an fsync.
     pub commit_interval: Duration,
     /// Write nothing until it is synced, or memory or the journal is full.
@@ -54,6 +56,7 @@ impl Default for Options {
             read_only: false,
             cache_bytes: 64 << 20,
             cache_policy: CachePolicy::default(),
+            read_ahead_bytes: None,
             commit_interval: Duration::from_secs(5),
             volatile: false,
             synchronous: false,
@@ -96,7 +99,13 @@ impl FileSystem {
             superblock.nonce = options.nonce.unwrap_or_else(|| uuid::Uuid::new_v4().as_u64_pair().1);
         }
         options.commit_interval = options.commit_interval.min(MAX_COMMIT_INTERVAL);
-        let cache = Cache::new(disk, &superblock, options.cache_bytes, options.cache_policy);
+        let cache = Cache::new(disk, &superblock, options.cache_bytes, options.cache_policy)
+            .with_read_ahead(options.read_ahead_bytes);
+        if let (bytes @ 1.., block_bytes) = (options.cache_bytes, superblock.layout.block_size() as u64)
+            && bytes < block_bytes
+        {
+            log::warn!("cache={bytes} counts bytes, so the cache holds one block; a block has {block_bytes}");
+        }
         let volume = Volume::new(Journal::open(cache, superblock, options.read_only)?);
         volume.journal.remember_freed(options.discard);
         let file_system = Arc::new_cyclic(|this| Self {

@@ -8,6 +8,7 @@ mod kernel;
 mod mappings;
 mod bad_inodes;
 mod control;
+mod cache;
 mod idle;
 mod install;
 
