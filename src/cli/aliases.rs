@@ -72,6 +72,20 @@ impl Alias {
                 }
             }
         }
+        if self == Self::Mount && gets_suid_and_dev(&words) {
+            // First, so that `nosuid` and `nodev` win.
+            words.insert(1, "-osuid,dev".into());
+        }
         Ok(Some(words))
     }
+}
+
+/// mount(8) passes on `nosuid` and `nodev`, but not `suid` and `dev`, which are its defaults. Only root can have
+/// those, and not from an fstab line that lets users mount.
+fn gets_suid_and_dev(words: &[OsString]) -> bool {
+    let lists = words.windows(2).filter(|pair| pair[0] == "-o").map(|pair| pair[1].as_bytes());
+    let options = lists.flat_map(|list| list.split(|&byte| byte == b','));
+    let mut keys = options.filter_map(|option| option.split(|&byte| byte == b'=').next());
+    nix::unistd::geteuid().is_root()
+        && !keys.any(|key| matches!(key, b"user" | b"users" | b"owner" | b"group"))
 }

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
+use nix::unistd::{Group, User};
 
 use super::{WrongUsage, shown};
 use crate::attach::{DriveOptions, OpenMode};
@@ -51,6 +52,9 @@ impl OptionSet {
         if options.kernel.flags.contains(&Flag::AutoUnmount) && options.kernel.audience == Audience::Owner {
             bail!(WrongUsage("option auto_unmount: it needs allow_other or allow_root as well".into()));
         }
+        if options.kernel.allows_idmap && options.kernel.audience != Audience::All {
+            bail!(WrongUsage("option idmap: it needs allow_other as well".into()));
+        }
         Ok(options)
     }
 
@@ -86,6 +90,14 @@ impl OptionSet {
             },
             _ if scope < Scope::Mount => return Ok(false),
             "fsname" => self.kernel.source = value.into(),
+            "uid" => {
+                self.kernel.owner.uid =
+                    Some(parse_id(value, |name| Some(User::from_name(name).ok()??.uid.into()))?)
+            }
+            "gid" => {
+                self.kernel.owner.gid =
+                    Some(parse_id(value, |name| Some(Group::from_name(name).ok()??.gid.into()))?)
+            }
             _ => return Ok(is_ignored(key)),
         }
         Ok(true)
@@ -106,6 +118,8 @@ impl OptionSet {
             _ if scope < Scope::Mount => return false,
             "allow_other" => self.kernel.audience = Audience::All,
             "allow_root" => self.kernel.audience = Audience::RootAndOwner,
+            "writeback" | "nowriteback" => files.kernel_caches_writes = is_on,
+            "idmap" => self.kernel.allows_idmap = true,
             "auto_unmount" => self.set_flag(Flag::AutoUnmount, true),
             "suid" | "nosuid" => self.set_flag(Flag::Suid, is_on),
             "dev" | "nodev" => self.set_flag(Flag::Dev, is_on),
@@ -123,6 +137,14 @@ impl OptionSet {
         self.kernel.flags.retain(|other| *other != flag);
         self.kernel.flags.extend(is_on.then_some(flag));
     }
+}
+
+/// A user's or a group's number, or its name. To the kernel the largest number means no id.
+fn parse_id(value: &str, look_up: impl FnOnce(&str) -> Option<u32>) -> anyhow::Result<u32> {
+    let id = value.parse().ok().or_else(|| look_up(value)).filter(|&id| id != u32::MAX);
+    id.with_context(|| {
+        format!("\"{}\" is neither a number below {} nor a known name", shown(value), u32::MAX)
+    })
 }
 
 fn is_ignored(key: &str) -> bool {

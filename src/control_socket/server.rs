@@ -28,6 +28,8 @@ pub trait Daemon: Send + Sync + 'static {
     fn is_mounted(&self) -> bool;
     fn stats(&self, reset: bool) -> Stats;
     fn faults(&self, request: FaultRequest) -> io::Result<Vec<FaultStatus>>;
+    /// Fails if this mount can have no shell beside it.
+    fn check_shell(&self) -> io::Result<()>;
     fn shell(&self, stream: UnixStream) -> io::Result<()>;
     /// A client has unmounted. `None` if that ends the mount; otherwise, how writing everything went.
     fn unmounted(&self) -> Option<io::Result<()>>;
@@ -138,9 +140,10 @@ impl ControlState {
         match receive(stream)? {
             ControlRequest::Stats { reset } => reply(stream, Ok(self.daemon.stats(reset))),
             ControlRequest::Fault(request) => reply(stream, self.daemon.faults(request)),
-            ControlRequest::Shell => {
-                reply(stream, Ok(())).and_then(|()| self.daemon.shell(stream.try_clone()?))
-            }
+            ControlRequest::Shell => match self.daemon.check_shell() {
+                Ok(()) => reply(stream, Ok(())).and_then(|()| self.daemon.shell(stream.try_clone()?)),
+                refusal => reply(stream, refusal),
+            },
             ControlRequest::Unmount => self.serve_unmount(stream),
             ControlRequest::PrepareAbort => self.serve_abort(stream),
             ControlRequest::PowerCut { seed } => {

@@ -41,6 +41,8 @@ pub struct Options {
     pub synchronous: bool,
     /// Give freed blocks back to the disk, once their freeing is durable.
     pub discard: bool,
+    /// `-o writeback`: the kernel keeps regular files' sizes and times, and sends writes as dirty pages.
+    pub kernel_caches_writes: bool,
     pub access_times: AccessTimes,
     pub directory_access_times: bool,
     /// Without the thread there is no timer, and the same calls always make the same requests.
@@ -61,6 +63,7 @@ impl Default for Options {
             volatile: false,
             synchronous: false,
             discard: false,
+            kernel_caches_writes: false,
             access_times: AccessTimes::default(),
             directory_access_times: true,
             background_work: true,
@@ -163,6 +166,10 @@ impl FileSystem {
     /// Whether changes are refused: by option, or since a failure.
     pub fn is_read_only(&self) -> bool {
         self.journal().check_writable().is_err()
+    }
+
+    pub fn kernel_caches_writes(&self) -> bool {
+        self.options.kernel_caches_writes
     }
 
     pub fn cache_counts(&self) -> CacheCounts {

@@ -12,8 +12,10 @@ use fuser::{INodeNo, Notifier};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::caller::Requester;
+use super::owner::ShownOwner;
 use super::workarounds::mapped::PageCache;
 use super::workarounds::size::OwnCalls;
+use super::workarounds::writeback::Writers;
 use crate::disk::Trace;
 use crate::error::{Error, Result};
 use crate::format::InodeNo;
@@ -29,6 +31,8 @@ pub struct Bridge {
     pub connection: Arc<FuseDevice>,
     pub own_calls: OwnCalls,
     pub page_cache: PageCache,
+    pub writers: Writers,
+    pub owner: ShownOwner,
     pub trace: Option<Arc<Trace>>,
     /// The kernel could not be told the size of some file that a shell changed.
     pub has_untold_size: AtomicBool,

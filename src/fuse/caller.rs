@@ -13,8 +13,8 @@ use crate::fs::Caller;
 
 /// A thread that waits for a reply.
 pub struct Requester {
-    uid: u32,
-    gid: u32,
+    /// Its uid and gid. Under `-o idmap` only a request that creates a file has them.
+    ids: Option<(u32, u32)>,
     pub thread_id: u32,
     /// Set if the kernel has said whether the caller may keep setuid bits.
     pub keeps_set_id: Option<bool>,
@@ -31,9 +31,7 @@ pub struct Requester {
 impl From<&fuser::Request> for Requester {
     fn from(request: &fuser::Request) -> Self {
         Self {
-            // Only idmapped mounts leave out the ids, and they are not offered.
-            uid: request.uid().unwrap_or(u32::MAX),
-            gid: request.gid().unwrap_or(u32::MAX),
+            ids: request.uid().zip(request.gid()),
             thread_id: request.pid(),
             keeps_set_id: None,
             writes_mapping: false,
@@ -47,27 +45,39 @@ impl From<&fuser::Request> for Requester {
 }
 
 impl Requester {
+    /// The caller of a request that may create a file. An idmapped mount has mapped the ids in `owner`.
+    pub fn creating(request: &fuser::Request, owner: Option<fuser::Owner>) -> Self {
+        let caller = Self::from(request);
+        Self { ids: owner.map(|owner| (owner.uid, owner.gid)).or(caller.ids), ..caller }
+    }
+
+    /// Where neither the request nor procfs has the ids, they are those of no user.
+    fn ids(&self) -> (u32, u32) {
+        let of_thread = || self.credentials().map(|thread| (thread.uid, thread.gid));
+        self.ids.or_else(of_thread).unwrap_or((u32::MAX, u32::MAX))
+    }
+
     /// The system call that the thread is in. `None` if procfs does not show it.
     pub fn system_call(&self) -> Result<Option<SystemCall>> {
         procfs::system_call(self.thread_id)
     }
 
     pub fn has_lent_credentials(&self) -> bool {
-        self.credentials().is_some_and(|thread| thread.uid != self.uid)
+        self.credentials().is_some_and(|thread| thread.uid != self.uid())
     }
 
     /// Whether it has a capability over a file with this uid and gid or, given none, over everything.
     /// Where procfs does not show the thread, only root counts as having one.
     pub fn has(&self, capability: Capability, owner: Option<(u32, u32)>) -> bool {
-        let Some(thread) = self.credentials() else { return self.uid == 0 };
+        let Some(thread) = self.credentials() else { return self.uid() == 0 };
         // Any user can have every capability in a new user namespace. There they reach only the ids that it maps.
         let reaches = thread.namespace.as_ref().is_none_or(|it| owner.is_some_and(|owner| it.maps(owner)));
         let thread_has = reaches && thread.capabilities & capability != 0;
         if !self.has_lent_credentials() {
             return thread_has;
         }
-        let is_root_of_namespace = thread.namespace.as_ref().is_some_and(|it| it.root() == Some(self.uid));
-        (self.uid == 0 || (reaches && is_root_of_namespace)) && (thread_has || !self.answers_for_program)
+        let is_root_of_namespace = thread.namespace.as_ref().is_some_and(|it| it.root() == Some(self.uid()));
+        (self.uid() == 0 || (reaches && is_root_of_namespace)) && (thread_has || !self.answers_for_program)
     }
 
     fn credentials(&self) -> Option<&Credentials> {
@@ -77,20 +87,20 @@ impl Requester {
 
 impl Caller for Requester {
     fn uid(&self) -> u32 {
-        self.uid
+        self.ids().0
     }
 
     fn gid(&self) -> u32 {
-        self.gid
+        self.ids().1
     }
 
     fn is_in_group(&self, gid: u32) -> bool {
-        if self.answers_for_program && self.has_lent_credentials() && self.uid == 0 {
+        if self.answers_for_program && self.has_lent_credentials() && self.uid() == 0 {
             return self
                 .credentials()
                 .is_some_and(|thread| thread.gid == gid || thread.groups.contains(&gid));
         }
-        self.gid == gid || self.credentials().is_some_and(|thread| thread.groups.contains(&gid))
+        self.gid() == gid || self.credentials().is_some_and(|thread| thread.groups.contains(&gid))
     }
 
     fn is_privileged(&self) -> bool {

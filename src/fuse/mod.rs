@@ -11,9 +11,11 @@
 //!
 //! The kernel checks permissions and ACLs, keeps file locks, and caches names, attributes, listings and pages.
 //! [`invalidate`] tells it when a shell has made them out of date. Opening and closing a file send no request.
-//! Every write(2) does, so `fs` decides sizes, times and ENOSPC. What FUSE cannot express is in [`workarounds`].
+//! Every write(2) does, so `fs` decides sizes, times and ENOSPC. `-o writeback` turns both round.
+//! What FUSE cannot express is in [`workarounds`].
 
 mod caller;
+mod owner;
 mod bridge;
 mod workarounds;
 mod invalidate;

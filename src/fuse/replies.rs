@@ -6,8 +6,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyStatfs, ReplyStatx,
-    ReplyWrite, ReplyXattr, StatxAttr,
+    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 
 use super::bridge::Bridge;
@@ -73,6 +73,7 @@ replies! {
     ReplyEntry: Option<Entry> => describe_entry, send_entry;
     UncachedEntry[0]: Entry => |entry| describe_file(&entry.metadata), send_uncached;
     ReplyCreate: Entry => |entry| describe_file(&entry.metadata), send_opened;
+    ReplyOpen: (FileHandle, FopenFlags) => |_| "ok".into(), |reply, _, (open, how)| reply.opened(open, how);
     ReplyAttr: Metadata => describe_file, send_attributes;
     SetattrReply[0]: Metadata => describe_file, send_setattr;
     ReplyStatx: Metadata => describe_file, send_statx;
@@ -138,7 +139,8 @@ fn is_all_hole(file: &Metadata) -> bool {
 
 fn attributes(bridge: &Bridge, file: &Metadata) -> FileAttr {
     // `tar --sparse` takes a file with no blocks for one hole, and does not seek in it.
-    let may_hide_data = is_all_hole(file) && bridge.page_cache.has_cached_holes(file.inode);
+    let may_hide_data = (is_all_hole(file) && bridge.page_cache.has_cached_holes(file.inode))
+        || (file.allocated_bytes == 0 && bridge.writers.is_writing(file.inode));
     let allocated_bytes = if may_hide_data { PREFERRED_IO_BYTES.into() } else { file.allocated_bytes };
     FileAttr {
         size: file.size,
@@ -148,8 +150,8 @@ fn attributes(bridge: &Bridge, file: &Metadata) -> FileAttr {
         ctime: file.changed,
         perm: file.permissions,
         nlink: file.links,
-        uid: file.uid,
-        gid: file.gid,
+        uid: bridge.owner.uid.unwrap_or(file.uid),
+        gid: bridge.owner.gid.unwrap_or(file.gid),
         rdev: file.device,
         ..bare_attributes(bridge.numbering.node(file.inode), file.kind)
     }
@@ -194,10 +196,10 @@ fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { reference, metadata 
     reference.into_lookup();
     let attributes = attributes(bridge, &metadata);
     reply.created(
-        &CACHE_TIMEOUT,
+        &bridge.attribute_timeout(&metadata),
         &attributes,
         generation(bridge, &metadata),
-        FileHandle(0),
+        bridge.add_writer(metadata.inode, libc::O_RDWR),
         FopenFlags::FOPEN_KEEP_CACHE,
     );
 }

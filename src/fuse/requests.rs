@@ -3,7 +3,7 @@
 //! A method decodes its arguments and hands a closure to [`Dispatcher::answer`], which may run it twice.
 //!
 //! A request that is not here gets ENOSYS, and the kernel then does without it: `create` becomes mknod,
-//! and `flush`, `access` and `poll` are never sent again.
+//! and `access` and `poll` are never sent again.
 
 use std::ffi::OsStr;
 use std::io;
@@ -49,6 +49,10 @@ pub struct Requests {
     pub numbering: Numbering,
     /// Whether the kernel checks who calls chattr. It is known once the kernel has sent INIT.
     pub may_set_flags: bool,
+    /// `-o writeback`.
+    pub caches_writes: bool,
+    /// `-o idmap`.
+    pub allows_idmap: bool,
 }
 
 fn set_time(time: TimeOrNow) -> SetTime {
@@ -80,14 +84,39 @@ impl fuser::Filesystem for Requests {
         // Nothing announces that check, but this capability came with it, in Linux 5.13.
         self.may_set_flags = config.capabilities().contains(InitFlags::FUSE_SETXATTR_EXT);
         config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
-        config.add_capabilities(NEEDED).map_err(|missing| {
+        if self.allows_idmap && config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP).is_err() {
+            log::warn!("option idmap has no effect: FUSE has idmapped mounts only from Linux 6.12");
+        }
+        let writeback = if self.caches_writes { InitFlags::FUSE_WRITEBACK_CACHE } else { InitFlags::empty() };
+        config.add_capabilities(NEEDED | writeback).map_err(|missing| {
             io::Error::other(format!("this kernel's FUSE lacks {missing:?}; Linux 5.11 or later is needed"))
         })
     }
 
     // Refusing the first open makes the kernel open and close files by itself, and keep their caches.
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+    // Only `-o writeback` needs this request and the next two: see `workarounds/writeback.rs`.
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if !self.caches_writes {
+            return reply.error(Errno::ENOSYS);
+        }
+        let inode = self.numbering.inode(node);
+        let what = format_args!("open inode={inode} flags={:#o}", flags.0);
+        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.open(inode, flags.0)?));
+    }
+
+    fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        if !self.caches_writes {
+            return reply.error(Errno::ENOSYS);
+        }
+        let inode = self.numbering.inode(node);
+        let what = format_args!("close inode={inode}");
+        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.close(inode, handle)?));
+    }
+
+    fn release(&self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty) {
+        self.dispatcher.now(|bridge| bridge.writers.release(self.numbering.inode(node), handle));
+        reply.ok();
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -116,7 +145,7 @@ impl fuser::Filesystem for Requests {
     fn getattr(&self, request: &Request, node: INodeNo, open: Option<FileHandle>, reply: ReplyAttr) {
         let inode = self.numbering.inode(node);
         let what = format_args!("getattr inode={inode}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.stat(inode, open.is_some())?));
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| Ok(bridge.getattr(caller, inode, open)?));
     }
 
     fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
@@ -127,12 +156,12 @@ impl fuser::Filesystem for Requests {
     }
 
     fn setattr(&self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
-        size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
+        size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, changed: Option<SystemTime>,
         _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, kills_set_id: bool, reply: ReplyAttr) {
         let inode = self.numbering.inode(node);
         let (permissions, accessed, modified) = (mode.map(permissions), atime.map(set_time), mtime.map(set_time));
-        let set = SetMetadata { permissions, uid, gid, size, accessed, modified, ..SetMetadata::default() };
+        let set = SetMetadata { permissions, uid, gid, size, accessed, modified, changed, ..SetMetadata::default() };
         // FATTR_KILL_SUIDGID reflects the caller's privilege only in a truncate. A chown always has it.
         let mut caller = Requester::from(request);
         caller.keeps_set_id = size.map(|_| !kills_set_id);
@@ -153,11 +182,12 @@ impl fuser::Filesystem for Requests {
     }
 
     fn mknod(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
-        _: Owner, reply: ReplyEntry) {
+        owner: Owner, reply: ReplyEntry) {
         let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
         let verb = match mode & libc::S_IFMT { libc::S_IFREG => "create", libc::S_IFDIR => "mkdir", _ => "mknod" };
         let what = format_args!("{verb} parent={parent} name=\"{}\" mode={mode:o} umask={umask:03o}", Escaped(name));
-        self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+        let caller = Requester::creating(request, Some(owner));
+        self.dispatcher.answer(caller, reply, what, [name], move |bridge, caller, [name]| {
             bridge.create(caller, parent, name, &new_file(mode, umask, device)?)
         });
     }
@@ -167,20 +197,22 @@ impl fuser::Filesystem for Requests {
         self.mknod(request, parent, name, libc::S_IFDIR | mode, umask, 0, owner, reply);
     }
 
-    fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner,
+    fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry) {
         let (parent, name, target) = (self.numbering.inode(parent), name.as_bytes(), target.as_os_str().as_bytes());
         let what = format_args!("symlink parent={parent} name=\"{}\" target=\"{}\"", Escaped(name), Escaped(target));
-        self.dispatcher.answer(request, reply, what, [name, target], move |bridge, caller, [name, target]| {
+        let caller = Requester::creating(request, Some(owner));
+        self.dispatcher.answer(caller, reply, what, [name, target], move |bridge, caller, [name, target]| {
             bridge.create(caller, parent, name, &NewFile::symlink(target))
         });
     }
 
-    fn tmpfile(&self, request: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, _: Owner,
+    fn tmpfile(&self, request: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner,
         reply: ReplyCreate) {
         let parent = self.numbering.inode(parent);
         let what = format_args!("tmpfile parent={parent} mode={mode:o} umask={umask:03o}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+        let caller = Requester::creating(request, Some(owner));
+        self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
             Ok(bridge.files.create_unnamed(caller, parent, permissions(mode), permissions(umask))?)
         });
     }
@@ -210,14 +242,15 @@ impl fuser::Filesystem for Requests {
     }
 
     fn rename(&self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
-        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
+        flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty) {
         let [parent, new_parent] = [parent, new_parent].map(|node| self.numbering.inode(node));
         let names = [name.as_bytes(), new_name.as_bytes()];
         let ([name, new_name], bits) = (names.map(Escaped), flags.bits());
         let what = format_args!(
             "rename parent={parent} name=\"{name}\" new_parent={new_parent} new_name=\"{new_name}\" flags={bits}"
         );
-        self.dispatcher.answer(request, reply, what, names, move |bridge, caller, [name, new_name]| {
+        let caller = Requester::creating(request, owner);
+        self.dispatcher.answer(caller, reply, what, names, move |bridge, caller, [name, new_name]| {
             Ok(bridge.rename(caller, (parent, name), (new_parent, new_name), rename_mode(flags)?)?)
         });
     }
@@ -234,7 +267,8 @@ impl fuser::Filesystem for Requests {
         owner: Option<LockOwner>, reply: ReplyData) {
         let inode = self.numbering.inode(node);
         let mut caller = Requester::from(request);
-        caller.leaves_access_time = opened.0 & libc::O_NOATIME != 0;
+        // Under `-o writeback` the kernel reads the rest of a page that a program writes a part of.
+        caller.leaves_access_time = opened.0 & libc::O_NOATIME != 0 || opened.0 & libc::O_ACCMODE == libc::O_WRONLY;
         // A read that fills the kernel's cache has no owner, whichever open file it comes through.
         let is_direct = opened.0 & libc::O_DIRECT != 0 && owner.is_some();
         let what = format_args!("read inode={inode} offset={offset} length={length}");
@@ -297,11 +331,11 @@ impl fuser::Filesystem for Requests {
     }
 
     // fdatasync is served as fsync. It goes on in `fs/write_back/sync.rs`.
-    fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let inode = self.numbering.inode(node);
         let what = format_args!("fsync inode={inode}");
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
-            Ok(bridge.fsync(caller, inode)?)
+            Ok(bridge.fsync(caller, inode, handle)?)
         });
     }
 

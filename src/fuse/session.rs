@@ -12,6 +12,7 @@ use fuser::{Config, Session};
 
 use super::bridge::{Bridge, FuseDevice, Numbering};
 use super::dispatch::Dispatcher;
+use super::owner::ShownOwner;
 use super::requests::Requests;
 use super::workarounds::mapped::PageCache;
 use super::workarounds::size::OwnCalls;
@@ -31,6 +32,9 @@ pub struct KernelOptions {
     pub source: String,
     pub flags: Vec<Flag>,
     pub audience: Audience,
+    pub owner: ShownOwner,
+    /// Needs [`Audience::All`], since the kernel then leaves the caller's ids out of most requests.
+    pub allows_idmap: bool,
     /// Is told the names of files.
     pub trace: Option<Arc<Trace>>,
 }
@@ -49,12 +53,20 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &KernelOptions) 
     let directory = check_directory(directory)?;
     check_device()?;
     let (dispatcher, numbering) = (Dispatcher::new()?, Numbering { root: files.root() });
-    let requests = Requests { dispatcher: dispatcher.clone(), numbering, may_set_flags: false };
+    let requests = Requests {
+        dispatcher: dispatcher.clone(),
+        numbering,
+        may_set_flags: false,
+        caches_writes: files.kernel_caches_writes(),
+        allows_idmap: options.allows_idmap,
+    };
     let session = Session::new(requests, &directory, &configure(options, dispatcher.reader_count()))?;
     let point = MountPoint::at(&directory)?;
     let connection = Arc::new(FuseDevice { device: session.as_fd().try_clone_to_owned()?, shells: 0.into() });
     let bridge = Arc::new(Bridge {
         page_cache: PageCache::new(!files.is_read_only()),
+        writers: Default::default(),
+        owner: options.owner,
         files,
         numbering,
         notifier: session.notifier(),

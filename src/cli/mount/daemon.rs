@@ -135,6 +135,16 @@ impl control_socket::Daemon for MountDaemon {
         Ok(faults.list())
     }
 
+    fn check_shell(&self) -> io::Result<()> {
+        if self.files.kernel_caches_writes() {
+            return Err(io::Error::other(
+                "a shell cannot work beside `-o writeback`, under which the kernel keeps sizes and recent writes; \
+                 mount without it, or unmount and give the shell the disk",
+            ));
+        }
+        Ok(())
+    }
+
     fn shell(&self, stream: UnixStream) -> io::Result<()> {
         self.mounted.with_shell(|| self.shells.attend_local(stream))
     }

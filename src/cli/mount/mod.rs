@@ -30,6 +30,9 @@ use lifecycle::RunningMount;
   cache-policy=lru|clock  which block leaves a full cache (default lru)
   commit=SECONDS          how long a change may wait to become durable (default 5)
   volatile                write nothing until it is fsynced or the cache is full
+  writeback               let the kernel gather small writes; a full disk shows only later
+  uid=USER, gid=GROUP     show every file as this owner's, and store nothing of it
+  idmap                   allow idmapped mounts; needs allow_other
   seek-delay=TIME         the cost of crossing a cylinder; a bare number is microseconds
   profile=hdd             time requests as a 7,200 rpm drive would
   clock=real|virtual      wait that time out, or only add it up (default real)

@@ -71,8 +71,8 @@ impl FileSystem {
         // Under the lock, so that no other writer moves the end of the file before an append.
         let offset = offset()?;
         // A page of a mapping never lengthens a file. If it reaches past the end, the file has just been
-        // truncated, and those bytes count as written.
-        let room_bytes = if caller.writes_mapping() {
+        // truncated, and those bytes count as written. Under `-o writeback` appends come as pages too.
+        let room_bytes = if caller.writes_mapping() && !self.kernel_caches_writes() {
             self.metadata(inode)?.size.saturating_sub(offset)
         } else {
             u64::MAX
@@ -181,7 +181,10 @@ impl FileSystem {
     ) -> Result<bool> {
         let (mode, now) = (file.mode, self.now());
         access::drop_privileges_on_write(store, caller, file)?;
-        (file.modified, file.changed) = (now, now);
+        // A kernel that caches writes has dated them already, and sends those times in a request of its own.
+        if !(caller.writes_mapping() && self.kernel_caches_writes()) {
+            (file.modified, file.changed) = (now, now);
+        }
         Ok(file.mode != mode)
     }
 

@@ -60,6 +60,8 @@ pub struct SetMetadata {
     pub size: Option<u64>,
     pub accessed: Option<SetTime>,
     pub modified: Option<SetTime>,
+    /// The time of this change, from a kernel that keeps the file's times itself.
+    pub changed: Option<SystemTime>,
     /// Clears setuid and setgid as a change of owner does, even if none is given: `chown(-1, -1)`.
     pub drop_set_id: bool,
     /// The file is a copy that is still being made, so a new owner or size takes no privilege from it.
@@ -172,7 +174,7 @@ impl FileSystem {
         let resolve = |time| if let SetTime::To(time) = time { within_ext4_dates(time.into()) } else { now };
         file.accessed = set.accessed.map_or(file.accessed, resolve);
         file.modified = set.modified.map_or(file.modified, resolve);
-        file.changed = now;
+        file.changed = set.changed.map_or(now, Into::into);
         Ok(())
     }
 

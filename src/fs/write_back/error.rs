@@ -65,6 +65,11 @@ impl FileSystem {
         self.active.enter(inode).write_back_error.record(cause);
     }
 
+    /// Notes that a program has heard of the file's error by another way than fsync.
+    pub fn note_write_error_reported(&self, inode: InodeNo) {
+        self.active.enter(inode).write_back_error.report().ok();
+    }
+
     /// Whether the file's fsync would report that some of its data was not kept.
     pub fn has_write_error(&self, inode: InodeNo) -> bool {
         self.active.find(inode).is_some_and(|active| !active.write_back_error.is_clear())

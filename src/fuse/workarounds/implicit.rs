@@ -29,16 +29,20 @@ impl Bridge {
             // After a failed O_DIRECT write the kernel truncates to the old size, which is to change nothing.
             return Ok(file);
         }
-        if *set != SetMetadata::default() {
+        if (SetMetadata { changed: None, ..*set }) != SetMetadata::default() {
+            if set.modified.is_some() {
+                self.writers.note_times(inode);
+            }
             let keeps_privileges = self.is_privileged_copy_up(caller, inode, set)?;
-            return self.files.set_metadata(caller, inode, &SetMetadata { keeps_privileges, ..*set });
+            let set = self.owner.leave_out_of(set);
+            return self.files.set_metadata(caller, inode, &SetMetadata { keeps_privileges, ..set });
         }
         let file = self.files.metadata(inode)?;
         if self.own_calls.file_of(caller).is_some() {
             return Ok(file);
         }
         let is_allowed = !loses_set_id(caller, &file)
-            || file.uid == caller.uid()
+            || self.owner.uid.unwrap_or(file.uid) == caller.uid()
             || caller.has(CAP_FOWNER, Some((file.uid, file.gid)));
         let drop_set_id =
             || self.files.set_metadata(caller, inode, &SetMetadata { drop_set_id: true, ..*set });
@@ -72,7 +76,12 @@ impl Bridge {
     /// REMOVEXATTR. The kernel removes a program's capabilities before a write or a chown, even if that is then
     /// refused. Such a request is ignored, because the change drops them in its own transaction.
     pub fn remove_xattr(&self, caller: &Requester, inode: InodeNo, name: &[u8]) -> Result<()> {
-        let is_change = |call| call != SystemCall::Other;
+        let is_change = |call| match call {
+            // Under `-o writeback` the write comes later, as pages, which drop nothing.
+            SystemCall::Write => !self.files.kernel_caches_writes(),
+            SystemCall::Chown | SystemCall::OtherChange => true,
+            SystemCall::Other => false,
+        };
         if name == CAPABILITIES
             && (self.own_calls.file_of(caller).is_some() || caller.system_call()?.is_some_and(is_change))
         {

@@ -15,9 +15,9 @@
 //!   that locks pages or holds their write-back up: read, write and setattr.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use fuser::Errno;
+use fuser::{Errno, FileHandle};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -37,8 +37,8 @@ const MAX_COLLECTORS: usize = crate::fuse::workers::MAX_THREADS / 2;
 
 /// What the daemon knows of the kernel's page cache.
 pub struct PageCache {
-    /// False on a read-only mount.
-    takes_stores: bool,
+    /// False for as long as the mount has only been read-only.
+    takes_stores: AtomicBool,
     state: Mutex<KernelPages>,
     /// Grows for as long as collecting gets anywhere.
     progress: AtomicU64,
@@ -89,7 +89,16 @@ impl KernelPages {
 
 impl PageCache {
     pub fn new(takes_stores: bool) -> Self {
-        Self { takes_stores, state: Mutex::default(), progress: 0.into(), collectors: 0.into() }
+        Self {
+            takes_stores: takes_stores.into(),
+            state: Mutex::default(),
+            progress: 0.into(),
+            collectors: 0.into(),
+        }
+    }
+
+    fn takes_stores(&self) -> bool {
+        self.takes_stores.load(Relaxed)
     }
 
     pub fn has_cached_holes(&self, inode: InodeNo) -> bool {
@@ -149,7 +158,7 @@ impl Bridge {
 
     /// Call before the reply that leaves the kernel with pages over `holes`.
     fn note_cached_holes(&self, inode: InodeNo, holes: &[Range<u64>]) {
-        if holes.is_empty() || !self.page_cache.takes_stores {
+        if holes.is_empty() || !self.page_cache.takes_stores() {
             return;
         }
         let first_note = || {
@@ -181,9 +190,9 @@ impl Bridge {
     }
 
     /// FSYNC, which msync ends in too.
-    pub fn fsync(&self, caller: &Requester, inode: InodeNo) -> Result<()> {
+    pub fn fsync(&self, caller: &Requester, inode: InodeNo, handle: FileHandle) -> Result<()> {
         self.drop_refused_stores(inode)?;
-        self.files.fsync(caller, inode)
+        self.finish_fsync(inode, handle, self.files.fsync(caller, inode))
     }
 
     /// Until this is done, programs that read a protected file would see bytes that it does not have.
@@ -217,9 +226,10 @@ impl Bridge {
 
     /// SEEK_DATA and SEEK_HOLE. The kernel locks the file for them, so holes can only shrink meanwhile.
     pub fn seek(&self, inode: InodeNo, mut offset: u64, wanted: Seek) -> Result<u64> {
-        if !self.page_cache.takes_stores {
+        if !self.page_cache.takes_stores() {
             return self.files.seek(inode, offset, wanted);
         }
+        self.collect_writes(inode)?;
         let size = self.files.metadata(inode)?.size;
         let find = |from, wanted| match self.files.seek(inode, from, wanted) {
             Err(Error::PastTheEnd) if from < size => Ok(size),
@@ -270,29 +280,42 @@ impl Bridge {
             }
             outcome => outcome,
         };
-        if let Err(cause) = outcome {
-            log::error!("stores through a mapping of inode {inode} are lost: {cause}");
-            self.files.record_write_error(inode, &cause);
+        if let Err(cause) = &outcome {
+            let is_cached = self.files.kernel_caches_writes();
+            let what = if is_cached { "cached writes to" } else { "stores through a mapping of" };
+            log::error!("{what} inode {inode} are lost: {cause}");
+            self.files.record_write_error(inode, cause);
             if matches!(cause, Error::Protected(_)) {
                 self.page_cache.state.lock().refused_stores.insert(inode);
                 // An open checks the mode, so with no attributes cached it sends a GETATTR.
                 self.drop_attributes(inode);
             }
         }
+        self.tell_writers(inode, outcome.err());
         self.page_cache.progress.fetch_add(1, Relaxed);
         Ok(pages.len())
     }
 
     /// Collects the stores to every file. Unlike syncfs, this needs no path to the mount.
     pub fn collect_all(&self) -> Result<()> {
-        if !self.page_cache.takes_stores || !self.connection.is_open() {
+        if !self.page_cache.takes_stores() || !self.connection.is_open() {
             return Ok(());
         }
         let collect = |inode| {
             self.page_cache.progress.fetch_add(1, Relaxed);
             self.collect(inode, 0..i64::MAX as u64)
         };
-        self.files.referenced_files().into_iter().map(collect).fold(Ok(()), Result::and)
+        let collected = self.files.referenced_files().into_iter().map(collect).fold(Ok(()), Result::and);
+        collected.and(self.date_open_files())
+    }
+
+    /// Under `-o writeback`, collects what write(2) has left in the kernel, which may lie past the end of the file.
+    pub fn collect_writes(&self, inode: InodeNo) -> Result<()> {
+        let collect = || self.collect(inode, 0..i64::MAX as u64).map(|()| true);
+        if self.writers.has_open(inode) && !self.as_collector(collect)? {
+            return Err(std::io::Error::other("too many requests are waiting for cached writes").into());
+        }
+        Ok(())
     }
 
     /// Runs `collect` for a request, if a worker can be spared. On false, the holes have to count as data.

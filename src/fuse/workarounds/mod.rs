@@ -15,9 +15,10 @@
 //! | [`implicit`] | A reply to WRITE cannot say that the mode has changed. | all | `fuse_write_out` |
 //! | [`timeouts`] | A notification is lost if it overtakes the reply that it outdates. | all | `fuse_reverse_inval_inode` |
 //! | [`names`] | The kernel decides to create from its own cache of missing names. | all | `lookup_open` |
+//! | [`writeback`] | The writeback cache reports a lost page to one close, which may be a reader's. | all | `fuse_flush` |
 //!
-//! Invariant: `fs` knows of none of this, beyond the two calls of [`Kernel`](crate::fs::Kernel) and
-//! [`Caller::writes_mapping`](crate::fs::Caller::writes_mapping).
+//! Invariant: `fs` knows of none of this, beyond the two calls of [`Kernel`](crate::fs::Kernel),
+//! [`Caller::writes_mapping`](crate::fs::Caller::writes_mapping) and `Options::kernel_caches_writes`.
 
 pub mod follow;
 mod forgets;
@@ -27,3 +28,4 @@ mod names;
 pub mod procfs;
 pub mod size;
 pub mod timeouts;
+pub mod writeback;

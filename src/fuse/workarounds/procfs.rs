@@ -86,6 +86,8 @@ impl SystemCall {
     }
 }
 
+/// Never call this for a request that execve can send, such as FLUSH. execve holds a lock that this read waits
+/// for, and so would every reader of that process's `stat`, `ps` among them.
 pub fn system_call(thread_id: u32) -> Result<Option<SystemCall>> {
     for _ in 0..MAX_POLLS {
         match read(thread_id, "syscall").unwrap_or_default().split_whitespace().next() {

@@ -15,7 +15,11 @@ pub const CACHE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 impl Bridge {
     /// For GETATTR. Zero while a store through a mapping could fill a hole, and so change `st_blocks`.
     pub fn attribute_timeout(&self, file: &Metadata) -> Duration {
-        if self.page_cache.has_cached_holes(file.inode) { Duration::ZERO } else { CACHE_TIMEOUT }
+        match self.writeback_timeout(file) {
+            Some(timeout) => timeout,
+            None if self.page_cache.has_cached_holes(file.inode) => Duration::ZERO,
+            None => CACHE_TIMEOUT,
+        }
     }
 
     /// For LOOKUP. Zero while a shell is connected: the kernel cannot invalidate an inode that it has not

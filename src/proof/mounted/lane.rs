@@ -63,14 +63,17 @@ impl Lane {
                 .is_some_and(|id| self.temporary == Some(id) || model.names.values().any(|&it| it == id)),
             // Finding out what was lost means closing the file, which would be the end of one with no name.
             FsStep::Store(OPEN, _) => self.tight_sector_bytes.is_none(),
+            FsStep::Replace(..) => !self.pair.caches_writes(),
             _ => true,
         }
     }
 
     fn attempt(&mut self, step: &FsStep) -> StepResult {
         let before = self.tracker.model().clone();
+        let mut was_cached = false;
         let outcome = self.tracker.attempt(step, |model, number, step| {
             let done = self.pair.perform(model, number, step);
+            was_cached = matches!((step, &done), (FsStep::Write(..), Ok(FsStep::Store(..))));
             self.log.push(match &done {
                 Ok(done) => format!("{done:?}"),
                 Err(error) => format!("{step:?} = {error}"),
@@ -86,7 +89,8 @@ impl Lane {
         for &gone in before.files.keys().filter(|id| !after.files.contains_key(id)) {
             self.pair.release(gone).expect("closing cannot fail");
         }
-        outcome
+        // The tracker takes a step that was done as another for a short write.
+        if was_cached { Ok(Done::Whole) } else { outcome }
     }
 
     /// Syncs a store. It may be lost only if the disk is full and the sync says so, and nothing else may be.

@@ -33,6 +33,11 @@ impl ProcessPair {
         Self { processes, file_system, mounted, random: Rng::with_seed(seed), kept_open: BTreeMap::new() }
     }
 
+    /// Whether the mount has `-o writeback`.
+    pub fn caches_writes(&self) -> bool {
+        self.file_system.kernel_caches_writes()
+    }
+
     /// Returns the step as it was done: a write may be short.
     pub fn perform(&mut self, model: &CrashModel, number: u32, step: &FsStep) -> Result<FsStep> {
         let subject = step.subject().unwrap_or("");
@@ -59,6 +64,14 @@ impl ProcessPair {
                     | if range.start == size && self.random.bool() { libc::O_APPEND } else { 0 };
                 let written: usize =
                     self.call("write", json!([file, flags, range.start, bytes(range.len())]))?;
+                if self.caches_writes() && flags & libc::O_DIRECT == 0 {
+                    // Within the file a cached write is a store. The model has no store that lengthens a file,
+                    // so such a write is sent at once, by a close.
+                    if range.end <= size {
+                        return Ok(FsStep::Store(name, range.clone()));
+                    }
+                    self.call::<()>("close_a_copy", json!([file]))?;
+                }
                 return Ok(FsStep::Write(name, range.start..range.start + written));
             }
             FsStep::Append(..) | FsStep::Fill(..) => unreachable!("these have become writes"),

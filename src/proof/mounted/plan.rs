@@ -13,7 +13,7 @@ use crate::{fs, fuse};
 pub type Mounting = (&'static str, fn(&mut fs::Options, &mut fuse::KernelOptions));
 
 /// The seeds take turns at these. An option that bears on the crash guarantees gets a row.
-pub const MOUNTINGS: [Mounting; 5] = [
+pub const MOUNTINGS: [Mounting; 6] = [
     ("defaults", |_, _| {}),
     ("commit=1ms", |files, _| files.commit_interval = Duration::from_millis(1)),
     ("volatile", |files, _| files.volatile = true),
@@ -24,7 +24,12 @@ pub const MOUNTINGS: [Mounting; 5] = [
         files.synchronous = true;
         kernel.flags.push(fuse::Flag::Sync);
     }),
+    ("writeback,commit=20ms", |files, _| {
+        (files.kernel_caches_writes, files.commit_interval) = (true, Duration::from_millis(20));
+    }),
 ];
+/// The last row is only for disks with room. On a full one it loses writes that the model has seen succeed.
+const MOUNTINGS_WHEN_TIGHT: usize = MOUNTINGS.len() - 1;
 
 /// Room for whatever three lanes can write.
 const ROOMY_KIBIBYTES: u32 = 16 << 10;
@@ -76,9 +81,9 @@ impl Scenario {
                 *step = Store(path, range.clone());
             }
         }
-        let (rig, mounting) =
-            (CrashRig { is_volatile: false, ..lanes[0].rig }, MOUNTINGS[seed as usize % MOUNTINGS.len()]);
-        Self { seed, rig, mounting, lanes }
+        let rig = CrashRig { is_volatile: false, ..lanes[0].rig };
+        let rows = if rig.disk_kibibytes < ROOMY_KIBIBYTES { MOUNTINGS_WHEN_TIGHT } else { MOUNTINGS.len() };
+        Self { seed, rig, mounting: MOUNTINGS[seed as usize % rows], lanes }
     }
 }
 

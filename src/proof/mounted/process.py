@@ -59,6 +59,10 @@ def close_quietly(opened: int) -> None:
     libc.close(opened)
 
 
+def close_a_copy(file: File) -> None:
+    os.close(os.dup(descriptor(file)))
+
+
 def own_new_files(uid: int) -> None:
     libc.setfsuid(uid)
 

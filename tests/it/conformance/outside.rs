@@ -1,14 +1,23 @@
 //! The test programs pjdfstest and fsx find nothing wrong.
 
-use super::volume::{PLATTERFS, Volume};
+use super::volume::{Kind, PLATTERFS, Volume, WRITEBACK};
 use crate::support::is_root_or_skip;
 
 #[test]
 fn pjdfstest_passes_every_case_that_runs_on_fuse() {
+    pjdfstest_passes_on(PLATTERFS);
+}
+
+#[test]
+fn pjdfstest_passes_with_writeback() {
+    pjdfstest_passes_on(WRITEBACK);
+}
+
+fn pjdfstest_passes_on(kind: Kind) {
     if !is_root_or_skip() {
         return;
     }
-    let volume = Volume::new(PLATTERFS, "256M");
+    let volume = Volume::new(kind, "256M");
     let printed =
         volume.run("NO_COLOR=1 pjdfstest -c \"$TESTS/it/conformance/pjdfstest.toml\" -p \"$PWD/mnt\"");
     let summary = printed.lines().find(|line| line.starts_with("Summary")).expect(&printed);
@@ -18,11 +27,21 @@ fn pjdfstest_passes_every_case_that_runs_on_fuse() {
 
 #[test]
 fn fsx_runs_a_hundred_thousand_operations() {
+    fsx_passes_on(PLATTERFS, 100_000);
+}
+
+#[test]
+fn fsx_passes_with_writeback() {
+    fsx_passes_on(WRITEBACK, 20_000);
+}
+
+fn fsx_passes_on(kind: Kind, operations: u32) {
     if !is_root_or_skip() {
         return;
     }
-    let volume = Volume::new(PLATTERFS, "64M");
-    let printed = volume.run("fsx -f \"$TESTS/it/conformance/fsx.toml\" -N 100000 -S 1 -P . mnt/file");
+    let volume = Volume::new(kind, "64M");
+    let printed =
+        volume.run(&format!("fsx -f \"$TESTS/it/conformance/fsx.toml\" -N {operations} -S 1 -P . mnt/file"));
     assert!(printed.contains("All operations completed"), "{printed}");
     let before = volume.run("cksum mnt/file");
     volume.remount_and_check();

@@ -1,6 +1,6 @@
 //! The shell-script suite passes on platterfs, and on ext4, which shows that it asks for the right things.
 
-use super::volume::{EXT4, FUSE2FS, Kind, PLATTERFS, Volume, expect};
+use super::volume::{EXT4, FUSE2FS, Kind, PLATTERFS, Volume, WRITEBACK, expect};
 use crate::support::is_root_or_skip;
 
 fn passes_on(kind: Kind) {
@@ -17,6 +17,11 @@ fn passes_on(kind: Kind) {
 #[test]
 fn passes_on_platterfs() {
     passes_on(PLATTERFS);
+}
+
+#[test]
+fn passes_with_writeback() {
+    passes_on(WRITEBACK);
 }
 
 #[test]

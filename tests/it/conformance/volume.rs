@@ -37,6 +37,9 @@ pub const PLATTERFS: Kind = Kind {
     check: "platterfs fsck disk.img",
 };
 
+pub const WRITEBACK: Kind =
+    Kind { mount: "platterfs mount disk.img mnt -o allow_other,suid,dev,writeback", ..PLATTERFS };
+
 pub const EXT4: Kind = Kind {
     format: "truncate -s $size disk.img; mkfs.ext4 -q -b 4096 -I 256 disk.img",
     mount: "mount -o loop disk.img mnt",

@@ -6,6 +6,7 @@ mod bad_input;
 mod concurrency;
 mod kernel;
 mod mappings;
+mod writeback;
 mod bad_inodes;
 mod control;
 mod cache;

@@ -1,0 +1,137 @@
+//! `-o writeback`: what it gathers, what fsync still promises, and how a full disk is reported.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::time::{Duration, UNIX_EPOCH};
+
+use nix::errno::Errno;
+use nix::sys::signal::Signal;
+use nix::unistd::{Whence, close, lseek};
+
+use crate::support::{Disk, Mount, Run, is_root_or_skip};
+
+fn cut_power(mount: Mount) {
+    mount.command("powercut").succeeds();
+    mount.wait();
+}
+
+#[test]
+fn appends_are_gathered_into_few_requests() {
+    let disk = Disk::new("--size 32M");
+    let mount = disk.mount("writeback,log=log");
+    let mut file = File::options().create(true).append(true).open(mount.join("file")).unwrap();
+    (0..5000).for_each(|line| file.write_all(format!("{line:79}\n").as_bytes()).unwrap());
+    close(file).unwrap();
+    mount.unmount();
+    let requests = fs::read_to_string(disk.scratch.join("log")).unwrap();
+    assert!(requests.lines().count() < 500, "{requests}");
+    assert_eq!(disk.mount("").sh("seq -f %79g 0 4999 | cmp - file && echo same").succeeds(), "same\n");
+}
+
+#[test]
+fn a_power_cut_spares_what_was_fsynced_or_replaced_while_still_open() {
+    let disk = Disk::new("--size 32M");
+    let mount = disk.mount("writeback");
+    mount.sh("echo old >replaced; sync replaced").succeeds();
+    let [mut synced, mut draft] = ["synced", "draft"].map(|name| File::create(mount.join(name)).unwrap());
+    synced.write_all(&[b's'; 70_001]).unwrap();
+    draft.write_all(b"new\n").unwrap();
+    fs::rename(mount.join("draft"), mount.join("replaced")).unwrap();
+    // Any descriptor of the file will do.
+    File::open(mount.join("synced")).unwrap().sync_data().unwrap();
+    let modified = synced.metadata().unwrap().modified().unwrap();
+    cut_power(mount);
+    disk.assert_clean();
+    let mount = disk.mount("");
+    assert_eq!(fs::read(mount.join("synced")).unwrap(), [b's'; 70_001]);
+    assert_eq!(fs::metadata(mount.join("synced")).unwrap().modified().unwrap(), modified);
+    assert_eq!(fs::read(mount.join("replaced")).unwrap(), b"new\n");
+}
+
+#[test]
+fn a_signal_saves_and_dates_what_an_open_file_has_in_the_kernel() {
+    let disk = Disk::new("--size 32M");
+    let mount = disk.mount("writeback");
+    let (mut file, long_ago) =
+        (File::create(mount.join("file")).unwrap(), UNIX_EPOCH + Duration::from_secs(9));
+    file.set_modified(long_ago).unwrap();
+    file.write_all(b"unsynced").unwrap();
+    mount.daemon().signal(Signal::SIGTERM);
+    mount.wait().exits(0);
+    let mount = disk.mount("");
+    assert_eq!(fs::read(mount.join("file")).unwrap(), b"unsynced");
+    assert!(fs::metadata(mount.join("file")).unwrap().modified().unwrap() > long_ago);
+}
+
+#[test]
+fn data_that_is_only_in_the_kernel_is_not_taken_for_a_hole() {
+    let disk = Disk::new("--size 32M");
+    let mount = disk.mount("writeback");
+    let file = File::create(mount.join("file")).unwrap();
+    assert_eq!(file.metadata().unwrap().blocks(), 0);
+    file.write_all_at(b"data", 1 << 20).unwrap();
+    assert!(file.metadata().unwrap().blocks() > 0);
+    assert_eq!(lseek(&file, 0, Whence::SeekData), Ok(1 << 20));
+    assert_eq!(lseek(&file, 1 << 20, Whence::SeekHole), Ok((1 << 20) + 4));
+}
+
+#[test]
+fn a_full_disk_fails_the_writer_whoever_else_closes_or_syncs_the_file() {
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("writeback");
+    let mut file = File::create(mount.join("file")).unwrap();
+    // The first pages to be refused may fail a later write.
+    file.write_all(&vec![1; 9 << 20]).ok();
+    mount
+        .sh("cat file >/dev/null; ! sync file 2>/dev/null; truncate -s 1M file; echo more >>file")
+        .succeeds();
+    assert_eq!(close(file.try_clone().unwrap()), Err(Errno::ENOSPC));
+    assert_eq!(file.sync_all().unwrap_err().kind(), ErrorKind::StorageFull);
+    file.write_all_at(b"again", 0).and_then(|()| file.sync_all()).unwrap();
+    close(file).unwrap();
+    mount.unmount();
+    disk.assert_clean();
+}
+
+#[test]
+fn an_endless_writer_is_stopped_and_the_file_can_be_written_again() {
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("writeback");
+    let outcome = mount.sh("dd if=/dev/zero of=file bs=64K count=100000").run();
+    assert!(outcome.stderr.contains("error writing 'file': No space left"), "{outcome:#?}");
+    mount.sh("echo small | dd of=file conv=fsync").succeeds();
+    mount.unmount();
+}
+
+#[test]
+fn an_append_only_file_takes_appends_and_an_immutable_one_is_not_opened() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let disk = Disk::new("--size 8M");
+    let script =
+        "echo a | tee log >fixed; chattr +a log; chattr +i fixed; cat log >/dev/null; echo b >>log; sync log
+                  (: 1<>log) 2>/dev/null || echo refused; (: >>fixed) 2>/dev/null || echo refused; cat log";
+    assert_eq!(disk.mount("writeback").sh(script).succeeds(), "refused\nrefused\na\nb\n");
+}
+
+#[test]
+fn a_write_drops_a_program_s_capabilities() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let disk = Disk::new("--size 8M");
+    let script =
+        "echo a >file; setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 file
+                  echo b >>file; getfattr -m - file";
+    assert_eq!(disk.mount("writeback").sh(script).succeeds(), "");
+}
+
+#[test]
+fn a_shell_is_refused_beside_it() {
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("writeback");
+    mount.command("shell").start_with_input(b"ls\n").wait().refuses(1, "-o writeback");
+    mount.unmount();
+}
