@@ -134,7 +134,8 @@ impl Store<'_, '_> {
         if let Some(address) = found? {
             return Ok(address);
         }
-        let address = self.allocate_one(near)?;
+        let kept = if is_root { None } else { self.allocate_in_groups_for_inodes(1)? };
+        let address = kept.map_or_else(|| self.allocate_one(near), |run| Ok(run.start))?;
         self.begin_inode_block(address)
     }
 

@@ -11,7 +11,7 @@ use std::ops::Range;
 use super::Store;
 use super::bookmarks::Bookmark;
 use crate::error::{Error, Result};
-use crate::format::{Bitmap, BlockNo, Group};
+use crate::format::{Bitmap, BlockNo, Group, InodeNo};
 
 /// A run this long is as good as any longer one: a seek to it is a small part of reading it.
 const LONG_RUN_BLOCKS: u64 = 2048;
@@ -25,6 +25,8 @@ const NEIGHBOURHOOD_BLOCKS: [u64; 3] = [32, 256, 1024];
 const OVERFLOW_BLOCKS: u64 = 32;
 /// How many groups are tried for a place that keeps data and metadata apart, before they may mix.
 const MAX_GROUPS_APART: usize = 4;
+/// How many groups a very large disk keeps for inodes: 32 GiB, which is room for over 100 million.
+const GROUPS_FOR_INODES: u64 = 256;
 
 /// The last two sixteenths of a group, which file data reaches last. Metadata of one kind lies side by side
 /// there, so a walk through a tree reads it, and writes its access times, with few seeks.
@@ -56,6 +58,24 @@ impl Allocation {
 impl Store<'_, '_> {
     pub(super) fn allocate_one(&mut self, near: Group) -> Result<BlockNo> {
         Ok(self.allocate(Allocation::plain(near, 1))?.start)
+    }
+
+    /// The last groups in which an inode's number fits 32 bits, on a disk that goes on past them. File data takes
+    /// them last of all, so that 32-bit programs can still stat the files that come after the first TiB of it.
+    fn groups_for_inodes(&self) -> Range<Group> {
+        let end = self.group_of_inode(InodeNo(1 << 32));
+        if end.0 < self.layout.group_count() { Group(end.0 - GROUPS_FOR_INODES)..end } else { end..end }
+    }
+
+    /// Takes up to `most` blocks from those groups, if there are any.
+    pub(super) fn allocate_in_groups_for_inodes(&mut self, most: u64) -> Result<Option<Range<BlockNo>>> {
+        let (groups, most) = (self.groups_for_inodes(), self.allowance(most)?);
+        for group in (groups.start.0..groups.end.0).map(Group) {
+            if let Some(run) = self.find_run_in(group, 1, most)? {
+                return self.take(run).map(Some);
+            }
+        }
+        Ok(None)
     }
 
     fn zone(&self, group: Group, zone: Zone) -> Range<BlockNo> {
@@ -113,6 +133,9 @@ impl Store<'_, '_> {
             enough = (enough * 3 / 4).max(if enough > wanted_blocks { wanted_blocks } else { 0 });
             self.longest_run_blocks = enough;
         }
+        if let Some(run) = self.allocate_in_groups_for_inodes(wanted_blocks)? {
+            return Ok(run);
+        }
         // The counts include freed blocks that are not reusable yet. A commit releases them.
         if self.transaction.awaits_freed_blocks() {
             return Err(Error::CommitFirst);
@@ -127,7 +150,7 @@ impl Store<'_, '_> {
         wanted_blocks: u64,
     ) -> Result<Option<Range<BlockNo>>> {
         let group = self.layout.group_of(goal);
-        if group.0 >= self.layout.group_count() {
+        if group.0 >= self.layout.group_count() || self.groups_for_inodes().contains(&group) {
             return Ok(None);
         }
         let area = self.layout.file_area(group);
@@ -157,12 +180,15 @@ impl Store<'_, '_> {
 
     /// The first free run of `least` blocks or more, cut to `most`. One that starts among metadata comes last.
     fn find_run(&mut self, near: Group, least: u64, most: u64) -> Result<Option<Range<BlockNo>>> {
-        let (mut tried, mut among_metadata) = (0, Vec::new());
+        let (mut tried, mut among_metadata, for_inodes) = (0, Vec::new(), self.groups_for_inodes());
         let found = self.search_groups(near, |store, group, free_blocks, _| {
             let area = store.layout.file_area(group);
             // The used blocks cut the free ones into at most one run more than their number.
             let is_certain = || free_blocks.div_ceil(area.end - area.start - free_blocks + 1) >= least;
-            if free_blocks < least || (tried >= MAX_GROUPS_TRIED && !is_certain()) {
+            if free_blocks < least
+                || for_inodes.contains(&group)
+                || (tried >= MAX_GROUPS_TRIED && !is_certain())
+            {
                 return Ok(None);
             }
             tried += 1;
