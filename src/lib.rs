@@ -15,6 +15,7 @@
 mod seeds;
 mod text;
 mod units;
+mod probe;
 mod disk;
 mod format;
 mod error;
@@ -51,6 +52,10 @@ mod trial;
 mod crashtest;
 #[cfg(feature = "cli")]
 mod report;
+#[cfg(feature = "cli")]
+mod explain;
+#[cfg(feature = "cli")]
+mod watch;
 #[cfg(all(test, feature = "cli"))]
 mod proof;
 mod library;

@@ -44,6 +44,8 @@ pub enum OpenMode {
 /// A disk and its controls. The disk stays locked until this and every clone of its fields are dropped.
 pub struct Attached {
     pub disk: Arc<dyn Disk>,
+    /// The same as `disk`, for what only a drive can show.
+    pub drive: Arc<Drive>,
     pub counters: Arc<Counters>,
     pub faults: Arc<Faults>,
     pub trace: Option<Arc<Trace>>,
@@ -118,7 +120,22 @@ impl Attached {
         let faults = Arc::new(Faults::new(power.clone()));
         let drive = Arc::new(Drive::new(faults.clone(), options.mechanics, trace.clone()));
         let (counters, announcements) = (drive.counters(), Mutex::default());
-        Ok(Self { disk: drive, counters, faults, trace, live: false, power, owner: None, announcements })
+        Ok(Self {
+            disk: drive.clone(),
+            drive,
+            counters,
+            faults,
+            trace,
+            live: false,
+            power,
+            owner: None,
+            announcements,
+        })
+    }
+
+    /// The sectors themselves. A read of them moves no head and no counter, and meets no injected fault.
+    pub fn medium(&self) -> &dyn Disk {
+        &*self.power
     }
 
     /// Fails every later request, and those that are stalled.

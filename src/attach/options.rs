@@ -34,7 +34,6 @@ impl DriveOptions {
     }
 
     fn apply(&mut self, key: &str, value: &str) -> io::Result<bool> {
-        let schedulers = Scheduler::ALL.map(|scheduler| (scheduler.name(), scheduler));
         match key {
             "seek-delay" => match parse_duration(value, BareNumber::Microseconds)? {
                 Duration::ZERO if self.mechanics.timing == Timing::Hdd => {}
@@ -44,7 +43,7 @@ impl DriveOptions {
             },
             "profile" => self.set_timing(choose(value, &[("hdd", Timing::Hdd)], "unknown")?)?,
             "clock" => self.mechanics.clock = choose(value, &CLOCKS, "unknown")?,
-            "scheduler" => self.mechanics.scheduler = choose(value, &schedulers, "unknown")?,
+            "scheduler" => self.mechanics.scheduler = Scheduler::named(value)?,
             "trace" if value.is_empty() => return Err(invalid("it needs a file, as in trace=disk.trace")),
             // A daemon leaves the directory that it was started in.
             "trace" => self.trace = Some(std::path::absolute(value)?),

@@ -10,6 +10,7 @@ mod meter;
 mod logging;
 mod options;
 mod aliases;
+mod observe;
 mod mkfs;
 mod mount;
 mod unmount;
@@ -20,6 +21,8 @@ mod disk;
 mod serve;
 mod shell;
 mod stats;
+mod explain;
+mod watch;
 mod fault;
 mod powercut;
 mod trial;
@@ -66,6 +69,8 @@ enum CommandLine {
     Serve(serve::ServeArgs),
     Shell(shell::ShellArgs),
     Stats(stats::StatsArgs),
+    Explain(explain::ExplainArgs),
+    Watch(watch::WatchArgs),
     Fault(fault::FaultArgs),
     Powercut(powercut::PowercutArgs),
     Crashtest(crashtest::CrashtestArgs),
@@ -124,6 +129,8 @@ fn run(words: Vec<OsString>) -> anyhow::Result<ExitCode> {
         CommandLine::Serve(args) => serve::run(args),
         CommandLine::Shell(args) => shell::run(args),
         CommandLine::Stats(args) => stats::run(args),
+        CommandLine::Explain(args) => explain::run(args),
+        CommandLine::Watch(args) => watch::run(args),
         CommandLine::Fault(args) => fault::run(args),
         CommandLine::Powercut(args) => powercut::run(args),
         CommandLine::Crashtest(args) => crashtest::run(args),

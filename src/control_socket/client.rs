@@ -58,6 +58,12 @@ impl ControlClient {
         Ok(self.stream)
     }
 
+    /// A stream on which the daemon answers the questions of `explain` and `watch`.
+    pub fn observe(self) -> io::Result<UnixStream> {
+        self.ask::<()>(&ControlRequest::Observe)?;
+        Ok(self.stream)
+    }
+
     /// Calls `unmount`, and returns once everything is on the disk.
     pub fn unmount(self, unmount: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
         self.ask::<()>(&ControlRequest::Unmount)?;

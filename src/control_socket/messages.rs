@@ -31,6 +31,8 @@ pub enum ControlRequest {
     },
     /// After the reply the connection speaks the file protocol.
     Shell,
+    /// After the reply the connection belongs to `explain` or `watch`.
+    Observe,
 }
 
 /// Each is answered with the faults that are armed afterwards.

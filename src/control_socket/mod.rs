@@ -12,6 +12,6 @@ mod client;
 mod server;
 
 pub use client::ControlClient;
-pub use messages::{FaultRequest, Stats};
+pub use messages::{FaultRequest, Stats, receive, send};
 pub use server::{ControlServer, Daemon};
 pub use table::{MountPoint, SUBTYPE};

@@ -31,6 +31,7 @@ pub trait Daemon: Send + Sync + 'static {
     /// Fails if this mount can have no shell beside it.
     fn check_shell(&self) -> io::Result<()>;
     fn shell(&self, stream: UnixStream) -> io::Result<()>;
+    fn observe(&self, stream: &UnixStream) -> io::Result<()>;
     /// A client has unmounted. `None` if that ends the mount; otherwise, how writing everything went.
     fn unmounted(&self) -> Option<io::Result<()>>;
     /// A client is about to abort the connection: takes from the kernel what would be lost with it.
@@ -144,6 +145,7 @@ impl ControlState {
                 Ok(()) => reply(stream, Ok(())).and_then(|()| self.daemon.shell(stream.try_clone()?)),
                 refusal => reply(stream, refusal),
             },
+            ControlRequest::Observe => reply(stream, Ok(())).and_then(|()| self.daemon.observe(stream)),
             ControlRequest::Unmount => self.serve_unmount(stream),
             ControlRequest::PrepareAbort => self.serve_abort(stream),
             ControlRequest::PowerCut { seed } => {

@@ -51,7 +51,7 @@ impl Counters {
         std::mem::take(&mut *self.0.lock()).totals()
     }
 
-    pub(super) fn count(&self, operation: Operation, length_bytes: usize, movement: Movement) {
+    pub fn count(&self, operation: Operation, length_bytes: usize, movement: Movement) {
         let Tally { totals, disk_time } = &mut *self.0.lock();
         match operation {
             Operation::Read => {

@@ -7,12 +7,30 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::arm::Arm;
+use super::arm::{Arm, ArmPosition};
 use super::mechanics::Movement;
 use super::trace::{Event, TraceRecord};
 use super::{
     Clock, Counters, Disk, Geometry, Hints, Logging, Mechanics, Operation, Sector, Tag, Timing, Trace,
 };
+use crate::probe::Probe;
+
+/// A request that has been answered.
+pub struct Served<'a> {
+    pub operation: Operation,
+    pub first: Sector,
+    pub length_bytes: usize,
+    pub tag: Tag,
+    /// Empty, unless it is a write.
+    pub written: &'a [u8],
+    pub movement: Movement,
+    pub failed: bool,
+}
+
+/// Hears of each request, on the thread that made it.
+pub trait DriveListener: Send + Sync {
+    fn served(&self, request: &Served);
+}
 
 /// A disk whose requests are priced, counted and traced.
 pub struct Drive {
@@ -22,6 +40,7 @@ pub struct Drive {
     arm: Arm,
     counters: Arc<Counters>,
     trace: Option<Arc<Trace>>,
+    pub probe: Probe<dyn DriveListener>,
 }
 
 impl Drive {
@@ -29,11 +48,20 @@ impl Drive {
     pub fn new(medium: Arc<dyn Disk>, mechanics: Mechanics, trace: Option<Arc<Trace>>) -> Self {
         let geometry = medium.geometry();
         let arm = Arm::new(geometry, mechanics);
-        Self { medium, geometry, mechanics, arm, counters: Arc::default(), trace }
+        Self { medium, geometry, mechanics, arm, counters: Arc::default(), trace, probe: Probe::default() }
     }
 
     pub fn counters(&self) -> Arc<Counters> {
         Arc::clone(&self.counters)
+    }
+
+    pub fn mechanics(&self) -> Mechanics {
+        self.mechanics
+    }
+
+    /// It can be asked while the drive is stalled.
+    pub fn position(&self) -> ArmPosition {
+        self.arm.position()
     }
 
     /// Moves the head, counts the request, runs `transfer` on the medium, and traces the outcome.
@@ -41,6 +69,7 @@ impl Drive {
         &self,
         operation: Operation,
         (first, length_bytes, tag): (Sector, usize, Tag),
+        written: &[u8],
         transfer: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
         self.geometry.byte_range(first, length_bytes)?;
@@ -48,12 +77,15 @@ impl Drive {
         let traced = self.trace.as_ref().map(|trace| (trace, Instant::now()));
         let stamp = |skipped| traced.map_or(Duration::ZERO, |(trace, _)| trace.age().saturating_add(skipped));
         let (movement, time) = match sectors {
-            // A flush has no sectors, so it does not queue for the head.
+            _ if operation == Operation::Flush => (Movement::default(), stamp(self.arm.flush())),
             0 => (Movement::default(), stamp(self.arm.skipped())),
-            _ => self.arm.serve(first.0..first.0 + sectors, stamp),
+            _ => self.arm.serve(operation, first.0..first.0 + sectors, stamp),
         };
         self.counters.count(operation, length_bytes, movement);
         let result = transfer();
+        let served =
+            Served { operation, first, length_bytes, tag, written, movement, failed: result.is_err() };
+        self.probe.tell(|listener| listener.served(&served));
         if let Some((trace, arrived)) = traced {
             let skipped = if self.mechanics.clock == Clock::Virtual { movement.cost } else { Duration::ZERO };
             trace.record(&TraceRecord {
@@ -62,6 +94,7 @@ impl Drive {
                 wait: arrived.elapsed().saturating_add(skipped).max(movement.cost),
                 disk_time: movement.cost,
                 failed: result.is_err(),
+                is_buffered: movement.is_buffered,
                 ..TraceRecord::new(time, Event::Request(operation), first, sectors, tag)
             });
         }
@@ -75,11 +108,13 @@ impl Disk for Drive {
     }
 
     fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
-        self.serve(Operation::Read, (first, buffer.len(), tag), || self.medium.read(first, buffer, tag))
+        self.serve(Operation::Read, (first, buffer.len(), tag), &[], || self.medium.read(first, buffer, tag))
     }
 
     fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
-        self.serve(Operation::Write, (first, bytes.len(), tag), || self.medium.write(first, bytes, tag))
+        self.serve(Operation::Write, (first, bytes.len(), tag), bytes, || {
+            self.medium.write(first, bytes, tag)
+        })
     }
 
     fn confirm(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
@@ -96,12 +131,12 @@ impl Disk for Drive {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.serve(Operation::Flush, (Sector(0), 0, Tag::default()), || self.medium.flush())
+        self.serve(Operation::Flush, (Sector(0), 0, Tag::default()), &[], || self.medium.flush())
     }
 
     fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
         let lent = self.medium.lend(first, length_bytes, tag)?;
-        let charge = || self.serve(Operation::Read, (first, length_bytes, tag), || Ok(()));
+        let charge = || self.serve(Operation::Read, (first, length_bytes, tag), &[], || Ok(()));
         Some(if lent.is_ok() { charge().and(lent) } else { lent })
     }
 

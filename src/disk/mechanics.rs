@@ -1,17 +1,14 @@
 //! Where the head is, and what it costs to bring it to a request.
 //!
-//! This is arithmetic only: nothing here waits or locks, so the same requests always cost the same.
+//! This is arithmetic only: nothing here waits or locks, so the same requests, with the same pauses
+//! between them, always cost the same.
 
 use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{Geometry, Scheduler, Sector};
-
-const HDD_SETTLE_SECONDS: f64 = 0.001;
-const HDD_FULL_STROKE_SECONDS: f64 = 0.014;
-const HDD_HALF_TURN_SECONDS: f64 = 60.0 / 7200.0 / 2.0;
-const HDD_BYTES_PER_SECOND: f64 = 150e6;
+use super::platter::Platter;
+use super::{Geometry, Operation, Scheduler, Sector};
 
 /// How a drive prices a request.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,7 +18,7 @@ pub enum Timing {
     Instant,
     /// This long for each cylinder that the head crosses.
     SeekDelay(Duration),
-    /// A 7,200 rpm drive: a seek curve, rotation and transfer.
+    /// A 7,200 rpm drive: a seek curve, a turning platter and a track buffer.
     Hdd,
 }
 
@@ -45,7 +42,7 @@ pub struct Mechanics {
 
 impl Mechanics {
     /// Whether requests really take time, and so queue for the head.
-    pub(super) fn sleeps(self) -> bool {
+    pub fn sleeps(self) -> bool {
         self.timing != Timing::Instant && self.clock == Clock::Real
     }
 }
@@ -68,12 +65,17 @@ impl fmt::Display for Mechanics {
 
 /// What the head did for one request.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Movement {
+pub struct Movement {
+    /// The head's cylinder before the request, and after it.
+    pub from: u32,
+    pub to: u32,
     /// Cylinders crossed to reach the request: none if it begins where the last one ended.
     pub seek_cylinders: u64,
     /// All the cylinders crossed, during the transfer too.
     pub travelled_cylinders: u64,
     pub cost: Duration,
+    /// The track buffer answered, and the head stayed where it was.
+    pub is_buffered: bool,
 }
 
 /// The position of the head. It starts at sector 0.
@@ -82,26 +84,45 @@ pub(super) struct Head {
     timing: Timing,
     cylinder: u32,
     next_sector: u64,
+    /// Only [`Timing::Hdd`] uses it.
+    platter: Platter,
 }
 
 impl Head {
     pub fn new(geometry: Geometry, timing: Timing) -> Self {
-        Self { geometry, timing, cylinder: 0, next_sector: 0 }
+        Self { geometry, timing, cylinder: 0, next_sector: 0, platter: Platter::new(geometry) }
     }
 
     pub fn cylinder(&self) -> u32 {
         self.cylinder
     }
 
-    /// Passes over `sectors` (at least one), going first to the cylinder `via` if there is one.
-    pub fn serve(&mut self, sectors: Range<u64>, via: Option<u32>) -> Movement {
-        debug_assert!(!sectors.is_empty());
+    /// Lets time pass with no request to serve.
+    pub fn rest(&mut self, time: Duration) {
+        self.platter.turn(time);
+    }
+
+    pub fn note_flush(&mut self) {
+        self.platter.end_stream();
+    }
+
+    /// Reads or writes `sectors` (at least one), going first to each cylinder of `via`.
+    pub fn serve(&mut self, operation: Operation, sectors: Range<u64>, via: &[u32]) -> Movement {
+        debug_assert!(!sectors.is_empty() && operation != Operation::Flush);
+        let from = self.cylinder;
+        let continues = sectors.start == self.next_sector && via.is_empty();
+        if self.timing == Timing::Hdd
+            && operation == Operation::Read
+            && !continues
+            && let Some(cost) = self.platter.read_buffer(&sectors)
+        {
+            return Movement { from, to: from, cost, is_buffered: true, ..Movement::default() };
+        }
         let (first, _) = self.geometry.locate(Sector(sectors.start));
         let (last, _) = self.geometry.locate(Sector(sectors.end - 1));
-        let continues = sectors.start == self.next_sector && via.is_none();
-        let turn = via.unwrap_or(self.cylinder);
-        let legs = [self.cylinder.abs_diff(turn), turn.abs_diff(first)];
-        let approach = u64::from(legs[0]) + u64::from(legs[1]);
+        let stops = via.iter().copied().chain([first]);
+        let legs = stops.scan(from, |at, stop| Some(std::mem::replace(at, stop).abs_diff(stop)));
+        let approach: u64 = legs.clone().map(u64::from).sum();
         let travelled_cylinders = approach + u64::from(last - first);
         let cost = match self.timing {
             Timing::Instant => Duration::ZERO,
@@ -109,23 +130,12 @@ impl Head {
                 delay.saturating_mul(travelled_cylinders.try_into().unwrap_or(u32::MAX))
             }
             Timing::Hdd => {
-                let bytes = (sectors.end - sectors.start) as f64 * self.geometry.sector_bytes() as f64;
-                let seeks = self.seek_seconds(legs[0]) + self.seek_seconds(legs[1]);
-                // After a seek the sector is half a turn away, on average.
-                let positioning = if continues { 0.0 } else { seeks + HDD_HALF_TURN_SECONDS };
-                Duration::from_secs_f64(bytes / HDD_BYTES_PER_SECOND + positioning)
+                let seek = (!continues).then(|| legs.map(|leg| self.platter.seek_time(leg)).sum());
+                self.platter.transfer(operation, &sectors, seek)
             }
         };
         (self.cylinder, self.next_sector) = (last, sectors.end);
-        Movement { seek_cylinders: if continues { 0 } else { approach }, travelled_cylinders, cost }
-    }
-
-    /// An arm speeds up for half of the way and brakes for the rest, hence the square root.
-    fn seek_seconds(&self, cylinders: u32) -> f64 {
-        if cylinders == 0 {
-            return 0.0;
-        }
-        let stroke = f64::from(cylinders) / f64::from(self.geometry.cylinders());
-        HDD_SETTLE_SECONDS + HDD_FULL_STROKE_SECONDS * stroke.sqrt()
+        let seek_cylinders = if continues { 0 } else { approach };
+        Movement { from, to: last, seek_cylinders, travelled_cylinders, cost, is_buffered: false }
     }
 }

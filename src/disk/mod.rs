@@ -14,8 +14,10 @@ mod tag;
 mod hints;
 mod memory;
 mod image;
+mod platter;
 mod mechanics;
 mod scheduler;
+mod exercise;
 mod arm;
 mod counters;
 pub mod trace;
@@ -30,7 +32,8 @@ mod tests;
 use std::io;
 
 pub use counters::{Counters, Totals};
-pub use drive::Drive;
+pub use drive::{Drive, DriveListener, Served};
+pub use exercise::{Exercise, Solution};
 pub use fault::{Fault, FaultKind, FaultStatus, Faults, Place, When};
 pub use geometry::{Geometry, Sector};
 pub use hints::Hints;
@@ -45,7 +48,7 @@ pub use tag::{Content, Tag};
 pub use trace::Trace;
 
 /// The three things that a disk can be asked to do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Operation {
     Read,
     Write,

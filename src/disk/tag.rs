@@ -1,7 +1,7 @@
 //! What a request is for. A disk only passes this on to traces and faults.
 
 /// What the sectors of a request hold.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Content {
     /// The sender did not say, as with every request from a network.
     #[default]

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use nix::sys::resource::{UsageWho, getrusage};
 
-use super::mechanics::Head;
 use super::scheduler::{MAX_OVERTAKES, Queue};
 use super::*;
 
@@ -27,26 +26,27 @@ fn drive(timing: Timing, clock: Clock) -> Drive {
 
 #[test]
 fn schedulers_travel_as_in_the_textbook() {
-    let cases = [
-        (Scheduler::Fcfs, true, 640),
-        (Scheduler::Sstf, true, 236),
-        (Scheduler::Scan, false, 236),
-        (Scheduler::Scan, true, 331),
-        (Scheduler::Clook, true, 322),
-    ];
-    for (scheduler, heading_up, expected) in cases {
-        let mut head = Head::new(geometry(), Timing::Instant);
-        head.serve(start_of(53).0..start_of(53).0 + 1, None);
-        let mut queue = Queue::new(scheduler, geometry());
-        queue.heading_up = heading_up;
-        let waiting =
-            [98, 183, 37, 122, 14, 124, 65, 67].map(start_of).map(|first| (queue.join(first), first.0));
-        let mut travelled = 0;
-        while let Some(turn) = queue.next(head.cylinder()) {
-            let (_, first) = waiting.into_iter().find(|&(ticket, _)| ticket == turn.ticket).unwrap();
-            travelled += head.serve(first..first + 1, turn.via).travelled_cylinders;
+    let requests = vec![98, 183, 37, 122, 14, 124, 65, 67];
+    for (heading_up, expected) in
+        [(true, [640, 236, 331, 299, 382, 322]), (false, [640, 236, 236, 208, 386, 326])]
+    {
+        let exercise = Exercise::new(200, 53, heading_up, requests.clone()).unwrap();
+        assert_eq!(Scheduler::ALL.map(|scheduler| exercise.solve(scheduler).total), expected);
+    }
+}
+
+#[test]
+fn a_lone_client_moves_the_head_alike_under_every_scheduler_and_clock() {
+    for scheduler in Scheduler::ALL {
+        for clock in [Clock::Real, Clock::Virtual] {
+            let mechanics =
+                Mechanics { timing: Timing::SeekDelay(Duration::from_micros(1)), clock, scheduler };
+            let drive = Drive::new(Arc::new(MemoryDisk::new(geometry())), mechanics, None);
+            for cylinder in [53, 98, 183, 37, 122, 14, 124, 65, 67] {
+                drive.read(start_of(cylinder), &mut [0; 512], DATA).unwrap();
+            }
+            assert_eq!(drive.counters().totals().cylinders_travelled, 53 + 640, "{mechanics}");
         }
-        assert_eq!(travelled, expected, "{scheduler:?}");
     }
 }
 
@@ -94,15 +94,6 @@ fn an_instant_drive_still_counts_and_a_refused_request_moves_nothing() {
     drive.write(start_of(100), &[0; 100], DATA).unwrap_err();
     let totals = drive.counters().totals();
     assert_eq!((totals.seeks, totals.cylinders_travelled, totals.disk_seconds), (1, 7, 0.0));
-}
-
-#[test]
-fn a_hard_disk_charges_for_seek_rotation_and_transfer() {
-    let mut head = Head::new(geometry(), Timing::Hdd);
-    let mut micros = |first: u64| head.serve(first..first + 3, None).cost.as_micros();
-    assert_eq!(micros(50 * 8), 1000 + 7000 + 4166 + 10, "a quarter of the way across");
-    assert_eq!(micros(50 * 8 + 3), 10, "straight on");
-    assert_eq!(micros(50 * 8), 4166 + 10, "back, on the same cylinder");
 }
 
 #[test]

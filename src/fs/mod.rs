@@ -18,6 +18,7 @@
 mod mkfs;
 mod mount;
 mod events;
+pub mod probe;
 mod operation;
 mod names;
 mod inode;
@@ -50,6 +51,7 @@ pub use names::rename::{NameAt, RenameMode};
 
 use crate::format::{BlockSize, InodeNo, Layout, Timestamp};
 use crate::journal::Journal;
+use crate::probe::Probe;
 use crate::store::Volume;
 
 /// A mounted file system. Any number of threads may use it at once.
@@ -66,6 +68,7 @@ pub struct FileSystem {
     background: write_back::background::Background,
     observers: RwLock<Vec<Observer>>,
     interceptor: OnceLock<Interceptor>,
+    probe: Probe<dyn probe::OperationListener>,
     kernel: OnceLock<Weak<dyn Kernel>>,
 }
 

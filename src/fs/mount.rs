@@ -121,6 +121,7 @@ impl FileSystem {
             background: Default::default(),
             observers: Default::default(),
             interceptor: Default::default(),
+            probe: Default::default(),
             kernel: Default::default(),
         });
         file_system

@@ -47,6 +47,7 @@ impl FileSystem {
 
     /// Tells the observers of an operation that succeeded and, under `-o sync` or `chattr +S`, makes it durable.
     pub(super) fn finish_operation(&self, caller: &dyn Caller, event: &FsEvent) -> Result<()> {
+        self.probe.tell(|listener| listener.changed(event));
         self.observers.read().iter().for_each(|observer| observer(caller, event));
         let for_names = InodeFlags::SYNC | InodeFlags::DIRECTORY_SYNC;
         let (inode, other, flags) = match *event {

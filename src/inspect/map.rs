@@ -1,6 +1,6 @@
 //! The `map` view: the role of every block. Its text is a picture, and its JSON lists every run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 use std::ops::Range;
 
@@ -9,17 +9,45 @@ use rangemap::RangeMap;
 use super::Style;
 use super::owners::{BlockRole, fixed_claims, visit_file_claims};
 use super::sheet::Sheet;
+use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{BlockNo, Layout};
 use crate::fsck::read::RawVolume;
-use crate::fsck::{OnProgress, Scan};
+use crate::fsck::{self, OnProgress, Scan};
 
 const COLUMNS: u64 = 64;
 const MAX_ROWS: u64 = 32;
+const MAX_PICTURE_CELLS: u64 = 1 << 16;
 
 pub struct Map {
     layout: Layout,
     roles: RangeMap<BlockNo, BlockRole>,
+}
+
+/// A map in letters, for `watch`.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct MapPicture {
+    pub letters: String,
+    pub cell_bytes: u64,
+    /// The letters that are used, and what each stands for.
+    pub legend: Vec<(char, String)>,
+}
+
+impl MapPicture {
+    /// A picture of `cells` letters at most.
+    pub fn draw(disk: &dyn Disk, cells: u64) -> Result<Self> {
+        let map = Map::draw(&fsck::open(disk, &|_, _, _| {})?, &|_, _, _| {})?;
+        let total_blocks = map.layout.total_blocks();
+        let cell_blocks = total_blocks.div_ceil(cells.clamp(1, MAX_PICTURE_CELLS));
+        let firsts = (0..total_blocks).step_by(cell_blocks as usize);
+        let roles: Vec<BlockRole> = firsts.map(|first| map.commonest(first, cell_blocks)).collect();
+        let used = BTreeSet::from_iter(&roles).into_iter();
+        Ok(Self {
+            letters: roles.iter().map(|role| role.label().1).collect(),
+            cell_bytes: cell_blocks * map.layout.block_size().bytes() as u64,
+            legend: used.map(|role| (role.label().1, role.name().into())).collect(),
+        })
+    }
 }
 
 impl Map {
@@ -66,14 +94,15 @@ impl Map {
         self.write_picture(cell_blocks, out)
     }
 
-    /// A letter shows the commonest role among its blocks, and free only if all are.
+    /// The commonest role among some blocks. They are free only if all are.
+    fn commonest(&self, first: u64, blocks: u64) -> BlockRole {
+        let used = self.tally(BlockNo(first)..BlockNo(first + blocks)).into_iter();
+        let commonest = used.filter(|&(role, _)| role != BlockRole::Free).max_by_key(|&(_, blocks)| blocks);
+        commonest.map_or(BlockRole::Free, |(role, _)| role)
+    }
+
     fn write_picture(&self, cell_blocks: u64, out: &mut dyn Write) -> io::Result<()> {
-        let letter = |first: u64| {
-            let used = self.tally(BlockNo(first)..BlockNo(first + cell_blocks)).into_iter();
-            let commonest =
-                used.filter(|&(role, _)| role != BlockRole::Free).max_by_key(|&(_, blocks)| blocks);
-            commonest.map_or(BlockRole::Free, |(role, _)| role).label().1
-        };
+        let letter = |first| self.commonest(first, cell_blocks).label().1;
         writeln!(out, "\n{:>11} {:>9}", "block", "cylinder")?;
         let cells: Vec<_> = (0..self.layout.total_blocks()).step_by(cell_blocks as usize).collect();
         for row in cells.chunks(COLUMNS as usize) {

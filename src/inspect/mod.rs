@@ -15,6 +15,7 @@ use crate::error::Error;
 use crate::format::BlockNo;
 use crate::fsck::OnProgress;
 use crate::fsck::read::RawVolume;
+pub use map::MapPicture;
 use sheet::Sheet;
 
 #[derive(Clone, Copy)]

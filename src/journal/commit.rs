@@ -152,6 +152,7 @@ impl Journal {
         state.freeing.extend(freed.iter().cloned());
         state.created.clear();
         state.commits_begun += 1;
+        self.probe.tell(|listener| listener.committing(&blocks));
         self.cache.charge(pinned_before, state.pinned_blocks());
         Ok(Batch { blocks, freed })
     }

@@ -22,6 +22,7 @@ mod commit;
 mod data;
 mod discard;
 mod features;
+pub mod probe;
 pub mod recovery;
 mod references;
 #[cfg(test)]
@@ -44,6 +45,7 @@ use crate::error::{Error, Result};
 use crate::format::{
     BlockNo, ChecksumSeed, Corruption, Features, JournalHeader, MarkGap, RecordHeader, Superblock,
 };
+use crate::probe::Probe;
 use commit::{Log, MARK_BLOCKS};
 use recovery::Recovered;
 use references::UsedBlocks;
@@ -69,6 +71,7 @@ pub struct Journal {
     was_in_use: bool,
     /// File data that a damaged record may have changed. Empty unless the journal is read-only for that reason.
     untrusted: RangeSet<BlockNo>,
+    pub probe: Probe<dyn probe::JournalListener>,
 }
 
 #[derive(Default)]
@@ -141,6 +144,7 @@ impl Journal {
             stranded_blocks: AtomicUsize::new(0),
             was_in_use: found.header.in_use,
             untrusted,
+            probe: Probe::default(),
         };
         if let Some(damage) = damage {
             journal.stay_read_only(&damage);
@@ -185,6 +189,7 @@ impl Journal {
             let mut transaction = Transaction::new(self, &state, &references);
             let error = match work(&mut transaction) {
                 Ok(value) => {
+                    self.probe.tell(|listener| transaction.show_to(listener));
                     transaction.changes.apply(&mut state, &self.cache);
                     break Ok(value);
                 }

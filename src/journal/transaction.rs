@@ -7,6 +7,7 @@
 use std::cell::RefCell;
 use std::ops::Range;
 
+use super::probe::{BlockRead, JournalListener, Transacted};
 use super::references::UsedBlocks;
 use super::{Journal, JournalState};
 use crate::cache::{Block, Cache, expect_kind};
@@ -21,6 +22,8 @@ pub struct Transaction<'a> {
     journal: &'a Journal,
     pub(super) state: &'a JournalState,
     references: &'a RefCell<UsedBlocks>,
+    /// Kept only while the journal has a listener.
+    blocks_read: RefCell<Vec<BlockRead>>,
     pub(super) changes: Changes,
 }
 
@@ -39,7 +42,7 @@ impl<'a> Transaction<'a> {
         state: &'a JournalState,
         references: &'a RefCell<UsedBlocks>,
     ) -> Self {
-        Self { journal, state, references, changes: Changes::default() }
+        Self { journal, state, references, blocks_read: RefCell::default(), changes: Changes::default() }
     }
 
     pub fn superblock(&self) -> &'a Superblock {
@@ -59,12 +62,25 @@ impl<'a> Transaction<'a> {
         let mut references = self.references.borrow_mut();
         if let Some(block) = self.state.newest(address) {
             references.note_found(address, tag, None);
+            self.note_read(address, owner, block);
             return expect_kind(block.clone(), address, kind);
         }
         let block =
             self.journal.cache.metadata(address)?.ok_or_else(|| references.note_missing(address, tag))?;
         references.note_found(address, tag, Some(&block));
+        self.note_read(address, owner, &block);
         expect_kind(block, address, kind)
+    }
+
+    fn note_read(&self, address: BlockNo, owner: Option<InodeNo>, block: &Block) {
+        if self.journal.probe.is_heard() {
+            self.blocks_read.borrow_mut().push((address, owner, block.clone()));
+        }
+    }
+
+    pub(super) fn show_to(&self, listener: &dyn JournalListener) {
+        let Changes { blocks: changed, created, freed, .. } = &self.changes;
+        listener.transacted(&Transacted { read: &self.blocks_read.borrow(), changed, created, freed });
     }
 
     /// A metadata block to change, header included.

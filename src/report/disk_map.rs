@@ -1,7 +1,7 @@
 //! A map of the disk: what was moved to or from each part of it, read like a page from left to right.
 
 use super::run::{Hue, TracedRun};
-use super::svg::{MARGIN_LEFT, MARGIN_RIGHT, Size, document, note, text, tooltip, vertical_title};
+use super::svg::{Card, Drawing, MARGIN_LEFT, MARGIN_RIGHT, Size, text, tooltip, vertical_title};
 use super::units;
 
 const COLUMNS: u64 = 32;
@@ -27,7 +27,7 @@ impl Cell {
 }
 
 /// One map for each run. All end at the furthest byte that any run visited, rounded up to a power of two.
-pub fn charts(runs: &[TracedRun], size: Size) -> Vec<String> {
+pub fn charts(runs: &[TracedRun], size: Size) -> Vec<Card> {
     let end_of = |run: &TracedRun| {
         let last_sector =
             run.transfers().map(|transfer| transfer.first.0 + transfer.sectors).max().unwrap_or(0);
@@ -37,7 +37,7 @@ pub fn charts(runs: &[TracedRun], size: Size) -> Vec<String> {
     runs.iter().map(|run| chart(run, size, shown_bytes)).collect()
 }
 
-fn chart(run: &TracedRun, size: Size, shown_bytes: u64) -> String {
+fn chart(run: &TracedRun, size: Size, shown_bytes: u64) -> Card {
     let sector_bytes = run.geometry.sector_bytes() as u64;
     let cell_sectors =
         shown_bytes.min(run.geometry.total_bytes()).div_ceil(sector_bytes * COLUMNS * ROWS).max(1);
@@ -70,7 +70,8 @@ fn chart(run: &TracedRun, size: Size, shown_bytes: u64) -> String {
         remark +=
             &format!(" This is the first {shown} of {}; the rest was not visited.", units::bytes(disk_bytes));
     }
-    run.legend() + &document(size, "A map of the disk", &elements) + &note(&remark)
+    let drawing = Drawing { size, description: "A map of the disk".into(), elements };
+    Card { keys: run.keys(), drawing: Some(drawing), remark }
 }
 
 fn tally(run: &TracedRun, cell_sectors: u64) -> Vec<Cell> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::run::{Hue, TracedRun};
 use super::sketch::Sketch;
-use super::svg::{Axis, Chart, Size, note};
+use super::svg::{Axis, Card, Chart, Drawing, Size};
 use super::units;
 use crate::disk::trace::TraceRecord;
 
@@ -33,7 +33,7 @@ fn timeline(run: &TracedRun) -> impl Iterator<Item = (f64, Duration, &TraceRecor
     })
 }
 
-pub fn charts(runs: &[TracedRun], size: Size) -> Vec<String> {
+pub fn charts(runs: &[TracedRun], size: Size) -> Vec<Card> {
     let visited = || runs.iter().flat_map(|run| run.transfers().flat_map(|transfer| run.cylinders(transfer)));
     let (lowest, highest) =
         (f64::from(visited().min().unwrap_or(0)), f64::from(visited().max().unwrap_or(0)));
@@ -43,12 +43,12 @@ pub fn charts(runs: &[TracedRun], size: Size) -> Vec<String> {
     let longest = lengths.iter().copied().fold(0.0, f64::max);
     let draw = |(run, &length): (&TracedRun, &f64)| {
         if run.transfers().next().is_none() {
-            return note("The head did not move: this trace has no reads or writes.");
+            return Card::blank("The head did not move: this trace has no reads or writes.");
         }
         let is_shared = length >= longest * LEAST_SHARE_OF_TIME;
         let drawing =
             chart(run, size, if is_shared { longest } else { length }, lowest - margin..highest + margin);
-        run.legend() + &drawing + &remarks(run, is_shared)
+        Card { keys: run.keys(), drawing: Some(drawing), remark: remarks(run, is_shared) }
     };
     runs.iter().zip(&lengths).map(draw).collect()
 }
@@ -64,10 +64,10 @@ fn remarks(run: &TracedRun, is_shared: bool) -> String {
         let (count, total) = (units::counted(pauses.len() as u64, "pause"), units::time(pauses.iter().sum()));
         remarks.push(format!("Dashed: {count} of the idle disk, left out ({total})."));
     }
-    if remarks.is_empty() { String::new() } else { note(&remarks.join(" ")) }
+    remarks.join(" ")
 }
 
-fn chart(run: &TracedRun, size: Size, seconds: f64, cylinders: Range<f64>) -> String {
+fn chart(run: &TracedRun, size: Size, seconds: f64, cylinders: Range<f64>) -> Drawing {
     let time_label = |seconds| units::time(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX));
     let title = if has_only_disk_time(run) { "disk time" } else { "time" };
     let across = Axis::linear(title, 0.0..seconds * 1.01, size.0 / 90.0, 1e-6, time_label);
@@ -78,6 +78,9 @@ fn chart(run: &TracedRun, size: Size, seconds: f64, cylinders: Range<f64>) -> St
     for (time, skipped, transfer) in timeline(run) {
         if !skipped.is_zero() {
             pauses.push(previous_x as u32);
+        }
+        if transfer.is_buffered {
+            continue;
         }
         // A trace does not split a request's time into seek and transfer, so split it by cylinders crossed.
         let [first, last] = run.cylinders(transfer).map(f64::from);

@@ -1,14 +1,14 @@
 //! The cache's hit rate against its size, under LRU and CLOCK.
 
 use super::replay::{Curve, Point, replay};
-use super::run::{TracedRun, legend};
-use super::svg::{Axis, Chart, Size, note, tooltip};
+use super::run::TracedRun;
+use super::svg::{Axis, Card, Chart, Size, tooltip};
 use super::units;
 use crate::disk::trace::Event;
 
 const MIN_DOUBLINGS: u32 = 4;
 
-pub fn charts(runs: &[TracedRun], size: Size) -> Vec<String> {
+pub fn charts(runs: &[TracedRun], size: Size) -> Vec<Card> {
     let curves: Vec<Curve> = runs.iter().map(replay).collect();
     let largest =
         curves.iter().filter_map(|curve| curve.points.last()).map(|point| point.blocks.ilog2()).max();
@@ -16,8 +16,10 @@ pub fn charts(runs: &[TracedRun], size: Size) -> Vec<String> {
     runs.iter().zip(&curves).map(|(run, curve)| chart(run, curve, size, doublings)).collect()
 }
 
-fn chart(run: &TracedRun, curve: &Curve, size: Size, doublings: u32) -> String {
-    let Some(&last) = curve.points.last() else { return note("Nothing was read, so no cache could hit.") };
+fn chart(run: &TracedRun, curve: &Curve, size: Size, doublings: u32) -> Card {
+    let Some(&last) = curve.points.last() else {
+        return Card::blank("Nothing was read, so no cache could hit.");
+    };
     // Once a cache holds everything, a larger one does no better.
     let beyond = (last.blocks.ilog2() + 1..=doublings).map(|power| Point { blocks: 1 << power, ..last });
     let points: Vec<Point> = curve.points.iter().copied().chain(beyond).collect();
@@ -48,5 +50,5 @@ fn chart(run: &TracedRun, curve: &Curve, size: Size, doublings: u32) -> String {
         remark += " Estimated from a sample.";
     }
     let drawing = chart.finish("Hit rate against cache size");
-    legend([("lru", "LRU"), ("clock", "CLOCK")]) + &drawing + &note(&remark)
+    Card { keys: vec![("lru", "LRU"), ("clock", "CLOCK")], drawing: Some(drawing), remark }
 }

@@ -1,9 +1,9 @@
-//! Turns traces into one page of charts. The page has no script and fetches nothing.
+//! Turns traces into one page of charts, or into SVG files. Neither has a script or fetches anything.
 //!
 //! A chart draws each of its pixels at most once, so the page stays small however long the traces
 //! are. Traces appear side by side, on the same scales wherever that leaves both legible.
 
-mod units;
+pub mod units;
 mod svg;
 mod run;
 mod summary;
@@ -13,7 +13,10 @@ mod disk_map;
 mod spread;
 mod replay;
 mod hit_rate;
+mod slide;
 mod page;
+mod zigzag;
 
-pub use page::render;
+pub use page::{render, slides};
 pub use run::TracedRun;
+pub use zigzag::schedule_slide;

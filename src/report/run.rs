@@ -95,9 +95,14 @@ impl TracedRun {
         })
     }
 
-    /// The reads and writes that moved the head.
+    /// The reads and writes that reached the drive.
     pub(super) fn transfers(&self) -> impl Iterator<Item = &TraceRecord> {
         self.records.iter().filter(|record| record.event != Event::CacheHit && record.sectors > 0)
+    }
+
+    /// The transfers that the track buffer did not answer.
+    pub(super) fn moves(&self) -> impl Iterator<Item = &TraceRecord> {
+        self.transfers().filter(|transfer| !transfer.is_buffered)
     }
 
     pub(super) fn bytes(&self, record: &TraceRecord) -> u64 {
@@ -128,15 +133,13 @@ impl TracedRun {
     }
 
     /// The colours that its charts use.
-    pub(super) fn legend(&self) -> String {
+    pub(super) fn keys(&self) -> Vec<(&'static str, &'static str)> {
         let mut is_used = [false; Hue::ALL.len()];
         self.transfers().for_each(|record| is_used[Hue::of(record) as usize] = true);
-        legend(Hue::ALL.into_iter().filter(|&hue| is_used[hue as usize]).map(|hue| (hue.name(), hue.name())))
+        Hue::ALL
+            .into_iter()
+            .filter(|&hue| is_used[hue as usize])
+            .map(|hue| (hue.name(), hue.name()))
+            .collect()
     }
-}
-
-/// A row of swatches, from the class and the word of each.
-pub(super) fn legend(keys: impl IntoIterator<Item = (&'static str, &'static str)>) -> String {
-    let keys = keys.into_iter().map(|(class, word)| format!(r#"<li><i class="{class}"></i>{word}</li>"#));
-    format!(r#"<ul class="legend">{}</ul>"#, keys.collect::<String>())
 }

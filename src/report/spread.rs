@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::run::TracedRun;
-use super::svg::{Axis, Chart, Size, note, text, tooltip};
+use super::svg::{Axis, Card, Chart, Drawing, Size, text, tooltip};
 use super::units;
 use crate::disk::trace::{Event, TraceRecord};
 
@@ -38,15 +38,18 @@ pub const WAITS: Measure = Measure {
 };
 
 impl Measure {
-    pub fn charts(&self, runs: &[TracedRun], size: Size) -> Vec<String> {
+    pub fn charts(&self, runs: &[TracedRun], size: Size) -> Vec<Card> {
         let samples: Vec<Vec<u64>> = runs.iter().map(|run| self.sorted_values(run)).collect();
         let largest = samples.iter().filter_map(|values| values.last()).max().map_or(0, |&value| value);
         let bars = (MIN_BARS..).find(|&bar| (self.edge)(bar) > largest).unwrap_or(MIN_BARS);
         let counts: Vec<Vec<u64>> = samples.iter().map(|values| self.histogram(values, bars)).collect();
         let tallest = counts.iter().flat_map(|counts| shares(counts)).fold(0.0, f64::max);
         let draw = |(values, counts): (&Vec<u64>, &Vec<u64>)| match values.as_slice() {
-            [] => note("This trace has no requests."),
-            values => self.chart(counts, tallest, size) + &self.quantiles(values),
+            [] => Card::blank("This trace has no requests."),
+            values => Card {
+                drawing: Some(self.chart(counts, tallest, size)),
+                ..Card::blank(&self.quantiles(values))
+            },
         };
         samples.iter().zip(&counts).map(draw).collect()
     }
@@ -63,7 +66,7 @@ impl Measure {
         (0..bars).map(|bar| below(bar + 1) - below(bar)).collect()
     }
 
-    fn chart(&self, counts: &[u64], tallest: f64, size: Size) -> String {
+    fn chart(&self, counts: &[u64], tallest: f64, size: Size) -> Drawing {
         let widest_label = (self.show)((self.edge)(counts.len())).len().max(5) as f64 * DIGIT_WIDTH;
         let bars_a_label = (widest_label * counts.len() as f64 / (size.0 - 100.0)).ceil() as usize;
         let step = bars_a_label.next_multiple_of(self.label_bars);
@@ -93,7 +96,7 @@ impl Measure {
 
     fn quantiles(&self, sorted: &[u64]) -> String {
         let at = |percent: usize| (self.show)(sorted[(sorted.len() * percent).div_ceil(100) - 1]);
-        note(&format!("median {} · 99th percentile {} · longest {}", at(50), at(99), at(100)))
+        format!("median {} · 99th percentile {} · longest {}", at(50), at(99), at(100))
     }
 }
 

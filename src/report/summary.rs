@@ -72,7 +72,7 @@ fn cylinders_travelled(run: &TracedRun) -> u64 {
         let step = u64::from(first != std::mem::replace(&mut head, last));
         transfer.seek_cylinders.max(step) + u64::from(last - first)
     };
-    run.transfers().map(travel).sum()
+    run.moves().map(travel).sum()
 }
 
 /// A table for each run, or none at all if no run names a file.

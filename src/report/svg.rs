@@ -73,8 +73,7 @@ impl Chart {
         self.marks += elements;
     }
 
-    /// The `<svg>` element. `description` is what a screen reader says of it.
-    pub fn finish(self, description: &str) -> String {
+    pub fn finish(self, description: &str) -> Drawing {
         let (left, right) = (self.x(self.across.range.start), self.x(self.across.range.end));
         let (bottom, top) = (self.y(self.up.range.start), self.y(self.up.range.end));
         let mut frame = String::new();
@@ -91,7 +90,7 @@ impl Chart {
         frame += &format!(r#"<path class="axis" d="M{left} {bottom}H{right}"/>"#);
         frame += &text((left + right) / 2.0, bottom + 43.0, "middle title", &self.across.title);
         frame += &vertical_title((top + bottom) / 2.0, &self.up.title);
-        document(self.size, description, &(frame + &self.marks))
+        Drawing { size: self.size, description: description.into(), elements: frame + &self.marks }
     }
 }
 
@@ -109,9 +108,43 @@ pub fn tooltip(words: &str) -> String {
     format!("<title>{}</title>", escape(words))
 }
 
-pub fn document(Size(width, height): Size, description: &str, elements: &str) -> String {
-    let label = escape(description);
-    format!(r#"<svg viewBox="0 0 {width} {height}" role="img" aria-label="{label}">{elements}</svg>"#)
+pub struct Drawing {
+    pub size: Size,
+    /// What a screen reader says of it.
+    pub description: String,
+    pub elements: String,
+}
+
+/// A chart with its legend and its small print, which a page and a slide each lay out in their own way.
+#[derive(Default)]
+pub struct Card {
+    /// The class and the word of each entry in the legend.
+    pub keys: Vec<(&'static str, &'static str)>,
+    /// `None` if there is nothing to draw. The remark then says why.
+    pub drawing: Option<Drawing>,
+    pub remark: String,
+}
+
+impl Card {
+    pub fn blank(why: &str) -> Self {
+        Self { remark: why.into(), ..Self::default() }
+    }
+
+    pub fn html(&self) -> String {
+        let mut html = String::new();
+        if !self.keys.is_empty() {
+            let keys =
+                self.keys.iter().map(|(class, word)| format!(r#"<li><i class="{class}"></i>{word}</li>"#));
+            html += &format!(r#"<ul class="legend">{}</ul>"#, keys.collect::<String>());
+        }
+        if let Some(Drawing { size: Size(width, height), description, elements }) = &self.drawing {
+            let label = escape(description);
+            html += &format!(
+                r#"<svg viewBox="0 0 {width} {height}" role="img" aria-label="{label}">{elements}</svg>"#
+            );
+        }
+        if self.remark.is_empty() { html } else { html + &note(&self.remark) }
+    }
 }
 
 /// A line of small print under a chart, or in its place.

@@ -4,6 +4,7 @@ mod support;
 mod mount;
 mod drive;
 mod report;
+mod lecture;
 mod network;
 mod conformance;
 mod shell;

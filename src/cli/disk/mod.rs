@@ -3,11 +3,12 @@
 mod serve;
 mod shell;
 mod random;
+mod schedule;
 mod sector_view;
 
 use std::process::ExitCode;
 
-/// Serve the simulated drive over TCP, or talk to one sector by sector
+/// Serve the simulated drive over TCP, talk to one sector by sector, or work a scheduling exercise
 #[derive(clap::Args)]
 #[command(after_help = "Example:
   platterfs disk serve disk.img --cylinders 256 --sectors 16 &
@@ -22,6 +23,7 @@ enum DiskCommand {
     Serve(serve::DiskServeArgs),
     Shell(shell::DiskShellArgs),
     Random(random::DiskRandomArgs),
+    Schedule(schedule::DiskScheduleArgs),
 }
 
 pub fn run(args: DiskArgs) -> anyhow::Result<ExitCode> {
@@ -29,5 +31,6 @@ pub fn run(args: DiskArgs) -> anyhow::Result<ExitCode> {
         DiskCommand::Serve(args) => serve::run(args),
         DiskCommand::Shell(args) => shell::run(args),
         DiskCommand::Random(args) => random::run(args),
+        DiskCommand::Schedule(args) => schedule::run(args),
     }
 }

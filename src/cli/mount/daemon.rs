@@ -9,6 +9,7 @@ use std::sync::mpsc::SyncSender;
 use parking_lot::Mutex;
 
 use crate::attach::Attached;
+use crate::cli::observe::Observed;
 use crate::control_socket::{self, FaultRequest, Stats};
 use crate::disk::{Fault, FaultKind, FaultStatus, Place, When};
 use crate::error::Error;
@@ -147,6 +148,10 @@ impl control_socket::Daemon for MountDaemon {
 
     fn shell(&self, stream: UnixStream) -> io::Result<()> {
         self.mounted.with_shell(|| self.shells.attend_local(stream))
+    }
+
+    fn observe(&self, stream: &UnixStream) -> io::Result<()> {
+        Observed { files: &self.files, attached: &self.attached, mounted: &self.mounted }.attend(stream)
     }
 
     /// The daemon goes on if this namespace still has a bind mount of it. Copies that other namespaces

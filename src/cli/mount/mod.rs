@@ -36,7 +36,7 @@ use lifecycle::RunningMount;
   seek-delay=TIME         the cost of crossing a cylinder; a bare number is microseconds
   profile=hdd             time requests as a 7,200 rpm drive would
   clock=real|virtual      wait that time out, or only add it up (default real)
-  scheduler=NAME          fcfs, sstf, scan or clook (default clook)
+  scheduler=NAME          fcfs, sstf, scan, look, cscan or clook (default clook)
   reconnect=SECONDS       how long a disk server may be unreachable (default 30)
   trace=FILE              record each disk request, for `platterfs report`
   log=FILE                write a line for each operation

@@ -67,18 +67,31 @@ pub struct TraceRecord {
     pub disk_time: Duration,
     pub tag: Tag,
     pub failed: bool,
+    /// The track buffer answered, so the head did not go to these sectors.
+    pub is_buffered: bool,
 }
 
 impl TraceRecord {
     /// An event that succeeded and cost nothing.
     pub fn new(time: Duration, event: Event, first: Sector, sectors: u64, tag: Tag) -> Self {
         let (wait, disk_time) = (Duration::ZERO, Duration::ZERO);
-        Self { time, event, first, sectors, seek_cylinders: 0, wait, disk_time, tag, failed: false }
+        Self {
+            time,
+            event,
+            first,
+            sectors,
+            seek_cylinders: 0,
+            wait,
+            disk_time,
+            tag,
+            failed: false,
+            is_buffered: false,
+        }
     }
 }
 
 /// The word for `content` in the `kind` column.
-fn kind_name(content: Content) -> &'static str {
+pub fn kind_name(content: Content) -> &'static str {
     match content {
         Content::Unknown => "-",
         Content::Data => "data",

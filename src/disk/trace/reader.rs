@@ -154,6 +154,7 @@ fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<TraceEntry>, Str
         wait: microseconds(wait, "wait_us")?,
         disk_time: microseconds(disk, "disk_us")?,
         failed: note.trim_end() == "failed",
+        is_buffered: note.trim_end() == "buffered",
         ..TraceRecord::new(
             microseconds(time, "time_us")?,
             event,

@@ -90,7 +90,7 @@ impl Trace {
                 record.disk_time.as_micros(),
                 kind_name(record.tag.content),
                 Field(record.tag.file),
-                Field(record.failed.then_some("failed")),
+                Field(record.failed.then_some("failed").or(record.is_buffered.then_some("buffered"))),
             )
         });
     }

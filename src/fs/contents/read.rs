@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::format::{Extent, FileBlock, FileKind, InodeNo};
 use crate::fs::contents::active::{Active, SharedExtentLock};
 use crate::fs::inode::access;
+use crate::fs::probe::Query;
 use crate::fs::{Access, Caller, FileSystem, FsCall};
 use crate::store::{File, Store};
 
@@ -140,6 +141,7 @@ impl FileSystem {
             Some(blocks) => Contents { blocks: blocks.into(), wanted, holes, _lent: Some((shared, active)) },
             None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, holes, _lent: None },
         };
+        self.note_query(Query::Read { inode, offset, bytes: length });
         self.touch_accessed(caller, &file);
         Ok(contents)
     }

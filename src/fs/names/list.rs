@@ -4,6 +4,7 @@ use crate::error::{Error, Result};
 use crate::format::{Cookie, DirectoryEntry, FileKind, InodeNo, MAX_NAME_BYTES};
 use crate::fs::inode::access;
 use crate::fs::names::position::{DOTS, ListingPosition};
+use crate::fs::probe::Query;
 use crate::fs::{Access, Caller, Entry, FileSystem, User};
 use crate::store::{File, FoundEntry, Store};
 
@@ -47,7 +48,7 @@ pub fn find(store: &Store, directory: &File, name: &[u8]) -> Result<Option<(Foun
 
 impl FileSystem {
     pub fn lookup(&self, caller: &dyn Caller, parent: InodeNo, name: &[u8]) -> Result<Entry> {
-        self.volume.transact(|store| {
+        let entry = self.volume.transact(|store| {
             let directory = open_directory(store, caller, parent, Access::EXECUTE)?;
             let file = match name {
                 b"." => directory,
@@ -55,7 +56,9 @@ impl FileSystem {
                 _ => find(store, &directory, name)?.ok_or(Error::NotFound)?.1,
             };
             Ok(self.entry(store, &file))
-        })
+        })?;
+        self.note_query(Query::Lookup { parent, name, inode: entry.metadata.inode });
+        Ok(entry)
     }
 
     /// Up to `limit` entries after the cookie `after`, oldest first. Cookie 0 starts with `.` and `..`.
@@ -71,6 +74,7 @@ impl FileSystem {
             let is_last = page.len() < PAGE_ENTRIES;
             all.extend(page);
             if is_last {
+                self.note_query(Query::List { inode });
                 self.touch_accessed(caller, &directory);
                 return Ok(all);
             }
@@ -105,6 +109,7 @@ impl FileSystem {
             let entries = files.iter().map(|file| file.as_ref().map(|file| self.entry(store, file)));
             Ok((directory, listing.into_iter().zip(entries).collect()))
         })?;
+        self.note_query(Query::List { inode });
         self.touch_accessed(caller, &directory);
         Ok(listing)
     }

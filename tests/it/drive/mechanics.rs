@@ -30,7 +30,7 @@ fn disk_time_is_the_delay_for_each_cylinder() {
 
 #[test]
 fn every_scheduler_serves_programs_that_run_at_once() {
-    for scheduler in ["fcfs", "sstf", "scan", "clook"] {
+    for scheduler in ["fcfs", "sstf", "scan", "look", "cscan", "clook"] {
         let disk = Disk::new("--size 32M");
         let options = format!("seek-delay=5,scheduler={scheduler}");
         for job in ["mkdir $n; seq $n 20000 >$n/f; sync $n/f", "seq $n 20000 | cmp - $n/f"] {

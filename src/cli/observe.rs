@@ -1,0 +1,136 @@
+//! Both ends of what `explain` and `watch` say to a mount's daemon, once the control socket has handed over.
+//!
+//! The client always asks and the daemon answers, on the connection's own thread and with no lock held. So a
+//! client that is slow or stopped holds up nothing else. When it hangs up, the daemon stops listening.
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::shown;
+use crate::attach::{Attached, prefixed};
+use crate::control_socket::{ControlClient, receive, send};
+use crate::explain::{Ending, Step, StoryRecorder};
+use crate::fs::FileSystem;
+use crate::fuse::Mounted;
+use crate::inspect::MapPicture;
+use crate::watch::{Glance, RecentRequests};
+
+/// A story crosses in parts, since a message has a greatest length.
+const STEPS_A_MESSAGE: usize = 256;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Question {
+    /// Answered once the daemon listens. The client then runs its command, and sends a `null`.
+    Explain {
+        checkpoint: bool,
+    },
+    Glance,
+    Map {
+        cells: u64,
+    },
+}
+
+/// The parts of a mount that can be observed.
+pub struct Observed<'a> {
+    pub files: &'a FileSystem,
+    pub attached: &'a Attached,
+    pub mounted: &'a Mounted,
+}
+
+impl Observed<'_> {
+    /// Answers until the client hangs up.
+    pub fn attend(&self, stream: &UnixStream) -> io::Result<()> {
+        let (recent, mut listening) = (Arc::new(RecentRequests::default()), None);
+        loop {
+            match receive(stream)? {
+                Question::Explain { checkpoint } => return self.explain(stream, checkpoint),
+                Question::Glance => {
+                    listening.get_or_insert_with(|| self.attached.drive.probe.listen(recent.clone()));
+                    send(stream, &Glance::take(self.files, &self.attached.drive, &recent))?;
+                }
+                Question::Map { cells } => {
+                    send(stream, &MapPicture::draw(self.attached.medium(), cells).ok())?
+                }
+            }
+        }
+    }
+
+    fn explain(&self, stream: &UnixStream, checkpoint: bool) -> io::Result<()> {
+        let sync = || {
+            let collected = self.mounted.collect_stores();
+            self.files.settle().and(collected)
+        };
+        let empty_journal = || if checkpoint { self.files.checkpoint() } else { Ok(()) };
+        // Earlier work is no part of the story. If it cannot be written, the sync below fails too, and says so.
+        sync().and_then(|()| empty_journal()).ok();
+        let recorder = Arc::new(StoryRecorder::new(*self.files.layout()));
+        let listening = (self.files.listen(&recorder), self.attached.drive.probe.listen(recorder.clone()));
+        send(stream, &())?;
+        receive::<()>(stream)?;
+        recorder.mark(Step::Sync);
+        let mut outcome = sync();
+        if checkpoint && outcome.is_ok() {
+            recorder.mark(Step::Checkpoint);
+            outcome = empty_journal();
+        }
+        drop(listening);
+        let blocks_in_journal = self.files.journal_gauge().logged_blocks;
+        let (steps, ending) = recorder.finish(self.attached.medium());
+        for part in steps.chunks(STEPS_A_MESSAGE).chain([&[][..]]) {
+            send(stream, &part)?;
+        }
+        send(stream, &Ending { blocks_in_journal, error: outcome.err().map(|why| why.to_string()), ..ending })
+    }
+}
+
+/// The client's end. Once the mount has ended, each call fails.
+pub struct Observation(UnixStream);
+
+impl Observation {
+    /// Also returns the mount point's canonical path.
+    pub fn open(directory: &Path) -> io::Result<(Self, std::path::PathBuf)> {
+        let client = ControlClient::connect(directory)?;
+        let place = client.point.directory.clone();
+        let stream = client.observe().map_err(|error| match error.kind() {
+            // The first release's daemon hangs up on a request that it does not know.
+            io::ErrorKind::NotConnected => {
+                let why = "its daemon has ended, or is of an older release; unmount, and mount again";
+                prefixed(shown(directory), io::Error::other(why))
+            }
+            _ => error,
+        })?;
+        Ok((Self(stream), place))
+    }
+
+    fn ask<T: DeserializeOwned>(&self, question: &impl Serialize) -> io::Result<T> {
+        send(&self.0, question)?;
+        receive(&self.0)
+    }
+
+    pub fn begin_story(&self, checkpoint: bool) -> io::Result<()> {
+        self.ask(&Question::Explain { checkpoint })
+    }
+
+    pub fn end_story(self) -> io::Result<(Vec<Step>, Ending)> {
+        let (mut steps, mut part) = (Vec::new(), self.ask::<Vec<Step>>(&())?);
+        while !part.is_empty() {
+            steps.extend(std::mem::replace(&mut part, receive(&self.0)?));
+        }
+        Ok((steps, receive(&self.0)?))
+    }
+
+    pub fn glance(&self) -> io::Result<Glance> {
+        self.ask(&Question::Glance)
+    }
+
+    /// `None` if the disk cannot be read.
+    pub fn map(&self, cells: u64) -> io::Result<Option<MapPicture>> {
+        self.ask(&Question::Map { cells })
+    }
+}

@@ -1,0 +1,114 @@
+//! `platterfs watch`. Two threads ask the daemon, so that `q` works even while the daemon is stopped.
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::mpsc::{self, Receiver, SyncSender, TryRecvError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+
+use super::observe::Observation;
+use super::{shown, warn};
+use crate::harness::interrupt;
+use crate::inspect::MapPicture;
+use crate::watch::{FullScreen, Glance, Scene, map_cells};
+
+const FRAME_TIME: Duration = Duration::from_millis(50);
+/// A map takes a walk over all the metadata. Resting this many times as long keeps that to 2% of the time.
+const MAP_REST_FACTOR: u32 = 50;
+
+/// Watch a mount live: the head, the queue, a map of the disk, the cache and the journal
+///
+/// Press q to leave. To see the head move and requests queue, mount with a delay, such as
+/// -o seek-delay=2ms or -o profile=hdd.
+#[derive(clap::Args)]
+#[command(after_help = "Example:
+  platterfs mount disk.img mnt -o seek-delay=2ms
+  platterfs watch mnt       # and work in mnt from another terminal")]
+pub struct WatchArgs {
+    /// The mount point
+    #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    directory: PathBuf,
+    /// Use no colour, as when NO_COLOR is set
+    #[arg(long, alias = "no-colour")]
+    no_color: bool,
+}
+
+pub fn run(args: WatchArgs) -> anyhow::Result<ExitCode> {
+    let (for_glances, _) = Observation::open(&args.directory)?;
+    let (for_maps, _) = Observation::open(&args.directory)?;
+    let terminal_kind = std::env::var("TERM").unwrap_or_default();
+    ensure!(
+        io::stdin().is_terminal() && io::stdout().is_terminal() && terminal_kind != "dumb",
+        "watch needs a terminal that can move its cursor; for a script or a pipe, use `platterfs stats`"
+    );
+    let is_monochrome = ["vt1", "vt2"].iter().any(|family| terminal_kind.starts_with(family));
+    let is_refused = args.no_color || std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    interrupt::watch()?;
+    let feeds = Feeds::start(for_glances, for_maps)?;
+    // Every character of the frame must be one column wide.
+    let title = shown(&args.directory).to_string().replace(|it: char| !it.is_ascii(), "?");
+    if !feeds.show(&title, FullScreen::enter(!is_monochrome && !is_refused)?)? {
+        warn(format_args!("{}: the mount has ended", shown(&args.directory)));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Each channel that the screen sends on has no buffer, so a thread is asked only while it is idle.
+struct Feeds {
+    ask_glance: SyncSender<()>,
+    glances: Receiver<Glance>,
+    ask_map: SyncSender<u64>,
+    maps: Receiver<Option<MapPicture>>,
+}
+
+impl Feeds {
+    fn start(for_glances: Observation, for_maps: Observation) -> io::Result<Self> {
+        let (ask_glance, glances) = feed(0, move |()| for_glances.glance())?;
+        let (ask_map, maps) = feed(MAP_REST_FACTOR, move |cells| for_maps.map(cells))?;
+        Ok(Self { ask_glance, glances, ask_map, maps })
+    }
+
+    /// Returns true when the user leaves, and false if the mount ends first.
+    fn show(&self, title: &str, mut screen: FullScreen) -> io::Result<bool> {
+        let (mut glance, mut map, mut mapped) = (None, None, None);
+        while interrupt::check().is_ok() {
+            self.ask_glance.try_send(()).ok();
+            if screen.wants_to_quit(FRAME_TIME)? {
+                break;
+            }
+            match self.glances.try_recv() {
+                Err(TryRecvError::Disconnected) => return Ok(false),
+                newer => glance = newer.ok().or(glance),
+            }
+            map = self.maps.try_recv().ok().flatten().or(map);
+            let (Some(glance), size) = (&glance, screen.size()) else { continue };
+            // The map shows what is committed, so only a commit or a new size outdates it.
+            let wanted = (map_cells(size), glance.journal.records_written);
+            if mapped != Some(wanted) && self.ask_map.try_send(wanted.0).is_ok() {
+                mapped = Some(wanted);
+            }
+            screen.draw(Scene { title, glance, map: map.as_ref() }.rows(size), size)?;
+        }
+        Ok(true)
+    }
+}
+
+/// Starts a thread that answers questions until `ask` fails, and rests `rest_factor` times as long as each took.
+fn feed<Q: Send + 'static, A: Send + 'static>(
+    rest_factor: u32,
+    ask: impl Fn(Q) -> io::Result<A> + Send + 'static,
+) -> io::Result<(SyncSender<Q>, Receiver<A>)> {
+    let ((asker, questions), (answerer, answers)) = (mpsc::sync_channel(0), mpsc::channel());
+    thread::Builder::new().spawn(move || {
+        for question in questions {
+            let began = Instant::now();
+            let Ok(answer) = ask(question) else { return };
+            answerer.send(answer).ok();
+            thread::sleep(began.elapsed() * rest_factor);
+        }
+    })?;
+    Ok((asker, answers))
+}
