@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::shown;
 use crate::attach::{Attached, prefixed};
 use crate::control_socket::{ControlClient, receive, send};
-use crate::explain::{Ending, Step, StoryRecorder};
+use crate::explain::{Ending, StoryRecorder, StoryStep};
 use crate::fs::FileSystem;
 use crate::fuse::Mounted;
 use crate::inspect::MapPicture;
@@ -73,10 +73,10 @@ impl Observed<'_> {
         let listening = (self.files.listen(&recorder), self.attached.drive.probe.listen(recorder.clone()));
         send(stream, &())?;
         receive::<()>(stream)?;
-        recorder.mark(Step::Sync);
+        recorder.mark(StoryStep::Sync);
         let mut outcome = sync();
         if checkpoint && outcome.is_ok() {
-            recorder.mark(Step::Checkpoint);
+            recorder.mark(StoryStep::Checkpoint);
             outcome = empty_journal();
         }
         drop(listening);
@@ -117,8 +117,8 @@ impl Observation {
         self.ask(&Question::Explain { checkpoint })
     }
 
-    pub fn end_story(self) -> io::Result<(Vec<Step>, Ending)> {
-        let (mut steps, mut part) = (Vec::new(), self.ask::<Vec<Step>>(&())?);
+    pub fn end_story(self) -> io::Result<(Vec<StoryStep>, Ending)> {
+        let (mut steps, mut part) = (Vec::new(), self.ask::<Vec<StoryStep>>(&())?);
         while !part.is_empty() {
             steps.extend(std::mem::replace(&mut part, receive(&self.0)?));
         }

@@ -13,7 +13,7 @@ use super::observe::Observation;
 use super::{shown, warn};
 use crate::harness::interrupt;
 use crate::inspect::MapPicture;
-use crate::watch::{FullScreen, Glance, Scene, map_cells};
+use crate::watch::{FullScreen, Glance, WatchFrame, map_cells};
 
 const FRAME_TIME: Duration = Duration::from_millis(50);
 /// A map takes a walk over all the metadata. Resting this many times as long keeps that to 2% of the time.
@@ -90,7 +90,7 @@ impl Feeds {
             if mapped != Some(wanted) && self.ask_map.try_send(wanted.0).is_ok() {
                 mapped = Some(wanted);
             }
-            screen.draw(Scene { title, glance, map: map.as_ref() }.rows(size), size)?;
+            screen.draw(WatchFrame { title, glance, map: map.as_ref() }.rows(size), size)?;
         }
         Ok(true)
     }

@@ -7,7 +7,7 @@ use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::platter::Platter;
+use super::platter::Spindle;
 use super::{Geometry, Operation, Scheduler, Sector};
 
 /// How a drive prices a request.
@@ -85,12 +85,12 @@ pub(super) struct Head {
     cylinder: u32,
     next_sector: u64,
     /// Only [`Timing::Hdd`] uses it.
-    platter: Platter,
+    platter: Spindle,
 }
 
 impl Head {
     pub fn new(geometry: Geometry, timing: Timing) -> Self {
-        Self { geometry, timing, cylinder: 0, next_sector: 0, platter: Platter::new(geometry) }
+        Self { geometry, timing, cylinder: 0, next_sector: 0, platter: Spindle::new(geometry) }
     }
 
     pub fn cylinder(&self) -> u32 {

@@ -22,7 +22,7 @@ const COMMAND_TIME: Duration = Duration::from_micros(200);
 /// The track buffer keeps this many stretches, each within one cylinder.
 const BUFFER_SEGMENTS: usize = 16;
 
-pub(super) struct Platter {
+pub(super) struct Spindle {
     geometry: Geometry,
     angle_nanos: u64,
     /// What the drive did last, unless a flush has come since.
@@ -31,7 +31,7 @@ pub(super) struct Platter {
     segments: VecDeque<Range<u64>>,
 }
 
-impl Platter {
+impl Spindle {
     pub fn new(geometry: Geometry) -> Self {
         Self { geometry, angle_nanos: 0, stream: None, segments: VecDeque::new() }
     }
@@ -137,7 +137,7 @@ mod tests {
     /// The published figures, and their sources, are in `docs/drive.md`.
     #[test]
     fn the_averages_are_those_of_a_real_drive() {
-        let (mut head, platter) = (Head::new(geometry(), Timing::Hdd), Platter::new(geometry()));
+        let (mut head, platter) = (Head::new(geometry(), Timing::Hdd), Spindle::new(geometry()));
         let (mut random, mut seeking, mut in_all) = (fastrand::Rng::with_seed(1), 0, 0);
         for _ in 0..20_000 {
             let (from, first) = (head.cylinder(), random.u64(..geometry().total_sectors() / 8) * 8);

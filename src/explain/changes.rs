@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use zerocopy::FromBytes;
 
-use super::step::{Effect, FieldChange, Step};
+use super::step::{ChangeKind, FieldChange, StoryStep};
 use crate::cache::Block;
 use crate::format::{
     Bitmap, BlockKind, BlockNo, Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, Layout, Ledger,
@@ -55,15 +55,15 @@ impl ChangedBlocks {
         }
     }
 
-    pub fn into_steps(mut self, layout: &Layout) -> Vec<Step> {
+    pub fn into_steps(mut self, layout: &Layout) -> Vec<StoryStep> {
         let inodes = self.inodes(layout);
         self.find_owners(&inodes);
-        let mut steps: Vec<Step> =
+        let mut steps: Vec<StoryStep> =
             inodes.iter().flat_map(|(number, sides)| inode_steps(*number, sides)).collect();
         // A split moves items from one node to another, so whole sets of items are compared, not single nodes.
         let [before, after] = [BEFORE, AFTER].map(|side| self.leaf_items(&inodes, side));
-        let removed = before.difference(&after).map(|item| (Effect::Removed, item));
-        let items = removed.chain(after.difference(&before).map(|item| (Effect::Added, item)));
+        let removed = before.difference(&after).map(|item| (ChangeKind::Removed, item));
+        let items = removed.chain(after.difference(&before).map(|item| (ChangeKind::Added, item)));
         let mut items: Vec<_> = items.collect();
         items.sort_by_key(|(_, (file, is_directory, ..))| (!is_directory, *file));
         steps.extend(items.into_iter().filter_map(|(effect, item)| item_step(effect, item, layout)));
@@ -140,8 +140,8 @@ impl ChangedBlocks {
     }
 }
 
-fn inode_steps(number: InodeNo, sides: &[Option<Inode>; 2]) -> Vec<Step> {
-    let step = |effect, fields| Step::Inode { effect, file: number.into(), fields };
+fn inode_steps(number: InodeNo, sides: &[Option<Inode>; 2]) -> Vec<StoryStep> {
+    let step = |effect, fields| StoryStep::Inode { effect, file: number.into(), fields };
     match sides {
         [Some(old), Some(new)] if old.generation == new.generation => {
             let mut fields = differences(Some(inode_fields(old)), inode_fields(new));
@@ -160,12 +160,12 @@ fn inode_steps(number: InodeNo, sides: &[Option<Inode>; 2]) -> Vec<Step> {
                 old: None,
                 new: None,
             }));
-            vec![step(Effect::Changed, fields)]
+            vec![step(ChangeKind::Changed, fields)]
         }
         // With both, the slot was freed and then given to another file.
         [old, new] => {
-            let added = new.map(|new| step(Effect::Added, differences(None, inode_fields(&new))));
-            old.map(|_| step(Effect::Removed, Vec::new())).into_iter().chain(added).collect()
+            let added = new.map(|new| step(ChangeKind::Added, differences(None, inode_fields(&new))));
+            old.map(|_| step(ChangeKind::Removed, Vec::new())).into_iter().chain(added).collect()
         }
     }
 }
@@ -199,20 +199,31 @@ fn differences<const N: usize>(
     changes.filter(|change| change.old != change.new).collect()
 }
 
-fn item_step(effect: Effect, &(file, is_directory, key, value): &LeafItem, layout: &Layout) -> Option<Step> {
+fn item_step(
+    effect: ChangeKind,
+    &(file, is_directory, key, value): &LeafItem,
+    layout: &Layout,
+) -> Option<StoryStep> {
     if is_directory {
         // Each name also has an item in the directory's hash index, which has no cookie and is not told.
         Cookie::from_key(key)?;
         let DirectoryEntry { name, inode, .. } = DirectoryEntry::parse(value).ok()?;
         let name = Escaped(name).to_string();
-        return Some(Step::Entry { effect, directory: file.into(), name, inode: inode.0 });
+        return Some(StoryStep::Entry { effect, directory: file.into(), name, inode: inode.0 });
     }
     let Extent { first, length: blocks, address, written } = Extent::parse(key, value, layout).ok()?;
-    Some(Step::Extent { effect, file: file.into(), file_block: first.0, block: address.0, blocks, written })
+    Some(StoryStep::Extent {
+        effect,
+        file: file.into(),
+        file_block: first.0,
+        block: address.0,
+        blocks,
+        written,
+    })
 }
 
 /// One step for each run of bits that went the same way.
-fn bitmap_steps(address: BlockNo, sides: [Option<&Block>; 2], layout: &Layout) -> Vec<Step> {
+fn bitmap_steps(address: BlockNo, sides: [Option<&Block>; 2], layout: &Layout) -> Vec<StoryStep> {
     let group = layout.group_of(address);
     let name = ["used", "inodes", "spare-slots"][(address - layout.bitmap(group, Bitmap::Used)) as usize];
     let mut steps = Vec::new();
@@ -222,19 +233,24 @@ fn bitmap_steps(address: BlockNo, sides: [Option<&Block>; 2], layout: &Layout) -
             let (number, is_set) =
                 (layout.group_start(group).0 + 8 * index as u64 + bit, new >> bit & 1 == 1);
             match steps.last_mut() {
-                Some(Step::Bitmap { set, block, blocks, .. })
+                Some(StoryStep::Bitmap { set, block, blocks, .. })
                     if *set == is_set && *block + *blocks == number =>
                 {
                     *blocks += 1;
                 }
-                _ => steps.push(Step::Bitmap { bitmap: name.into(), set: is_set, block: number, blocks: 1 }),
+                _ => steps.push(StoryStep::Bitmap {
+                    bitmap: name.into(),
+                    set: is_set,
+                    block: number,
+                    blocks: 1,
+                }),
             }
         }
     }
     steps
 }
 
-fn ledger_step(sides: [Option<&Block>; 2]) -> Option<Step> {
+fn ledger_step(sides: [Option<&Block>; 2]) -> Option<StoryStep> {
     let [old, new] = sides.map(|side| {
         let (ledger, _) = Ledger::read_from_prefix(side?.body()).ok()?;
         let fields = [
@@ -245,5 +261,5 @@ fn ledger_step(sides: [Option<&Block>; 2]) -> Option<Step> {
         Some(fields.map(|(field, value)| (field, value.to_string())))
     });
     let fields = differences(old, new?);
-    (!fields.is_empty()).then_some(Step::Ledger { fields })
+    (!fields.is_empty()).then_some(StoryStep::Ledger { fields })
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::time::Duration;
 
-use super::step::{Call, Effect, FieldChange, FileLabel, Step, Transfer};
+use super::step::{ChangeKind, FieldChange, FileCall, FileLabel, StoryStep, Transfer};
 use crate::report::units::{self, count, counted};
 
 impl fmt::Display for FileLabel {
@@ -28,20 +28,20 @@ impl fmt::Display for FieldChange {
 }
 
 /// The word in the first column, and what else a step must share with another to be summed up with it.
-pub fn sort_of(step: &Step) -> (&'static str, &str) {
+pub fn sort_of(step: &StoryStep) -> (&'static str, &str) {
     match step {
-        Step::Operation(call) => ("operation", &call.call),
-        Step::Sync | Step::Checkpoint => ("", ""),
-        Step::Commit { .. } => ("commit", ""),
-        Step::Inode { .. } => ("  inode", ""),
-        Step::Entry { .. } => ("  entry", ""),
-        Step::Extent { .. } => ("  extent", ""),
-        Step::Bitmap { .. } => ("  bitmap", ""),
-        Step::Ledger { .. } => ("  ledger", ""),
-        Step::Read(transfer) => ("read", if transfer.kind == "data" { "data" } else { "metadata" }),
-        Step::Write(transfer) if transfer.in_journal => ("journal", ""),
-        Step::Write(transfer) => ("home", if transfer.kind == "data" { "data" } else { "metadata" }),
-        Step::Flush { commits, .. } => ("flush", if *commits { "record" } else { "" }),
+        StoryStep::Operation(call) => ("operation", &call.call),
+        StoryStep::Sync | StoryStep::Checkpoint => ("", ""),
+        StoryStep::Commit { .. } => ("commit", ""),
+        StoryStep::Inode { .. } => ("  inode", ""),
+        StoryStep::Entry { .. } => ("  entry", ""),
+        StoryStep::Extent { .. } => ("  extent", ""),
+        StoryStep::Bitmap { .. } => ("  bitmap", ""),
+        StoryStep::Ledger { .. } => ("  ledger", ""),
+        StoryStep::Read(transfer) => ("read", if transfer.kind == "data" { "data" } else { "metadata" }),
+        StoryStep::Write(transfer) if transfer.in_journal => ("journal", ""),
+        StoryStep::Write(transfer) => ("home", if transfer.kind == "data" { "data" } else { "metadata" }),
+        StoryStep::Flush { commits, .. } => ("flush", if *commits { "record" } else { "" }),
     }
 }
 
@@ -57,38 +57,38 @@ fn span(first: u64, blocks: u64) -> String {
     if blocks == 1 { format!("block {first}") } else { format!("blocks {first}-{}", first + blocks - 1) }
 }
 
-fn verb(effect: Effect) -> &'static str {
+fn verb(effect: ChangeKind) -> &'static str {
     ["added", "changed", "removed"][effect as usize]
 }
 
-fn verb_with_place(effect: Effect) -> &'static str {
+fn verb_with_place(effect: ChangeKind) -> &'static str {
     ["added to", "changed in", "removed from"][effect as usize]
 }
 
-pub fn describe(step: &Step) -> String {
+pub fn describe(step: &StoryStep) -> String {
     match step {
-        Step::Operation(call) => describe_call(call),
-        Step::Sync | Step::Checkpoint => String::new(),
-        Step::Commit { .. } => carried(&[step]),
-        Step::Inode { effect, file, fields } => {
+        StoryStep::Operation(call) => describe_call(call),
+        StoryStep::Sync | StoryStep::Checkpoint => String::new(),
+        StoryStep::Commit { .. } => carried(&[step]),
+        StoryStep::Inode { effect, file, fields } => {
             let name = file.path.as_ref().map(|path| format!(" {path}")).unwrap_or_default();
             let shown = fields.iter().filter(|change| change.old.is_some() || change.field != "owner");
             match effect {
-                Effect::Added => format!("{}{name}: new {}", file.inode, listed(shown)),
-                Effect::Changed if fields.is_empty() => format!("{}{name}: changed", file.inode),
-                Effect::Changed => format!("{}{name}: {}", file.inode, listed(shown)),
-                Effect::Removed => format!("{}{name}: freed", file.inode),
+                ChangeKind::Added => format!("{}{name}: new {}", file.inode, listed(shown)),
+                ChangeKind::Changed if fields.is_empty() => format!("{}{name}: changed", file.inode),
+                ChangeKind::Changed => format!("{}{name}: {}", file.inode, listed(shown)),
+                ChangeKind::Removed => format!("{}{name}: freed", file.inode),
             }
         }
-        Step::Entry { effect, directory, name, inode } => {
+        StoryStep::Entry { effect, directory, name, inode } => {
             format!("{} {directory}: {name} -> inode {inode}", verb_with_place(*effect))
         }
-        Step::Extent { effect, file, file_block, block, blocks, written } => {
+        StoryStep::Extent { effect, file, file_block, block, blocks, written } => {
             let (inside, place) = (span(*file_block, *blocks), span(*block, *blocks));
             let state = if *written { "" } else { ", unwritten" };
             format!("{} {file}: its {inside} at disk {place}{state}", verb_with_place(*effect))
         }
-        Step::Bitmap { bitmap, set, block, blocks } => {
+        StoryStep::Bitmap { bitmap, set, block, blocks } => {
             let meaning = match (bitmap.as_str(), set) {
                 ("used", true) => "now in use",
                 ("used", false) => "now free",
@@ -100,17 +100,17 @@ pub fn describe(step: &Step) -> String {
             let change = if *set { "set" } else { "cleared" };
             format!("{} {change}: {} {meaning}", counted(*blocks, "bit"), span(*block, *blocks))
         }
-        Step::Ledger { fields } => listed(fields),
-        Step::Read(transfer) | Step::Write(transfer) => describe_transfer(transfer),
-        Step::Flush { failed: true, .. } => "FAILED".into(),
-        Step::Flush { commits: true, .. } => "the record is durable: this is the commit point".into(),
-        Step::Flush { writes: 0, .. } => "of what was written earlier".into(),
-        Step::Flush { writes: 1, .. } => "the write above is durable".into(),
-        Step::Flush { writes, .. } => format!("the {} writes above are durable", count(*writes)),
+        StoryStep::Ledger { fields } => listed(fields),
+        StoryStep::Read(transfer) | StoryStep::Write(transfer) => describe_transfer(transfer),
+        StoryStep::Flush { failed: true, .. } => "FAILED".into(),
+        StoryStep::Flush { commits: true, .. } => "the record is durable: this is the commit point".into(),
+        StoryStep::Flush { writes: 0, .. } => "of what was written earlier".into(),
+        StoryStep::Flush { writes: 1, .. } => "the write above is durable".into(),
+        StoryStep::Flush { writes, .. } => format!("the {} writes above are durable", count(*writes)),
     }
 }
 
-fn describe_call(Call { call, file, to, detail, offset, bytes, calls }: &Call) -> String {
+fn describe_call(FileCall { call, file, to, detail, offset, bytes, calls }: &FileCall) -> String {
     let mut words = format!("{call} {file}");
     words.extend(to.as_ref().map(|to| format!(" as {to}")));
     words.extend(detail.as_ref().map(|detail| format!(": {detail}")));
@@ -136,13 +136,13 @@ fn describe_transfer(transfer: &Transfer) -> String {
 }
 
 /// Sums up two or more steps of one sort.
-pub fn summarise(steps: &[&Step]) -> String {
+pub fn summarise(steps: &[&StoryStep]) -> String {
     let many = steps.len() as u64;
     match steps[0] {
-        Step::Operation(first) => {
+        StoryStep::Operation(first) => {
             let calls = steps
                 .iter()
-                .filter_map(|step| if let Step::Operation(call) = step { Some(call) } else { None });
+                .filter_map(|step| if let StoryStep::Operation(call) = step { Some(call) } else { None });
             let files: BTreeSet<_> = calls.clone().map(|call| (call.file.inode, &call.file.path)).collect();
             let others = (files.len() > 1).then(|| format!(" and {} more", count(files.len() as u64 - 1)));
             let bytes =
@@ -156,16 +156,16 @@ pub fn summarise(steps: &[&Step]) -> String {
                 others.unwrap_or_default()
             )
         }
-        Step::Commit { .. } => format!("{}, {}", counted(many, "commit"), carried(steps)),
-        Step::Ledger { .. } => format!("changed {} times", count(many)),
-        Step::Read(_) | Step::Write(_) => summarise_transfers(steps),
+        StoryStep::Commit { .. } => format!("{}, {}", counted(many, "commit"), carried(steps)),
+        StoryStep::Ledger { .. } => format!("changed {} times", count(many)),
+        StoryStep::Read(_) | StoryStep::Write(_) => summarise_transfers(steps),
         _ => tally(steps.iter().filter_map(|step| match step {
-            Step::Inode { effect, .. } | Step::Entry { effect, .. } | Step::Extent { effect, .. } => {
-                Some((verb(*effect), 1))
-            }
-            Step::Bitmap { set, blocks, .. } => Some((if *set { "set" } else { "cleared" }, *blocks)),
-            Step::Flush { failed: true, .. } => Some(("FAILED", 1)),
-            Step::Flush { commits, .. } => {
+            StoryStep::Inode { effect, .. }
+            | StoryStep::Entry { effect, .. }
+            | StoryStep::Extent { effect, .. } => Some((verb(*effect), 1)),
+            StoryStep::Bitmap { set, blocks, .. } => Some((if *set { "set" } else { "cleared" }, *blocks)),
+            StoryStep::Flush { failed: true, .. } => Some(("FAILED", 1)),
+            StoryStep::Flush { commits, .. } => {
                 Some((if *commits { "at commit points" } else { "of other writes" }, 1))
             }
             _ => None,
@@ -179,17 +179,17 @@ fn tally<'a>(amounts: impl Iterator<Item = (&'a str, u64)>) -> String {
     listed(sums.into_iter().map(|(what, sum)| format!("{} {what}", count(sum))))
 }
 
-fn carried(commits: &[&Step]) -> String {
+fn carried(commits: &[&StoryStep]) -> String {
     let kinds = commits
         .iter()
-        .filter_map(|step| if let Step::Commit { blocks } = step { Some(blocks) } else { None });
+        .filter_map(|step| if let StoryStep::Commit { blocks } = step { Some(blocks) } else { None });
     let amounts = kinds.flatten().map(|(kind, homes)| (kind.as_str(), homes.len() as u64));
     format!("{}: {}", counted(amounts.clone().map(|(_, amount)| amount).sum(), "block"), tally(amounts))
 }
 
-fn summarise_transfers(steps: &[&Step]) -> String {
+fn summarise_transfers(steps: &[&StoryStep]) -> String {
     let transfers = steps.iter().filter_map(|step| match step {
-        Step::Read(transfer) | Step::Write(transfer) => Some(transfer),
+        StoryStep::Read(transfer) | StoryStep::Write(transfer) => Some(transfer),
         _ => None,
     });
     let sum = |value: fn(&Transfer) -> u64| transfers.clone().map(value).sum::<u64>();

@@ -1,6 +1,6 @@
 //! Tells what a mount did while a command ran.
 //!
-//! The daemon listens at three levels, and puts what it hears into one list of [`Step`]s:
+//! The daemon listens at three levels, and puts what it hears into one list of [`StoryStep`]s:
 //!
 //! | level | gives |
 //! | --- | --- |
@@ -21,5 +21,5 @@ mod lines;
 mod tell;
 
 pub use recorder::StoryRecorder;
-pub use step::{Ending, Step};
+pub use step::{Ending, StoryStep};
 pub use tell::{Detail, Story};

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::step::{Call, Step};
+use super::step::{FileCall, StoryStep};
 use crate::disk::Disk;
 use crate::error::Result;
 use crate::format::{FileKind, InodeNo};
@@ -21,7 +21,7 @@ const MAX_ENTRIES_SEARCHED: usize = 200_000;
 const MAX_PATH_NAMES: usize = 64;
 
 /// A directory, and a name in it.
-type Link = (InodeNo, String);
+type NameInDirectory = (InodeNo, String);
 
 /// When a step shows a name to hold. A rename shows one name of each kind.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -34,16 +34,16 @@ pub enum Since {
 pub struct Naming {
     pub since: (usize, Since),
     pub inode: InodeNo,
-    pub link: Link,
+    pub link: NameInDirectory,
 }
 
 struct NameTable {
     root: InodeNo,
-    links: FxHashMap<InodeNo, Link>,
+    links: FxHashMap<InodeNo, NameInDirectory>,
 }
 
 /// `namings` are in order of their steps.
-pub fn fill_in(steps: &mut [Step], namings: Vec<Naming>, root: InodeNo, medium: &dyn Disk) {
+pub fn fill_in(steps: &mut [StoryStep], namings: Vec<Naming>, root: InodeNo, medium: &dyn Disk) {
     let mut table = NameTable { root, links: FxHashMap::default() };
     let mut later_links = FxHashSet::default();
     for Naming { since: (_, since), inode, link } in namings.iter().rev() {
@@ -55,7 +55,7 @@ pub fn fill_in(steps: &mut [Step], namings: Vec<Naming>, root: InodeNo, medium: 
             later_links.insert(link);
         }
     }
-    let files = steps.iter_mut().filter_map(Step::file_mut).map(|file| InodeNo(file.inode));
+    let files = steps.iter_mut().filter_map(StoryStep::file_mut).map(|file| InodeNo(file.inode));
     let wanted = files.chain(namings.iter().map(|naming| naming.link.0));
     let wanted = wanted.filter(|inode| *inode != root && !table.links.contains_key(inode)).collect();
     if let Err(error) = table.search(wanted, &later_links, medium) {
@@ -73,7 +73,7 @@ pub fn fill_in(steps: &mut [Step], namings: Vec<Naming>, root: InodeNo, medium: 
             file.path = table.path(InodeNo(file.inode));
         }
         advance_to(&mut table, (index, Since::AfterStep));
-        if let Step::Operation(Call { to: Some(to), file, .. }) = step {
+        if let StoryStep::Operation(FileCall { to: Some(to), file, .. }) = step {
             *to = table.path(InodeNo(file.inode)).unwrap_or_default();
         }
     }
@@ -85,7 +85,7 @@ impl NameTable {
     fn search(
         &mut self,
         mut wanted: FxHashSet<InodeNo>,
-        skipped: &FxHashSet<&Link>,
+        skipped: &FxHashSet<&NameInDirectory>,
         medium: &dyn Disk,
     ) -> Result<()> {
         if wanted.is_empty() {

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::changes::ChangedBlocks;
 use super::names::{self, Naming, Since};
-use super::step::{Call, Ending, Step, Transfer};
+use super::step::{Ending, FileCall, StoryStep, Transfer};
 use crate::cache::Block;
 use crate::disk::trace::kind_name;
 use crate::disk::{Content, Counters, Disk, DriveListener, Operation, Served};
@@ -27,7 +27,7 @@ pub struct StoryRecorder {
 
 #[derive(Default)]
 struct Notes {
-    steps: Vec<Step>,
+    steps: Vec<StoryStep>,
     steps_left_out: u64,
     namings: Vec<Naming>,
     changed: ChangedBlocks,
@@ -41,12 +41,12 @@ impl StoryRecorder {
     }
 
     /// Adds a step that `explain` itself takes.
-    pub fn mark(&self, step: Step) {
+    pub fn mark(&self, step: StoryStep) {
         self.notes.lock().push(step);
     }
 
     /// Call once the listening has ended. `medium` holds the sectors, and is read for names only.
-    pub fn finish(&self, medium: &dyn Disk) -> (Vec<Step>, Ending) {
+    pub fn finish(&self, medium: &dyn Disk) -> (Vec<StoryStep>, Ending) {
         let Notes { mut steps, steps_left_out, namings, .. } = std::mem::take(&mut *self.notes.lock());
         names::fill_in(&mut steps, namings, self.layout.root(), medium);
         (steps, Ending { totals: self.counters.totals(), steps_left_out, ..Ending::default() })
@@ -83,8 +83,8 @@ impl StoryRecorder {
 }
 
 impl Notes {
-    fn push(&mut self, step: Step) {
-        if let (Step::Operation(next), Some(Step::Operation(last))) = (&step, self.steps.last_mut())
+    fn push(&mut self, step: StoryStep) {
+        if let (StoryStep::Operation(next), Some(StoryStep::Operation(last))) = (&step, self.steps.last_mut())
             && (&last.call, &last.file) == (&next.call, &next.file)
             && ["read", "write", "readdir"].contains(&last.call.as_str())
             && last.offset.zip(last.bytes).map(|(offset, bytes)| offset + bytes) == next.offset
@@ -108,8 +108,8 @@ impl Notes {
     }
 }
 
-fn call(name: &str, inode: InodeNo) -> Call {
-    Call {
+fn call(name: &str, inode: InodeNo) -> FileCall {
+    FileCall {
         call: name.into(),
         file: inode.into(),
         to: None,
@@ -120,11 +120,11 @@ fn call(name: &str, inode: InodeNo) -> Call {
     }
 }
 
-fn call_on_range(name: &str, inode: InodeNo, offset: u64, bytes: u64) -> Call {
-    Call { offset: Some(offset), bytes: Some(bytes), ..call(name, inode) }
+fn call_on_range(name: &str, inode: InodeNo, offset: u64, bytes: u64) -> FileCall {
+    FileCall { offset: Some(offset), bytes: Some(bytes), ..call(name, inode) }
 }
 
-fn setattr(inode: InodeNo, set: &SetMetadata) -> Call {
+fn setattr(inode: InodeNo, set: &SetMetadata) -> FileCall {
     let parts = [
         set.size.map(|size| format!("size {size}")),
         set.permissions.map(|mode| format!("mode {mode:o}")),
@@ -134,7 +134,7 @@ fn setattr(inode: InodeNo, set: &SetMetadata) -> Call {
         set.modified.map(|_| "mtime".into()),
     ];
     let detail = parts.into_iter().flatten().reduce(|all, part| format!("{all}, {part}"));
-    Call { detail, ..call(if set.size.is_some() { "truncate" } else { "setattr" }, inode) }
+    FileCall { detail, ..call(if set.size.is_some() { "truncate" } else { "setattr" }, inode) }
 }
 
 impl OperationListener for StoryRecorder {
@@ -153,7 +153,7 @@ impl OperationListener for StoryRecorder {
             }
             FsEvent::Linked { parent, name, inode } => {
                 notes.name(Since::AfterStep, inode, (parent, name));
-                Call { to: Some(String::new()), ..call("link", inode) }
+                FileCall { to: Some(String::new()), ..call("link", inode) }
             }
             FsEvent::Removed { parent, name, inode } => {
                 notes.name(Since::BeforeStep, inode, (parent, name));
@@ -167,7 +167,7 @@ impl OperationListener for StoryRecorder {
                 replaced.filter(|_| is_exchange).inspect(|&other| notes.name(Since::AfterStep, other, from));
                 let verb = if is_exchange { "in exchange for" } else { "replacing" };
                 let detail = replaced.map(|other| format!("{verb} inode {other}"));
-                Call { to: Some(String::new()), detail, ..call("rename", inode) }
+                FileCall { to: Some(String::new()), detail, ..call("rename", inode) }
             }
             FsEvent::Wrote { inode, offset, data } => {
                 call_on_range("write", inode, offset, data.len() as u64)
@@ -180,11 +180,11 @@ impl OperationListener for StoryRecorder {
             FsEvent::MetadataSet { inode, set } => setattr(inode, set),
             FsEvent::XattrSet { inode, name, value } => {
                 let detail = Some(Escaped(name).to_string());
-                Call { detail, ..call(if value.is_some() { "setxattr" } else { "removexattr" }, inode) }
+                FileCall { detail, ..call(if value.is_some() { "setxattr" } else { "removexattr" }, inode) }
             }
             FsEvent::Synced { inode } => call("fsync", inode),
         };
-        notes.push(Step::Operation(call));
+        notes.push(StoryStep::Operation(call));
     }
 
     fn queried(&self, query: &Query) {
@@ -197,7 +197,7 @@ impl OperationListener for StoryRecorder {
             Query::List { inode } => call("readdir", inode),
             Query::Read { inode, offset, bytes } => call_on_range("read", inode, offset, bytes as u64),
         };
-        notes.push(Step::Operation(call));
+        notes.push(StoryStep::Operation(call));
     }
 }
 
@@ -223,7 +223,7 @@ impl JournalListener for StoryRecorder {
         }
         if !blocks.is_empty() {
             let mut notes = self.notes.lock();
-            notes.push(Step::Commit { blocks });
+            notes.push(StoryStep::Commit { blocks });
             let changes = std::mem::take(&mut notes.changed).into_steps(&self.layout);
             changes.into_iter().for_each(|step| notes.push(step));
         }
@@ -235,14 +235,14 @@ impl DriveListener for StoryRecorder {
         self.counters.count(request.operation, request.length_bytes, request.movement);
         let mut notes = self.notes.lock();
         let step = match request.operation {
-            Operation::Read => Step::Read(self.transfer(request)),
+            Operation::Read => StoryStep::Read(self.transfer(request)),
             Operation::Write => {
                 let transfer = self.transfer(request);
                 notes.unflushed_writes += u64::from(!request.failed);
                 notes.has_unflushed_record |= transfer.kind == "record" && !request.failed;
-                Step::Write(transfer)
+                StoryStep::Write(transfer)
             }
-            Operation::Flush => Step::Flush {
+            Operation::Flush => StoryStep::Flush {
                 writes: std::mem::take(&mut notes.unflushed_writes),
                 commits: std::mem::take(&mut notes.has_unflushed_record) && !request.failed,
                 failed: request.failed,

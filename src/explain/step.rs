@@ -21,7 +21,7 @@ impl From<InodeNo> for FileLabel {
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Effect {
+pub enum ChangeKind {
     Added,
     Changed,
     Removed,
@@ -36,7 +36,7 @@ pub struct FieldChange {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Call {
+pub struct FileCall {
     pub call: String,
     pub file: FileLabel,
     /// The new path, for a rename or a link.
@@ -71,8 +71,8 @@ pub struct Transfer {
 
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "step", rename_all = "kebab-case")]
-pub enum Step {
-    Operation(Call),
+pub enum StoryStep {
+    Operation(FileCall),
     /// The command has ended, and `explain` makes its work durable.
     Sync,
     /// `explain --checkpoint` empties the journal.
@@ -82,18 +82,18 @@ pub enum Step {
         blocks: BTreeMap<String, Vec<u64>>,
     },
     Inode {
-        effect: Effect,
+        effect: ChangeKind,
         file: FileLabel,
         fields: Vec<FieldChange>,
     },
     Entry {
-        effect: Effect,
+        effect: ChangeKind,
         directory: FileLabel,
         name: String,
         inode: u64,
     },
     Extent {
-        effect: Effect,
+        effect: ChangeKind,
         file: FileLabel,
         file_block: u64,
         block: u64,
@@ -119,10 +119,10 @@ pub enum Step {
     },
 }
 
-impl Step {
+impl StoryStep {
     pub fn file_mut(&mut self) -> Option<&mut FileLabel> {
         match self {
-            Self::Operation(Call { file, .. })
+            Self::Operation(FileCall { file, .. })
             | Self::Inode { file, .. }
             | Self::Extent { file, .. }
             | Self::Entry { directory: file, .. } => Some(file),

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use serde::Serialize;
 
 use super::lines::{describe, seconds, sort_of, summarise};
-use super::step::{Ending, Step};
+use super::step::{Ending, StoryStep};
 use crate::report::units::{count, counted};
 
 /// A story of more steps than this is summarised.
@@ -24,7 +24,7 @@ pub struct Story {
     pub command: Vec<String>,
     /// As a shell gives it.
     pub exit_code: u8,
-    pub steps: Vec<Step>,
+    pub steps: Vec<StoryStep>,
     #[serde(flatten)]
     pub ending: Ending,
 }
@@ -39,11 +39,11 @@ impl Story {
             return writeln!(out, "Nothing reached the file system.");
         }
         let is_summary = detail == Detail::Fitting && self.steps.len() > MAX_STEPS_TOLD;
-        let is_heading = |step: &Step| matches!(step, Step::Sync | Step::Checkpoint);
+        let is_heading = |step: &StoryStep| matches!(step, StoryStep::Sync | StoryStep::Checkpoint);
         for part in self.steps.chunk_by(|_, next| !is_heading(next)) {
             let (heading, part) = match part {
-                [Step::Sync, rest @ ..] => ("After it, to make its work durable", rest),
-                [Step::Checkpoint, rest @ ..] => ("Then, in a checkpoint", rest),
+                [StoryStep::Sync, rest @ ..] => ("After it, to make its work durable", rest),
+                [StoryStep::Checkpoint, rest @ ..] => ("Then, in a checkpoint", rest),
                 _ => ("While the command ran", part),
             };
             writeln!(out, "{heading}:{}", if part.is_empty() { " nothing was left to do." } else { "" })?;
@@ -59,7 +59,7 @@ impl Story {
 
     /// Whether the only steps are those of `explain` itself.
     pub fn is_empty(&self) -> bool {
-        self.steps.iter().all(|step| matches!(step, Step::Sync | Step::Checkpoint))
+        self.steps.iter().all(|step| matches!(step, StoryStep::Sync | StoryStep::Checkpoint))
     }
 
     fn write_ending(&self, is_summary: bool, out: &mut dyn Write) -> io::Result<()> {
@@ -94,8 +94,8 @@ impl Story {
 }
 
 /// The steps of each sort, in the order in which the sorts first appear. There are a few dozen sorts at most.
-fn grouped(steps: &[Step]) -> Vec<Vec<&Step>> {
-    let mut groups: Vec<Vec<&Step>> = Vec::new();
+fn grouped(steps: &[StoryStep]) -> Vec<Vec<&StoryStep>> {
+    let mut groups: Vec<Vec<&StoryStep>> = Vec::new();
     for step in steps {
         match groups.iter_mut().find(|group| sort_of(group[0]) == sort_of(step)) {
             Some(group) => group.push(step),
@@ -103,7 +103,7 @@ fn grouped(steps: &[Step]) -> Vec<Vec<&Step>> {
         }
     }
     // What commits changed is indented, and stays under their line even if only a later commit changed it.
-    let commit = groups.iter().position(|group| matches!(group[0], Step::Commit { .. })).unwrap_or(0);
+    let commit = groups.iter().position(|group| matches!(group[0], StoryStep::Commit { .. })).unwrap_or(0);
     groups[commit..].sort_by_key(|group| !matches!(sort_of(group[0]).0.as_bytes(), b"commit" | [b' ', ..]));
     groups
 }

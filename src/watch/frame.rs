@@ -17,7 +17,7 @@ const GAUGE_WIDTH: usize = 20;
 
 pub type Row = Vec<(char, Option<Color>)>;
 
-pub struct Scene<'a> {
+pub struct WatchFrame<'a> {
     pub title: &'a str,
     pub glance: &'a Glance,
     pub map: Option<&'a MapPicture>,
@@ -62,7 +62,7 @@ fn gauge(part: u64, whole: u64) -> String {
     format!("[{:<GAUGE_WIDTH$}]", "=".repeat(filled.min(GAUGE_WIDTH)))
 }
 
-impl Scene<'_> {
+impl WatchFrame<'_> {
     /// No more rows than the screen has, and none wider than it.
     pub fn rows(&self, (columns, rows): (usize, usize)) -> Vec<Row> {
         let mut all = if columns < MIN_SIZE.0 || rows < MIN_SIZE.1 {
