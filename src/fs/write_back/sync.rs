@@ -32,7 +32,12 @@ impl FileSystem {
         self.journal().cache().check_nowait(Operation::Flush)?;
         self.reclaim_all()?;
         self.write_back_all()?;
+        let records_before = self.commits();
         self.journal().commit()?;
+        // With no record to write, all that is left is to make the last one's freed blocks reusable.
+        if self.commits() == records_before {
+            self.journal().flush_mark()?;
+        }
         self.check_write_errors()
     }
 
