@@ -28,6 +28,7 @@ use lifecycle::RunningMount;
                           as mount(8) and mount.fuse(8) describe them
   cache=SIZE              memory for blocks (default 64M)
   cache-policy=lru|clock  which block leaves a full cache (default lru)
+  readahead=SIZE          the most that one miss reads; 0 for only what is needed
   commit=SECONDS          how long a change may wait to become durable (default 5)
   volatile                write nothing until it is fsynced or the cache is full
   writeback               let the kernel gather small writes; a full disk shows only later
