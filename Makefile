@@ -47,6 +47,7 @@ lint: tools
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
+	cargo clippy --locked --no-default-features --features trial -- -D warnings
 	scripts/lint-scripts
 
 test: lint

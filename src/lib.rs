@@ -6,6 +6,8 @@
 //! ```
 #![doc = include_str!("../examples/power_cut.rs")]
 //! ```
+//!
+//! With the feature `trial`, `Trial` tests your own code against power cuts and calls that fail.
 
 // The layers below the library also hold what only the command uses.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
@@ -27,6 +29,10 @@ mod journal;
 mod store;
 mod fs;
 mod fsck;
+#[cfg(feature = "trial")]
+mod name_index;
+#[cfg(feature = "cli")]
+mod fault_patterns;
 #[cfg(feature = "cli")]
 mod resize;
 #[cfg(feature = "cli")]
@@ -35,21 +41,22 @@ mod inspect;
 mod file_server;
 #[cfg(feature = "cli")]
 mod shell;
-#[cfg(feature = "cli")]
+#[cfg(feature = "trial")]
 mod control_socket;
-#[cfg(feature = "cli")]
+#[cfg(feature = "trial")]
 mod fuse;
 #[cfg(feature = "cli")]
 mod powercut;
-#[cfg(feature = "cli")]
+#[cfg(feature = "trial")]
 mod harness;
 #[cfg(feature = "cli")]
 mod compare;
-#[cfg(feature = "cli")]
-#[allow(dead_code)]
+#[cfg(feature = "trial")]
 mod trial;
-#[cfg(feature = "cli")]
+#[cfg(feature = "trial")]
 mod crashtest;
+#[cfg(feature = "trial")]
+mod faulttest;
 #[cfg(feature = "cli")]
 mod report;
 #[cfg(feature = "cli")]
@@ -64,6 +71,8 @@ mod cli;
 
 pub use format::FileKind;
 pub use library::{Disk, FileSystem, Metadata};
+#[cfg(feature = "trial")]
+pub use library::{Ran, Trial, TrialVerdict};
 
 // For the binary and the fuzz targets. These are no part of the library's promise.
 #[cfg(feature = "cli")]

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 use std::ops::Range;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 use std::process::ExitCode;
 
@@ -10,6 +10,7 @@ use anyhow::{Context, ensure};
 
 use crate::control_socket::{ControlClient, FaultRequest};
 use crate::disk::{Fault, FaultKind, Place, When};
+use crate::fault_patterns::FilePattern;
 
 /// Make a mounted disk fail, lie, crawl or stall
 ///
@@ -48,6 +49,7 @@ enum Action {
 #[command(after_help = "Examples:
   platterfs fault mnt add stall
   platterfs fault mnt add slow=50ms --file mnt/database
+  platterfs fault mnt add write-error --file '*.wal'
   platterfs fault mnt add read-error --sectors 2048-4095 --probability 0.1 --seed 7")]
 struct Add {
     /// read-error, write-error, flush-error, corrupt-read, corrupt-write, lying-flush, slow[=TIME] or stall
@@ -55,7 +57,8 @@ struct Add {
     /// Strike only these sectors, numbered from 0 across the disk
     #[arg(long, alias = "sector", value_name = "FIRST[-LAST]", value_parser = parse_sectors, conflicts_with = "file")]
     sectors: Option<Range<u64>>,
-    /// Strike only this file's contents: a path into the mount, or from its root
+    /// Strike only this file's contents: a path into the mount, or from its root. A pattern such as '*.wal' also
+    /// strikes files that get a matching name later
     #[arg(long, value_name = "PATH")]
     file: Option<PathBuf>,
     /// Strike no more than once
@@ -77,8 +80,10 @@ pub fn run(args: FaultArgs) -> anyhow::Result<ExitCode> {
     match args.action {
         Action::Add(Add { kind, sectors, file, once, after, probability, seed }) => {
             let when = When { after, once, probability, seed };
-            let fault = Fault { kind, place: sectors.map_or(Place::Disk, Place::Sectors), when };
             let mount_names = [std::path::absolute(&args.directory)?, client.point.directory.clone()];
+            let pattern = file.as_ref().and_then(|path| as_pattern(path, &mount_names));
+            let place = sectors.map(Place::Sectors).or(pattern).unwrap_or_default();
+            let fault = Fault { kind, place, when };
             let file = file.map(|path| within_mount(&path, &mount_names).into_os_string().into_vec());
             client.faults(FaultRequest::Add { fault, file })?;
         }
@@ -91,6 +96,13 @@ pub fn run(args: FaultArgs) -> anyhow::Result<ExitCode> {
         Action::Clear => drop(client.faults(FaultRequest::Clear)?),
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// What `path` means if no file has that very name. Without a slash it matches in every directory.
+fn as_pattern(path: &Path, mount_names: &[PathBuf]) -> Option<Place> {
+    let has_slash = path.as_os_str().as_bytes().contains(&b'/');
+    let path = if has_slash { without_dots(&within_mount(path, mount_names)) } else { path.into() };
+    path.to_str().filter(|text| FilePattern::has_wildcards(text)).map(|text| Place::Pattern(text.into()))
 }
 
 /// The part of `path` inside the mount, or all of it if it leads elsewhere. It goes by the names alone,

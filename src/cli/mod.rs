@@ -27,6 +27,7 @@ mod fault;
 mod powercut;
 mod trial;
 mod crashtest;
+mod faulttest;
 mod compare;
 mod report;
 mod manuals;
@@ -74,6 +75,7 @@ enum CommandLine {
     Fault(fault::FaultArgs),
     Powercut(powercut::PowercutArgs),
     Crashtest(crashtest::CrashtestArgs),
+    Faulttest(faulttest::FaulttestArgs),
     Compare(compare::CompareArgs),
     Report(report::ReportArgs),
     #[command(hide = true)]
@@ -97,10 +99,10 @@ pub fn main() -> ExitCode {
             Err(error) => return complain(&error, 1),
         },
     };
-    // fsck(8) and mount(8) define their own codes. `compare` and `crashtest` keep 1 for a finding, as diff does.
+    // fsck(8) and mount(8) define their own codes. The commands that test keep 1 for a finding, as diff does.
     let (failure_code, usage_code) = match words.first().and_then(|command| command.to_str()) {
         Some("fsck") => (8, 8),
-        Some("compare" | "crashtest") => (2, 2),
+        Some("compare" | "crashtest" | "faulttest") => (2, 2),
         _ => alias.and_then(Alias::failure_code).map_or((1, 2), |code| (code, 1)),
     };
     run(words).unwrap_or_else(|error| {
@@ -134,6 +136,7 @@ fn run(words: Vec<OsString>) -> anyhow::Result<ExitCode> {
         CommandLine::Fault(args) => fault::run(args),
         CommandLine::Powercut(args) => powercut::run(args),
         CommandLine::Crashtest(args) => crashtest::run(args),
+        CommandLine::Faulttest(args) => faulttest::run(args),
         CommandLine::Compare(args) => compare::run(args),
         CommandLine::Report(args) => report::run(args),
         CommandLine::Manuals(args) => manuals::run(args),

@@ -49,7 +49,7 @@ pub fn crashtest(test: &TrialPlan) -> Result<TrialReport> {
     let tap = Tap::start(&live, sandbox.after_the_setup()?.files, output.clone())?;
     let witness = crate::trial::actors::Witness::new(test.takes_stacks);
     live.intercept(Box::new(move |caller, call| {
-        let (crate::fs::FsCall::Read { inode } | crate::fs::FsCall::Fsync { inode }) = call;
+        let crate::fs::FsCall::Fsync { inode } = call else { return Ok(()) };
         log::debug!("inode {inode} is used by {}", witness.identify(caller.thread_id()).name);
         Ok(())
     }));

@@ -1,9 +1,10 @@
 //! The file system's dealings with its front ends: events go out to them, and two questions go to the kernel.
 
+use std::cell::Cell;
 use std::sync::{Arc, Weak};
 
 use crate::error::Result;
-use crate::format::InodeNo;
+use crate::format::{FileKind, InodeNo};
 use crate::fs::{Caller, FallocateMode, FileSystem, Metadata, NameAt, NewFile, RenameMode, SetMetadata};
 
 /// An operation that succeeded.
@@ -70,13 +71,30 @@ pub type Observer = Box<dyn Fn(&dyn Caller, &FsEvent) + Send + Sync>;
 
 /// A call of the kernel's that is about to be served.
 #[derive(Clone, Copy, Debug)]
-pub enum FsCall {
-    Read { inode: InodeNo },
-    Fsync { inode: InodeNo },
+pub enum FsCall<'a> {
+    Read {
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+    },
+    /// The interceptor may lower `length`, though not to 0, to make the write short.
+    Write {
+        inode: InodeNo,
+        offset: u64,
+        length: &'a Cell<usize>,
+    },
+    Create {
+        parent: InodeNo,
+        name: Option<&'a [u8]>,
+        kind: FileKind,
+    },
+    Fsync {
+        inode: InodeNo,
+    },
 }
 
-/// Called before each [`FsCall`], with no lock held. Its error becomes the call's. A call that fails with
-/// `WouldBlock` is made again, so an interceptor may see it twice.
+/// Called before each [`FsCall`], with no lock held but a write's `writer` lock. Its error becomes the call's.
+/// A call that fails with `WouldBlock` is made again, so an interceptor may see it twice.
 pub type Interceptor = Box<dyn Fn(&dyn Caller, &FsCall) -> Result<()> + Send + Sync>;
 
 /// What a kernel that has the file system mounted knows, and the file system has to ask for.

@@ -2,6 +2,10 @@
 
 mod disk;
 mod files;
+#[cfg(feature = "trial")]
+mod trial;
 
 pub use disk::Disk;
 pub use files::{FileSystem, Metadata};
+#[cfg(feature = "trial")]
+pub use trial::{Ran, Trial, TrialVerdict};

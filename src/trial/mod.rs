@@ -18,6 +18,7 @@ pub mod sandbox;
 pub mod keep;
 pub mod checks;
 pub mod sample;
+pub mod versions;
 pub mod report;
 
 use std::time::Duration;

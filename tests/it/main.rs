@@ -11,5 +11,6 @@ mod shell;
 mod repair;
 mod space;
 mod power;
+mod errors;
 mod library;
 mod released;

@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use crate::attach::Attached;
 use crate::cli::observe::Observed;
 use crate::control_socket::{self, FaultRequest, Stats};
-use crate::disk::{Fault, FaultKind, FaultStatus, Place, When};
+use crate::disk::{Fault, FaultKind, FaultStatus, Place};
 use crate::error::Error;
+use crate::fault_patterns::{FaultPatterns, FilePattern};
 use crate::file_server;
 use crate::fs::{FileSystem, FollowLast, User};
 use crate::fuse::Mounted;
@@ -31,6 +32,7 @@ pub struct MountDaemon {
     pub mounted: Arc<Mounted>,
     pub files: Arc<FileSystem>,
     pub attached: Attached,
+    pub patterns: Arc<FaultPatterns>,
     pub shells: file_server::Server,
     pub end: SyncSender<EndCause>,
     /// The cache's hits and misses and the journal's commits, at the last reset.
@@ -43,17 +45,9 @@ impl MountDaemon {
     /// Disarms every fault but write and flush errors, before the last writes. No client could clear a stall
     /// by then. The errors stay armed, so that they fail the unmount.
     pub fn keep_only_errors(&self) {
-        let faults = &self.attached.faults;
-        let armed = faults.list();
-        faults.clear();
-        for FaultStatus { fault, fired } in armed {
-            if matches!(fault.kind, FaultKind::WriteError | FaultKind::FlushError)
-                && !(fault.when.once && fired > 0)
-            {
-                let after = if fired > 0 { 0 } else { fault.when.after };
-                faults.add(Fault { when: When { after, ..fault.when }, ..fault }).ok();
-            }
-        }
+        self.attached
+            .faults
+            .retain(|fault| matches!(fault.kind, FaultKind::WriteError | FaultKind::FlushError));
     }
 
     /// Closes the file system. `collected` is the outcome of the last write-back of dirty mmap pages.
@@ -68,8 +62,20 @@ impl MountDaemon {
 
     fn add_fault(&self, mut fault: Fault, file: Option<&[u8]>) -> io::Result<()> {
         if let Some(path) = file {
-            fault.place = self.place_of(path)?;
+            match (self.unless_stalled(|| self.place_of(path)), &fault.place) {
+                (Ok(place), _) => fault.place = place,
+                // A file that has this very name comes before the pattern.
+                (Err(Error::NotFound | Error::NotADirectory | Error::NameTooLong), Place::Pattern(_)) => {}
+                (Err(error), _) => return Err(refusal(path, error)),
+            }
         }
+        let Place::Pattern(text) = fault.place.clone() else { return self.arm(fault) };
+        let (pattern, arm) = (FilePattern::parse(&text)?, || nowait::allow_waiting(|| self.arm(fault)));
+        let watched = self.unless_stalled(|| self.patterns.watch(&self.files, pattern, arm));
+        watched.map_err(|error| refusal(text.as_bytes(), error))
+    }
+
+    fn arm(&self, fault: Fault) -> io::Result<()> {
         // A block that is still in the journal is never read from its final sector, so a fault on that sector
         // would not fire. Checkpoint first, unless an armed fault would strike the checkpoint. If the
         // checkpoint fails, the fault is armed all the same.
@@ -77,7 +83,7 @@ impl MountDaemon {
             FaultKind::ReadError | FaultKind::CorruptRead | FaultKind::Slow(_) | FaultKind::Stall => {
                 fault.place != Place::Disk
             }
-            FaultKind::LyingFlush => matches!(fault.place, Place::File { .. }),
+            FaultKind::LyingFlush => matches!(fault.place, Place::File { .. } | Place::Pattern(_)),
             FaultKind::WriteError | FaultKind::CorruptWrite | FaultKind::FlushError => false,
         };
         let spares_writes =
@@ -88,26 +94,29 @@ impl MountDaemon {
         self.attached.faults.add(fault)
     }
 
-    fn place_of(&self, path: &[u8]) -> io::Result<Place> {
-        let find = || {
-            let file = self.files.resolve(&User::ROOT, self.files.root(), path, FollowLast::Yes)?;
-            let (inode, name) = (file.metadata.inode, String::from_utf8_lossy(path).into());
-            self.files.sectors_of(inode).map(|sectors| Place::File { inode: inode.0, name, sectors })
-        };
+    fn place_of(&self, path: &[u8]) -> Result<Place, Error> {
+        let file = self.files.resolve(&User::ROOT, self.files.root(), path, FollowLast::Yes)?;
+        let (inode, name) = (file.metadata.inode, String::from_utf8_lossy(path).into());
+        Ok(Place::File { inode: inode.0, name, sectors: self.files.sectors_of(inode)? })
+    }
+
+    /// A search that had to read a stalled disk would hang its client, so it then runs in nowait mode.
+    fn unless_stalled<T>(&self, search: impl FnOnce() -> T) -> T {
         let stalls_all = |FaultStatus { fault, .. }: &FaultStatus| {
             fault.kind == FaultKind::Stall && fault.place == Place::Disk
         };
-        let is_stalled = self.attached.faults.list().iter().any(stalls_all);
-        // A lookup that had to read the stalled disk would hang this client, so it runs in nowait mode.
-        let why = match if is_stalled { nowait::attempt(find) } else { find() } {
-            Ok(place) => return Ok(place),
-            Err(Error::WouldBlock) => {
-                "it cannot be found while the disk is stalled; add this fault first".into()
-            }
-            Err(error) => error.to_string(),
-        };
-        Err(io::Error::other(format!("{}: {why}", Escaped(path))))
+        if self.attached.faults.list().iter().any(stalls_all) { nowait::attempt(search) } else { search() }
     }
+}
+
+/// Why no fault could be aimed at a path or a pattern.
+fn refusal(path: &[u8], error: Error) -> io::Error {
+    let why = match error {
+        Error::WouldBlock => "it cannot be found while the disk is stalled; add this fault first".into(),
+        Error::Disk(error) => error.to_string(),
+        error => error.to_string(),
+    };
+    io::Error::other(format!("{}: {why}", Escaped(path)))
 }
 
 impl control_socket::Daemon for MountDaemon {
@@ -131,7 +140,10 @@ impl control_socket::Daemon for MountDaemon {
         match request {
             FaultRequest::Add { fault, file } => self.add_fault(fault, file.as_deref())?,
             FaultRequest::List => {}
-            FaultRequest::Clear => faults.clear(),
+            FaultRequest::Clear => {
+                self.patterns.clear();
+                faults.clear();
+            }
         }
         Ok(faults.list())
     }

@@ -15,6 +15,7 @@ use crate::attach::{self, Location};
 use crate::cli::options::OptionSet;
 use crate::cli::shown;
 use crate::control_socket::ControlServer;
+use crate::fault_patterns::FaultPatterns;
 use crate::file_server;
 use crate::fs::FileSystem;
 use crate::fuse;
@@ -55,6 +56,7 @@ impl RunningMount {
         let point = mounted.point().clone();
         let shells = file_server::Server::beside_mount(files.clone());
         let daemon = Arc::new(MountDaemon {
+            patterns: FaultPatterns::new(&files, &attached.faults),
             mounted,
             files,
             attached,

@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use rangemap::RangeSet;
+use rangemap::{RangeMap, RangeSet};
+use rustc_hash::FxHashSet;
 
 use super::{Fault, FaultKind, FaultStatus, Place};
 use crate::disk::{Content, Operation, Tag};
@@ -30,8 +31,11 @@ pub(super) struct FaultEffect {
 
 pub(super) struct Armed {
     pub status: FaultStatus,
-    /// The sectors of the fault's place. For a file, [`Armed::follow_file`] keeps them up to date.
-    sectors: RangeSet<u64>,
+    /// The inodes of the files that the fault is aimed at.
+    files: FxHashSet<u64>,
+    /// The sectors of the fault's place, each with its file if the place is files. [`Armed::follow_files`] keeps
+    /// those up to date. They count only while their file is in `files`.
+    sectors: RangeMap<u64, Option<u64>>,
     requests_seen: u64,
     written_since_flush: bool,
     dice: fastrand::Rng,
@@ -39,14 +43,33 @@ pub(super) struct Armed {
 
 impl Armed {
     pub fn new(fault: Fault) -> Self {
-        let sectors = match &fault.place {
-            Place::Disk => RangeSet::from_iter(std::iter::once(0..u64::MAX)),
-            Place::Sectors(range) => RangeSet::from_iter([range.clone()]),
-            Place::File { sectors, .. } => non_empty(sectors).collect(),
-        };
-        let dice = fastrand::Rng::with_seed(fault.when.seed);
-        let status = FaultStatus { fault, fired: 0 };
-        Self { status, sectors, requests_seen: 0, written_since_flush: false, dice }
+        let (place, dice) = (fault.place.clone(), fastrand::Rng::with_seed(fault.when.seed));
+        let (status, (files, sectors)) = (FaultStatus { fault, fired: 0 }, Default::default());
+        let mut armed = Self { status, files, sectors, requests_seen: 0, written_since_flush: false, dice };
+        match place {
+            Place::Disk => armed.sectors.insert(0..u64::MAX, None),
+            Place::Sectors(range) => armed.sectors.insert(range, None),
+            Place::File { inode, sectors, .. } => armed.aim(inode, Some(&sectors)),
+            Place::Pattern(_) => {}
+        }
+        armed
+    }
+
+    /// Adds a file with these sectors to the fault's place, or with `None` takes it out.
+    pub fn aim(&mut self, inode: u64, sectors: Option<&[Range<u64>]>) {
+        if let Some(sectors) = sectors {
+            self.files.insert(inode);
+            self.sectors.extend(non_empty(sectors).map(|range| (range, Some(inode))));
+        } else {
+            self.files.remove(&inode);
+        }
+    }
+
+    /// The runs of the place's sectors that a request touches.
+    fn touched(&self, request: &Request) -> impl Iterator<Item = Range<u64>> {
+        let runs = request.sectors.iter().flat_map(|range| self.sectors.overlapping(range));
+        runs.filter(|(_, file)| file.is_none_or(|inode| self.files.contains(&inode)))
+            .map(|(run, _)| run.clone())
     }
 
     fn is_spent(&self) -> bool {
@@ -63,7 +86,7 @@ impl Armed {
     }
 
     fn is_aimed_at(&self, tag: Tag) -> bool {
-        matches!(self.status.fault.place, Place::File { inode, .. } if tag.file == Some(inode))
+        tag.file.is_some_and(|inode| self.files.contains(&inode))
             && matches!(tag.content, Content::Data | Content::Directory)
     }
 
@@ -79,14 +102,11 @@ impl Armed {
         }
         match kind {
             FaultKind::ReadError | FaultKind::WriteError | FaultKind::FlushError => effect.fails = true,
-            // A directory's sectors are not known beforehand.
-            FaultKind::CorruptRead | FaultKind::CorruptWrite if self.sectors.is_empty() => {
+            // A directory's sectors are not known beforehand, nor always those of a file that was renamed.
+            FaultKind::CorruptRead | FaultKind::CorruptWrite if self.touched(request).next().is_none() => {
                 effect.corrupts.extend(non_empty(request.sectors))
             }
-            FaultKind::CorruptRead | FaultKind::CorruptWrite => {
-                let struck = request.sectors.iter().flat_map(|range| self.sectors.overlapping(range));
-                effect.corrupts.extend(struck.cloned())
-            }
+            FaultKind::CorruptRead | FaultKind::CorruptWrite => effect.corrupts.extend(self.touched(request)),
             FaultKind::LyingFlush => effect.stays_volatile = true,
             FaultKind::Slow(delay) => effect.delay = effect.delay.saturating_add(delay),
             FaultKind::Stall => effect.stalls = true,
@@ -98,15 +118,15 @@ impl Armed {
     /// Whether the request touches the sectors or the file that the fault is limited to.
     fn is_in_place(&mut self, request: &Request) -> bool {
         let place = &self.status.fault.place;
-        let overlaps = request.sectors.iter().any(|range| self.sectors.overlaps(range));
+        let overlaps = self.touched(request).next().is_some();
         match (request.operation, place) {
             (_, Place::Disk) => !request.is_logged,
             // A flush serves every file, so to delay it would delay them all.
             (Operation::Flush, _) => std::mem::take(&mut self.written_since_flush) && !self.may_delay(),
             (Operation::Read, _) => overlaps || self.is_aimed_at(request.tag),
             (Operation::Write, Place::Sectors(_)) => self.note_write(overlaps && !request.is_logged),
-            (Operation::Write, Place::File { .. }) => {
-                self.follow_file(request);
+            (Operation::Write, Place::File { .. } | Place::Pattern(_)) => {
+                self.follow_files(request);
                 // A checkpoint's write names no file. Its blocks met the fault when they were logged.
                 self.note_write(self.is_aimed_at(request.tag))
             }
@@ -118,11 +138,11 @@ impl Armed {
         is_in_place
     }
 
-    /// Keeps `sectors` to those that the file has: it gains what it writes, and loses what is reused.
-    fn follow_file(&mut self, write: &Request) {
+    /// Keeps `sectors` to those that the files have: a file gains what it writes, and loses what is reused.
+    fn follow_files(&mut self, write: &Request) {
         for range in non_empty(write.sectors) {
             if self.is_aimed_at(write.tag) {
-                self.sectors.insert(range);
+                self.sectors.insert(range, write.tag.file);
             } else if write.tag != Tag::of(Content::Data) {
                 self.sectors.remove(range);
             }
@@ -139,7 +159,7 @@ impl Armed {
     }
 }
 
-/// `RangeSet` panics on an empty range.
+/// `RangeMap` panics on an empty range.
 fn non_empty(ranges: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
     ranges.iter().filter(|range| !range.is_empty()).cloned()
 }

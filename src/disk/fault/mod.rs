@@ -58,6 +58,15 @@ impl Faults {
         Ok(())
     }
 
+    /// Tells the faults on `pattern` that a file with these sectors matches it, or with `None` that it does not.
+    pub fn aim(&self, pattern: &str, inode: u64, sectors: Option<&[Range<u64>]>) {
+        for armed in &mut self.table.lock().faults {
+            if matches!(&armed.status.fault.place, Place::Pattern(own) if own == pattern) {
+                armed.aim(inode, sectors);
+            }
+        }
+    }
+
     /// The armed faults, oldest first.
     pub fn list(&self) -> Vec<FaultStatus> {
         self.table.lock().faults.iter().map(|armed| armed.status.clone()).collect()
@@ -66,10 +75,15 @@ impl Faults {
     /// Disarms every fault, and lets slow and stalled requests go on. What a flush lied about
     /// becomes durable at the next flush.
     pub fn clear(&self) {
+        self.retain(|_| false);
+    }
+
+    /// As [`Faults::clear`], but the faults that `keep` chooses stay armed.
+    pub fn retain(&self, keep: impl Fn(&Fault) -> bool) {
         let mut table = self.table.lock();
-        table.faults.clear();
+        table.faults.retain(|armed| keep(&armed.status.fault));
         table.times_cleared += 1;
-        self.any_armed.store(false, SeqCst);
+        self.any_armed.store(!table.faults.is_empty(), SeqCst);
         self.cleared.notify_all();
     }
 

@@ -92,6 +92,8 @@ pub enum Place {
         name: String,
         sectors: Vec<Range<u64>>,
     },
+    /// The contents of the files that [`Faults::aim`](super::Faults::aim) names for this pattern.
+    Pattern(String),
 }
 
 impl fmt::Display for Place {
@@ -103,6 +105,7 @@ impl fmt::Display for Place {
             }
             Self::Sectors(range) => write!(f, "sectors {}-{}", range.start, range.end - 1),
             Self::File { inode, name, .. } => write!(f, "file {} (inode {inode})", Escaped(name.as_bytes())),
+            Self::Pattern(pattern) => write!(f, "files that match {}", Escaped(pattern.as_bytes())),
         }
     }
 }

@@ -28,7 +28,7 @@ impl FileSystem {
                 written => written?,
             };
             total += written;
-            if written.bytes == 0 {
+            if written.bytes == 0 || written.bytes < data.len() {
                 break;
             }
         }

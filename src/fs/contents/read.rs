@@ -110,7 +110,7 @@ impl FileSystem {
         offset: u64,
         length: usize,
     ) -> Result<Contents<'_>> {
-        self.begin_call(caller, &FsCall::Read { inode })?;
+        self.begin_call(caller, &FsCall::Read { inode, offset, length })?;
         self.read_contents(caller, inode, offset, length, true)
     }
 

@@ -8,6 +8,7 @@
 //!
 //! Invariant: a write that has returned success never lacks space afterwards.
 
+use std::cell::Cell;
 use std::ops::{AddAssign, Range};
 
 use crate::cache::Block;
@@ -18,7 +19,7 @@ use crate::fs::contents::active::Active;
 use crate::fs::contents::read::open_file;
 use crate::fs::inode::{access, flags};
 use crate::fs::write_back::write_out::Segment;
-use crate::fs::{Access, Caller, FileSystem, FsEvent};
+use crate::fs::{Access, Caller, FileSystem, FsCall, FsEvent};
 use crate::journal::Route;
 use crate::nowait;
 use crate::store::{Budget, File, Store};
@@ -84,7 +85,9 @@ impl FileSystem {
         if offset >= MAX_FILE_BYTES {
             return Err(Error::FileTooLarge);
         }
-        let data = &data[..(MAX_FILE_BYTES - offset).min(data.len() as u64) as usize];
+        let length = Cell::new((MAX_FILE_BYTES - offset).min(data.len() as u64) as usize);
+        self.begin_call(caller, &FsCall::Write { inode, offset, length: &length })?;
+        let data = &data[..length.get()];
         active.write_back_error.clear_if_reported();
         let written = self.write_locked(caller, &active, offset, data)?;
         drop(writer);

@@ -6,7 +6,7 @@ use crate::fs::inode::access::{self, GROUP_EXECUTE, SET_GID, STICKY};
 use crate::fs::inode::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 use crate::fs::inode::flags;
 use crate::fs::names::list::{find, open_directory};
-use crate::fs::{Access, Caller, Entry, FileSystem, FsEvent, InodeRef};
+use crate::fs::{Access, Caller, Entry, FileSystem, FsCall, FsEvent, InodeRef};
 use crate::nowait;
 use crate::store::{File, Store};
 
@@ -112,6 +112,7 @@ impl FileSystem {
     /// Creates a file of any kind under a name that is not taken.
     pub fn create(&self, caller: &dyn Caller, parent: InodeNo, name: &[u8], new: &NewFile) -> Result<Entry> {
         new.check(caller)?;
+        self.begin_call(caller, &FsCall::Create { parent, name: Some(name), kind: new.kind })?;
         let entry = self.operate(|store| {
             let now = self.now();
             let mut directory = open_for_new_name(store, caller, parent, name)?;
@@ -140,6 +141,7 @@ impl FileSystem {
         umask: u16,
     ) -> Result<Entry> {
         let new = &NewFile { umask, ..NewFile::of(FileKind::File, permissions) };
+        self.begin_call(caller, &FsCall::Create { parent, name: None, kind: new.kind })?;
         let entry = self.operate(|store| {
             let directory = match open_directory(store, caller, parent, Access::WRITE | Access::EXECUTE) {
                 // ext4 answers O_TMPFILE in a removed directory with EPERM.

@@ -1,5 +1,7 @@
 //! The public library, as another crate sees it.
 
+mod trial;
+
 use std::io::ErrorKind;
 
 use platterfs::{Disk, FileKind};

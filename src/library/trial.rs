@@ -1,0 +1,149 @@
+//! `platterfs crashtest` and `platterfs faulttest` for a Rust test, with closures in place of commands.
+
+use std::error::Error;
+use std::fmt;
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::crashtest::crashtest;
+use crate::faulttest::faulttest;
+use crate::trial::TrialPlan;
+use crate::trial::phase::{Phase, PhaseContext};
+use crate::trial::report::TrialReport;
+
+/// Tests a piece of code against power cuts, or against calls that fail. It needs the Cargo feature `trial`, and FUSE.
+///
+/// Each of the three steps is given the root of a fresh mount, which it uses through [`std::fs`] or any other library.
+/// A step fails by returning an error or by panicking. It runs on a thread of its own, and may run many times, so it
+/// should keep nothing between calls. The mount's path may differ between steps when there are several
+/// [`jobs`](Self::jobs).
+///
+/// This process serves the mount, and a page fault could wait for it for ever. So a step must leave the mapping of
+/// files to a child process.
+///
+/// `examples/save_settings.rs` is a whole test.
+#[derive(Clone)]
+#[must_use]
+pub struct Trial {
+    plan: TrialPlan,
+}
+
+/// What a check knows of the run.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Ran {
+    /// What the run had written to its output, before the cut if there was one.
+    pub output: Vec<u8>,
+    /// Whether the run returned `Ok`. After a power cut it is `None`.
+    pub succeeded: Option<bool>,
+}
+
+/// The result of a [`Trial`]. It displays as the report that the command prints.
+#[derive(Clone, Debug)]
+#[must_use = "a trial that has failed does not panic; ask `passed`"]
+pub struct TrialVerdict {
+    passed: bool,
+    text: String,
+    json: String,
+}
+
+fn phase(step: impl Fn(PhaseContext) -> Result<(), Box<dyn Error>> + Send + Sync + 'static) -> Phase {
+    Phase::Closure(Arc::new(move |context| step(context).map_err(|error| error.to_string())))
+}
+
+impl Trial {
+    /// `run` is the code to test, and writes to its second argument whatever it would tell a user, such as "saved".
+    /// `check` judges the files that are left, and may change them.
+    pub fn new(
+        run: impl Fn(&Path, &mut dyn Write) -> Result<(), Box<dyn Error>> + Send + Sync + 'static,
+        check: impl Fn(&Path, &Ran) -> Result<(), Box<dyn Error>> + Send + Sync + 'static,
+    ) -> Self {
+        let run = phase(move |mut context| run(&context.directory, &mut context.stdout));
+        let check = phase(move |PhaseContext { directory, run, .. }| {
+            check(&directory, &Ran { output: run.output, succeeded: run.status.map(|status| status == 0) })
+        });
+        Self { plan: TrialPlan::new(None, run, check) }
+    }
+
+    /// Makes the files to start from, which are then durable.
+    pub fn setup(
+        mut self,
+        setup: impl Fn(&Path) -> Result<(), Box<dyn Error>> + Send + Sync + 'static,
+    ) -> Self {
+        self.plan.setup = Some(phase(move |context| setup(&context.directory)));
+        self
+    }
+
+    /// Checks a sample of this many states when there are more. It is 300 by default, and at least 2.
+    pub fn max_states(mut self, count: usize) -> Self {
+        self.plan.max_states = count;
+        self
+    }
+
+    /// Chooses the sample. It is 1 by default.
+    pub fn seed(mut self, seed: u64) -> Self {
+        self.plan.seed = seed;
+        self
+    }
+
+    /// How long each step may take, a minute by default. The thread of a step that takes longer is left behind.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.plan.time_limit = limit;
+        self
+    }
+
+    /// Checks this many states side by side. It is 1 by default.
+    pub fn jobs(mut self, count: usize) -> Self {
+        self.plan.jobs = count;
+        self
+    }
+
+    /// Checks the states that a power cut could leave. An error means that nothing could be tested.
+    pub fn crashtest(&self) -> io::Result<TrialVerdict> {
+        self.conduct(crashtest)
+    }
+
+    /// Makes each call of the run fail in turn, and checks what is left. An error means that nothing could be tested.
+    pub fn faulttest(&self) -> io::Result<TrialVerdict> {
+        self.conduct(faulttest)
+    }
+
+    fn conduct(
+        &self,
+        test: impl FnOnce(&TrialPlan) -> anyhow::Result<TrialReport>,
+    ) -> io::Result<TrialVerdict> {
+        if self.plan.max_states < 2 {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "max_states must be at least 2"));
+        }
+        let report = test(&self.plan).map_err(|error| io::Error::other(format!("{error:#}")))?;
+        let text = format!("{}\n{report}", report.opening);
+        Ok(TrialVerdict { passed: report.has_passed(), text, json: report.json().to_string() })
+    }
+}
+
+impl fmt::Debug for Trial {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let TrialPlan { max_states, seed, .. } = &self.plan;
+        f.debug_struct("Trial").field("max_states", max_states).field("seed", seed).finish_non_exhaustive()
+    }
+}
+
+impl TrialVerdict {
+    /// Whether the check held in every state that was tried.
+    pub fn passed(&self) -> bool {
+        self.passed
+    }
+
+    /// The object that the command prints with `--json`.
+    pub fn json(&self) -> &str {
+        &self.json
+    }
+}
+
+impl fmt::Display for TrialVerdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
