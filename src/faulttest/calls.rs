@@ -95,7 +95,7 @@ impl Injection {
 
 /// A call that could fail, or a change of names that helps to tell the story.
 #[derive(Clone)]
-pub struct RunStep {
+pub struct WatchedStep {
     /// Its place in the run, from 0.
     pub index: usize,
     pub call: Option<CallNumber>,
@@ -107,7 +107,7 @@ pub struct RunStep {
     pub actor: Actor,
 }
 
-impl RunStep {
+impl WatchedStep {
     /// The ways in which this step can fail.
     pub fn injections(&self) -> impl Iterator<Item = Injection> {
         FAULTS.iter().filter_map(|&(kind, error, _)| {

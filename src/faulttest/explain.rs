@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::calls::{CallError, CallKind, Injection, RunStep};
+use super::calls::{CallError, CallKind, Injection, WatchedStep};
 use super::{FaultCase, FinishedRun};
 use crate::text::{Escaped, counted};
 use crate::trial::keep::KeptState;
@@ -30,7 +30,7 @@ pub fn summary(failed: usize, states: usize, was_stopped: bool) -> String {
     }
 }
 
-pub fn step(step: &RunStep, fate: &'static str) -> ReportedStep {
+pub fn step(step: &WatchedStep, fate: &'static str) -> ReportedStep {
     ReportedStep::new(
         step.index,
         fate,
@@ -57,7 +57,7 @@ pub fn finding(
     let (ending, complaint) = (&run.end.ending, last_words(&run.end.errors.take()));
     let struck = case.map(|case| (run.log.struck.as_ref().unwrap_or(case.step), case.injection));
     let (cause, moment) = match struck {
-        Some((RunStep { path, actor, index, .. }, Injection { call, error })) => (
+        Some((WatchedStep { path, actor, index, .. }, Injection { call, error })) => (
             format!(
                 "{}'s {} of {} {error}, and the run {ending}{complaint}.",
                 actor.name,
@@ -86,8 +86,8 @@ pub fn finding(
     })
 }
 
-fn steps_around(run: &FinishedRun, struck: &RunStep, error: CallError) -> Vec<ReportedStep> {
-    let report = |it: &RunStep| match it.index == struck.index {
+fn steps_around(run: &FinishedRun, struck: &WatchedStep, error: CallError) -> Vec<ReportedStep> {
+    let report = |it: &WatchedStep| match it.index == struck.index {
         true => ReportedStep { stack: it.actor.stack(), ..step(it, error.label()) },
         false => step(it, "ok"),
     };

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::aftereffect::{Aftereffect, zeroed_by};
-use super::calls::{CallError, CallKind, CallNumber, Injection, RunStep};
+use super::calls::{CallError, CallKind, CallNumber, Injection, WatchedStep};
 use super::pages::UnsyncedPages;
 use crate::disk::MemoryDisk;
 use crate::error::Error;
@@ -36,11 +36,11 @@ const NO_NAME: &[u8] = b"(a file with no name)";
 /// What was seen of a run.
 #[derive(Clone, Default)]
 pub struct RunLog {
-    pub steps: VecDeque<RunStep>,
+    pub steps: VecDeque<WatchedStep>,
     /// How many steps the run took.
     pub length: usize,
     /// The call that failed. There is none if the run never got that far.
-    pub struck: Option<RunStep>,
+    pub struck: Option<WatchedStep>,
     /// Whether an fsync that failed was followed by one of the same file that succeeded.
     pub retried_fsync: bool,
 }
@@ -184,7 +184,7 @@ impl RunWatch {
             _ => format!("{} {shown}", kind.name()),
         };
         let actor = Witness::new(self.takes_stack && error.is_some()).identify(caller.thread_id());
-        let step = RunStep { index: self.log.length, call: Some(number), action, path, bytes, actor };
+        let step = WatchedStep { index: self.log.length, call: Some(number), action, path, bytes, actor };
         if error.is_some() {
             self.log.struck = Some(step.clone());
             self.strike(signature);
@@ -218,7 +218,7 @@ impl RunWatch {
             matches!(*event, FsEvent::Synced { inode } if self.failed_fsync == Some(inode));
         if let Some((action, path)) = self.describe(event) {
             let actor = Witness::new(false).identify(caller.thread_id());
-            self.record(RunStep { index: self.log.length, call: None, action, path, bytes: 0, actor });
+            self.record(WatchedStep { index: self.log.length, call: None, action, path, bytes: 0, actor });
         }
         NameMove::all_of(event).iter().for_each(|moved| self.names.apply(moved));
     }
@@ -246,7 +246,7 @@ impl RunWatch {
         self.names.paths(inode).next().unwrap_or_else(|| nameless.into())
     }
 
-    fn record(&mut self, step: RunStep) {
+    fn record(&mut self, step: WatchedStep) {
         let RunLog { steps, length, struck, .. } = &mut self.log;
         *length += 1;
         if step.index <= struck.as_ref().map_or(usize::MAX, |struck| struck.index + STEPS_AFTER) {

@@ -26,7 +26,7 @@ use crate::trial::phase::{DIRECTORY_HINT, RunOutcome, last_words};
 use crate::trial::report::{Coverage, Covered, TrialFinding, TrialReport};
 use crate::trial::sample::{in_turns, shape_of};
 use crate::trial::sandbox::{Aftermath, Checked, Job, RunEnd, Sandbox, TrialDisk};
-use calls::{CallError, FAULTS, Injection, RunStep};
+use calls::{CallError, FAULTS, Injection, WatchedStep};
 use injector::{Injector, MAX_STEPS, RunLog};
 
 /// The status of a run that had to be stopped, as timeout(1) gives it.
@@ -66,7 +66,7 @@ impl FinishedRun {
 
 /// A fault to try, and the step of the clean run that it is aimed at.
 struct FaultCase<'a> {
-    step: &'a RunStep,
+    step: &'a WatchedStep,
     injection: Injection,
     /// Whether a run has got as far as the fault.
     was_reached: AtomicBool,
@@ -90,7 +90,7 @@ pub fn faulttest(plan: &TrialPlan) -> Result<TrialReport> {
     let clean = FinishedRun::of(&sandbox.alone(), None, false)?;
     clean.end.ending.require_success("run", &clean.end.errors)?;
     ensure!(clean.log.length <= MAX_STEPS, "the run made more than {MAX_STEPS} calls; test a shorter run");
-    let all = Vec::from_iter(clean.log.steps.iter().flat_map(RunStep::injections));
+    let all = Vec::from_iter(clean.log.steps.iter().flat_map(WatchedStep::injections));
     ensure!(
         !all.is_empty(),
         "the run made no call that could fail in the mount that it started in, so there is nothing to test; \
