@@ -10,6 +10,7 @@ mod identify;
 mod signatures;
 mod image;
 mod network;
+mod writable;
 #[cfg(test)]
 mod tests;
 
@@ -30,6 +31,7 @@ pub use lock_owner::unescape_mount_field;
 use lock_owner::{DaemonStage, LockOwner};
 pub use options::DriveOptions;
 pub use shape::Shape;
+use writable::ReadOnlyImage;
 
 /// What a command will do with a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +55,7 @@ pub struct Attached {
     pub live: bool,
     power: Arc<PowerSwitch>,
     owner: Option<LockOwner>,
+    read_only_image: Mutex<Option<ReadOnlyImage>>,
     /// Declared last, and so dropped last: other commands keep waiting until the lock is released.
     announcements: Mutex<Vec<UnixDatagram>>,
 }
@@ -99,13 +102,23 @@ fn attach(
     options: &DriveOptions,
 ) -> io::Result<Attached> {
     let owner = LockOwner { source: location.source() };
+    let mut read_only = None;
     let opened = match location {
-        Location::Image(path) => image::open(path, access, expect, &owner)
-            .map(|(image, live)| (Arc::new(image) as Arc<dyn Disk>, live)),
+        Location::Image(path) => image::open(path, access, expect, &owner).map(|(image, live)| {
+            let image = Arc::new(image);
+            read_only =
+                (access == OpenMode::ReadOnly).then(|| ReadOnlyImage { image: image.clone(), locked: None });
+            (image as Arc<dyn Disk>, live)
+        }),
         Location::Remote(address) => network::open(address, access, expect, options, &owner),
     };
     let (medium, live) = opened.map_err(|error| prefixed(location, error))?;
-    Ok(Attached { live, owner: Some(owner), ..Attached::over(medium, options)? })
+    Ok(Attached {
+        live,
+        owner: Some(owner),
+        read_only_image: read_only.into(),
+        ..Attached::over(medium, options)?
+    })
 }
 
 impl Attached {
@@ -129,6 +142,7 @@ impl Attached {
             live: false,
             power,
             owner: None,
+            read_only_image: Mutex::default(),
             announcements,
         })
     }

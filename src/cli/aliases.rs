@@ -72,9 +72,10 @@ impl Alias {
                 }
             }
         }
-        if self == Self::Mount && gets_suid_and_dev(&words) {
-            // First, so that `nosuid` and `nodev` win.
-            words.insert(1, "-osuid,dev".into());
+        if self == Self::Mount {
+            // mount(8) leaves out its defaults, which a remount has to restore. They go first, so that others win.
+            let privileges = if gets_suid_and_dev(&words) { ",suid,dev" } else { "" };
+            words.insert(1, format!("-orw,async,exec,diratime{privileges}").into());
         }
         Ok(Some(words))
     }

@@ -23,6 +23,12 @@ const FOR_OTHERS: &str = "defaults auto noauto user nouser users owner noowner g
 const WITHOUT_EFFECT: &str = "silent loud lazytime nolazytime iversion noiversion nomand acl user_xattr \
     default_permissions nonempty";
 
+/// Options that a remount can change.
+const CHANGEABLE: &str = "ro rw sync dirsync async atime noatime relatime norelatime strictatime nostrictatime \
+    diratime nodiratime suid nosuid dev nodev exec noexec commit";
+/// Options of the mount table that only the kernel uses. mount(8) repeats them in a remount.
+const OF_THE_KERNEL: &str = "remount user_id group_id max_read blksize seclabel";
+
 /// Which layers a command runs, and so which options it takes. Each includes those before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
@@ -34,8 +40,10 @@ pub enum Scope {
 }
 
 /// Of two options that contradict each other, the later wins.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct OptionSet {
+    /// The words that it was parsed from.
+    words: Vec<String>,
     pub drive: DriveOptions,
     pub files: fs::Options,
     pub kernel: fuse::KernelOptions,
@@ -48,6 +56,7 @@ impl OptionSet {
         let mut options = Self::default();
         for word in words.iter().map(|word| word.trim()).filter(|word| !word.is_empty()) {
             options.take(word, scope).map_err(|error| WrongUsage(format!("{error:#}")))?;
+            options.words.push(word.into());
         }
         if options.kernel.flags.contains(&Flag::AutoUnmount) && options.kernel.audience == Audience::Owner {
             bail!(WrongUsage("option auto_unmount: it needs allow_other or allow_root as well".into()));
@@ -56,6 +65,25 @@ impl OptionSet {
             bail!(WrongUsage("option idmap: it needs allow_other as well".into()));
         }
         Ok(options)
+    }
+
+    /// These options after a remount with `words`, which may repeat those that cannot change.
+    pub fn remounted(&self, words: &[String]) -> anyhow::Result<Self> {
+        let mut new = self.clone();
+        for word in words.iter().map(|word| word.trim()).filter(|word| !word.is_empty()) {
+            let key = word.split_once('=').map_or(word, |(key, _)| key);
+            let is_in = |list: &str| list.split(' ').any(|name| name == key);
+            // The mount table shows `allow_root` as `allow_other`.
+            let is_repeated = self.words.iter().any(|old| old == word)
+                || (word == "allow_other" && self.kernel.audience != Audience::Owner);
+            if is_in(CHANGEABLE) {
+                new.take(word, Scope::Mount)?;
+            } else if !is_repeated && !is_in(OF_THE_KERNEL) && !is_ignored(key) {
+                Self::default().take(word, Scope::Mount)?;
+                bail!("option {}: a remount cannot change it; unmount, and mount again", shown(key));
+            }
+        }
+        Ok(new)
     }
 
     pub fn access(&self) -> OpenMode {
@@ -69,7 +97,6 @@ impl OptionSet {
             || self.take_switch(word, scope);
         match key {
             _ if is_known => Ok(()),
-            "remount" => bail!("option remount: a daemon's options are fixed; unmount, and mount again"),
             _ if scope == Scope::SloppyMount => Ok(()),
             _ => bail!("unknown option \"{}\"; `--help` lists those of this command", shown(word)),
         }

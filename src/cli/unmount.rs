@@ -67,8 +67,8 @@ fn abort(place: &Path, name: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Whether this process has CAP_SYS_ADMIN, which MNT_FORCE needs.
-fn has_sys_admin() -> bool {
+/// Whether this process has CAP_SYS_ADMIN, which MNT_FORCE and MS_REMOUNT need.
+pub(super) fn has_sys_admin() -> bool {
     const CAP_SYS_ADMIN: u64 = 1 << 21;
     let status = std::fs::read("/proc/self/status").unwrap_or_default();
     let status = String::from_utf8_lossy(&status);

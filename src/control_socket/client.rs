@@ -47,6 +47,11 @@ impl ControlClient {
         self.ask(&ControlRequest::Fault(request))
     }
 
+    /// Changes the daemon's options, unless it is a trial. Returns the flags that the kernel should have.
+    pub fn remount(self, options: Vec<String>, is_trial: bool) -> io::Result<libc::c_ulong> {
+        self.ask(&ControlRequest::Remount { options, is_trial })
+    }
+
     /// Returns once the mount is gone, and the disk is free.
     pub fn cut_power(self, seed: Option<u64>) -> io::Result<()> {
         self.ask(&ControlRequest::PowerCut { seed })

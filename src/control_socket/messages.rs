@@ -29,6 +29,12 @@ pub enum ControlRequest {
     PowerCut {
         seed: Option<u64>,
     },
+    /// New options, as words of `-o`. The reply has the flags for mount(2), which the client calls.
+    /// A trial only checks them.
+    Remount {
+        options: Vec<String>,
+        is_trial: bool,
+    },
     /// After the reply the connection speaks the file protocol.
     Shell,
     /// After the reply the connection belongs to `explain` or `watch`.

@@ -28,6 +28,8 @@ pub trait Daemon: Send + Sync + 'static {
     fn is_mounted(&self) -> bool;
     fn stats(&self, reset: bool) -> Stats;
     fn faults(&self, request: FaultRequest) -> io::Result<Vec<FaultStatus>>;
+    /// Changes the daemon's options, unless it is a trial. Returns the flags that the kernel should have.
+    fn remount(&self, options: &[String], is_trial: bool) -> io::Result<libc::c_ulong>;
     /// Fails if this mount can have no shell beside it.
     fn check_shell(&self) -> io::Result<()>;
     fn shell(&self, stream: UnixStream) -> io::Result<()>;
@@ -146,6 +148,9 @@ impl ControlState {
                 refusal => reply(stream, refusal),
             },
             ControlRequest::Observe => reply(stream, Ok(())).and_then(|()| self.daemon.observe(stream)),
+            ControlRequest::Remount { options, is_trial } => {
+                reply(stream, self.daemon.remount(&options, is_trial))
+            }
             ControlRequest::Unmount => self.serve_unmount(stream),
             ControlRequest::PrepareAbort => self.serve_abort(stream),
             ControlRequest::PowerCut { seed } => {

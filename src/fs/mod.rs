@@ -17,6 +17,7 @@
 
 mod mkfs;
 mod mount;
+mod remount;
 mod events;
 pub mod probe;
 mod operation;
@@ -61,6 +62,7 @@ pub struct FileSystem {
     this: Weak<Self>,
     volume: Volume,
     options: Options,
+    remounted: RwLock<Options>,
     references: Mutex<inode::reference::References>,
     /// Locked while unreferenced orphans are freed.
     reclaiming: Mutex<()>,

@@ -12,7 +12,7 @@ use crate::format::{FileKind, Superblock};
 use crate::journal::Journal;
 use crate::store::Volume;
 
-const MAX_COMMIT_INTERVAL: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(super) const MAX_COMMIT_INTERVAL: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// When reading a file sets its access time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -99,8 +99,9 @@ impl FileSystem {
         let mut superblock = read_superblock(&*disk, options.read_only)?;
         if !options.read_only {
             superblock.check_writable()?;
-            superblock.nonce = options.nonce.unwrap_or_else(|| uuid::Uuid::new_v4().as_u64_pair().1);
         }
+        // A read-only mount needs one too, in case it is remounted.
+        superblock.nonce = options.nonce.unwrap_or_else(|| uuid::Uuid::new_v4().as_u64_pair().1);
         options.commit_interval = options.commit_interval.min(MAX_COMMIT_INTERVAL);
         let cache = Cache::new(disk, &superblock, options.cache_bytes, options.cache_policy)
             .with_read_ahead(options.read_ahead_bytes);
@@ -114,6 +115,7 @@ impl FileSystem {
         let file_system = Arc::new_cyclic(|this| Self {
             this: this.clone(),
             volume,
+            remounted: options.clone().into(),
             options,
             references: Default::default(),
             reclaiming: Default::default(),

@@ -15,7 +15,7 @@ impl FileSystem {
 
     /// Under `-o sync` an operation ends in a commit, when it is too late to start again. So ask now.
     pub(super) fn begin_operation(&self) -> Result<()> {
-        if self.options.synchronous { nowait::may_wait() } else { Ok(()) }
+        if self.current_options().synchronous { nowait::may_wait() } else { Ok(()) }
     }
 
     /// Runs a transaction that changes something, and arms the timer that will commit it.
@@ -65,7 +65,7 @@ impl FileSystem {
         // The change is made, so the request cannot start again.
         nowait::allow_waiting(|| {
             for inode in [inode].into_iter().chain(other) {
-                if self.options.synchronous || self.has_any_flag(inode, flags)? {
+                if self.current_options().synchronous || self.has_any_flag(inode, flags)? {
                     return self.fsync(caller, inode);
                 }
             }

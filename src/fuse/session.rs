@@ -163,6 +163,11 @@ impl Mounted {
         self.dispatcher.bridge().map_or(Ok(()), |bridge| bridge.collect_all())
     }
 
+    /// Prepares for a remount that makes it writable.
+    pub fn expect_stores(&self) -> crate::error::Result<()> {
+        self.dispatcher.bridge().map_or(Ok(()), |bridge| bridge.expect_stores())
+    }
+
     /// A number that grows for as long as [`Mounted::collect_stores`] gets anywhere.
     pub fn collection_progress(&self) -> u64 {
         self.dispatcher.bridge().map_or(0, |bridge| bridge.page_cache.progress())

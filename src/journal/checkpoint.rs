@@ -10,7 +10,7 @@ use super::commit::{Log, MARK_BLOCKS};
 use super::{Journal, JournalState};
 use crate::cache::{Block, BlockRun};
 use crate::disk::Content;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{BlockKind, BlockNo, Feature, JournalHeader, Layout, MarkGap};
 
 /// A move that a crash cuts short leaves a sound record behind, whose epoch must not come round again.
@@ -134,17 +134,40 @@ impl Journal {
     pub fn start(&self) -> Result<()> {
         // What was salvaged from a damaged journal must never reach the disk, except by fsck.
         self.check_writable()?;
+        self.claim(&mut self.log.lock())
+    }
+
+    /// Starts a journal that was opened read-only, or has been closed.
+    pub fn reopen(&self) -> Result<()> {
+        self.superblock.check_writable()?;
         let mut log = self.log.lock();
+        {
+            let state = self.state.lock();
+            state.failure.clone().map_or(Ok(()), Err)?;
+            if state.is_unrecovered {
+                return Err(Error::Invalid(
+                    "the journal was not replayed; unmount, and run `platterfs fsck`",
+                ));
+            }
+        }
+        // Closing has cleared the flag.
+        self.is_flagged_spaced.fetch_or(self.mark_gap.is_spaced(), Relaxed);
+        self.claim(&mut log).inspect_err(|error| self.stay_read_only(error))?;
+        self.state.lock().read_only = false;
+        Ok(())
+    }
+
+    fn claim(&self, log: &mut Log) -> Result<()> {
         // The flag is durable with the first header, and so before any record that needs it.
         self.write_superblock(log.start > 0)?;
         if self.was_in_use {
             // A process that was killed may have left records that can be read, yet are not durable.
             self.flush()?;
         }
-        self.checkpoint(&mut log, true)
+        self.checkpoint(log, true)
     }
 
-    /// Commits, empties the journal and marks it clean. Nothing can be changed afterwards.
+    /// Commits, empties the journal and marks it clean. Nothing can be changed until it is reopened.
     pub fn close(&self) -> Result<()> {
         let mut log = self.log.lock();
         {

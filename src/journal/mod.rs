@@ -94,6 +94,8 @@ struct JournalState {
     /// How many times the blocks in `freeing` have become reusable.
     releases: u64,
     read_only: bool,
+    /// Recovery could not finish, so what is in memory must never reach the disk.
+    is_unrecovered: bool,
     /// Why a journal that was writable no longer is.
     failure: Option<Error>,
 }
@@ -248,6 +250,7 @@ impl Journal {
     pub fn stay_read_only(&self, cause: &Error) {
         let mut state = self.state.lock();
         state.failure = None;
+        state.is_unrecovered = true;
         state.read_only = true;
         // `start` refuses a journal that is damaged, which has been logged already.
         if !matches!(cause, Error::ReadOnly) {

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::SyncSender;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::attach::Attached;
 use crate::cli::observe::Observed;
+use crate::cli::options::OptionSet;
 use crate::control_socket::{self, FaultRequest, Stats};
 use crate::disk::{Fault, FaultKind, FaultStatus, Place};
 use crate::error::Error;
@@ -34,6 +35,10 @@ pub struct MountDaemon {
     pub attached: Attached,
     pub patterns: Arc<FaultPatterns>,
     pub shells: file_server::Server,
+    /// Each connected shell shares this lock.
+    pub shell_gate: RwLock<()>,
+    /// As the last remount left them. Locked during a remount.
+    pub options: Mutex<OptionSet>,
     pub end: SyncSender<EndCause>,
     /// The cache's hits and misses and the journal's commits, at the last reset.
     pub counted_before: Mutex<[u64; 3]>,
@@ -148,6 +153,11 @@ impl control_socket::Daemon for MountDaemon {
         Ok(faults.list())
     }
 
+    fn remount(&self, options: &[String], is_trial: bool) -> io::Result<libc::c_ulong> {
+        let flags = self.change_options(options, is_trial);
+        Ok(flags.map_err(|error| io::Error::other(format!("{error:#}")))?.bits())
+    }
+
     fn check_shell(&self) -> io::Result<()> {
         if self.files.kernel_caches_writes() {
             return Err(io::Error::other(
@@ -159,6 +169,7 @@ impl control_socket::Daemon for MountDaemon {
     }
 
     fn shell(&self, stream: UnixStream) -> io::Result<()> {
+        let _connected = self.shell_gate.read();
         self.mounted.with_shell(|| self.shells.attend_local(stream))
     }
 

@@ -11,6 +11,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::daemon::{EndCause, MountDaemon, NOT_ALL_WRITTEN};
+use super::remount;
 use crate::attach::{self, Location};
 use crate::cli::options::OptionSet;
 use crate::cli::shown;
@@ -54,6 +55,9 @@ impl RunningMount {
         end_after("unmount", on_unmount, move || watched.wait())?;
 
         let point = mounted.point().clone();
+        let mut options = options.clone();
+        options.files.read_only = files.is_read_only();
+        remount::show_access_times(&point.directory, &options);
         let shells = file_server::Server::beside_mount(files.clone());
         let daemon = Arc::new(MountDaemon {
             patterns: FaultPatterns::new(&files, &attached.faults),
@@ -61,6 +65,8 @@ impl RunningMount {
             files,
             attached,
             shells,
+            shell_gate: Default::default(),
+            options: options.into(),
             end: sender,
             counted_before: Default::default(),
             was_aborted_early: false.into(),

@@ -3,6 +3,7 @@
 mod background;
 mod daemon;
 mod lifecycle;
+mod remount;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -34,6 +35,7 @@ use lifecycle::RunningMount;
   writeback               let the kernel gather small writes; a full disk shows only later
   uid=USER, gid=GROUP     show every file as this owner's, and store nothing of it
   idmap                   allow idmapped mounts; needs allow_other
+  remount                 change ro, sync, commit and mount(8)'s flags on a mount (root only)
   seek-delay=TIME         the cost of crossing a cylinder; a bare number is microseconds
   profile=hdd             time requests as a 7,200 rpm drive would
   clock=real|virtual      wait that time out, or only add it up (default real)
@@ -63,6 +65,10 @@ pub struct MountArgs {
 }
 
 pub fn run(args: MountArgs) -> anyhow::Result<ExitCode> {
+    if args.options.iter().any(|word| word.trim() == "remount") {
+        remount::run(&args.directory, &args.options)?;
+        return Ok(ExitCode::SUCCESS);
+    }
     let scope = if args.sloppy { Scope::SloppyMount } else { Scope::Mount };
     let options = OptionSet::parse(&args.options, scope)?;
     prepare(&args.directory)?;

@@ -151,7 +151,7 @@ impl FileSystem {
         file: &mut File,
         set: &SetMetadata,
     ) -> Result<()> {
-        let now = self.now();
+        let now = set.changed.map_or_else(|| self.now(), Into::into);
         if set.size.is_some() {
             if !set.keeps_privileges {
                 access::drop_privileges_on_write(store, caller, file)?;
@@ -174,17 +174,17 @@ impl FileSystem {
         let resolve = |time| if let SetTime::To(time) = time { within_ext4_dates(time.into()) } else { now };
         file.accessed = set.accessed.map_or(file.accessed, resolve);
         file.modified = set.modified.map_or(file.modified, resolve);
-        file.changed = set.changed.map_or(now, Into::into);
+        file.changed = now;
         Ok(())
     }
 
     /// Sets the access time, if the mount's options ask for that. It is skipped if it would block or fail.
     pub(in crate::fs) fn touch_accessed(&self, caller: &dyn Caller, file: &File) {
-        let now = self.now();
+        let (now, options) = (self.now(), self.current_options());
         let is_exempt = file.flags().contains(InodeFlags::NO_ATIME)
-            || (file.is_directory() && !self.options.directory_access_times);
-        let is_due = match self.options.access_times {
-            _ if self.options.read_only || is_exempt => false,
+            || (file.is_directory() && !options.directory_access_times);
+        let is_due = match options.access_times {
+            _ if options.read_only || is_exempt => false,
             AccessTimes::Never => false,
             AccessTimes::Always => true,
             AccessTimes::Relative => {

@@ -89,6 +89,10 @@ impl Background {
         Ok(())
     }
 
+    pub fn has_started(&self) -> bool {
+        self.thread.lock().is_some()
+    }
+
     pub fn wake_now(&self) {
         self.alarm.set(|schedule| schedule.wake_now = true);
     }
@@ -117,7 +121,7 @@ impl FileSystem {
         let is_piling_up = self.has_many_dirty_pages() || self.journal().is_filling_up();
         let mut schedule = self.background.alarm.schedule.lock();
         if schedule.commit_at.is_none() || (is_piling_up && !schedule.wake_now) {
-            schedule.commit_at.get_or_insert_with(|| Instant::now() + self.options.commit_interval);
+            schedule.commit_at.get_or_insert_with(|| Instant::now() + self.current_options().commit_interval);
             schedule.wake_now |= is_piling_up;
             self.background.alarm.ring.notify_one();
         }

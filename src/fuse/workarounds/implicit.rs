@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::procfs::{CAP_FOWNER, SystemCall};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
-use crate::fs::{CAPABILITIES, Caller, Metadata, SetMetadata, Written, XattrMode};
+use crate::fs::{CAPABILITIES, Caller, Metadata, SetMetadata, SetTime, Written, XattrMode};
 use crate::fuse::{Bridge, Requester};
 
 impl Bridge {
@@ -34,7 +34,11 @@ impl Bridge {
                 self.writers.note_times(inode);
             }
             let keeps_privileges = self.is_privileged_copy_up(caller, inode, set)?;
-            let set = self.owner.leave_out_of(set);
+            let mut set = self.owner.leave_out_of(set);
+            // Under `-o writeback` a plain touch comes with the kernel's clock, yet an append-only file allows it.
+            if set.changed.is_some_and(|now| set.modified == Some(SetTime::To(now))) {
+                set.modified = Some(SetTime::Now);
+            }
             return self.files.set_metadata(caller, inode, &SetMetadata { keeps_privileges, ..set });
         }
         let file = self.files.metadata(inode)?;

@@ -309,6 +309,12 @@ impl Bridge {
         collected.and(self.date_open_files())
     }
 
+    /// Called before a mount that began read-only becomes writable.
+    pub fn expect_stores(&self) -> Result<()> {
+        // The pages that the kernel has over holes were not noted, so they have to go.
+        if self.page_cache.takes_stores.swap(true, Relaxed) { Ok(()) } else { self.collect_all() }
+    }
+
     /// Under `-o writeback`, collects what write(2) has left in the kernel, which may lie past the end of the file.
     pub fn collect_writes(&self, inode: InodeNo) -> Result<()> {
         let collect = || self.collect(inode, 0..i64::MAX as u64).map(|()| true);

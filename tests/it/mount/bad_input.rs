@@ -66,7 +66,7 @@ fn mount_refuses_what_it_cannot_mount() {
         ("disk.img mnt -o commit=-1", 2, "option commit"),
         ("disk.img mnt -o seek-delay=soon", 2, "option seek-delay"),
         ("disk.img mnt -o auto_unmount", 2, "allow_other"),
-        ("disk.img mnt -o remount", 2, "unmount"),
+        ("disk.img mnt -o remount", 1, "no platterfs is mounted"),
         ("disk.img mnt -o log=missing/log", 1, "log missing/log"),
         ("disk.img mnt -o log=disk.img", 1, "log disk.img"),
         ("disk.img mnt -o trace=disk.img", 1, "trace"),

@@ -12,6 +12,8 @@ mod control;
 mod cache;
 mod idle;
 mod install;
+mod system_tools;
+mod owners;
 
 use crate::support::{Mount, Run, eventually};
 

@@ -1,0 +1,61 @@
+//! `-o uid=,gid=` and `-o idmap`.
+
+use crate::support::{Disk, Run, as_user, is_root_or_skip, isolated};
+
+#[test]
+fn a_shown_owner_may_use_every_file_and_is_not_stored() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("uid=77,gid=78,allow_other");
+    mount.sh("umask 077; echo secret >file").succeeds();
+    let script = "cat file; chown 77:78 file; chmod 640 file; stat -c %u:%g . file";
+    assert_eq!(as_user(77, &[78], &mount.sh(script)).succeeds(), "secret\n77:78\n77:78\n");
+    as_user(79, &[79], &mount.sh("cat file")).run().refuses(1, "Permission denied");
+    mount.unmount();
+    assert_eq!(disk.mount("").sh("stat -c %u:%g:%a . file").succeeds(), "0:0:755\n0:0:640\n");
+}
+
+#[test]
+fn bad_owners_and_idmap_for_one_user_are_refused() {
+    let disk = Disk::new("--size 8M");
+    for (options, words) in
+        [("uid=", "uid"), ("gid=-1", "gid"), ("uid=4294967295", "uid"), ("idmap", "allow_other")]
+    {
+        disk.scratch.sh(&format!("platterfs mount disk.img . -o {options}")).run().refuses(2, words);
+    }
+}
+
+/// Mounts `mnt` again on `mapped`, where the stored ids 0 to 999 show as 5000 to 5999.
+const MAP: &str = r#"
+import ctypes, os, struct, subprocess
+libc = ctypes.CDLL(None, use_errno=True)
+child = subprocess.Popen(["unshare", "-U", "sh", "-c", "echo; cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+child.stdout.readline()
+for name in "uid_map", "gid_map":
+    os.write(os.open(f"/proc/{child.pid}/{name}", os.O_WRONLY), b"0 5000 1000")
+OPEN_TREE, MOVE_MOUNT, MOUNT_SETATTR = 428, 429, 442
+tree = libc.syscall(OPEN_TREE, -100, b"mnt", 1)
+attributes = struct.pack("4Q", 0x100000, 0, 0, os.open(f"/proc/{child.pid}/ns/user", os.O_RDONLY))
+assert libc.syscall(MOUNT_SETATTR, tree, b"", 0x1000, attributes, ctypes.c_size_t(32)) == 0, ctypes.get_errno()
+assert libc.syscall(MOVE_MOUNT, tree, b"", -100, b"mapped", 4) == 0
+"#;
+
+#[test]
+fn an_idmapped_mount_stores_the_mapped_owner() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let disk = Disk::new("--size 8M");
+    let script = r#"
+        mkdir mnt mapped; platterfs mount disk.img mnt -o idmap,allow_other 2>warning; chmod 777 mnt
+        if grep -q 6.12 warning; then echo lacking; exit; fi
+        python3 -c "$0"
+        setpriv --reuid 5007 --regid 5008 --clear-groups sh -ec 'cd mapped; echo a >f; mkdir d; ln -s f l'
+        stat -c %u:%g {mapped,mnt}/{f,d,l} | uniq"#;
+    match isolated(disk.scratch.sh(script).arg(MAP)).succeeds().as_str() {
+        "lacking\n" => eprintln!("skipped: this kernel's FUSE has no idmapped mounts"),
+        printed => assert_eq!(printed, "5007:5008\n7:8\n"),
+    }
+}

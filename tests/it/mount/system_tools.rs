@@ -1,0 +1,74 @@
+//! mount(8) through the helpers: its defaults, remounts and fstab.
+
+use crate::support::{BINARY, Run, Scratch, is_root_or_skip, isolated};
+
+/// Runs a script beside `disk.img` and `mnt`, with the helpers and an fstab that only it sees.
+#[track_caller]
+fn prints(script: &str, expected: &str) {
+    if !is_root_or_skip() {
+        return;
+    }
+    let prelude = r#"
+        mkdir mnt sbin; cp "$0" sbin/platterfs; platterfs mkfs -q disk.img --size 16M
+        for tool in {mount,umount,fsck}{,.fuse}; do ln -s platterfs sbin/$tool.platterfs; done
+        mount -t overlay none -o "lowerdir=$PWD/sbin:/sbin/" /sbin
+        mount -t tmpfs none /run; touch fstab; mount --bind fstab /etc/fstab
+        flags() { findmnt -no VFS-OPTIONS mnt; }
+        refused() { if "$@" 2>/dev/null; then echo "accepted: $*"; fi; }"#;
+    let scratch = Scratch::new();
+    assert_eq!(isolated(scratch.sh(&format!("{prelude}\n{script}")).arg(BINARY)).succeeds(), expected);
+}
+
+#[test]
+fn root_gets_suid_and_dev_through_the_helper_alone() {
+    let script = "
+        for options in defaults nosuid nodev user; do
+            mount -t platterfs -o $options disk.img mnt; flags; umount mnt
+        done
+        platterfs mount disk.img mnt; flags; mount -o remount,noexec mnt; flags
+        mount -o remount,exec,dev mnt; mknod mnt/null c 1 3; echo >mnt/null";
+    let expected = "rw,relatime\nrw,nosuid,relatime\nrw,nodev,relatime\nrw,nosuid,nodev,noexec,relatime\n\
+                    rw,nosuid,nodev,relatime\nrw,nosuid,nodev,noexec,relatime\n";
+    prints(script, expected);
+}
+
+#[test]
+fn a_read_only_remount_leaves_a_whole_image_and_can_be_undone() {
+    let script = "
+        mount -t platterfs -o volatile,strictatime disk.img mnt; echo kept >mnt/file
+        exec 3>>mnt/file; refused mount -o remount,ro mnt; echo more >&3; exec 3>&-
+        mount -o remount,ro mnt; flags; cp disk.img copy.img
+        refused touch mnt/new; cat mnt/file >/dev/null; ls mnt >/dev/null; cmp disk.img copy.img
+        mount -o remount,rw mnt; echo again >>mnt/file; sync mnt/file; platterfs powercut mnt >/dev/null
+        for image in copy.img disk.img; do
+            platterfs fsck $image >/dev/null; platterfs mount $image mnt; xargs <mnt/file; umount mnt
+        done";
+    prints(script, "ro\nkept more\nkept more again\n");
+}
+
+#[test]
+fn a_mount_that_began_read_only_recovers_when_it_becomes_writable() {
+    let script = "
+        mount -t platterfs disk.img mnt; echo kept >mnt/file; exec 3>mnt/orphan; rm mnt/orphan; sync mnt/file
+        platterfs powercut mnt >/dev/null; exec 3>&-
+        mount -t platterfs -o ro disk.img mnt; mount -o remount,rw,sync mnt; refused flock -n disk.img true
+        refused mount -o remount,cache=1M mnt; refused mount -o remount,wrong mnt
+        echo synchronous >>mnt/file; platterfs powercut mnt >/dev/null
+        platterfs fsck disk.img >/dev/null; mount -t platterfs disk.img mnt; cat mnt/file";
+    prints(script, "kept\nsynchronous\n");
+}
+
+#[test]
+fn an_fstab_line_serves_fsck_and_mount_twice_and_a_user() {
+    let script = r#"
+        mknod -m 666 /run/fuse c 10 229; mount --bind /run/fuse /dev/fuse; chown nobody disk.img mnt
+        as_user() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
+        for type in platterfs fuse.platterfs; do
+            echo "$PWD/disk.img $PWD/mnt $type user,cache=8M 0 2" >fstab
+            fsck -A -T -a | grep -c clean
+            mount -a; mount -a; grep -c " $PWD/mnt " /proc/mounts
+            mount -o remount,ro mnt; flags; umount mnt
+            as_user mount "$PWD/mnt"; as_user ls mnt; as_user umount "$PWD/mnt"; refused mountpoint -q mnt
+        done"#;
+    prints(script, &"1\n1\nro,nosuid,nodev,noexec,relatime\n".repeat(2));
+}
