@@ -38,6 +38,8 @@ mod resize;
 #[cfg(feature = "cli")]
 mod inspect;
 #[cfg(feature = "cli")]
+mod stats;
+#[cfg(feature = "cli")]
 mod file_server;
 #[cfg(feature = "cli")]
 mod shell;

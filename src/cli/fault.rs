@@ -86,6 +86,7 @@ pub fn run(args: FaultArgs) -> anyhow::Result<ExitCode> {
             let fault = Fault { kind, place, when };
             let file = file.map(|path| within_mount(&path, &mount_names).into_os_string().into_vec());
             client.faults(FaultRequest::Add { fault, file })?;
+            super::hints::on_fault(kind).print();
         }
         Action::List { json: true } => {
             writeln!(output, "{}", serde_json::to_string_pretty(&client.faults(FaultRequest::List)?)?)?

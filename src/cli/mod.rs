@@ -11,6 +11,7 @@ mod logging;
 mod options;
 mod aliases;
 mod observe;
+mod hints;
 mod mkfs;
 mod mount;
 mod unmount;
@@ -105,7 +106,7 @@ pub fn main() -> ExitCode {
         Some("compare" | "crashtest" | "faulttest") => (2, 2),
         _ => alias.and_then(Alias::failure_code).map_or((1, 2), |code| (code, 1)),
     };
-    run(words).unwrap_or_else(|error| {
+    hints::around(run, words).unwrap_or_else(|error| {
         complain(&error, if error.is::<WrongUsage>() { usage_code } else { failure_code })
     })
 }

@@ -10,12 +10,14 @@ use std::process::ExitCode;
 use anyhow::{Context, bail};
 
 use super::options::{OptionSet, Scope};
-use super::{WrongUsage, disk_location, logging, shown, warn_if_exposed};
+use super::{WrongUsage, disk_location, hints, logging, shown, warn_if_exposed};
 use crate::attach::{self, Attached, Location, Shape};
 use crate::disk::{Content, Sector, Tag};
+use crate::file_server::protocol::mode::Mode;
 use crate::file_server::{PORT, Server, Settings};
 use crate::format::SuperblockError;
 use crate::remote::net::{Listener, Stop};
+use crate::stats::StatsMeter;
 
 pub const OPTIONS_HELP: &str = "ro, cache=SIZE, cache-policy=lru|clock, readahead=SIZE, noatime, seek-delay=TIME, \
     profile=hdd, clock=real|virtual, scheduler=NAME, reconnect=SECONDS, trace=FILE, log=FILE";
@@ -46,6 +48,15 @@ pub struct ServeArgs {
     /// Let plain rmdir remove a directory that has entries
     #[arg(long)]
     recursive_rmdir: bool,
+    /// Send the prompt on connecting and after each reply, for clients that wait for one
+    #[arg(long)]
+    prompt: bool,
+    /// Start a user in the directory where their last connection ended
+    #[arg(long)]
+    resume: bool,
+    /// The mode, in octal, that `f` gives to / [default: 755]
+    #[arg(long, value_name = "MODE", value_parser = parse_root_mode)]
+    root_mode: Option<u16>,
     #[arg(short, value_name = "OPTION,...", value_delimiter = ',', help = OPTIONS_HELP)]
     options: Vec<String>,
 }
@@ -57,9 +68,19 @@ pub fn run(args: ServeArgs) -> anyhow::Result<ExitCode> {
     let tcp = address.map(|address| listen_on_tcp(&address, args.trust)).transpose()?;
     let unix = args.socket.as_deref().map(listen_on_socket).transpose()?;
     let listeners: Vec<Listener> = tcp.into_iter().chain(unix).collect();
-    let settings =
-        Settings { administrator: args.admin, recursive_rmdir: args.recursive_rmdir, trusts_tcp: args.trust };
+    let settings = Settings {
+        administrator: args.admin,
+        recursive_rmdir: args.recursive_rmdir,
+        trusts_tcp: args.trust,
+        prompts: args.prompt,
+        resumes: args.resume,
+        root_mode: args.root_mode,
+    };
     with_server(&args.disk, &options, settings, |server| {
+        hints::on_drive(&args.options, &options).print();
+        if !args.trust {
+            hints::on_users(server, &args.disk, args.socket.as_deref()).print();
+        }
         for listener in &listeners {
             warn_if_exposed(listener, "keys and files cross the network unencrypted");
             writeln!(io::stdout(), "listening on {listener}").ok();
@@ -67,6 +88,13 @@ pub fn run(args: ServeArgs) -> anyhow::Result<ExitCode> {
         server.listen(&listeners, &stop)
     })?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn parse_root_mode(text: &str) -> anyhow::Result<u16> {
+    match Mode::parse(text.as_bytes()) {
+        Some(Mode::Octal(permissions)) => Ok(permissions),
+        _ => bail!("give three or four octal digits, such as 777 or 1777"),
+    }
 }
 
 /// With `--trust` the address is checked before it is bound, so the server is never exposed.
@@ -99,8 +127,9 @@ pub fn with_server<T>(
 ) -> anyhow::Result<T> {
     logging::start(options.log.as_deref())?;
     let (attached, has_file_system) = attach_disk(disk, options)?;
-    let server =
-        Server::on_disk(attached.disk.clone(), options.files.clone(), settings).context(disk.to_string())?;
+    let meter = StatsMeter::new(attached.counters.clone(), options.drive.mechanics);
+    let server = Server::on_disk(attached.disk.clone(), meter, options.files.clone(), settings)
+        .context(disk.to_string())?;
     if has_file_system && !server.is_formatted() {
         bail!("{disk}: {}", SuperblockError::Damaged);
     }

@@ -12,12 +12,12 @@ use anyhow::{bail, ensure};
 
 use super::options::{OptionSet, Scope};
 use super::serve::{OPTIONS_HELP, with_server};
-use super::{WrongUsage, disk_location, shown};
+use super::{WrongUsage, disk_location, hints, shown};
 use crate::attach::Location;
 use crate::control_socket;
 use crate::file_server::{PORT, Server, Settings};
 use crate::remote::net::{Listener, Stream};
-use crate::shell;
+use crate::shell::{self, Transport};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -36,24 +36,36 @@ pub struct ShellArgs {
     /// A file server: HOST:PORT, a port on this machine, or the path of its socket
     #[arg(long, value_name = "ADDR-OR-SOCKET", conflicts_with_all = ["place", "options"])]
     connect: Option<OsString>,
+    /// Speak lines, to a server that reads lines and not frames
+    #[arg(long, requires = "connect", conflicts_with = "place")]
+    lines: bool,
     #[arg(short, value_name = "OPTION,...", value_delimiter = ',', help = OPTIONS_HELP)]
     options: Vec<String>,
 }
 
 pub fn run(args: ShellArgs) -> anyhow::Result<ExitCode> {
     let went_well = match &args.place {
-        None => run_connected(args.connect.as_deref().unwrap_or_default())?,
+        None => {
+            let transport = if args.lines { Transport::Lines } else { Transport::Frames };
+            run_connected(args.connect.as_deref().unwrap_or_default(), transport)?
+        }
         Some(Location::Image(directory)) if is_directory(directory) => {
             let why = format!("{}: a mount keeps its own options; leave out -o", shown(directory));
             ensure!(args.options.is_empty(), WrongUsage(why));
-            shell::run(&|| Ok(control_socket::ControlClient::connect(directory)?.shell()?.into()))?
+            shell::run(
+                &|| Ok(control_socket::ControlClient::connect(directory)?.shell()?.into()),
+                Transport::Frames,
+            )?
         }
         Some(Location::Image(path)) if is_socket(path) => {
             bail!(WrongUsage(format!("{}: it is a socket; put --connect before it", shown(path))))
         }
         Some(disk) => {
             let options = OptionSet::parse(&args.options, Scope::Files)?;
-            with_server(disk, &options, Settings::default(), run_embedded)?
+            with_server(disk, &options, Settings::default(), |server| {
+                hints::on_drive(&args.options, &options).print();
+                run_embedded(server)
+            })?
         }
     };
     Ok(if went_well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -71,12 +83,13 @@ fn is_socket(path: &Path) -> bool {
 
 fn run_embedded(server: &Server) -> io::Result<bool> {
     std::thread::scope(|scope| {
-        shell::run(&|| {
+        let dial = || {
             let (ours, theirs) = UnixStream::pair()?;
             // The shell sees a failure as the connection's end.
             scope.spawn(|| server.attend_local(theirs).inspect_err(|error| log::info!("shell: {error}")));
             Ok(ours.into())
-        })
+        };
+        shell::run(&dial, Transport::Frames)
     })
 }
 
@@ -90,9 +103,9 @@ fn tcp_address(server: &OsStr) -> Option<String> {
         .map(|address| Listener::full_address(address, PORT))
 }
 
-fn run_connected(server: &OsStr) -> io::Result<bool> {
+fn run_connected(server: &OsStr, transport: Transport) -> io::Result<bool> {
     let address = tcp_address(server);
-    shell::run(&|| {
+    let dial = || {
         let connected = match &address {
             Some(address) => Stream::connect(address, CONNECT_TIMEOUT),
             None => UnixStream::connect(server).map(Stream::from),
@@ -100,5 +113,6 @@ fn run_connected(server: &OsStr) -> io::Result<bool> {
         connected.map_err(|error| {
             io::Error::other(format!("{}: {error}; is `platterfs serve` listening there?", shown(server)))
         })
-    })
+    };
+    shell::run(&dial, transport)
 }

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use indicatif::HumanCount;
 
+use super::hints;
 use crate::control_socket::{ControlClient, Stats};
 
 /// Show what a mount has asked of its disk and its cache
@@ -30,18 +31,21 @@ pub struct StatsArgs {
 }
 
 pub fn run(args: StatsArgs) -> anyhow::Result<ExitCode> {
-    let stats = ControlClient::connect(&args.directory)?.stats(args.reset)?;
+    let mut stats = ControlClient::connect(&args.directory)?.stats(args.reset)?;
+    let notes = hints::on_stats(stats.caveats.take(), &args.directory);
     let text = if args.json { serde_json::to_string_pretty(&stats)? } else { table(&stats) };
-    writeln!(io::stdout(), "{text}")?;
+    let written = writeln!(io::stdout(), "{text}");
+    // `stats --reset >/dev/null` shows no figure that a note could explain.
+    if !std::fs::read_link("/proc/self/fd/1").is_ok_and(|output| output == *"/dev/null") {
+        notes.print();
+    }
+    written?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn table(&Stats { disk, cache_hits, cache_misses, journal_commits }: &Stats) -> String {
+fn table(stats: &Stats) -> String {
+    let &Stats { disk, cache_hits, cache_misses, journal_commits, .. } = stats;
     let count = |number| HumanCount(number).to_string();
-    let hit_rate = match cache_hits + cache_misses {
-        0 => "-".into(),
-        references => format!("{:.1}%", 100.0 * cache_hits as f64 / references as f64),
-    };
     let rows = [
         ("reads", count(disk.reads)),
         ("writes", count(disk.writes)),
@@ -53,7 +57,7 @@ fn table(&Stats { disk, cache_hits, cache_misses, journal_commits }: &Stats) -> 
         ("disk seconds", format!("{:.6}", disk.disk_seconds)),
         ("cache hits", count(cache_hits)),
         ("cache misses", count(cache_misses)),
-        ("cache hit rate", hit_rate),
+        ("cache hit rate", stats.hit_rate()),
         ("journal commits", count(journal_commits)),
     ];
     rows.map(|(name, value)| format!("{name:<20}{value:>16}")).join("\n")

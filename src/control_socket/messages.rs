@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::MountPoint;
-use crate::disk::{Fault, Totals};
+use crate::disk::Fault;
 
 const MAX_MESSAGE_BYTES: usize = 64 << 20;
 const PEEK_BYTES: usize = 16 << 10;
@@ -52,16 +52,6 @@ pub enum FaultRequest {
     },
     List,
     Clear,
-}
-
-/// What a mount has cost since it began, or since the last reset.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Stats {
-    #[serde(flatten)]
-    pub disk: Totals,
-    pub cache_hits: u64,
-    pub cache_misses: u64,
-    pub journal_commits: u64,
 }
 
 /// A failure crosses as its message. The daemon's first line is a `ControlReply<()>`, too: whether it will listen.

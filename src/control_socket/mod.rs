@@ -11,7 +11,8 @@ mod messages;
 mod client;
 mod server;
 
+pub use crate::stats::Stats;
 pub use client::ControlClient;
-pub use messages::{FaultRequest, Stats, receive, send};
+pub use messages::{FaultRequest, receive, send};
 pub use server::{ControlServer, Daemon};
 pub use table::{MountPoint, SUBTYPE};

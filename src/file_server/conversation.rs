@@ -8,10 +8,10 @@ use std::os::unix::net::UnixStream;
 
 use super::identity;
 use super::protocol::refusal::{Outcome, Refusal};
-use super::protocol::request::{self, find_counted};
+use super::protocol::request::{self, FileCommand, find_counted};
 use super::protocol::verbs::Verb;
 use super::protocol::words::{self, WIDE_TEXT};
-use super::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
+use super::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME, prompt_from};
 use super::quota::Exemption;
 use super::server::Server;
 use super::session::{Answer, Session};
@@ -56,8 +56,9 @@ impl Server {
         let (conversation, session) = (Conversation::new(wire), Session::new(self, local_user));
         let mut client =
             FileClient { server: self, conversation, session, peer, exempt: &exempt, exemption: None };
-        while client.serve_next()? {}
-        Ok(())
+        let outcome = client.serve_all();
+        client.session.leave();
+        outcome
     }
 }
 
@@ -71,6 +72,25 @@ struct FileClient<'a, W> {
 }
 
 impl<W: Wire> FileClient<'_, W> {
+    fn serve_all(&mut self) -> io::Result<()> {
+        self.prompt()?;
+        while self.serve_next()? {}
+        Ok(())
+    }
+
+    /// Under `--prompt`, sends what `p` would answer.
+    fn prompt(&mut self) -> io::Result<()> {
+        if !self.server.settings.prompts {
+            return Ok(());
+        }
+        let reply = match self.session.run(self.server.volume().as_ref(), FileCommand::Prompt) {
+            Ok(Answer::Prompt(text)) => text,
+            Ok(_) => unreachable!("`p` is answered with a prompt"),
+            Err(refusal) => refusal.reply(None),
+        };
+        self.conversation.prompt(prompt_from(&reply).as_bytes())
+    }
+
     /// Returns whether the connection goes on.
     fn serve_next(&mut self) -> io::Result<bool> {
         let is_anonymous = self.session.uid().is_none();
@@ -86,7 +106,9 @@ impl<W: Wire> FileClient<'_, W> {
                 Ok(false)
             }
             Incoming::Short { head, announced_bytes, received_bytes } => {
-                self.reply(&head, Err(request::too_short(announced_bytes, received_bytes)))
+                self.reply(&head, Err(request::too_short(announced_bytes, received_bytes)))?;
+                self.prompt()?;
+                Ok(true)
             }
             Incoming::Request(request) if in_lines && words::is_wide_text(request.head()) => {
                 self.reply(b"", Err(Refusal::because(WIDE_TEXT)))?;
@@ -97,7 +119,11 @@ impl<W: Wire> FileClient<'_, W> {
                 let volume = self.server.volume();
                 let outcome =
                     request::parse(&request).and_then(|command| self.session.run(volume.as_ref(), command));
-                self.reply(request.head(), outcome)
+                let goes_on = self.reply(request.head(), outcome)?;
+                if goes_on {
+                    self.prompt()?;
+                }
+                Ok(goes_on)
             }
         }
     }

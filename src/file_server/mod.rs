@@ -12,6 +12,7 @@ mod keys;
 mod quota;
 mod identity;
 mod users;
+mod resume;
 mod fence;
 mod volume;
 mod files;

@@ -15,7 +15,8 @@ use super::volume::ServedFs;
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::format::SuperblockError;
-use crate::fs::{self, FileSystem, Format, User};
+use crate::fs::{self, FileSystem, Format, SetMetadata, User};
+use crate::stats::StatsMeter;
 
 pub const PORT: u16 = 12356;
 
@@ -27,6 +28,12 @@ pub struct Settings {
     pub recursive_rmdir: bool,
     /// Connections over TCP are trusted.
     pub trusts_tcp: bool,
+    /// The prompt is sent on connecting and after each reply.
+    pub prompts: bool,
+    /// A user starts in the directory where their last connection ended.
+    pub resumes: bool,
+    /// The permissions that `f` gives `/`, if not those that mkfs gives it.
+    pub root_mode: Option<u16>,
 }
 
 /// A disk that no mount shares, and that can therefore be formatted.
@@ -51,6 +58,7 @@ impl OwnDisk {
 /// Serves the file protocol, to any number of connections at once.
 pub struct Server {
     pub(super) settings: Settings,
+    pub(super) meter: Arc<StatsMeter>,
     pub(super) keys: Keys,
     pub(super) quota: ConnectionQuota,
     /// Locked only to be copied, and during a format.
@@ -62,23 +70,38 @@ pub struct Server {
 
 impl Server {
     /// Takes a disk, formatted or not. [`Server::close`] it when done.
-    pub fn on_disk(disk: Arc<dyn Disk>, options: fs::Options, settings: Settings) -> Result<Self> {
+    pub fn on_disk(
+        disk: Arc<dyn Disk>,
+        meter: Arc<StatsMeter>,
+        options: fs::Options,
+        settings: Settings,
+    ) -> Result<Self> {
         let own_disk = OwnDisk { fence: Mutex::new(Fence::of(disk.clone())), disk, options };
-        Ok(Self::new(own_disk.mount()?, Some(own_disk), settings))
+        Ok(Self::new(own_disk.mount()?, Some(own_disk), meter, settings))
     }
 
     /// Shares a file system with the kernel.
-    pub fn beside_mount(file_system: Arc<FileSystem>) -> Self {
-        Self::new(Some(ServedFs::new(file_system)), None, Settings::default())
+    pub fn beside_mount(file_system: Arc<FileSystem>, meter: Arc<StatsMeter>) -> Self {
+        Self::new(Some(ServedFs::new(file_system)), None, meter, Settings::default())
     }
 
-    fn new(volume: Option<Arc<ServedFs>>, own_disk: Option<OwnDisk>, settings: Settings) -> Self {
+    fn new(
+        volume: Option<Arc<ServedFs>>,
+        own_disk: Option<OwnDisk>,
+        meter: Arc<StatsMeter>,
+        settings: Settings,
+    ) -> Self {
         let (keys, quota, present) = Default::default();
-        Self { settings, keys, quota, volume: RwLock::new(volume), own_disk, present }
+        Self { settings, meter, keys, quota, volume: RwLock::new(volume), own_disk, present }
     }
 
     pub fn is_formatted(&self) -> bool {
         self.volume().is_some()
+    }
+
+    /// Whether the disk is known to have no user who could log in by name.
+    pub fn lacks_users(&self) -> bool {
+        self.volume().is_none_or(|volume| volume.users().is_ok_and(|users| users.accounts.is_empty()))
     }
 
     pub fn close(self) -> Result<()> {
@@ -105,8 +128,16 @@ impl Server {
         own.fence.lock().close();
         let formatted = fs::format(own.disk.clone(), &Format::owned_by(owner.uid, owner.gid));
         // Mount even if the format failed, since the disk may still hold a file system.
+        self.meter.restart();
         let mounted = own.mount().map(|new| *volume = new);
-        Ok(formatted.and(mounted)?)
+        formatted.and(mounted)?;
+        if let (Some(new), Some(permissions)) = (&*volume, self.settings.root_mode) {
+            let (file_system, root) = (&new.file_system, new.file_system.root());
+            let mode = SetMetadata { permissions: Some(permissions), ..SetMetadata::default() };
+            file_system.set_metadata(&User::ROOT, root, &mode)?;
+            file_system.fsync(&User::ROOT, root)?;
+        }
+        Ok(())
     }
 
     /// Gives a user the rights that this server grants them, and counts them as present.

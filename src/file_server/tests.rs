@@ -7,10 +7,11 @@ use super::protocol::verbs;
 use super::protocol::words::{Words, needs_quotes, quote, unescape};
 use super::users::UserTable;
 use super::{Server, Settings};
-use crate::disk::{Disk, Geometry, MemoryDisk, Recorded, Recorder};
+use crate::disk::{Disk, Geometry, Mechanics, MemoryDisk, Recorded, Recorder};
 use crate::fs::{self, User};
 use crate::remote::framing::script::ScriptedPeer;
 use crate::seeds::for_seeds;
+use crate::stats::StatsMeter;
 use crate::text::Escaped;
 
 /// Commas separate the pieces. The last is `é` and a right-to-left override.
@@ -50,7 +51,8 @@ fn blank_disk() -> Arc<MemoryDisk> {
 
 fn serve(disk: Arc<dyn Disk>) -> Server {
     let options = fs::Options { background_work: false, ..fs::Options::default() };
-    Server::on_disk(disk, options, Settings::default()).unwrap()
+    Server::on_disk(disk, StatsMeter::new(Arc::default(), Mechanics::default()), options, Settings::default())
+        .unwrap()
 }
 
 /// The replies that the administrator gets to some lines.

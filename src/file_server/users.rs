@@ -14,7 +14,7 @@ use crate::text::Escaped;
 
 pub const ADMINISTRATOR: &str = "root";
 const HEADER: &str = "platterfs users 1\n";
-const MAX_USERS: usize = 10_000;
+pub const MAX_USERS: usize = 10_000;
 /// Room for the most users, with the longest names.
 const MAX_TABLE_BYTES: u64 = 4 << 20;
 

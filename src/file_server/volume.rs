@@ -10,6 +10,7 @@ use rustc_hash::FxHashSet;
 
 use super::identity;
 use super::protocol::refusal::{About, Outcome, Refusal};
+use super::resume::LastDirectories;
 use super::users::{ADMINISTRATOR, UserTable};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
@@ -22,13 +23,14 @@ pub const AFTER_DOTS: u64 = 2;
 
 pub struct ServedFs {
     pub file_system: Arc<FileSystem>,
+    pub last_directories: LastDirectories,
     /// The table as last read. Held throughout an edit.
     users: Mutex<Option<Arc<UserTable>>>,
 }
 
 impl ServedFs {
     pub fn new(file_system: Arc<FileSystem>) -> Arc<Self> {
-        Arc::new(Self { file_system, users: Mutex::default() })
+        Arc::new(Self { file_system, last_directories: LastDirectories::new(), users: Mutex::default() })
     }
 
     pub fn users(&self) -> Outcome<Arc<UserTable>> {

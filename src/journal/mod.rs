@@ -231,6 +231,11 @@ impl Journal {
         if self.state.lock().read_only { Err(Error::ReadOnly) } else { Ok(()) }
     }
 
+    /// Whether the next commit has anything to write.
+    pub fn has_uncommitted(&self) -> bool {
+        !self.state.lock().running.is_empty()
+    }
+
     pub fn records_written(&self) -> u64 {
         self.state.lock().records_written
     }

@@ -26,7 +26,7 @@ fn server(dialect: Dialect) -> DiskServer {
 pub fn sector_server(bytes: &[u8]) {
     let Some((choice, bytes)) = bytes.split_first() else { return };
     let mut script = ScriptedPeer::new(bytes.split(|&byte| byte == SEPARATOR));
-    let server = server(Dialect { hex: choice & 1 != 0, linear: choice & 2 != 0 });
+    let server = server(Dialect { hex: choice & 1 != 0, linear: choice & 2 != 0, ..Dialect::default() });
     let _ = server.converse(Conversation::new(&mut script), "script");
     for reply in &script.heard {
         let body = read_frame(&mut reply.as_slice(), 1024).unwrap_or_else(|_| reply.clone());

@@ -16,6 +16,8 @@ pub struct Dialect {
     pub hex: bool,
     /// `W` takes an index in place of a cylinder and a sector.
     pub linear: bool,
+    /// The reply to `I` starts with `Yes`.
+    pub yes_geometry: bool,
 }
 
 /// A request that is valid on this disk. A `Write` has one whole sector. `Leave` is `E` or `Q`, and has the

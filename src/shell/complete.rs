@@ -45,7 +45,7 @@ fn split_last(line: &[u8]) -> (NameList, usize, Vec<u8>) {
 
 impl Completion<'_, '_> {
     fn names_on_server(&self, directory: &[u8]) -> NameList {
-        let reply = self.0.borrow_mut().link.ask_if_connected(&format!("ls {}", quote(directory)));
+        let reply = self.0.borrow_mut().link.ask_ours(&format!("ls {}", quote(directory)));
         let reply = String::from_utf8_lossy(reply.as_deref().unwrap_or_default());
         let lines = ListingLine::all_in(&reply).unwrap_or_default();
         lines.iter().map(|line| marked(unescape(line.name.as_bytes()), line.is_directory())).collect()

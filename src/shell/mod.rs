@@ -1,12 +1,21 @@
 //! The shell: a client of the file protocol. The server may be remote, in a mount's daemon, or in this process.
 //!
-//! Each line goes to the server as one frame, as it was typed. The shell itself implements only `help`, `put`
+//! Each line goes to the server as one request, as it was typed. The shell itself implements only `help`, `put`
 //! and `get`. It never sends a change twice, and never runs a line as another user or in another directory than
 //! the earlier lines chose.
+//!
+//! The server may be a student's, which knows only the course's requests and answers in its own words. The shell
+//! shows those words, and does without the prompt, the completion and the atomic `put` that need our server.
 
 mod interrupt;
+mod reply;
+mod lines;
+mod channel;
+mod whereabouts;
 mod link;
+pub mod advice;
 mod screen;
+mod plain_transfer;
 mod transfer;
 mod script;
 mod complete;
@@ -14,11 +23,13 @@ mod terminal;
 
 use std::io::{self, ErrorKind, IsTerminal};
 
-use crate::file_server::protocol::request::Arguments;
+use crate::file_server::protocol::request::{self, Arguments};
 use crate::file_server::protocol::verbs::{self, Verb};
 use crate::file_server::protocol::words::{self, Words};
 use crate::file_server::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
 use crate::remote::net::Stream;
+pub use channel::{Transport, is_file_server};
+use lines::ReplyLength;
 use link::{ServerLink, ShellError};
 use screen::Screen;
 pub use script::read_script;
@@ -32,15 +43,18 @@ const OWN_VERBS: [Verb; 3] = [
 
 /// Runs a shell on standard input and output. `dial` connects to the server, at first and whenever the
 /// connection is lost. Returns whether all went well: at a terminal, or with no `No` in a script.
-pub fn run(dial: &dyn Fn() -> io::Result<Stream>) -> io::Result<bool> {
+pub fn run(dial: &dyn Fn() -> io::Result<Stream>, transport: Transport) -> io::Result<bool> {
     let at_terminal = io::stdin().is_terminal();
-    let (link, screen) = (ServerLink::open(dial)?, Screen::new());
+    let (link, screen) = (ServerLink::open(dial, transport)?, Screen::new());
     let mut shell = Shell { link, screen, at_terminal, was_refused: false, must_skip_rest: false };
     let outcome =
         if at_terminal { terminal::converse(&mut shell) } else { read_script(|line| shell.run_line(line)) };
     match outcome {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error),
-        _ => Ok(at_terminal || !shell.was_refused),
+        Ok(()) if !at_terminal && !shell.link.may_be_file_server() => {
+            Err(channel::no_answer(io::Error::other("it is silent"), transport))
+        }
+        _ => shell.show_stray().map(|()| at_terminal || !shell.was_refused),
     }
 }
 
@@ -62,7 +76,10 @@ impl Shell<'_> {
         let outcome = match &name[..] {
             _ if words::is_blank_or_comment(line) => Ok(()),
             b"exit" | b"quit" => return Ok(false),
-            b"e" if arguments.0.next().is_none() => return self.screen.line(b"Bye!").map(|()| false),
+            b"e" if arguments.0.next().is_none() => {
+                let farewell = self.link.take_leave().unwrap_or_else(|| b"Bye!".into());
+                return self.show_stray().and_then(|()| self.screen.line(&farewell)).map(|()| false);
+            }
             b"help" | b"?" => self.help(arguments.optional().ok().flatten()),
             b"put" => self.transfer(&OWN_VERBS[0], arguments, Self::put),
             b"get" => self.transfer(&OWN_VERBS[1], arguments, Self::get),
@@ -75,42 +92,69 @@ impl Shell<'_> {
         self.must_skip_rest = matches!(outcome, Err(ShellError::Interrupted | ShellError::Disconnected(_)));
         let reply = match outcome {
             Ok(()) => return Ok(true),
-            Err(ShellError::Output(error)) => return Err(error),
+            Err(ShellError::Fatal(error)) => return Err(error),
             Err(ShellError::No(reply)) => reply,
             Err(ShellError::Interrupted) => "No interrupted".into(),
             Err(ShellError::Disconnected(why)) => format!("No {why}").into(),
         };
         self.was_refused = true;
+        self.show_stray()?;
         self.screen.line(&reply)?;
+        advice::on_refusal(line, &reply).inspect(|text| advice::note(text));
         Ok(self.at_terminal || !self.must_skip_rest)
     }
 
     fn pass_on(&mut self, name: &[u8], line: &[u8]) -> Result<(), ShellError> {
+        // The NUL or newline that ends the request must not pass for a missing byte of data.
+        if let Some(refusal) = request::check_count(line, self.link.is_ours()) {
+            return Err(ShellError::No(refusal.reply(Verb::of(line)).into()));
+        }
         let reply = self.link.ask(line)?;
-        if name == b"ls" { self.screen.listing(&reply) } else { self.screen.line(&reply) }
-            .map_err(ShellError::Output)
+        self.show_stray().map_err(ShellError::Fatal)?;
+        match self.link.is_ours() {
+            true if name == b"ls" => self.screen.listing(&reply),
+            true => self.screen.line(&reply),
+            false => self.screen.line(lines::without_line_end(&reply)),
+        }
+        .map_err(ShellError::Fatal)?;
+        let surplus = request::count_in(line).and_then(|counted| advice::on_surplus(line, counted));
+        // Another server may refuse without saying `No`.
+        let is_unknown = Verb::of(line).is_none() && !reply::is_yes(&reply);
+        surplus
+            .or_else(|| advice::on_refusal(line, &reply).filter(|_| is_unknown))
+            .inspect(|text| advice::note(text));
+        Ok(())
+    }
+
+    fn show_stray(&mut self) -> io::Result<()> {
+        match lines::without_line_end(&self.link.take_stray()) {
+            [] => Ok(()),
+            text => self.screen.line(text),
+        }
     }
 
     /// Shows a reply as it arrives, since it may be larger than memory.
     fn show_contents(&mut self, line: &[u8], mut arguments: Arguments) -> Result<(), ShellError> {
         let _stoppable = self.link.interrupt.catch();
-        let mut piece = match (self.link.begin(line), arguments.optional(), arguments.optional()) {
+        let first = self.link.begin(line, ReplyLength::Unknown);
+        self.show_stray().map_err(ShellError::Fatal)?;
+        let mut piece = match (first, arguments.optional(), arguments.optional()) {
             (Err(ShellError::No(reply)), Ok(Some(path)), Ok(None))
                 if reply.ends_with(TOO_LONG_FOR_A_FRAME.as_bytes()) =>
             {
-                self.screen.piece(b"Yes ").map_err(ShellError::Output)?;
+                self.screen.piece(b"Yes ").map_err(ShellError::Fatal)?;
                 transfer::read_in_parts(&mut self.link, &path, |piece, _| {
-                    self.screen.piece(piece).map_err(ShellError::Output)
+                    self.screen.piece(piece).map_err(ShellError::Fatal)
                 })?;
                 Vec::new()
             }
             (first, ..) => first?,
         };
         while !piece.is_empty() {
-            self.screen.piece(&piece).map_err(ShellError::Output)?;
+            self.screen.piece(&piece).map_err(ShellError::Fatal)?;
             piece = self.link.next_piece()?;
         }
-        self.screen.end_line().map_err(ShellError::Output)
+        self.screen.end_line().map_err(ShellError::Fatal)
     }
 
     fn help(&mut self, topic: Option<Vec<u8>>) -> Result<(), ShellError> {
@@ -120,6 +164,6 @@ impl Shell<'_> {
         if lines.is_empty() {
             return Err(ShellError::no("no such command; help lists them"));
         }
-        self.screen.line(lines.join("\n").as_bytes()).map_err(ShellError::Output)
+        self.screen.line(lines.join("\n").as_bytes()).map_err(ShellError::Fatal)
     }
 }

@@ -12,9 +12,13 @@ use super::complete::Completion;
 use super::screen::escape_controls;
 use super::{OWN_VERBS, Shell};
 use crate::file_server::protocol::verbs::Verb;
-use crate::file_server::protocol::words::{Words, is_digits, quote};
+use crate::file_server::protocol::words::{Words, as_word, is_digits};
+use crate::file_server::protocol::{NOT_FORMATTED, prompt_from};
 
 const HISTORY_LINES: usize = 1000;
+/// For a server that is not ours, and so is not asked for a prompt.
+const PLAIN_PROMPT: &str = "> ";
+const FORMAT_QUESTION: &str = "f formats the disk, and erases every file and user. Go on? [y/N] ";
 
 /// Where a shell keeps its history, if it can. It works as well without.
 pub fn history_path(name: &str) -> Option<PathBuf> {
@@ -30,8 +34,9 @@ pub(super) fn converse(shell: &mut Shell) -> io::Result<()> {
     let mut editor = editor.map_err(io::Error::other)?;
     editor.set_helper(Some(Completion(RefCell::new(shell))));
     let history = history_path("history").inspect(|path| drop(editor.load_history(path)));
-    let mut prompt = String::new();
+    let mut prompt = String::from(PLAIN_PROMPT);
     loop {
+        shell_of(&mut editor).show_stray()?;
         shell_of(&mut editor).update_prompt(&mut prompt);
         let text = match editor.readline(&prompt) {
             Ok(text) => text,
@@ -50,6 +55,13 @@ pub(super) fn converse(shell: &mut Shell) -> io::Result<()> {
                 editor.add_history_entry(entry).map_err(io::Error::other)?;
                 let _ = history.as_ref().map(|path| editor.append_history(path));
             }
+            // A disk that is not formatted has nothing to lose. The rest of a paste counts on the format.
+            if shell_of(&mut editor).would_erase(line)
+                && !editor.readline(FORMAT_QUESTION).is_ok_and(is_consent)
+            {
+                shell_of(&mut editor).screen.line(b"No nothing was erased")?;
+                break;
+            }
             if !shell_of(&mut editor).run_typed(line)? {
                 return Ok(());
             }
@@ -62,6 +74,10 @@ pub(super) fn converse(shell: &mut Shell) -> io::Result<()> {
 
 fn shell_of<'e, 'b>(editor: &'e mut Editor<Completion<'_, 'b>, FileHistory>) -> &'e mut Shell<'b> {
     editor.helper_mut().expect("it was set").0.get_mut()
+}
+
+fn is_consent(answer: String) -> bool {
+    matches!(&*answer.trim().to_ascii_lowercase(), "y" | "yes")
 }
 
 /// What may be kept of a line: no key, and no unknown command, which may be a mistyped login.
@@ -83,12 +99,17 @@ impl Shell<'_> {
     /// While the server is away the prompt stays as it was.
     fn update_prompt(&mut self, prompt: &mut String) {
         self.link.refresh_directory();
-        match self.link.ask_if_connected("p") {
-            Some(reply) if reply.starts_with(b"No not formatted") => *prompt = "(not formatted)$ ".into(),
-            Some(reply) if reply.starts_with(b"No ") => *prompt = "(not logged in)$ ".into(),
-            Some(reply) => *prompt = escape_controls(&reply),
-            None => {}
+        if let Some(reply) = self.link.ask_ours("p") {
+            *prompt = prompt_from(&escape_controls(&reply));
         }
+    }
+
+    /// Whether `line` would format a disk that may hold files.
+    fn would_erase(&mut self, line: &str) -> bool {
+        let words: Vec<_> = Words::new(line.as_bytes()).take(2).collect();
+        // Our server refuses words after `f`, but another may not.
+        let is_format = words.first() == Some(&Ok(b"f".into())) && (words.len() == 1 || !self.link.is_ours());
+        is_format && !self.link.ask_ours("p").is_some_and(|reply| reply.ends_with(NOT_FORMATTED.as_bytes()))
     }
 
     /// Runs a line, first asking for the key if it lacks one.
@@ -96,6 +117,8 @@ impl Shell<'_> {
         let words: Vec<_> = Words::new(line.as_bytes()).collect::<Result<_, _>>().unwrap_or_default();
         let _stoppable = self.link.interrupt.catch();
         let key = match words.iter().map(Vec::as_slice).collect::<Vec<_>>()[..] {
+            // Another server may have no keys.
+            _ if !self.link.is_ours() => return self.run_line(line.as_bytes()),
             [b"login", name] if !is_digits(name) => rpassword::prompt_password("key: "),
             [b"cr" | b"passwd", _] | [b"passwd"] => ask_for_new_key(),
             _ => return self.run_line(line.as_bytes()),
@@ -103,7 +126,7 @@ impl Shell<'_> {
         match key {
             Ok(key) => {
                 let quoted: Vec<_> =
-                    words.iter().chain([&key.into_bytes()]).map(|word| quote(word)).collect();
+                    words.iter().chain([&key.into_bytes()]).map(|word| as_word(word)).collect();
                 self.run_line(quoted.join(" ").as_bytes())
             }
             Err(error) => self.screen.line(format!("No {error}").as_bytes()).map(|()| true),

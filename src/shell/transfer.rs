@@ -1,4 +1,6 @@
 //! `put` and `get`. Both move a piece at a time, and the file that they write is the old one or the new one.
+//!
+//! Each succeeds only if the server answered `Yes` to every request that carried its data.
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -9,11 +11,13 @@ use std::path::{Path, PathBuf};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::Shell;
+use super::channel::{ServerKind, Transport};
+use super::lines::ReplyLength;
 use super::link::{ServerLink, ShellError};
+use super::{Shell, plain_transfer};
 use crate::file_server::protocol::request::Arguments;
 use crate::file_server::protocol::verbs::Verb;
-use crate::file_server::protocol::words::{quote, shown};
+use crate::file_server::protocol::words::{as_word, shown};
 use crate::text::Escaped;
 
 const PIECE_BYTES: u64 = 4 << 20;
@@ -35,7 +39,7 @@ impl<'a> Shell<'a> {
         let (from, to) = names().map_err(|refusal| ShellError::No(refusal.reply(Some(verb)).into()))?;
         let _stoppable = self.link.interrupt.catch();
         let copied_bytes = copy(self, &from, to.as_deref())?;
-        self.screen.line(format!("Yes {copied_bytes} bytes").as_bytes()).map_err(ShellError::Output)
+        self.screen.line(format!("Yes {copied_bytes} bytes").as_bytes()).map_err(ShellError::Fatal)
     }
 
     pub(super) fn put(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<u64, ShellError> {
@@ -43,7 +47,10 @@ impl<'a> Shell<'a> {
         let failed = |error| host_failure(&source, &error);
         let mut file = File::open(&source).map_err(failed)?;
         let progress = self.progress(file.metadata().map_err(failed)?.len());
+        let kind = self.link.identify()?;
         let target = match to {
+            Some(to) if kind != ServerKind::Ours && to.ends_with(b"/") => [to, last_name(from)].concat(),
+            Some(to) if kind != ServerKind::Ours => to.to_vec(),
             Some(to) => match stat(&mut self.link, to) {
                 Ok(Stat { is_directory: true, .. }) => [to, b"/", last_name(from)].concat(),
                 Ok(_) | Err(ShellError::No(_)) => to.to_vec(),
@@ -51,14 +58,26 @@ impl<'a> Shell<'a> {
             },
             None => last_name(from).to_vec(),
         };
-        self.link.ask(format!("draft {}", quote(&target)).as_bytes())?;
+        // Another server may have drafts too. It can be asked if it answers what it does not know, and if
+        // frames keep the data apart from the requests.
+        if kind == ServerKind::Strict || (kind != ServerKind::Ours && self.link.transport == Transport::Lines)
+        {
+            return plain_transfer::put(&mut self.link, file, &target);
+        }
+        match self.link.require(format!("draft {}", as_word(&target)).as_bytes(), ReplyLength::Line) {
+            Err(ShellError::No(_)) if kind != ServerKind::Ours => {
+                return plain_transfer::put(&mut self.link, file, &target);
+            }
+            begun => begun?,
+        };
         let mut copied_bytes = 0;
         let mut send = || loop {
             let mut piece = Vec::new();
             if (&mut file).take(PIECE_BYTES).read_to_end(&mut piece).map_err(failed)? == 0 {
-                return self.link.ask(b"publish");
+                return self.link.require(b"publish", ReplyLength::Line);
             }
-            self.link.ask(&[format!("add {} ", piece.len()).as_bytes(), &piece].concat())?;
+            self.link
+                .require(&[format!("add {} ", piece.len()).as_bytes(), &piece].concat(), ReplyLength::Line)?;
             copied_bytes += piece.len() as u64;
             progress.set_position(copied_bytes);
         };
@@ -70,9 +89,16 @@ impl<'a> Shell<'a> {
         if target.is_dir() {
             target.push(OsStr::from_bytes(last_name(from)));
         }
-        // Read zero bytes first, so that the server can refuse before a host file is touched.
-        self.link.ask(format!("r {} 0 0", quote(from)).as_bytes())?;
         let failed = |error| host_failure(&target, &error);
+        if self.link.identify()? != ServerKind::Ours {
+            let data = plain_transfer::get(&mut self.link, from)?;
+            let mut download = Download::begin(&target).map_err(failed)?;
+            download.file.write_all(&data).map_err(failed)?;
+            download.finish().map_err(failed)?;
+            return Ok(data.len() as u64);
+        }
+        // Read zero bytes first, so that the server can refuse before a host file is touched.
+        self.link.require(format!("r {} 0 0", as_word(from)).as_bytes(), ReplyLength::Line)?;
         let mut download = Download::begin(&target).map_err(failed)?;
         let progress = self.progress(0);
         let copied_bytes = read_in_parts(&mut self.link, from, |piece, size_bytes| {
@@ -100,7 +126,7 @@ struct Stat {
 }
 
 fn stat(link: &mut ServerLink, path: &[u8]) -> Result<Stat, ShellError> {
-    let reply = link.ask(format!("stat {}", quote(path)).as_bytes())?;
+    let reply = link.require(format!("stat {}", as_word(path)).as_bytes(), ReplyLength::Line)?;
     if let ["Yes", mode, size, version] = String::from_utf8_lossy(&reply).split(' ').collect::<Vec<_>>()[..]
         && let Ok(size_bytes) = size.parse()
     {
@@ -118,8 +144,10 @@ pub fn read_in_parts(
 ) -> Result<u64, ShellError> {
     let before = stat(link, path)?;
     for offset in (0..before.size_bytes).step_by(PIECE_BYTES as usize) {
-        let reply = link.ask(format!("r {} {offset} {PIECE_BYTES}", quote(path)).as_bytes())?;
-        let is_whole = |piece: &&[u8]| piece.len() as u64 == PIECE_BYTES.min(before.size_bytes - offset);
+        let piece_bytes = PIECE_BYTES.min(before.size_bytes - offset) as usize;
+        let request = format!("r {} {offset} {PIECE_BYTES}", as_word(path));
+        let reply = link.require(request.as_bytes(), ReplyLength::Bytes("Yes ".len() + piece_bytes))?;
+        let is_whole = |piece: &&[u8]| piece.len() == piece_bytes;
         match reply.strip_prefix(b"Yes ").filter(is_whole) {
             Some(piece) if stat(link, path)? == before => take(piece, before.size_bytes)?,
             _ => {

@@ -8,7 +8,7 @@ use anyhow::Context;
 
 use crate::attach::{self, Location, Shape};
 use crate::cli::options::{OptionSet, Scope};
-use crate::cli::{logging, warn_if_exposed};
+use crate::cli::{hints, logging, warn_if_exposed};
 use crate::remote::framing::Conversation;
 use crate::remote::net::{Listener, StandardStreams, Stop};
 use crate::remote::sectors::{self, Dialect};
@@ -47,6 +47,9 @@ pub struct DiskServeArgs {
     /// Take `W index l data` in place of `W c s l data`
     #[arg(long)]
     linear: bool,
+    /// Answer I with `Yes CYLINDERS SECTORS`
+    #[arg(long)]
+    yes_geometry: bool,
     /// seek-delay=TIME, profile=hdd, clock=real|virtual, scheduler=NAME, trace=FILE, log=FILE, ro
     #[arg(short, value_name = "OPTION,...", value_delimiter = ',')]
     options: Vec<String>,
@@ -65,8 +68,9 @@ pub fn run(args: DiskServeArgs) -> anyhow::Result<ExitCode> {
     let DiskServeArgs { cylinders, sectors, sector_size: sector_bytes, .. } = args;
     let shape = Shape { size_bytes: None, cylinders, sectors, sector_bytes };
     let attached = attach::open_raw(&location, &shape, &options.drive)?;
-    let dialect = Dialect { hex: args.hex, linear: args.linear };
+    let dialect = Dialect { hex: args.hex, linear: args.linear, yes_geometry: args.yes_geometry };
     let server = DiskServer::new(attached.disk.clone(), dialect, !options.files.read_only);
+    hints::on_drive(&args.options, &options).print();
     for (index, listener) in listeners.iter().enumerate() {
         announce(listener, nbd_listener == Some(index), args.stdio);
     }

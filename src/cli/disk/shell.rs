@@ -9,11 +9,12 @@ use rustyline::error::ReadlineError;
 
 use super::sector_view;
 use crate::disk::Geometry;
-use crate::remote::framing::Incoming;
+use crate::file_server::protocol::verbs::Verb;
+use crate::remote::framing::{Incoming, first_line};
 use crate::remote::net::Stream;
 use crate::remote::sectors::{self, Dialect, Parser};
 use crate::remote::{self, Address};
-use crate::shell::{history_path, read_script};
+use crate::shell::{advice, history_path, read_script};
 use crate::text::Escaped;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -104,7 +105,24 @@ impl SectorShell {
         match writeln!(io::stdout(), "{shown}") {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
             Err(error) => Err(error.into()),
-            Ok(()) => Ok(goes_on),
+            Ok(()) => {
+                self.advise(name, line, &shown).inspect(|text| advice::note(text));
+                Ok(goes_on)
+            }
+        }
+    }
+
+    /// A note on data that the count left out, or on a request that is meant for a file server.
+    fn advise(&self, name: &[u8], line: &[u8], reply: &str) -> Option<String> {
+        if !reply.starts_with("No") {
+            // The size of a sector matters only to data in hex, which has no count.
+            let geometry = Geometry::new(self.shape.0, self.shape.1, 256).ok()?;
+            let counted = Parser { geometry, dialect: Dialect::default() }.find_counted(first_line(line))?;
+            return advice::on_surplus(line, counted);
+        }
+        match name {
+            b"i" | b"r" | b"x" | b"w" | b"e" | b"q" => Some("a disk's requests are capital letters".into()),
+            _ => Verb::of(name).map(|_| "this is a disk server; `platterfs shell` works on files".into()),
         }
     }
 

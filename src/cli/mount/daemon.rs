@@ -19,6 +19,7 @@ use crate::file_server;
 use crate::fs::{FileSystem, FollowLast, User};
 use crate::fuse::Mounted;
 use crate::nowait;
+use crate::stats::StatsMeter;
 use crate::text::Escaped;
 
 pub const NOT_ALL_WRITTEN: &str = "not everything could be written";
@@ -40,8 +41,7 @@ pub struct MountDaemon {
     /// As the last remount left them. Locked during a remount.
     pub options: Mutex<OptionSet>,
     pub end: SyncSender<EndCause>,
-    /// The cache's hits and misses and the journal's commits, at the last reset.
-    pub counted_before: Mutex<[u64; 3]>,
+    pub meter: Arc<StatsMeter>,
     /// `unmount --force` did not wait for dirty mmap pages to be written back.
     pub was_aborted_early: AtomicBool,
 }
@@ -130,14 +130,7 @@ impl control_socket::Daemon for MountDaemon {
     }
 
     fn stats(&self, reset: bool) -> Stats {
-        let (mut before, cache) = (self.counted_before.lock(), self.files.cache_counts());
-        let counted = [cache.hits, cache.misses, self.files.commits()];
-        let [cache_hits, cache_misses, journal_commits] = std::array::from_fn(|at| counted[at] - before[at]);
-        if reset {
-            *before = counted;
-        }
-        let disk = if reset { self.attached.counters.reset() } else { self.attached.counters.totals() };
-        Stats { disk, cache_hits, cache_misses, journal_commits }
+        self.meter.read(&self.files, reset)
     }
 
     fn faults(&self, request: FaultRequest) -> io::Result<Vec<FaultStatus>> {

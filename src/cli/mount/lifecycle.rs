@@ -58,7 +58,8 @@ impl RunningMount {
         let mut options = options.clone();
         options.files.read_only = files.is_read_only();
         remount::show_access_times(&point.directory, &options);
-        let shells = file_server::Server::beside_mount(files.clone());
+        let meter = crate::stats::StatsMeter::new(attached.counters.clone(), options.drive.mechanics);
+        let shells = file_server::Server::beside_mount(files.clone(), meter.clone());
         let daemon = Arc::new(MountDaemon {
             patterns: FaultPatterns::new(&files, &attached.faults),
             mounted,
@@ -68,7 +69,7 @@ impl RunningMount {
             shell_gate: Default::default(),
             options: options.into(),
             end: sender,
-            counted_before: Default::default(),
+            meter,
             was_aborted_early: false.into(),
         });
         let server = ControlServer::start(point, daemon.clone())

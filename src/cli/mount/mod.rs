@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use anyhow::{Context, bail};
 
 use super::options::{OptionSet, Scope};
-use super::{disk_location, logging, shown};
+use super::{disk_location, hints, logging, shown};
 use crate::attach::Location;
 use crate::control_socket::{ControlClient, MountPoint};
 use crate::fuse;
@@ -79,7 +79,9 @@ pub fn run(args: MountArgs) -> anyhow::Result<ExitCode> {
         None => None,
     };
     logging::start(options.log.as_deref())?;
+    let notes = [hints::on_mount_point(&args.directory), hints::on_drive(&args.options, &options)];
     let mount = RunningMount::start(&args.disk, &args.directory, &options)?;
+    notes.into_iter().for_each(hints::Notes::print);
     if let Some(parent) = parent {
         parent.release(options.log.is_none() && std::env::var_os("RUST_LOG").is_some());
     }

@@ -6,8 +6,8 @@
 pub mod words;
 pub mod verbs;
 pub(super) mod refusal;
-pub(super) mod mode;
 pub(super) mod flags;
+pub mod mode;
 pub mod request;
 pub mod listing;
 
@@ -15,3 +15,15 @@ pub mod listing;
 pub const MAX_REQUEST_BYTES: usize = 64 << 20;
 /// Ends the refusal of a `cat` of 4 GiB or more. The shell recognises it, and reads the file with `r`.
 pub const TOO_LONG_FOR_A_FRAME: &str = "more than a frame can hold; read it in parts with r";
+/// The two reasons for which `p` is refused. The shell recognises our server by them, so they must not change.
+pub const NOT_FORMATTED: &str = "not formatted";
+pub const NOT_LOGGED_IN: &str = "not logged in; use login name key";
+
+/// The prompt to show, given the reply to `p`.
+pub fn prompt_from(reply: &str) -> String {
+    match reply.strip_prefix("No ") {
+        Some(NOT_FORMATTED) => "(not formatted)$ ".into(),
+        Some(_) => "(not logged in)$ ".into(),
+        None => reply.into(),
+    }
+}

@@ -6,7 +6,7 @@ use super::refusal::{Outcome, Refusal};
 use super::verbs::Verb;
 use super::words::{Words, is_digits, shown};
 use crate::format::InodeFlags;
-use crate::remote::framing::{Counted, TextRequest};
+use crate::remote::framing::{Counted, TextRequest, first_line};
 
 const MAX_KEY_BYTES: usize = 1024;
 
@@ -18,6 +18,8 @@ pub enum FileCommand<'a> {
     Exit,
     LoginByKey { name: Word, key: Word },
     LoginByUid(u32),
+    Logout,
+    Stats,
     CreateUser { name: Word, key: Word },
     SetKey { name: Option<Word>, key: Word },
     ChangeDirectory(Word),
@@ -60,6 +62,20 @@ pub fn too_short(announced_bytes: u64, received_bytes: usize) -> Refusal {
     Refusal::misuse(format!("the count is {announced_bytes} but the data ends after {received_bytes}"))
 }
 
+/// Where the data of a line that the shell is about to send lies.
+pub fn count_in(line: &[u8]) -> Option<Counted> {
+    find_counted(first_line(line))
+}
+
+/// The refusal that a server would give a line with less data than its count. A line that ends at its count is
+/// left to our own server, which may find an earlier fault in it.
+pub fn check_count(line: &[u8], is_for_ours: bool) -> Option<Refusal> {
+    let bare_count = || count_in(&[first_line(line), b" "].concat()).filter(|_| !is_for_ours);
+    let Counted { start, length_bytes } = count_in(line).or_else(bare_count)?;
+    let data_bytes = line.len().saturating_sub(start);
+    ((data_bytes as u64) < length_bytes).then(|| too_short(length_bytes, data_bytes))
+}
+
 pub fn parse(request: &TextRequest) -> Outcome<FileCommand<'_>> {
     let mut arguments = Arguments(Words::new(request.head()));
     let name = arguments.word("the command")?;
@@ -79,6 +95,8 @@ impl Arguments<'_> {
             "f" => Format,
             "e" => Exit,
             "login" => self.login()?,
+            "logout" => Logout,
+            "stats" => Stats,
             "cr" => CreateUser { name: self.word("the name")?, key: check_key(self.word("the key")?)? },
             "passwd" => match (self.word("the key")?, self.optional()?) {
                 (name, Some(key)) => SetKey { name: Some(name), key: check_key(key)? },

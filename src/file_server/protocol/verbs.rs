@@ -14,7 +14,7 @@ const fn verb(usage: &'static str, purpose: &'static str) -> Verb {
 }
 
 /// The commands that people type.
-pub const TYPED: [Verb; 22] = [
+pub const TYPED: [Verb; 24] = [
     verb("ls [path]", "list a directory"),
     verb("cd path", "change directory"),
     verb("pwd", "show the directory"),
@@ -33,9 +33,11 @@ pub const TYPED: [Verb; 22] = [
     verb("chattr +i f", "set flags, or clear them with -: i immutable, a append-only, d, A, S as in Linux"),
     verb("lsattr f", "show the flags"),
     verb("login name key | login uid", "become a user, and go to their home"),
+    verb("logout", "stop being a user, and stay connected"),
     verb("cr name key", "create a user with a private home"),
     verb("passwd [name] key", "change a key"),
     verb("f", "format the disk, erasing every file and user"),
+    verb("stats", "count the disk's requests and the cache's hits"),
     verb("e", "leave"),
 ];
 
@@ -66,6 +68,9 @@ impl Verb {
 
     /// Whether doing it twice is the same as doing it once.
     pub fn is_repeatable(&self) -> bool {
-        matches!(self.name(), "ls" | "cd" | "pwd" | "p" | "cat" | "r" | "stat" | "lsattr" | "login" | "e")
+        matches!(
+            self.name(),
+            "ls" | "cd" | "pwd" | "p" | "cat" | "r" | "stat" | "stats" | "lsattr" | "login" | "e"
+        )
     }
 }

@@ -96,6 +96,11 @@ pub fn needs_quotes(name: &[u8]) -> bool {
     Escaped(name).to_string().as_bytes() != name || Words::new(name).next() != Some(Ok(name.to_vec()))
 }
 
+/// `name` as one word, with quotes only if it needs them: other servers do not know quotes.
+pub fn as_word(name: &[u8]) -> String {
+    if needs_quotes(name) { quote(name) } else { Escaped(name).to_string() }
+}
+
 /// Whether a line of a script holds no request.
 pub fn is_blank_or_comment(line: &[u8]) -> bool {
     matches!(line.trim_ascii_start(), [] | [b'#', ..])

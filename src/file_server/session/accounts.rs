@@ -1,9 +1,10 @@
-//! `login`, `cr` and `passwd`. A login that fails leaves the connection as it was.
+//! `login`, `logout`, `cr` and `passwd`. A login that fails leaves the connection as it was.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Answer, Session};
+use crate::file_server::files::Directory;
 use crate::file_server::identity;
 use crate::file_server::protocol::refusal::{Outcome, Refusal};
 use crate::file_server::users::{ADMINISTRATOR, Account, check_name};
@@ -57,6 +58,14 @@ impl Session<'_> {
         Ok(self.become_user(Some(volume), user, name))
     }
 
+    /// A trusted connection stays trusted, but does not get back the user that it started as.
+    pub(super) fn log_out(&mut self) -> Outcome {
+        self.user()?;
+        self.leave();
+        (self.user, self.has_logged_in) = (None, true);
+        Ok(())
+    }
+
     fn user_of(&self, account: &Account) -> Arc<User> {
         self.server.admit(match account.uid {
             0 => identity::on_host(self.server.settings.administrator),
@@ -71,12 +80,20 @@ impl Session<'_> {
         user: Arc<User>,
         home: &str,
     ) -> Answer<'static> {
-        (self.user, self.has_logged_in, self.workspace) = (Some(user.clone()), true, None);
-        let Some(volume) = volume.filter(|_| !user.privileged) else { return Answer::Yes };
+        self.leave();
+        (self.user, self.has_logged_in) = (Some(user.clone()), true);
+        let Some(volume) = volume else { return Answer::Yes };
+        let resumed = self.resumed(volume);
+        self.workspace_in(volume);
+        if user.privileged {
+            return Answer::Yes;
+        }
         match volume.home(&user, home) {
+            _ if resumed.is_some() => Answer::Yes,
             Ok(handle) => {
-                let directory = &mut self.workspace_in(volume).directory;
-                *directory = directory.step_to(&volume.file_system, handle, home.as_bytes());
+                let root = Directory::root(&volume.file_system);
+                self.workspace_in(volume).directory =
+                    root.step_to(&volume.file_system, handle, home.as_bytes());
                 Answer::Yes
             }
             Err(error) => Answer::YesAnd(format!("in /, without the home /{home}: {error}")),

@@ -7,9 +7,9 @@ use std::sync::{Arc, Weak};
 use rustc_hash::FxHashMap;
 
 use super::files::{Directory, Draft, Excerpt, Files};
-use super::protocol::listing;
 use super::protocol::refusal::{About, Outcome, Refusal};
 use super::protocol::request::FileCommand;
+use super::protocol::{NOT_FORMATTED, NOT_LOGGED_IN, listing};
 use super::server::Server;
 use super::volume::ServedFs;
 use crate::format::FileKind;
@@ -52,15 +52,33 @@ impl<'a> Session<'a> {
     }
 
     fn user(&self) -> Outcome<Arc<User>> {
-        self.user.clone().ok_or_else(|| Refusal::because("not logged in; use login name key"))
+        self.user.clone().ok_or_else(|| Refusal::because(NOT_LOGGED_IN))
     }
 
-    /// Where the connection is in `volume`: at first, and after a format, in `/`.
+    /// Where the user's last connection ended, if the server resumes and the user may still enter it.
+    fn resumed(&self, volume: &ServedFs) -> Option<Directory> {
+        let user = self.user.as_ref().filter(|_| self.server.settings.resumes)?;
+        let path = volume.last_directories.get(user.uid)?;
+        let directory = &Directory::root(&volume.file_system);
+        Files { file_system: &volume.file_system, user, directory }.enter(&path).ok()
+    }
+
+    /// Ends the user's stay: drops the draft, and notes the directory for `--resume`.
+    pub fn leave(&mut self) {
+        if let (Some(workspace), Some(user)) = (self.workspace.take(), &self.user)
+            && let Some(volume) = workspace.volume.upgrade().filter(|_| self.server.settings.resumes)
+        {
+            volume.last_directories.set(user.uid, workspace.directory.path(&volume.file_system).ok());
+        }
+    }
+
+    /// Where the connection is in `volume`: at first in `/` or a resumed directory, and after a format in `/`.
     fn workspace_in(&mut self, volume: &Arc<ServedFs>) -> &mut Workspace {
+        let resumed = self.workspace.is_none().then(|| self.resumed(volume)).flatten();
         self.workspace.take_if(|workspace| workspace.volume.as_ptr() != Arc::as_ptr(volume));
         self.workspace.get_or_insert_with(|| Workspace {
             volume: Arc::downgrade(volume),
-            directory: Directory::root(&volume.file_system),
+            directory: resumed.unwrap_or_else(|| Directory::root(&volume.file_system)),
             draft: None,
         })
     }
@@ -72,10 +90,15 @@ impl<'a> Session<'a> {
         command: FileCommand,
     ) -> Outcome<Answer<'v>> {
         match (command, volume) {
-            (FileCommand::Exit, _) => return Ok(Answer::Goodbye),
+            (FileCommand::Exit, _) => {
+                // Leave before the reply, which a client may follow with a new connection at once.
+                self.leave();
+                return Ok(Answer::Goodbye);
+            }
+            (FileCommand::Logout, _) => self.log_out()?,
             (FileCommand::Format, _) => self.server.format(&*self.administrator()?)?,
             (FileCommand::LoginByUid(uid), _) => return self.log_in_by_uid(volume, uid),
-            (_, None) => return Err(Refusal::because("not formatted")),
+            (_, None) => return Err(Refusal::because(NOT_FORMATTED)),
             (FileCommand::LoginByKey { name, key }, Some(volume)) => {
                 return self.log_in_by_key(volume, &name, &key);
             }
@@ -96,6 +119,9 @@ impl<'a> Session<'a> {
                 return Ok(Answer::YesAnd(Escaped(&files.path_of_directory()?).to_string()));
             }
             FileCommand::Prompt => return Ok(Answer::Prompt(prompt(server, volume, &files))),
+            FileCommand::Stats => {
+                return Ok(Answer::YesAnd(server.meter.read(&volume.file_system, false).in_one_line()));
+            }
             FileCommand::List(path) => return list(server, volume, &files, &path),
             FileCommand::Stat(path) => return files.stat(&path).map(Answer::YesAnd),
             FileCommand::ChangeMode { path, mode } => {

@@ -41,6 +41,16 @@ impl FileSystem {
         self.check_write_errors()
     }
 
+    /// Whether a sync would write anything. It never waits for the disk.
+    pub fn has_unsynced_changes(&self) -> bool {
+        self.journal().has_uncommitted()
+            || self
+                .active
+                .all()
+                .iter()
+                .any(|active| active.pages.try_lock().is_none_or(|pages| !pages.is_empty()))
+    }
+
     /// Commits what write-behind might have reached by now: of each file's pages, the first `share(count)`.
     pub fn sync_part(&self, mut share: impl FnMut(usize) -> usize) -> Result<()> {
         for active in self.active.all() {

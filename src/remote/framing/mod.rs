@@ -104,7 +104,7 @@ impl Incoming {
 }
 
 /// The part of a request in which its count may stand.
-fn first_line(bytes: &[u8]) -> &[u8] {
+pub fn first_line(bytes: &[u8]) -> &[u8] {
     let head = &bytes[..bytes.len().min(HEAD_LIMIT_BYTES)];
     head.split(|byte| matches!(byte, b'\n' | b'\0')).next().unwrap_or(head)
 }
@@ -171,6 +171,11 @@ impl<W: Wire> Conversation<W> {
         let mut reply = self.begin_reply(bytes.len() as u64)?;
         reply.write_all(bytes)?;
         reply.finish()
+    }
+
+    /// Sends text that is no reply: in a frame, or else bare. Before the client's first byte it is bare.
+    pub fn prompt(&mut self, text: &[u8]) -> io::Result<()> {
+        if self.is_framed() { self.reply(text) } else { self.input.wire().write_all(text) }
     }
 
     /// Starts a reply of exactly `length_bytes`, to be written in parts. A frame holds under 4 GiB.

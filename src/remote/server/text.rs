@@ -6,7 +6,7 @@ use super::shared::DiskClient;
 use crate::disk::Sector;
 use crate::remote::framing::{Conversation, Incoming};
 use crate::remote::net::Wire;
-use crate::remote::sectors::{self, Parser, SectorCommand};
+use crate::remote::sectors::{self, Dialect, Parser, SectorCommand};
 use crate::text::Escaped;
 
 /// How much of a request the log shows.
@@ -47,7 +47,8 @@ pub fn converse(
             _ => None,
         };
         let framed = conversation.is_framed();
-        let answer = command.and_then(|command| execute(command, client, framed).map_err(|e| e.to_string()));
+        let answer = command
+            .and_then(|command| execute(command, client, parser.dialect, framed).map_err(|e| e.to_string()));
         match &answer {
             Ok(_) => log::info!("{}: {shown}: Yes", client.peer),
             Err(reason) => log::info!("{}: {shown}: No: {reason}", client.peer),
@@ -69,11 +70,19 @@ pub fn converse(
 }
 
 /// Carries a command out and returns its reply. In a frame, a reply that holds no sector ends with a NUL.
-fn execute(command: SectorCommand, client: &DiskClient, framed: bool) -> io::Result<Vec<u8>> {
+fn execute(
+    command: SectorCommand,
+    client: &DiskClient,
+    dialect: Dialect,
+    framed: bool,
+) -> io::Result<Vec<u8>> {
     let geometry = client.geometry();
     let offset = |sector: Sector| sector.0 * geometry.sector_bytes() as u64;
     let text: String = match command {
-        SectorCommand::Geometry => format!("{} {}", geometry.cylinders(), geometry.sectors_per_cylinder()),
+        SectorCommand::Geometry => {
+            let yes = if dialect.yes_geometry { "Yes " } else { "" };
+            format!("{yes}{} {}", geometry.cylinders(), geometry.sectors_per_cylinder())
+        }
         SectorCommand::Read { sector, hex } => {
             let mut buffer = Vec::new();
             let bytes = client.read(offset(sector), geometry.sector_bytes(), &mut buffer)?;

@@ -13,9 +13,9 @@ use crate::remote::sectors::{Dialect, Parser, SectorCommand};
 use crate::remote::{DiskServer, fuzz};
 use crate::seeds::for_seeds;
 
-const PLAIN: Dialect = Dialect { hex: false, linear: false };
-const HEX: Dialect = Dialect { hex: true, linear: false };
-const LINEAR: Dialect = Dialect { hex: false, linear: true };
+const PLAIN: Dialect = Dialect { hex: false, linear: false, yes_geometry: false };
+const HEX: Dialect = Dialect { hex: true, ..PLAIN };
+const LINEAR: Dialect = Dialect { linear: true, ..PLAIN };
 
 fn geometry() -> Geometry {
     Geometry::new(256, 16, 256).unwrap()

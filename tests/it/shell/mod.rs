@@ -9,4 +9,7 @@ mod durability;
 mod beside_mount;
 mod scripts;
 mod reconnecting;
+mod other_servers;
+mod other_clients;
+mod mistakes;
 mod terminal;

@@ -71,8 +71,8 @@ fn a_server_that_accepts_and_never_answers_is_given_up() {
     let returning = shell(&address);
     // It serves the greeting and hangs up on one request; every later connection waits in the backlog.
     let mut peer = Client::over(listener.accept().unwrap().0.into(), Framing::Frames);
-    assert_eq!(peer.reply(), "p");
-    assert_eq!(peer.ask("$ "), "mk a");
+    assert_eq!(peer.reply(), "p\0");
+    assert_eq!(peer.ask("$ "), "mk a\0");
     drop(peer);
     shell(&address).wait().refuses(1, "silent for 30 s");
     assert!(returning.wait().exits(1).ends_with("the command was not run: it has been silent for 30 s\n"));
@@ -88,8 +88,8 @@ fn a_read_is_sent_again_but_a_change_never_is() {
         for stream in listener.incoming().take(3) {
             let mut peer = Client::over(stream.unwrap().into(), Framing::Frames);
             while let Some(request) = peer.receive().map(|bytes| String::from_utf8(bytes).unwrap()) {
-                let is_answered = request == "p" || heard.contains(&request);
-                heard.extend((request != "p").then_some(request));
+                let is_answered = request == "p\0" || heard.contains(&request);
+                heard.extend((request != "p\0").then_some(request));
                 if !is_answered {
                     break;
                 }
@@ -104,5 +104,5 @@ fn a_read_is_sent_again_but_a_change_never_is() {
         shell.wait().exits(1),
         format!("No the connection was lost before the reply; {doubt}\nYes text\n")
     );
-    assert_eq!(forgetful_server.join().unwrap(), ["i f 0 1 x", "cat f", "cat f"]);
+    assert_eq!(forgetful_server.join().unwrap(), ["i f 0 1 x\0", "cat f\0", "cat f\0"]);
 }

@@ -115,6 +115,24 @@ fn it_completes_remembers_colours_and_escapes() {
 }
 
 #[test]
+fn a_format_is_asked_about_first() {
+    let disk = Disk::new("--size 4M");
+    run_script(&disk.image, "mk precious\n").exits(0);
+    let terminal = Terminal::open(disk.scratch.path());
+    terminal.press("platterfs shell disk.img\r", ":/$");
+    for refusal in ["\r", "n\r", "\x03", "\x04", "ls\r"] {
+        terminal.press("f\r", "[y/N]");
+        terminal.press(refusal, ":/$");
+    }
+    terminal.press("cat precious\r", ":/$");
+    eventually("the file", || terminal.screen().contains("cat precious\nYes\n"));
+    terminal.press("f\r", "[y/N]");
+    terminal.press("y\r", ":/$");
+    terminal.press("cat precious\r", ":/$");
+    eventually("its absence", || terminal.screen().contains("No precious: no such file"));
+}
+
+#[test]
 fn keys_are_neither_shown_nor_kept() {
     let disk = Disk::new("--size 4M");
     let terminal = Terminal::open(disk.scratch.path());
