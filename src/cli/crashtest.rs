@@ -3,7 +3,8 @@
 use std::process::ExitCode;
 
 use super::trial::TrialArgs;
-use crate::crashtest::crashtest;
+use crate::crashtest::{CrashPromises, CrashRules, crashtest};
+use crate::units::{choose, invalid, parse_size};
 
 /// Test whether a program's files survive a power cut at any moment
 ///
@@ -21,8 +22,28 @@ Example:
 pub struct CrashtestArgs {
     #[command(flatten)]
     trial: TrialArgs,
+    /// Which states a cut can leave: all that posix allows, or only those that ext4 can
+    #[arg(long, value_name = "posix|ext4", default_value = "posix", value_parser = parse_model)]
+    model: CrashPromises,
+    /// A write is torn only at multiples of this many bytes
+    #[arg(long, value_name = "N", default_value_t = CrashRules::default().atomic_bytes, value_parser = parse_unit)]
+    atomic_bytes: u64,
+}
+
+fn parse_model(word: &str) -> std::io::Result<CrashPromises> {
+    choose(word, &[("posix", CrashPromises::Posix), ("ext4", CrashPromises::Ext4)], "not a model")
+}
+
+fn parse_unit(text: &str) -> std::io::Result<u64> {
+    let bytes = parse_size(text)?;
+    if (1..=1 << 20).contains(&bytes) {
+        Ok(bytes)
+    } else {
+        Err(invalid("the unit must be from 1 byte to 1M"))
+    }
 }
 
 pub fn run(args: CrashtestArgs) -> anyhow::Result<ExitCode> {
-    args.trial.conduct(crashtest)
+    let rules = CrashRules { model: args.model, atomic_bytes: args.atomic_bytes };
+    args.trial.conduct(|plan| crashtest(plan, rules))
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::recorder::attributes_of;
-use super::recording::{Attributes, Effect, FileNumber, RunRecording, SECTOR_BYTES};
+use super::recording::{Attributes, Effect, FileNumber, RunRecording};
 use super::state::{CrashState, CrashedFile, Source};
 use crate::error::{Error, Result};
 use crate::format::{FileKind, InodeNo};
@@ -146,10 +146,10 @@ impl Builder<'_> {
         }
         for (bytes, source) in file.contents.iter() {
             if let Source::RunStep(step) = *source
-                && let Effect::Write { written, sectors, .. } = &self.recording.steps[step].effect
+                && let Effect::Write { span, units, .. } = &self.recording.steps[step].effect
             {
-                let start = written.start - written.start % SECTOR_BYTES;
-                let data = &sectors[(bytes.start - start) as usize..(bytes.end - start) as usize];
+                let start = span.start();
+                let data = &units[(bytes.start - start) as usize..(bytes.end - start) as usize];
                 let is_whole = file_system.write(ROOT, inode, bytes.start, data)?.bytes == data.len();
                 is_whole.then_some(()).ok_or(Error::NoSpace)?;
             }

@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::recording::{Edit, EditId, Effect, FileNumber, RunRecording, RunStep, is_exchange};
 use crate::format::FileKind;
+use crate::trial::actors::Actor;
 
 #[derive(Default)]
 pub struct SyncTracker {
@@ -20,7 +21,13 @@ pub struct SyncTracker {
 }
 
 impl SyncTracker {
-    pub fn append(&mut self, recording: &mut RunRecording, mut effect: Effect, printed_before: usize) {
+    pub fn append(
+        &mut self,
+        recording: &mut RunRecording,
+        mut effect: Effect,
+        actor: Actor,
+        printed_before: usize,
+    ) {
         let index = recording.steps.len();
         match effect {
             Effect::Names { ref mut edits } => {
@@ -34,10 +41,20 @@ impl SyncTracker {
                 }
                 pin(recording, self.unsynced_edits.remove(&node).unwrap_or_default(), index);
             }
+            Effect::Sync => {
+                for step in std::mem::take(&mut self.unsynced_steps).into_values().flatten() {
+                    recording.steps[step].pinned_by = Some(index);
+                }
+                pin(
+                    recording,
+                    std::mem::take(&mut self.unsynced_edits).into_values().flatten().collect(),
+                    index,
+                );
+            }
             _ => self.unsynced_steps.entry(effect.owner()).or_default().push(index),
         }
-        let pinned_by = matches!(effect, Effect::Fsync { .. }).then_some(index);
-        recording.steps.push(RunStep { effect, printed_before, pinned_by });
+        let pinned_by = effect.is_sync().then_some(index);
+        recording.steps.push(RunStep { effect, actor, printed_before, pinned_by });
     }
 
     /// An edit needs the last one of its name, and whatever emptied a directory that it removes.

@@ -1,101 +1,76 @@
 //! Chooses the crashes to check: one for each distinct state if they are few enough, and else a seeded sample.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
-
+use anyhow::Result;
 use fastrand::Rng;
 use rustc_hash::FxHashSet;
 
-use super::recording::{Effect, RunRecording, SECTOR_BYTES};
+use super::crash::Crash;
+use super::paths::StepWords;
+use super::recording::{Effect, RunRecording};
 use super::state::{CrashState, Fate};
+use super::systematic::{KINDS, planned_cuts};
+use super::{CrashPromises, CrashRules, ext4};
 use crate::harness::interrupt;
+use crate::trial::TrialPlan;
+use crate::trial::report::{Coverage, Covered};
 
-/// A write of more sectors than this is torn at its first, middle and last seam only, unless by a sample.
-const FEW_SECTORS: u64 = 4;
+/// Once every pattern has had a turn, one state in this many is left for random draws.
+const RANDOM_SHARE: usize = 8;
+/// How many planned cases may be played for each state of the sample. Many lead to the same state.
+const CASES_PER_STATE: usize = 20;
 /// How many steps may be played in search of all the states.
 const MAX_SEARCH_WORK: usize = 300_000;
 /// A sample gives up after this many draws in a row that find nothing new.
 const MAX_FRUITLESS_DRAWS: usize = 300;
 
-/// One way for the power to go.
-#[derive(Clone)]
-pub struct Crash {
-    /// How many steps the run had made.
-    pub cut: usize,
-    /// How many bytes it had printed.
-    pub printed: usize,
-    /// The steps that are not kept whole.
-    pub losses: BTreeMap<usize, Fate>,
-}
-
-impl Crash {
-    /// Each step that is at risk gets the fate that `choose` gives it.
-    pub fn new(
-        recording: &RunRecording,
-        cut: usize,
-        printed: usize,
-        mut choose: impl FnMut(usize) -> Fate,
-    ) -> Self {
-        let mut crash = Self { cut, printed, losses: BTreeMap::new() };
-        let mut state = CrashState::default();
-        for index in 0..cut {
-            let fate = if recording.is_at_risk(index, cut) { choose(index) } else { Fate::Kept };
-            crash.note(index, state.apply(recording, index, cut, fate));
-        }
-        crash
-    }
-
-    /// Just after the run, with nothing lost.
-    pub fn harmless(recording: &RunRecording) -> Self {
-        Self { cut: recording.steps.len(), printed: recording.output.len(), losses: BTreeMap::new() }
-    }
-
-    /// Before the run's first step, with this much printed.
-    pub fn at_the_start(printed: usize) -> Self {
-        Self { cut: 0, printed, losses: BTreeMap::new() }
-    }
-
-    fn note(&mut self, index: usize, fate: Fate) {
-        self.losses.extend((fate != Fate::Kept).then_some((index, fate)));
-    }
-
-    pub fn fate(&self, index: usize) -> Fate {
-        self.losses.get(&index).cloned().unwrap_or(Fate::Kept)
-    }
-
-    pub fn state(&self, recording: &RunRecording) -> CrashState {
-        let mut state = CrashState::default();
-        for index in 0..self.cut {
-            state.apply(recording, index, self.cut, self.fate(index));
-        }
-        state
-    }
-}
-
-/// Crashes that differ in their files or their output. The harmless one is first, and the rest are in order of time.
+/// Crashes that differ in their files or their output.
 pub struct Selection {
-    pub crashes: Vec<Crash>,
-    pub is_sample: bool,
+    crashes: Vec<Crash>,
+    rules: CrashRules,
     seen: FxHashSet<(u64, usize)>,
 }
 
 impl Selection {
-    pub fn of(recording: &RunRecording, limit: usize, seed: u64) -> anyhow::Result<Self> {
-        let begin = |is_sample| {
-            let mut selection = Self { crashes: Vec::new(), is_sample, seen: FxHashSet::default() };
+    /// The harmless crash is first, and the rest are in order of time.
+    pub fn choose(
+        recording: &RunRecording,
+        words: &[StepWords],
+        rules: CrashRules,
+        plan: &TrialPlan,
+    ) -> Result<(Vec<Crash>, Coverage)> {
+        let begin = || {
+            let mut selection = Self { crashes: Vec::new(), rules, seen: FxHashSet::default() };
             selection.add(recording, Crash::harmless(recording));
             selection
         };
-        let mut selection = begin(false);
-        if selection.add_all(recording, limit).is_none() {
-            selection = begin(true);
-            selection.add_sample(recording, limit, &mut Rng::with_seed(seed))?;
+        let mut selection = begin();
+        let exhaustive = selection.add_all(recording, plan.max_states).is_some();
+        let mut coverage = Coverage { exhaustive, seed: plan.seed, ..Coverage::default() };
+        if !exhaustive {
+            selection = begin();
+            coverage.covered = selection.add_sample(recording, words, plan)?;
+            let unfinished = coverage.covered.iter().filter(|it| it.checked < it.total);
+            coverage
+                .not_covered
+                .extend(unfinished.map(|it| format!("{} {}", it.total - it.checked, it.kind)));
+            coverage
+                .not_covered
+                .push("other tears and combinations of losses, beyond the random draws".into());
         }
+        if rules.model == CrashPromises::Ext4 {
+            coverage.not_covered.push("states that POSIX allows and ext4 does not".into());
+        }
+        coverage.not_covered.push(format!(
+            "tears within a unit of {} bytes, and files outside the mount",
+            rules.atomic_bytes
+        ));
         selection.crashes[1..].sort_by_key(|crash| (crash.cut, crash.printed, crash.losses.len()));
-        Ok(selection)
+        coverage.states = selection.crashes.len();
+        Ok((selection.crashes, coverage))
     }
 
     fn add(&mut self, recording: &RunRecording, crash: Crash) -> bool {
+        let crash = self.rules.conform(recording, crash);
         let is_new = self.seen.insert((crash.state(recording).fingerprint(recording), crash.printed));
         self.crashes.extend(is_new.then_some(crash));
         is_new
@@ -108,66 +83,65 @@ impl Selection {
         let (mut frontier, mut played) = (start(), 0);
         for cut in 0..=recording.steps.len() {
             interrupt::check().ok()?;
-            if cut > 0 && matches!(recording.steps[cut - 1].effect, Effect::Fsync { .. }) {
+            if cut > 0 && recording.steps[cut - 1].effect.is_sync() {
                 (frontier, played) = (start(), 0);
             }
             for index in std::mem::replace(&mut played, cut)..cut {
-                let fates =
-                    if recording.is_at_risk(index, cut) { fates(recording, index) } else { vec![Fate::Kept] };
+                let fates = if recording.is_at_risk(index, cut) {
+                    fates(recording, index)?
+                } else {
+                    vec![Fate::Kept]
+                };
                 work_left = work_left.checked_sub(frontier.len() * fates.len())?;
-                frontier = advance(recording, &frontier, index, cut, &fates);
+                frontier = advance(recording, &frontier, index, cut, &fates, self.rules);
             }
             let outputs = recording.outputs_at(cut);
             for (state, crash) in &frontier {
-                let fingerprint = state.fingerprint(recording);
+                let crash = self.rules.conform(recording, Crash { cut, ..crash.clone() });
+                let fingerprint = match self.rules.model {
+                    CrashPromises::Posix => state.fingerprint(recording),
+                    CrashPromises::Ext4 => {
+                        work_left = work_left.checked_sub(cut / 4)?;
+                        crash.state(recording).fingerprint(recording)
+                    }
+                };
                 let new = outputs.iter().filter(|&&printed| self.seen.insert((fingerprint, printed)));
-                self.crashes.extend(new.take(limit).map(|&printed| Crash { cut, printed, ..crash.clone() }));
+                self.crashes.extend(new.take(limit).map(|&printed| Crash { printed, ..crash.clone() }));
                 (self.crashes.len() <= limit).then_some(())?;
             }
         }
         Some(())
     }
 
-    /// Up to half of the sample is four extreme cases: lose all unsynced names, all unsynced data, both, or nothing.
-    /// They are tried first at the end of the run and around each fsync, rename and output, where bugs show most
-    /// often. The rest of the sample is drawn at random.
-    fn add_sample(&mut self, recording: &RunRecording, limit: usize, random: &mut Rng) -> anyhow::Result<()> {
-        let mut cuts: Vec<_> = (0..=recording.steps.len()).collect();
-        random.shuffle(&mut cuts);
-        cuts.sort_by_key(|&cut| (cut < recording.steps.len(), !is_telling(recording, cut)));
-        let extremes = cuts.iter().flat_map(|&cut| {
-            [(true, true), (false, true), (true, false), (false, false)].map(|lost| (cut, lost))
-        });
-        for (cut, (loses_names, loses_data)) in extremes.take(limit.saturating_mul(2)) {
+    /// The planned cases, pattern by pattern, and then random ones. Returns how many of each kind were reached.
+    fn add_sample(
+        &mut self,
+        recording: &RunRecording,
+        words: &[StepWords],
+        plan: &TrialPlan,
+    ) -> Result<Vec<Covered>> {
+        let (limit, mut random) = (plan.max_states, Rng::with_seed(plan.seed));
+        let mut covered = KINDS.map(|kind| Covered { kind, checked: 0, total: 0 });
+        for (played, (round, case)) in planned_cuts(recording, words, &mut random).into_iter().enumerate() {
             interrupt::check()?;
-            if self.crashes.len() >= limit.div_ceil(2) {
-                break;
+            covered[case.kind()].total += 1;
+            let budget = if round == 0 { limit } else { limit - limit / RANDOM_SHARE };
+            if self.crashes.len() < budget && played < limit * CASES_PER_STATE {
+                self.add(recording, case.crash(recording));
+                covered[case.kind()].checked += 1;
             }
-            let is_lost = |index: usize| match recording.steps[index].effect {
-                Effect::Names { .. } => loses_names,
-                _ => loses_data,
-            };
-            let choose = |index| if is_lost(index) { Fate::Lost } else { Fate::Kept };
-            self.add(recording, Crash::new(recording, cut, recording.outputs_at(cut)[0], choose));
         }
-        let mut fruitless = 0;
+        let (planned, mut fruitless) = (self.crashes.len(), 0);
         while self.crashes.len() < limit && fruitless < MAX_FRUITLESS_DRAWS {
             interrupt::check()?;
-            fruitless = if self.add(recording, draw(recording, random)) { 0 } else { fruitless + 1 };
+            fruitless = if self.add(recording, draw(recording, &mut random)) { 0 } else { fruitless + 1 };
         }
-
-        Ok(())
+        let drawn = self.crashes.len() - planned;
+        Ok(covered
+            .into_iter()
+            .chain([Covered { kind: "random draws", checked: drawn, total: drawn }])
+            .collect())
     }
-}
-
-/// Whether the run has just printed something or renamed a file, or is about to fsync.
-fn is_telling(recording: &RunRecording, cut: usize) -> bool {
-    let (last, next) = (cut.checked_sub(1).map(|last| &recording.steps[last]), recording.steps.get(cut));
-    last.zip(next).is_some_and(|(last, next)| {
-        last.printed_before < next.printed_before
-            || matches!(&last.effect, Effect::Names { edits, .. } if edits.len() > 1)
-            || matches!(next.effect, Effect::Fsync { .. })
-    })
 }
 
 /// Each state with each fate of one more step.
@@ -177,6 +151,7 @@ fn advance(
     index: usize,
     cut: usize,
     fates: &[Fate],
+    rules: CrashRules,
 ) -> Vec<(CrashState, Crash)> {
     let mut next = Vec::new();
     for (before, fate) in frontier.iter().flat_map(|before| fates.iter().map(move |fate| (before, fate))) {
@@ -186,32 +161,19 @@ fn advance(
     }
     next.sort_by_key(|(_, crash)| crash.losses.len());
     let mut seen = FxHashSet::default();
-    next.retain(|(state, _)| seen.insert(state.identity(recording)));
+    // On ext4, the rest of the run can also tell where the journal ended.
+    let journal_end =
+        |crash: &Crash| (rules.model == CrashPromises::Ext4).then(|| ext4::journal_end(recording, crash, 0));
+    next.retain(|(state, crash)| seen.insert((state.identity(recording), journal_end(crash))));
     next
 }
 
-/// The sectors that begin inside a write.
-fn seams(written: &Range<u64>) -> Range<u64> {
-    written.start / SECTOR_BYTES + 1..written.end.div_ceil(SECTOR_BYTES)
-}
-
-fn torn_at(seam: u64) -> [Fate; 2] {
-    [Fate::Torn(0..seam * SECTOR_BYTES), Fate::Torn(seam * SECTOR_BYTES..u64::MAX)]
-}
-
-/// What can become of a step, starting with its being kept.
-fn fates(recording: &RunRecording, index: usize) -> Vec<Fate> {
-    let mut fates = vec![Fate::Kept, Fate::Lost];
-    if let Effect::Write { written, grows, .. } = &recording.steps[index].effect {
-        let Range { start, end } = seams(written);
-        let chosen = if end - start < FEW_SECTORS {
-            (start..end).collect()
-        } else {
-            vec![start, start.midpoint(end), end - 1]
-        };
-        fates.extend(chosen.into_iter().flat_map(torn_at).chain(grows.then_some(Fate::SizeOnly)));
+/// What can become of a step, unless that is too much to list.
+fn fates(recording: &RunRecording, index: usize) -> Option<Vec<Fate>> {
+    match &recording.steps[index].effect {
+        Effect::Write { span, .. } => span.all_fates(),
+        _ => Some(vec![Fate::Kept, Fate::Lost]),
     }
-    fates
 }
 
 /// A crash that harms one step, all of one file's, or each with some chance.
@@ -232,10 +194,7 @@ fn draw(recording: &RunRecording, random: &mut Rng) -> Crash {
 
 fn harm(recording: &RunRecording, index: usize, random: &mut Rng) -> Fate {
     match &recording.steps[index].effect {
-        Effect::Write { written, .. } if !seams(written).is_empty() && random.bool() => {
-            torn_at(random.u64(seams(written)))[random.usize(..2)].clone()
-        }
-        Effect::Write { grows: true, .. } if random.u8(..3) == 0 => Fate::SizeOnly,
+        Effect::Write { span, .. } if random.u8(..3) > 0 => span.random_tear(random),
         _ => Fate::Lost,
     }
 }

@@ -1,108 +1,142 @@
 //! Tests whether a user's program survives power cuts.
 //!
-//! The [`recorder`] makes a [`recording`] of the run: of its changes to files, and not of writes to a disk, which
-//! would show only what this file system's journal happens to do. [`durability`] and [`state`] say what POSIX lets
-//! a cut make of each change, [`explore`] chooses the cuts, and [`build`] makes each real for the user's check.
+//! The [`tap`] makes a [`recording`] of the run: of its changes to files, and not of writes to a disk, which would
+//! show only what this file system's journal happens to do. [`durability`], [`state`] and [`tears`] say what POSIX lets
+//! a cut make of each change, and [`ext4`] narrows that. [`explore`] chooses the cuts, [`build`] makes each real for
+//! the user's check, and [`causes`] sorts the failures for [`explain`].
 //!
 //! An `Err` from here means that nothing could be tested, never a finding.
 
+mod tears;
 mod recording;
 mod durability;
 mod recorder;
+mod tap;
 mod state;
+mod crash;
+mod ext4;
+mod paths;
+mod systematic;
 mod explore;
 mod build;
-mod paths;
+mod causes;
 mod explain;
-
-use std::sync::Arc;
+#[cfg(test)]
+mod real_ext4;
 
 use anyhow::{Context, Result, ensure};
+use serde_json::json;
 
-use crate::harness::shrink::{ShrinkLimit, shrink};
 use crate::text::counted;
 use crate::trial::TrialPlan;
 use crate::trial::checks::check_all;
-use crate::trial::keep::KeptState;
 use crate::trial::phase::{DIRECTORY_HINT, RunOutcome, last_words};
-use crate::trial::report::{Coverage, TrialFinding, TrialReport};
+use crate::trial::report::{Coverage, TrialReport};
 use crate::trial::sandbox::{Aftermath, Checked, Sandbox};
-use explain::{FileVersions, explain, mapping_note};
-use explore::{Crash, Selection};
-use recorder::Tap;
+use crash::Crash;
+use explore::Selection;
+use paths::{Paths, StepWords};
 use recording::RunRecording;
-use state::Fate;
 
-/// How many more checks may be spent on making a failure simpler.
-const MAX_SIMPLIFYING_CHECKS: usize = 40;
-/// An attempt that leads to the same state costs no check, but takes time in a long run.
-const SHRINK_LIMIT: ShrinkLimit = ShrinkLimit::Attempts(1000);
+/// Whose promises decide which states a cut can leave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CrashPromises {
+    Posix,
+    Ext4,
+}
+
+#[derive(Clone, Copy)]
+pub struct CrashRules {
+    pub model: CrashPromises,
+    /// A write is torn only at multiples of this.
+    pub atomic_bytes: u64,
+}
+
+impl Default for CrashRules {
+    fn default() -> Self {
+        Self { model: CrashPromises::Posix, atomic_bytes: 512 }
+    }
+}
+
+impl CrashRules {
+    /// `crash`, or else a near one that the model allows.
+    fn conform(self, recording: &RunRecording, crash: Crash) -> Crash {
+        match self.model {
+            CrashPromises::Posix => crash,
+            CrashPromises::Ext4 => ext4::conform(recording, &crash),
+        }
+    }
+}
 
 struct FailedCheck {
     crash: Crash,
     checked: Checked,
 }
 
-pub fn crashtest(test: &TrialPlan) -> Result<TrialReport> {
-    let sandbox = Sandbox::set_up(test)?;
-    let (live, output) = (sandbox.after_the_setup()?.files, Arc::new(sandbox.capture()?));
-    let tap = Tap::start(&live, sandbox.after_the_setup()?.files, output.clone())?;
-    let witness = crate::trial::actors::Witness::new(test.takes_stacks);
-    live.intercept(Box::new(move |caller, call| {
-        let crate::fs::FsCall::Fsync { inode } = call else { return Ok(()) };
-        log::debug!("inode {inode} is used by {}", witness.identify(caller.thread_id()).name);
-        Ok(())
-    }));
-    let on_sync: crate::trial::syncs::OnSync = Arc::new(|_| {});
-    let end = sandbox.alone().run(&live, &output, Some(&on_sync))?;
-    let recording = tap.finish(output.take()).context("cannot record the run")?;
-    end.ending.require_success("run", &end.errors)?;
+struct CrashTrial<'a> {
+    sandbox: Sandbox<'a>,
+    rules: CrashRules,
+    recording: RunRecording,
+    /// By step.
+    words: Vec<StepWords>,
+}
+
+pub fn crashtest(plan: &TrialPlan, rules: CrashRules) -> Result<TrialReport> {
+    let sandbox = Sandbox::set_up(plan)?;
+    let (recording, unwatched_syncs) = tap::record(&sandbox, rules.atomic_bytes)?;
     ensure!(
         recording.has_changes(),
         "the run changed nothing in the mount that it started in, so there is nothing to test; \
          it must use relative paths for its data, and not go into the background"
     );
-    let selection = Selection::of(&recording, test.max_states, test.seed)?;
-    let opening = introduction(test, &recording, &selection);
-    (test.announce)(&opening);
-    let notes = Vec::from_iter(mapping_note(&recording, &sandbox.after_the_setup()?.files)?);
-    let (trial, states) = (CrashTrial { sandbox, recording }, selection.crashes.len());
-    let noun = if selection.is_sample { "sampled state" } else { "state" };
-    let (findings, summary) = match trial.find_failure(&selection.crashes)? {
-        Some((failure, summary)) => (vec![trial.report(failure)?], summary),
-        None => (Vec::new(), format!("the check holds in {}.", counted(states, noun))),
+    let words = Paths::before_the_run(&recording, &sandbox.after_the_setup()?.files)?.narrate(&recording);
+    let (crashes, coverage) = Selection::choose(&recording, &words, rules, plan)?;
+    let opening = opening(&recording, &coverage);
+    (plan.announce)(&opening);
+    let trial = CrashTrial { sandbox, rules, recording, words };
+    let all_steps = (0..trial.words.len()).map(|index| trial.reported(index, "", true));
+    let model = if rules.model == CrashPromises::Ext4 { "ext4" } else { "posix" };
+    let mut report = TrialReport {
+        opening,
+        steps: plan.lists_steps.then(|| all_steps.collect()),
+        coverage,
+        notes: unwatched_syncs.into_iter().collect(),
+        summary: String::new(),
+        findings: Vec::new(),
+        details: vec![("model", json!(model)), ("atomic_bytes", json!(rules.atomic_bytes))],
     };
-    let coverage =
-        Coverage { states, exhaustive: !selection.is_sample, seed: test.seed, ..Coverage::default() };
-    Ok(TrialReport { opening, steps: None, coverage, notes, summary, findings, details: Vec::new() })
+    let failures = trial.find_failures(&crashes, &mut report)?;
+    report.coverage.failed = failures.len();
+    report.findings =
+        trial.causes(failures)?.into_iter().map(|cause| trial.finding(cause)).collect::<Result<_>>()?;
+    let unsorted =
+        report.coverage.failed - report.findings.iter().map(|finding| finding.states).sum::<usize>();
+    if unsorted > 0 {
+        report.notes.push(format!(
+            "The search for causes reached its limit, with {} left.",
+            counted(unsorted, "failure")
+        ));
+    }
+    Ok(report)
 }
 
-fn summary_of(crash: &Crash) -> String {
-    format!("{} did not survive.", counted(crash.losses.len(), "step"))
-}
-
-fn introduction(test: &TrialPlan, recording: &RunRecording, selection: &Selection) -> String {
-    let (steps, states) = (counted(recording.steps.len(), "step"), selection.crashes.len());
-    match selection.is_sample {
-        false => {
+fn opening(recording: &RunRecording, &Coverage { states, exhaustive, seed, .. }: &Coverage) -> String {
+    let steps = counted(recording.steps.len(), "step");
+    match exhaustive {
+        true => {
             format!("The run took {steps}. A power cut could leave {}.", counted(states, "distinct state"))
         }
-        true => format!(
-            "The run took {steps}, with too many states to check them all. Sampling {states} with --seed {} (see --max-states).",
-            test.seed
+        false => format!(
+            "The run took {steps}, with too many states to check them all. Sampling {states} with --seed {seed} (see --max-states)."
         ),
     }
-}
-
-struct CrashTrial<'a> {
-    sandbox: Sandbox<'a>,
-    recording: RunRecording,
 }
 
 impl CrashTrial<'_> {
     fn aftermath(&self, crash: &Crash) -> Result<Aftermath> {
         let disk = self.sandbox.after_the_setup()?;
-        build::build(&disk.files, &self.recording, &crash.state(&self.recording))?;
+        build::build(&disk.files, &self.recording, &crash.state(&self.recording))
+            .context("cannot build a crash state")?;
         Ok(Aftermath {
             disk,
             run: RunOutcome { output: self.recording.output[..crash.printed].into(), status: None },
@@ -114,28 +148,34 @@ impl CrashTrial<'_> {
         Ok((!checked.ending.is_success()).then(|| FailedCheck { crash: crash.clone(), checked }))
     }
 
-    /// Checks the crashes, of which the first is harmless. Returns the earliest that fails, and a summary.
-    fn find_failure(&self, crashes: &[Crash]) -> Result<Option<(FailedCheck, String)>> {
+    /// Checks the crashes, of which the first is harmless, and puts the summary into `report`.
+    fn find_failures(&self, crashes: &[Crash], report: &mut TrialReport) -> Result<Vec<FailedCheck>> {
+        let (count, rest) = (crashes.len(), &crashes[1..]);
+        let mut stop_after = |states, summary: String| {
+            report.coverage = Coverage { states, seed: report.coverage.seed, ..Coverage::default() };
+            report.coverage.not_covered.push(format!("the other {}", counted(count - states, "state")));
+            report.summary = summary;
+        };
         if let Some(failure) = self.failure_of(&crashes[0])? {
             self.require_usable_check(&failure.checked)?;
-            return Ok(Some((failure, "the check fails even when the run ends and nothing is lost.".into())));
+            stop_after(1, "the check fails even when the run ends and nothing is lost.".into());
+            return Ok(vec![failure]);
         }
-        let results =
-            check_all(&self.sandbox, crashes.len() - 1, &|_, number| self.aftermath(&crashes[number + 1]))?;
-        let failures = results.failures.len();
-        let mut failed = results
-            .failures
-            .into_iter()
-            .map(|(number, checked)| FailedCheck { crash: crashes[number + 1].clone(), checked });
-        if let Some(number) = results.stopped_at {
-            let summary =
-                format!("the check had to be stopped in state {}, so the rest were left.", number + 2);
-            return Ok(failed.next_back().map(|failure| (failure, summary)));
+        let results = check_all(&self.sandbox, rest.len(), &|_, number| self.aftermath(&rest[number]))?;
+        match (results.stopped_at.map(|number| number + 2), results.failures.len()) {
+            (Some(state), _) => stop_after(
+                state,
+                format!("the check had to be stopped in state {state}, so the rest were left."),
+            ),
+            (None, 0) => {
+                let noun = if report.coverage.exhaustive { "state" } else { "sampled state" };
+                report.summary = format!("the check holds in {}.", counted(count, noun));
+            }
+            (None, failed) => report.summary = format!("the check fails in {failed} of {count} states."),
         }
-        let first = failed.next();
-        let summary =
-            format!("the check fails in {failures} of {} states. This is the first.", crashes.len());
-        first.map(|failure| Ok((self.simplify(failure)?, summary))).transpose()
+        report.notes.extend(results.note);
+        let failures = results.failures.into_iter();
+        Ok(failures.map(|(number, checked)| FailedCheck { crash: rest[number].clone(), checked }).collect())
     }
 
     /// The check has failed on the finished run. That is the run's fault only if the check can pass at all. Every
@@ -152,47 +192,5 @@ impl CrashTrial<'_> {
             last_words(output)
         );
         Ok(())
-    }
-
-    /// Takes back the losses without which the check still fails, so that those left are to blame.
-    fn simplify(&self, mut failure: FailedCheck) -> Result<FailedCheck> {
-        let losses = Vec::from_iter(failure.crash.losses.keys().copied());
-        debug_assert!(losses.is_sorted());
-        let mut checks = 0..MAX_SIMPLIFYING_CHECKS;
-        let mut still_fails = |lost: &[usize]| {
-            let crash = &failure.crash;
-            let fate =
-                |index| if lost.binary_search(&index).is_ok() { crash.fate(index) } else { Fate::Kept };
-            let milder = Crash::new(&self.recording, crash.cut, crash.printed, fate);
-            // A step stays lost while one that it builds on is.
-            if milder.losses == crash.losses || checks.next().is_none() {
-                return Ok(false);
-            }
-            Ok(self.failure_of(&milder)?.map(|milder| failure = milder).is_some())
-        };
-        if !still_fails(&[])? {
-            shrink(losses, SHRINK_LIMIT, still_fails)?;
-        }
-        Ok(failure)
-    }
-
-    fn report(&self, FailedCheck { crash, checked }: FailedCheck) -> Result<TrialFinding> {
-        let (crashed, finished) =
-            (self.aftermath(&crash)?, self.aftermath(&Crash::harmless(&self.recording))?);
-        let before = self.sandbox.after_the_setup()?.files;
-        let versions =
-            FileVersions { before: &before, crashed: &crashed.disk.files, finished: &finished.disk.files };
-        Ok(TrialFinding {
-            cause: summary_of(&crash),
-            moment: explain(&self.recording, &crash, &versions)?,
-            steps: Vec::new(),
-            advice: Vec::new(),
-            files: Vec::new(),
-            states: 1,
-            run_output: crashed.run.output.clone(),
-            checked,
-            kept: KeptState::save("crash", crashed),
-            details: Vec::new(),
-        })
     }
 }

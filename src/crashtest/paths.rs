@@ -1,14 +1,25 @@
 //! What files are called, and steps in words.
 
 use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 
 use anyhow::Result;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::recording::{Edit, Effect, FileNumber, MODE_BITS, NameSlot, RunRecording, is_exchange};
+use super::tears::WriteSpan;
 use crate::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, User};
 use crate::text::Escaped;
+use crate::trial::sample::shape_of;
+
+/// A step, by the names that its files had at the time.
+pub struct StepWords {
+    pub action: String,
+    pub paths: Vec<Vec<u8>>,
+    /// Equal for the same call by the same program on files whose names differ only in their numbers.
+    pub shape: u64,
+}
 
 /// What each file is called as the run goes on.
 pub struct Paths {
@@ -37,6 +48,24 @@ impl Paths {
             }
         }
         Ok(Self { slots: BTreeMap::new(), original })
+    }
+
+    pub fn narrate(mut self, recording: &RunRecording) -> Vec<StepWords> {
+        let mut words = Vec::new();
+        for step in &recording.steps {
+            let paths = match &step.effect {
+                Effect::Names { edits } => edits.iter().map(|edit| self.of_slot(&edit.slot)).collect(),
+                effect => vec![self.of(effect.owner())],
+            };
+            let (action, shapes) = (
+                self.describe(recording, &step.effect),
+                Vec::from_iter(paths.iter().map(|path| shape_of(path))),
+            );
+            let shape = FxBuildHasher.hash_one((action.split(' ').next(), shapes, &step.actor.name));
+            words.push(StepWords { action, paths, shape });
+            self.follow(&step.effect);
+        }
+        words
     }
 
     pub fn follow(&mut self, effect: &Effect) {
@@ -76,7 +105,7 @@ impl Paths {
                 }
                 [] => unreachable!("a change of names has edits"),
             },
-            Effect::Write { node, written, .. } => {
+            Effect::Write { node, span: WriteSpan { written, .. }, .. } => {
                 format!(
                     "write {} bytes to {} at offset {}",
                     written.end - written.start,
@@ -99,6 +128,7 @@ impl Paths {
             Effect::Attribute { node, name, .. } => {
                 format!("change the attribute {} of {}", Escaped(name), path(node))
             }
+            Effect::Sync => "sync the whole file system".into(),
             Effect::Fsync { node } if recording.origin(*node).kind == FileKind::Directory => {
                 format!("fsync the directory {}", path(node))
             }

@@ -1,64 +1,36 @@
 //! Turns the changes that the file system announces into a [`RunRecording`].
-//!
-//! A change is announced before its system call returns, and the output's pipe is emptied at that moment.
-//! So all that was printed before a call is counted before it, and nothing that depends on its result is.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
-use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::durability::SyncTracker;
 use super::recording::{
     Attributes, CAPABILITIES, Edit, Effect, FileNumber, MODE_BITS, Origin, Ownership, OwnershipChange,
-    RunRecording, SECTOR_BYTES,
+    RunRecording,
 };
+use super::tears::WriteSpan;
 use crate::error::Error;
 use crate::format::{FileKind, InodeNo};
-use crate::fs::{Caller, FallocateMode, FileSystem, FsEvent, Metadata, RenameMode, SetMetadata, User};
-use crate::harness::capture::Capture;
+use crate::fs::{FallocateMode, FileSystem, FsEvent, Metadata, RenameMode, SetMetadata, User};
+use crate::trial::actors::Actor;
 
 const MAX_STEPS: usize = 100_000;
 const MAX_WRITTEN_BYTES: usize = 256 << 20;
+/// Each write is kept as whole units, which can be far larger than it is.
+const MAX_KEPT_BYTES: usize = 1 << 30;
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const SET_ID_BITS: u16 = 0o6000;
 const ACCESS_BITS: u16 = 0o777;
 
-/// A recorder that listens to one mount.
-pub struct Tap(Arc<Mutex<Result<RunRecorder>>>);
-
-impl Tap {
-    /// Records what is done to `live`, which started as a copy of `before`.
-    pub fn start(live: &Arc<FileSystem>, before: Arc<FileSystem>, output: Arc<Capture>) -> Result<Self> {
-        let mut recorder =
-            RunRecorder { before, known: Known::default(), recording: RunRecording::default() };
-        recorder.node(live.root())?;
-        let shared = Arc::new(Mutex::new(Ok(recorder)));
-        let (tap, live_weak) = (Self(shared.clone()), Arc::downgrade(live));
-        live.observe(Box::new(move |caller, change| {
-            let mut state = shared.lock();
-            if let (Ok(recorder), Some(live)) = (&mut *state, live_weak.upgrade())
-                && let Err(error) = recorder.note(&live, caller, change, output.drain())
-            {
-                *state = Err(error);
-            }
-        }));
-        Ok(tap)
-    }
-
-    pub fn finish(self, output: Vec<u8>) -> Result<RunRecording> {
-        let recorder = std::mem::replace(&mut *self.0.lock(), Err(anyhow::anyhow!("the run is over")))?;
-        Ok(RunRecording { output, ..recorder.recording })
-    }
-}
-
-struct RunRecorder {
+pub struct RunRecorder {
     before: Arc<FileSystem>,
+    unit_bytes: u64,
     known: Known,
-    recording: RunRecording,
+    pub recording: RunRecording,
 }
 
 /// How things stand after the steps so far.
@@ -69,6 +41,7 @@ struct Known {
     latest: Vec<Latest>,
     durability: SyncTracker,
     written_bytes: usize,
+    kept_bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -100,6 +73,14 @@ fn origin_of(file_system: &FileSystem, metadata: &Metadata) -> Result<Origin> {
 }
 
 impl RunRecorder {
+    /// For a run on a copy of `before`.
+    pub fn new(before: Arc<FileSystem>, unit_bytes: u64) -> Result<Self> {
+        let mut recorder =
+            Self { before, unit_bytes, known: Known::default(), recording: RunRecording::default() };
+        recorder.node(recorder.before.root())?;
+        Ok(recorder)
+    }
+
     fn add_node(&mut self, inode: InodeNo, origin: Origin) -> FileNumber {
         let (node, Origin { size, ownership, .. }) = (FileNumber(self.recording.origins.len()), &origin);
         let has_capabilities = origin.attributes.contains_key(CAPABILITIES);
@@ -128,26 +109,20 @@ impl RunRecorder {
         Ok(Edit { slot, before: node(before)?, after: node(after)?, needs: Vec::new(), pinned_by: None })
     }
 
-    fn note(
-        &mut self,
-        live: &FileSystem,
-        caller: &dyn Caller,
-        change: &FsEvent,
-        printed_before: usize,
-    ) -> Result<()> {
-        if let FsEvent::Wrote { inode, .. } = *change
-            && caller.writes_mapping()
-        {
-            let node = self.node(inode)?;
-            self.recording.mapped.insert(node);
-        }
-        for effect in self.effects(live, change)? {
-            ensure!(
-                self.recording.steps.len() < MAX_STEPS,
-                "it made more than {MAX_STEPS} changes; test a shorter run"
-            );
-            self.known.durability.append(&mut self.recording, effect, printed_before);
-        }
+    pub fn note(&mut self, live: &FileSystem, change: &FsEvent, actor: &Actor, printed: usize) -> Result<()> {
+        self.effects(live, change)?.into_iter().try_for_each(|effect| self.append(effect, actor, printed))
+    }
+
+    pub fn note_sync(&mut self, actor: &Actor, printed: usize) -> Result<()> {
+        self.append(Effect::Sync, actor, printed)
+    }
+
+    fn append(&mut self, effect: Effect, actor: &Actor, printed: usize) -> Result<()> {
+        ensure!(
+            self.recording.steps.len() < MAX_STEPS,
+            "it made more than {MAX_STEPS} changes; test a shorter run"
+        );
+        self.known.durability.append(&mut self.recording, effect, actor.clone(), printed);
         Ok(())
     }
 
@@ -211,17 +186,25 @@ impl RunRecorder {
     ) -> Result<Option<Effect>> {
         Ok(match *change {
             FsEvent::Wrote { offset, data, .. } if !data.is_empty() => {
-                let written = offset..offset + data.len() as u64;
-                let start = offset - offset % SECTOR_BYTES;
-                let length = written.end.next_multiple_of(SECTOR_BYTES) - start;
-                let sectors = live.read(&User::ROOT, inode, start, length as usize)?;
+                let span = WriteSpan {
+                    written: offset..offset + data.len() as u64,
+                    old_size,
+                    unit_bytes: self.unit_bytes,
+                };
+                let length = span.written.end.next_multiple_of(self.unit_bytes) - span.start();
+                let units = live.read(&User::ROOT, inode, span.start(), length as usize)?;
+                self.known.kept_bytes += units.len();
+                ensure!(
+                    self.known.kept_bytes <= MAX_KEPT_BYTES,
+                    "its writes touch more than 1 GiB; lower --atomic-bytes"
+                );
                 self.known.written_bytes += data.len();
                 ensure!(
                     self.known.written_bytes <= MAX_WRITTEN_BYTES,
                     "it wrote more than 256 MiB; test a smaller run"
                 );
-                let digest = FxBuildHasher.hash_one((start, &sectors));
-                Some(Effect::Write { node, grows: written.end > old_size, written, sectors, digest })
+                let digest = FxBuildHasher.hash_one((span.start(), &units));
+                Some(Effect::Write { node, span, units, digest })
             }
             FsEvent::Fallocated { how, offset, length, .. } => {
                 let cleared = if matches!(how, FallocateMode::Allocate { .. }) {

@@ -4,11 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::tears::WriteSpan;
 use crate::format::{FileKind, InodeFlags, InodeNo};
 use crate::fs::{Metadata, SetTime};
-
-/// A write can be torn at multiples of this.
-pub const SECTOR_BYTES: u64 = 512;
+use crate::trial::actors::Actor;
 
 /// A file of any kind, by its place in [`RunRecording::origins`]. Unlike an inode number, it is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -106,13 +105,12 @@ pub enum Effect {
     Names {
         edits: Vec<Edit>,
     },
-    /// `sectors` are the whole sectors that `written` touches, as the write left them.
+    /// `units` are the whole units that the write touches, as it left them.
     Write {
         node: FileNumber,
-        written: Range<u64>,
-        sectors: Vec<u8>,
+        span: WriteSpan,
+        units: Vec<u8>,
         digest: u64,
-        grows: bool,
     },
     Truncate {
         node: FileNumber,
@@ -140,9 +138,15 @@ pub enum Effect {
     Fsync {
         node: FileNumber,
     },
+    /// sync or syncfs.
+    Sync,
 }
 
 impl Effect {
+    pub fn is_sync(&self) -> bool {
+        matches!(self, Self::Fsync { .. } | Self::Sync)
+    }
+
     /// The file that this changes, or the directory of the name: for a rename, of the new name.
     pub fn owner(&self) -> FileNumber {
         match *self {
@@ -153,12 +157,14 @@ impl Effect {
             | Self::Describe { node, .. }
             | Self::Attribute { node, .. }
             | Self::Fsync { node } => node,
+            Self::Sync => RunRecording::ROOT,
         }
     }
 }
 
 pub struct RunStep {
     pub effect: Effect,
+    pub actor: Actor,
     /// The length of the output when this began.
     pub printed_before: usize,
     /// The step that makes this one durable, if any does.
@@ -171,8 +177,6 @@ pub struct RunRecording {
     pub origins: Vec<Origin>,
     pub steps: Vec<RunStep>,
     pub output: Vec<u8>,
-    /// The files that were written through a shared mapping.
-    pub mapped: BTreeSet<FileNumber>,
 }
 
 impl RunRecording {
@@ -183,7 +187,18 @@ impl RunRecording {
     }
 
     pub fn has_changes(&self) -> bool {
-        self.steps.iter().any(|step| !matches!(step.effect, Effect::Fsync { .. }))
+        self.steps.iter().any(|step| !step.effect.is_sync())
+    }
+
+    /// The step at `index`, with the changes of names that have to survive if it does.
+    pub fn foundation(&self, index: usize) -> BTreeSet<usize> {
+        let (mut found, mut pending) = (BTreeSet::new(), vec![index]);
+        while let Some(step) = pending.pop() {
+            if let (true, Effect::Names { edits }) = (found.insert(step), &self.steps[step].effect) {
+                pending.extend(edits.iter().flat_map(|edit| &edit.needs).map(|need| need.step));
+            }
+        }
+        found
     }
 
     /// The files and directories whose fsyncs the step at `index` still lacks after `cut` steps.

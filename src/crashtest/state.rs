@@ -13,8 +13,7 @@ use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
 use super::recording::{
-    Attributes, CAPABILITIES, Edit, EditId, Effect, FileNumber, Ownership, RunRecording, SECTOR_BYTES,
-    is_exchange,
+    Attributes, CAPABILITIES, Edit, EditId, Effect, FileNumber, Ownership, RunRecording, is_exchange,
 };
 use crate::fs::SetTime;
 
@@ -23,12 +22,19 @@ use crate::fs::SetTime;
 pub enum Fate {
     Kept,
     Lost,
-    /// Of a write, only the sectors in this part of the file arrive. The file grows only as far as they go.
-    Torn(Range<u64>),
-    /// A write makes the file longer, and none of its data arrives.
-    SizeOnly,
+    /// Of a write, only these parts of the file arrive. Unless `is_sized`, the file grows only as far as they go.
+    Torn {
+        arrived: Vec<Range<u64>>,
+        is_sized: bool,
+    },
     /// A rename takes the old name away, and never gives the new one.
     DepartureOnly,
+}
+
+impl Fate {
+    pub fn of_write(arrived: Vec<Range<u64>>, is_sized: bool) -> Self {
+        if arrived.is_empty() && !is_sized { Self::Lost } else { Self::Torn { arrived, is_sized } }
+    }
 }
 
 /// Where some bytes of a file come from. Those with no source are zeros.
@@ -109,15 +115,17 @@ impl CrashState {
     pub fn apply(&mut self, recording: &RunRecording, index: usize, cut: usize, fate: Fate) -> Fate {
         match (&recording.steps[index].effect, &fate) {
             (Effect::Names { edits }, _) => return self.apply_edits(edits, index, cut, &fate),
-            (Effect::Fsync { .. }, _) | (_, Fate::Lost) => {}
-            (&Effect::Write { node, ref written, ref sectors, .. }, _) => {
-                let (file, start) =
-                    (self.file(recording, node), written.start - written.start % SECTOR_BYTES);
-                let end = start + sectors.len() as u64;
-                match &fate {
-                    Fate::Torn(part) => file.write(part.start.max(start)..part.end.min(end), index),
-                    Fate::SizeOnly => file.size = file.size.max(written.end),
-                    _ => file.write(start..end, index),
+            (Effect::Fsync { .. } | Effect::Sync, _) | (_, Fate::Lost) => {}
+            (&Effect::Write { node, ref span, ref units, .. }, _) => {
+                let (file, start) = (self.file(recording, node), span.start());
+                let end = start + units.len() as u64;
+                if let Fate::Torn { arrived, is_sized } = &fate {
+                    arrived
+                        .iter()
+                        .for_each(|part| file.write(part.start.max(start)..part.end.min(end), index));
+                    file.size = file.size.max(if *is_sized { span.written.end } else { 0 });
+                } else {
+                    file.write(start..end, index);
                 }
             }
             (&Effect::Truncate { node, size }, _) => {

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::crashtest::crashtest;
+use crate::crashtest::{CrashRules, crashtest};
 use crate::faulttest::faulttest;
 use crate::trial::TrialPlan;
 use crate::trial::phase::{Phase, PhaseContext};
@@ -102,7 +102,7 @@ impl Trial {
 
     /// Checks the states that a power cut could leave. An error means that nothing could be tested.
     pub fn crashtest(&self) -> io::Result<TrialVerdict> {
-        self.conduct(crashtest)
+        self.conduct(|plan| crashtest(plan, CrashRules::default()))
     }
 
     /// Makes each call of the run fail in turn, and checks what is left. An error means that nothing could be tested.

@@ -10,6 +10,7 @@
 //! - Nothing that a command starts outlives it, not even a daemon.
 
 pub mod account;
+mod stacks;
 pub mod actors;
 pub mod syncs;
 mod view;

@@ -1,6 +1,7 @@
 //! Power cuts: `crashtest`, `powercut`, and the page that walks through them.
 
 mod verdicts;
+mod findings;
 mod states;
 mod renames;
 mod attributes;

@@ -50,7 +50,10 @@ fn an_fsync_saves_its_own_file_or_directory_and_nothing_else() {
 fn a_write_is_kept_lost_torn_or_only_its_size() {
     let run = "head -c 1024 /dev/zero | tr '\\0' n | dd of=f bs=1024 iflag=fullblock conv=notrunc";
     let look = "stat -c %s f; tr '\\0' z <f | tr -s a-z";
-    assert_eq!(states("printf o >f", run, look), ["1 o", "1024 n", "1024 oz", "1024 ozn", "512 n"]);
+    assert_eq!(
+        states("printf o >f", run, look),
+        ["1 n", "1 o", "1024 n", "1024 nz", "1024 oz", "1024 ozn", "512 n"]
+    );
 }
 
 #[test]

@@ -43,14 +43,6 @@ fn synchronous_writes_count_as_fsyncs() {
     }
 }
 
-#[test]
-fn writing_through_a_mapping_is_pointed_out() {
-    let stores = "import mmap, os; m = mmap.mmap(os.open('f', os.O_RDWR), 0); m[:3] = b'new'; m.flush()";
-    let output = replace(&format!(r#"python3 -c "{stores}""#), 0);
-    assert_says(&output, &["Note: the run wrote to f through a shared mapping", "PASSED"]);
-    assert!(!replace("printf new | dd of=f conv=notrunc,fsync", 0).contains("Note"));
-}
-
 #[track_caller]
 fn sqlite(journal_mode: &str, synchronous: &str, code: i32) -> String {
     let setup = format!(
@@ -100,7 +92,10 @@ fn the_kept_image_is_the_state_before_the_check_touched_it() {
     platterfs().args(["fsck", "-n", image]).succeeds();
     let mount = Mount::new(image, &scratch.join("mnt"), "");
     assert_eq!(mount.sh("ls -A; cat f tmp").succeeds(), "f\ntmp\nold\nnew\n");
-    assert_eq!(scratch.sh("stat -c %a */crash.img */output; cat */output").succeeds(), "600\n600\nsaved\n");
+    assert_eq!(
+        scratch.sh(&format!("cd $(dirname {image}); stat -c %a crash.img output; cat output")).succeeds(),
+        "600\n600\nsaved\n"
+    );
 }
 
 #[test]
