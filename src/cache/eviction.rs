@@ -15,8 +15,7 @@
 //! misses in a test like those below, whose cache has room for three blocks.
 //!
 //! Then name the policy wherever `cache-policy` is listed: in the help of `cli/mount/mod.rs` and `cli/serve.rs`,
-//! and in `docs/mounting.md`. Add it to the policies that `fs/tests/random.rs` draws from, and check that
-//! `tests/it/mount/bad_input.rs` does not use its name as the example of an unknown policy.
+//! and in `docs/mounting.md`. Add it to the policies that `fs/tests/random.rs` draws from.
 
 use std::str::FromStr;
 use std::sync::LazyLock;

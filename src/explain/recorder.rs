@@ -22,11 +22,11 @@ pub struct StoryRecorder {
     layout: Layout,
     /// Apart from the drive's own, which `stats --reset` may clear at any moment.
     counters: Counters,
-    notes: Mutex<Notes>,
+    notes: Mutex<Observations>,
 }
 
 #[derive(Default)]
-struct Notes {
+struct Observations {
     steps: Vec<StoryStep>,
     steps_left_out: u64,
     namings: Vec<Naming>,
@@ -47,7 +47,7 @@ impl StoryRecorder {
 
     /// Call once the listening has ended. `medium` holds the sectors, and is read for names only.
     pub fn finish(&self, medium: &dyn Disk) -> (Vec<StoryStep>, Ending) {
-        let Notes { mut steps, steps_left_out, namings, .. } = std::mem::take(&mut *self.notes.lock());
+        let Observations { mut steps, steps_left_out, namings, .. } = std::mem::take(&mut *self.notes.lock());
         names::fill_in(&mut steps, namings, self.layout.root(), medium);
         (steps, Ending { totals: self.counters.totals(), steps_left_out, ..Ending::default() })
     }
@@ -82,7 +82,7 @@ impl StoryRecorder {
     }
 }
 
-impl Notes {
+impl Observations {
     fn push(&mut self, step: StoryStep) {
         if let (StoryStep::Operation(next), Some(StoryStep::Operation(last))) = (&step, self.steps.last_mut())
             && (&last.call, &last.file) == (&next.call, &next.file)

@@ -72,6 +72,8 @@ pub struct FileSystem {
     interceptor: OnceLock<Interceptor>,
     probe: Probe<dyn probe::OperationListener>,
     kernel: OnceLock<Weak<dyn Kernel>>,
+    /// An operation has met `chattr +S` or `+D`. Asking each inode beforehand would slow every other mount.
+    has_met_sync_flag: std::sync::atomic::AtomicBool,
 }
 
 impl FileSystem {

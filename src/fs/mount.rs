@@ -125,6 +125,7 @@ impl FileSystem {
             interceptor: Default::default(),
             probe: Default::default(),
             kernel: Default::default(),
+            has_met_sync_flag: false.into(),
         });
         file_system
             .volume

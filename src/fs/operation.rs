@@ -1,5 +1,7 @@
 //! What every operation that changes something shares: its transaction, its answer to a full disk, and its end.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::error::{Error, Result};
 use crate::format::InodeFlags;
 use crate::fs::{Caller, FileSystem, FsEvent};
@@ -13,9 +15,10 @@ impl FileSystem {
         self.with_room(|| self.update(&mut work))
     }
 
-    /// Under `-o sync` an operation ends in a commit, when it is too late to start again. So ask now.
+    /// Under `-o sync` or `chattr +S` an operation ends in a commit, when it is too late to start again. So ask now.
     pub(super) fn begin_operation(&self) -> Result<()> {
-        if self.current_options().synchronous { nowait::may_wait() } else { Ok(()) }
+        let may_commit = self.current_options().synchronous || self.has_met_sync_flag.load(Relaxed);
+        if may_commit { nowait::may_wait() } else { Ok(()) }
     }
 
     /// Runs a transaction that changes something, and arms the timer that will commit it.
@@ -66,6 +69,7 @@ impl FileSystem {
         nowait::allow_waiting(|| {
             for inode in [inode].into_iter().chain(other) {
                 if self.current_options().synchronous || self.has_any_flag(inode, flags)? {
+                    self.has_met_sync_flag.fetch_or(!self.current_options().synchronous, Relaxed);
                     return self.fsync(caller, inode);
                 }
             }

@@ -111,13 +111,13 @@ impl Dispatcher {
         self.enter()?.clone()
     }
 
-    /// Runs a FORGET, which has no reply and never blocks.
+    /// Runs a FORGET, which has no reply and never blocks. It may be one of a batch, so the reader must not park
+    /// here: the rest of the batch would keep deleted files' space until it woke.
     pub fn now(&self, work: impl FnOnce(&Bridge)) {
         if let Some(Some(bridge)) = self.enter().as_deref() {
             // A panic has been logged already.
             catch_unwind(AssertUnwindSafe(|| work(bridge))).ok();
         }
-        self.follow.after_request(None);
     }
 
     fn enter(&self) -> Option<RwLockReadGuard<'_, Option<Arc<Bridge>>>> {

@@ -150,6 +150,11 @@ impl Journal {
                 ));
             }
         }
+        // Not every server has a lock, so another machine may have mounted the disk meanwhile. That starts a new
+        // epoch, and makes all that is cached here out of date.
+        if super::recovery::scan(self.cache.disk(), &self.superblock)?.header.epoch != log.epoch {
+            return Err(Error::Invalid("the disk was changed meanwhile; unmount, and mount it again"));
+        }
         // Closing has cleared the flag.
         self.is_flagged_spaced.fetch_or(self.mark_gap.is_spaced(), Relaxed);
         self.claim(&mut log).inspect_err(|error| self.stay_read_only(error))?;
@@ -176,7 +181,7 @@ impl Journal {
                 return state.failure.clone().map_or(Ok(()), Err);
             }
             // No block will be used again, so no commit mark needs a flush of its own.
-            state.freeing.clear();
+            state.release_freeing(Default::default());
         }
         let closed = self.commit_running(&mut log).and_then(|()| self.checkpoint(&mut log, false));
         let closed = closed.and_then(|()| self.clear_spaced_flag());

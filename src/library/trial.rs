@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::crashtest::{CrashRules, crashtest};
+use crate::crashtest::{CrashPromises, CrashRules, crashtest};
 use crate::faulttest::faulttest;
 use crate::trial::TrialPlan;
 use crate::trial::phase::{Phase, PhaseContext};
@@ -28,6 +28,7 @@ use crate::trial::report::TrialReport;
 #[must_use]
 pub struct Trial {
     plan: TrialPlan,
+    rules: CrashRules,
 }
 
 /// What a check knows of the run.
@@ -64,7 +65,7 @@ impl Trial {
         let check = phase(move |PhaseContext { directory, run, .. }| {
             check(&directory, &Ran { output: run.output, succeeded: run.status.map(|status| status == 0) })
         });
-        Self { plan: TrialPlan::new(None, run, check) }
+        Self { plan: TrialPlan::new(None, run, check), rules: CrashRules::default() }
     }
 
     /// Makes the files to start from, which are then durable.
@@ -100,9 +101,27 @@ impl Trial {
         self
     }
 
+    /// Makes [`crashtest`](Self::crashtest) try only what ext4 can leave, and not all that POSIX allows.
+    pub fn ext4_model(mut self) -> Self {
+        self.rules.model = CrashPromises::Ext4;
+        self
+    }
+
+    /// The unit in which [`crashtest`](Self::crashtest) tears a write. It is 512 by default.
+    pub fn atomic_bytes(mut self, bytes: u64) -> Self {
+        self.rules.atomic_bytes = bytes;
+        self
+    }
+
     /// Checks the states that a power cut could leave. An error means that nothing could be tested.
     pub fn crashtest(&self) -> io::Result<TrialVerdict> {
-        self.conduct(|plan| crashtest(plan, CrashRules::default()))
+        if !(1..=1 << 20).contains(&self.rules.atomic_bytes) {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                "atomic_bytes must be from 1 byte to 1 MiB",
+            ));
+        }
+        self.conduct(|plan| crashtest(plan, self.rules))
     }
 
     /// Makes each call of the run fail in turn, and checks what is left. An error means that nothing could be tested.

@@ -2,6 +2,13 @@
 //! xattrs and orphans. Nothing here knows about users, times or system calls.
 //!
 //! All of it happens through a [`Store`], which exists only inside a transaction.
+//!
+//! Invariants, which hold whenever a transaction ends:
+//! - A block's bit is set exactly if one tree, extent or set of inodes has it. The group table counts those bits,
+//!   and the ledger sums the group table.
+//! - An extent is marked written only after its data was written, so no file shows what a block held before.
+//! - An inode with no links, or with written blocks past its size, is on the orphan list.
+//! - Every number read from the disk is checked before it is followed, so damage is an error and never a panic.
 
 mod bitmap;
 mod blob;

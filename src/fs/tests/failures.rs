@@ -268,3 +268,17 @@ fn a_disk_whose_first_sector_is_unreadable_can_be_read_out() {
     assert_errno(mount(false), libc::EIO);
     assert_eq!(contents(&mount(true).unwrap(), inode), b"data");
 }
+
+#[test]
+fn a_disk_that_another_mount_has_changed_is_not_made_writable_again() {
+    let (memory, fs) = mounted(8);
+    let read_only = Options { read_only: true, ..Options::default() };
+    fs.remount(&read_only).unwrap();
+    fs.remount(&Options::default()).unwrap();
+    fs.remount(&read_only).unwrap();
+    let other = FileSystem::mount(memory, Options::default()).unwrap();
+    synced_file(&other, "theirs", b"data");
+    other.close().unwrap();
+    assert_errno(fs.remount(&Options::default()), libc::EINVAL);
+    assert!(fs.is_read_only());
+}

@@ -13,6 +13,7 @@
 //! - While the follower works, one ordinary reader is its *monitor* and the other stands aside. The follower gets
 //!   no time beside other work, so the monitor dismisses it after one tick with too few requests.
 //! - The follower waits in `poll` and not in fuser's `read`, so that it takes no request once it is dismissed.
+//!   Only after a FORGET does it go straight back to `read`, and then it may take one more.
 //! - The follower starts no thread, which would inherit its policy. See `workers.rs`.
 //! - Nothing here runs while the mount is idle.
 

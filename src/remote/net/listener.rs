@@ -16,7 +16,7 @@ use crate::text::Escaped;
 
 const BACKLOG_CONNECTIONS: i32 = 1024;
 
-enum Endpoint {
+enum ListeningAt {
     Tcp(SocketAddr),
     Unix(PathBuf),
 }
@@ -24,7 +24,7 @@ enum Endpoint {
 /// Shows as the address that it is bound to. Dropping one removes its socket file.
 pub struct Listener {
     socket: Socket,
-    endpoint: Endpoint,
+    endpoint: ListeningAt,
 }
 
 impl Listener {
@@ -44,7 +44,7 @@ impl Listener {
     pub fn tcp(address: &str, default_port: u16) -> io::Result<Self> {
         let address = Self::full_address(address, default_port);
         let listener = TcpListener::bind(&address).map_err(|error| refusal(address.as_bytes(), &error))?;
-        let endpoint = Endpoint::Tcp(listener.local_addr()?);
+        let endpoint = ListeningAt::Tcp(listener.local_addr()?);
         Self::new(listener.into(), endpoint)
     }
 
@@ -56,10 +56,10 @@ impl Listener {
         }
         let name = path.as_os_str().as_bytes();
         let listener = UnixListener::bind(path).map_err(|error| refusal(name, &error))?;
-        Self::new(listener.into(), Endpoint::Unix(path.to_owned()))
+        Self::new(listener.into(), ListeningAt::Unix(path.to_owned()))
     }
 
-    fn new(socket: Socket, endpoint: Endpoint) -> io::Result<Self> {
+    fn new(socket: Socket, endpoint: ListeningAt) -> io::Result<Self> {
         socket.listen(BACKLOG_CONNECTIONS)?;
         socket.set_nonblocking(true)?;
         Ok(Self { socket, endpoint })
@@ -68,8 +68,8 @@ impl Listener {
     /// Whether only this machine can reach it.
     pub fn is_local(&self) -> bool {
         match &self.endpoint {
-            Endpoint::Tcp(address) => address.ip().to_canonical().is_loopback(),
-            Endpoint::Unix(_) => true,
+            ListeningAt::Tcp(address) => address.ip().to_canonical().is_loopback(),
+            ListeningAt::Unix(_) => true,
         }
     }
 
@@ -101,15 +101,15 @@ impl AsFd for Listener {
 impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.endpoint {
-            Endpoint::Tcp(address) => address.fmt(f),
-            Endpoint::Unix(path) => Escaped(path.as_os_str().as_bytes()).fmt(f),
+            ListeningAt::Tcp(address) => address.fmt(f),
+            ListeningAt::Unix(path) => Escaped(path.as_os_str().as_bytes()).fmt(f),
         }
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Endpoint::Unix(path) = &self.endpoint {
+        if let ListeningAt::Unix(path) = &self.endpoint {
             let _ = std::fs::remove_file(path);
         }
     }

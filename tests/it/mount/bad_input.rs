@@ -62,7 +62,7 @@ fn mount_refuses_what_it_cannot_mount() {
         ("disk.img mnt -o rw,fast", 2, "unknown option \"fast\""),
         ("disk.img mnt -o ro=1", 2, "unknown option"),
         ("disk.img mnt -o cache=big", 2, "option cache"),
-        ("disk.img mnt -o cache-policy=fifo", 2, "option cache-policy"),
+        ("disk.img mnt -o cache-policy=psychic", 2, "option cache-policy"),
         ("disk.img mnt -o commit=-1", 2, "option commit"),
         ("disk.img mnt -o seek-delay=soon", 2, "option seek-delay"),
         ("disk.img mnt -o auto_unmount", 2, "allow_other"),

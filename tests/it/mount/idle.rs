@@ -66,3 +66,14 @@ fn an_ordinary_users_mount_has_a_follower_that_ends_with_it() {
     let followers = usize::from(thread::available_parallelism().unwrap().get() > 1);
     assert_eq!(OrdinaryUser::new().sh(&script).succeeds().trim(), followers.to_string());
 }
+
+/// The kernel forgets deleted files in batches, and the follower must not park in the middle of one.
+#[test]
+fn the_space_of_a_burst_of_deletions_comes_back() {
+    let disk = Disk::new("--size 64M");
+    let mount = disk.mount("rw");
+    let free_inodes = || mount.sh("stat -f -c %d .").succeeds();
+    let before = free_inodes();
+    mount.sh("mkdir d; cd d; seq 3000 | xargs touch; cd ..; rm -r d").succeeds();
+    assert_eq!(free_inodes(), before);
+}
