@@ -34,12 +34,11 @@ pub fn run(args: StatsArgs) -> anyhow::Result<ExitCode> {
     let mut stats = ControlClient::connect(&args.directory)?.stats(args.reset)?;
     let notes = hints::on_stats(stats.caveats.take(), &args.directory);
     let text = if args.json { serde_json::to_string_pretty(&stats)? } else { table(&stats) };
-    let written = writeln!(io::stdout(), "{text}");
+    writeln!(io::stdout(), "{text}")?;
     // `stats --reset >/dev/null` shows no figure that a note could explain.
     if !std::fs::read_link("/proc/self/fd/1").is_ok_and(|output| output == *"/dev/null") {
         notes.print();
     }
-    written?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -108,6 +108,12 @@ impl ServerChannel {
         // If that frame was a welcome, the answer to `p` follows it.
         if self.kind != ServerKind::Ours && self.stream.wait(lines::SILENCE)? && self.read_stray().is_ok() {
             self.stray = lines::without_line_end(&reply).to_vec();
+            // A server that greets with a prompt sends one after each reply, also after the answer to `p`.
+            if lines::prompt_start(&self.stray).is_some() {
+                self.has_prompt = true;
+                self.stray.clear();
+                self.end_reply()?;
+            }
         }
         Ok(())
     }

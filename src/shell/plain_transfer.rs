@@ -34,7 +34,8 @@ pub fn put(link: &mut ServerLink, source: impl Read, target: &[u8]) -> Result<u6
         if !matches!(refusal, ShellError::No(_)) || send(format!("mk {name}"), b"").is_err() {
             return Err(refusal);
         }
-        send(replace(), first).inspect_err(|_| drop(send(format!("rm {name}"), b"")))?;
+        // If this fails too, the file is left: some servers say Yes to `mk` for a file that was there before.
+        send(replace(), first)?;
     }
     for (index, piece) in data.chunks(PIECE_BYTES).enumerate().skip(1) {
         let offset = index * PIECE_BYTES;

@@ -35,10 +35,12 @@ pub fn check(invocation: &Invocation) -> anyhow::Result<()> {
             "warning: {name} names a local file, as ./{name} does; a disk server needs tcp://: {meant}"
         ));
     }
-    if let Some(image) = invocation.value("address").filter(|word| is_image(word)) {
+    // `mkfs HOST:PORT` leaves an image of that name, and the word still means the server.
+    let is_only_an_image = |word: &&std::ffi::OsStr| url_meant_by(word).is_none() && is_image(word);
+    if let Some(image) = invocation.value("address").filter(is_only_an_image) {
         anyhow::bail!(image_for_disk_client(image));
     }
-    if let Some(image) = invocation.value("connect").filter(|word| is_image(word)) {
+    if let Some(image) = invocation.value("connect").filter(is_only_an_image) {
         let meant = command(&["shell".as_ref(), image]);
         anyhow::bail!("{}: it is a disk image, and --connect takes a server; use {meant}", shown(image));
     }

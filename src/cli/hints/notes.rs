@@ -29,13 +29,15 @@ impl Notes {
 pub fn on_mount_point(directory: &Path) -> Notes {
     let name = shown(directory);
     let is_used = directory.read_dir().is_ok_and(|mut entries| entries.next().is_some());
+    let place = directory.canonicalize().ok();
+    // From beneath the mount, `.` does not lead to it.
+    let way_back = place.as_deref().filter(|_| directory.file_name().is_none()).unwrap_or(directory);
     let hidden = is_used.then(|| {
         format!(
             "{name} is not empty; what it holds is hidden until {}",
-            command(&["unmount".as_ref(), directory])
+            command(&["unmount".as_ref(), way_back])
         )
     });
-    let place = directory.canonicalize().ok();
     let beneath = std::env::current_dir().ok().zip(place).and_then(|(current, place)| {
         let step = if current == place { "\"$PWD\"".into() } else { typed(&place) };
         current.starts_with(&place).then(|| {

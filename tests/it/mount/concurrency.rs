@@ -52,11 +52,13 @@ fn a_reader_racing_an_append_never_sees_zeros() {
         for flags in [0, libc::O_DIRECT] {
             let file = File::options().read(true).custom_flags(flags).open(mount.join("log")).unwrap();
             scope.spawn(move || {
-                let (mut seen, mut buffer) = (0, vec![0; TOTAL_BYTES]);
+                let (mut seen, mut buffer) = (0, vec![0; 512 << 10]);
                 eventually("the whole log", || {
-                    let count = file.read_at(&mut buffer, seen as u64).unwrap();
+                    // O_DIRECT reads whole sectors.
+                    let start = seen - seen % 512;
+                    let count = file.read_at(&mut buffer, start as u64).unwrap();
                     assert!(buffer[..count].iter().all(|&byte| byte == 7), "wrong bytes after {seen}");
-                    seen += count;
+                    seen = start + count;
                     seen == TOTAL_BYTES
                 });
             });
