@@ -85,6 +85,7 @@ impl TrialArgs {
     /// Runs one kind of test, and prints its report.
     pub fn conduct(&self, test: impl FnOnce(&TrialPlan) -> Result<TrialReport>) -> Result<ExitCode> {
         interrupt::watch()?;
+        map_large_buffers();
         let report = self.plan().and_then(|plan| test(&plan)).inspect_err(|error| {
             if self.json {
                 say(serde_json::json!({ "verdict": "error", "summary": format!("{error:#}"), "findings": [] }));
@@ -96,5 +97,16 @@ impl TrialArgs {
             say(report.to_string().trim_end());
         }
         Ok(if report.has_passed() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}
+
+/// Each mount's readers ask for 16 MiB of zeros, and touch few of them. Once glibc has seen such a buffer freed, it
+/// takes the next from its heap and clears every byte, which costs more than the rest of a state. A fixed threshold
+/// keeps it mapping fresh pages instead.
+fn map_large_buffers() {
+    #[cfg(target_env = "gnu")]
+    for setting in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::mallopt(setting, 8 << 20) };
     }
 }
