@@ -37,7 +37,7 @@ mod fault_patterns;
 mod resize;
 #[cfg(feature = "cli")]
 mod inspect;
-#[cfg(feature = "cli")]
+#[cfg(feature = "trial")]
 mod stats;
 #[cfg(feature = "cli")]
 mod file_server;
