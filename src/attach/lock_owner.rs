@@ -13,6 +13,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
+use crate::remote::Address;
 use crate::text::Escaped;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
@@ -105,7 +106,10 @@ impl LockOwner {
             let mut fields = line.split(|&byte| byte == b' ').map(unescape_mount_field);
             let (source, directory) = (fields.next()?, fields.next()?);
             // A mount can give the kernel its source only as UTF-8.
-            (String::from_utf8_lossy(&source) == self.source.to_string_lossy()).then_some(directory)
+            let source = String::from_utf8_lossy(&source);
+            // A mount from an fstab shows its address as the line spells it.
+            let address = Address::parse(&source).and_then(Result::ok).map(|address| address.to_string());
+            (address.as_deref().unwrap_or(&source) == self.source.to_string_lossy()).then_some(directory)
         })
     }
 }

@@ -31,7 +31,7 @@ pub use lock_owner::unescape_mount_field;
 use lock_owner::{DaemonStage, LockOwner};
 pub use options::DriveOptions;
 pub use shape::Shape;
-use writable::ReadOnlyImage;
+use writable::Writability;
 
 /// What a command will do with a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +55,7 @@ pub struct Attached {
     pub live: bool,
     power: Arc<PowerSwitch>,
     owner: Option<LockOwner>,
-    read_only_image: Mutex<Option<ReadOnlyImage>>,
+    writability: Mutex<Writability>,
     /// Declared last, and so dropped last: other commands keep waiting until the lock is released.
     announcements: Mutex<Vec<UnixDatagram>>,
 }
@@ -102,23 +102,20 @@ fn attach(
     options: &DriveOptions,
 ) -> io::Result<Attached> {
     let owner = LockOwner { source: location.source() };
-    let mut read_only = None;
     let opened = match location {
         Location::Image(path) => image::open(path, access, expect, &owner).map(|(image, live)| {
             let image = Arc::new(image);
-            read_only =
-                (access == OpenMode::ReadOnly).then(|| ReadOnlyImage { image: image.clone(), locked: None });
-            (image as Arc<dyn Disk>, live)
+            (image.clone() as Arc<dyn Disk>, Writability::ReopenImage(image), live)
         }),
-        Location::Remote(address) => network::open(address, access, expect, options, &owner),
+        Location::Remote(address) => network::open(address, access, expect, options, &owner)
+            .map(|(disk, live)| (disk.clone() as Arc<dyn Disk>, Writability::AskServer(disk), live)),
     };
-    let (medium, live) = opened.map_err(|error| prefixed(location, error))?;
-    Ok(Attached {
-        live,
-        owner: Some(owner),
-        read_only_image: read_only.into(),
-        ..Attached::over(medium, options)?
-    })
+    let (medium, writability, live) = opened.map_err(|error| prefixed(location, error))?;
+    let mut attached = Attached { live, owner: Some(owner), ..Attached::over(medium, options)? };
+    if access == OpenMode::ReadOnly {
+        attached.writability = writability.into();
+    }
+    Ok(attached)
 }
 
 impl Attached {
@@ -142,7 +139,7 @@ impl Attached {
             live: false,
             power,
             owner: None,
-            read_only_image: Mutex::default(),
+            writability: Writability::Writable { _locked: None }.into(),
             announcements,
         })
     }

@@ -7,7 +7,6 @@ use std::time::Duration;
 use super::identify::{Expect, Medium};
 use super::lock_owner::LockOwner;
 use super::{DriveOptions, OpenMode, signatures};
-use crate::disk::Disk;
 use crate::remote::{Address, ConnectOptions, Contact, RemoteDisk};
 
 /// Each attempt costs the server a connection and a line in its log.
@@ -20,7 +19,7 @@ pub(super) fn open(
     expect: Expect,
     options: &DriveOptions,
     owner: &LockOwner,
-) -> io::Result<(Arc<dyn Disk>, bool)> {
+) -> io::Result<(Arc<RemoteDisk>, bool)> {
     // A stock NBD server has no lock, so only the announcements of a local daemon show that the disk is in use.
     let live = address.is_nbd() && owner.daemon_stays();
     if live && access != OpenMode::Observe {

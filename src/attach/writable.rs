@@ -1,4 +1,4 @@
-//! Making an image that was opened read-only writable, for `mount -o remount,rw`.
+//! Making a disk that was opened read-only writable, for `mount -o remount,rw`. Its lock is held throughout.
 
 use std::fs::File;
 use std::io;
@@ -9,21 +9,29 @@ use nix::errno::Errno;
 
 use super::{Attached, prefixed};
 use crate::disk::Image;
+use crate::remote::RemoteDisk;
 
-/// An image that was opened with [`OpenMode::ReadOnly`](super::OpenMode::ReadOnly).
-pub(super) struct ReadOnlyImage {
-    pub image: Arc<Image>,
-    /// Once the image is writable: its first open file, to which the lock belongs.
-    pub locked: Option<File>,
+/// What has to be done before a disk may be written.
+pub(super) enum Writability {
+    Writable {
+        /// The file to which an image's lock belongs, if it was first opened read-only.
+        _locked: Option<File>,
+    },
+    ReopenImage(Arc<Image>),
+    AskServer(Arc<RemoteDisk>),
 }
 
 impl Attached {
-    /// Lets a disk that was opened read-only be written. The lock is held throughout. A disk across a network
-    /// needs nothing, since only its server refuses writes.
+    /// If this fails, the disk can still be read, and a later call may succeed.
     pub fn allow_writes(&self) -> io::Result<()> {
-        let mut read_only = self.read_only_image.lock();
-        let Some(ReadOnlyImage { image, locked: locked @ None }) = &mut *read_only else { return Ok(()) };
-        *locked = Some(reopen(image.as_fd()).map_err(|error| prefixed("cannot write to the image", error))?);
+        let mut writability = self.writability.lock();
+        let locked = match &*writability {
+            Writability::Writable { .. } => return Ok(()),
+            Writability::ReopenImage(image) => reopen(image.as_fd()).map(Some),
+            Writability::AskServer(disk) => disk.allow_writes().map(|()| None),
+        };
+        let _locked = locked.map_err(|error| prefixed("cannot write to the disk", error))?;
+        *writability = Writability::Writable { _locked };
         Ok(())
     }
 }

@@ -7,6 +7,8 @@ use std::path::Path;
 
 use anyhow::bail;
 
+use crate::remote::Address;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Alias {
     Mount,
@@ -73,20 +75,32 @@ impl Alias {
             }
         }
         if self == Self::Mount {
-            // mount(8) leaves out its defaults, which a remount has to restore. They go first, so that others win.
-            let privileges = if gets_suid_and_dev(&words) { ",suid,dev" } else { "" };
-            words.insert(1, format!("-orw,async,exec,diratime{privileges}").into());
+            // They go first, so that the options that were given win.
+            words.insert(1, implied_options(&words).into());
         }
         Ok(Some(words))
     }
 }
 
-/// mount(8) passes on `nosuid` and `nodev`, but not `suid` and `dev`, which are its defaults. Only root can have
-/// those, and not from an fstab line that lets users mount.
-fn gets_suid_and_dev(words: &[OsString]) -> bool {
+/// The `-o` that mount(8) means by a call of its helper, and does not pass on.
+fn implied_options(words: &[OsString]) -> String {
     let lists = words.windows(2).filter(|pair| pair[0] == "-o").map(|pair| pair[1].as_bytes());
     let options = lists.flat_map(|list| list.split(|&byte| byte == b','));
-    let mut keys = options.filter_map(|option| option.split(|&byte| byte == b'=').next());
-    nix::unistd::geteuid().is_root()
-        && !keys.any(|key| matches!(key, b"user" | b"users" | b"owner" | b"group"))
+    let keys: Vec<_> = options.filter_map(|option| option.split(|&byte| byte == b'=').next()).collect();
+    let has = |key: &str| keys.contains(&key.as_bytes());
+    // These are its defaults, which a remount has to restore.
+    let mut implied = String::from("-orw,async,exec,diratime");
+    // So are these, but only root can have them, and not from an fstab line that lets users mount.
+    if nix::unistd::geteuid().is_root() && !["user", "users", "owner", "group"].into_iter().any(has) {
+        implied += ",suid,dev";
+    }
+    // `mount -a` skips a line only if the mount table spells its source in the same way.
+    if let Some(disk) = words.get(1).and_then(|disk| disk.to_str())
+        && Address::parse(disk).is_some()
+        && !disk.contains(',')
+        && !has("remount")
+    {
+        implied += &format!(",fsname={disk}");
+    }
+    implied
 }

@@ -25,7 +25,7 @@ const WITHOUT_EFFECT: &str = "silent loud lazytime nolazytime iversion noiversio
 
 /// Options that a remount can change.
 const CHANGEABLE: &str = "ro rw sync dirsync async atime noatime relatime norelatime strictatime nostrictatime \
-    diratime nodiratime suid nosuid dev nodev exec noexec commit";
+    diratime nodiratime suid nosuid dev nodev exec noexec commit discard nodiscard";
 /// Options of the mount table that only the kernel uses. mount(8) repeats them in a remount.
 const OF_THE_KERNEL: &str = "remount user_id group_id max_read blksize seclabel";
 

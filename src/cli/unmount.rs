@@ -58,21 +58,11 @@ pub fn run(UnmountArgs { directory, lazy, force }: UnmountArgs) -> anyhow::Resul
 fn abort(place: &Path, name: &str) -> anyhow::Result<()> {
     // Preparing lifts the mount's stalls, which a caller who will be refused must not do.
     let prepared =
-        if has_sys_admin() { ControlClient::prepare_abort(place, FORCE_TIMEOUT) } else { Ok(false) };
+        if fuse::has_sys_admin() { ControlClient::prepare_abort(place, FORCE_TIMEOUT) } else { Ok(false) };
     fuse::abort(place).context(name.to_owned())?;
     if !prepared? {
         let warning = "its daemon did not answer, so any unsynced stores through mappings are lost";
         warn(format_args!("{name}: {warning}"));
     }
     Ok(())
-}
-
-/// Whether this process has CAP_SYS_ADMIN, which MNT_FORCE and MS_REMOUNT need.
-pub(super) fn has_sys_admin() -> bool {
-    const CAP_SYS_ADMIN: u64 = 1 << 21;
-    let status = std::fs::read("/proc/self/status").unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let effective =
-        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:\t")?, 16).ok());
-    effective.is_some_and(|bits| bits & CAP_SYS_ADMIN != 0)
 }

@@ -14,15 +14,19 @@ impl FileSystem {
         self.remounted.read().clone()
     }
 
-    /// Takes `read_only`, `synchronous`, the access times and the commit interval from `new`. If `read_only`
-    /// changes, no operation that changes a file may run meanwhile.
+    /// Takes `read_only`, `synchronous`, `discard`, the access times and the commit interval from `new`. If
+    /// `read_only` changes, no operation that changes a file may run meanwhile.
     pub fn remount(&self, new: &Options) -> Result<()> {
         if !new.read_only && self.current_options().read_only {
             self.resume_writing()?;
         }
+        if new.discard != self.current_options().discard {
+            self.journal().remember_freed(new.discard);
+        }
         *self.remounted.write() = Options {
             read_only: new.read_only,
             synchronous: new.synchronous,
+            discard: new.discard,
             access_times: new.access_times,
             directory_access_times: new.directory_access_times,
             commit_interval: new.commit_interval.min(MAX_COMMIT_INTERVAL),

@@ -36,3 +36,4 @@ use {bridge::Bridge, caller::Requester, dispatch::RequestError};
 pub use fuser::{MountOption as Flag, SessionACL as Audience};
 pub use session::{KernelOptions, Mounted, mount};
 pub use unmount::{abort, detach, unmount};
+pub use workarounds::procfs::has_sys_admin;

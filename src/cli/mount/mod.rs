@@ -1,4 +1,13 @@
-//! `platterfs mount`.
+//! `platterfs mount`: the command, and the daemon that it leaves behind.
+//!
+//! The command checks its arguments, forks in [`background`], and returns once the mount is usable. The daemon lives
+//! by [`lifecycle`], and [`daemon`] is what it does for the control socket. With `-o remount` there is no new
+//! daemon: [`remount`] changes the one that runs.
+//!
+//! Invariants:
+//! - Wrong options and a wrong mount point are refused before the disk is opened.
+//! - The disk is locked from before the kernel has the mount until after the last write.
+//! - A client that waits for the mount's end hears of it only once the disk is unlocked.
 
 mod background;
 mod daemon;
@@ -35,7 +44,7 @@ use lifecycle::RunningMount;
   writeback               let the kernel gather small writes; a full disk shows only later
   uid=USER, gid=GROUP     show every file as this owner's, and store nothing of it
   idmap                   allow idmapped mounts; needs allow_other
-  remount                 change ro, sync, commit and mount(8)'s flags on a mount (root only)
+  remount                 change ro, sync, commit, discard and mount(8)'s flags (root only)
   seek-delay=TIME         the cost of crossing a cylinder; a bare number is microseconds
   profile=hdd             time requests as a 7,200 rpm drive would
   clock=real|virtual      wait that time out, or only add it up (default real)

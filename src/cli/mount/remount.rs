@@ -12,10 +12,9 @@ use nix::mount::{MsFlags, mount};
 use super::daemon::MountDaemon;
 use crate::cli::options::OptionSet;
 use crate::cli::shown;
-use crate::cli::unmount::has_sys_admin;
 use crate::control_socket::ControlClient;
 use crate::fs::AccessTimes;
-use crate::fuse::Flag;
+use crate::fuse::{Flag, has_sys_admin};
 
 /// The command's half.
 pub fn run(directory: &Path, options: &[String]) -> anyhow::Result<()> {

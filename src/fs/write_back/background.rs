@@ -193,7 +193,7 @@ impl FileSystem {
             // No caller is waiting, so this is the time to make what that commit freed reusable.
             self.journal().flush_mark()?;
         }
-        if self.options.discard {
+        if self.current_options().discard {
             self.journal().flush_mark()?;
             self.discard_freed();
         }

@@ -57,7 +57,7 @@ impl FileSystem {
 
     /// After a commit that a program waits for, leaves the discarding to the background thread.
     pub(super) fn discard_soon(&self) {
-        if self.options.discard && self.journal().has_freed_to_discard() {
+        if self.journal().has_freed_to_discard() {
             self.background.wake_now();
         }
     }
@@ -65,7 +65,7 @@ impl FileSystem {
     /// Before the journal is closed, discards all that is left to.
     pub(in crate::fs) fn finish_discarding(&self) {
         // A failure stops the journal, and closing it reports that.
-        if self.options.discard && self.release_freed().is_ok() {
+        if self.current_options().discard && self.release_freed().is_ok() {
             self.discard_freed();
         }
     }

@@ -103,7 +103,7 @@ pub fn credentials(thread_id: u32) -> Option<Credentials> {
     let text = read(thread_id, "status")?;
     let field = |name| text.lines().find_map(|line| line.strip_prefix(name));
     let groups = field("Groups:")?.split_whitespace().filter_map(|group| group.parse().ok()).collect();
-    let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
+    let capabilities = capabilities_in(&text)?;
     // The real, effective and saved ids come before the one that is used for files.
     let for_files = |name| field(name)?.split_whitespace().nth(3)?.parse().ok();
     let uid_map = read(thread_id, "uid_map").unwrap_or_default();
@@ -116,7 +116,16 @@ pub fn credentials(thread_id: u32) -> Option<Credentials> {
     Some(Credentials { uid: for_files("Uid:")?, gid: for_files("Gid:")?, groups, capabilities, namespace })
 }
 
-fn read(thread_id: u32, file: &str) -> Option<String> {
+/// Whether this process has CAP_SYS_ADMIN, which MNT_FORCE and MS_REMOUNT need.
+pub fn has_sys_admin() -> bool {
+    read("self", "status").and_then(|text| capabilities_in(&text)).is_some_and(|all| all & CAP_SYS_ADMIN != 0)
+}
+
+fn capabilities_in(status: &str) -> Option<u64> {
+    u64::from_str_radix(status.lines().find_map(|line| line.strip_prefix("CapEff:"))?.trim(), 16).ok()
+}
+
+fn read(thread_id: impl std::fmt::Display, file: &str) -> Option<String> {
     // A thread's name may be any bytes.
     let bytes = fs::read(format!("/proc/{thread_id}/{file}")).ok()?;
     Some(String::from_utf8_lossy(&bytes).into_owned())

@@ -52,6 +52,11 @@ impl RemoteDisk {
         let start = Mutex::new(Some(contact.start.clone()));
         Ok(Self { geometry, reconnector: Reconnector::start(contact, needs)?, start })
     }
+
+    /// Asks of the server, from now on, what a disk that was opened as writable does.
+    pub fn allow_writes(&self) -> io::Result<()> {
+        Ok(self.reconnector.need_writes()?)
+    }
 }
 
 /// What a server has to offer, on the first connection and on every later one.

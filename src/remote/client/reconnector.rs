@@ -42,7 +42,7 @@ pub struct Reconnector {
     route: ConnectOptions,
     /// What the server offered on the first connection.
     pub offer: Offer,
-    needs: Requirements,
+    needs: Mutex<Requirements>,
     /// Locked before `status`, and for as long as a write is being sent.
     pub backlog: Mutex<Backlog>,
     status: Mutex<LinkStatus>,
@@ -55,7 +55,7 @@ impl Reconnector {
         let reconnector = Arc::new(Self {
             route: first.route.clone(),
             offer: first.offer,
-            needs,
+            needs: needs.into(),
             backlog: Mutex::new(Backlog::new(&first.start)),
             status: Mutex::new(LinkStatus::Up(first.link.clone())),
             changed: Condvar::new(),
@@ -64,6 +64,15 @@ impl Reconnector {
         let watcher = reconnector.clone();
         std::thread::Builder::new().name("reconnect".into()).spawn(move || watcher.watch(first))?;
         Ok(reconnector)
+    }
+
+    /// Fails if the first server was read-only. From now on, one that comes back read-only is not accepted.
+    pub fn need_writes(&self) -> Result<(), LinkError> {
+        let needs = Requirements { writable: true, ..*self.needs.lock() };
+        needs.check(self.offer)?;
+        *self.needs.lock() = needs;
+        self.warn_if_never_durable(self.offer);
+        Ok(())
     }
 
     /// Runs `request` on the link, and again on the next one each time that the link is lost.
@@ -167,7 +176,7 @@ impl Reconnector {
     }
 
     fn warn_if_never_durable(&self, offer: Offer) {
-        if self.needs.writable && offer.flush_method == FlushMethod::Unknown {
+        if self.needs.lock().writable && offer.flush_method == FlushMethod::Unknown {
             log::warn!(
                 "{}: the server has neither flush nor FUA, so flushes cannot reach it; \
                  if it crashes or loses power, fsynced data may be lost",
@@ -241,7 +250,7 @@ impl Reconnector {
             self.abandon(&mut self.status.lock(), difference.into());
             return None;
         }
-        if let Err(unfit) = self.needs.check(contact.offer) {
+        if let Err(unfit) = self.needs.lock().check(contact.offer) {
             return Some(Err(unfit));
         }
         self.advance(LinkStatus::Resending)?;

@@ -72,3 +72,39 @@ fn an_fstab_line_serves_fsck_and_mount_twice_and_a_user() {
         done"#;
     prints(script, &"1\n1\nro,nosuid,nodev,noexec,relatime\n".repeat(2));
 }
+
+#[test]
+fn a_served_disk_is_mounted_once_by_two_mount_a_and_remounted() {
+    // The line's spelling is not the canonical one, which has an absolute path and no encoded letter.
+    let script = r#"
+        serve() { nbdkit -U $1 "${@:2}" file disk.img; }
+        serve first; echo "nbd+unix:///?socket=f%69rst $PWD/mnt platterfs ro 0 0" >fstab
+        mount -a; mount -a; grep -c " $PWD/mnt " /proc/mounts
+        { platterfs fsck -y 'nbd+unix:///?socket=first' 2>&1 || true; } | grep -c 'it is mounted on'
+        mount -o remount,rw mnt; echo kept >mnt/file; mount -o remount,ro mnt
+        cp disk.img copy.img; echo 'cat file' | platterfs shell copy.img; umount mnt
+        serve second -r; mount -t platterfs -o ro 'nbd+unix:///?socket=second' mnt
+        { mount -o remount,rw mnt 2>&1 || true; } | grep -c 'offers the disk read-only'; flags; cat mnt/file"#;
+    prints(script, "1\n1\nYes kept\n\n1\nro,relatime\nkept\n");
+}
+
+#[test]
+fn a_remount_turns_discard_on_and_off() {
+    let script = "
+        churn() { head -c 6M /dev/urandom >mnt/big; sync mnt/big; rm mnt/big; umount mnt; }
+        for option in discard,nodiscard nodiscard,discard; do
+            mount -t platterfs -o ${option%,*} disk.img mnt; mount -o remount,${option#*,} mnt
+            churn; echo $(($(du -m disk.img | cut -f1) >= 6))
+        done";
+    prints(script, "1\n0\n");
+}
+
+#[test]
+fn a_read_only_remount_waits_for_stores_that_are_on_their_way() {
+    let script = r#"
+        mount -t platterfs -o cache=256K,seek-delay=1ms disk.img mnt; truncate -s 8M mnt/file
+        python3 -c 'import mmap, os; file = os.open("mnt/file", os.O_RDWR); mmap.mmap(file, 0)[:] = b"x" * (8 << 20)'
+        mount -o remount,ro mnt; cp disk.img copy.img; umount mnt
+        platterfs mount copy.img mnt; tr -dc x <mnt/file | wc -c"#;
+    prints(script, "8388608\n");
+}
