@@ -7,6 +7,7 @@
 
 use std::cell::OnceCell;
 
+use super::owner::ShownOwner;
 use super::workarounds::procfs::{self, CAP_FSETID, Capability, Credentials, SystemCall};
 use crate::error::Result;
 use crate::fs::Caller;
@@ -25,6 +26,8 @@ pub struct Requester {
     pub answers_for_program: bool,
     /// The capability that counts as privilege in this request.
     pub privilege: Capability,
+    /// A file's stored ids are judged as the kernel sees them, through this.
+    pub shown_owner: ShownOwner,
     credentials: OnceCell<Option<Credentials>>,
 }
 
@@ -39,6 +42,7 @@ impl From<&fuser::Request> for Requester {
             leaves_access_time: false,
             answers_for_program: false,
             privilege: CAP_FSETID,
+            shown_owner: ShownOwner::default(),
             credentials: OnceCell::new(),
         }
     }
@@ -70,6 +74,8 @@ impl Requester {
     /// Where procfs does not show the thread, only root counts as having one.
     pub fn has(&self, capability: Capability, owner: Option<(u32, u32)>) -> bool {
         let Some(thread) = self.credentials() else { return self.uid() == 0 };
+        let ShownOwner { uid: shown_uid, gid: shown_gid } = self.shown_owner;
+        let owner = owner.map(|(uid, gid)| (shown_uid.unwrap_or(uid), shown_gid.unwrap_or(gid)));
         // Any user can have every capability in a new user namespace. There they reach only the ids that it maps.
         let reaches = thread.namespace.as_ref().is_none_or(|it| owner.is_some_and(|owner| it.maps(owner)));
         let thread_has = reaches && thread.capabilities & capability != 0;
@@ -95,6 +101,7 @@ impl Caller for Requester {
     }
 
     fn is_in_group(&self, gid: u32) -> bool {
+        let gid = self.shown_owner.gid.unwrap_or(gid);
         if self.answers_for_program && self.has_lent_credentials() && self.uid() == 0 {
             return self
                 .credentials()

@@ -127,7 +127,7 @@ impl Dispatcher {
     /// Runs a request and sends its reply. Gives the request back, unanswered, if it would block.
     fn run<R: KernelReply, W, const N: usize>(
         &self,
-        request: Unanswered<R, W>,
+        mut request: Unanswered<R, W>,
         bytes: [&[u8]; N],
     ) -> Option<Unanswered<R, W>>
     where
@@ -137,6 +137,7 @@ impl Dispatcher {
         let Some(Some(bridge)) = open.as_deref() else {
             return request.fail(Errno::ENOTCONN, &"the mount has ended");
         };
+        request.caller.shown_owner = bridge.owner;
         let work = || (request.work)(bridge, &request.caller, bytes);
         match catch_unwind(AssertUnwindSafe(work)) {
             Ok(Ok(value)) => {

@@ -249,3 +249,19 @@ fn a_snapshot_keeps_the_old_contents_through_every_kind_of_replacement() {
         assert_ne!(contents(&fs, file.inode()), b"old contents");
     }
 }
+
+#[test]
+fn inode_numbers_fit_32_bits_after_more_than_a_tebibyte_of_data() {
+    let fs = FileSystem::mount(formatted(1100 << 10, 2048, 512), Options::default()).unwrap();
+    let big = new_file(&fs, "big");
+    fs.fallocate(ROOT, big.inode(), FallocateMode::Allocate { keep_size: false }, 0, 1030 << 30).unwrap();
+    assert!(fs.sectors_of(big.inode()).unwrap().iter().any(|sectors| sectors.start * 512 > 1 << 40));
+    let mut parent = fs.reference(fs.root());
+    for _ in 0..200 {
+        parent = fs
+            .create(ROOT, parent.inode(), b"d", &NewFile::of(FileKind::Directory, 0o755))
+            .unwrap()
+            .reference;
+        assert!(parent.inode().0 < 1 << 32, "{}", parent.inode());
+    }
+}

@@ -14,6 +14,7 @@ mod idle;
 mod install;
 mod system_tools;
 mod owners;
+mod flags;
 
 use crate::support::{Mount, Run, eventually};
 

@@ -18,6 +18,20 @@ fn a_shown_owner_may_use_every_file_and_is_not_stored() {
 }
 
 #[test]
+fn a_member_of_the_shown_group_keeps_a_setgid_bit() {
+    if !is_root_or_skip() {
+        return;
+    }
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("uid=77,gid=78,allow_other");
+    for (group, expected) in [(78, "2660\n2770\n"), (0, "660\n770\n")] {
+        mount.sh("rm -rf f d; touch f; mkdir d; chmod 2660 f; chmod 2770 d").succeeds();
+        let script = mount.sh("truncate -s 1 f; setfacl -m u:5:r d; stat -c %a f d");
+        assert_eq!(as_user(77, &[group], &script).succeeds(), expected, "group {group}");
+    }
+}
+
+#[test]
 fn bad_owners_and_idmap_for_one_user_are_refused() {
     let disk = Disk::new("--size 8M");
     for (options, words) in

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use crate::network::rig::{Rig, stop};
-use crate::support::{Disk, Run, eventually, is_root_or_skip};
+use crate::support::{Disk, OrdinaryUser, Run, eventually, is_root_or_skip};
 
 const FILL: &str = "head -c 12M /dev/urandom >big; seq 50000 >kept; sync big kept";
 const CHECK: &str = "seq 50000 | cmp - kept";
@@ -25,6 +25,17 @@ fn fstrim_punches_holes_where_it_is_asked_to() {
     mount.kill();
     disk.assert_clean();
     disk.mount("").sh(CHECK).succeeds();
+}
+
+#[test]
+fn an_ordinary_user_trims_a_mount_of_their_own() {
+    let user = OrdinaryUser::new();
+    let script = format!(
+        "PATH=$PATH:/usr/sbin:/sbin; mkdir mnt; platterfs mkfs -q disk.img --size 32M; platterfs mount disk.img mnt
+         (cd mnt; {FILL}; rm big; fstrim .; {CHECK}); platterfs unmount mnt"
+    );
+    user.sh(&script).succeeds();
+    assert!(stored_mebibytes(&user.home().join("disk.img")) < 3);
 }
 
 #[test]
