@@ -20,7 +20,7 @@ Examples:
   sudo platterfs compare --random 100000
   platterfs compare --random 5000 --subject /mnt/other --reference /var/tmp")]
 pub struct CompareArgs {
-    /// Shell scripts, each run in an empty folder; - reads one from standard input
+    /// Shell scripts, each run in an empty directory; - reads one from standard input
     #[arg(value_name = "SCRIPT", group = "work")]
     scripts: Vec<PathBuf>,
     /// Make this many random system calls

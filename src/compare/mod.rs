@@ -9,10 +9,10 @@ mod watchdog;
 mod status;
 mod inode_flags;
 mod side;
-mod kernel;
-mod work_directory;
 mod contents;
 mod tree;
+mod work_directory;
+mod kernel;
 mod matching;
 mod finding;
 mod random;
@@ -66,7 +66,7 @@ pub fn compare(work: &Work, subject: Option<&Path>, reference: Option<&Path>) ->
     let reference = reference.map_or_else(|| Side::ext4(Ext4Layout::Usual, timeout), given)?;
     let subject = subject.map_or_else(|| Side::platterfs(timeout), given)?;
     say(format_args!("subject:   {subject}\nreference: {reference}"));
-    kernel::probe([&subject, &reference])?;
+    kernel::probe(&subject, &reference)?;
     let pair = Pair { subject, reference };
     let verdict = match work {
         Work::Scripts { scripts, limit } => script::compare(&pair, scripts, *limit)?,

@@ -124,7 +124,7 @@ impl Side {
         self.image.is_none().then_some(&self.directory)
     }
 
-    /// Where to make work directorys. An image that earlier work left damaged is first formatted again.
+    /// Where to make work directories. An image that earlier work left damaged is first formatted again.
     pub fn usable_directory(&self) -> Result<&Path> {
         if let Some(image) = &self.image
             && !self.is_stuck()

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::sync::OnceLock;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use libc::{statx as Statx, statx_timestamp};
@@ -11,6 +12,16 @@ use nix::fcntl::AtFlags;
 
 /// Stands for any time within the run.
 pub const NOW: &str = "now";
+/// The first and the last second that ext4 can store.
+pub const DATE_LIMITS: [i64; 2] = [-(1 << 31), (1 << 34) - (1 << 31) - 1];
+
+/// What [this kernel](super::kernel) makes meaningless.
+pub struct LeftOut {
+    pub birth_times: bool,
+    pub fraction_at_limits: bool,
+}
+
+pub static LEFT_OUT: OnceLock<LeftOut> = OnceLock::new();
 
 /// Asks for the fields in `mask`. Neither nix nor the standard library has this call.
 pub fn statx(
@@ -74,7 +85,7 @@ impl RunClock {
     }
 
     pub fn describe_birth(self, status: &Statx) -> String {
-        if status.stx_mask & libc::STATX_BTIME != 0 && !super::kernel::hides_birth_times() {
+        if status.stx_mask & libc::STATX_BTIME != 0 && !LEFT_OUT.get().is_some_and(|it| it.birth_times) {
             self.describe(status.stx_btime)
         } else {
             "unknown".into()
@@ -83,6 +94,13 @@ impl RunClock {
 
     pub fn describe(self, time: statx_timestamp) -> String {
         let run = self.start_seconds - Self::MARGIN_SECONDS..=Self::seconds() + Self::MARGIN_SECONDS;
-        if run.contains(&time.tv_sec) { NOW.into() } else { format!("{}s+{}ns", time.tv_sec, time.tv_nsec) }
+        if run.contains(&time.tv_sec) {
+            NOW.into()
+        } else if DATE_LIMITS.contains(&time.tv_sec) && LEFT_OUT.get().is_some_and(|it| it.fraction_at_limits)
+        {
+            format!("{}s", time.tv_sec)
+        } else {
+            format!("{}s+{}ns", time.tv_sec, time.tv_nsec)
+        }
     }
 }

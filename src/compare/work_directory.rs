@@ -41,7 +41,7 @@ impl<'a> WorkDirectory<'a> {
     pub fn new(side: &'a Side, access: Visibility) -> Result<Self> {
         let directory = side.usable_directory()?;
         Self::make(side, directory, access)
-            .with_context(|| format!("{}: cannot make a folder to work in", shown(directory)))
+            .with_context(|| format!("{}: cannot make a directory to work in", shown(directory)))
     }
 
     fn make(side: &'a Side, directory: &Path, access: Visibility) -> Result<Self> {

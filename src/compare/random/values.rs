@@ -9,11 +9,9 @@ use super::choose::Chooser;
 use super::data::LARGEST_FILE_BYTES;
 use super::metadata::{AclArgument, FlagLetters, Time};
 use super::user::{SHARED_GROUP, USERS};
+use crate::compare::status::DATE_LIMITS;
 
 const BLOCK_BYTES: u64 = 4096;
-
-/// The first and the last second that ext4 can store.
-const DATE_LIMITS: [i64; 2] = [-(1 << 31), (1 << 34) - (1 << 31) - 1];
 
 impl Chooser {
     /// `boundary`, or the number on either side of it.

@@ -1,4 +1,10 @@
-//! Sockets for both servers and their clients: TCP and Unix streams, one thread a connection.
+//! Sockets for both servers and their clients. Nothing here knows a protocol.
+//!
+//! A [`Listener`] is a bound TCP or Unix socket, and [`serve`] gives each of its connections a thread, until a
+//! [`Stop`] is requested. A connection is a [`Stream`], whose reader can notice a peer that has fallen silent.
+//!
+//! Invariant: the number of connections is bounded, and idle ones give way to new ones. So no client can keep the
+//! others out just by connecting.
 
 mod stream;
 mod stop;

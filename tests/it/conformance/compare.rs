@@ -278,7 +278,7 @@ fn bad_input_gets_one_line_and_exit_2() {
     ];
     let commands = cases.map(|(arguments, message)| (format!("{TWO_DIRECTORIES} {arguments}"), message));
     let sides =
-        [("absent", "absent: No such file"), ("s", "not a directory"), ("/proc", "cannot make a folder")];
+        [("absent", "absent: No such file"), ("s", "not a directory"), ("/proc", "cannot make a directory")];
     let sides = sides
         .map(|(side, message)| (format!("platterfs compare s --reference two --subject {side}"), message));
     for (command, message) in commands.into_iter().chain(sides) {
