@@ -1,4 +1,4 @@
-//! The file server: it serves the file protocol of `docs/shell.md`, and keeps that protocol's users.
+//! The file server: it serves the file protocol of `docs/file-protocol.md`, and keeps that protocol's users.
 //!
 //! A request goes from [`conversation`] (bytes) through [`protocol`] (a command) and [`session`] (the user and
 //! the working directory) to [`files`], which calls the file system.

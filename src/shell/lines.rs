@@ -7,6 +7,7 @@ use std::io::{self, ErrorKind, Read};
 use std::time::Duration;
 
 use super::reply::{is_no, is_yes};
+use crate::file_server::protocol::verbs::Verb;
 use crate::remote::net::{STALL_TIMEOUT, Stream, Wire};
 
 /// Ends a reply that may have more lines, or that has no newline.
@@ -24,6 +25,15 @@ pub enum ReplyLength {
     /// This many bytes and a newline, unless it is `No`.
     Bytes(usize),
     Unknown,
+}
+
+impl ReplyLength {
+    pub fn of(request: &[u8]) -> Self {
+        match Verb::name_in(request) {
+            "" | "ls" | "cat" | "r" | "stats" => Self::Unknown,
+            _ => Self::Line,
+        }
+    }
 }
 
 /// Appends what has arrived, waiting for one byte at least. False means that the connection has ended.

@@ -5,12 +5,14 @@
 //! the earlier lines chose.
 //!
 //! The server may be a student's, which knows only the course's requests and answers in its own words. The shell
-//! shows those words, and does without the prompt, the completion and the atomic `put` that need our server.
+//! shows those words, and does without the prompt, the completion and the atomic `put` that need our server. Of its
+//! own accord it sends such a server only the course's requests.
 
 mod interrupt;
 mod reply;
 mod lines;
 mod channel;
+mod server_kind;
 mod whereabouts;
 mod link;
 pub mod advice;
@@ -28,11 +30,12 @@ use crate::file_server::protocol::verbs::{self, Verb};
 use crate::file_server::protocol::words::{self, Words};
 use crate::file_server::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME};
 use crate::remote::net::Stream;
-pub use channel::{Transport, is_file_server};
+pub use channel::Transport;
 use lines::ReplyLength;
 use link::{ServerLink, ShellError};
 use screen::Screen;
 pub use script::read_script;
+pub use server_kind::is_file_server;
 pub use terminal::history_path;
 
 const OWN_VERBS: [Verb; 3] = [
@@ -45,15 +48,11 @@ const OWN_VERBS: [Verb; 3] = [
 /// connection is lost. Returns whether all went well: at a terminal, or with no `No` in a script.
 pub fn run(dial: &dyn Fn() -> io::Result<Stream>, transport: Transport) -> io::Result<bool> {
     let at_terminal = io::stdin().is_terminal();
-    let (link, screen) = (ServerLink::open(dial, transport)?, Screen::new());
+    let (link, screen) = (ServerLink::open(dial, transport, at_terminal)?, Screen::new());
     let mut shell = Shell { link, screen, at_terminal, was_refused: false, must_skip_rest: false };
-    let outcome =
-        if at_terminal { terminal::converse(&mut shell) } else { read_script(|line| shell.run_line(line)) };
+    let outcome = if at_terminal { terminal::converse(&mut shell) } else { shell.run_script() };
     match outcome {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error),
-        Ok(()) if !at_terminal && !shell.link.may_be_file_server() => {
-            Err(channel::no_answer(io::Error::other("it is silent"), transport))
-        }
         _ => shell.show_stray().map(|()| at_terminal || !shell.was_refused),
     }
 }
@@ -69,6 +68,16 @@ struct Shell<'a> {
 }
 
 impl Shell<'_> {
+    fn run_script(&mut self) -> io::Result<()> {
+        let mut is_empty = true;
+        read_script(|line| {
+            is_empty &= words::is_blank_or_comment(line);
+            self.run_line(line)
+        })?;
+        // An empty script is a way to ask whether a file server is listening.
+        if is_empty && !self.link.is_ours() { self.link.greet() } else { self.link.rule_out_disk_server() }
+    }
+
     /// Runs a line and shows its reply. Returns whether the shell goes on.
     fn run_line(&mut self, line: &[u8]) -> io::Result<bool> {
         let mut arguments = Arguments(Words::new(line));
@@ -77,8 +86,11 @@ impl Shell<'_> {
             _ if words::is_blank_or_comment(line) => Ok(()),
             b"exit" | b"quit" => return Ok(false),
             b"e" if arguments.0.next().is_none() => {
-                let farewell = self.link.take_leave().unwrap_or_else(|| b"Bye!".into());
-                return self.show_stray().and_then(|()| self.screen.line(&farewell)).map(|()| false);
+                // Another server may save its disk only now.
+                let reply = (!self.link.is_ours()).then(|| self.link.ask_if_connected(b"e")).flatten();
+                self.show_stray()?;
+                self.screen.line(reply.as_deref().map_or(b"Bye!", lines::without_line_end))?;
+                return Ok(false);
             }
             b"help" | b"?" => self.help(arguments.optional().ok().flatten()),
             b"put" => self.transfer(&OWN_VERBS[0], arguments, Self::put),
@@ -99,21 +111,20 @@ impl Shell<'_> {
         };
         self.was_refused = true;
         self.show_stray()?;
-        self.screen.line(&reply)?;
+        self.screen.line(lines::without_line_end(&reply))?;
         advice::on_refusal(line, &reply).inspect(|text| advice::note(text));
         Ok(self.at_terminal || !self.must_skip_rest)
     }
 
     fn pass_on(&mut self, name: &[u8], line: &[u8]) -> Result<(), ShellError> {
         // The NUL or newline that ends the request must not pass for a missing byte of data.
-        if let Some(refusal) = request::check_count(line, self.link.is_ours()) {
+        if let Some(refusal) = request::check_count(line) {
             return Err(ShellError::No(refusal.reply(Verb::of(line)).into()));
         }
         let reply = self.link.ask(line)?;
         self.show_stray().map_err(ShellError::Fatal)?;
-        match self.link.is_ours() {
-            true if name == b"ls" => self.screen.listing(&reply),
-            true => self.screen.line(&reply),
+        match self.link.is_ours() && name == b"ls" {
+            true => self.screen.listing(&reply),
             false => self.screen.line(lines::without_line_end(&reply)),
         }
         .map_err(ShellError::Fatal)?;

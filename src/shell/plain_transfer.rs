@@ -18,7 +18,7 @@ pub fn put(link: &mut ServerLink, source: impl Read, target: &[u8]) -> Result<u6
     let mut data = Vec::new();
     let read = source.take(MAX_FILE_BYTES + 1).read_to_end(&mut data);
     if read.map_err(|error| ShellError::no(format!("host file: {error}")))? as u64 > MAX_FILE_BYTES {
-        return Err(ShellError::no("this server has no draft, and without one put stops at 64 MiB"));
+        return Err(ShellError::no("with the course's requests, put stops at 64 MiB"));
     }
     // A server that reads lines would run the rest of the data as requests.
     if link.transport == Transport::Lines && data.iter().any(|byte| b"\r\n\0".contains(byte)) {

@@ -1,7 +1,5 @@
 //! What a reply means. Other servers vary the case of `Yes` and `No`, and what follows the word.
 
-use crate::file_server::protocol::{NOT_FORMATTED, NOT_LOGGED_IN};
-
 /// What follows `word` and the one byte that ends it, if the reply starts with that word.
 fn after<'a>(word: &[u8], reply: &'a [u8]) -> Option<&'a [u8]> {
     let (_, rest) =
@@ -24,13 +22,4 @@ pub fn is_yes(reply: &[u8]) -> bool {
 
 pub fn is_no(reply: &[u8]) -> bool {
     after(b"no", reply).is_some()
-}
-
-/// Whether our own server, of any release, would answer `p` so.
-pub fn is_our_prompt(reply: &[u8]) -> bool {
-    let Ok(text) = str::from_utf8(reply) else { return false };
-    match text.strip_prefix("No ") {
-        Some(reason) => [NOT_FORMATTED, NOT_LOGGED_IN].contains(&reason),
-        None => text.ends_with(":?$ ") || (text.contains(":/") && text.ends_with("$ ")),
-    }
 }

@@ -11,7 +11,6 @@ use std::path::{Path, PathBuf};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::channel::{ServerKind, Transport};
 use super::lines::ReplyLength;
 use super::link::{ServerLink, ShellError};
 use super::{Shell, plain_transfer};
@@ -39,6 +38,7 @@ impl<'a> Shell<'a> {
         let (from, to) = names().map_err(|refusal| ShellError::No(refusal.reply(Some(verb)).into()))?;
         let _stoppable = self.link.interrupt.catch();
         let copied_bytes = copy(self, &from, to.as_deref())?;
+        self.show_stray().map_err(ShellError::Fatal)?;
         self.screen.line(format!("Yes {copied_bytes} bytes").as_bytes()).map_err(ShellError::Fatal)
     }
 
@@ -47,29 +47,21 @@ impl<'a> Shell<'a> {
         let failed = |error| host_failure(&source, &error);
         let mut file = File::open(&source).map_err(failed)?;
         let progress = self.progress(file.metadata().map_err(failed)?.len());
-        let kind = self.link.identify()?;
+        let is_ours = self.link.identify()?;
         let target = match to {
-            Some(to) if kind != ServerKind::Ours && to.ends_with(b"/") => [to, last_name(from)].concat(),
-            Some(to) if kind != ServerKind::Ours => to.to_vec(),
-            Some(to) => match stat(&mut self.link, to) {
+            Some(to) if is_ours => match stat(&mut self.link, to) {
                 Ok(Stat { is_directory: true, .. }) => [to, b"/", last_name(from)].concat(),
                 Ok(_) | Err(ShellError::No(_)) => to.to_vec(),
                 Err(failure) => return Err(failure),
             },
+            Some(to) if to.ends_with(b"/") => [to, last_name(from)].concat(),
+            Some(to) => to.to_vec(),
             None => last_name(from).to_vec(),
         };
-        // Another server may have drafts too. It can be asked if it answers what it does not know, and if
-        // frames keep the data apart from the requests.
-        if kind == ServerKind::Strict || (kind != ServerKind::Ours && self.link.transport == Transport::Lines)
-        {
+        if !is_ours {
             return plain_transfer::put(&mut self.link, file, &target);
         }
-        match self.link.require(format!("draft {}", as_word(&target)).as_bytes(), ReplyLength::Line) {
-            Err(ShellError::No(_)) if kind != ServerKind::Ours => {
-                return plain_transfer::put(&mut self.link, file, &target);
-            }
-            begun => begun?,
-        };
+        self.link.require(format!("draft {}", as_word(&target)).as_bytes(), ReplyLength::Line)?;
         let mut copied_bytes = 0;
         let mut send = || loop {
             let mut piece = Vec::new();
@@ -81,7 +73,7 @@ impl<'a> Shell<'a> {
             copied_bytes += piece.len() as u64;
             progress.set_position(copied_bytes);
         };
-        send().inspect_err(|_| drop(self.link.ask_if_connected("discard"))).map(|_| copied_bytes)
+        send().inspect_err(|_| drop(self.link.ask_if_connected(b"discard"))).map(|_| copied_bytes)
     }
 
     pub(super) fn get(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<u64, ShellError> {
@@ -90,7 +82,7 @@ impl<'a> Shell<'a> {
             target.push(OsStr::from_bytes(last_name(from)));
         }
         let failed = |error| host_failure(&target, &error);
-        if self.link.identify()? != ServerKind::Ours {
+        if !self.link.identify()? {
             let data = plain_transfer::get(&mut self.link, from)?;
             let mut download = Download::begin(&target).map_err(failed)?;
             download.file.write_all(&data).map_err(failed)?;

@@ -1,128 +1,134 @@
-//! The user and the directory that the shell's lines have chosen, and the requests that restore them.
+//! The user and the directory that the shell's lines have chosen, as the requests that restore them.
 //!
-//! Our server can be asked for the directory. On another, the shell repeats the `login` and `cd` lines that
-//! were typed, and expects the replies that they got.
+//! Those are the `login`, `logout` and `cd` lines that were typed. A server that is known to be ours is asked for
+//! the directory, and one `cd` to it replaces the typed ones. A key stays in memory only.
+
+use std::io;
 
 use super::reply::is_yes;
 use crate::file_server::protocol::request::{self, FileCommand};
 use crate::file_server::protocol::verbs::Verb;
-use crate::file_server::protocol::words::quote;
+use crate::file_server::protocol::words::{Words, as_word, shown};
 use crate::remote::framing::Incoming;
 
 /// `pwd` costs the server a lookup for each level. So the shell sends it once in so many `cd`s: the
 /// length of the path divided by this.
 const PATH_BYTES_PER_MOVE: usize = 64;
 
-/// The last login that succeeded. A key stays in memory only.
-enum Login {
-    ByUid(u32),
-    ByKey {
-        name: Vec<u8>,
-        key: Vec<u8>,
-    },
-    /// A trusted connection starts as a user, so a logout has to be repeated too.
-    Out,
+struct Step {
+    request: Vec<u8>,
+    /// What it was answered. Another server may accept a line without saying `Yes`.
+    reply: Vec<u8>,
+    /// The path, if it is a `cd`.
+    path: Option<Vec<u8>>,
 }
 
-/// A request that restores part of the state.
-#[derive(Clone)]
-pub struct Restoring {
-    pub request: Vec<u8>,
-    /// The reply that it got when it was typed, if it was.
-    pub reply: Option<Vec<u8>>,
-}
+impl Step {
+    fn to(path: &[u8]) -> Self {
+        Self {
+            request: format!("cd {}", as_word(path)).into(),
+            reply: b"Yes".into(),
+            path: Some(path.into()),
+        }
+    }
 
-impl Restoring {
-    pub fn is_move(&self) -> bool {
-        Verb::of(&self.request).is_some_and(|verb| verb.name() == "cd")
+    fn is_accepted(&self, reply: &[u8]) -> bool {
+        // A logout is refused only if there is nothing to log out of.
+        is_yes(reply) || reply == self.reply || Verb::name_in(&self.request) == "logout"
     }
 }
 
 #[derive(Default)]
 pub struct Whereabouts {
-    login: Option<Login>,
-    /// The path to follow after logging in; empty for none.
-    directory: Vec<u8>,
-    /// How often `cd` has added to that path since the server was asked for it.
-    unconfirmed_moves: usize,
-    typed: Vec<Restoring>,
+    steps: Vec<Step>,
 }
 
 impl Whereabouts {
-    pub fn requests(&self) -> Vec<Restoring> {
-        let login = self.login.as_ref().map(|login| match login {
-            Login::ByUid(uid) => format!("login {uid}"),
-            Login::ByKey { name, key } => format!("login {} {}", quote(name), quote(key)),
-            Login::Out => "logout".into(),
-        });
-        let cd = (!self.directory.is_empty()).then(|| format!("cd {}", quote(&self.directory)));
-        let own =
-            login.into_iter().chain(cd).map(|request| Restoring { request: request.into(), reply: None });
-        own.chain(self.typed.iter().cloned()).collect()
-    }
-
-    /// Forgets the part that `failed` could not restore, and what depends on it.
-    pub fn give_up(&mut self, failed: &Restoring) {
-        self.login.take_if(|_| !failed.is_move());
-        self.typed.retain(|step| failed.is_move() && !step.is_move());
-        self.directory.clear();
-    }
-
-    pub fn confirm_directory(&mut self, path: Option<Vec<u8>>) {
-        self.unconfirmed_moves = 0;
-        if let Some(path) = path {
-            self.directory = path;
-        }
-    }
-
-    /// Notes a line that another server did not refuse.
-    pub fn follow_typed(&mut self, line: &[u8], reply: &[u8]) {
-        let name = Verb::of(line).map_or("", Verb::name);
-        match name {
-            "login" | "logout" if is_yes(reply) => self.typed.clear(),
-            "f" if is_yes(reply) => self.typed.retain(|step| !step.is_move()),
-            _ => {}
-        }
-        if matches!(name, "login" | "logout" | "cd") {
-            self.typed.push(Restoring { request: line.into(), reply: Some(reply.into()) });
-        }
-    }
-
-    /// Notes a line that our server accepted. Returns whether to ask it for the directory now.
-    pub fn follow(&mut self, line: &[u8]) -> bool {
-        if !matches!(Verb::of(line).map_or("", Verb::name), "login" | "logout" | "passwd" | "f" | "cd" | "mv")
-        {
-            return false;
-        }
-        let Incoming::Request(request) = Incoming::from_message(line.to_vec(), |_| None) else {
-            return false;
-        };
-        match request::parse(&request) {
-            Ok(FileCommand::LoginByUid(uid)) => self.start_as(Login::ByUid(uid)),
-            Ok(FileCommand::LoginByKey { name, key }) => self.start_as(Login::ByKey { name, key }),
-            Ok(FileCommand::Logout) => self.start_as(Login::Out),
-            Ok(FileCommand::SetKey { name: whose, key: new }) => {
-                if let Some(Login::ByKey { name, key }) = &mut self.login
-                    && whose.is_none_or(|whose| whose == *name)
-                {
-                    *key = new;
+    /// Notes a line that the server did not refuse. Returns whether the directory is worth asking for now.
+    pub fn follow(&mut self, line: &[u8], reply: &[u8]) -> bool {
+        let typed = |path| Step { request: line.into(), reply: reply.into(), path };
+        match (Verb::name_in(line), is_yes(reply)) {
+            ("login" | "logout", true) => self.steps = vec![typed(None)],
+            ("login" | "logout", false) => self.steps.push(typed(None)),
+            ("cd", is_done) => {
+                let path = Words::new(line).nth(1).and_then(Result::ok).unwrap_or_default();
+                if is_done && path.starts_with(b"/") {
+                    self.forget_moves();
                 }
+                self.steps.push(typed(Some(path)));
+                let first_bytes = self.steps.iter().find_map(|step| step.path.as_ref()).map_or(0, Vec::len);
+                return self.steps.len() > first_bytes / PATH_BYTES_PER_MOVE;
             }
-            Ok(FileCommand::Format) => self.directory = b"/".into(),
-            Ok(FileCommand::ChangeDirectory(path)) if path.starts_with(b"/") || self.directory.is_empty() => {
-                self.directory = path
-            }
-            Ok(FileCommand::ChangeDirectory(path)) => {
-                self.directory.extend(b"/".iter().chain(&path));
-                self.unconfirmed_moves += 1;
-                return self.unconfirmed_moves >= self.directory.len() / PATH_BYTES_PER_MOVE;
-            }
-            _ => {}
+            // A format leaves the connection in `/`, and a new login would go home.
+            ("f", true) if !self.steps.is_empty() => self.confirm_directory(b"/"),
+            ("mv", true) => return !self.steps.is_empty(),
+            ("passwd", true) => self.follow_new_key(line),
+            _ => return false,
         }
         true
     }
 
-    fn start_as(&mut self, login: Login) {
-        *self = Self { login: Some(login), ..Self::default() };
+    fn follow_new_key(&mut self, line: &[u8]) {
+        let Some(Step { request: login, .. }) = self.steps.first_mut() else { return };
+        let [old, new] = [&login[..], line].map(|line| Incoming::from_message(line.into(), |_| None));
+        if let (Incoming::Request(old), Incoming::Request(new)) = (old, new)
+            && let Ok(FileCommand::LoginByKey { name, .. }) = request::parse(&old)
+            && let Ok(FileCommand::SetKey { name: whose, key }) = request::parse(&new)
+            && whose.is_none_or(|whose| whose == name)
+        {
+            *login = format!("login {} {}", as_word(&name), as_word(&key)).into();
+        }
     }
+
+    pub fn confirm_directory(&mut self, path: &[u8]) {
+        self.forget_moves();
+        self.steps.push(Step::to(path));
+    }
+
+    fn forget_moves(&mut self) {
+        self.steps.retain(|step| step.path.is_none());
+    }
+
+    /// Repeats the steps on a new connection, through `ask`. What cannot be restored is forgotten, and the inner
+    /// error says why.
+    pub fn replay(
+        &mut self,
+        mut ask: impl FnMut(&[u8]) -> io::Result<Vec<u8>>,
+    ) -> io::Result<Result<(), String>> {
+        for (index, step) in self.steps.iter().enumerate() {
+            let reply = ask(&step.request)?;
+            if step.is_accepted(&reply) {
+                continue;
+            }
+            // A directory that the lines entered and left again may be gone, and is not needed.
+            match shortcut(&self.steps[index..]) {
+                Some(path) if path.is_empty() || is_yes(&ask(&Step::to(&path).request)?) => break,
+                _ => {}
+            }
+            let is_move = step.path.is_some();
+            self.steps.retain(|step| is_move && step.path.is_none());
+            let what = if is_move { "return to the directory" } else { "log in again" };
+            let reason =
+                reply.strip_prefix(b"No ").map_or(shown(&reply), |it| String::from_utf8_lossy(it).into());
+            return Ok(Err(format!("reconnected, but cannot {what} ({reason}), so the command was not run")));
+        }
+        Ok(Ok(()))
+    }
+}
+
+/// The relative path that `steps` come to, if they are all moves and a `..` undoes one of their names.
+fn shortcut(steps: &[Step]) -> Option<Vec<u8>> {
+    let (mut names, mut is_shorter) = (Vec::<&[u8]>::new(), false);
+    for step in steps {
+        let path = step.path.as_ref().filter(|path| !path.is_empty() && is_yes(&step.reply))?;
+        // Only the first can be absolute, since such a move makes the shell forget the earlier ones.
+        names.extend(path.starts_with(b"/").then_some(&b"/."[..]));
+        for name in path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")) {
+            match names.pop_if(|last| name == b".." && !matches!(*last, b".." | b"/.")) {
+                Some(_) => is_shorter = true,
+                None => names.push(name),
+            }
+        }
+    }
+    is_shorter.then(|| names.join(&b'/'))
 }

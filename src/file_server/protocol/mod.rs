@@ -15,7 +15,11 @@ pub mod listing;
 pub const MAX_REQUEST_BYTES: usize = 64 << 20;
 /// Ends the refusal of a `cat` of 4 GiB or more. The shell recognises it, and reads the file with `r`.
 pub const TOO_LONG_FOR_A_FRAME: &str = "more than a frame can hold; read it in parts with r";
-/// The two reasons for which `p` is refused. The shell recognises our server by them, so they must not change.
+/// The request by which the shell recognises our server, of any release and in any state, so its reply must not
+/// change. To a server of the course it is a harmless `cat` of a file that does not exist.
+pub const FINGERPRINT: &[u8] = b"cat '";
+pub const FINGERPRINT_REPLY: &[u8] = b"No a quote is never closed; usage: cat f";
+/// The two reasons for which `p` is refused. The shell makes its prompt from them.
 pub const NOT_FORMATTED: &str = "not formatted";
 pub const NOT_LOGGED_IN: &str = "not logged in; use login name key";
 

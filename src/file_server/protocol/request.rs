@@ -6,7 +6,7 @@ use super::refusal::{Outcome, Refusal};
 use super::verbs::Verb;
 use super::words::{Words, is_digits, shown};
 use crate::format::InodeFlags;
-use crate::remote::framing::{Counted, TextRequest, first_line};
+use crate::remote::framing::{Counted, Incoming, TextRequest, first_line};
 
 const MAX_KEY_BYTES: usize = 1024;
 
@@ -67,13 +67,18 @@ pub fn count_in(line: &[u8]) -> Option<Counted> {
     find_counted(first_line(line))
 }
 
-/// The refusal that a server would give a line with less data than its count. A line that ends at its count is
-/// left to our own server, which may find an earlier fault in it.
-pub fn check_count(line: &[u8], is_for_ours: bool) -> Option<Refusal> {
-    let bare_count = || count_in(&[first_line(line), b" "].concat()).filter(|_| !is_for_ours);
-    let Counted { start, length_bytes } = count_in(line).or_else(bare_count)?;
-    let data_bytes = line.len().saturating_sub(start);
-    ((data_bytes as u64) < length_bytes).then(|| too_short(length_bytes, data_bytes))
+/// The refusal that our server would give a line with less data than its count.
+pub fn check_count(line: &[u8]) -> Option<Refusal> {
+    // The space stands in for the one that a line lacks if it ends at its count.
+    let Counted { start, length_bytes } = count_in(&[first_line(line), b" "].concat())?;
+    match line.get(start..) {
+        Some(data) => ((data.len() as u64) < length_bytes).then(|| too_short(length_bytes, data.len())),
+        // The parser sees such a line, and may find an earlier fault in it.
+        None => match Incoming::from_message(line.into(), |_| None) {
+            Incoming::Request(request) if length_bytes > 0 => parse(&request).err(),
+            _ => None,
+        },
+    }
 }
 
 pub fn parse(request: &TextRequest) -> Outcome<FileCommand<'_>> {
@@ -227,7 +232,7 @@ fn check_key(key: Word) -> Outcome<Word> {
 /// Runs the framing and the parser on any bytes. A panic is a finding.
 #[cfg(any(test, fuzzing))]
 pub fn fuzz(bytes: &[u8]) {
-    use crate::remote::framing::{Conversation, Incoming, script::ScriptedPeer};
+    use crate::remote::framing::{Conversation, script::ScriptedPeer};
 
     let mut script = ScriptedPeer::new(bytes.split(|&byte| byte == 0xfe));
     let mut conversation = Conversation::new(&mut script);

@@ -57,6 +57,11 @@ impl Verb {
         TYPED.iter().chain(&FOR_TRANSFERS).find(|verb| verb.name().as_bytes() == name)
     }
 
+    /// The name of the command that a request starts with, or nothing if that is unknown.
+    pub fn name_in(request: &[u8]) -> &'static str {
+        Self::of(request).map_or("", Self::name)
+    }
+
     pub fn name(&self) -> &'static str {
         self.usage.split(' ').next().unwrap_or(self.usage)
     }
@@ -64,6 +69,14 @@ impl Verb {
     /// Whether its arguments must stay out of logs and history.
     pub fn takes_a_key(&self) -> bool {
         matches!(self.name(), "login" | "cr" | "passwd")
+    }
+
+    /// Whether every file server of the course knows it.
+    pub fn is_of_the_course(&self) -> bool {
+        matches!(
+            self.name(),
+            "f" | "mk" | "mkdir" | "rm" | "rmdir" | "cd" | "ls" | "cat" | "w" | "i" | "d" | "login" | "e"
+        )
     }
 
     /// Whether doing it twice is the same as doing it once.

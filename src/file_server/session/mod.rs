@@ -1,4 +1,12 @@
-//! One connection's state: who it is, and where. Each command is passed on from here.
+//! One connection's state: its user, its directory and its draft. Each command is passed on from here.
+//!
+//! A session checks only what the file system cannot: that there is a user, and that the user may format or manage
+//! accounts. It does no I/O on the connection.
+//!
+//! Invariants:
+//! - Trust is settled as the connection starts, and no command grants it.
+//! - A directory and a draft belong to one user on one volume. A login, a logout and a format each drop both, so
+//!   no user inherits another's way into a directory.
 
 mod accounts;
 

@@ -79,6 +79,16 @@ impl Stream {
         self.0.set_write_timeout(timeout)
     }
 
+    /// Up to `limit_bytes` of what comes next, which stay to be read. They are none at the stream's end.
+    #[cfg(feature = "cli")]
+    pub fn peek(&self, limit_bytes: usize) -> io::Result<Vec<u8>> {
+        use nix::sys::socket::{MsgFlags, recv};
+        let mut bytes = vec![0; limit_bytes];
+        let count = recv(std::os::fd::AsRawFd::as_raw_fd(&*self.0), &mut bytes, MsgFlags::MSG_PEEK)?;
+        bytes.truncate(count);
+        Ok(bytes)
+    }
+
     /// Sleeps, whatever data arrives, until the peer or a clone ends the connection.
     pub fn wait_for_hang_up(&self) {
         let mut watched = [PollFd::new(self.0.as_fd(), PollFlags::from_bits_retain(libc::POLLRDHUP))];

@@ -58,6 +58,10 @@ impl Server {
         self.process = Some(process);
     }
 
+    pub fn signal(&self, signal: Signal) {
+        self.process.as_ref().unwrap().signal(signal);
+    }
+
     pub fn end_by(&mut self, signal: Signal) -> Outcome {
         let process = self.process.take().unwrap();
         process.signal(signal);

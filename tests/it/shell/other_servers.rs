@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 use std::{fs, thread};
 
-use super::harness::{Server, noise};
-use crate::support::{Disk, Outcome, Run, Scratch, platterfs};
+use nix::sys::signal::Signal;
+
+use super::harness::{Server, noise, run_script, trusting_server};
+use crate::support::{Disk, Outcome, Run, Scratch, eventually, platterfs};
 
 /// What a stand-in does with a request that it does not know.
 #[derive(Clone, Copy)]
@@ -22,7 +25,9 @@ struct Habits {
     in_lines: bool,
     /// Sent on connecting.
     banner: &'static str,
-    /// Sent after each reply.
+    /// Sent on connecting and after each reply, as a message of its own.
+    prompt: &'static str,
+    /// Ends each reply.
     ending: &'static str,
     on_unknown: OnUnknown,
     /// A verb, and what it is answered without being carried out.
@@ -32,6 +37,7 @@ struct Habits {
 const FRAMED: Habits = Habits {
     in_lines: false,
     banner: "",
+    prompt: "",
     ending: "\0",
     on_unknown: OnUnknown::Answers("Unknown command"),
     refuses: ("", ""),
@@ -82,6 +88,9 @@ fn serve(mut stream: TcpStream, habits: Habits, memory: &Mutex<Memory>) -> Optio
         send(habits.banner.as_bytes())?;
     }
     loop {
+        if !habits.prompt.is_empty() {
+            send(habits.prompt.as_bytes())?;
+        }
         let (mut request, mut length) = (Vec::new(), [0; 4]);
         if habits.in_lines {
             input.read_until(b'\n', &mut request).ok()?;
@@ -111,6 +120,7 @@ fn answer(request: &[u8], habits: Habits, Memory { files, heard }: &mut Memory) 
     match words[..] {
         [verb, ..] if verb == habits.refuses.0 => return Some(habits.refuses.1.into()),
         ["login" | "cd", _] => return Some(b"Done".into()),
+        ["p"] => return Some(b"root:/$ ".into()),
         ["e"] => return Some(b"See you".into()),
         ["ls"] => return Some(format!("Yes {} files in  all here\nthe end", files.len()).into()),
         ["mk", name] => drop(files.insert(name.into(), Vec::new())),
@@ -126,55 +136,119 @@ fn answer(request: &[u8], habits: Habits, Memory { files, heard }: &mut Memory) 
     Some(b"Yes".into())
 }
 
+/// Runs `check` on a stand-in of each kind, all at once.
+fn for_each_kind(kinds: &[Habits], check: impl Fn(StandIn) + Sync) {
+    thread::scope(|scope| {
+        kinds.iter().for_each(|&habits| {
+            _ = scope.spawn({
+                let check = &check;
+                move || check(StandIn::start(habits))
+            })
+        })
+    });
+}
+
 const SCRIPT: &str = "login 1\ncd d\nmk a\nw a 5 hello\ncat a\nls\ncat b\nw a 3 hi\nw a 1\ne\n";
 const REPLIES: &str = "Done\nDone\nYes\nYes\nYes hello\nYes 1 files in  all here\nthe end\nNo
 No the count is 3 but the data ends after 2; usage: w f l data
 No the count is 1 but the data ends after 0; usage: w f l data\nSee you\n";
 
+const IN_FRAMES: [Habits; 8] = [
+    FRAMED,
+    Habits { ending: "", ..FRAMED },
+    Habits { banner: "Welcome\0", ..FRAMED },
+    Habits { prompt: "fs> \0", ..FRAMED },
+    Habits { banner: "Welcome", prompt: "root:/$ ", ending: "", ..FRAMED },
+    Habits { on_unknown: OnUnknown::Answers("No "), ..FRAMED },
+    Habits { on_unknown: OnUnknown::Ignores, ending: "", ..FRAMED },
+    Habits { on_unknown: OnUnknown::HangsUp, ending: "", ..FRAMED },
+];
+const IN_LINES: [Habits; 4] = [
+    LINES,
+    Habits { ending: "", ..LINES },
+    Habits { ending: "\r\n\0\0\0", ..LINES },
+    Habits { prompt: "root:/$ ", ..LINES },
+];
+
+impl Habits {
+    fn welcome(&self) -> String {
+        self.banner.trim_end_matches('\0').lines().map(|line| format!("{line}\n")).collect()
+    }
+}
+
 #[test]
-fn it_drives_each_kind_of_server_and_shows_its_words() {
-    let kinds = [
-        FRAMED,
-        Habits { ending: "", ..FRAMED },
-        Habits { banner: "Welcome\0", ..FRAMED },
-        Habits { on_unknown: OnUnknown::Answers("No "), ..FRAMED },
-        Habits { on_unknown: OnUnknown::Ignores, ..FRAMED },
-        Habits { on_unknown: OnUnknown::HangsUp, ..FRAMED },
-        LINES,
-        Habits { ending: "", ..LINES },
-        Habits { ending: "\r\n\0\0\0", ..LINES },
-    ];
-    thread::scope(|scope| {
-        for habits in kinds {
-            scope.spawn(move || {
-                let server = StandIn::start(habits);
-                let output = server.run(SCRIPT).exits(1);
-                let welcome = habits.banner.replace('\0', "\n");
-                assert_eq!(output, format!("{welcome}{REPLIES}"));
-                let mut heard = server.heard();
-                heard.retain(|request| habits.in_lines || !["p", "I"].contains(&&**request));
-                assert_eq!(heard, ["login 1", "cd d", "mk a", "w a 5 hello", "cat a", "ls", "cat b", "e"]);
-            });
-        }
+fn each_kind_of_server_hears_only_what_was_typed_and_its_words_are_shown() {
+    for_each_kind(&[&IN_FRAMES[..], &IN_LINES].concat(), |server| {
+        assert_eq!(server.run(SCRIPT).exits(1), server.habits.welcome() + REPLIES);
+        assert_eq!(server.heard(), ["login 1", "cd d", "mk a", "w a 5 hello", "cat a", "ls", "cat b", "e"]);
     });
 }
 
 #[test]
-fn put_and_get_do_without_drafts() {
-    let server = StandIn::start(FRAMED);
-    let data = noise(1, 5000);
-    fs::write(server.scratch.join("a"), &data).unwrap();
-    assert_eq!(server.run("put a\nput a\nget a b\n").exits(0), "Yes 5000 bytes\n".repeat(3));
-    assert_eq!(server.memory.lock().unwrap().files["a"], data);
-    assert_eq!(fs::read(server.scratch.join("b")).unwrap(), data);
+fn put_and_get_need_only_the_courses_requests() {
+    let data = [&noise(1, 4999)[..], b"\0"].concat();
+    for_each_kind(&IN_FRAMES, |server| {
+        fs::write(server.scratch.join("a"), &data).unwrap();
+        let replies = server.habits.welcome() + &"Yes 5000 bytes\n".repeat(2);
+        assert_eq!(server.run("put a\nput a\n").exits(0), replies);
+        assert_eq!(server.memory.lock().unwrap().files["a"], data);
+        server.run("get a b\n").exits(0);
+        assert_eq!(fs::read(server.scratch.join("b")).unwrap(), data);
+        let is_known =
+            |request: &String| ["cat ", "mk ", "w ", "i "].iter().any(|it| request.starts_with(it));
+        assert!(server.heard().iter().all(is_known), "{:?}", server.heard());
+    });
+    for_each_kind(&IN_LINES, |server| {
+        server.scratch.sh("printf 'one line' >a; printf 'x\\nrm a\\n' >b").succeeds();
+        let refusal = "No the file has a line break or a NUL, which a line cannot carry";
+        assert_eq!(
+            server.run("put a\nput b\ncat a\n").exits(1),
+            format!("Yes 8 bytes\n{refusal}\nYes one line\n")
+        );
+    });
+}
 
-    let server = StandIn::start(LINES);
-    server.scratch.sh("printf 'one line' >a; printf 'x\\nrm a\\n' >b").succeeds();
-    let refusal = "No the file has a line break or a NUL, which a line cannot carry";
-    assert_eq!(
-        server.run("put a\nput b\ncat a\n").exits(1),
-        format!("Yes 8 bytes\n{refusal}\nYes one line\n")
-    );
+#[test]
+fn a_last_nul_is_left_out_only_if_the_server_added_it() {
+    let (_disk, ours) = trusting_server();
+    ours.framed().play("mk a\n w a 3 hi\0");
+    assert_eq!(ours.shell().start_with_input(b"cat a\n").wait().exits(0), "Yes hi\0\n");
+    for_each_kind(&IN_FRAMES[..2], |server| {
+        server.run("mk a\nw a 3 hi\0\n").exits(0);
+        assert_eq!(server.run("cat a\n").exits(0), "Yes hi\0\n");
+    });
+}
+
+#[test]
+fn a_request_that_the_server_ignores_does_not_hang_the_shell() {
+    let ignoring = Habits { on_unknown: OnUnknown::Ignores, ..FRAMED };
+    for_each_kind(&[ignoring, Habits { ending: "", ..ignoring }, LINES], |server| {
+        let outcome = server.run("mk a\ntouch b\ncat a\n");
+        assert!(outcome.stderr.contains("`mk b`"), "{outcome:#?}");
+        assert_eq!(outcome.exits(1), "Yes\nNo the server did not answer in 3 s\nYes \n");
+        assert_eq!(server.heard(), ["mk a", "touch b", "cat a"]);
+    });
+}
+
+#[test]
+fn our_server_is_waited_for_however_slow_its_disk() {
+    let disk = Disk::new("--size 4M");
+    run_script(&disk.image, "mk a\n").exits(0);
+    let sectors = Server::of("disk serve", &disk.image, "");
+    let server = Server::on(format!("tcp://{}", sectors.address), "--trust");
+    sectors.signal(Signal::SIGSTOP);
+    let shell = server.shell().start_with_input(b"mv a b\ncat b\n");
+    thread::sleep(Duration::from_secs(6));
+    sectors.signal(Signal::SIGCONT);
+    assert_eq!(shell.wait().exits(0), "Yes\nYes \n");
+}
+
+#[test]
+fn a_failed_put_removes_nothing() {
+    let server = StandIn::start(Habits { refuses: ("w", "No room"), ..FRAMED });
+    fs::write(server.scratch.join("a"), "new").unwrap();
+    assert_eq!(server.run("put a\n").exits(1), "No room\n");
+    assert_eq!(server.heard(), ["cat '", "w a 3 new", "mk a", "w a 3 new"]);
 }
 
 #[test]
@@ -196,13 +270,18 @@ fn a_new_connection_repeats_the_typed_login_and_moves() {
     let server = StandIn::start(Habits { on_unknown: OnUnknown::HangsUp, ..FRAMED });
     let output = server.run("login 1\ncd d\nodd\nmk a\n").exits(1);
     assert!(output.contains("was not repeated") && output.ends_with("\nYes\n"), "{output}");
-    assert_eq!(server.heard(), ["p", "login 1", "cd d", "odd", "login 1", "cd d", "mk a"]);
+    assert_eq!(server.heard(), ["login 1", "cd d", "odd", "login 1", "cd d", "mk a"]);
 }
 
 #[test]
 fn a_server_that_sends_lines_is_named() {
     let server = StandIn::start(Habits { banner: "Welcome\n", ..LINES });
     platterfs().args(["shell", "--connect", &server.address]).run().refuses(1, "--lines");
+    // This one is silent, since it waits for the end of a line.
+    let server = StandIn::start(LINES);
+    let mut shell = platterfs().args(["shell", "--connect", &server.address]).start_with_input(b"ls\n");
+    eventually("the tip", || shell.stderr().contains("--lines"));
+    assert!(!shell.has_ended(), "the tip came only as the shell gave up");
 }
 
 #[test]

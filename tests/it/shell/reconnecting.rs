@@ -37,6 +37,21 @@ fn it_finds_its_way_back_into_a_deep_tree() {
 }
 
 #[test]
+fn it_comes_back_past_a_directory_that_is_gone_and_through_a_link() {
+    let disk = Disk::new("--size 4M");
+    let mount = disk.mount("");
+    mount.sh("mkdir -p a/b gone; ln -s a/b link").succeeds();
+    mount.unmount();
+    let mut server = Server::on(&disk.image, "--trust");
+    for (moves, place) in [("cd link\n cd ..", "/a"), ("cd gone\n cd ../a\n cd b\n rmdir /gone", "/a/b")] {
+        let mut shell = Client::through(server.shell());
+        shell.play(moves);
+        server.kill_and_restart();
+        assert_eq!(shell.ask("pwd"), format!("Yes {place}"));
+    }
+}
+
+#[test]
 fn it_comes_back_to_a_directory_that_is_mounted_again() {
     let disk = Disk::new("--size 4M");
     let mount = disk.mount("");
@@ -67,14 +82,17 @@ fn a_script_ends_rather_than_run_in_another_directory() {
 fn a_server_that_accepts_and_never_answers_is_given_up() {
     let listener = TcpListener::bind(private_address()).unwrap();
     let address = listener.local_addr().unwrap().to_string();
-    let shell = |address| platterfs().args(["shell", "--connect", address]).start_with_input(b"mk a\nmk b\n");
+    let shell = |address| {
+        platterfs().args(["shell", "--connect", address]).start_with_input(b"login 1\nmk a\nmk b\n")
+    };
     let returning = shell(&address);
-    // It serves the greeting and hangs up on one request; every later connection waits in the backlog.
+    // It answers one request and goes; every later connection waits in the backlog.
     let mut peer = Client::over(listener.accept().unwrap().0.into(), Framing::Frames);
-    assert_eq!(peer.reply(), "p\0");
-    assert_eq!(peer.ask("$ "), "mk a\0");
+    assert_eq!(peer.reply(), "login 1\0");
+    assert_eq!(peer.ask("Yes"), "mk a\0");
     drop(peer);
-    shell(&address).wait().refuses(1, "silent for 30 s");
+    let first = shell(&address).wait();
+    assert!(first.code == 1 && first.stderr.contains("silent for 30 s"), "{first:#?}");
     assert!(returning.wait().exits(1).ends_with("the command was not run: it has been silent for 30 s\n"));
 }
 
@@ -88,8 +106,8 @@ fn a_read_is_sent_again_but_a_change_never_is() {
         for stream in listener.incoming().take(3) {
             let mut peer = Client::over(stream.unwrap().into(), Framing::Frames);
             while let Some(request) = peer.receive().map(|bytes| String::from_utf8(bytes).unwrap()) {
-                let is_answered = request == "p\0" || heard.contains(&request);
-                heard.extend((request != "p\0").then_some(request));
+                let is_answered = heard.contains(&request);
+                heard.push(request);
                 if !is_answered {
                     break;
                 }
