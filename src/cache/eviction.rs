@@ -17,9 +17,6 @@
 //! Then name the policy wherever `cache-policy` is listed: in the help of `cli/mount/mod.rs` and `cli/serve.rs`,
 //! and in `docs/mounting.md`. Add it to the policies that `fs/tests/random.rs` draws from.
 
-use std::str::FromStr;
-use std::sync::LazyLock;
-
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 
@@ -28,7 +25,6 @@ use crate::format::BlockNo;
 
 /// How the cache chooses a block to evict.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum CachePolicy {
     /// The one that was used longest ago.
     #[default]
@@ -40,16 +36,9 @@ pub enum CachePolicy {
 /// Each policy's name in `-o cache-policy=NAME`.
 const NAMES: &[(&str, CachePolicy)] = &[("lru", CachePolicy::Lru), ("clock", CachePolicy::Clock)];
 
-impl FromStr for CachePolicy {
-    type Err = &'static str;
-
-    fn from_str(name: &str) -> Result<Self, Self::Err> {
-        static UNKNOWN: LazyLock<String> = LazyLock::new(|| {
-            let names: Vec<_> = NAMES.iter().map(|&(name, _)| name).collect();
-            format!("the cache policies are {}", names.join(" and "))
-        });
-        let known = NAMES.iter().find(|(known, _)| *known == name);
-        known.map(|&(_, policy)| policy).ok_or_else(|| UNKNOWN.as_str())
+impl CachePolicy {
+    pub fn named(name: &str) -> std::io::Result<Self> {
+        crate::units::choose(name, NAMES, "unknown")
     }
 }
 

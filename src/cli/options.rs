@@ -7,11 +7,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use nix::unistd::{Group, User};
 
 use super::{WrongUsage, shown};
 use crate::attach::{DriveOptions, OpenMode};
+use crate::cache::CachePolicy;
 use crate::fs::{self, AccessTimes};
 use crate::fuse::{self, Audience, Flag};
 use crate::units::{BareNumber, parse_duration, parse_size};
@@ -109,7 +110,7 @@ impl OptionSet {
             _ if scope < Scope::Files => return Ok(false),
             "cache" => self.files.cache_bytes = parse_size(value)?,
             "readahead" => self.files.read_ahead_bytes = Some(parse_size(value)?),
-            "cache-policy" => self.files.cache_policy = value.parse().map_err(|error| anyhow!("{error}"))?,
+            "cache-policy" => self.files.cache_policy = CachePolicy::named(value)?,
             "commit" => match parse_duration(value, BareNumber::Seconds)? {
                 // As in ext4, 0 means the default.
                 Duration::ZERO => self.files.commit_interval = fs::Options::default().commit_interval,
