@@ -36,7 +36,7 @@ pub fn check(invocation: &Invocation) -> anyhow::Result<()> {
         ));
     }
     // `mkfs HOST:PORT` leaves an image of that name, and the word still means the server.
-    let is_only_an_image = |word: &&std::ffi::OsStr| url_meant_by(word).is_none() && is_image(word);
+    let is_only_an_image = |word: &&OsStr| url_meant_by(word).is_none() && is_image(word);
     if let Some(image) = invocation.value("address").filter(is_only_an_image) {
         anyhow::bail!(image_for_disk_client(image));
     }
@@ -169,6 +169,13 @@ fn disk_for_directory(invocation: &Invocation) -> Option<String> {
         _ if invocation.disk().is_some() => return None,
         _ => invocation.value("directory")?,
     };
+    // A process that was in a directory before the mount stays beneath it, and only the whole path leads in.
+    if let Some(whole) = std::path::absolute(word).ok().filter(|it| is_mount_point(it.as_ref()))
+        && !is_mount_point(word)
+    {
+        let meant = invocation.with(word, whole);
+        return Some(format!("your shell is still in the directory beneath the mount: use {meant}"));
+    }
     if let Some(directory) = mount_point_of(word) {
         let meant = invocation.with(word, &directory);
         return Some(format!("it is the disk that is mounted on {}: use {meant}", shown(&directory)));

@@ -28,7 +28,9 @@ impl Notes {
 /// Call it before mounting, which hides what the directory holds.
 pub fn on_mount_point(directory: &Path) -> Notes {
     let name = shown(directory);
-    let is_used = directory.read_dir().is_ok_and(|mut entries| entries.next().is_some());
+    // A repository can hold an empty directory only with this file in it.
+    let mut entries = directory.read_dir().into_iter().flatten().flatten();
+    let is_used = entries.any(|entry| entry.file_name() != ".gitkeep");
     let place = directory.canonicalize().ok();
     // From beneath the mount, `.` does not lead to it.
     let way_back = place.as_deref().filter(|_| directory.file_name().is_none()).unwrap_or(directory);

@@ -25,7 +25,11 @@ pub fn explain(words: &[OsString], complaint: &str) -> Option<String> {
     let candidates = match parse(&line) {
         None => {
             let line = gather_options(&line);
-            [line.clone()].into_iter().chain(name_operands(&line)).chain(reorderings(&line)).collect()
+            // `schedule` and `random` are commands of `disk`.
+            let of_disk = [&["disk".into()], &line[..]].concat();
+            let of_disk = matches!(line.first()?.as_str(), "schedule" | "random").then_some(of_disk);
+            let rewritten = name_operands(&line).into_iter().chain(of_disk).chain(reorderings(&line));
+            [line.clone()].into_iter().chain(rewritten).collect()
         }
         // `mount mnt disk.img` parses.
         Some(invocation) if invocation.command == "mount" && !invocation.is_plausible() => {
@@ -34,6 +38,13 @@ pub fn explain(words: &[OsString], complaint: &str) -> Option<String> {
             let mut swapped = line.clone();
             swapped.swap(place(disk)?, place(directory)?);
             vec![swapped]
+        }
+        // So does `explain -- ls mnt`, with `ls` for the directory.
+        Some(invocation)
+            if invocation.command == "explain" && line[1] == "--" && !invocation.is_plausible() =>
+        {
+            let meant = [&["explain".into(), "DIR".into()], &line[1..]].concat();
+            return Some(format!("{complaint}; the mount point comes first: {}", command(&meant)));
         }
         Some(_) => return None,
     };

@@ -1,6 +1,7 @@
 //! `platterfs watch`, in a real terminal of 80 by 24.
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 use crate::support::{Disk, Run, eventually};
 
@@ -83,4 +84,39 @@ fn it_needs_no_colour_costs_the_drive_nothing_and_ends_with_the_mount() {
     mount.unmount();
     viewer.expect("the mount has ended");
     viewer.assert_restored();
+}
+
+#[test]
+fn it_shows_the_requests_that_wait() {
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("");
+    mount.sh("for name in a b c d; do head -c 2M /dev/urandom >$name; done").succeeds();
+    mount.unmount();
+    let mount = disk.mount("seek-delay=1ms,noatime,cache=4K,readahead=0");
+    let viewer = Viewer::open(&disk, "");
+    let read = "dd if=$name of=/dev/null bs=4K iflag=direct status=none";
+    let _readers =
+        mount.sh(&format!("for name in a b c d; do while {read}; do :; done & done; wait")).start();
+    eventually("a queue, with its requests on the track", || {
+        let screen = viewer.tmux("capture-pane -p");
+        let track = screen.lines().find(|line| line.starts_with("head")).unwrap_or_default();
+        screen.contains("waiting, for ") && track.contains('o')
+    });
+}
+
+#[test]
+fn a_stopped_viewer_holds_up_nothing_and_catches_up() {
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("commit=600");
+    mount.sh("seq 100000 >a; sync a").succeeds();
+    let viewer = Viewer::open(&disk, "");
+    let script = viewer.tmux("display-message -p '#{pane_pid}'");
+    let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", script.trim())).unwrap();
+    let watch = Pid::from_raw(children.trim().parse().unwrap());
+    kill(watch, Signal::SIGSTOP).unwrap();
+    // These are more requests than a socket's buffer would hold, were each sent to the viewer.
+    let work = mount.sh("dd if=/dev/zero of=b bs=512 count=300 oflag=dsync status=none").run();
+    kill(watch, Signal::SIGCONT).unwrap();
+    work.exits(0);
+    viewer.expect(&format!(" {} commits", mount.stat("journal_commits")));
 }

@@ -50,6 +50,7 @@ fn a_wrong_command_line_gets_the_one_that_was_meant() {
         inspect disk.img inode #12 => a bare # starts a comment
         fault add stall mnt => `platterfs fault mnt add stall`
         fault add read-error => `platterfs fault DIR add read-error`
+        schedule --seed 1 => `platterfs disk schedule --seed 1`
         disk.img mkfs => `platterfs mkfs disk.img`",
     );
     assert_refusals(&disk, 1, "mount mnt disk.img -o ro => `platterfs mount disk.img mnt -o ro`");
@@ -65,6 +66,7 @@ fn one_thing_given_for_another_is_named() {
         "stats disk.img => it is a disk, and is not mounted
         disk shell disk.img => `platterfs disk serve disk.img`
         shell --connect disk.img => `platterfs shell disk.img`
+        explain -- ls mnt => `platterfs explain DIR -- ls mnt`
         inspect disk.img inode 2162 => `platterfs inspect disk.img inode '#2162'`
         shell 127.0.0.1:10356 => `platterfs shell tcp://127.0.0.1:10356`
         mount localhost:10356 . => `platterfs mount tcp://localhost:10356 .`
@@ -81,6 +83,14 @@ fn one_thing_given_for_another_is_named() {
         platterfs shell 127.0.0.1:10356 => tcp://127.0.0.1:10356
         platterfs shell ./127.0.0.1:10356 => ",
     );
+    // An image that is named like an address does not hide the server at that address.
+    let server = Server::of("disk serve", disk.scratch.join("raw.img"), "--cylinders 4 --sectors 4");
+    let (_other_disk, files) = trusting_server();
+    let script = format!(
+        "cp disk.img {0}; cp disk.img {1}; echo I | platterfs disk shell {0}; echo pwd | platterfs shell --connect {1}",
+        server.address, files.address
+    );
+    assert_eq!(disk.scratch.sh(&script).succeeds(), "4 4\nYes /\n");
     let mount = disk.mount("");
     let (directory, image) = (mount.path().display(), disk.image.display());
     for command in ["unmount", "stats", "powercut"] {
@@ -121,8 +131,13 @@ fn what_will_have_no_effect_gets_a_note() {
         platterfs shell disk.img -o scheduler=sstf,seek-delay=1us => 
         mkdir d; (cd d; platterfs mount ../disk.img .); platterfs unmount d => cd \"$PWD\"
         platterfs mount disk.img d; platterfs unmount d => 
+        touch d/.gitkeep; platterfs mount disk.img d; platterfs unmount d => 
         touch d/f; platterfs mount disk.img d; platterfs unmount d => d is not empty",
     );
+    // From beneath a mount `.` does not lead to it, so both hints give its whole path.
+    let script = "cd d; platterfs mount ../disk.img .; ! platterfs unmount .; platterfs unmount \"$PWD\"";
+    let (hints, directory) = (disk.scratch.sh(script).run().stderr, disk.scratch.join("d"));
+    assert_eq!(hints.matches(&format!("`platterfs unmount {}`", directory.display())).count(), 2, "{hints}");
     let _mount = disk.mount("commit=600");
     assert_notes(
         &disk,

@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::process::Command;
 use std::time::Duration;
 
 use super::harness::{Client, Framing, Server, run_script, trusting_server};
@@ -120,4 +121,31 @@ fn stats_has_the_figures_of_the_command() {
         assert!((figure.parse::<f64>().unwrap() - value.as_f64().unwrap()).abs() <= slack, "{name}: {line}");
     }
     assert!(json["journal_commits"].as_u64() >= Some(2));
+}
+
+#[test]
+fn the_cache_experiment_needs_no_mount() {
+    let disk = Disk::new("--size 4M");
+    run_script(&disk.image, "mk a\nw a 5 hello\nmk b\nw b 5 hello\nmk c\nw c 5 hello\n").exits(0);
+    let script = format!("stats\n{}stats\n", "cat a\ncat b\ncat a\ncat c\n".repeat(2));
+    let misses = |mut shell: Command| {
+        let output = shell.start_with_input(script.as_bytes()).wait().exits(0);
+        let growth = |name: &str| {
+            let figures = output.split_whitespace().filter_map(|word| word.strip_prefix(name)?.parse().ok());
+            figures.reduce(|before: u64, after| after - before).unwrap()
+        };
+        assert_eq!(growth("bytes_read="), 1024 * growth("cache_misses="), "{output}");
+        growth("cache_misses=")
+    };
+    let by_size = [1, 2, 3, 5].map(|blocks| {
+        let options = format!("cache={blocks}K,readahead=0,noatime");
+        let mut embedded = platterfs();
+        embedded.arg("shell").arg(&disk.image).args(["-o", &options]);
+        let alone = misses(embedded);
+        let server = Server::on(&disk.image, &format!("--trust -o {options}"));
+        let served = misses(server.shell());
+        server.stop();
+        [alone, served]
+    });
+    assert!(by_size.is_sorted_by(|small, large| small[0] > large[0] && small[1] > large[1]), "{by_size:?}");
 }
