@@ -5,8 +5,8 @@
 //! the earlier lines chose.
 //!
 //! The server may be a student's, which knows only the course's requests and answers in its own words. The shell
-//! shows those words, and does without the prompt, the completion and the atomic `put` that need our server. Of its
-//! own accord it sends such a server only the course's requests.
+//! shows those words, and does without the prompt, the completion and the atomic `put` that need our server.
+//! `docs/students.md` lists the few requests that the shell sends of its own accord.
 
 mod interrupt;
 mod reply;

@@ -3,7 +3,7 @@
 //! Our server answers every request, but may rightly take hours. Another server answers the course's requests,
 //! and may ignore the rest. A peer that has answered nothing may be no file server at all.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IsTerminal};
 use std::time::{Duration, Instant};
 
 use super::ServerLink;
@@ -72,33 +72,35 @@ impl ServerLink<'_> {
         if channel.wait_for_reply(REPLY_TIMEOUT)? {
             return Ok(true);
         }
+        // Our server answers `e`, the fingerprint and an unknown word at once, and may need its disk for the rest.
         let verb = Verb::of(request).filter(|verb| verb.name() != "e");
-        let may_need_disk = verb.is_some() && request != FINGERPRINT;
-        // This connection is busy, so only another can show whether the server is ours, and merely slow.
-        if may_need_disk && !self.kind.is_settled() {
+        let may_be_slow = verb.is_some() && request != FINGERPRINT;
+        // This connection is busy, so only another can show whether the server is ours.
+        if may_be_slow && !self.kind.is_settled() {
             let asked = (self.dial)().and_then(|stream| ServerKind::ask(stream, self.transport));
             self.kind = asked.unwrap_or(self.kind);
         }
-        if self.heard == Heard::Nothing
-            && !self.kind.is_settled()
-            && !channel.wait_for_reply(Duration::ZERO)?
-        {
-            advice::note(&format!("the server has not answered yet; {}", self.other_transport()));
+        if channel.wait_for_reply(Duration::ZERO)? {
+            return Ok(true);
         }
         let is_alive = channel.has_answered || self.kind.is_settled();
-        match verb {
-            _ if self.is_ours() => channel.wait_for_reply(Duration::MAX),
-            None => Ok(false),
-            Some(verb) if verb.is_of_the_course() && may_need_disk && is_alive => {
-                channel.wait_for_reply(Duration::MAX)
-            }
-            Some(_) if may_need_disk && self.kind.is_settled() => channel.wait_for_reply(Duration::ZERO),
-            Some(_) if channel.wait_for_reply(SILENCE_TIMEOUT.saturating_sub(began.elapsed()))? => Ok(true),
-            Some(_) => {
-                let why = format!("it has been silent for {} s", SILENCE_TIMEOUT.as_secs());
-                Err(io::Error::new(ErrorKind::TimedOut, why))
-            }
+        // A log gets the tip with the failure, which stays one line.
+        if !is_alive && self.heard == Heard::Nothing && io::stderr().is_terminal() {
+            advice::note(&format!("the server has not answered yet; {}", self.other_transport()));
         }
+        let is_due = may_be_slow && is_alive && verb.is_some_and(Verb::is_of_the_course);
+        if is_due || self.is_ours() {
+            return channel.wait_for_reply(Duration::MAX);
+        }
+        if verb.is_none() || self.kind.is_settled() {
+            return Ok(false);
+        }
+        // The server may be ours and stopped. Going on would pair its late reply with the wrong request.
+        if channel.wait_for_reply(SILENCE_TIMEOUT.saturating_sub(began.elapsed()))? {
+            return Ok(true);
+        }
+        let why = format!("it has been silent for {} s", SILENCE_TIMEOUT.as_secs());
+        Err(io::Error::new(ErrorKind::TimedOut, why))
     }
 
     /// The error for a peer from which nothing that the shell understands has come.

@@ -10,7 +10,7 @@ use std::{fs, thread};
 use nix::sys::signal::Signal;
 
 use super::harness::{Server, noise, run_script, trusting_server};
-use crate::support::{Disk, Outcome, Run, Scratch, eventually, platterfs};
+use crate::support::{Disk, Outcome, Run, Scratch, platterfs};
 
 /// What a stand-in does with a request that it does not know.
 #[derive(Clone, Copy)]
@@ -277,11 +277,6 @@ fn a_new_connection_repeats_the_typed_login_and_moves() {
 fn a_server_that_sends_lines_is_named() {
     let server = StandIn::start(Habits { banner: "Welcome\n", ..LINES });
     platterfs().args(["shell", "--connect", &server.address]).run().refuses(1, "--lines");
-    // This one is silent, since it waits for the end of a line.
-    let server = StandIn::start(LINES);
-    let mut shell = platterfs().args(["shell", "--connect", &server.address]).start_with_input(b"ls\n");
-    eventually("the tip", || shell.stderr().contains("--lines"));
-    assert!(!shell.has_ended(), "the tip came only as the shell gave up");
 }
 
 #[test]

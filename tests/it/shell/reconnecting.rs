@@ -91,8 +91,7 @@ fn a_server_that_accepts_and_never_answers_is_given_up() {
     assert_eq!(peer.reply(), "login 1\0");
     assert_eq!(peer.ask("Yes"), "mk a\0");
     drop(peer);
-    let first = shell(&address).wait();
-    assert!(first.code == 1 && first.stderr.contains("silent for 30 s"), "{first:#?}");
+    shell(&address).wait().refuses(1, "silent for 30 s; a server that reads lines needs --lines");
     assert!(returning.wait().exits(1).ends_with("the command was not run: it has been silent for 30 s\n"));
 }
 

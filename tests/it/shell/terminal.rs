@@ -1,5 +1,6 @@
 //! The shell in a real terminal, and the walk-through of `docs/shell.md` typed into one.
 
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -186,6 +187,15 @@ fn the_rest_of_a_paste_does_not_run_in_another_directory() {
     terminal.press("\r", ":/$");
     assert!(terminal.screen().contains("No reconnected, but"), "{}", terminal.screen());
     server.framed().play("rm precious");
+}
+
+#[test]
+fn a_silent_server_earns_a_tip_before_the_shell_gives_up() {
+    // So a server of lines behaves: a frame holds no newline.
+    let (scratch, listener) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let terminal = Terminal::open(scratch.path());
+    let command = format!("platterfs shell --connect {}\r", listener.local_addr().unwrap());
+    terminal.press(&command, "not answered yet; a server that reads lines needs --lines");
 }
 
 #[test]

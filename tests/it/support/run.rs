@@ -130,10 +130,6 @@ impl Running {
         contents(&self.stdout)
     }
 
-    pub fn stderr(&self) -> String {
-        contents(&self.stderr)
-    }
-
     #[track_caller]
     pub fn wait(self) -> Outcome {
         self.wait_for(TIME_LIMIT)
