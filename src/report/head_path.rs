@@ -12,7 +12,7 @@ use crate::disk::trace::TraceRecord;
 /// When the disk rests for longer than this, the chart skips the pause.
 const LONGEST_REST: Duration = Duration::from_millis(500);
 /// Runs share one scale of time unless one would get less than this part of its chart.
-const LEAST_SHARE_OF_TIME: f64 = 0.04;
+const LEAST_SHARE_OF_TIME: f64 = 0.1;
 
 /// Under a virtual clock, the real time between requests tells only how fast the host was.
 fn has_only_disk_time(run: &TracedRun) -> bool {
