@@ -11,14 +11,16 @@
 //!
 //! Invariants:
 //! - While the follower works, one ordinary reader is its *monitor* and the other stands aside. The follower gets
-//!   no time beside other work, so the monitor dismisses it after one tick with too few requests.
+//!   no time beside other work, so the monitor dismisses it as soon as it finds too few requests.
+//! - The monitor is pinned beside the follower, so that the other CPUs stay asleep. On another CPU, most of its
+//!   wake-ups drew the program over there, and each such move costs as much as ten requests.
 //! - The follower waits in `poll` and not in fuser's `read`, so that it takes no request once it is dismissed.
 //!   Only after a FORGET does it go straight back to `read`, and then it may take one more.
 //! - The follower starts no thread, which would inherit its policy. See `workers.rs`.
 //! - Nothing here runs while the mount is idle.
 
 use std::cell::OnceCell;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -39,6 +41,12 @@ const REQUESTS_PER_LOOK: u32 = 16;
 /// Following that ends sooner than this was a mistake, and the next try waits twice as long.
 const WORTHWHILE_TICKS: u32 = 4;
 const MAX_PAUSE_TICKS: u32 = 128;
+/// Each look interrupts the program. So the monitor sleeps for this share of the time that following has lasted,
+/// up to a limit, which is about how long a starved follower can hold up a request.
+const SLEEP_SHARE: u32 = 8;
+const MAX_SLEEP_TICKS: u32 = 4;
+/// No thread has this id.
+const NO_MONITOR: i32 = -1;
 
 thread_local! {
     static ROLE: OnceCell<ReaderRole> = const { OnceCell::new() };
@@ -69,8 +77,8 @@ pub struct Follow {
     requests: AtomicU32,
     switches: AtomicU32,
     last_caller: AtomicU32,
-    is_following: AtomicBool,
-    follower_cpu: AtomicUsize,
+    /// The monitor's thread id, for as long as the follower is to work.
+    monitor: AtomicI32,
     has_ended: AtomicBool,
     /// The monitor keeps this locked, and the other ordinary reader stands aside by waiting for it.
     pacing: Mutex<Pacing>,
@@ -97,8 +105,7 @@ impl Follow {
             requests: 0.into(),
             switches: 0.into(),
             last_caller: 0.into(),
-            is_following: false.into(),
-            follower_cpu: 0.into(),
+            monitor: NO_MONITOR.into(),
             has_ended: false.into(),
             pacing: Mutex::new(Pacing { last_look: now, not_before: now, pause_ticks: 0 }),
         })
@@ -121,7 +128,7 @@ impl Follow {
         }
         ROLE.with(|role| match role.get_or_init(|| self.take_role()) {
             ReaderRole::Follower => self.await_request(device),
-            ReaderRole::Ordinary(_) if self.is_following.load(Relaxed) => drop(self.pacing.lock()),
+            ReaderRole::Ordinary(_) if self.is_following() => drop(self.pacing.lock()),
             ReaderRole::Ordinary(_) if self.requests.load(Relaxed) >= REQUESTS_PER_LOOK => self.consider(),
             ReaderRole::Ordinary(_) => {}
         });
@@ -142,7 +149,7 @@ impl Follow {
     /// Returns when the follower is to read a request, or to find that the mount has ended.
     fn await_request(&self, device: &FuseDevice) {
         loop {
-            while !self.is_following.load(SeqCst) {
+            while !self.is_following() {
                 if self.has_ended.load(SeqCst) {
                     return;
                 }
@@ -155,14 +162,26 @@ impl Follow {
             // This one has not, so the scheduler may have moved it, as it does every few milliseconds.
             if let Some(cpu) = cpu_of(self.last_caller.load(Relaxed)).filter(|&cpu| sched_getcpu() != Ok(cpu))
             {
-                self.pin_follower(cpu);
-                if !self.is_following.load(SeqCst) {
-                    self.dismiss_follower();
-                }
+                self.move_to(cpu);
             }
-            if device.is_readable_within(TICK) && self.is_following.load(SeqCst) {
+            if device.is_readable_within(TICK) && self.is_following() {
                 return;
             }
+        }
+    }
+
+    fn is_following(&self) -> bool {
+        self.monitor.load(SeqCst) != NO_MONITOR
+    }
+
+    /// Takes the follower, which calls this, and its monitor to `cpu`.
+    fn move_to(&self, cpu: usize) {
+        let monitor = self.monitor.load(SeqCst);
+        let both = [Pid::from_raw(monitor), gettid()];
+        pin(both, cpu);
+        // A dismissal may have come in between. A lock would keep the monitor waiting for a starved follower.
+        if monitor == NO_MONITOR || self.monitor.load(SeqCst) != monitor {
+            unpin(both);
         }
     }
 
@@ -189,51 +208,43 @@ impl Follow {
 
     /// Lets the follower work for as long as it keeps up. Returns how many ticks that was.
     fn monitor(&self) -> u32 {
-        let (Some((_, follower)), Some(cpu)) = (self.follower.get(), cpu_of(self.last_caller.load(Relaxed)))
-        else {
-            return 0;
-        };
-        self.pin_follower(cpu);
-        self.is_following.store(true, SeqCst);
+        let caller_cpu = cpu_of(self.last_caller.load(Relaxed));
+        let (Some((follower_id, follower)), Some(cpu)) = (self.follower.get(), caller_cpu) else { return 0 };
+        let both = [*follower_id, gettid()];
+        pin(both, cpu);
+        self.monitor.store(gettid().as_raw(), SeqCst);
         follower.unpark();
-        let (mut ticks, mut avoided_cpu) = (0_u32, None);
+        let mut ticks = 0_u32;
         loop {
-            // The follower's CPU would not count as idle while the monitor ran there.
-            let cpu = self.follower_cpu.load(Relaxed);
-            if avoided_cpu.replace(cpu) != Some(cpu) {
-                let mut others = allowed_cpus();
-                others.unset(cpu).and_then(|()| sched_setaffinity(gettid(), &others)).ok();
-            }
-            thread::sleep(TICK);
-            if !self.is_one_program_busy(1) {
+            let sleep_ticks = (ticks / SLEEP_SHARE).clamp(1, MAX_SLEEP_TICKS);
+            thread::sleep(TICK * sleep_ticks);
+            if !self.is_one_program_busy(sleep_ticks) {
                 break;
             }
-            ticks = ticks.saturating_add(1);
+            ticks = ticks.saturating_add(sleep_ticks);
         }
-        self.dismiss_follower();
-        sched_setaffinity(gettid(), &allowed_cpus()).ok();
+        // The follower parks after the request that it may have in hand, which any idle CPU can now finish.
+        self.monitor.store(NO_MONITOR, SeqCst);
+        unpin(both);
         ticks
     }
+}
 
-    fn pin_follower(&self, cpu: usize) {
-        let mut only = CpuSet::new();
-        if only.set(cpu).is_ok() {
-            self.follower_cpu.store(cpu, Relaxed);
-            self.set_follower_affinity(&only);
-        }
+fn pin(threads: [Pid; 2], cpu: usize) {
+    let mut only = CpuSet::new();
+    if only.set(cpu).is_ok() {
+        set_affinity(threads, &only);
     }
+}
 
-    /// The follower parks after the request that it may have in hand. It is unpinned, so any idle CPU can finish that.
-    fn dismiss_follower(&self) {
-        self.is_following.store(false, SeqCst);
-        self.set_follower_affinity(&allowed_cpus());
-    }
+fn unpin(threads: [Pid; 2]) {
+    set_affinity(threads, &allowed_cpus());
+}
 
-    fn set_follower_affinity(&self, cpus: &CpuSet) {
-        if let Some((thread_id, _)) = self.follower.get() {
-            // A failure costs only speed.
-            sched_setaffinity(*thread_id, cpus).ok();
-        }
+fn set_affinity(threads: [Pid; 2], cpus: &CpuSet) {
+    for thread in threads {
+        // A failure costs only speed.
+        sched_setaffinity(thread, cpus).ok();
     }
 }
 
