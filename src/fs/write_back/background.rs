@@ -148,9 +148,15 @@ impl FileSystem {
 
     /// Waits for one pass over the files. Returns its thread if that is stuck.
     fn run_flusher(self: &Arc<Self>, task: Task) -> Option<JoinHandle<()>> {
-        let (file_system, (progress, watchdog)) = (Arc::clone(self), mpsc::channel());
+        // When the flusher will count as stuck, or `None` once it does. It moves this on for each file, and
+        // wakes nobody: a wake-up would cost more than a small file does.
+        let deadline = Arc::new(Mutex::new(Some(Instant::now() + STUCK_AFTER)));
+        let (running, ended) = mpsc::channel::<()>();
+        let (file_system, its_deadline) = (Arc::clone(self), Arc::clone(&deadline));
         let flush = move || {
-            let report_progress = || progress.send(()).is_ok();
+            let _running = running;
+            let report_progress =
+                || its_deadline.lock().as_mut().map(|due| *due = Instant::now() + STUCK_AFTER).is_some();
             file_system.write_behind(task, report_progress).ok();
             // The timer has committed without this thread's last file.
             if !report_progress() {
@@ -162,13 +168,15 @@ impl FileSystem {
             return None;
         };
         loop {
-            match watchdog.recv_timeout(STUCK_AFTER) {
-                Ok(()) => {}
-                Err(RecvTimeoutError::Timeout) => return Some(flusher),
-                Err(RecvTimeoutError::Disconnected) => {
-                    flusher.join().ok();
-                    return None;
-                }
+            let time_left = {
+                let mut deadline = deadline.lock();
+                deadline.take_if(|due| *due <= Instant::now());
+                deadline.map(|due| due.saturating_duration_since(Instant::now()))
+            };
+            let Some(time_left) = time_left else { return Some(flusher) };
+            if ended.recv_timeout(time_left) == Err(RecvTimeoutError::Disconnected) {
+                flusher.join().ok();
+                return None;
             }
         }
     }
