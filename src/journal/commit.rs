@@ -37,12 +37,12 @@ use crate::nowait;
 /// A commit mark is an empty record, which takes one block.
 pub const MARK_BLOCKS: u64 = 1;
 
-/// The gap is 1/32 of a turn, which is a quarter of a millisecond at 7,200 rpm, unless that would waste much of the
-/// journal.
+/// What passes under the head while a flush is answered and the next write starts: 0.2 ms at 150 MB/s.
+const MARK_GAP_BYTES: u64 = 32 << 10;
+
+/// A small journal gets a shorter gap, because it would otherwise fill up with gaps.
 pub fn choose_mark_gap(layout: &Layout, hints: Hints) -> MarkGap {
-    let geometry = layout.geometry();
-    let turn_bytes = u64::from(geometry.sectors_per_cylinder()) * geometry.sector_bytes() as u64;
-    let blocks = turn_bytes.div_ceil(32 * layout.block_size() as u64).min(layout.journal_blocks() / 128);
+    let blocks = (MARK_GAP_BYTES / layout.block_size() as u64).min(layout.journal_blocks() / 64);
     if hints.rewards_batching { MarkGap(blocks.try_into().unwrap_or(u8::MAX)) } else { MarkGap::NONE }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::recovery::{Recovered, scan};
-use crate::disk::{Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
+use crate::disk::{Clock, Disk, Drive, Geometry, Hints, Mechanics, MemoryDisk, Sector, Tag, Timing};
 use crate::format::{BlockNo, Feature, Features, FileKind, Layout, Superblock};
 use crate::fs::{self, FileSystem, Format, NewFile, Options, User};
 use crate::fsck;
@@ -130,6 +130,22 @@ fn a_commit_costs_one_short_seek_and_no_whole_turn() {
     }
     let head = disk.head.lock();
     assert_eq!((head.seeks, head.whole_turns), (10, 0));
+}
+
+#[test]
+fn a_commit_on_a_small_spinning_disk_takes_a_fraction_of_a_turn() {
+    const TURN_SECONDS: f64 = 60.0 / 7200.0;
+    let medium = Arc::new(MemoryDisk::new(Geometry::new(1024, 128, 512).unwrap()));
+    fs::format(medium.clone(), &Format::owned_by(0, 0)).unwrap();
+    let mechanics = Mechanics { timing: Timing::Hdd, clock: Clock::Virtual, ..Mechanics::default() };
+    let drive = Arc::new(Drive::new(medium, mechanics, None));
+    let options = Options { background_work: false, ..Options::default() };
+    let fs = FileSystem::mount(drive.clone(), options).unwrap();
+    put(&fs, b"first", b"x");
+    drive.counters().reset();
+    (0..10).for_each(|index| put(&fs, &[b'a' + index], b"x"));
+    let totals = drive.counters().totals();
+    assert!(totals.disk_seconds < 10.0 * TURN_SECONDS / 2.0, "{totals:?}");
 }
 
 #[test]
