@@ -11,7 +11,11 @@ use crate::fs::contents::active::{Active, SharedExtentLock};
 use crate::fs::inode::access;
 use crate::fs::probe::Query;
 use crate::fs::{Access, Caller, FileSystem, FsCall};
+use crate::nowait;
 use crate::store::{File, Store};
+
+/// A seek that passes this many extents and holes would hold up the reader of requests.
+const MANY_STRETCHES: u64 = 64;
 
 /// Bytes of a file. They may be borrowed from the image's memory map, and then the file cannot be truncated until this is dropped.
 pub struct Contents<'a> {
@@ -191,8 +195,13 @@ impl FileSystem {
     pub fn seek(&self, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
         let active = self.active.enter(inode);
         let mut from = self.block_size().block_at(offset);
+        let mut stretches = 0;
         // One extent for each transaction, so that a fragmented file does not delay other operations.
         loop {
+            stretches += 1;
+            if stretches == MANY_STRETCHES {
+                nowait::may_wait()?;
+            }
             let (size, stretch) = self.volume.transact(|store| {
                 let file = store.file(inode)?;
                 check_regular(&file)?;
@@ -217,10 +226,14 @@ struct Stretch {
 }
 
 fn stretch_at(store: &Store, active: &Active, file: &File, from: FileBlock) -> Result<Stretch> {
-    let next_page = active.pages.lock().range(from..).next().map_or(FileBlock(u64::MAX), |(index, _)| index);
+    let pages = active.pages.lock();
+    let next_page = pages.range(from..).next().map_or(FileBlock(u64::MAX), |(index, _)| index);
+    if next_page == from {
+        return Ok(Stretch { holds: Seek::Data, end: pages.end_of_run(from) });
+    }
+    drop(pages);
     let hole = |end: FileBlock| Stretch { holds: Seek::Hole, end: end.min(next_page) };
     Ok(match store.next_extent(file, from)? {
-        _ if next_page == from => Stretch { holds: Seek::Data, end: from + 1 },
         Some(extent) if extent.first > from => hole(extent.first),
         Some(extent) if extent.written => Stretch { holds: Seek::Data, end: extent.end() },
         Some(unwritten) => hole(unwritten.end()),

@@ -208,6 +208,22 @@ fn the_xattr_that_could_not_be_listed_is_refused() {
 }
 
 #[test]
+fn only_a_seek_past_many_extents_is_left_to_a_worker() {
+    let (_disk, fs) = mounted(7);
+    let (dirty, sparse) = (new_file(&fs, "dirty"), new_file(&fs, "sparse"));
+    (0..100).for_each(|index| assert!(fs.write(ROOT, dirty.inode(), index * 1024, &[1; 1024]).is_ok()));
+    fs.write(ROOT, dirty.inode(), 200 << 10, b"x").unwrap();
+    assert_eq!(nowait::attempt(|| fs.seek(dirty.inode(), 5, Seek::Hole)).unwrap(), 100 << 10);
+    for index in 0..100 {
+        let mode = FallocateMode::Allocate { keep_size: false };
+        fs.fallocate(ROOT, sparse.inode(), mode, index * 2048, 1024).unwrap();
+    }
+    fs.write(ROOT, sparse.inode(), 300 << 10, b"x").unwrap();
+    assert_errno(nowait::attempt(|| fs.seek(sparse.inode(), 0, Seek::Data)), libc::EAGAIN);
+    assert_eq!(fs.seek(sparse.inode(), 0, Seek::Data).unwrap(), 300 << 10);
+}
+
+#[test]
 fn a_file_of_thousands_of_extents_is_cut_in_steps() {
     let (disk, fs) = mounted(7);
     let (empty, file) = (fs.usage().unwrap(), new_file(&fs, "f"));

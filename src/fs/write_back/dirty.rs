@@ -40,6 +40,12 @@ impl DirtyPages {
         self.pages.range(blocks).map(|(&index, page)| (index, page))
     }
 
+    /// The first block from `first` on that has no page.
+    pub fn end_of_run(&self, first: FileBlock) -> FileBlock {
+        let run = self.range(first..).zip(first.0..).take_while(|&((index, _), next)| index.0 == next);
+        first + run.count() as u64
+    }
+
     /// The pages as they are now. Later writes replace pages and leave these alone.
     pub fn snapshot(&self, blocks: impl RangeBounds<FileBlock>) -> Vec<(FileBlock, Block)> {
         self.range(blocks).map(|(index, page)| (index, page.clone())).collect()
