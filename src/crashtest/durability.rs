@@ -7,6 +7,7 @@
 use rustc_hash::FxHashMap;
 
 use super::recording::{Edit, EditId, Effect, FileNumber, RunRecording, RunStep, is_exchange};
+use super::scope::SyncScope;
 use crate::format::FileKind;
 use crate::trial::actors::Actor;
 
@@ -15,7 +16,7 @@ pub struct SyncTracker {
     /// The last edit of each name, by directory.
     last_edits: FxHashMap<FileNumber, FxHashMap<Vec<u8>, EditId>>,
     last_directory_move: Vec<EditId>,
-    /// What an fsync of each node would pin.
+    /// What a whole fsync of each node would pin.
     unsynced_steps: FxHashMap<FileNumber, Vec<usize>>,
     unsynced_edits: FxHashMap<FileNumber, Vec<EditId>>,
 }
@@ -35,10 +36,12 @@ impl SyncTracker {
                 self.order_directory_moves(recording, index, edits);
                 join_halves(index, edits);
             }
-            Effect::Fsync { node } => {
-                for step in self.unsynced_steps.remove(&node).unwrap_or_default() {
-                    recording.steps[step].pinned_by = Some(index);
-                }
+            Effect::Fsync { node, ref scope } => {
+                self.unsynced_steps.entry(node).or_default().retain(|&step| {
+                    let step = &mut recording.steps[step];
+                    step.pinned_by = saves(scope, &step.effect).then_some(index);
+                    step.pinned_by.is_none()
+                });
                 pin(recording, self.unsynced_edits.remove(&node).unwrap_or_default(), index);
             }
             Effect::Sync => {
@@ -78,6 +81,15 @@ impl SyncTracker {
             let last = std::mem::replace(&mut self.last_directory_move, halves.into());
             edits.iter_mut().filter(|edit| edit.after.is_some()).for_each(|edit| edit.needs.extend(&last));
         }
+    }
+}
+
+/// Whether a sync of a file saves one of that file's steps.
+fn saves(scope: &SyncScope, effect: &Effect) -> bool {
+    match effect {
+        Effect::Write { span, .. } => scope.touches(&span.written),
+        Effect::Describe { .. } | Effect::Attribute { .. } => scope.has_metadata,
+        _ => true,
     }
 }
 

@@ -78,7 +78,7 @@ impl CrashTrial<'_> {
             let fate = crash.fate(index);
             let is_blamed = blamed.contains(&index) || blamed.is_empty() && index + 1 == crash.cut;
             let mut step = self.reported(index, label(&fate), is_blamed);
-            step.action += &detail(&fate);
+            step.action += &detail(&self.recording.steps[index].effect, &fate);
             step
         };
         earlier.chain(recent..crash.cut).map(step).collect()
@@ -129,7 +129,7 @@ fn label(fate: &Fate) -> &'static str {
     }
 }
 
-fn detail(fate: &Fate) -> String {
+fn detail(effect: &Effect, fate: &Fate) -> String {
     match fate {
         Fate::Kept | Fate::Lost => String::new(),
         Fate::Torn { arrived, .. } if arrived.is_empty() => {
@@ -139,7 +139,8 @@ fn detail(fate: &Fate) -> String {
             let parts = Vec::from_iter(arrived.iter().take(SHOWN_PARTS).map(|part| format!("{part:?}")));
             let more = if arrived.len() > SHOWN_PARTS { ", ..." } else { "" };
             let size = if *is_sized { "the new size and " } else { "" };
-            format!(" (only {size}bytes {}{more} arrived)", parts.join(", "))
+            let outcome = if matches!(effect, Effect::Write { .. }) { "arrived" } else { "became zeros" };
+            format!(" (only {size}bytes {}{more} {outcome})", parts.join(", "))
         }
         Fate::DepartureOnly => " (the old name went, but the new one never arrived)".into(),
     }

@@ -9,6 +9,7 @@ use super::paths::StepWords;
 use super::recording::{Effect, RunRecording};
 use super::state::{CrashState, Fate};
 use super::systematic::{KINDS, planned_cuts};
+use super::tears::edge_tears;
 use super::{CrashPromises, CrashRules, ext4};
 use crate::harness::interrupt;
 use crate::trial::TrialPlan;
@@ -172,7 +173,7 @@ fn advance(
 fn fates(recording: &RunRecording, index: usize) -> Option<Vec<Fate>> {
     match &recording.steps[index].effect {
         Effect::Write { span, .. } => span.all_fates(),
-        _ => Some(vec![Fate::Kept, Fate::Lost]),
+        effect => Some([vec![Fate::Kept, Fate::Lost], edge_tears(&effect.zeroed_edges())].concat()),
     }
 }
 
@@ -195,6 +196,9 @@ fn draw(recording: &RunRecording, random: &mut Rng) -> Crash {
 fn harm(recording: &RunRecording, index: usize, random: &mut Rng) -> Fate {
     match &recording.steps[index].effect {
         Effect::Write { span, .. } if random.u8(..3) > 0 => span.random_tear(random),
-        _ => Fate::Lost,
+        effect => {
+            let tears = edge_tears(&effect.zeroed_edges());
+            random.choice(tears).filter(|_| random.bool()).unwrap_or(Fate::Lost)
+        }
     }
 }

@@ -2,8 +2,10 @@
 //! of a crash: [`conform`] changes one that ext4 cannot leave into a near one that it can.
 //!
 //! - One journal takes every change of names and metadata in order, so a cut keeps those before some point.
-//! - An fsync of a directory commits the journal. An fsync of a file commits it as far as the file's last change.
+//! - An fsync of a directory commits the journal. An fsync of a file commits it as far as the file's last change, and
+//!   an fdatasync as far as the file's creation or its last change of size.
 //! - Data is written late and in any order. An overwrite needs no commit, but a new size does.
+//!   The zeros with which a truncation or a hole fills a part of a block are such an overwrite.
 //! - New blocks show whole or as zeros: their extents are unwritten until the data is there (`dioread_nolock`).
 //! - A rename that replaces a file writes the new file's data first (`auto_da_alloc`).
 
@@ -17,18 +19,29 @@ use crate::format::FileKind;
 
 /// How many of the first `cut` steps are sure to have their metadata committed.
 fn committed(recording: &RunRecording, cut: usize) -> usize {
-    let (mut count, mut changed_until) = (0, FxHashMap::default());
+    // For each file, how many steps its fdatasync and its fsync would commit, beside those that they make durable.
+    let (mut count, mut created_until, mut changed_until) = (0, FxHashMap::default(), FxHashMap::default());
     for (index, step) in recording.steps[..cut].iter().enumerate() {
         match &step.effect {
-            Effect::Fsync { node } if recording.origin(*node).kind != FileKind::Directory => {
-                count = count.max(changed_until.get(node).copied().unwrap_or(0));
+            Effect::Fsync { node, scope } if recording.origin(*node).kind != FileKind::Directory => {
+                let until = if scope.has_metadata { &changed_until } else { &created_until };
+                count = count.max(until.get(node).copied().unwrap_or(0));
             }
             Effect::Fsync { .. } | Effect::Sync => count = index,
-            Effect::Write { span, .. } if !span.grows() => {}
-            Effect::Names { edits } => {
-                changed_until.extend(edits.iter().filter_map(|edit| Some((edit.after?, index + 1))))
+            // An overwrite changes only the mtime. A later one may fall in the same tick, and change nothing.
+            Effect::Write { node, span, .. } if !span.grows() => {
+                changed_until.entry(*node).or_insert(index);
             }
-            effect => drop(changed_until.insert(effect.owner(), index + 1)),
+            Effect::Names { edits } => {
+                for node in edits.iter().flat_map(|edit| [edit.before, edit.after]).flatten() {
+                    changed_until.insert(node, index + 1);
+                    if recording.origin(node).inode.is_none() {
+                        created_until.entry(node).or_insert(index + 1);
+                    }
+                }
+            }
+            _ if !recording.is_at_risk(index, cut) => count = index + 1,
+            _ => {}
         }
     }
     count
@@ -55,9 +68,9 @@ pub fn conform(recording: &RunRecording, crash: &Crash) -> Crash {
     // Once the journal has ended, a write reaches only the blocks that its file had then and still has.
     let (mut reach, mut fates) = (FxHashMap::default(), Vec::new());
     for (index, step) in recording.steps[..crash.cut].iter().enumerate() {
-        let mut limit = |size: u64| {
-            let reach = reach.entry(step.effect.owner()).or_insert(size);
-            *reach = size.min(*reach);
+        let mut limit = |old_size: u64, new_size: u64| {
+            let reach = reach.entry(step.effect.owner()).or_insert(old_size);
+            *reach = new_size.min(*reach);
             *reach
         };
         fates.push(match &step.effect {
@@ -65,13 +78,17 @@ pub fn conform(recording: &RunRecording, crash: &Crash) -> Crash {
                 Fate::Kept
             }
             Effect::Write { span, .. } if index < end => in_whole_blocks(span, crash.fate(index)),
-            Effect::Write { span, .. } => span.within(&crash.fate(index), limit(span.old_size)),
+            Effect::Write { span, .. } => span.within(&crash.fate(index), limit(span.old_size, u64::MAX)),
             _ if index < end => Fate::Kept,
             effect => {
-                if let Effect::Truncate { size, .. } = *effect {
-                    limit(size);
-                }
-                Fate::Lost
+                match *effect {
+                    Effect::Truncate { old_size, size, .. } => {
+                        limit(old_size, size.next_multiple_of(PAGE_BYTES))
+                    }
+                    Effect::Fallocate { old_size, .. } => limit(old_size, u64::MAX),
+                    _ => 0,
+                };
+                Some(crash.fate(index)).filter(|fate| matches!(fate, Fate::Torn { .. })).unwrap_or(Fate::Lost)
             }
         });
     }

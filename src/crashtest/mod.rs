@@ -1,13 +1,14 @@
 //! Tests whether a user's program survives power cuts.
 //!
 //! The [`tap`] makes a [`recording`] of the run: of its changes to files, and not of writes to a disk, which would
-//! show only what this file system's journal happens to do. [`durability`], [`state`] and [`tears`] say what POSIX lets
-//! a cut make of each change, and [`ext4`] narrows that. [`explore`] chooses the cuts, [`build`] makes each real for
-//! the user's check, and [`causes`] sorts the failures for [`explain`].
+//! show only what this file system's journal happens to do. [`scope`], [`durability`], [`state`] and [`tears`] say what
+//! POSIX lets a cut make of each change, and [`ext4`] narrows that. [`explore`] chooses the cuts, [`build`] makes each
+//! real for the user's check, and [`causes`] sorts the failures for [`explain`].
 //!
 //! An `Err` from here means that nothing could be tested, never a finding.
 
 mod tears;
+mod scope;
 mod recording;
 mod durability;
 mod recorder;

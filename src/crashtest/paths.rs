@@ -113,7 +113,7 @@ impl Paths {
                     written.start
                 )
             }
-            Effect::Truncate { node, size } => format!("truncate {} to {size} bytes", path(node)),
+            Effect::Truncate { node, size, .. } => format!("truncate {} to {size} bytes", path(node)),
             Effect::Fallocate { node, .. } => format!("fallocate {}", path(node)),
             Effect::Describe { node, ownership, times, .. } => {
                 let verb = match ownership {
@@ -129,10 +129,10 @@ impl Paths {
                 format!("change the attribute {} of {}", Escaped(name), path(node))
             }
             Effect::Sync => "sync the whole file system".into(),
-            Effect::Fsync { node } if recording.origin(*node).kind == FileKind::Directory => {
+            Effect::Fsync { node, .. } if recording.origin(*node).kind == FileKind::Directory => {
                 format!("fsync the directory {}", path(node))
             }
-            Effect::Fsync { node } => format!("fsync {}", path(node)),
+            Effect::Fsync { node, scope } => format!("fsync {}{}", path(node), scope.remark()),
         }
     }
 }

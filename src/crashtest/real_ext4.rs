@@ -22,11 +22,21 @@ use crate::trial::TrialPlan;
 use crate::trial::phase::Phase;
 
 const SETUP: &str = "mkdir d; echo old >f; echo old >g; head -c 8192 /dev/zero | tr '\\0' o >big";
-const LOOK: &str = "echo $(find . -name lost+found -prune -o -type f -exec cksum {} + -o -print | sort)";
+const LOOK: &str =
+    "echo $(find . -name lost+found -prune -o -type f -printf '%p:%m\\n' -exec cksum {} + -o -print | sort)";
 const RUNS: [&str; 3] = [
     "echo new >t; sync t; mv t f; sync .; : >d/x; rm g; sync d",
     ": >a; echo more >>g; mkdir e; sync d; echo new >f; sync f",
     "head -c 12288 /dev/zero | tr '\\0' n | dd of=big bs=12288 iflag=fullblock conv=notrunc status=none; : >a; sync big",
+];
+const MORE_RUNS: [&str; 7] = [
+    "echo new >t; mv t f; sync f; : >x; sync .",
+    "chmod 600 f; mv g h; for n in f h; do echo new | dd of=$n conv=notrunc,fdatasync status=none; done",
+    "truncate -s 100 big; sync big; echo new >f; sync f",
+    "truncate -s 100 big; echo more >>big; sync big",
+    "fallocate -p -o 100 -l 5000 big; : >x; sync .",
+    "ln f d/l; mv d e; rm f; sync e; truncate -s 8192 g; echo x | dd of=g bs=4096 seek=1 conv=notrunc,fsync status=none",
+    "echo more >>g; echo new | dd of=big conv=notrunc status=none; echo new | dd of=big bs=4096 seek=1 conv=notrunc oflag=dsync status=none",
 ];
 const UNIT_BYTES: u64 = 4096;
 const TIME_LIMIT: Duration = Duration::from_secs(120);
@@ -108,11 +118,21 @@ fn model_states(directory: &Path, run: &str) -> BTreeSet<String> {
 
 #[test]
 fn every_state_of_real_ext4_is_one_that_the_model_allows() {
+    assert_allowed(&RUNS);
+}
+
+#[test]
+#[ignore = "it mounts ext4 some hundred times"]
+fn soak_more_scripts_on_real_ext4() {
+    assert_allowed(&MORE_RUNS);
+}
+
+fn assert_allowed(runs: &[&str]) {
     if !nix::unistd::geteuid().is_root() {
         assert!(!std::env::var("CI").is_ok_and(|value| value == "true"), "this test needs root, and CI=true");
         return eprintln!("skipped: mounting ext4 needs root");
     }
-    for run in RUNS {
+    for run in runs {
         let scratch = tempfile::tempdir().unwrap();
         sh(scratch.path(), "mkdir raw mnt");
         let real = real_states(scratch.path(), &record(scratch.path(), run));

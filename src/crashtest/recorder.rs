@@ -11,6 +11,7 @@ use super::recording::{
     Attributes, CAPABILITIES, Edit, Effect, FileNumber, MODE_BITS, Origin, Ownership, OwnershipChange,
     RunRecording,
 };
+use super::scope::SyncScope;
 use super::tears::WriteSpan;
 use crate::error::Error;
 use crate::format::{FileKind, InodeNo};
@@ -113,6 +114,17 @@ impl RunRecorder {
         self.effects(live, change)?.into_iter().try_for_each(|effect| self.append(effect, actor, printed))
     }
 
+    pub fn note_fsync(
+        &mut self,
+        inode: InodeNo,
+        scope: SyncScope,
+        actor: &Actor,
+        printed: usize,
+    ) -> Result<()> {
+        let node = self.node(inode)?;
+        self.append(Effect::Fsync { node, scope }, actor, printed)
+    }
+
     pub fn note_sync(&mut self, actor: &Actor, printed: usize) -> Result<()> {
         self.append(Effect::Sync, actor, printed)
     }
@@ -150,7 +162,7 @@ impl RunRecorder {
                 };
                 vec![self.edit(from, Some(inode), left)?, self.edit(to, replaced, Some(inode))?]
             }
-            FsEvent::Synced { inode } => return Ok(vec![Effect::Fsync { node: self.node(inode)? }]),
+            FsEvent::Synced { inode } => unreachable!("the fsync of {inode} is noted with its scope"),
             FsEvent::Wrote { inode, .. }
             | FsEvent::RangeReplaced { inode }
             | FsEvent::Fallocated { inode, .. }
@@ -212,9 +224,16 @@ impl RunRecorder {
                 } else {
                     offset..offset + length
                 };
-                Some(Effect::Fallocate { node, cleared, least_size: if size > old_size { size } else { 0 } })
+                Some(Effect::Fallocate {
+                    node,
+                    old_size,
+                    cleared,
+                    least_size: if size > old_size { size } else { 0 },
+                })
             }
-            FsEvent::MetadataSet { set, .. } => set.size.map(|size| Effect::Truncate { node, size }),
+            FsEvent::MetadataSet { set, .. } => {
+                set.size.map(|size| Effect::Truncate { node, old_size, size })
+            }
             FsEvent::RangeReplaced { .. } => bail!("the shell changed a file, which cannot be recorded"),
             _ => None,
         })

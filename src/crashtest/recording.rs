@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::tears::WriteSpan;
+use super::scope::SyncScope;
+use super::tears::{WriteSpan, partial_pages};
 use crate::format::{FileKind, InodeFlags, InodeNo};
 use crate::fs::{Metadata, SetTime};
 use crate::trial::actors::Actor;
@@ -114,10 +115,12 @@ pub enum Effect {
     },
     Truncate {
         node: FileNumber,
+        old_size: u64,
         size: u64,
     },
     Fallocate {
         node: FileNumber,
+        old_size: u64,
         cleared: Range<u64>,
         least_size: u64,
     },
@@ -137,6 +140,7 @@ pub enum Effect {
     },
     Fsync {
         node: FileNumber,
+        scope: SyncScope,
     },
     /// sync or syncfs.
     Sync,
@@ -145,6 +149,16 @@ pub enum Effect {
 impl Effect {
     pub fn is_sync(&self) -> bool {
         matches!(self, Self::Fsync { .. } | Self::Sync)
+    }
+
+    /// The parts of pages that a truncation or a hole turns into zeros. They are written as data is, and so can reach
+    /// the disk without the rest of the step.
+    pub fn zeroed_edges(&self) -> Vec<Range<u64>> {
+        match *self {
+            Self::Truncate { old_size, size, .. } => partial_pages(size..u64::MAX, old_size),
+            Self::Fallocate { old_size, ref cleared, .. } => partial_pages(cleared.clone(), old_size),
+            _ => Vec::new(),
+        }
     }
 
     /// The file that this changes, or the directory of the name: for a rename, of the new name.
@@ -156,7 +170,7 @@ impl Effect {
             | Self::Fallocate { node, .. }
             | Self::Describe { node, .. }
             | Self::Attribute { node, .. }
-            | Self::Fsync { node } => node,
+            | Self::Fsync { node, .. } => node,
             Self::Sync => RunRecording::ROOT,
         }
     }

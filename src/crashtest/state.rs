@@ -23,6 +23,7 @@ pub enum Fate {
     Kept,
     Lost,
     /// Of a write, only these parts of the file arrive. Unless `is_sized`, the file grows only as far as they go.
+    /// Of a truncation or a hole, only these parts become zeros.
     Torn {
         arrived: Vec<Range<u64>>,
         is_sized: bool,
@@ -128,12 +129,19 @@ impl CrashState {
                     file.write(start..end, index);
                 }
             }
-            (&Effect::Truncate { node, size }, _) => {
+            (
+                &Effect::Truncate { node, .. } | &Effect::Fallocate { node, .. },
+                Fate::Torn { arrived, .. },
+            ) => {
+                let file = self.file(recording, node);
+                arrived.iter().for_each(|edge| file.clear(edge.clone()));
+            }
+            (&Effect::Truncate { node, size, .. }, _) => {
                 let file = self.file(recording, node);
                 file.clear(size..u64::MAX);
                 file.size = size;
             }
-            (&Effect::Fallocate { node, ref cleared, least_size }, _) => {
+            (&Effect::Fallocate { node, ref cleared, least_size, .. }, _) => {
                 let file = self.file(recording, node);
                 file.clear(cleared.clone());
                 file.size = file.size.max(least_size);

@@ -15,6 +15,7 @@ use rustc_hash::FxHashMap;
 
 use super::recorder::RunRecorder;
 use super::recording::RunRecording;
+use super::scope::SyncScope;
 use crate::format::InodeNo;
 use crate::fs::{Caller, FileSystem, FsCall, FsEvent};
 use crate::harness::capture::Capture;
@@ -34,6 +35,8 @@ struct Tap {
     collecting: Mutex<()>,
     /// Who last read or wrote each file. The kernel does not say whose stores it writes back.
     last_users: Mutex<FxHashMap<InodeNo, Actor>>,
+    /// Where each thread's last write ended. If it was synchronous, its FSYNC comes next.
+    written_ends: Mutex<FxHashMap<u32, u64>>,
 }
 
 /// Runs the program once. The note says if its sync calls could not be watched.
@@ -47,6 +50,7 @@ pub fn record(sandbox: &Sandbox, unit_bytes: u64) -> Result<(RunRecording, Optio
         cached: Mutex::default(),
         collecting: Mutex::default(),
         last_users: Mutex::default(),
+        written_ends: Mutex::default(),
     });
     let [observer, interceptor, watcher] = [(); 3].map(|()| Arc::clone(&tap));
     live.observe(Box::new(move |caller, change| observer.changed(caller, change)));
@@ -63,7 +67,7 @@ pub fn record(sandbox: &Sandbox, unit_bytes: u64) -> Result<(RunRecording, Optio
 impl Tap {
     fn before(&self, caller: &dyn Caller, call: &FsCall) -> crate::error::Result<()> {
         if let FsCall::Read { inode, .. } = *call {
-            self.used(inode, self.witness.name(caller.thread_id()));
+            self.used(inode, Actor::of(caller.thread_id()));
         } else if matches!(call, FsCall::Fsync { .. }) {
             // Collecting waits for WRITE requests, so it must not run on the thread that reads them.
             nowait::may_wait()?;
@@ -88,19 +92,30 @@ impl Tap {
     }
 
     fn changed(&self, caller: &dyn Caller, change: &FsEvent) {
-        let mut actor = self.witness.identify(caller.thread_id().filter(|_| !caller.writes_mapping()));
-        if let FsEvent::Wrote { inode, .. } = *change {
-            if caller.writes_mapping() {
-                actor = self.last_users.lock().get(&inode).cloned().unwrap_or(actor);
+        let thread_id = caller.thread_id().filter(|_| !caller.writes_mapping());
+        let mut actor = self.witness.identify(thread_id);
+        match *change {
+            FsEvent::Wrote { inode, offset, data } => {
+                if caller.writes_mapping() {
+                    actor = self.last_users.lock().get(&inode).cloned().unwrap_or(actor);
+                }
+                self.used(inode, actor.clone());
+                self.written_ends.lock().extend(thread_id.map(|id| (id, offset + data.len() as u64)));
             }
-            self.used(inode, actor.clone());
+            FsEvent::Synced { inode } => {
+                let written_end = thread_id.and_then(|id| self.written_ends.lock().remove(&id));
+                let scope =
+                    thread_id.and_then(|id| SyncScope::of(id, written_end)).unwrap_or(SyncScope::WHOLE);
+                return self.note(|recorder, _, printed| recorder.note_fsync(inode, scope, &actor, printed));
+            }
+            _ => {}
         }
         self.note(|recorder, live, printed| recorder.note(live, change, &actor, printed));
     }
 
     fn synced(&self, thread_id: u32) {
         self.collect_stores();
-        let actor = self.witness.name(Some(thread_id));
+        let actor = Actor::of(Some(thread_id));
         self.note(|recorder, _, printed| recorder.note_sync(&actor, printed));
     }
 

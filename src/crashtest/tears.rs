@@ -15,6 +15,20 @@ const MAX_LISTED_UNITS: u64 = 8;
 /// How many of a write's units, and of its pages, are each lost alone.
 const MAX_HOLES: u64 = 16;
 
+/// The ends of `bytes` that cover only a part of a page, in a file of `size` bytes.
+pub fn partial_pages(bytes: Range<u64>, size: u64) -> Vec<Range<u64>> {
+    let head_end = bytes.start.next_multiple_of(PAGE_BYTES).min(bytes.end);
+    let tail_start = (bytes.end - bytes.end % PAGE_BYTES).max(head_end);
+    let ends = [bytes.start..head_end.min(size), tail_start..bytes.end.min(size)];
+    ends.into_iter().filter(|part| !part.is_empty()).collect()
+}
+
+/// The fates in which some of those ends arrive as zeros, and nothing else of their step does.
+pub fn edge_tears(edges: &[Range<u64>]) -> Vec<Fate> {
+    let subsets = edges.chunks(1).chain((edges.len() > 1).then_some(edges));
+    subsets.map(|subset| Fate::of_write(subset.to_vec(), false)).collect()
+}
+
 /// Where a write lies.
 pub struct WriteSpan {
     pub written: Range<u64>,
@@ -75,7 +89,7 @@ impl WriteSpan {
     }
 
     /// The tears that a sample tries, each with the number of its kind.
-    pub fn telling_tears(&self) -> Vec<(u8, Tear)> {
+    pub fn telling_tears(&self) -> Vec<(u8, Fate)> {
         let Range { start, end } = self.units();
         let (count, page) = (end - start, (PAGE_BYTES / self.unit_bytes).max(1));
         let mut gaps = vec![(0, start..end)];
@@ -94,19 +108,22 @@ impl WriteSpan {
         }
         let mut tears = Vec::new();
         for (kind, gap) in gaps {
-            // The size is in doubt only if the last unit is missing. With nothing at all, the write is plainly lost.
-            if gap != (start..end) {
-                tears.push((kind * 2, Tear { gap: gap.clone(), is_sized: false }));
-            }
-            if self.grows() && gap.end == end {
-                tears.push((kind * 2 + 1, Tear { gap, is_sized: true }));
-            }
+            // With nothing at all, the write is plainly lost. The size is in doubt only if the last unit is missing.
+            tears.extend((gap != (start..end)).then(|| (kind * 2, self.without(&gap, false))));
+            tears.extend((self.grows() && gap.end == end).then(|| (kind * 2 + 1, self.without(&gap, true))));
+        }
+        if self.grows() && self.written.start < self.old_size {
+            tears.push((20, self.within(&Fate::Kept, self.old_size)));
         }
         tears
     }
 
-    pub fn fate_of(&self, Tear { gap, is_sized }: &Tear) -> Fate {
-        self.tear(*is_sized, |unit| !gap.contains(&unit))
+    /// The fate in which all units arrive but those of `gap`.
+    fn without(&self, gap: &Range<u64>, is_sized: bool) -> Fate {
+        let parts = [self.units().start..gap.start, gap.end..self.units().end];
+        let arrived = parts.into_iter().filter(|units| !units.is_empty());
+        let bytes = arrived.map(|units| units.start * self.unit_bytes..units.end * self.unit_bytes);
+        Fate::of_write(bytes.collect(), is_sized)
     }
 
     /// A prefix, a suffix, or any subset of the units or of the pages.
@@ -125,11 +142,4 @@ impl WriteSpan {
             }
         })
     }
-}
-
-/// A write that lacks one run of its units.
-#[derive(Clone)]
-pub struct Tear {
-    gap: Range<u64>,
-    is_sized: bool,
 }

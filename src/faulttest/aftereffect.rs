@@ -67,8 +67,16 @@ impl Aftereffect {
             }
             // To try the same fsync again saves nothing.
             (Self::LostCommit { directory, .. }, FsEvent::Synced { inode }) if inode == *directory => {}
-            // A later commit may build on the lost one, so it has to bring that along.
-            (Self::LostCommit { .. }, _) => *self = Self::None,
+            // Another fsync commits again, and a change of names may be the program's repair. Both may build on the
+            // lost commit, so they bring it along. A write to some file, such as a log, does not.
+            (
+                Self::LostCommit { .. },
+                FsEvent::Synced { .. }
+                | FsEvent::Created { .. }
+                | FsEvent::Linked { .. }
+                | FsEvent::Removed { .. }
+                | FsEvent::Renamed { .. },
+            ) => *self = Self::None,
             _ => {}
         }
     }

@@ -23,7 +23,7 @@ use crate::fs::{Caller, FileSystem, FsCall, FsEvent};
 use crate::name_index::{NameIndex, NameMove};
 use crate::nowait;
 use crate::text::{Escaped, counted};
-use crate::trial::actors::Witness;
+use crate::trial::actors::{Actor, Witness};
 use crate::trial::sandbox::TrialDisk;
 use crate::trial::syncs::OnSync;
 
@@ -94,9 +94,13 @@ impl Injector {
     }
 
     /// What sync(2) has written, no later fsync can lose.
-    pub fn on_sync(&self) -> OnSync {
-        let watch = self.0.clone();
+    pub fn on_sync(&self, live: &TrialDisk) -> OnSync {
+        let (watch, files) = (self.0.clone(), Arc::downgrade(&live.files));
         Arc::new(move |_| {
+            // The kernel would write the stores through mappings back only after this has returned.
+            if let Some(files) = files.upgrade() {
+                files.referenced_files().into_iter().for_each(|inode| files.flush_mapped_pages(inode));
+            }
             if let Some(watch) = &mut *watch.lock() {
                 watch.unsynced.iter_mut().for_each(|pages| *pages = UnsyncedPages::default());
                 watch.aftereffect.follow_sync();
@@ -217,7 +221,7 @@ impl RunWatch {
         self.log.retried_fsync |=
             matches!(*event, FsEvent::Synced { inode } if self.failed_fsync == Some(inode));
         if let Some((action, path)) = self.describe(event) {
-            let actor = Witness::new(false).identify(caller.thread_id());
+            let actor = Actor::of(caller.thread_id());
             self.record(WatchedStep { index: self.log.length, call: None, action, path, bytes: 0, actor });
         }
         NameMove::all_of(event).iter().for_each(|moved| self.names.apply(moved));

@@ -44,7 +44,7 @@ impl FinishedRun {
     fn of(job: &Job, injection: Option<Injection>, takes_stack: bool) -> Result<Self> {
         let (live, output) = (job.sandbox.after_the_setup()?, job.sandbox.capture()?);
         let injector = Injector::start(&live, injection, takes_stack)?;
-        let end = job.run(&live.files, &output, Some(&injector.on_sync()))?;
+        let end = job.run(&live.files, &output, Some(&injector.on_sync(&live)))?;
         let (log, disk) = injector.finish(live)?;
         Ok(Self { log, end, output: output.take(), disk })
     }

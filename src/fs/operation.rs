@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::error::{Error, Result};
 use crate::format::InodeFlags;
-use crate::fs::{Caller, FileSystem, FsEvent};
+use crate::fs::{Caller, FileSystem, FsEvent, User};
 use crate::nowait;
 use crate::store::Store;
 
@@ -70,7 +70,9 @@ impl FileSystem {
             for inode in [inode].into_iter().chain(other) {
                 if self.current_options().synchronous || self.has_any_flag(inode, flags)? {
                     self.has_met_sync_flag.fetch_or(!self.current_options().synchronous, Relaxed);
-                    return self.fsync(caller, inode);
+                    // This fsync is no call of the kernel's, so it must pass the interceptor by: that may wait for
+                    // a page which the write has locked.
+                    return self.fsync(&User::ROOT, inode);
                 }
             }
             Ok(())

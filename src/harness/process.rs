@@ -14,7 +14,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
 use nix::unistd::{Pid, getpgid, getpgrp};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::capture::Capture;
 use super::group::ProcessGroup;
@@ -30,6 +30,8 @@ const PEEK: WaitPidFlag = WaitPidFlag::WEXITED.union(WaitPidFlag::WNOHANG).union
 
 /// The commands that [`run`] is waiting for, on any thread. They are children, but no orphans.
 static LEADERS: Mutex<Vec<Pid>> = Mutex::new(Vec::new());
+/// Is read-locked from the start of a command until it is among the [`LEADERS`], so commands can start side by side.
+static STARTING: RwLock<()> = RwLock::new(());
 
 pub enum ProcessEnd {
     Exited(ExitStatus),
@@ -80,10 +82,10 @@ pub fn run(
 ) -> Result<ProcessEnd> {
     command.stdin(Stdio::null()).stdout(streams[0].writer()?).stderr(streams[1].writer()?);
     let program = Escaped(command.get_program().as_encoded_bytes()).to_string();
-    let mut leaders = LEADERS.lock();
+    let starting = STARTING.read();
     let mut group = ProcessGroup::spawn(command).with_context(|| format!("cannot run {program}"))?;
-    leaders.push(group.id());
-    drop(leaders);
+    LEADERS.lock().push(group.id());
+    drop(starting);
     let exceeded = watch(group.id(), limit, streams);
     group.kill().iter().take(MAX_SURVIVORS).for_each(|process| on_survivor(Escaped(process)));
     LEADERS.lock().retain(|&leader| leader != group.id());
@@ -138,16 +140,19 @@ impl Reaper {
     /// The children of a killed orphan become ours in turn, so killing until none is left reaches them all.
     pub fn kill_orphans(&self) {
         for _ in 0..MAX_SWEEPS {
-            let leaders = LEADERS.lock();
             // Each command gets a new group. A child in this one is another thread's helper, such as fusermount3.
             let is_orphan = |child: &Pid| {
                 !self.bystanders.contains(child)
-                    && !leaders.contains(child)
+                    && !LEADERS.lock().contains(child)
                     && getpgid(Some(*child)).is_ok_and(|group| group != getpgrp())
             };
             let mut killed = children();
-            killed.retain(|child| is_orphan(child) && kill(*child, Signal::SIGKILL).is_ok());
-            drop(leaders);
+            killed.retain(is_orphan);
+            // A command that is just starting looks like an orphan, so each is asked again once none is.
+            killed.retain(|child| {
+                let _none_starting = STARTING.write();
+                is_orphan(child) && kill(*child, Signal::SIGKILL).is_ok()
+            });
             if killed.is_empty() {
                 break;
             }

@@ -35,6 +35,13 @@ pub fn check_all(sandbox: &Sandbox, count: usize, make: &MakeState) -> Result<Ch
     if job_count <= 1 {
         return alone();
     }
+    // These jobs start their commands by fork, which copies the page tables of the heap. Most of that heap is free
+    // again once the states are chosen.
+    // SAFETY: the call takes no pointer.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
     let jobs = (0..job_count).map(|number| sandbox.job(number)).collect::<Result<Vec<_>>>()?;
     let why = match check_with(&jobs, count, make) {
         Ok(results) if fail_alone_too(sandbox, &results, make)? => return Ok(results),

@@ -10,6 +10,8 @@
 //! - Nothing that a command starts outlives it, not even a daemon.
 
 pub mod account;
+pub mod procfs;
+mod symbols;
 mod stacks;
 pub mod actors;
 pub mod syncs;

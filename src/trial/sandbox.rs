@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use nix::unistd::{getegid, geteuid};
 use tempfile::TempDir;
 
@@ -24,6 +24,7 @@ use crate::fuse::{self, Audience, KernelOptions};
 use crate::harness::capture::Capture;
 use crate::harness::process::{self, Reaper};
 use crate::harness::scratch_directory;
+use crate::text::shown;
 
 const MAX_OUTPUT_BYTES: usize = 16 << 20;
 
@@ -95,6 +96,7 @@ impl<'a> Sandbox<'a> {
             plan.setup.iter().chain([&plan.run, &plan.check]).any(|it| matches!(it, Phase::Shell(_)));
         let sandbox = Self { plan, scratch, reaper: has_commands.then(Reaper::new).transpose()?, disk };
         fs::create_dir(sandbox.usual_path())?;
+        sandbox.require_users_access()?;
         if let Some(setup) = &plan.setup {
             let (files, output) = (TrialDisk::open(sandbox.disk.clone())?.files, sandbox.capture()?);
             let job = sandbox.alone();
@@ -103,6 +105,19 @@ impl<'a> Sandbox<'a> {
             files.close()?;
         }
         Ok(sandbox)
+    }
+
+    /// A check that could not read `$PLATTERFS_OUTPUT` would take it that the run had promised nothing, and pass.
+    fn require_users_access(&self) -> Result<()> {
+        let Some(user) = &self.plan.user else { return Ok(()) };
+        let (probe, output) = (Phase::Shell(r#"test -e "$PWD""#.into()), self.capture()?);
+        ensure!(
+            self.alone().perform(&probe, None, [&output; 2])?.is_success(),
+            "--user: {} cannot reach {}; set TMPDIR to a directory that this user may enter",
+            shown(&user.name),
+            shown(self.scratch.path())
+        );
+        Ok(())
     }
 
     /// A copy of the files as the setup left them.
@@ -209,6 +224,7 @@ impl Job<'_> {
         file.write_all(&run.output).context("cannot store the run's output (set TMPDIR)")?;
         self.sandbox.give_to_user(&file)?;
         command.env("PLATTERFS_OUTPUT", file.path());
+        command.env_remove("PLATTERFS_STATUS");
         command.envs(run.status.map(|status| ("PLATTERFS_STATUS", status.to_string())));
         Ok(file)
     }

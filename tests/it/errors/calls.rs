@@ -56,6 +56,20 @@ fn a_rename_is_lost_if_its_directory_fsync_fails_even_when_tried_again() {
 }
 
 #[test]
+fn a_write_to_a_log_does_not_save_the_rename_whose_fsync_failed() {
+    let run = "echo new >t && sync t && mv t f && { sync .; echo done >>log; echo saved; }";
+    assert_finds("echo old >f; : >log", run, OLD_OR_NEW, &["fsync EIO"]);
+}
+
+#[test]
+fn a_failed_msync_loses_no_store_that_syncfs_had_saved() {
+    let run = r#"exec python3 -uSc 'import ctypes, mmap, os
+f = os.open("f", 2); m = mmap.mmap(f, 0); m[:3] = b"new"; ctypes.CDLL(None).syncfs(f); print("saved")
+m[3] = 10; m.flush()'"#;
+    assert_finds(OLD, run, OLD_OR_NEW, &[]);
+}
+
+#[test]
 fn a_write_fails_or_is_short_and_a_new_name_finds_no_space() {
     let run = r#"exec python3 -Sc 'import errno, os
 try: os.mkdir("d"); print(os.write(os.open("d/f", os.O_CREAT | os.O_WRONLY), b"12345678"))

@@ -1,6 +1,7 @@
 //! `Trial`, on code that is wrong. `examples/save_settings.rs` has code that is right.
 
 use std::fs::{self, File};
+use std::io::Write;
 
 use platterfs::{Trial, TrialVerdict};
 
@@ -48,6 +49,22 @@ fn closures_are_tested_against_errors() {
 fn closures_are_tested_against_power_cuts() {
     assert_fails(careless(false).crashtest().unwrap(), r#"f is """#);
     assert!(careless(true).crashtest().unwrap().passed());
+}
+
+#[test]
+fn the_model_and_the_unit_decide_the_states() {
+    assert!(careless(false).ext4_model().crashtest().unwrap().passed());
+    let overwrite = Trial::new(
+        |directory, _| Ok(File::options().write(true).open(directory.join("f"))?.write_all(&[1; 1024])?),
+        |directory, _| match fs::read(directory.join("f"))? {
+            bytes if bytes[0] == bytes[1023] => Ok(()),
+            _ => Err("a mixture".into()),
+        },
+    )
+    .setup(|directory| Ok(fs::write(directory.join("f"), [2; 1024])?));
+    assert_fails(overwrite.crashtest().unwrap(), "a mixture");
+    assert!(overwrite.clone().atomic_bytes(1024).crashtest().unwrap().passed());
+    assert!(overwrite.atomic_bytes(0).crashtest().is_err());
 }
 
 #[test]

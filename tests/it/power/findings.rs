@@ -7,7 +7,7 @@ use super::{assert_says, crashtest};
 use crate::support::{OrdinaryUser, Run, Scratch, is_root_or_skip};
 
 #[track_caller]
-fn report([setup, run, check]: [&str; 3], flags: &[&str], code: i32) -> Value {
+pub fn report([setup, run, check]: [&str; 3], flags: &[&str], code: i32) -> Value {
     let output = crashtest(&Scratch::new(), setup, run, check).arg("--json").args(flags).run().exits(code);
     serde_json::from_str(&output).unwrap()
 }
@@ -21,30 +21,6 @@ fn the_middle_of_a_write_can_stay_old_unless_the_unit_covers_it() {
     ];
     assert_eq!(report(test, &["--max-states", "24"], 1)["findings"][0]["steps"][0]["fate"], "torn");
     assert_eq!(report(test, &["--atomic-bytes", "8192"], 0)["coverage"]["states"], 4);
-}
-
-#[test]
-fn sync_and_syncfs_count_without_root_but_only_for_this_mount() {
-    let user = OrdinaryUser::new();
-    for (sync, code) in [("sync -f .", 0), ("sync", 0), ("sync -f /proc", 1)] {
-        let script = format!(
-            "platterfs crashtest --setup 'echo x >a' --run 'cp a b; {sync}; rm a' --check 'grep -qs x a b'"
-        );
-        user.sh(&script).run().exits(code);
-    }
-}
-
-#[test]
-fn a_store_through_a_mapping_can_overtake_the_fsync_of_another_file() {
-    let run = |first, second| {
-        format!(
-            r#"python3 -c "import mmap, os; m = mmap.mmap(os.open('f', 2), 0); log = os.open('log', 2); {first}; {second}; m.flush()""#
-        )
-    };
-    let (store, log) = ("m[:3] = b'new'", "os.write(log, b'1'); os.fsync(log)");
-    let (setup, check) = ("echo old >f; : >log", "grep -q old f || test -s log");
-    report([setup, &run(store, log), check], &[], 1);
-    report([setup, &run(log, store), check], &[], 0);
 }
 
 #[test]
@@ -80,6 +56,10 @@ fn root_can_run_the_commands_as_another_user() {
         let is_nobody = r#"[ "$(id -un)" = nobody ] && touch mine >/dev/stdout"#;
         let check = format!(r#"{is_nobody} && cat "$PLATTERFS_OUTPUT""#);
         let scratch = Scratch::new();
+        scratch.sh("chmod 700 .").succeeds();
+        let refusal =
+            crashtest(&scratch, "", ": >f", "true").args(["--user", "nobody", "--json"]).run().exits(2);
+        assert_says(&refusal, &["nobody cannot reach", "set TMPDIR"]);
         scratch.sh("chmod 711 .").succeeds();
         crashtest(&scratch, is_nobody, &format!("{is_nobody} && : >f"), &check)
             .args(["--user", "nobody"])
@@ -88,14 +68,40 @@ fn root_can_run_the_commands_as_another_user() {
 }
 
 #[test]
-fn a_stack_names_the_function_that_made_the_call() {
+fn jobs_need_no_root() {
+    let script = r#"platterfs crashtest --jobs 3 --setup 'pwd >here' --run ': >a; : >b; : >c' --check "$0""#;
+    for (check, code) in
+        [(r#"[ "$(cat here)" = "$(pwd -P)" ] && touch mine"#, 0), ("[ -e a ] || [ ! -e b ]", 1)]
+    {
+        OrdinaryUser::new().sh(script).arg(check).run().exits(code);
+    }
+}
+
+#[test]
+fn a_sample_finds_a_loss_that_a_later_step_hides() {
+    let run = "touch $(seq 12); echo new >t; : >ok; rm ok t";
+    let found = report(["", run, "[ ! -e ok ] || [ ! -e t ] || [ -s t ]"], &["--max-states", "100"], 1);
+    let kinds = found["coverage"]["covered"].as_array().unwrap().iter();
+    assert!(
+        kinds.into_iter().any(|it| it["kind"] == "losses and tears at other moments" && it["checked"] != 0)
+    );
+}
+
+/// `noise` leaves return addresses where `publish` then has its uninitialised array.
+#[test]
+fn a_stack_has_the_live_frames_and_no_others() {
     let scratch = Scratch::new();
-    let source = "#include <stdio.h>\nvoid publish(void) { rename(\"t\", \"f\"); }\nint main() { publish(); puts(\"saved\"); }";
+    let source = r#"#include <stdio.h>
+        __attribute__((noinline)) void noise(void) { fprintf(stderr, "%f", 1.5); }
+        __attribute__((noinline)) int publish(int n) { volatile char a[4000]; a[n] = 0; return rename("t", "f") + a[n]; }
+        int main(int n, char **words) { noise(); publish(n); puts("saved"); }"#;
     std::fs::write(scratch.join("save.c"), source).unwrap();
-    scratch.sh("cc -g -o save save.c").succeeds();
-    let output = crashtest(&scratch, "echo old >f; echo new >t", "$OLDPWD/save", OLD_OR_NEW)
-        .arg("--stacks")
-        .run()
-        .exits(1);
-    assert_says(&output, &["[save]", "at publish (save.c:2)", "at main (save.c:3)"]);
+    for flags in ["-O0", "-O2"] {
+        scratch.sh(&format!("cc -g {flags} -o save save.c")).succeeds();
+        let mut command = crashtest(&scratch, "echo old >f; echo new >t", "$OLDPWD/save", OLD_OR_NEW);
+        let output = command.arg("--stacks").run().exits(1);
+        let frames = Vec::from_iter(output.lines().filter_map(|line| line.trim().strip_prefix("at ")));
+        assert_says(&output, &["[save]"]);
+        assert_eq!(frames[1..], ["publish (save.c:3)", "main (save.c:4)"], "{output}");
+    }
 }

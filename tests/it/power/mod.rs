@@ -2,6 +2,7 @@
 
 mod verdicts;
 mod findings;
+mod syncs;
 mod states;
 mod renames;
 mod attributes;

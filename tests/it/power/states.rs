@@ -57,6 +57,14 @@ fn a_write_is_kept_lost_torn_or_only_its_size() {
 }
 
 #[test]
+fn a_truncation_or_a_hole_can_leave_only_its_zeros_in_a_page() {
+    let (setup, look) = ("head -c 8192 /dev/zero | tr '\\0' o >f", "stat -c %s f; tr '\\0' z <f | tr -s a-z");
+    assert_eq!(states(setup, "truncate -s 100 f", look), ["100 o", "8192 o", "8192 ozo"]);
+    assert_eq!(states(setup, "truncate -s 4096 f", look), ["4096 o", "8192 o"]);
+    assert_eq!(states(setup, "fallocate -p -o 100 -l 8092 f", look), ["8192 o", "8192 oz", "8192 ozo"]);
+}
+
+#[test]
 fn links_modes_attributes_times_and_holes_are_rebuilt() {
     let run = "ln f g; ln -s f s; mkfifo p; chmod 604 f; setfattr -n user.a -v 1 f; fallocate -p -l 2 f; \
                truncate -s 6 f; touch -d @5 f; sync f .; echo done";
