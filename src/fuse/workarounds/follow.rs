@@ -6,8 +6,8 @@
 //! read by the *follower*: a reader under that policy, pinned to the program's CPU. It runs exactly when the
 //! program waits for an answer, and the answer puts the program back on the same CPU.
 //!
-//! Any thread may enter `SCHED_IDLE`, but only a privileged one may leave it. So the follower is one for life, and
-//! is parked while it is not needed. That way root and ordinary users share one mechanism.
+//! Any thread may enter `SCHED_IDLE`, but only a privileged one may leave it. So the follower is one thread for
+//! life, and is parked while it is not needed. That way root and ordinary users share one mechanism.
 //!
 //! Invariants:
 //! - While the follower works, one ordinary reader is its *monitor* and the other stands aside. The follower gets
@@ -25,10 +25,11 @@ use std::sync::{Arc, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::sched::sched_getcpu;
 use nix::unistd::{Pid, gettid};
 use parking_lot::Mutex;
 
+use super::scheduler::{self, cpu_count, cpu_of, is_every_cpu_busy, pin, set_policy, unpin};
 use crate::fuse::bridge::FuseDevice;
 
 /// A second reader is often still awake when the next request comes, and waking is most of the cost.
@@ -93,12 +94,10 @@ struct Pacing {
 
 impl Follow {
     pub fn new() -> Arc<Self> {
-        // SAFETY: the call takes no pointer.
-        let has_default_policy = unsafe { libc::sched_getscheduler(0) } == libc::SCHED_OTHER;
         let now = Instant::now();
         Arc::new(Self {
             // On one CPU there is nowhere else to be woken. A policy that the user chose is left alone.
-            is_possible: cpu_count() > 1 && has_default_policy,
+            is_possible: cpu_count() > 1 && scheduler::has_default_policy(),
             device: OnceLock::new(),
             follower: OnceLock::new(),
             readers_seen: 0.into(),
@@ -136,12 +135,13 @@ impl Follow {
 
     /// The kernel wakes its readers in turn, so each has a role after the mount's first few requests.
     fn take_role(self: &Arc<Self>) -> ReaderRole {
-        let priority = libc::sched_param { sched_priority: 0 };
         let is_last = self.readers_seen.fetch_add(1, Relaxed) == ORDINARY_READERS;
-        // SAFETY: the parameter outlives the call, which only reads it.
-        if is_last && unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &priority) } == 0 {
-            self.follower.get_or_init(|| (gettid(), thread::current()));
-            return ReaderRole::Follower;
+        if is_last {
+            scheduler::shorten_time_slice();
+            if set_policy(gettid(), libc::SCHED_IDLE) {
+                self.follower.get_or_init(|| (gettid(), thread::current()));
+                return ReaderRole::Follower;
+            }
         }
         ReaderRole::Ordinary(Arc::clone(self))
     }
@@ -212,6 +212,7 @@ impl Follow {
         let (Some((follower_id, follower)), Some(cpu)) = (self.follower.get(), caller_cpu) else { return 0 };
         let both = [*follower_id, gettid()];
         pin(both, cpu);
+        set_policy(*follower_id, libc::SCHED_IDLE);
         self.monitor.store(gettid().as_raw(), SeqCst);
         follower.unpark();
         let mut ticks = 0_u32;
@@ -223,57 +224,11 @@ impl Follow {
             }
             ticks = ticks.saturating_add(sleep_ticks);
         }
-        // The follower parks after the request that it may have in hand, which any idle CPU can now finish.
+        // The follower parks after the request that it may have in hand, which any idle CPU can now finish. If there
+        // is none, that request waits for the follower's turn, unless the daemon may give it the default policy.
         self.monitor.store(NO_MONITOR, SeqCst);
+        set_policy(*follower_id, libc::SCHED_OTHER);
         unpin(both);
         ticks
     }
-}
-
-fn pin(threads: [Pid; 2], cpu: usize) {
-    let mut only = CpuSet::new();
-    if only.set(cpu).is_ok() {
-        set_affinity(threads, &only);
-    }
-}
-
-fn unpin(threads: [Pid; 2]) {
-    set_affinity(threads, &allowed_cpus());
-}
-
-fn set_affinity(threads: [Pid; 2], cpus: &CpuSet) {
-    for thread in threads {
-        // A failure costs only speed.
-        sched_setaffinity(thread, cpus).ok();
-    }
-}
-
-fn cpu_count() -> usize {
-    thread::available_parallelism().map_or(1, usize::from)
-}
-
-/// Where the daemon may run, which `taskset` can change at any time. Its main thread is never pinned.
-fn allowed_cpus() -> CpuSet {
-    sched_getaffinity(Pid::this()).unwrap_or_default()
-}
-
-/// The CPU on which a thread last ran, if the daemon may run there.
-fn cpu_of(caller: u32) -> Option<usize> {
-    const FIELDS_BETWEEN_NAME_AND_CPU: usize = 36;
-    let status = std::fs::read(format!("/proc/{caller}/task/{caller}/stat")).ok()?;
-    let after_name = str::from_utf8(status.rsplit(|&byte| byte == b')').next()?).ok()?;
-    let cpu = after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_CPU)?.parse().ok()?;
-    allowed_cpus().is_set(cpu).ok()?.then_some(cpu)
-}
-
-/// Whether other work fills the machine. The follower would then only starve.
-fn is_every_cpu_busy() -> bool {
-    let runnable = || {
-        let load = std::fs::read_to_string("/proc/loadavg").ok()?;
-        load.split([' ', '/']).nth(3)?.parse::<libc::c_long>().ok()
-    };
-    // SAFETY: the call takes no pointer.
-    let cpus = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) };
-    // One of them is this reader, and one its caller.
-    runnable().is_some_and(|runnable| runnable - 2 >= cpus)
 }

@@ -26,6 +26,7 @@ mod implicit;
 pub mod mapped;
 mod names;
 pub mod procfs;
+mod scheduler;
 pub mod size;
 pub mod timeouts;
 pub mod writeback;

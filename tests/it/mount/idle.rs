@@ -34,18 +34,20 @@ fn burst(mount: &Mount, script: &str) -> bool {
 }
 
 #[test]
-fn after_a_burst_only_the_follower_has_idle_priority_and_every_thread_sleeps() {
+fn after_a_burst_roots_threads_have_the_default_priority_and_sleep() {
     let disk = Disk::new("--size 64M");
     let mount = disk.mount("commit=1");
     // Each stat of a file whose holes were read needs a worker, and the timer starts a flusher.
     let with_workers =
         format!("truncate -s 1M holes; {BURST}; cat holes >/dev/null; stat holes holes >/dev/null");
-    if !(0..5).any(|_| burst(&mount, &with_workers)) {
+    let has_followed = (0..5).any(|_| burst(&mount, &with_workers));
+    if !has_followed {
         eprintln!("no reader followed the caller: that takes an idle CPU");
     }
     eventually("all threads may run on the same CPUs", || !is_any_thread_pinned(&mount));
-    let followers = usize::from(thread::available_parallelism().unwrap().get() > 1);
-    assert_eq!(policies(&mount).iter().filter(|&&policy| policy != libc::SCHED_OTHER).count(), followers);
+    // Only the follower ever has another policy, and only root can give it the default one back.
+    let may_be_idle = usize::from(!has_followed || !nix::unistd::geteuid().is_root());
+    assert!(policies(&mount).iter().filter(|&&policy| policy != libc::SCHED_OTHER).count() <= may_be_idle);
     eventually("no thread runs for longer than the commit interval", || {
         let before = of_each_thread(&mount, "status", "ctxt_switches");
         thread::sleep(Duration::from_millis(1500));
