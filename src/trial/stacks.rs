@@ -83,14 +83,20 @@ impl Stack {
             let layout = symbols.layout(site);
             let caller = match layout {
                 Some(FrameLayout::Sized { bytes, depth }) => at((pointer + bytes).saturating_sub(depth)),
-                // procfs hides the registers. Unless an inner frame has saved the frame pointer, this is a guess.
-                Some(FrameLayout::ByRegister { function }) => frame_pointer
-                    .and_then(|saved: u64| at(saved.wrapping_add(WORD_BYTES)))
-                    .or_else(|| {
-                        above.iter().find(|it| it.callee == Some(function) && it.site.file == site.file)
+                // procfs hides the registers. Unless an inner frame has saved the frame pointer, this is a guess: the
+                // nearest call beyond the function's own variables that can have been a call of it.
+                Some(FrameLayout::ByRegister { function }) => {
+                    frame_pointer.and_then(|saved: u64| at(saved.wrapping_add(WORD_BYTES))).or_else(|| {
+                        let least = pointer + symbols.prologue_bytes(&site.file, function);
+                        let beyond = &above[above.partition_point(|it| it.slot < least)..];
+                        let may_call = |it: &&ReturnAddress| {
+                            it.slot == least
+                                || it.site.file != site.file
+                                || it.callee.is_none_or(|callee| callee == function)
+                        };
+                        beyond.iter().find(may_call).or(beyond.first())
                     })
-                    .or_else(|| above.iter().find(|it| it.callee.is_none() || it.site.file != site.file))
-                    .or(above.first()),
+                }
                 None => above.first(),
             };
             let Some(caller) = caller else { break };

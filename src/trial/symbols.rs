@@ -15,6 +15,8 @@ use rustc_hash::FxHashMap;
 use super::procfs::hexadecimal;
 use crate::text::{Escaped, shown};
 
+const SEARCHED_PROLOGUE_BYTES: u64 = 64;
+
 /// An address within a call instruction, as its ELF file counts addresses.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct CallSite {
@@ -33,6 +35,7 @@ pub enum FrameLayout {
 
 #[derive(Default)]
 pub struct Symbols {
+    prologues: FxHashMap<CallSite, u64>,
     names: FxHashMap<CallSite, String>,
     layouts: FxHashMap<Arc<Path>, RangeMap<u64, FrameLayout>>,
 }
@@ -46,6 +49,11 @@ impl Symbols {
     pub fn layout(&mut self, site: &CallSite) -> Option<FrameLayout> {
         let layouts = self.layouts.entry(site.file.clone()).or_insert_with_key(|file| layouts_of(file));
         layouts.get(&site.address).copied()
+    }
+
+    /// How much of the stack the function that starts at `address` takes at least, below its return address.
+    pub fn prologue_bytes(&mut self, file: &Arc<Path>, address: u64) -> u64 {
+        *self.prologues.entry(CallSite { file: file.clone(), address }).or_insert_with_key(prologue_bytes_of)
     }
 }
 
@@ -68,6 +76,26 @@ fn name_of(CallSite { file, address }: &CallSite) -> String {
         }
         _ => place,
     }
+}
+
+/// Adds up the pushes and the subtractions from the stack pointer with which an x86 function starts.
+fn prologue_bytes_of(CallSite { file, address }: &CallSite) -> u64 {
+    let mut objdump = Command::new("objdump");
+    objdump.args(["-d", "--no-show-raw-insn"]).arg(format!("--start-address={address}"));
+    objdump.arg(format!("--stop-address={}", address + SEARCHED_PROLOGUE_BYTES)).arg(&**file);
+    let listing = String::from_utf8_lossy(&output_of(&mut objdump)).into_owned();
+    let instructions = listing.lines().filter_map(|line| Some(line.split_once(":\t")?.1));
+    let sizes =
+        instructions.map_while(|instruction| match Vec::from_iter(instruction.split_whitespace())[..] {
+            ["push", _] => Some(8),
+            ["sub", operands] if operands.ends_with(",%rsp") => {
+                hexadecimal(operands.strip_prefix('$')?.strip_suffix(",%rsp")?)
+            }
+            // The compiler mixes other work into the prologue, which ends at the first branch.
+            [name, ..] if !["j", "call", "ret"].iter().any(|branch| name.starts_with(branch)) => Some(0),
+            _ => None,
+        });
+    sizes.take_while(|&bytes| bytes <= u32::MAX.into()).sum()
 }
 
 /// Reads the file's call frame information. readelf prints a heading for each function, and then a row for each

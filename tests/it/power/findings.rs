@@ -94,9 +94,9 @@ fn a_stack_has_the_live_frames_and_no_others() {
     let source = r#"#include <stdio.h>
         __attribute__((noinline)) void noise(void) { fprintf(stderr, "%f", 1.5); }
         __attribute__((noinline)) int publish(int n) { volatile char a[4000]; a[n] = 0; return rename("t", "f") + a[n]; }
-        int main(int n, char **words) { noise(); publish(n); puts("saved"); }"#;
+        int main(int n, char **words) { int (*volatile call)(int) = publish; noise(); call(n); puts("saved"); }"#;
     std::fs::write(scratch.join("save.c"), source).unwrap();
-    for flags in ["-O0", "-O2"] {
+    for flags in ["-O0", "-O2", "-O2 -fno-omit-frame-pointer"] {
         scratch.sh(&format!("cc -g {flags} -o save save.c")).succeeds();
         let mut command = crashtest(&scratch, "echo old >f; echo new >t", "$OLDPWD/save", OLD_OR_NEW);
         let output = command.arg("--stacks").run().exits(1);
