@@ -120,6 +120,11 @@ impl Dispatcher {
         }
     }
 
+    /// Ends a request for which no thread waits, and which came alone.
+    pub fn finish_unawaited(&self) {
+        self.follow.after_request(None);
+    }
+
     fn enter(&self) -> Option<RwLockReadGuard<'_, Option<Arc<Bridge>>>> {
         (!self.is_closing.load(SeqCst)).then(|| self.bridge.read_recursive())
     }

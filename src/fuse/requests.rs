@@ -43,6 +43,8 @@ const NEEDED: InitFlags = InitFlags::FUSE_POSIX_ACL
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 /// What an entry with a name of up to eight bytes takes in a listing.
 const MIN_LISTED_BYTES: usize = 160;
+/// A reply to READDIRPLUS is one transaction, and the program's buffer may have room for thousands.
+const MAX_LISTED_ENTRIES: usize = 256;
 
 pub struct Requests {
     pub dispatcher: Dispatcher,
@@ -87,6 +89,10 @@ impl fuser::Filesystem for Requests {
         if self.allows_idmap && config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP).is_err() {
             log::warn!("option idmap has no effect: FUSE has idmapped mounts only from Linux 6.12");
         }
+        if self.caches_writes {
+            // Before Linux 6.6, a file whose writes pass the cache by cannot be mapped shared.
+            config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).ok();
+        }
         let writeback = if self.caches_writes { InitFlags::FUSE_WRITEBACK_CACHE } else { InitFlags::empty() };
         config.add_capabilities(NEEDED | writeback).map_err(|missing| {
             io::Error::other(format!("this kernel's FUSE lacks {missing:?}; Linux 5.11 or later is needed"))
@@ -117,6 +123,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEmpty) {
         self.dispatcher.now(|bridge| bridge.writers.release(self.numbering.inode(node), handle));
         reply.ok();
+        self.dispatcher.finish_unawaited();
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -256,7 +263,8 @@ impl fuser::Filesystem for Requests {
     }
 
     fn readdirplus(&self, request: &Request, node: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectoryPlus) {
-        let (inode, limit) = (self.numbering.inode(node), (reply.remaining_capacity() / MIN_LISTED_BYTES).max(1));
+        let inode = self.numbering.inode(node);
+        let limit = (reply.remaining_capacity() / MIN_LISTED_BYTES).clamp(1, MAX_LISTED_ENTRIES);
         let what = format_args!("readdir inode={inode} after={after}");
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
             Ok(bridge.list(caller, inode, after, limit)?)

@@ -191,6 +191,15 @@ impl FileSystem {
         Ok(bytes)
     }
 
+    /// Whether any block of `bytes` has its space already: on the disk, or reserved by a dirty page.
+    pub fn has_space_for(&self, inode: InodeNo, bytes: Range<u64>) -> Result<bool> {
+        let (active, blocks) = (self.active.enter(inode), self.block_size().blocks_touching(bytes));
+        self.volume.transact(|store| {
+            let is_dirty = active.pages.lock().range(blocks.clone()).next().is_some();
+            Ok(is_dirty || !store.extents(&store.file(inode)?, blocks.clone())?.is_empty())
+        })
+    }
+
     /// The first offset from `offset` on that has data, or has none. The end of the file counts as a hole.
     pub fn seek(&self, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
         let active = self.active.enter(inode);
@@ -205,7 +214,7 @@ impl FileSystem {
             let (size, stretch) = self.volume.transact(|store| {
                 let file = store.file(inode)?;
                 check_regular(&file)?;
-                Ok((self.size_of(&file), stretch_at(store, &active, &file, from)?))
+                Ok((self.size_of(&file), stretch_at(store, &active, &file, from, wanted)?))
             })?;
             let here = self.block_size().offset_of(from).max(offset);
             if here >= size {
@@ -225,11 +234,13 @@ struct Stretch {
     end: FileBlock,
 }
 
-fn stretch_at(store: &Store, active: &Active, file: &File, from: FileBlock) -> Result<Stretch> {
+fn stretch_at(store: &Store, active: &Active, file: &File, from: FileBlock, wanted: Seek) -> Result<Stretch> {
     let pages = active.pages.lock();
     let next_page = pages.range(from..).next().map_or(FileBlock(u64::MAX), |(index, _)| index);
     if next_page == from {
-        return Ok(Stretch { holds: Seek::Data, end: pages.end_of_run(from) });
+        // A seek for data ends here, and need not walk the run.
+        let end = if wanted == Seek::Hole { pages.end_of_run(from) } else { from + 1 };
+        return Ok(Stretch { holds: Seek::Data, end });
     }
     drop(pages);
     let hole = |end: FileBlock| Stretch { holds: Seek::Hole, end: end.min(next_page) };

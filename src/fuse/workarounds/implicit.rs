@@ -84,7 +84,7 @@ impl Bridge {
             // Under `-o writeback` the write comes later, as pages, which drop nothing.
             SystemCall::Write => !self.files.kernel_caches_writes(),
             SystemCall::Chown | SystemCall::OtherChange => true,
-            SystemCall::Other => false,
+            SystemCall::Seek | SystemCall::Other => false,
         };
         if name == CAPABILITIES
             && (self.own_calls.file_of(caller).is_some() || caller.system_call()?.is_some_and(is_change))

@@ -275,8 +275,15 @@ impl Bridge {
             // A page that has its blocks already is kept, though one before it found no room.
             Err(Error::NoSpace) => {
                 nowait::may_wait()?;
-                let each = pages.chunks(PAGE_BYTES).enumerate();
-                each.map(|(index, page)| write(index * PAGE_BYTES, page)).fold(Ok(()), Result::and)
+                let mut outcome = Ok(());
+                for (at, page) in (0..).step_by(PAGE_BYTES).zip(pages.chunks(PAGE_BYTES)) {
+                    // Each refusal comes after a search for space, so one is enough.
+                    let bytes = offset + at as u64..offset + (at + page.len()) as u64;
+                    if outcome.is_ok() || self.files.has_space_for(inode, bytes).unwrap_or(true) {
+                        outcome = outcome.and(write(at, page));
+                    }
+                }
+                outcome
             }
             outcome => outcome,
         };

@@ -31,6 +31,9 @@ impl Bridge {
     /// ext4 puts a whiteout in place before it finds that the target is not empty, so the old parent's times move.
     pub fn rename(&self, caller: &Requester, from: NameAt, to: NameAt, mode: RenameMode) -> Result<()> {
         self.collect_replacement(caller, from, to)?;
+        if mode == RenameMode::Exchange {
+            self.collect_replacement(caller, to, from)?;
+        }
         let renamed = self.files.rename(caller, from, to, mode);
         if let (Err(Error::NotEmpty), RenameMode::Whiteout { .. }) = (&renamed, mode) {
             let touch = SetMetadata { modified: Some(SetTime::Now), ..SetMetadata::default() };

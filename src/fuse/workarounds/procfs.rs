@@ -61,6 +61,7 @@ pub enum SystemCall {
     Write,
     /// Changes a file's contents, and is not a write.
     OtherChange,
+    Seek,
     Other,
 }
 
@@ -81,6 +82,7 @@ impl SystemCall {
             libc::SYS_truncate | libc::SYS_ftruncate | libc::SYS_fallocate | libc::SYS_copy_file_range => {
                 Self::OtherChange
             }
+            libc::SYS_lseek => Self::Seek,
             _ => Self::Other,
         }
     }

@@ -99,10 +99,13 @@ impl Bridge {
         }
         let how = match self.files.metadata(inode)?.flags {
             set if set.contains(InodeFlags::IMMUTABLE) => return Err(Error::Protected("immutable")),
-            set if !set.contains(InodeFlags::APPEND) => FopenFlags::empty(),
-            _ if flags & libc::O_APPEND == 0 => return Err(Error::Protected("append-only")),
-            // A page would rewrite the bytes before the append, so these writes pass the cache by.
-            _ => FopenFlags::FOPEN_DIRECT_IO,
+            set if set.contains(InodeFlags::APPEND) && flags & libc::O_APPEND == 0 => {
+                return Err(Error::Protected("append-only"));
+            }
+            // These writes pass the cache by. A page would rewrite the bytes before an append, and would come too
+            // late for `chattr +S`.
+            set if set.intersects(InodeFlags::APPEND | InodeFlags::SYNC) => FopenFlags::FOPEN_DIRECT_IO,
+            _ => FopenFlags::empty(),
         };
         Ok((self.add_writer(inode, flags), how | FopenFlags::FOPEN_KEEP_CACHE))
     }
@@ -120,7 +123,7 @@ impl Bridge {
         handle
     }
 
-    /// GETATTR. With a handle it precedes a read or a write, which fails if this does.
+    /// GETATTR. With a handle it precedes a read, a write or a seek, which fails if this does.
     pub fn getattr(
         &self,
         caller: &Requester,
@@ -139,7 +142,8 @@ impl Bridge {
             loss => loss,
         };
         if let Some(refusal) = refusal
-            && (!may_read || caller.system_call()? == Some(SystemCall::Write))
+            && let call = caller.system_call()?
+            && (call == Some(SystemCall::Write) || (!may_read && call != Some(SystemCall::Seek)))
         {
             self.writers.update(inode, handle, |writer| writer.must_refuse = false);
             return Err(refusal);

@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::{Duration, UNIX_EPOCH};
 
 use nix::errno::Errno;
+use nix::fcntl::{RenameFlags, renameat2};
 use nix::sys::signal::Signal;
 use nix::unistd::{Whence, close, lseek};
 
@@ -47,6 +48,43 @@ fn a_power_cut_spares_what_was_fsynced_or_replaced_while_still_open() {
     assert_eq!(fs::read(mount.join("synced")).unwrap(), [b's'; 70_001]);
     assert_eq!(fs::metadata(mount.join("synced")).unwrap().modified().unwrap(), modified);
     assert_eq!(fs::read(mount.join("replaced")).unwrap(), b"new\n");
+}
+
+#[test]
+fn a_power_cut_spares_both_sides_of_an_exchange() {
+    let disk = Disk::new("--size 32M");
+    let mount = disk.mount("writeback");
+    let mut files = ["a", "b"].map(|name| (File::create(mount.join(name)).unwrap(), name));
+    files.iter_mut().for_each(|(file, name)| file.write_all(name.as_bytes()).unwrap());
+    let root = File::open(mount.join(".")).unwrap();
+    renameat2(&root, "a", &root, "b", RenameFlags::RENAME_EXCHANGE).unwrap();
+    root.sync_all().unwrap();
+    cut_power(mount);
+    assert_eq!(disk.mount("").sh("cat a b").succeeds(), "ba");
+}
+
+#[test]
+fn a_write_to_a_file_with_the_sync_flag_is_durable_at_once() {
+    let disk = Disk::new("--size 32M");
+    let mount = disk.mount("writeback");
+    mount.sh("mkdir d; chattr +S d").succeeds();
+    let mut file = File::create(mount.join("d/file")).unwrap();
+    file.write_all(b"hello").unwrap();
+    cut_power(mount);
+    assert_eq!(disk.mount("").sh("cat d/file").succeeds(), "hello");
+}
+
+#[test]
+fn a_full_disk_refuses_a_write_but_not_a_seek() {
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("");
+    mount.sh("touch empty; for round in 1 2; do cat /dev/zero >>full || sync full; done").succeeds();
+    assert_eq!(mount.sh("stat -f -c %a .").succeeds(), "0\n");
+    mount.unmount();
+    let mount = disk.mount("writeback");
+    let mut file = File::options().write(true).open(mount.join("empty")).unwrap();
+    assert_eq!(lseek(&file, 0, Whence::SeekEnd), Ok(0));
+    assert!(file.write_all(b"x").and_then(|()| file.sync_all()).is_err());
 }
 
 #[test]
