@@ -122,9 +122,11 @@ impl KeptXattrs {
         if xattrs.blob.len() < MIN_KEPT_BYTES {
             return;
         }
-        // What is still in use comes back at the cost of one read, so no order of use is kept.
-        if kept.bytes + xattrs.blob.len() > MAX_KEPT_BYTES {
-            *kept = XattrsByInode::default();
+        // Any may go: what is still in use comes back at the cost of one read, so no order of use is kept.
+        while kept.bytes + xattrs.blob.len() > MAX_KEPT_BYTES
+            && let Some((_, evicted)) = kept.files.extract_if(|_, _| true).next()
+        {
+            kept.bytes -= evicted.blob.len();
         }
         kept.bytes += xattrs.blob.len();
         kept.files.insert(inode, Arc::clone(xattrs));

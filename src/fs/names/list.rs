@@ -105,7 +105,9 @@ impl FileSystem {
                 Err(Error::Uncached(block, _)) if damaged.borrow().contains(&block) => Ok(None),
                 file => file.map(Some),
             };
-            let files = listing.iter().map(file_of).collect::<Result<Vec<_>>>()?;
+            // Each file is tried before any failure counts, so that one restart loads all their blocks.
+            let files = Vec::from_iter(listing.iter().map(file_of));
+            let files = files.into_iter().collect::<Result<Vec<_>>>()?;
             let entries = files.iter().map(|file| file.as_ref().map(|file| self.entry(store, file)));
             Ok((directory, listing.into_iter().zip(entries).collect()))
         })?;

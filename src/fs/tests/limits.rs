@@ -224,6 +224,16 @@ fn only_a_seek_past_many_extents_is_left_to_a_worker() {
 }
 
 #[test]
+fn only_a_large_write_back_is_left_to_a_worker() {
+    let (_disk, fs) = mounted(7);
+    let file = new_file(&fs, "f");
+    fs.write(ROOT, file.inode(), 0, b"x").unwrap();
+    nowait::attempt(|| fs.fsync(ROOT, file.inode())).unwrap();
+    (0..300).for_each(|index| assert!(fs.write(ROOT, file.inode(), index * 2048, b"x").is_ok()));
+    assert_errno(nowait::attempt(|| fs.fsync(ROOT, file.inode())), libc::EAGAIN);
+}
+
+#[test]
 fn a_file_of_thousands_of_extents_is_cut_in_steps() {
     let (disk, fs) = mounted(7);
     let (empty, file) = (fs.usage().unwrap(), new_file(&fs, "f"));

@@ -11,25 +11,29 @@ use std::thread;
 use std::time::Instant;
 
 use super::background::STUCK_AFTER;
+use crate::error::Result;
 use crate::fs::FileSystem;
 use crate::fs::contents::active::Active;
 use crate::journal::Route;
+use crate::nowait;
 
 /// Writing this much takes about as long as one turn, which is what a wrong guess costs.
 const MAX_COMPANION_BYTES: usize = 1 << 20;
 
 impl FileSystem {
     /// Whether an fsync of `active` is one of a batch. Call it once for each fsync, before the file is written back.
-    pub(super) fn is_fsync_of_batch(&self, active: &Active) -> bool {
+    pub(super) fn is_fsync_of_batch(&self, active: &Active) -> Result<bool> {
         let has_head = self.journal().cache().disk().hints().rewards_batching;
         if !has_head || self.options.volatile || !self.options.background_work {
-            return false;
+            return Ok(false);
         }
+        // A batch takes a new thread, which would inherit the CPU and the priority of a reader of requests.
+        nowait::may_wait()?;
         let previous = self.background.last_fsync.lock().replace((active.inode, Instant::now()));
         let dirty_since = active.pages.lock().dirty_since();
-        previous
+        Ok(previous
             .zip(dirty_since)
-            .is_some_and(|((inode, synced), dirtied)| inode != active.inode && dirtied < synced)
+            .is_some_and(|((inode, synced), dirtied)| inode != active.inode && dirtied < synced))
     }
 
     /// Puts small dirty files into the running transactions. One of them may stall for good, and that must not

@@ -33,6 +33,8 @@ use write_out::{Segment, WriteOut};
 
 /// A file with fewer pages than this is not the one that crowds the cache.
 const FEW_PAGES: usize = 16;
+/// Writing this many back would hold up the reader of requests, even on a disk that never waits.
+const MANY_PAGES: usize = 256;
 
 type Pages = [(FileBlock, Block)];
 
@@ -98,8 +100,10 @@ impl FileSystem {
         route: Route,
         share: impl FnOnce(usize) -> usize,
     ) -> Result<()> {
-        if active.pages.lock().is_empty() {
-            return Ok(());
+        match active.pages.lock().len() {
+            0 => return Ok(()),
+            MANY_PAGES.. => nowait::may_wait()?,
+            _ => {}
         }
         self.check_nowait_write()?;
         let _only_write_back = nowait::lock(&active.write_back)?;

@@ -14,7 +14,7 @@ impl FileSystem {
         self.begin_call(caller, &FsCall::Fsync { inode })?;
         let active = self.active.enter(inode);
         let route = self.journal().route_before_commit(active.pages.lock().len());
-        let is_of_batch = self.is_fsync_of_batch(&active);
+        let is_of_batch = self.is_fsync_of_batch(&active)?;
         self.write_back(&active, route)?;
         if is_of_batch {
             self.log_companions();
