@@ -4,9 +4,11 @@
 use std::fmt::Write;
 use std::fs::{File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result};
 use libc::statx as Statx;
+use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::stat::{Mode, umask};
 use nix::sys::statvfs::statvfs;
 use nix::unistd::geteuid;
@@ -33,6 +35,8 @@ pub struct Rules {
     /// Holes come in the same size.
     same_blocks: bool,
     has_flags: bool,
+    /// A punch past the end of a file counts as a change of it. On ext4 that depends on the kernel.
+    punches_past_end: bool,
 }
 
 impl Rules {
@@ -40,8 +44,13 @@ impl Rules {
 
     /// Tries out both sides, and tells the user what will be left out.
     pub fn agree(pair: &Pair) -> Result<Self> {
-        let mut rules =
-            Self { several_users: geteuid().is_root(), fine_times: true, same_blocks: true, has_flags: true };
+        let mut rules = Self {
+            several_users: geteuid().is_root(),
+            fine_times: true,
+            same_blocks: true,
+            has_flags: true,
+            punches_past_end: true,
+        };
         let mut block_sizes = Vec::new();
         for side in [&pair.subject, &pair.reference] {
             let workdir = WorkDirectory::new(side, Visibility::Private)?;
@@ -61,6 +70,12 @@ impl Rules {
                 say(format_args!("note: chattr is left out, since {side} has no flags on this kernel"));
                 rules.has_flags = false;
             }
+            if std::ptr::eq(side, &pair.reference) && Self::ignores_punch_past_end(&workdir)? {
+                say(format_args!(
+                    "note: holes past the end of a file are left out, since {side} ignores them"
+                ));
+                rules.punches_past_end = false;
+            }
             block_sizes.push(statvfs(&workdir.path())?.fragment_size());
         }
         Ok(Self { same_blocks: block_sizes[0] == block_sizes[1], ..rules })
@@ -76,6 +91,13 @@ impl Rules {
     fn takes_flags(workdir: &WorkDirectory<'_>) -> Result<bool> {
         let outcome = inode_flags::set(&File::open(workdir.path())?, InodeFlags::empty());
         Ok(!outcome.is_err_and(|error| matches!(error.raw_os_error(), Some(libc::ENOTTY | libc::EOPNOTSUPP))))
+    }
+
+    fn ignores_punch_past_end(workdir: &WorkDirectory<'_>) -> Result<bool> {
+        let file = File::create(workdir.path().join("empty"))?;
+        file.set_modified(UNIX_EPOCH)?;
+        let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        Ok(fallocate(&file, punch, 0, 1).is_ok() && file.metadata()?.modified()? == UNIX_EPOCH)
     }
 
     fn stamps_finely(workdir: &WorkDirectory<'_>) -> Result<bool> {
@@ -139,6 +161,12 @@ impl<'a> Player<'a> {
         let Some(descriptors) = &mut self.descriptors else { return Ok("not mounted".into()) };
         let watched = watched_by(&step.call);
         let before: Vec<_> = watched.iter().filter_map(|object| descriptors.status(object).ok()).collect();
+        if let (Call::Punch { offset, .. }, [file]) = (&step.call, &before[..])
+            && !self.rules.punches_past_end
+            && *offset >= file.stx_size
+        {
+            return Ok("not made: past the end".into());
+        }
         let acting = step.user.map(TestUser::act).transpose().context("cannot act as another user")?;
         let mut outcome =
             descriptors.perform(&step.call, self.workdir.clock, self.exact_holes).unwrap_or_else(error_name);
