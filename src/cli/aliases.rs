@@ -67,9 +67,10 @@ impl Alias {
                     (Self::Mount, b'o') => words.extend(["-o".into()].into_iter().chain(value())),
                     (Self::Mount, b's') => words.push("--sloppy".into()),
                     (Self::Mount, b'r') => words.push("-oro".into()),
+                    (Self::Umount, b'r') => words.push("--or-read-only".into()),
                     (Self::Mount | Self::Umount, b't') => drop(value()),
                     (Self::Mount | Self::Umount, b'N') => bail!("-N is not supported; use nsenter"),
-                    (Self::Mount, b'n' | b'v' | b'w') | (Self::Umount, b'c' | b'n' | b'r' | b'v') => {}
+                    (Self::Mount, b'n' | b'v' | b'w') | (Self::Umount, b'c' | b'n' | b'v') => {}
                     _ => words.push(OsStr::from_bytes(&[b'-', letter]).into()),
                 }
             }

@@ -147,6 +147,8 @@ impl OptionSet {
             "allow_other" => self.kernel.audience = Audience::All,
             "allow_root" => self.kernel.audience = Audience::RootAndOwner,
             "writeback" | "nowriteback" => files.kernel_caches_writes = is_on,
+            // ext4's name for what a failed disk always leads to here.
+            "errors=remount-ro" => {}
             "idmap" => self.kernel.allows_idmap = true,
             "auto_unmount" => self.set_flag(Flag::AutoUnmount, true),
             "suid" | "nosuid" => self.set_flag(Flag::Suid, is_on),

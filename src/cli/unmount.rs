@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 
+use super::mount::remount;
 use super::{shown, warn};
 use crate::control_socket::{ControlClient, MountPoint};
 use crate::fuse;
@@ -30,9 +31,12 @@ pub struct UnmountArgs {
     /// For a daemon that does not answer: after two seconds, fail whatever waits for it (root only)
     #[arg(short, long)]
     force: bool,
+    /// Remount it read-only if it is busy, as `umount -r` asks at shutdown
+    #[arg(long, hide = true)]
+    or_read_only: bool,
 }
 
-pub fn run(UnmountArgs { directory, lazy, force }: UnmountArgs) -> anyhow::Result<ExitCode> {
+pub fn run(UnmountArgs { directory, lazy, force, or_read_only }: UnmountArgs) -> anyhow::Result<ExitCode> {
     let name = || shown(&directory).to_string();
     let place = MountPoint::at(&directory).with_context(name)?.directory;
     if force {
@@ -49,7 +53,13 @@ pub fn run(UnmountArgs { directory, lazy, force }: UnmountArgs) -> anyhow::Resul
                 fuse::unmount(&place).with_context(name)?;
                 bail!("{error}; it is unmounted, but its last writes are unconfirmed");
             }
-            client => client?.unmount(fuse::unmount)?,
+            client => match client?.unmount(fuse::unmount) {
+                Err(error) if or_read_only && error.kind() == ErrorKind::ResourceBusy => {
+                    remount::run(&directory, &["ro".into()])?;
+                    warn(format_args!("{}: it is busy, and was remounted read-only", name()));
+                }
+                outcome => outcome?,
+            },
         }
     }
     Ok(ExitCode::SUCCESS)

@@ -15,6 +15,8 @@ use crate::fs::SetMetadata;
 const GET_FLAGS: u32 = libc::FS_IOC_GETFLAGS as u32;
 const SET_FLAGS: u32 = libc::FS_IOC_SETFLAGS as u32;
 const GET_GENERATION: u32 = libc::FS_IOC_GETVERSION as u32;
+/// The kernel translates the other commands of a 32-bit program, but not this one.
+const GET_GENERATION_32: u32 = libc::FS_IOC32_GETVERSION as u32;
 const GET_XFLAGS: u32 = libc::_IOR::<FsXattr>(b'X' as u32, 31) as u32;
 const SET_XFLAGS: u32 = libc::_IOW::<FsXattr>(b'X' as u32, 32) as u32;
 
@@ -82,7 +84,9 @@ impl Bridge {
         };
         match command {
             GET_FLAGS => Ok((flags()?.bits() | EXTENTS).as_bytes().into()),
-            GET_GENERATION => Ok(self.files.metadata(inode)?.generation.as_bytes().into()),
+            GET_GENERATION | GET_GENERATION_32 => {
+                Ok(self.files.metadata(inode)?.generation.as_bytes().into())
+            }
             GET_XFLAGS => Ok(FsXattr { xflags: to_xflags(flags()?), ..FsXattr::default() }.as_bytes().into()),
             SET_FLAGS if may_set_flags => {
                 set(InodeFlags::from_bits(argument::<u32>(input)? & !IGNORED).ok_or(Error::Unsupported)?)

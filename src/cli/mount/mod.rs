@@ -12,7 +12,7 @@
 mod background;
 mod daemon;
 mod lifecycle;
-mod remount;
+pub mod remount;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};

@@ -89,9 +89,18 @@ fn a_served_disk_is_mounted_once_by_two_mount_a_and_remounted() {
 }
 
 #[test]
+fn umount_r_leaves_a_busy_mount_read_only_and_its_image_whole() {
+    let script = "
+        mount -t platterfs -o volatile,errors=remount-ro,nosuid disk.img mnt; printf kept >mnt/file
+        exec 3<mnt/file; umount -r mnt; flags; cp disk.img copy.img; echo 'cat file' | platterfs shell copy.img
+        exec 3<&-; umount -r mnt; refused mountpoint -q mnt";
+    prints(script, "ro,nosuid,relatime\nYes kept\n");
+}
+
+#[test]
 fn a_remount_turns_discard_on_and_off() {
     let script = "
-        churn() { head -c 6M /dev/urandom >mnt/big; sync mnt/big; rm mnt/big; umount mnt; }
+        churn() { head -c 6M /dev/zero >mnt/big; sync mnt/big; rm mnt/big; umount mnt; }
         for option in discard,nodiscard nodiscard,discard; do
             mount -t platterfs -o ${option%,*} disk.img mnt; mount -o remount,${option#*,} mnt
             churn; echo $(($(du -m disk.img | cut -f1) >= 6))
