@@ -94,20 +94,24 @@ impl Writers {
 impl Bridge {
     /// OPEN, with the flags of open(2). A write that chattr forbids would fail too late, so the open is refused.
     pub fn open(&self, inode: InodeNo, flags: i32) -> Result<(FileHandle, FopenFlags)> {
+        let set = self.files.metadata(inode)?.flags;
+        // Linux 6.1 leaves cached pages as they are when a write passes them by, so each open drops them.
+        let is_uncached = set.intersects(InodeFlags::APPEND | InodeFlags::SYNC);
+        let keeps_pages = if is_uncached { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
         if flags & libc::O_ACCMODE == libc::O_RDONLY {
-            return Ok((NO_WRITER, FopenFlags::FOPEN_KEEP_CACHE));
+            return Ok((NO_WRITER, keeps_pages));
         }
-        let how = match self.files.metadata(inode)?.flags {
+        let how = match set {
             set if set.contains(InodeFlags::IMMUTABLE) => return Err(Error::Protected("immutable")),
             set if set.contains(InodeFlags::APPEND) && flags & libc::O_APPEND == 0 => {
                 return Err(Error::Protected("append-only"));
             }
             // These writes pass the cache by. A page would rewrite the bytes before an append, and would come too
             // late for `chattr +S`.
-            set if set.intersects(InodeFlags::APPEND | InodeFlags::SYNC) => FopenFlags::FOPEN_DIRECT_IO,
+            _ if is_uncached => FopenFlags::FOPEN_DIRECT_IO,
             _ => FopenFlags::empty(),
         };
-        Ok((self.add_writer(inode, flags), how | FopenFlags::FOPEN_KEEP_CACHE))
+        Ok((self.add_writer(inode, flags), how | keeps_pages))
     }
 
     /// The handle for an open that may write.
