@@ -71,9 +71,9 @@ impl SystemCall {
             libc::SYS_fchown | libc::SYS_fchownat => Self::Chown,
             #[cfg(target_arch = "x86_64")]
             libc::SYS_chown | libc::SYS_lchown => Self::Chown,
-            // fchown32 and fchownat of a 32-bit program. The 64-bit calls with these numbers change no file.
+            // fchown32, chown32 and fchownat of a 32-bit program. The 64-bit calls so numbered change no file.
             #[cfg(target_arch = "x86_64")]
-            207 | 298 => Self::Chown,
+            207 | 212 | 298 => Self::Chown,
             libc::SYS_write
             | libc::SYS_pwrite64
             | libc::SYS_writev
