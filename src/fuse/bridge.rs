@@ -6,7 +6,6 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -70,20 +69,24 @@ impl FuseDevice {
 
     /// False once the last mount of it is gone.
     pub fn is_open(&self) -> bool {
-        !self.state(Duration::ZERO).contains(PollFlags::POLLERR)
+        !self.state(PollTimeout::ZERO).contains(PollFlags::POLLERR)
     }
 
     pub fn has_queued_requests(&self) -> bool {
-        self.state(Duration::ZERO).contains(PollFlags::POLLIN)
+        self.state(PollTimeout::ZERO).contains(PollFlags::POLLIN)
     }
 
-    /// Waits for a request or for the end of the connection, and returns whether either came.
-    pub fn is_readable_within(&self, timeout: Duration) -> bool {
-        !self.state(timeout).is_empty()
+    /// Whether a request has come, or the connection has ended.
+    pub fn has_news(&self) -> bool {
+        !self.state(PollTimeout::ZERO).is_empty()
     }
 
-    fn state(&self, timeout: Duration) -> PollFlags {
-        let timeout = PollTimeout::try_from(timeout).unwrap_or(PollTimeout::MAX);
+    /// Waits until there is news, or a signal.
+    pub fn await_news(&self) {
+        self.state(PollTimeout::NONE);
+    }
+
+    fn state(&self, timeout: PollTimeout) -> PollFlags {
         let mut device = [PollFd::new(self.device.as_fd(), PollFlags::POLLIN)];
         poll(&mut device, timeout).ok().and(device[0].revents()).unwrap_or(PollFlags::empty())
     }

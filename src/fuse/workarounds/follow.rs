@@ -46,6 +46,9 @@ const MAX_PAUSE_TICKS: u32 = 128;
 /// up to a limit, which is about how long a starved follower can hold up a request.
 const SLEEP_SHARE: u32 = 8;
 const MAX_SLEEP_TICKS: u32 = 4;
+/// A caller in another session or cgroup often waits for the follower to sleep. Finding it still on the same CPU
+/// costs as much as a request, so that is not tried each time.
+const SEARCHES_TO_SKIP: u32 = 16;
 /// No thread has this id.
 const NO_MONITOR: i32 = -1;
 
@@ -80,6 +83,7 @@ pub struct Follow {
     last_caller: AtomicU32,
     /// The monitor's thread id, for as long as the follower is to work.
     monitor: AtomicI32,
+    searches_to_skip: AtomicU32,
     has_ended: AtomicBool,
     /// The monitor keeps this locked, and the other ordinary reader stands aside by waiting for it.
     pacing: Mutex<Pacing>,
@@ -105,6 +109,7 @@ impl Follow {
             switches: 0.into(),
             last_caller: 0.into(),
             monitor: NO_MONITOR.into(),
+            searches_to_skip: 0.into(),
             has_ended: false.into(),
             pacing: Mutex::new(Pacing { last_look: now, not_before: now, pause_ticks: 0 }),
         })
@@ -155,18 +160,26 @@ impl Follow {
                 }
                 thread::park();
             }
-            // A caller on this CPU took it over as soon as it had its answer, and has sent its next request.
-            if device.is_readable_within(Duration::ZERO) {
+            // A caller on this CPU has usually taken it over as soon as it had its answer, and sent its next request.
+            if device.has_news() {
                 return;
             }
-            // This one has not, so the scheduler may have moved it, as it does every few milliseconds.
-            if let Some(cpu) = cpu_of(self.last_caller.load(Relaxed)).filter(|&cpu| sched_getcpu() != Ok(cpu))
-            {
-                self.move_to(cpu);
-            }
-            if device.is_readable_within(TICK) && self.is_following() {
+            self.seek_caller();
+            device.await_news();
+            if self.is_following() {
                 return;
             }
+        }
+    }
+
+    /// Goes after a caller that has not taken this CPU over, since the scheduler may have moved it.
+    fn seek_caller(&self) {
+        if self.searches_to_skip.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok() {
+            return;
+        }
+        match cpu_of(self.last_caller.load(Relaxed)) {
+            Some(cpu) if sched_getcpu() != Ok(cpu) => self.move_to(cpu),
+            _ => self.searches_to_skip.store(SEARCHES_TO_SKIP, Relaxed),
         }
     }
 
