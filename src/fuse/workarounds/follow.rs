@@ -43,7 +43,7 @@ const REQUESTS_PER_LOOK: u32 = 16;
 const WORTHWHILE_TICKS: u32 = 4;
 const MAX_PAUSE_TICKS: u32 = 128;
 /// Each look interrupts the program. So the monitor sleeps for this share of the time that following has lasted,
-/// up to a limit, which is about how long a starved follower can hold up a request.
+/// up to a limit, which is about how long the queue can wait for a starved follower.
 const SLEEP_SHARE: u32 = 8;
 const MAX_SLEEP_TICKS: u32 = 4;
 /// A caller in another session or cgroup often waits for the follower to sleep. Finding it still on the same CPU
