@@ -12,66 +12,29 @@
 // The layers below the library also hold what only the command uses.
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
-// Each module uses only those listed before it.
+// Each module uses only those listed before it, which `tests/it/layers.rs` checks. First, what every wing shares.
 #[cfg(test)]
 mod seeds;
 mod text;
 mod units;
 mod probe;
+
+// The wings, with the library's face beside them.
 mod disk;
-mod format;
-mod error;
-mod nowait;
-mod remote;
-mod attach;
-mod cache;
-mod journal;
-mod store;
 mod fs;
-mod fsck;
-#[cfg(feature = "trial")]
-mod name_index;
 #[cfg(feature = "cli")]
-mod fault_patterns;
-#[cfg(feature = "cli")]
-mod resize;
-#[cfg(feature = "cli")]
-mod inspect;
-#[cfg(feature = "trial")]
-mod stats;
-#[cfg(feature = "cli")]
-mod file_server;
-#[cfg(feature = "cli")]
-mod shell;
-#[cfg(feature = "trial")]
-mod control_socket;
+mod course;
 #[cfg(feature = "trial")]
 mod fuse;
-#[cfg(feature = "cli")]
-mod powercut;
-#[cfg(feature = "trial")]
-mod harness;
-#[cfg(feature = "cli")]
-mod compare;
 #[cfg(feature = "trial")]
 mod trial;
-#[cfg(feature = "trial")]
-mod crashtest;
-#[cfg(feature = "trial")]
-mod faulttest;
 #[cfg(feature = "cli")]
-mod report;
-#[cfg(feature = "cli")]
-mod explain;
-#[cfg(feature = "cli")]
-mod watch;
-#[cfg(all(test, feature = "cli"))]
-mod proof;
+mod view;
 mod library;
 #[cfg(feature = "cli")]
 mod cli;
 
-pub use format::FileKind;
+pub use fs::format::FileKind;
 pub use library::{Disk, FileSystem, Metadata};
 #[cfg(feature = "trial")]
 pub use library::{Ran, Trial, TrialVerdict};
@@ -83,6 +46,6 @@ pub use cli::main as run_command_line;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzz {
-    pub use crate::file_server::fuzz as file_requests;
-    pub use crate::remote::fuzz::*;
+    pub use crate::course::file_server::fuzz as file_requests;
+    pub use crate::disk::remote::fuzz::*;
 }

@@ -23,7 +23,6 @@ pub fn parse_duration(text: &str, bare: BareNumber) -> io::Result<Duration> {
 }
 
 /// Reads a size such as `512K` or `1.5G`. Units are powers of 1,024, and a bare number is bytes.
-#[cfg(feature = "cli")]
 pub fn parse_size(text: &str) -> io::Result<u64> {
     let size = parse_size::Config::new().with_binary().parse_size(text);
     size.map_err(|_| invalid(format!("{text:?} is not a size; write it like 512K, 64M or 1G")))

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::bail;
 
-use crate::remote::Address;
+use crate::disk::remote::Address;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Alias {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{ArgGroup, value_parser};
 
-use crate::compare::{Script, Steps, Verdict, Work, compare};
+use crate::trial::compare::{Script, Steps, Verdict, Work, compare};
 
 /// Run scripts or random system calls on platterfs and on ext4, and show where they differ
 ///

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use super::trial::TrialArgs;
-use crate::crashtest::{CrashPromises, CrashRules, crashtest};
+use crate::trial::crashtest::{CrashPromises, CrashRules, crashtest};
 use crate::units::{choose, invalid, parse_size};
 
 /// Test whether a program's files survive a power cut at any moment

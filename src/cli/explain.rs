@@ -14,7 +14,7 @@ use signal_hook::consts::SIGINT;
 
 use super::observe::Observation;
 use super::{shown, warn};
-use crate::explain::{Detail, Story};
+use crate::view::explain::{Detail, Story};
 
 /// What ends a word in a shell's command line, or comes before a path in an argument such as `of=mnt/file`.
 const WORD_BREAKS: &[u8] = b" \t\n<>|&;()'\"=";

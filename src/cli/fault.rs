@@ -8,9 +8,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 
-use crate::control_socket::{ControlClient, FaultRequest};
 use crate::disk::{Fault, FaultKind, Place, When};
-use crate::fault_patterns::FilePattern;
+use crate::fs::fault_patterns::FilePattern;
+use crate::fuse::control_socket::{ControlClient, FaultRequest};
 
 /// Make a mounted disk fail, lie, crawl or stall
 ///

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use super::trial::TrialArgs;
-use crate::faulttest::faulttest;
+use crate::trial::faulttest::faulttest;
 
 /// Test whether a program's files survive a read, write or fsync that fails
 ///

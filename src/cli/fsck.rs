@@ -9,10 +9,10 @@ use anyhow::Context;
 use indicatif::ProgressBar;
 
 use super::{meter, warn};
-use crate::attach::{self, DriveOptions, Location, OpenMode};
 use crate::disk::Disk;
-use crate::error::Result;
-use crate::fsck::{self, Depth, Problem, Remedy, Report};
+use crate::fs::attach::{self, DriveOptions, Location, OpenMode};
+use crate::fs::error::Result;
+use crate::fs::fsck::{self, Depth, Problem, Remedy, Report};
 use crate::text::{Escaped, counted};
 
 const CLEAN: u8 = 0;

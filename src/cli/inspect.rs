@@ -8,10 +8,10 @@ use std::process::ExitCode;
 use anyhow::Context;
 
 use super::{meter, warn};
-use crate::attach::{self, DriveOptions, Location, OpenMode};
-use crate::format::BlockNo;
-use crate::fsck;
-use crate::inspect::{self, InspectError, Style};
+use crate::fs::attach::{self, DriveOptions, Location, OpenMode};
+use crate::fs::format::BlockNo;
+use crate::fs::fsck;
+use crate::view::inspect::{self, InspectError, Style};
 
 /// Look inside a disk without changing it
 ///

@@ -4,9 +4,9 @@ use std::cell::Cell;
 
 use indicatif::ProgressBar;
 
-use crate::harness::progress;
+use crate::trial::harness::progress;
 
-/// A bar, and the [`crate::fsck::Progress`] callback that moves it.
+/// A bar, and the [`crate::fs::fsck::Progress`] callback that moves it.
 pub fn new() -> (ProgressBar, impl Fn(&'static str, u64, u64)) {
     let bar = progress::bar(0, "{msg} {wide_bar} {percent}%");
     let (moved, current_pass) = (bar.clone(), Cell::new(""));

@@ -8,7 +8,7 @@ use indicatif::HumanBytes;
 use nix::unistd::{getegid, geteuid};
 
 use super::disk_location;
-use crate::attach::{self, DriveOptions, Location, Shape};
+use crate::fs::attach::{self, DriveOptions, Location, Shape};
 use crate::fs::{self, Format};
 
 /// Make an empty file system on a disk

@@ -43,8 +43,8 @@ use clap::Parser;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::error::ErrorKind;
 
-use crate::attach::Location;
-use crate::remote::net::Listener;
+use crate::disk::remote::net::Listener;
+use crate::fs::attach::Location;
 use crate::text::shown;
 use crate::units::{BareNumber, parse_duration};
 use aliases::Alias;

@@ -12,13 +12,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::shown;
-use crate::attach::{Attached, prefixed};
-use crate::control_socket::{ControlClient, receive, send};
-use crate::explain::{Ending, StoryRecorder, StoryStep};
 use crate::fs::FileSystem;
+use crate::fs::attach::{Attached, prefixed};
 use crate::fuse::Mounted;
-use crate::inspect::MapPicture;
-use crate::watch::{Glance, RecentRequests};
+use crate::fuse::control_socket::{ControlClient, receive, send};
+use crate::view::explain::{Ending, StoryRecorder, StoryStep};
+use crate::view::inspect::MapPicture;
+use crate::view::watch::{Glance, RecentRequests};
 
 /// A story crosses in parts, since a message has a greatest length.
 const STEPS_A_MESSAGE: usize = 256;

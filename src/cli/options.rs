@@ -11,8 +11,8 @@ use anyhow::{Context, bail};
 use nix::unistd::{Group, User};
 
 use super::{WrongUsage, shown};
-use crate::attach::{DriveOptions, OpenMode};
-use crate::cache::CachePolicy;
+use crate::fs::attach::{DriveOptions, OpenMode};
+use crate::fs::cache::CachePolicy;
 use crate::fs::{self, AccessTimes};
 use crate::fuse::{self, Audience, Flag};
 use crate::units::{BareNumber, parse_duration, parse_size};

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::control_socket::ControlClient;
+use crate::fuse::control_socket::ControlClient;
 
 /// End a mount as a power cut would
 ///

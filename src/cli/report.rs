@@ -10,8 +10,8 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 
 use super::{WrongUsage, shown, text_file};
-use crate::harness::progress;
-use crate::report::{TracedRun, render, slides};
+use crate::trial::harness::progress;
+use crate::view::report::{TracedRun, render, slides};
 
 const MAX_TRACES: usize = 12;
 /// Pages and charts show file names, so they are as private as a trace.

@@ -7,9 +7,9 @@ use anyhow::Context;
 use indicatif::HumanBytes;
 
 use super::{disk_location, meter};
-use crate::attach::{self, DriveOptions, Location};
-use crate::format::Layout;
-use crate::resize::{self, Growth};
+use crate::fs::attach::{self, DriveOptions, Location};
+use crate::fs::format::Layout;
+use crate::fs::resize::{self, Growth};
 
 /// A journal that is this many times shorter than a new disk's is worth a note.
 const SHORT_JOURNAL_RATIO: u64 = 4;

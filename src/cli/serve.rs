@@ -11,13 +11,13 @@ use anyhow::{Context, bail};
 
 use super::options::{OptionSet, Scope};
 use super::{WrongUsage, disk_location, hints, logging, shown, warn_if_exposed};
-use crate::attach::{self, Attached, Location, Shape};
+use crate::course::file_server::protocol::mode::Mode;
+use crate::course::file_server::{PORT, Server, Settings};
+use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::{Content, Sector, Tag};
-use crate::file_server::protocol::mode::Mode;
-use crate::file_server::{PORT, Server, Settings};
-use crate::format::SuperblockError;
-use crate::remote::net::{Listener, Stop};
-use crate::stats::StatsMeter;
+use crate::fs::attach::{self, Attached, Location, Shape};
+use crate::fs::format::SuperblockError;
+use crate::fs::stats::StatsMeter;
 
 pub const OPTIONS_HELP: &str = "ro, cache=SIZE, cache-policy=lru|clock, readahead=SIZE, noatime, seek-delay=TIME, \
     profile=hdd, clock=real|virtual, scheduler=NAME, reconnect=SECONDS, trace=FILE, log=FILE";

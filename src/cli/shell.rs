@@ -13,11 +13,11 @@ use anyhow::{bail, ensure};
 use super::options::{OptionSet, Scope};
 use super::serve::{OPTIONS_HELP, with_server};
 use super::{WrongUsage, disk_location, hints, shown};
-use crate::attach::Location;
-use crate::control_socket;
-use crate::file_server::{PORT, Server, Settings};
-use crate::remote::net::{Listener, Stream};
-use crate::shell::{self, Transport};
+use crate::course::file_server::{PORT, Server, Settings};
+use crate::course::shell::{self, Transport};
+use crate::disk::remote::net::{Listener, Stream};
+use crate::fs::attach::Location;
+use crate::fuse::control_socket;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use indicatif::HumanCount;
 
 use super::hints;
-use crate::control_socket::{ControlClient, Stats};
+use crate::fuse::control_socket::{ControlClient, Stats};
 
 /// Show what a mount has asked of its disk and its cache
 ///

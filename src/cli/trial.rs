@@ -8,12 +8,12 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::value_parser;
 
-use crate::harness::interrupt;
-use crate::harness::printing::say;
-use crate::trial::account::RunAs;
-use crate::trial::phase::Phase;
-use crate::trial::report::TrialReport;
-use crate::trial::{DEFAULT_MAX_STATES, DEFAULT_SEED, TrialPlan};
+use crate::trial::harness::interrupt;
+use crate::trial::harness::printing::say;
+use crate::trial::rig::account::RunAs;
+use crate::trial::rig::phase::Phase;
+use crate::trial::rig::report::TrialReport;
+use crate::trial::rig::{DEFAULT_MAX_STATES, DEFAULT_SEED, TrialPlan};
 
 #[derive(clap::Args)]
 pub struct TrialArgs {

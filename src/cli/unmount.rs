@@ -9,8 +9,8 @@ use anyhow::{Context, bail};
 
 use super::mount::remount;
 use super::{shown, warn};
-use crate::control_socket::{ControlClient, MountPoint};
 use crate::fuse;
+use crate::fuse::control_socket::{ControlClient, MountPoint};
 
 /// How long `--force` waits for a daemon that says nothing.
 const FORCE_TIMEOUT: Duration = Duration::from_secs(2);

@@ -11,9 +11,9 @@ use anyhow::ensure;
 
 use super::observe::Observation;
 use super::{shown, warn};
-use crate::harness::interrupt;
-use crate::inspect::MapPicture;
-use crate::watch::{FullScreen, Glance, WatchFrame, map_cells};
+use crate::trial::harness::interrupt;
+use crate::view::inspect::MapPicture;
+use crate::view::watch::{FullScreen, Glance, WatchFrame, map_cells};
 
 const FRAME_TIME: Duration = Duration::from_millis(50);
 /// A map takes a walk over all the metadata. Resting this many times as long keeps that to 2% of the time.

@@ -24,6 +24,7 @@ pub mod trace;
 mod drive;
 mod fault;
 mod power;
+pub mod remote;
 #[cfg(test)]
 mod recorder;
 #[cfg(test)]

@@ -16,8 +16,8 @@ use super::workarounds::mapped::PageCache;
 use super::workarounds::size::OwnCalls;
 use super::workarounds::writeback::Writers;
 use crate::disk::Trace;
-use crate::error::{Error, Result};
-use crate::format::InodeNo;
+use crate::fs::error::{Error, Result};
+use crate::fs::format::InodeNo;
 use crate::fs::{Entry, FileSystem, Kernel, ListingPlus};
 
 /// Linux has no block device with smaller sectors, so ext4 never accepts less.

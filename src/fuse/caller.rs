@@ -9,8 +9,8 @@ use std::cell::OnceCell;
 
 use super::owner::ShownOwner;
 use super::workarounds::procfs::{self, CAP_FSETID, Capability, Credentials, SystemCall};
-use crate::error::Result;
 use crate::fs::Caller;
+use crate::fs::error::Result;
 
 /// A thread that waits for a reply.
 pub struct Requester {

@@ -1,6 +1,6 @@
 //! Where a request runs. [`Dispatcher::answer`] is the one place where a request is started again.
 //!
-//! The reader that took the request from the kernel runs it in [nowait mode](crate::nowait). If it would block,
+//! The reader that took the request from the kernel runs it in [nowait mode](crate::fs::nowait). If it would block,
 //! it starts again from the top on a worker. So a reply from the cache wakes no other thread, and never queues
 //! behind a slow or stalled disk.
 //!
@@ -21,9 +21,9 @@ use super::caller::Requester;
 use super::replies::KernelReply;
 use super::workarounds::follow::Follow;
 use super::workers::Workers;
-use crate::error::{Error, Result};
 use crate::fs::Caller;
-use crate::nowait;
+use crate::fs::error::{Error, Result};
+use crate::fs::nowait;
 
 /// Why a request failed: the file system's reason, or an errno that only the kernel needs.
 pub enum RequestError {

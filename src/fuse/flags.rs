@@ -2,8 +2,8 @@
 
 use fuser::RenameFlags;
 
-use crate::error::{Error, Result};
-use crate::format::FileKind;
+use crate::fs::error::{Error, Result};
+use crate::fs::format::FileKind;
 use crate::fs::{FallocateMode, NewFile, RenameMode, Seek, XattrMode};
 
 pub fn new_file(mode: u32, umask: u32, device: u32) -> Result<NewFile<'static>> {

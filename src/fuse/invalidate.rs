@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::bridge::Bridge;
-use crate::format::{FileKind, InodeNo};
+use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{Caller, FsEvent, RenameMode, SetMetadata};
 
 impl Bridge {

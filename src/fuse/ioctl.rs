@@ -8,9 +8,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::trim::FITRIM;
 use super::{Bridge, RequestError, Requester};
-use crate::error::{Error, Result};
-use crate::format::{InodeFlags, InodeNo};
 use crate::fs::SetMetadata;
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{InodeFlags, InodeNo};
 
 const GET_FLAGS: u32 = libc::FS_IOC_GETFLAGS as u32;
 const SET_FLAGS: u32 = libc::FS_IOC_SETFLAGS as u32;

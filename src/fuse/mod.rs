@@ -14,6 +14,8 @@
 //! Every write(2) does, so `fs` decides sizes, times and ENOSPC. `-o writeback` turns both round.
 //! What FUSE cannot express is in [`workarounds`].
 
+pub mod control_socket;
+pub mod powercut;
 mod caller;
 mod owner;
 mod bridge;

@@ -12,7 +12,7 @@ use fuser::{
 
 use super::bridge::Bridge;
 use super::workarounds::timeouts::CACHE_TIMEOUT;
-use crate::format::{FileKind, MAX_NAME_BYTES};
+use crate::fs::format::{FileKind, MAX_NAME_BYTES};
 use crate::fs::{Contents, Entry, ListingPlus, Metadata, Usage};
 use crate::text::Escaped;
 

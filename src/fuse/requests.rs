@@ -24,7 +24,7 @@ use super::dispatch::Dispatcher;
 use super::flags::{fallocate, new_file, permissions, rename_mode, seek, xattr_mode};
 use super::replies::{LinkReply, SetattrReply, UncachedEntry, XattrReply};
 use super::workarounds::procfs::CAP_SYS_ADMIN;
-use crate::format::MAX_NAME_BYTES;
+use crate::fs::format::MAX_NAME_BYTES;
 use crate::fs::{NewFile, SetMetadata, SetTime};
 use crate::text::Escaped;
 
@@ -71,7 +71,9 @@ fn describe(set: &SetMetadata, f: &mut std::fmt::Formatter) -> std::fmt::Result 
     }
     for (name, time) in [("atime", set.accessed), ("mtime", set.modified)] {
         match time {
-            Some(SetTime::To(time)) => write!(f, " {name}={}", crate::format::Timestamp::from(time).seconds)?,
+            Some(SetTime::To(time)) => {
+                write!(f, " {name}={}", crate::fs::format::Timestamp::from(time).seconds)?
+            }
             Some(SetTime::Now) => write!(f, " {name}=now")?,
             None => {}
         }

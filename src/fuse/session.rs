@@ -17,9 +17,9 @@ use super::requests::Requests;
 use super::workarounds::mapped::PageCache;
 use super::workarounds::size::OwnCalls;
 use super::{Audience, Flag};
-use crate::control_socket::{MountPoint, SUBTYPE};
 use crate::disk::Trace;
 use crate::fs::FileSystem;
+use crate::fuse::control_socket::{MountPoint, SUBTYPE};
 
 const DEVICE: &str = "/dev/fuse";
 /// The largest request. The kernel's default is an eighth of that.
@@ -159,12 +159,12 @@ impl Mounted {
 
     /// Brings in what programs have stored through their mappings. A store that the file system cannot keep
     /// becomes its file's write-back error.
-    pub fn collect_stores(&self) -> crate::error::Result<()> {
+    pub fn collect_stores(&self) -> crate::fs::error::Result<()> {
         self.dispatcher.bridge().map_or(Ok(()), |bridge| bridge.collect_all())
     }
 
     /// Prepares for a remount that makes it writable.
-    pub fn expect_stores(&self) -> crate::error::Result<()> {
+    pub fn expect_stores(&self) -> crate::fs::error::Result<()> {
         self.dispatcher.bridge().map_or(Ok(()), |bridge| bridge.expect_stores())
     }
 

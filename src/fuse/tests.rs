@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use super::{KernelOptions, Mounted, mount};
 use crate::disk::{Geometry, MemoryDisk};
-use crate::format::{FileKind, InodeNo};
+use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, Format, NewFile, RenameMode, SetMetadata, User};
 use crate::seeds::for_seeds;
 

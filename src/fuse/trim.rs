@@ -5,8 +5,8 @@ use zerocopy::IntoBytes;
 
 use super::workarounds::procfs::CAP_SYS_ADMIN;
 use super::{Bridge, Requester};
-use crate::error::{Error, Result};
 use crate::fs::Caller;
+use crate::fs::error::{Error, Result};
 
 /// Linux's `struct fstrim_range`: the start, the length and the shortest run worth discarding, all in bytes.
 pub type TrimRange = [u64; 3];

@@ -7,8 +7,8 @@ use std::{fmt, io};
 use nix::unistd::{getegid, geteuid};
 
 use super::FileSystem;
-use crate::attach::{self, Attached, DriveOptions, Location, OpenMode, Shape};
 use crate::disk::MemoryDisk;
+use crate::fs::attach::{self, Attached, DriveOptions, Location, OpenMode, Shape};
 use crate::fs::{self, Format, Options};
 
 /// A simulated disk. While this or its [`FileSystem`] lives, other programs cannot mount or format it.
@@ -43,7 +43,7 @@ impl Disk {
 
     /// What `platterfs fsck -n` would find, one line for each problem. None means that the disk is clean.
     pub fn check(&self) -> io::Result<Vec<String>> {
-        Ok(crate::fsck::check(&*self.0.disk)?.iter().map(ToString::to_string).collect())
+        Ok(crate::fs::fsck::check(&*self.0.disk)?.iter().map(ToString::to_string).collect())
     }
 
     /// Starts using the file system, after recovering it if the power was cut.

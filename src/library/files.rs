@@ -10,8 +10,8 @@ use std::{fmt, io};
 use nix::unistd::{getegid, geteuid};
 
 use super::Disk;
-use crate::error::{Error, Result};
-use crate::format::FileKind;
+use crate::fs::error::{Error, Result};
+use crate::fs::format::FileKind;
 use crate::fs::{self, Entry, FollowLast, InodeRef, NewFile, Options, RenameMode, SetMetadata, User};
 
 /// A file system in use. Threads may share it.

@@ -7,11 +7,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::crashtest::{CrashPromises, CrashRules, crashtest};
-use crate::faulttest::faulttest;
-use crate::trial::TrialPlan;
-use crate::trial::phase::{Phase, PhaseContext};
-use crate::trial::report::TrialReport;
+use crate::trial::crashtest::{CrashPromises, CrashRules, crashtest};
+use crate::trial::faulttest::faulttest;
+use crate::trial::rig::TrialPlan;
+use crate::trial::rig::phase::{Phase, PhaseContext};
+use crate::trial::rig::report::TrialReport;
 
 /// Tests a piece of code against power cuts, or against calls that fail. It needs the Cargo feature `trial`, and FUSE.
 ///

@@ -1,6 +1,7 @@
 //! Tests of the built program, through real mounts, sockets and other programs.
 
 mod support;
+mod layers;
 mod mount;
 mod drive;
 mod report;

@@ -7,9 +7,9 @@ use std::time::Instant;
 use anyhow::{Context, ensure};
 use rustc_hash::FxHashMap;
 
-use crate::attach;
+use crate::disk::remote::{Address, ConnectOptions, Contact, RECONNECT_FOR};
 use crate::disk::{Geometry, Sector};
-use crate::remote::{Address, ConnectOptions, Contact, RECONNECT_FOR};
+use crate::fs::attach;
 
 /// Past this many sectors, writes go to those already written, so that memory stays bounded.
 const REMEMBERED_LIMIT: usize = 1 << 20;

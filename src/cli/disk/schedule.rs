@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use crate::cli::{WrongUsage, text_file};
 use crate::disk::{Exercise, Scheduler, Solution};
-use crate::report::schedule_slide;
+use crate::view::report::schedule_slide;
 
 /// As many as the textbook's exercise has.
 const MADE_UP_REQUESTS: usize = 8;

@@ -6,13 +6,13 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use crate::attach::{self, Location, Shape};
 use crate::cli::options::{OptionSet, Scope};
 use crate::cli::{hints, logging, warn_if_exposed};
-use crate::remote::framing::Conversation;
-use crate::remote::net::{Listener, StandardStreams, Stop};
-use crate::remote::sectors::{self, Dialect};
-use crate::remote::{DiskServer, NBD_PORT};
+use crate::disk::remote::framing::Conversation;
+use crate::disk::remote::net::{Listener, StandardStreams, Stop};
+use crate::disk::remote::sectors::{self, Dialect};
+use crate::disk::remote::{DiskServer, NBD_PORT};
+use crate::fs::attach::{self, Location, Shape};
 
 /// Serve an image's sectors, to text clients, NBD clients and tcp:// mounts
 ///

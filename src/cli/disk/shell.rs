@@ -8,13 +8,13 @@ use anyhow::Context;
 use rustyline::error::ReadlineError;
 
 use super::sector_view;
+use crate::course::file_server::protocol::verbs::Verb;
+use crate::course::shell::{advice, history_path, read_script};
 use crate::disk::Geometry;
-use crate::file_server::protocol::verbs::Verb;
-use crate::remote::framing::{Incoming, first_line};
-use crate::remote::net::Stream;
-use crate::remote::sectors::{self, Dialect, Parser};
-use crate::remote::{self, Address};
-use crate::shell::{advice, history_path, read_script};
+use crate::disk::remote::framing::{Incoming, first_line};
+use crate::disk::remote::net::Stream;
+use crate::disk::remote::sectors::{self, Dialect, Parser};
+use crate::disk::remote::{self, Address};
 use crate::text::Escaped;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);

@@ -9,11 +9,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::words::{Invocation, command, is_mount_point, is_number, typed};
-use crate::attach::{self, Location, unescape_mount_field};
 use crate::cli::warn;
-use crate::control_socket::{MountPoint, SUBTYPE};
-use crate::remote::Address;
-use crate::remote::net::Listener;
+use crate::disk::remote::Address;
+use crate::disk::remote::net::Listener;
+use crate::fs::attach::{self, Location, unescape_mount_field};
+use crate::fuse::control_socket::{MountPoint, SUBTYPE};
 use crate::text::shown;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -100,7 +100,7 @@ fn file_server_for_disk(invocation: &Invocation, complaint: &str) -> Option<Stri
     STRANGE_ANSWERS.iter().find(|answer| complaint.contains(**answer))?;
     let text = invocation.value("address").or(invocation.disk())?.to_str()?;
     let address = Address::parse(text).unwrap_or_else(|| Address::of_disk_server(text)).ok()?;
-    crate::shell::is_file_server(address.connect(CONNECT_TIMEOUT).ok()?).then(|| {
+    crate::course::shell::is_file_server(address.connect(CONNECT_TIMEOUT).ok()?).then(|| {
         let url = address.to_string();
         let meant = command(&["shell", "--connect", url.split('/').nth(2).unwrap_or(&url)]);
         format!("{address}: that is a file server, not a disk server; use {meant}, or the port of `platterfs disk serve`")

@@ -3,12 +3,12 @@
 use std::path::Path;
 
 use super::words::{command, typed};
-use crate::attach::Location;
 use crate::cli::options::OptionSet;
+use crate::course::file_server::Server;
+use crate::course::shell::advice;
 use crate::disk::{Clock, FaultKind, Timing};
-use crate::file_server::Server;
-use crate::shell::advice;
-use crate::stats::Caveats;
+use crate::fs::attach::Location;
+use crate::fs::stats::Caveats;
 use crate::text::shown;
 
 /// To be printed once the command is sure to work, so that a failure stays one line.

@@ -6,7 +6,7 @@ use std::path::Path;
 use clap::{ArgMatches, CommandFactory};
 
 use crate::cli::CommandLine;
-use crate::control_socket::MountPoint;
+use crate::fuse::control_socket::MountPoint;
 use crate::text::shown;
 
 /// The ids that commands give to an argument that names a disk.

@@ -8,18 +8,18 @@ use std::sync::mpsc::SyncSender;
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::attach::Attached;
 use crate::cli::observe::Observed;
 use crate::cli::options::OptionSet;
-use crate::control_socket::{self, FaultRequest, Stats};
+use crate::course::file_server;
 use crate::disk::{Fault, FaultKind, FaultStatus, Place};
-use crate::error::Error;
-use crate::fault_patterns::{FaultPatterns, FilePattern};
-use crate::file_server;
+use crate::fs::attach::Attached;
+use crate::fs::error::Error;
+use crate::fs::fault_patterns::{FaultPatterns, FilePattern};
+use crate::fs::nowait;
+use crate::fs::stats::StatsMeter;
 use crate::fs::{FileSystem, FollowLast, User};
 use crate::fuse::Mounted;
-use crate::nowait;
-use crate::stats::StatsMeter;
+use crate::fuse::control_socket::{self, FaultRequest, Stats};
 use crate::text::Escaped;
 
 pub const NOT_ALL_WRITTEN: &str = "not everything could be written";

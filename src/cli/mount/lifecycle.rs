@@ -12,16 +12,16 @@ use signal_hook::iterator::Signals;
 
 use super::daemon::{EndCause, MountDaemon, NOT_ALL_WRITTEN};
 use super::remount;
-use crate::attach::{self, Location};
 use crate::cli::options::OptionSet;
 use crate::cli::shown;
-use crate::control_socket::ControlServer;
-use crate::fault_patterns::FaultPatterns;
-use crate::file_server;
+use crate::course::file_server;
 use crate::fs::FileSystem;
+use crate::fs::attach::{self, Location};
+use crate::fs::fault_patterns::FaultPatterns;
 use crate::fuse;
-use crate::harness::interrupt::is_ignored;
-use crate::powercut;
+use crate::fuse::control_socket::ControlServer;
+use crate::fuse::powercut;
+use crate::trial::harness::interrupt::is_ignored;
 
 pub struct RunningMount {
     daemon: Arc<MountDaemon>,
@@ -58,7 +58,7 @@ impl RunningMount {
         let mut options = options.clone();
         options.files.read_only = files.is_read_only();
         remount::show_access_times(&point.directory, &options);
-        let meter = crate::stats::StatsMeter::new(attached.counters.clone(), options.drive.mechanics);
+        let meter = crate::fs::stats::StatsMeter::new(attached.counters.clone(), options.drive.mechanics);
         let shells = file_server::Server::beside_mount(files.clone(), meter.clone());
         let daemon = Arc::new(MountDaemon {
             patterns: FaultPatterns::new(&files, &attached.faults),

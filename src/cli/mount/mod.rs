@@ -22,9 +22,9 @@ use anyhow::{Context, bail};
 
 use super::options::{OptionSet, Scope};
 use super::{disk_location, hints, logging, shown};
-use crate::attach::Location;
-use crate::control_socket::{ControlClient, MountPoint};
+use crate::fs::attach::Location;
 use crate::fuse;
+use crate::fuse::control_socket::{ControlClient, MountPoint};
 use background::Forked;
 use lifecycle::RunningMount;
 

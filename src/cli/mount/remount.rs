@@ -12,8 +12,8 @@ use nix::mount::{MsFlags, mount};
 use super::daemon::MountDaemon;
 use crate::cli::options::OptionSet;
 use crate::cli::shown;
-use crate::control_socket::ControlClient;
 use crate::fs::AccessTimes;
+use crate::fuse::control_socket::ControlClient;
 use crate::fuse::{Flag, has_sys_admin};
 
 /// The command's half.

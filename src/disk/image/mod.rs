@@ -13,11 +13,12 @@ mod discard;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use memmap2::{Advice, Mmap, MmapOptions};
+use nix::errno::Errno;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use parking_lot::Mutex;
 
@@ -59,6 +60,17 @@ impl Image {
         Ok(Self { file, geometry, map, canary, is_truncated, is_device, in_memory, flush_failure })
     }
 
+    /// Puts a writable open file in the place of the read-only one, which it returns: the lock belongs to that.
+    pub fn reopen_for_writing(&self) -> io::Result<File> {
+        let (number, locked) = (self.file.as_raw_fd(), self.file.try_clone()?);
+        // This changes nothing where the lock is exclusive already. On NFS it is shared, and this fails.
+        locked.try_lock()?;
+        let writable = File::options().read(true).write(true).open(format!("/proc/self/fd/{number}"))?;
+        // SAFETY: both descriptors are open, and `number` stays open on the same file without a gap.
+        Errno::result(unsafe { libc::dup3(writable.as_raw_fd(), number, libc::O_CLOEXEC) })?;
+        Ok(locked)
+    }
+
     /// Fails if a truncation may have removed `bytes`, or if any truncation was noticed earlier.
     fn check_whole(&self, bytes: &Range<u64>) -> io::Result<()> {
         let is_whole = match &self.canary {
@@ -78,12 +90,6 @@ impl Image {
             log::error!("{why}; nothing more is read from it or written to it");
         }
         io::Error::other(why)
-    }
-}
-
-impl AsFd for Image {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
     }
 }
 

@@ -9,9 +9,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use crate::error::Result;
+use crate::fs::error::Result;
+use crate::fs::nowait;
 use crate::fuse::Bridge;
-use crate::nowait;
 
 /// A busy mount's queue may never be empty, but after this long it has turned over many times.
 const QUEUE_TIMEOUT: Duration = Duration::from_millis(200);

@@ -11,8 +11,8 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::procfs::{CAP_FOWNER, SystemCall};
-use crate::error::{Error, Result};
-use crate::format::{FileKind, InodeNo};
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{CAPABILITIES, Caller, Metadata, SetMetadata, SetTime, Written, XattrMode};
 use crate::fuse::{Bridge, Requester};
 

@@ -22,11 +22,11 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::error::{Error, Result};
-use crate::format::InodeNo;
+use crate::fs::error::{Error, Result};
+use crate::fs::format::InodeNo;
+use crate::fs::nowait;
 use crate::fs::{Contents, FallocateMode, Metadata, Seek, Written};
 use crate::fuse::{Bridge, RequestError, Requester};
-use crate::nowait;
 
 /// The smallest page that Linux has.
 const PAGE_BYTES: usize = 4096;

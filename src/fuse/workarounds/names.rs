@@ -5,8 +5,8 @@
 
 use fuser::Errno;
 
-use crate::error::{Error, Result};
-use crate::format::{FileKind, InodeNo};
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{Entry, NameAt, NewFile, RenameMode, SetMetadata, SetTime};
 use crate::fuse::{Bridge, RequestError, Requester};
 

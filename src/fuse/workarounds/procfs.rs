@@ -7,8 +7,8 @@
 use std::time::Duration;
 use std::{fs, thread};
 
-use crate::error::Result;
-use crate::nowait;
+use crate::fs::error::Result;
+use crate::fs::nowait;
 
 /// A caller goes to sleep just after it has sent its request. On a busy machine, that can take seconds.
 const MAX_POLLS: usize = 30_000;

@@ -17,10 +17,10 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use uuid::Uuid;
 
-use crate::control_socket::MountPoint;
-use crate::error::Result;
-use crate::format::{InodeNo, MAX_NAME_BYTES};
 use crate::fs::Entry;
+use crate::fs::error::Result;
+use crate::fs::format::{InodeNo, MAX_NAME_BYTES};
+use crate::fuse::control_socket::MountPoint;
 use crate::fuse::{Bridge, Requester};
 
 /// The daemon's calls through its own mount.

@@ -20,8 +20,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::procfs::SystemCall;
 use super::timeouts::CACHE_TIMEOUT;
-use crate::error::{Error, Result};
-use crate::format::{FileKind, InodeFlags, InodeNo};
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{FileKind, InodeFlags, InodeNo};
 use crate::fs::{Metadata, NameAt, SetMetadata, SetTime, User};
 use crate::fuse::{Bridge, Requester};
 

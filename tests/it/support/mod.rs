@@ -1,6 +1,6 @@
 //! What the tests share: programs run with a time limit, and disks and mounts that clean up after themselves.
 
-#[path = "../../../src/harness/group.rs"]
+#[path = "../../../src/trial/harness/group.rs"]
 mod group;
 #[path = "../../../src/seeds.rs"]
 mod seeds;

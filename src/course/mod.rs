@@ -1,0 +1,4 @@
+//! The protocols and programs of the operating-systems course.
+
+pub mod file_server;
+pub mod shell;

@@ -1,0 +1,131 @@
+//! The server's side of NBD's fixed newstyle handshake. There is one export, and any name finds it.
+
+use std::io::{self, Read, Write};
+
+use zerocopy::big_endian::{U16, U32};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::shared::DiskClient;
+use crate::disk::remote::nbd::{self, AnswerHeader, Export, OptionHeader};
+use crate::disk::remote::nbd::{answer, export_flag, handshake_flag, info, magic, option};
+
+/// A client that is still negotiating after this many options is dropped.
+const OPTION_LIMIT: usize = 64;
+const PREFERRED_BLOCK_BYTES: u32 = 4096;
+
+/// True means that transmission begins, and false that the client chose to leave.
+pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskClient) -> io::Result<bool> {
+    let greeting = [&magic::GREETING[..], &magic::OPTION, &handshake_flag::KNOWN.to_be_bytes()].concat();
+    output.write_all(&greeting)?;
+    let flags = nbd::receive::<U32>(input)?.get();
+    if flags & !u32::from(handshake_flag::KNOWN) != 0 {
+        return Err(nbd::protocol_error(format!("unknown NBD client flags {flags:#x}")));
+    }
+    for _ in 0..OPTION_LIMIT {
+        let header: OptionHeader = nbd::receive(input)?;
+        if header.magic != magic::OPTION {
+            return Err(nbd::protocol_error("not an NBD option"));
+        }
+        let data = nbd::receive_data(input, header.length_bytes)?;
+        let mut answers = Answers { option: header.option, bytes: Vec::new() };
+        let outcome = answers.consider(&data, client, flags & u32::from(handshake_flag::NO_ZEROES) == 0);
+        output.write_all(&answers.bytes)?;
+        if let Some(transmit) = outcome {
+            return Ok(transmit);
+        }
+    }
+    Err(nbd::protocol_error("too many NBD options"))
+}
+
+fn export(client: &DiskClient) -> Export {
+    use export_flag::*;
+    let access = if client.is_writable() { SEND_TRIM } else { READ_ONLY };
+    let flags = HAS_FLAGS | SEND_FLUSH | SEND_FORCE_UNIT_ACCESS | MANY_CONNECTIONS | access;
+    Export { total_bytes: client.geometry().total_bytes().into(), flags: flags.into() }
+}
+
+/// The kinds of information that `INFO` or `GO` asks for, after the export's name.
+fn requested(data: &[u8]) -> Option<&[U16]> {
+    let (name_bytes, rest) = U32::read_from_prefix(data).ok()?;
+    let (count, rest) = U16::read_from_prefix(rest.get(name_bytes.get() as usize..)?).ok()?;
+    <[U16]>::ref_from_bytes_with_elems(rest, count.get().into()).ok()
+}
+
+/// What one option is answered with.
+struct Answers {
+    option: U32,
+    bytes: Vec<u8>,
+}
+
+impl Answers {
+    fn push(&mut self, answer: u32, data: &[u8]) {
+        let header = AnswerHeader {
+            magic: magic::OPTION_REPLY.into(),
+            option: self.option,
+            answer: answer.into(),
+            length_bytes: (data.len() as u32).into(),
+        };
+        self.bytes.extend([header.as_bytes(), data].concat());
+    }
+
+    fn push_info(&mut self, kind: u16, data: &[u8]) {
+        self.push(answer::INFO, &[&kind.to_be_bytes(), data].concat());
+    }
+
+    /// Answers the option. `Some` ends the handshake, as [`negotiate`] returns it.
+    fn consider(&mut self, data: &[u8], client: &DiskClient, padded: bool) -> Option<bool> {
+        match (self.option.get(), requested(data)) {
+            (option::EXPORT_NAME, _) => {
+                self.bytes.extend(export(client).as_bytes());
+                self.bytes.extend(&[0; nbd::PADDING_BYTES][..if padded { nbd::PADDING_BYTES } else { 0 }]);
+                return Some(true);
+            }
+            (option::ABORT, _) => {
+                self.push(answer::ACK, &[]);
+                return Some(false);
+            }
+            (option::LIST, _) if data.is_empty() => {
+                self.push(answer::SERVER, &0_u32.to_be_bytes());
+                self.push(answer::ACK, &[]);
+            }
+            (option::RECLAIM, _) => {
+                client.reclaim(data);
+                self.push(answer::ACK, &[]);
+            }
+            (option::INFO, Some(requested)) => self.describe(client, requested),
+            (option::GO, Some(requested)) => return self.go(client, requested).then_some(true),
+            (option::LIST | option::INFO | option::GO, _) => self.push(answer::INVALID, b"malformed option"),
+            _ => self.push(answer::UNSUPPORTED, &[]),
+        }
+        None
+    }
+
+    fn go(&mut self, client: &DiskClient, requested: &[U16]) -> bool {
+        if requested.contains(&info::LOCK.into()) {
+            match client.lock() {
+                Ok(token) => self.push_info(info::LOCK, &token),
+                Err(refusal) => {
+                    log::info!("{}: lock: No: {refusal}", client.peer);
+                    self.push(answer::POLICY, refusal.to_string().as_bytes());
+                    return false;
+                }
+            }
+            log::info!("{}: lock: Yes", client.peer);
+        }
+        self.describe(client, requested);
+        true
+    }
+
+    fn describe(&mut self, client: &DiskClient, requested: &[U16]) {
+        self.push_info(info::EXPORT, export(client).as_bytes());
+        let block_sizes = [1, PREFERRED_BLOCK_BYTES, nbd::PAYLOAD_LIMIT_BYTES];
+        self.push_info(info::BLOCK_SIZE, block_sizes.map(U32::new).as_bytes());
+        if requested.contains(&info::GEOMETRY.into()) {
+            let geometry = client.geometry();
+            let numbers =
+                [geometry.cylinders(), geometry.sectors_per_cylinder(), geometry.sector_bytes() as u32];
+            self.push_info(info::GEOMETRY, numbers.map(U32::new).as_bytes());
+        }
+        self.push(answer::ACK, &[]);
+    }
+}

@@ -1,0 +1,133 @@
+//! Which process has locked a disk, and so whether to wait for the lock or give up.
+//!
+//! `umount` returns before the daemon has written everything, and even before it has seen the unmount. So a
+//! daemon shows its stage by binding abstract sockets, which every mount namespace sees and which vanish
+//! when it exits. The sockets decide only how long a command waits. The disk's own lock does the excluding.
+
+use std::ffi::OsString;
+use std::hash::Hasher;
+use std::io::{self, IsTerminal, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use crate::disk::remote::Address;
+use crate::text::Escaped;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// For any owner: a process that was just killed needs a moment to release its lock.
+const TIMEOUT: Duration = Duration::from_secs(1);
+/// For a daemon whose mount is not in our mount table: it was just unmounted, or is in another namespace.
+const TIMEOUT_WHILE_UNSEEN: Duration = Duration::from_secs(10);
+const TIMEOUT_WHILE_LEAVING: Duration = Duration::from_secs(3600);
+const SPEAK_AFTER: Duration = Duration::from_secs(2);
+
+/// What a mount's daemon is doing.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum DaemonStage {
+    Mounted,
+    Leaving,
+}
+
+/// The process, if any, that has locked the disk named `source`.
+pub(super) struct LockOwner {
+    pub source: OsString,
+}
+
+impl LockOwner {
+    /// Shows others that this process is at `stage`, for as long as the result is kept.
+    pub fn announce(&self, stage: DaemonStage) -> io::Result<UnixDatagram> {
+        UnixDatagram::bind_addr(&self.address(stage)?)
+    }
+
+    /// Repeats `attempt` while the disk is busy and its owner may yet release it.
+    pub fn retry_while_busy<T>(&self, mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        let began = Instant::now();
+        let (mut timeout, mut has_spoken) = (TIMEOUT, false);
+        loop {
+            // Read the stage before the attempt. In the other order, a daemon that exits between the two
+            // would look like an owner that is staying.
+            let is_leaving = self.is_at(DaemonStage::Leaving);
+            let is_unseen = self.is_at(DaemonStage::Mounted) && self.mount_point().is_none();
+            let waited = began.elapsed();
+            match attempt() {
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
+                result => return result,
+            }
+            if is_leaving || is_unseen {
+                let limit = if is_leaving { TIMEOUT_WHILE_LEAVING } else { TIMEOUT_WHILE_UNSEEN };
+                timeout = limit.min(waited + TIMEOUT);
+            }
+            if waited >= timeout {
+                return Err(self.refusal());
+            }
+            if waited > SPEAK_AFTER && !has_spoken && io::stderr().is_terminal() {
+                has_spoken = true;
+                writeln!(io::stderr(), "platterfs: waiting for the last mount of this disk to finish").ok();
+            }
+            thread::sleep(POLL_INTERVAL);
+        }
+    }
+
+    /// For a disk that has no lock: waits for a daemon that is exiting, and returns whether a daemon remains.
+    pub fn daemon_stays(&self) -> bool {
+        let is_gone = || !self.is_at(DaemonStage::Mounted) && !self.is_at(DaemonStage::Leaving);
+        self.retry_while_busy(|| if is_gone() { Ok(()) } else { Err(io::ErrorKind::ResourceBusy.into()) })
+            .is_err()
+    }
+
+    /// The error for a busy disk, naming its mount point if this namespace has it.
+    pub fn refusal(&self) -> io::Error {
+        let why = match self.mount_point() {
+            Some(directory) => format!("in use: it is mounted on {}; unmount it first", Escaped(&directory)),
+            None if self.is_at(DaemonStage::Mounted) => {
+                "in use by a mount that is detached or in another namespace; close its files and unmount it"
+                    .into()
+            }
+            None => "in use by another mount, server or command; stop that first".into(),
+        };
+        io::Error::new(io::ErrorKind::ResourceBusy, why)
+    }
+
+    fn address(&self, stage: DaemonStage) -> io::Result<SocketAddr> {
+        let mut hasher = siphasher::sip::SipHasher13::new();
+        hasher.write(self.source.as_bytes());
+        SocketAddr::from_abstract_name(format!("platterfs/disk/{:016x}/{stage:?}", hasher.finish()))
+    }
+
+    fn is_at(&self, stage: DaemonStage) -> bool {
+        self.address(stage).and_then(|address| UnixDatagram::unbound()?.connect_addr(&address)).is_ok()
+    }
+
+    fn mount_point(&self) -> Option<Vec<u8>> {
+        fs::read("/proc/self/mounts").ok()?.split(|&byte| byte == b'\n').find_map(|line| {
+            let mut fields = line.split(|&byte| byte == b' ').map(unescape_mount_field);
+            let (source, directory) = (fields.next()?, fields.next()?);
+            // A mount can give the kernel its source only as UTF-8.
+            let source = String::from_utf8_lossy(&source);
+            // A mount from an fstab shows its address as the line spells it.
+            let address = Address::parse(&source).and_then(Result::ok).map(|address| address.to_string());
+            (address.as_deref().unwrap_or(&source) == self.source.to_string_lossy()).then_some(directory)
+        })
+    }
+}
+
+/// Undoes the mount table's `\040` for a space, and the like.
+pub fn unescape_mount_field(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    loop {
+        field = match *field {
+            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', ref rest @ ..] => {
+                bytes.push((high - b'0') << 6 | (middle - b'0') << 3 | (low - b'0'));
+                rest
+            }
+            [byte, ref rest @ ..] => {
+                bytes.push(byte);
+                rest
+            }
+            [] => return bytes,
+        };
+    }
+}

@@ -1,0 +1,144 @@
+//! Reading and writing file data.
+//!
+//! Data normally goes straight to its home address, and the next commit flushes it before the record that
+//! points to it (ext4's `data=ordered`). It goes into the record instead (`data=journal`) in two cases:
+//! - a small write is about to be fsynced, and logging it saves a seek and a flush;
+//! - the journal already has a version of the block, which a replay would put over a write in place.
+//!
+//! A block that is running or logged is *pinned*: it stays in memory, and a read must prefer it to its home.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Journal;
+use crate::disk::{Logging, Tag};
+use crate::fs::cache::{Block, BlockRun, Reading};
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{BlockNo, Corruption};
+
+/// Above this, writing data twice costs more than the seek and the flush that it saves.
+const MAX_LOGGED_BYTES: usize = 256 << 10;
+
+/// The way that file data should take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Home,
+    /// Into the next record, so that an fsync is one sequential write.
+    Logged,
+}
+
+impl Journal {
+    /// Chooses the quicker route for `blocks` blocks of data that a commit will follow at once.
+    pub fn route_before_commit(&self, blocks: usize) -> Route {
+        let limit = MAX_LOGGED_BYTES / self.superblock.layout.block_size().bytes();
+        // While stranded blocks crowd the journal, data goes home, where a failed write affects only its file.
+        let has_room = self.stranded_blocks.load(SeqCst) <= self.capacity_blocks / 16;
+        let is_logged = has_room && blocks <= limit.min(self.running_limit() / 2);
+        if is_logged { Route::Logged } else { Route::Home }
+    }
+
+    /// The newest versions of those of `blocks` that are not home.
+    fn pinned_within(&self, blocks: Range<BlockNo>) -> Vec<(BlockNo, Block)> {
+        let state = self.state.lock();
+        let only_logged =
+            state.logged.range(blocks.clone()).filter(|(at, _)| !state.running.contains_key(at));
+        only_logged.chain(state.running.range(blocks)).map(|(&at, block)| (at, block.clone())).collect()
+    }
+
+    /// Lends consecutive blocks of a file without a copy. `None` means that the caller must use `read_data`.
+    pub fn borrow_data(&self, blocks: Range<BlockNo>, tag: Tag) -> Result<Option<&[u8]>> {
+        if self.untrusted.overlaps(&blocks) || !self.pinned_within(blocks.clone()).is_empty() {
+            return Ok(None);
+        }
+        self.cache.borrow_data(blocks.start, (blocks.end - blocks.start) as usize, tag)
+    }
+
+    /// Fills `buffer` with consecutive blocks of a file.
+    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], reading: &Reading) -> Result<()> {
+        let block_bytes = self.superblock.layout.block_size().bytes();
+        let count = buffer.len() / block_bytes;
+        if count > 0 && self.untrusted.overlaps(&(first..first + count as u64)) {
+            return Err(Error::damaged(first, Corruption::JournalRecord));
+        }
+        let pinned = self.pinned_within(first..first + count as u64);
+        if pinned.len() == count {
+            self.cache.count_pinned_hits(first, count, reading.tag);
+        } else if let Err(error) = self.cache.read_data(first, buffer, reading) {
+            if pinned.is_empty() || matches!(error, Error::WouldBlock) {
+                return Err(error);
+            }
+            // The bad sector may be at the home of a block that the journal holds.
+            for (address, block) in (first.0..).map(BlockNo).zip(buffer.chunks_mut(block_bytes)) {
+                if pinned.iter().all(|&(at, _)| at != address) {
+                    self.cache.read_data(address, block, reading)?;
+                }
+            }
+        }
+        for (address, block) in pinned {
+            buffer[(address - first) as usize * block_bytes..][..block_bytes].copy_from_slice(&block);
+        }
+        Ok(())
+    }
+
+    /// Writes one file's data, which is durable after the next commit.
+    /// The caller makes sure that no other thread is writing the same blocks.
+    pub fn write_data(&self, runs: &[BlockRun], route: Route) -> Result<()> {
+        let (mut home, logged) = self.divide(runs, route)?;
+        if let [BlockRun { tag, .. }, ..] = logged[..] {
+            let mut blocks: Vec<_> = logged.iter().map(|run| (run.address, Block::raw(run.bytes))).collect();
+            if self.before_logging(&mut blocks, tag)? == Logging::Declined && route == Route::Logged {
+                return self.write_data(runs, Route::Home);
+            }
+            for (address, block) in blocks {
+                self.transact(|transaction| transaction.put_data(address, block.clone()))?;
+            }
+        }
+        if home.is_empty() {
+            return Ok(());
+        }
+        let failed = self.cache.write_sorted(&mut home);
+        // Set after the write, so that a commit which clears the flag flushes this data too.
+        self.data_unflushed.store(true, SeqCst);
+        failed.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    /// Lets the disk apply its injected faults to data that is about to be logged. A fault may stall, so the
+    /// caller must not have the journal locked.
+    pub fn before_logging(&self, blocks: &mut [(BlockNo, Block)], tag: Tag) -> Result<Logging> {
+        let layout = &self.superblock.layout;
+        let mut homes: Vec<_> = blocks
+            .iter_mut()
+            .map(|(address, block)| (layout.sector_of(*address), block.bytes_mut()))
+            .collect();
+        Ok(self.cache.disk().before_logging(&mut homes, tag)?)
+    }
+
+    /// Splits runs into those that may go home, and single blocks that must be logged.
+    fn divide<'a>(
+        &self,
+        runs: &[BlockRun<'a>],
+        route: Route,
+    ) -> Result<(Vec<BlockRun<'a>>, Vec<BlockRun<'a>>)> {
+        let block_bytes = self.superblock.layout.block_size().bytes();
+        let state = self.state.lock();
+        if state.read_only {
+            return Err(state.failure.clone().unwrap_or(Error::ReadOnly));
+        }
+        let (mut home, mut logged) = (Vec::with_capacity(runs.len()), Vec::new());
+        for run in runs {
+            let blocks = self.cache.blocks_of(run);
+            let overlaps = |stage: &BTreeMap<_, _>| stage.range(blocks.clone()).next().is_some();
+            if route == Route::Home && !overlaps(&state.running) && !overlaps(&state.logged) {
+                home.push(*run);
+                continue;
+            }
+            for (address, bytes) in (blocks.start.0..).map(BlockNo).zip(run.bytes.chunks(block_bytes)) {
+                let goes_home = route == Route::Home && state.newest(address).is_none();
+                let list = if goes_home { &mut home } else { &mut logged };
+                list.push(BlockRun { address, bytes, tag: run.tag });
+            }
+        }
+        Ok((home, logged))
+    }
+}

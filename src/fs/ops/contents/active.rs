@@ -1,0 +1,135 @@
+//! Files whose contents are in use or not yet on the disk: their locks, and their dirty pages.
+//!
+//! Locks are taken in the order of the fields below, and all before any transaction. They are fair, so
+//! neither readers nor writers starve. Reading and writing do not exclude each other: a write shows its
+//! pages and its new size in one step, so a racing read sees old bytes or new ones.
+
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use parking_lot::{ArcRwLockReadGuard, Mutex, RawRwLock, RwLock, RwLockWriteGuard};
+use rustc_hash::FxHashMap;
+
+use crate::fs::error::Result;
+use crate::fs::format::InodeNo;
+use crate::fs::nowait;
+use crate::fs::ops::write_back::dirty::DirtyPages;
+use crate::fs::ops::write_back::error::WriteBackError;
+use crate::fs::ops::{FileSystem, InodeRef};
+
+pub type SharedExtentLock = ArcRwLockReadGuard<RawRwLock, ()>;
+
+#[derive(Default)]
+pub struct ActiveFile {
+    /// Locked by each write, truncate, fallocate and `replace_range`.
+    pub writer: Mutex<()>,
+    /// Where each snapshot of the file reads from.
+    pub snapshots: Mutex<Vec<Weak<Mutex<InodeRef>>>>,
+    /// Locked while data goes to the disk, and by changes that must not overlap with that.
+    pub write_back: Mutex<()>,
+    /// Shared by readers. Exclusive while blocks are taken from the file, so that none is read after that.
+    extent_lock: Arc<RwLock<()>>,
+    /// Locked only for a moment, and may be taken inside a transaction.
+    pub pages: Mutex<DirtyPages>,
+    pub write_back_error: WriteBackError,
+    /// Files are written back in the order in which they came into use.
+    pub arrival: u64,
+}
+
+impl ActiveFile {
+    /// Keeps blocks from leaving the file while they are read.
+    pub fn share_extents(&self) -> Result<SharedExtentLock> {
+        self.extent_lock
+            .try_read_arc()
+            .map_or_else(|| nowait::may_wait().map(|()| self.extent_lock.read_arc()), Ok)
+    }
+
+    /// Waits for the reads under way, so that blocks can be freed.
+    pub fn exclude_readers(&self) -> Result<RwLockWriteGuard<'_, ()>> {
+        self.extent_lock.try_write().map_or_else(|| nowait::may_wait().map(|()| self.extent_lock.write()), Ok)
+    }
+}
+
+#[derive(Default)]
+pub struct ActiveFiles {
+    files: Mutex<FxHashMap<InodeNo, Arc<ActiveFile>>>,
+    arrivals: AtomicU64,
+    dirty_pages: AtomicUsize,
+}
+
+/// Keeps a file in the table. The last guard to be dropped removes it, unless something is left to write or report.
+pub struct Active<'a> {
+    table: &'a ActiveFiles,
+    pub inode: InodeNo,
+    file: Option<Arc<ActiveFile>>,
+}
+
+impl ActiveFiles {
+    fn guard(&self, inode: InodeNo, file: &Arc<ActiveFile>) -> Active<'_> {
+        Active { table: self, inode, file: Some(Arc::clone(file)) }
+    }
+
+    pub fn enter(&self, inode: InodeNo) -> Active<'_> {
+        let arrive =
+            || Arc::new(ActiveFile { arrival: self.arrivals.fetch_add(1, Relaxed), ..ActiveFile::default() });
+        self.guard(inode, self.files.lock().entry(inode).or_insert_with(arrive))
+    }
+
+    pub fn find(&self, inode: InodeNo) -> Option<Active<'_>> {
+        self.files.lock().get(&inode).map(|file| self.guard(inode, file))
+    }
+
+    /// All of them, in order of arrival.
+    pub fn all(&self) -> Vec<Active<'_>> {
+        let mut all: Vec<_> =
+            self.files.lock().iter().map(|(&inode, file)| self.guard(inode, file)).collect();
+        all.sort_unstable_by_key(|file| file.arrival);
+        all
+    }
+
+    /// How far a file's dirty pages reach.
+    pub fn end_offset(&self, inode: InodeNo) -> u64 {
+        self.files.lock().get(&inode).map_or(0, |file| file.pages.lock().end_offset())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.files.lock().is_empty()
+    }
+
+    /// How many pages all files have.
+    pub fn dirty_pages(&self) -> usize {
+        self.dirty_pages.load(Relaxed)
+    }
+}
+
+impl Deref for Active<'_> {
+    type Target = ActiveFile;
+
+    fn deref(&self) -> &ActiveFile {
+        self.file.as_deref().expect("only drop takes the file")
+    }
+}
+
+impl Drop for Active<'_> {
+    fn drop(&mut self) {
+        let mut files = self.table.files.lock();
+        // Taken under the lock, so that of two guards that go at once, one is the last.
+        let Some(file) = self.file.take() else { return };
+        // The two references are this guard and the table.
+        if Arc::strong_count(&file) == 2 && file.pages.lock().is_empty() && file.write_back_error.is_clear() {
+            files.remove(&self.inode);
+        }
+    }
+}
+
+impl FileSystem {
+    /// Changes a file's pages, and charges the difference to the cache's budget.
+    pub(in crate::fs::ops) fn update_pages(&self, active: &ActiveFile, change: impl FnOnce(&mut DirtyPages)) {
+        let mut pages = active.pages.lock();
+        let before = pages.len();
+        change(&mut pages);
+        self.active.dirty_pages.fetch_add(pages.len().wrapping_sub(before), Relaxed);
+        self.journal().cache().charge(before, pages.len());
+    }
+}

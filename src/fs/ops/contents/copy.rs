@@ -1,0 +1,37 @@
+//! copy_file_range.
+
+use crate::fs::error::{Error, Result};
+use crate::fs::format::InodeNo;
+use crate::fs::nowait;
+use crate::fs::ops::contents::write::CHUNK_BYTES;
+use crate::fs::ops::{Caller, FileSystem, Written};
+
+impl FileSystem {
+    /// Copies between files, or between two parts of one that do not overlap.
+    pub fn copy_range(
+        &self,
+        caller: &dyn Caller,
+        from: (InodeNo, u64),
+        to: (InodeNo, u64),
+        length: usize,
+    ) -> Result<Written> {
+        let length = self.metadata(from.0)?.size.saturating_sub(from.1).min(length as u64) as usize;
+        if length > CHUNK_BYTES {
+            nowait::may_wait()?;
+        }
+        let mut total = Written::default();
+        while total.bytes < length {
+            let done = total.bytes as u64;
+            let data = self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?;
+            let written = match self.write(caller, to.0, to.1.saturating_add(done), &data) {
+                Err(Error::NoSpace | Error::FileTooLarge) if done > 0 => break,
+                written => written?,
+            };
+            total += written;
+            if written.bytes == 0 || written.bytes < data.len() {
+                break;
+            }
+        }
+        Ok(total)
+    }
+}

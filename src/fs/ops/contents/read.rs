@@ -1,0 +1,253 @@
+//! Reading a file: its dirty pages first, then its written extents, and zeros for the rest.
+
+use std::borrow::Cow;
+use std::ops::{Deref, Range};
+
+use crate::disk::{Content, Tag};
+use crate::fs::cache::{Block, Reading};
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{Extent, FileBlock, FileKind, InodeNo};
+use crate::fs::nowait;
+use crate::fs::ops::contents::active::{Active, SharedExtentLock};
+use crate::fs::ops::inode::access;
+use crate::fs::ops::probe::Query;
+use crate::fs::ops::{Access, Caller, FileSystem, FsCall};
+use crate::fs::store::{File, Store};
+
+/// A seek that passes this many extents and holes would hold up the reader of requests.
+const MANY_STRETCHES: u64 = 64;
+
+/// Bytes of a file. They may be borrowed from the image's memory map, and then the file cannot be truncated until this is dropped.
+pub struct Contents<'a> {
+    blocks: Cow<'a, [u8]>,
+    wanted: Range<usize>,
+    /// The parts of the range, in whole blocks, that are stored nowhere.
+    pub holes: Vec<Range<u64>>,
+    _lent: Option<(SharedExtentLock, Active<'a>)>,
+}
+
+impl Deref for Contents<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.blocks[self.wanted.clone()]
+    }
+}
+
+/// What lseek is to look for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+/// Where some blocks of a file were, at one moment.
+pub struct Sources {
+    blocks: Range<FileBlock>,
+    pages: Vec<(FileBlock, Block)>,
+    /// Whole, so they may reach beyond the blocks.
+    extents: Vec<Extent>,
+    file_bytes: u64,
+}
+
+impl Sources {
+    /// Whether the blocks are all zeros, without being stored anywhere.
+    pub fn is_empty(&self) -> bool {
+        self.pages.is_empty() && self.extents.is_empty()
+    }
+
+    /// The runs of blocks that are stored nowhere.
+    fn holes(&self) -> Vec<Range<FileBlock>> {
+        let (mut holes, mut next) = (Vec::new(), self.blocks.start);
+        let mut pass = |stored: Range<FileBlock>| {
+            holes.extend((next < stored.start).then_some(next..stored.start));
+            next = next.max(stored.end);
+        };
+        let mut pages = self.pages.iter().map(|&(index, _)| index..index + 1).peekable();
+        for extent in &self.extents {
+            while let Some(page) = pages.next_if(|page| page.start < extent.first) {
+                pass(page);
+            }
+            pass(extent.first..extent.end());
+        }
+        pages.chain([self.blocks.end..self.blocks.end]).for_each(pass);
+        holes
+    }
+}
+
+pub fn data_tag(inode: InodeNo) -> Tag {
+    Tag { content: Content::Data, file: Some(inode.0) }
+}
+
+/// A regular file that the caller may use for `wanted`.
+pub fn open_file(store: &Store, caller: &dyn Caller, inode: InodeNo, wanted: Access) -> Result<File> {
+    let file = store.file(inode)?;
+    check_regular(&file)?;
+    access::check(store, caller, &file, wanted)?;
+    Ok(file)
+}
+
+pub fn check_regular(file: &File) -> Result<()> {
+    match file.kind() {
+        FileKind::File => Ok(()),
+        FileKind::Directory => Err(Error::IsADirectory),
+        _ => Err(Error::Invalid("not a regular file")),
+    }
+}
+
+impl FileSystem {
+    /// Reads `length` bytes, or fewer at the end of the file.
+    pub fn read(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let Contents { blocks, wanted, .. } = self.read_contents(caller, inode, offset, length, false)?;
+        let mut bytes = blocks.into_owned();
+        bytes.truncate(wanted.end);
+        bytes.drain(..wanted.start);
+        Ok(bytes)
+    }
+
+    /// As [`FileSystem::read`], but the bytes may lie in the image's memory map. Only pass them to a system
+    /// call: if the image is truncated meanwhile, that gets EFAULT, where a copy would raise SIGBUS.
+    pub fn lend(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+    ) -> Result<Contents<'_>> {
+        self.begin_call(caller, &FsCall::Read { inode, offset, length })?;
+        self.read_contents(caller, inode, offset, length, true)
+    }
+
+    fn read_contents(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+        may_borrow: bool,
+    ) -> Result<Contents<'_>> {
+        let active = self.active.enter(inode);
+        let shared = active.share_extents()?;
+        let (file, length, sources) = self.volume.transact(|store| {
+            let file = open_file(store, caller, inode, Access::READ)?;
+            let length = self.size_of(&file).saturating_sub(offset).min(length as u64);
+            let bytes = if length == 0 { 0..0 } else { offset..offset + length };
+            let sources = self.sources(store, &active, &file, self.block_size().blocks_touching(bytes))?;
+            Ok((file, length as usize, sources))
+        })?;
+        let skipped = if length == 0 { 0 } else { self.block_size().within_block(offset) };
+        let wanted = skipped..skipped + length;
+        let offset_of = |block| self.block_size().offset_of(block);
+        let holes =
+            sources.holes().into_iter().map(|hole| offset_of(hole.start)..offset_of(hole.end)).collect();
+        let borrowed = if may_borrow { self.borrow(inode, &sources)? } else { None };
+        let contents = match borrowed {
+            Some(blocks) => Contents { blocks: blocks.into(), wanted, holes, _lent: Some((shared, active)) },
+            None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, holes, _lent: None },
+        };
+        self.note_query(Query::Read { inode, offset, bytes: length });
+        self.touch_accessed(caller, &file);
+        Ok(contents)
+    }
+
+    /// A page is retired only after its extent is marked written, so inside a transaction the two agree.
+    pub(in crate::fs::ops) fn sources(
+        &self,
+        store: &Store,
+        active: &Active,
+        file: &File,
+        blocks: Range<FileBlock>,
+    ) -> Result<Sources> {
+        let pages = active.pages.lock().snapshot(blocks.clone());
+        let all_dirty = pages.len() as u64 == blocks.end - blocks.start;
+        let mut extents = if all_dirty { Vec::new() } else { store.whole_extents(file, blocks.clone())? };
+        extents.retain(|extent| extent.written);
+        Ok(Sources { blocks, pages, extents, file_bytes: file.size.get() })
+    }
+
+    fn borrow(&self, inode: InodeNo, sources: &Sources) -> Result<Option<&[u8]>> {
+        let ([], [extent]) = (&sources.pages[..], &sources.extents[..]) else { return Ok(None) };
+        match extent.clipped(&sources.blocks).filter(|part| (part.first..part.end()) == sources.blocks) {
+            Some(part) => self.journal().borrow_data(part.addresses(), data_tag(inode)),
+            None => Ok(None),
+        }
+    }
+
+    /// Copies whole blocks together from wherever they are.
+    pub(in crate::fs::ops) fn gather(&self, inode: InodeNo, sources: &Sources) -> Result<Vec<u8>> {
+        let offset_of =
+            |block: FileBlock| (block - sources.blocks.start) as usize * self.block_size().bytes();
+        let mut bytes = vec![0; offset_of(sources.blocks.end)];
+        for whole in &sources.extents {
+            let Some(part) = whole.clipped(&sources.blocks) else { continue };
+            let reading =
+                Reading { tag: data_tag(inode), file_bytes: sources.file_bytes, extent: whole.addresses() };
+            let buffer = &mut bytes[offset_of(part.first)..offset_of(part.end())];
+            self.journal().read_data(part.address, buffer, &reading)?;
+        }
+        for (index, page) in &sources.pages {
+            bytes[offset_of(*index)..][..page.len()].copy_from_slice(page);
+        }
+        Ok(bytes)
+    }
+
+    /// Whether any block of `bytes` has its space already: on the disk, or reserved by a dirty page.
+    pub fn has_space_for(&self, inode: InodeNo, bytes: Range<u64>) -> Result<bool> {
+        let (active, blocks) = (self.active.enter(inode), self.block_size().blocks_touching(bytes));
+        self.volume.transact(|store| {
+            let is_dirty = active.pages.lock().range(blocks.clone()).next().is_some();
+            Ok(is_dirty || !store.extents(&store.file(inode)?, blocks.clone())?.is_empty())
+        })
+    }
+
+    /// The first offset from `offset` on that has data, or has none. The end of the file counts as a hole.
+    pub fn seek(&self, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
+        let active = self.active.enter(inode);
+        let mut from = self.block_size().block_at(offset);
+        let mut stretches = 0;
+        // One extent for each transaction, so that a fragmented file does not delay other operations.
+        loop {
+            stretches += 1;
+            if stretches == MANY_STRETCHES {
+                nowait::may_wait()?;
+            }
+            let (size, stretch) = self.volume.transact(|store| {
+                let file = store.file(inode)?;
+                check_regular(&file)?;
+                Ok((self.size_of(&file), stretch_at(store, &active, &file, from, wanted)?))
+            })?;
+            let here = self.block_size().offset_of(from).max(offset);
+            if here >= size {
+                return if offset < size && wanted == Seek::Hole { Ok(size) } else { Err(Error::PastTheEnd) };
+            }
+            if stretch.holds == wanted {
+                return Ok(here);
+            }
+            from = stretch.end.min(self.block_size().end_block(size));
+        }
+    }
+}
+
+/// Consecutive blocks of a file that all have data, or all have none.
+struct Stretch {
+    holds: Seek,
+    end: FileBlock,
+}
+
+fn stretch_at(store: &Store, active: &Active, file: &File, from: FileBlock, wanted: Seek) -> Result<Stretch> {
+    let pages = active.pages.lock();
+    let next_page = pages.range(from..).next().map_or(FileBlock(u64::MAX), |(index, _)| index);
+    if next_page == from {
+        // A seek for data ends here, and need not walk the run.
+        let end = if wanted == Seek::Hole { pages.end_of_run(from) } else { from + 1 };
+        return Ok(Stretch { holds: Seek::Data, end });
+    }
+    drop(pages);
+    let hole = |end: FileBlock| Stretch { holds: Seek::Hole, end: end.min(next_page) };
+    Ok(match store.next_extent(file, from)? {
+        Some(extent) if extent.first > from => hole(extent.first),
+        Some(extent) if extent.written => Stretch { holds: Seek::Data, end: extent.end() },
+        Some(unwritten) => hole(unwritten.end()),
+        None => hole(next_page),
+    })
+}

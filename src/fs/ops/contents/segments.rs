@@ -1,0 +1,72 @@
+//! Cutting a write into whole blocks, which is all that the layers below deal in.
+//!
+//! Bytes past the size in a file's last block mean nothing, because a crash can leave some there. So whatever
+//! makes a file longer zeroes them first.
+
+use std::borrow::Cow;
+
+use crate::fs::error::Result;
+use crate::fs::format::FileBlock;
+use crate::fs::ops::FileSystem;
+use crate::fs::ops::contents::active::Active;
+use crate::fs::ops::contents::read::check_regular;
+use crate::fs::ops::write_back::write_out::Segment;
+
+impl FileSystem {
+    /// Cuts a write into runs of whole blocks. A block that it covers only in part is completed with what
+    /// the file has there.
+    pub(in crate::fs::ops) fn cut_into_blocks<'d>(
+        &self,
+        active: &Active,
+        offset: u64,
+        data: &'d [u8],
+    ) -> Result<Vec<Segment<'d>>> {
+        let size = self.block_size();
+        let (head, rest) =
+            data.split_at(data.len().min((offset.next_multiple_of(size as u64) - offset) as usize));
+        let (middle, tail) = rest.split_at(rest.len() - rest.len() % size.bytes());
+        let end_offset = offset + data.len() as u64;
+        let file_bytes = self.metadata(active.inode)?.size;
+
+        let mut segments = Vec::new();
+        // A write that starts beyond the last block brings the rest of that block into the file.
+        let old_last = size.block_at(file_bytes);
+        if old_last < size.block_at(offset) && size.within_block(file_bytes) > 0 {
+            let cleaned = self.current_block(active, old_last)?;
+            segments.extend(cleaned.map(|bytes| Segment { first: old_last, bytes: bytes.into() }));
+        }
+        let complete = |part: &[u8], at: u64| -> Result<Segment> {
+            let first = size.block_at(at);
+            let mut bytes = self.current_block(active, first)?.unwrap_or_else(|| vec![0; size.bytes()]);
+            bytes[size.within_block(at)..][..part.len()].copy_from_slice(part);
+            Ok(Segment { first, bytes: bytes.into() })
+        };
+        if !head.is_empty() {
+            segments.push(complete(head, offset)?);
+        }
+        if !middle.is_empty() {
+            segments.push(Segment { first: size.end_block(offset), bytes: Cow::Borrowed(middle) });
+        }
+        if !tail.is_empty() {
+            segments.push(complete(tail, end_offset - tail.len() as u64)?);
+        }
+        Ok(segments)
+    }
+
+    /// One block as the file has it now, with zeros past the file's end. `None` if it is stored nowhere.
+    fn current_block(&self, active: &Active, index: FileBlock) -> Result<Option<Vec<u8>>> {
+        let found = self.volume.transact(|store| {
+            let file = store.file(active.inode)?;
+            check_regular(&file)?;
+            let meaningful_bytes = self.size_of(&file).saturating_sub(self.block_size().offset_of(index));
+            let sources =
+                (meaningful_bytes > 0).then(|| self.sources(store, active, &file, index..index + 1));
+            Ok(sources.transpose()?.filter(|sources| !sources.is_empty()).zip(Some(meaningful_bytes)))
+        })?;
+        let Some((sources, meaningful_bytes)) = found else { return Ok(None) };
+        let mut bytes = self.gather(active.inode, &sources)?;
+        bytes.truncate(meaningful_bytes as usize);
+        bytes.resize(self.block_size().bytes(), 0);
+        Ok(Some(bytes))
+    }
+}

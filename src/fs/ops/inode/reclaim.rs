@@ -1,0 +1,108 @@
+//! Freeing files that have no name and no reference, and finishing what a crash left on the orphan list.
+
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{FileKind, InodeNo, MAX_FILE_BYTES};
+use crate::fs::nowait;
+use crate::fs::ops::FileSystem;
+use crate::fs::store::{File, Progress, Store};
+
+impl FileSystem {
+    /// Frees abandoned files now if that takes no waiting, and otherwise leaves them to the background.
+    pub(in crate::fs::ops) fn reclaim_soon(&self) {
+        if self.references.lock().abandoned.is_empty() {
+            return;
+        }
+        if self.options.background_work {
+            if nowait::attempt(|| self.reclaim_all()).is_err() {
+                self.background.wake_now();
+            }
+        } else {
+            nowait::allow_waiting(|| self.reclaim_all()).ok();
+        }
+    }
+
+    /// Returns when every file that was abandoned before is freed.
+    pub(in crate::fs::ops) fn reclaim_all(&self) -> Result<()> {
+        let _only_one = nowait::lock(&self.reclaiming)?;
+        loop {
+            let Some(inode) = self.references.lock().abandoned.pop() else { return Ok(()) };
+            match self.reclaim(inode) {
+                Ok(()) => {}
+                Err(Error::WouldBlock) => {
+                    self.references.lock().abandoned.push(inode);
+                    return Err(Error::WouldBlock);
+                }
+                Err(error) => {
+                    log::error!("inode {inode} stays on the orphan list until the next mount: {error}")
+                }
+            }
+        }
+    }
+
+    fn reclaim(&self, inode: InodeNo) -> Result<()> {
+        if let Some(active) = self.active.find(inode) {
+            let _no_write_back = nowait::lock(&active.write_back)?;
+            self.update_pages(&active, |pages| pages.truncate(0, self.block_size()));
+            active.write_back_error.clear();
+        }
+        while self.update(|store| self.finish_orphan(store, inode))? != Progress::Done {
+            // A file that takes several steps would hold up the reader of requests, even if no step blocks.
+            nowait::may_wait()?;
+        }
+        Ok(())
+    }
+
+    /// Empties the orphan list at mount time, before any other operation.
+    pub(in crate::fs::ops) fn recover_orphans(&self) -> Result<()> {
+        let mut last_kept = None;
+        while let Some(file) = self.volume.transact(|store| store.next_orphan(last_kept))? {
+            match self.reclaim(file.number) {
+                // A deleted file only takes up space. A named file would show the blocks past its end.
+                Err(error) if file.links == 0 && !self.is_read_only() => {
+                    log::error!("inode {} stays on the orphan list: {error}", file.number);
+                    last_kept = Some(file.number);
+                }
+                reclaimed => reclaimed?,
+            }
+        }
+        Ok(())
+    }
+
+    /// One step: of freeing a file with no links, or the blocks past the end of one that has some.
+    fn finish_orphan(&self, store: &mut Store, inode: InodeNo) -> Result<Progress> {
+        let mut file = store.file(inode)?;
+        if file.links == 0 {
+            file.size = 0.into();
+        }
+        if file.kind() == FileKind::File
+            && let stopped @ Progress::StoppedAt(_) = self.free_past_end(store, &mut file)?
+        {
+            store.save(&file)?;
+            return Ok(stopped);
+        }
+        store.set_orphan(inode, false)?;
+        if file.links > 0 {
+            store.save(&file)?;
+            return Ok(Progress::Done);
+        }
+        if file.kind() == FileKind::Symlink {
+            store.set_link_target(&mut file, b"")?;
+        }
+        store.remove_xattrs(&mut file)?;
+        store.free_inode(inode)?;
+        Ok(Progress::Done)
+    }
+
+    /// One step of freeing the blocks past a file's size.
+    pub(in crate::fs::ops) fn free_past_end(&self, store: &mut Store, file: &mut File) -> Result<Progress> {
+        let [first, end] = [file.size.get(), MAX_FILE_BYTES].map(|size| self.block_size().end_block(size));
+        store.free_range(file, first..end)
+    }
+}
+
+/// Saves a file in the middle of a change. While it has written blocks past its size it is an orphan, so
+/// that recovery frees them.
+pub fn save_with_orphan_state(store: &mut Store, file: &File, has_blocks_past_end: bool) -> Result<()> {
+    store.save(file)?;
+    store.set_orphan(file.number, has_blocks_past_end || file.links == 0)
+}

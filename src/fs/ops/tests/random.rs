@@ -1,0 +1,312 @@
+//! Random operations against the model, over several geometries and caches, with remounts and fsck between.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+
+use super::model::{Id, ModelFs};
+use super::*;
+use crate::fs::cache::CachePolicy;
+
+const GEOMETRIES: [(u32, u32, u32); 6] =
+    [(16, 64, 256), (16, 64, 512), (256, 16, 256), (8, 8, 4096), (24, 256, 4096), (12, 2048, 512)];
+
+struct RandomRun {
+    rng: Rng,
+    disk: Arc<MemoryDisk>,
+    fs: Arc<FileSystem>,
+    model: ModelFs,
+    /// Every node that has a name, and some that have lost theirs.
+    held: BTreeMap<Id, InodeRef>,
+}
+
+/// Tries without waiting first, as the FUSE adapter does, to show that a second attempt is safe.
+fn twice<T>(operation: impl Fn() -> Result<T>) -> Result<T> {
+    match nowait::attempt(&operation) {
+        Err(Error::WouldBlock) => operation(),
+        result => result,
+    }
+}
+
+/// The value, if the operation went through. It may fail as expected, or for lack of space.
+#[track_caller]
+fn agree<T>(actual: Result<T>, expected: Result<(), i32>) -> Option<T> {
+    match (actual, expected) {
+        (Ok(value), Ok(())) => Some(value),
+        (Err(Error::NoSpace), Ok(())) => None,
+        (actual, expected) => {
+            assert_eq!(
+                actual.as_ref().map(drop).map_err(Error::errno),
+                expected,
+                "{:?}",
+                actual.as_ref().err()
+            );
+            None
+        }
+    }
+}
+
+fn mount(disk: &Arc<MemoryDisk>, rng: &mut Rng) -> Arc<FileSystem> {
+    let options = Options {
+        cache_bytes: rng.choice([0, 1 << 20, 64 << 20]).unwrap(),
+        cache_policy: rng.choice([CachePolicy::Lru, CachePolicy::Clock]).unwrap(),
+        volatile: rng.u8(..4) == 0,
+        background_work: false,
+        ..Options::default()
+    };
+    let disk: Arc<dyn Disk> = if rng.bool() { disk.clone() } else { SlowDisk::over(disk.clone()) };
+    FileSystem::mount(disk, options).unwrap()
+}
+
+impl RandomRun {
+    fn pick(&mut self, wanted: impl Fn(FileKind) -> bool) -> Option<(Id, InodeNo)> {
+        let fitting = self.held.iter().filter(|(id, _)| wanted(self.model.nodes[**id].kind));
+        self.rng.choice(fitting.map(|(&id, handle)| (id, handle.inode())).collect::<Vec<_>>())
+    }
+
+    fn place(&mut self) -> (Id, InodeNo, Vec<u8>) {
+        let (id, inode) = self.pick(|kind| kind == FileKind::Directory).unwrap();
+        let taken = self.rng.choice(self.model.nodes[id].entries.keys()).cloned().filter(|_| self.rng.bool());
+        let length = self.rng.choice([1, 2, 30, 255]).unwrap();
+        (id, inode, taken.unwrap_or_else(|| vec![self.rng.u8(b'a'..=b'p'); length]))
+    }
+
+    /// A length or an offset, often at the edge of a block.
+    fn amount(&mut self) -> usize {
+        let most = (self.disk.geometry().total_bytes() as usize / 4).min(700_000);
+        let scale = self.rng.choice([100, 5000, 5000, 40_000, most]).unwrap();
+        let amount = self.rng.usize(..scale);
+        if self.rng.bool() { amount } else { (amount & !1023) + self.rng.usize(..2) }
+    }
+
+    fn bytes(&mut self, length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        self.rng.fill(&mut bytes);
+        bytes
+    }
+
+    fn change_names(&mut self) {
+        let (fs, (parent, parent_inode, name)) = (self.fs.clone(), self.place());
+        match self.rng.u8(..10) {
+            0..4 => {
+                let target = vec![b't'; self.rng.choice([1, 98, 99, 4095]).unwrap()];
+                let new = match self.rng.u8(..6) {
+                    0 => NewFile::symlink(&target),
+                    1 => NewFile::of(FileKind::Directory, 0o755),
+                    _ => NewFile::of(FileKind::File, 0o644),
+                };
+                if let Some(entry) = agree(
+                    twice(|| fs.create(ROOT, parent_inode, &name, &new)),
+                    self.model.check_free(parent, &name),
+                ) {
+                    let id = self.model.add(new.kind, new.target);
+                    self.model.nodes[parent].entries.insert(name, id);
+                    self.held.insert(id, entry.reference);
+                }
+            }
+            4 => {
+                let Some((id, inode)) = self.pick(|kind| kind != FileKind::Directory) else { return };
+                if agree(
+                    twice(|| fs.link(ROOT, inode, parent_inode, &name)),
+                    self.model.check_free(parent, &name),
+                )
+                .is_some()
+                {
+                    self.model.nodes[parent].entries.insert(name, id);
+                }
+            }
+            5..8 => {
+                let as_directory = self.rng.u8(..4) == 0;
+                let found = self.model.find(parent, &name).and_then(|found| found.ok_or(libc::ENOENT));
+                let expected = found.and_then(|id| self.model.check_removable(id, as_directory));
+                let remove = if as_directory { FileSystem::rmdir } else { FileSystem::unlink };
+                assert_eq!(
+                    twice(|| remove(&fs, ROOT, parent_inode, &name)).map_err(|error| error.errno()),
+                    expected
+                );
+                if expected.is_ok() {
+                    self.model.nodes[parent].entries.remove(&name);
+                }
+            }
+            _ => {
+                let (other, other_inode, other_name) = self.place();
+                let mode = self
+                    .rng
+                    .choice([RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange])
+                    .unwrap();
+                let expected = self.model.check_rename((parent, &name), (other, &other_name), mode);
+                if agree(
+                    twice(|| fs.rename(ROOT, (parent_inode, &name), (other_inode, &other_name), mode)),
+                    expected,
+                )
+                .is_some()
+                {
+                    self.model.rename((parent, &name), (other, &other_name), mode);
+                }
+            }
+        }
+        if self.rng.bool() {
+            self.held.retain(|&id, _| self.model.links(id) > 0);
+        }
+    }
+
+    fn change_contents(&mut self) {
+        let Some((id, inode)) = self.pick(|kind| kind == FileKind::File) else { return };
+        let (fs, size) = (self.fs.clone(), self.model.nodes[id].data.len());
+        let (offset, length) = (if self.rng.u8(..4) == 0 { size } else { self.amount() }, self.amount() + 1);
+        match self.rng.u8(..12) {
+            0..5 => self.write(id, inode, offset, length),
+            5 => (0..self.rng.usize(..120)).for_each(|index| self.write(id, inode, offset + index * 8192, 1)),
+            6 => {
+                twice(|| resize(&fs, inode, offset as u64)).unwrap();
+                self.model.nodes[id].data.resize(offset, 0);
+            }
+            7 | 8 => self.fallocate(id, inode, offset..offset + length),
+            9 => {
+                let (removed, data) = (self.amount() * self.rng.usize(..2), self.bytes(length - 1));
+                if agree(fs.replace_range(ROOT, inode, offset as u64, removed as u64, &data), Ok(()))
+                    .is_some()
+                {
+                    self.model.nodes[id].data.splice(offset.min(size)..(offset + removed).min(size), data);
+                }
+            }
+            10 => twice(|| fs.fsync(ROOT, inode)).unwrap(),
+            _ => {
+                let name = [b"user.", &[self.rng.u8(b'a'..b'e')][..]].concat();
+                let value = Some(self.bytes(length % 3000)).filter(|_| self.rng.u8(..3) > 0);
+                let xattrs = &mut self.model.nodes[id].xattrs;
+                let expected =
+                    if value.is_some() || xattrs.contains_key(&name) { Ok(()) } else { Err(libc::ENODATA) };
+                let set = || fs.set_xattr(ROOT, inode, &name, value.as_deref(), XattrMode::CreateOrReplace);
+                if agree(twice(set), expected).is_some() {
+                    xattrs.remove(&name);
+                    xattrs.extend(value.map(|value| (name, value)));
+                }
+            }
+        }
+        let (data, offset) = (&self.model.nodes[id].data, offset.saturating_sub(3000));
+        let read = twice(|| fs.read(ROOT, inode, offset as u64, length + 6000)).unwrap();
+        assert!(*read == data[offset.min(data.len())..(offset + length + 6000).min(data.len())]);
+    }
+
+    fn write(&mut self, id: Id, inode: InodeNo, offset: usize, length: usize) {
+        let data = self.bytes(length);
+        if let Some(written) = agree(twice(|| self.fs.write(ROOT, inode, offset as u64, &data)), Ok(())) {
+            self.model.write(id, offset, &data[..written.bytes]);
+        }
+    }
+
+    fn fallocate(&mut self, id: Id, inode: InodeNo, bytes: std::ops::Range<usize>) {
+        let keep_size = self.rng.bool();
+        let how = self
+            .rng
+            .choice([
+                FallocateMode::Allocate { keep_size },
+                FallocateMode::PunchHole,
+                FallocateMode::ZeroRange { keep_size },
+            ])
+            .unwrap();
+        let done = agree(
+            twice(|| self.fs.fallocate(ROOT, inode, how, bytes.start as u64, bytes.len() as u64)),
+            Ok(()),
+        );
+        let data = &mut self.model.nodes[id].data;
+        if done.is_some() && how != FallocateMode::PunchHole && !keep_size {
+            data.resize(data.len().max(bytes.end), 0);
+        }
+        if !matches!(how, FallocateMode::Allocate { .. }) {
+            // One that ran out of space may have zeroed some of its range.
+            let actual = done.is_none().then(|| contents(&self.fs, inode));
+            let is_zeroed = |&at: &usize| actual.as_ref().is_none_or(|actual| actual[at] == 0);
+            (bytes.start..bytes.end.min(data.len())).filter(is_zeroed).for_each(|at| data[at] = 0);
+        }
+    }
+
+    /// Compares a whole tree, and references what is in it.
+    fn compare(&mut self, id: Id, entry: Entry) {
+        let (fs, node, inode) = (&self.fs, &self.model.nodes[id], entry.metadata.inode);
+        assert_eq!((entry.metadata.kind, entry.metadata.links), (node.kind, self.model.links(id)));
+        let names = fs.xattr_names(ROOT, inode).unwrap().into_iter();
+        let xattrs: BTreeMap<_, _> =
+            names.map(|name| (name.clone(), fs.xattr(ROOT, inode, &name).unwrap())).collect();
+        assert!(xattrs == node.xattrs);
+        match node.kind {
+            FileKind::File => {
+                assert!(contents(fs, inode) == node.data && entry.metadata.size == node.data.len() as u64)
+            }
+            FileKind::Symlink => assert_eq!(fs.read_link(inode).unwrap(), node.data),
+            _ => {
+                let mut listed: Vec<_> =
+                    fs.list(ROOT, inode, 2, usize::MAX).unwrap().into_iter().map(|line| line.name).collect();
+                listed.sort();
+                assert!(listed.iter().eq(node.entries.keys()));
+                for (name, child) in node.entries.clone() {
+                    self.compare(child, self.fs.lookup(ROOT, inode, &name).unwrap());
+                }
+            }
+        }
+        self.held.insert(id, entry.reference);
+    }
+
+    fn compare_all(&mut self) {
+        self.compare(0, self.fs.lookup(ROOT, self.fs.root(), b".").unwrap());
+    }
+
+    fn remount(&mut self) {
+        self.compare_all();
+        if self.rng.bool() {
+            self.fs.close().unwrap();
+        } else {
+            self.fs.sync().unwrap();
+            self.fs.abandon();
+        }
+        self.held.clear();
+        assert_clean(&*self.disk);
+        self.fs = mount(&self.disk, &mut self.rng);
+        self.compare_all();
+    }
+}
+
+fn remove_all(fs: &FileSystem, directory: InodeNo) {
+    for (line, _held) in fs.list_entries(ROOT, directory, 2, usize::MAX).unwrap() {
+        if line.kind == FileKind::Directory {
+            remove_all(fs, line.inode);
+            fs.rmdir(ROOT, directory, &line.name).unwrap();
+        } else {
+            fs.unlink(ROOT, directory, &line.name).unwrap();
+        }
+    }
+}
+
+fn run(seed: u64) {
+    let (cylinders, sectors, sector_bytes) = GEOMETRIES[seed as usize % GEOMETRIES.len()];
+    let (mut rng, disk) = (Rng::with_seed(seed), formatted(cylinders, sectors, sector_bytes));
+    let mut run =
+        RandomRun { fs: mount(&disk, &mut rng), rng, disk, model: ModelFs::new(), held: BTreeMap::new() };
+    let empty = run.fs.usage().unwrap();
+    run.compare_all();
+    for _ in 0..1000 {
+        match run.rng.u8(..100) {
+            0 => run.remount(),
+            1..40 => run.change_names(),
+            _ => run.change_contents(),
+        }
+    }
+    run.compare_all();
+    run.held.clear();
+    remove_all(&run.fs, run.fs.root());
+    assert_eq!(run.fs.usage().unwrap(), empty, "all space comes back");
+    run.fs.close().unwrap();
+    assert_clean(&*run.disk);
+}
+
+#[test]
+fn random_operations_match_the_model() {
+    for_seeds(0..48, run);
+}
+
+#[test]
+#[ignore = "long"]
+fn soak_random_operations_match_the_model() {
+    for_seeds(48..3000, run);
+}

@@ -1,0 +1,210 @@
+//! The thread that writes behind: on a timer, and early when changed blocks crowd the cache.
+//! It sleeps without a timeout while nothing has changed.
+//!
+//! One file's sectors may stall for good, and that must not keep the others from being committed. So the timer
+//! leaves the writing to a flusher thread, and starts another for the remaining files if that one gets stuck.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Weak};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::fs::error::Result;
+use crate::fs::format::InodeNo;
+use crate::fs::ops::FileSystem;
+
+/// A flusher that spends this long on one file counts as stuck.
+pub(super) const STUCK_AFTER: Duration = Duration::from_millis(200);
+/// How long a commit waits for a file that another thread is writing back.
+const BUSY_FILE_TIMEOUT: Duration = Duration::from_millis(20);
+/// With this many files stalled, the whole disk probably is.
+const MAX_STUCK_FLUSHERS: usize = 64;
+
+#[derive(Default)]
+pub struct Background {
+    alarm: Arc<Alarm>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+    /// The file that was fsynced last, and when.
+    pub(super) last_fsync: Mutex<Option<(InodeNo, Instant)>>,
+}
+
+#[derive(Default)]
+struct Alarm {
+    schedule: Mutex<Schedule>,
+    ring: Condvar,
+}
+
+#[derive(Default)]
+struct Schedule {
+    commit_at: Option<Instant>,
+    wake_now: bool,
+    stop: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Task {
+    /// The oldest change has waited for the whole commit interval.
+    Commit,
+    /// Something is piling up.
+    Relieve,
+}
+
+impl Alarm {
+    fn set(&self, change: impl FnOnce(&mut Schedule)) {
+        change(&mut self.schedule.lock());
+        self.ring.notify_one();
+    }
+
+    fn next_task(&self) -> Option<Task> {
+        let mut schedule = self.schedule.lock();
+        while !schedule.stop {
+            if schedule.commit_at.take_if(|due| *due <= Instant::now()).is_some() {
+                return Some(Task::Commit);
+            }
+            if std::mem::take(&mut schedule.wake_now) {
+                return Some(Task::Relieve);
+            }
+            match schedule.commit_at {
+                Some(due) => drop(self.ring.wait_until(&mut schedule, due)),
+                None => self.ring.wait(&mut schedule),
+            }
+        }
+        None
+    }
+}
+
+impl Background {
+    pub fn start(&self, file_system: Weak<FileSystem>) -> Result<()> {
+        let alarm = Arc::clone(&self.alarm);
+        let work = move || {
+            let mut stuck = Vec::new();
+            while let (Some(task), Some(file_system)) = (alarm.next_task(), file_system.upgrade()) {
+                file_system.run_task(task, &mut stuck);
+            }
+            stuck.into_iter().for_each(|flusher| drop(flusher.join()));
+        };
+        *self.thread.lock() = Some(thread::Builder::new().name("write-behind".into()).spawn(work)?);
+        Ok(())
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.thread.lock().is_some()
+    }
+
+    pub fn wake_now(&self) {
+        self.alarm.set(|schedule| schedule.wake_now = true);
+    }
+
+    /// Returns once the thread has ended.
+    pub fn stop(&self) {
+        self.alarm.set(|schedule| schedule.stop = true);
+        if let Some(thread) = self.thread.lock().take() {
+            thread.join().ok();
+        }
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.alarm.set(|schedule| schedule.stop = true);
+    }
+}
+
+impl FileSystem {
+    /// Called after each change.
+    pub(in crate::fs::ops) fn schedule_background_work(&self) {
+        if self.options.volatile || !self.options.background_work {
+            return;
+        }
+        let is_piling_up = self.has_many_dirty_pages() || self.journal().is_filling_up();
+        let mut schedule = self.background.alarm.schedule.lock();
+        if schedule.commit_at.is_none() || (is_piling_up && !schedule.wake_now) {
+            schedule.commit_at.get_or_insert_with(|| Instant::now() + self.current_options().commit_interval);
+            schedule.wake_now |= is_piling_up;
+            self.background.alarm.ring.notify_one();
+        }
+    }
+
+    fn has_many_dirty_pages(&self) -> bool {
+        self.active.dirty_pages() >= self.dirty_limit() / 2
+    }
+
+    /// Failures are not returned: each was logged where it happened, and is kept for the next fsync.
+    fn run_task(self: &Arc<Self>, task: Task, stuck: &mut Vec<JoinHandle<()>>) {
+        stuck.retain(|flusher| !flusher.is_finished());
+        if !stuck.is_empty() {
+            // The stuck files' pages may be what piles up, and then every write asks for another pass.
+            thread::sleep(BUSY_FILE_TIMEOUT);
+        }
+        while stuck.len() < MAX_STUCK_FLUSHERS
+            && let Some(flusher) = self.run_flusher(task)
+        {
+            stuck.push(flusher);
+        }
+        self.commit_for(task).ok();
+    }
+
+    /// Waits for one pass over the files. Returns its thread if that is stuck.
+    fn run_flusher(self: &Arc<Self>, task: Task) -> Option<JoinHandle<()>> {
+        // When the flusher will count as stuck, or `None` once it does. It moves this on for each file, and
+        // wakes nobody: a wake-up would cost more than a small file does.
+        let deadline = Arc::new(Mutex::new(Some(Instant::now() + STUCK_AFTER)));
+        let (running, ended) = mpsc::channel::<()>();
+        let (file_system, its_deadline) = (Arc::clone(self), Arc::clone(&deadline));
+        let flush = move || {
+            let _running = running;
+            let report_progress =
+                || its_deadline.lock().as_mut().map(|due| *due = Instant::now() + STUCK_AFTER).is_some();
+            file_system.write_behind(task, report_progress).ok();
+            // The timer has committed without this thread's last file.
+            if !report_progress() {
+                file_system.commit_for(task).ok();
+            }
+        };
+        let Ok(flusher) = thread::Builder::new().name("flusher".into()).spawn(flush) else {
+            self.write_behind(task, || true).ok();
+            return None;
+        };
+        loop {
+            let time_left = {
+                let mut deadline = deadline.lock();
+                deadline.take_if(|due| *due <= Instant::now());
+                deadline.map(|due| due.saturating_duration_since(Instant::now()))
+            };
+            let Some(time_left) = time_left else { return Some(flusher) };
+            if ended.recv_timeout(time_left) == Err(RecvTimeoutError::Disconnected) {
+                flusher.join().ok();
+                return None;
+            }
+        }
+    }
+
+    /// Frees deleted files and writes back dirty ones, passing over what another thread is busy with. Asks
+    /// `may_go_on` before each file.
+    fn write_behind(&self, task: Task, mut may_go_on: impl FnMut() -> bool) -> Result<()> {
+        if !self.reclaiming.is_locked() {
+            self.reclaim_all()?;
+        }
+        if self.options.volatile || (task == Task::Relieve && !self.has_many_dirty_pages()) {
+            return Ok(());
+        }
+        self.write_back_files(|active| {
+            may_go_on() && active.write_back.try_lock_for(BUSY_FILE_TIMEOUT).is_some()
+        })
+    }
+
+    fn commit_for(&self, task: Task) -> Result<()> {
+        if !self.options.volatile && (task == Task::Commit || self.journal().is_filling_up()) {
+            self.journal().commit()?;
+            // No caller is waiting, so this is the time to make what that commit freed reusable.
+            self.journal().flush_mark()?;
+        }
+        if self.current_options().discard {
+            self.journal().flush_mark()?;
+            self.discard_freed();
+        }
+        Ok(())
+    }
+}

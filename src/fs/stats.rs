@@ -1,0 +1,90 @@
+//! What a file system has cost its disk and its cache.
+//!
+//! `platterfs stats` and the file protocol's `stats` read the same meter, so they agree, also after a reset.
+//! Reading it never waits for the disk.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::disk::{Counters, Mechanics, Timing, Totals};
+use crate::fs::ops::FileSystem;
+
+/// The figures since the file system was mounted, or since the last reset.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Stats {
+    #[serde(flatten)]
+    pub disk: Totals,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    pub journal_commits: u64,
+    /// A daemon of the first release leaves this out, and so does `stats --json`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub caveats: Option<Caveats>,
+}
+
+/// Why a figure may be lower than its reader expects.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Caveats {
+    pub has_unsynced_changes: bool,
+    pub is_untimed: bool,
+}
+
+impl Stats {
+    /// A percentage, or `-` if the cache has not been used.
+    pub fn hit_rate(&self) -> String {
+        match self.cache_hits + self.cache_misses {
+            0 => "-".into(),
+            references => format!("{:.1}%", 100.0 * self.cache_hits as f64 / references as f64),
+        }
+    }
+
+    /// `name=value` for each figure, under the names that `--json` has.
+    pub fn in_one_line(&self) -> String {
+        let Self { disk, cache_hits, cache_misses, journal_commits, .. } = self;
+        let Totals { reads, writes, flushes, bytes_read, bytes_written, seeks, .. } = disk;
+        format!(
+            "reads={reads} writes={writes} flushes={flushes} bytes_read={bytes_read} bytes_written={bytes_written} \
+             seeks={seeks} cylinders_travelled={} disk_seconds={:.6} cache_hits={cache_hits} \
+             cache_misses={cache_misses} cache_hit_rate={} journal_commits={journal_commits}",
+            disk.cylinders_travelled,
+            disk.disk_seconds,
+            self.hit_rate()
+        )
+    }
+}
+
+pub struct StatsMeter {
+    counters: Arc<Counters>,
+    is_untimed: bool,
+    /// The cache's hits and misses and the journal's commits, at the last reset.
+    counted_before: Mutex<[u64; 3]>,
+}
+
+impl StatsMeter {
+    pub fn new(counters: Arc<Counters>, mechanics: Mechanics) -> Arc<Self> {
+        let is_untimed = mechanics.timing == Timing::Instant;
+        Arc::new(Self { counters, is_untimed, counted_before: Mutex::default() })
+    }
+
+    /// With `reset`, counting starts again after these figures.
+    pub fn read(&self, file_system: &FileSystem, reset: bool) -> Stats {
+        let (mut before, cache) = (self.counted_before.lock(), file_system.cache_counts());
+        let counted = [cache.hits, cache.misses, file_system.commits()];
+        let [cache_hits, cache_misses, journal_commits] = std::array::from_fn(|at| counted[at] - before[at]);
+        if reset {
+            *before = counted;
+        }
+        let disk = if reset { self.counters.reset() } else { self.counters.totals() };
+        let caveats =
+            Caveats { has_unsynced_changes: file_system.has_unsynced_changes(), is_untimed: self.is_untimed };
+        Stats { disk, cache_hits, cache_misses, journal_commits, caveats: Some(caveats) }
+    }
+
+    /// Starts from zero for a new file system on the same drive, whose own counts start there too.
+    pub fn restart(&self) {
+        *self.counted_before.lock() = [0; 3];
+        self.counters.reset();
+    }
+}

@@ -1,0 +1,157 @@
+//! Taking and freeing blocks, and deciding when the disk is full. `placement.rs` chooses the blocks.
+//!
+//! # Where ENOSPC is decided
+//!
+//! In [`Store::allowance`], which every allocation calls first. It refuses when this comes to zero:
+//!
+//! ```text
+//! blocks for files - blocks in use - reservations for delayed writes - blocks kept back
+//! ```
+//!
+//! The transaction's [`Budget`] says how much of the last two terms applies. A buffered write is checked
+//! against the same sum by [`Store::reserve`]. If that fails, the write allocates at once, and so comes here.
+//! Before a program sees the error, `FileSystem::with_room` reclaims deleted files and tries once more.
+//!
+//! Two rarer refusals guard against counts that overstate what is usable, as when a bitmap is damaged:
+//! [`Store::allocate`] finds no free run, or [`Store::take`] would leave too little for the reservations.
+//! fallocate also refuses early, if it needs more than [`Store::free_blocks`].
+//!
+//! ENOSPC reports three other limits too: the size of a file's xattrs (`blob.rs`), the number of names with one
+//! hash (`directory.rs`), and a transaction that is too large for one record (`journal/transaction.rs`).
+
+use std::ops::Range;
+
+use rustc_hash::FxHashSet;
+
+use super::bookmarks::Bookmarks;
+use super::reservations::Reservations;
+use super::{Store, add};
+use crate::fs::error::{Error, Result};
+use crate::fs::format::{Bitmap, BlockNo, Corruption, Group, Superblock};
+
+/// What is known about space in memory only.
+pub struct Space {
+    file_blocks: u64,
+    /// Kept back so that deleting, and writing what was accepted, can split tree nodes on a full disk.
+    kept_back_blocks: u64,
+    pub(super) reservations: Reservations,
+    /// At least this many blocks are free in groups whose bitmaps were found sound.
+    pub(super) sound_free_blocks: u64,
+    /// The groups whose bitmaps have failed, so that each is logged once.
+    pub(super) bad_groups: FxHashSet<Group>,
+    pub(super) bookmarks: Bookmarks,
+    pub(super) next_generation: u32,
+}
+
+impl Space {
+    pub fn new(superblock: &Superblock) -> Self {
+        let file_blocks = superblock.layout.file_blocks();
+        Self {
+            file_blocks,
+            kept_back_blocks: (file_blocks / 128).clamp(4, 1024),
+            reservations: Reservations::default(),
+            sound_free_blocks: 0,
+            bad_groups: FxHashSet::default(),
+            bookmarks: Bookmarks::default(),
+            next_generation: superblock.nonce as u32,
+        }
+    }
+}
+
+/// Which free blocks a transaction may take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Budget {
+    /// Those that are neither reserved for a write nor kept back.
+    Available,
+    /// Also half of those kept back: for a tree node, so that preallocated space can be written on a full disk.
+    Emergency,
+    /// All of them: for write-back, which has reserved what it takes, and for freeing.
+    Reserved,
+}
+
+impl Store<'_, '_> {
+    /// How many blocks files can have in all.
+    pub fn capacity_blocks(&self) -> u64 {
+        self.space.file_blocks.saturating_sub(self.space.kept_back_blocks)
+    }
+
+    /// The free blocks that statfs reports: those neither allocated nor reserved for data.
+    pub fn free_blocks(&self) -> Result<u64> {
+        let taken_blocks =
+            self.ledger()?.used_blocks.get().saturating_add(self.space.reservations.data_blocks);
+        Ok(self.capacity_blocks().saturating_sub(taken_blocks))
+    }
+
+    /// How many blocks an ordinary allocation or a new reservation could take.
+    pub(super) fn available_blocks(&self) -> Result<u64> {
+        self.blocks_within(Budget::Available)
+    }
+
+    /// How many blocks a transaction with this budget could take.
+    pub fn blocks_within(&self, budget: Budget) -> Result<u64> {
+        let kept_back_blocks = match budget {
+            Budget::Available => self.space.kept_back_blocks,
+            Budget::Emergency => self.space.kept_back_blocks / 2,
+            Budget::Reserved => return Ok(u64::MAX),
+        };
+        let unused_blocks = self.space.file_blocks.saturating_sub(self.ledger()?.used_blocks.get());
+        Ok(unused_blocks.saturating_sub(kept_back_blocks + self.space.reservations.total_blocks()))
+    }
+
+    /// Returns how many of `wanted_blocks` this transaction may take. This is where ENOSPC is decided.
+    pub(super) fn allowance(&self, wanted_blocks: u64) -> Result<u64> {
+        let allowed = wanted_blocks.min(self.blocks_within(self.budget)?);
+        if allowed == 0 { Err(Error::NoSpace) } else { Ok(allowed) }
+    }
+
+    /// Whether groups with sound bitmaps have room for all reservations and `more_blocks`. The ledger's count
+    /// is not enough: write-back cannot allocate from a group whose bitmap it cannot read.
+    pub(super) fn has_sound_room(&mut self, near: Group, more_blocks: u64) -> Result<bool> {
+        let wanted_blocks = self.space.reservations.total_blocks() + more_blocks;
+        if self.space.sound_free_blocks < wanted_blocks {
+            let (mut found_blocks, mut miss) = (0, None);
+            self.search_groups(near, |store, group, free_blocks, _| {
+                if free_blocks == 0 {
+                    return Ok(None);
+                }
+                match store.searchable_bits(group, Bitmap::Used) {
+                    Ok(None) => {}
+                    Ok(Some(_)) => found_blocks += free_blocks,
+                    // Going on gets all the bitmaps loaded for one restart, where each would cause its own.
+                    Err(error) => (found_blocks, miss) = (found_blocks + free_blocks, Some(error)),
+                }
+                // Twice as many, so that the next few writes need not count again.
+                Ok((found_blocks >= 2 * wanted_blocks).then_some(()))
+            })?;
+            self.space.sound_free_blocks = miss.map_or(Ok(found_blocks), Err)?;
+        }
+        Ok(self.space.sound_free_blocks >= wanted_blocks)
+    }
+
+    /// Marks a free run as used, in its bitmap and in the ledger.
+    pub(super) fn take(&mut self, run: Range<BlockNo>) -> Result<Range<BlockNo>> {
+        assert!(self.layout.in_file_area(run.start, run.end - run.start), "{run:?} is no file's to have");
+        debug_assert_eq!(self.transaction.first_reusable(run.clone()), Some(run.clone()), "reused too soon");
+        self.flip_bits(Bitmap::Used, run.clone(), true)?;
+        self.space.sound_free_blocks = self.space.sound_free_blocks.saturating_sub(run.end - run.start);
+        // Writes that have already returned must still find their blocks. Failing here undoes the transaction.
+        if self.budget != Budget::Reserved && !self.has_sound_room(self.layout.group_of(run.start), 0)? {
+            return Err(Error::NoSpace);
+        }
+        self.update_ledger(|ledger| add(&mut ledger.used_blocks, (run.end - run.start) as i64))?;
+        Ok(run)
+    }
+
+    /// Frees a run. The journal keeps it from being reused until the commit is durable.
+    pub(super) fn free(&mut self, run: Range<BlockNo>) -> Result<()> {
+        if !self.layout.in_file_area(run.start, run.end - run.start) {
+            return Err(Error::damaged(run.start, Corruption::OutOfBounds));
+        }
+        self.flip_bits(Bitmap::Used, run.clone(), false)?;
+        self.update_ledger(|ledger| add(&mut ledger.used_blocks, -((run.end - run.start) as i64)))?;
+        let (group, releases) = (self.layout.group_of(run.start), self.transaction.releases());
+        self.space.bookmarks.note_freed(group, run.start, releases);
+        self.transaction.note_freed(run);
+        Ok(())
+    }
+}

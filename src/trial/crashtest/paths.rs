@@ -1,0 +1,142 @@
+//! What files are called, and steps in words.
+
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+
+use anyhow::Result;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::recording::{Edit, Effect, FileNumber, MODE_BITS, NameSlot, RunRecording, is_exchange};
+use super::tears::WriteSpan;
+use crate::fs::format::{FileKind, InodeNo};
+use crate::fs::{FileSystem, User};
+use crate::text::Escaped;
+use crate::trial::rig::sample::shape_of;
+
+/// A step, by the names that its files had at the time.
+pub struct StepWords {
+    pub action: String,
+    pub paths: Vec<Vec<u8>>,
+    /// Equal for the same call by the same program on files whose names differ only in their numbers.
+    pub shape: u64,
+}
+
+/// What each file is called as the run goes on.
+pub struct Paths {
+    /// The names that the run has given.
+    slots: BTreeMap<FileNumber, NameSlot>,
+    original: BTreeMap<FileNumber, Vec<u8>>,
+}
+
+impl Paths {
+    pub fn before_the_run(recording: &RunRecording, file_system: &FileSystem) -> Result<Self> {
+        let nodes = recording
+            .origins
+            .iter()
+            .enumerate()
+            .filter_map(|(index, origin)| Some((origin.inode?, FileNumber(index))));
+        let nodes: FxHashMap<InodeNo, FileNumber> = nodes.collect();
+        let mut original = BTreeMap::from([(RunRecording::ROOT, b".".to_vec())]);
+        let mut directories = vec![(file_system.root(), b".".to_vec())];
+        while let Some((directory, path)) = directories.pop() {
+            for listed in file_system.list(&User::ROOT, directory, 0, usize::MAX)?.iter().skip(2) {
+                let below = join(&path, &listed.name);
+                if let Some(&node) = nodes.get(&listed.inode) {
+                    original.entry(node).or_insert_with(|| below.clone());
+                }
+                directories.extend((listed.kind == FileKind::Directory).then_some((listed.inode, below)));
+            }
+        }
+        Ok(Self { slots: BTreeMap::new(), original })
+    }
+
+    pub fn narrate(mut self, recording: &RunRecording) -> Vec<StepWords> {
+        let mut words = Vec::new();
+        for step in &recording.steps {
+            let paths = match &step.effect {
+                Effect::Names { edits } => edits.iter().map(|edit| self.of_slot(&edit.slot)).collect(),
+                effect => vec![self.of(effect.owner())],
+            };
+            let (action, shapes) = (
+                self.describe(recording, &step.effect),
+                Vec::from_iter(paths.iter().map(|path| shape_of(path))),
+            );
+            let shape = FxBuildHasher.hash_one((action.split(' ').next(), shapes, &step.actor.name));
+            words.push(StepWords { action, paths, shape });
+            self.follow(&step.effect);
+        }
+        words
+    }
+
+    pub fn follow(&mut self, effect: &Effect) {
+        if let Effect::Names { edits, .. } = effect {
+            self.slots.extend(edits.iter().filter_map(|edit| Some((edit.after?, edit.slot.clone()))));
+        }
+    }
+
+    pub fn of(&self, mut node: FileNumber) -> Vec<u8> {
+        let mut names = Vec::new();
+        while let Some((directory, name)) = self.slots.get(&node) {
+            names.push(name);
+            node = *directory;
+        }
+        let top = self.original.get(&node).cloned().unwrap_or_else(|| b"(a file with no name)".into());
+        names.into_iter().rev().fold(top, |path, name| join(&path, name))
+    }
+
+    pub fn of_slot(&self, (directory, name): &NameSlot) -> Vec<u8> {
+        join(&self.of(*directory), name)
+    }
+
+    pub fn describe(&self, recording: &RunRecording, effect: &Effect) -> String {
+        let path = |node: &FileNumber| Escaped(&self.of(*node)).to_string();
+        let name = |edit: &Edit| Escaped(&self.of_slot(&edit.slot)).to_string();
+        match effect {
+            Effect::Names { edits, .. } => match &edits[..] {
+                [from, to] if is_exchange(edits) => format!("exchange {} and {}", name(from), name(to)),
+                [from, to] => format!("rename {} to {}", name(from), name(to)),
+                [edit @ Edit { after: Some(node), .. }]
+                    if self.slots.contains_key(node) || recording.origin(*node).inode.is_some() =>
+                {
+                    format!("link {} as {}", path(node), name(edit))
+                }
+                [edit, ..] => {
+                    format!("{} {}", if edit.after.is_some() { "create" } else { "remove" }, name(edit))
+                }
+                [] => unreachable!("a change of names has edits"),
+            },
+            Effect::Write { node, span: WriteSpan { written, .. }, .. } => {
+                format!(
+                    "write {} bytes to {} at offset {}",
+                    written.end - written.start,
+                    path(node),
+                    written.start
+                )
+            }
+            Effect::Truncate { node, size, .. } => format!("truncate {} to {size} bytes", path(node)),
+            Effect::Fallocate { node, .. } => format!("fallocate {}", path(node)),
+            Effect::Describe { node, ownership, times, .. } => {
+                let verb = match ownership {
+                    _ if ownership.uid.is_some() || ownership.gid.is_some() => "chown",
+                    _ if ownership.flags.is_some() => "chattr",
+                    _ if *times != [None; 2] => "set the times of",
+                    _ if ownership.mask == MODE_BITS => "chmod",
+                    _ => "drop the privileges of",
+                };
+                format!("{verb} {}", path(node))
+            }
+            Effect::Attribute { node, name, .. } => {
+                format!("change the attribute {} of {}", Escaped(name), path(node))
+            }
+            Effect::Sync => "sync the whole file system".into(),
+            Effect::Fsync { node, .. } if recording.origin(*node).kind == FileKind::Directory => {
+                format!("fsync the directory {}", path(node))
+            }
+            Effect::Fsync { node, scope } => format!("fsync {}{}", path(node), scope.remark()),
+        }
+    }
+}
+
+fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+    if directory == b"." { name.into() } else { [directory, name].join(&b'/') }
+}

@@ -1,0 +1,280 @@
+//! Turns the changes that the file system announces into a [`RunRecording`].
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use anyhow::{Result, bail, ensure};
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::durability::SyncTracker;
+use super::recording::{
+    Attributes, CAPABILITIES, Edit, Effect, FileNumber, MODE_BITS, Origin, Ownership, OwnershipChange,
+    RunRecording,
+};
+use super::scope::SyncScope;
+use super::tears::WriteSpan;
+use crate::fs::error::Error;
+use crate::fs::format::{FileKind, InodeNo};
+use crate::fs::{FallocateMode, FileSystem, FsEvent, Metadata, RenameMode, SetMetadata, User};
+use crate::trial::rig::actors::Actor;
+
+const MAX_STEPS: usize = 100_000;
+const MAX_WRITTEN_BYTES: usize = 256 << 20;
+/// Each write is kept as whole units, which can be far larger than it is.
+const MAX_KEPT_BYTES: usize = 1 << 30;
+
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+const SET_ID_BITS: u16 = 0o6000;
+const ACCESS_BITS: u16 = 0o777;
+
+pub struct RunRecorder {
+    before: Arc<FileSystem>,
+    unit_bytes: u64,
+    known: Known,
+    pub recording: RunRecording,
+}
+
+/// How things stand after the steps so far.
+#[derive(Default)]
+struct Known {
+    nodes: FxHashMap<InodeNo, FileNumber>,
+    /// By node.
+    latest: Vec<Latest>,
+    durability: SyncTracker,
+    written_bytes: usize,
+    kept_bytes: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Latest {
+    size: u64,
+    ownership: Ownership,
+    has_capabilities: bool,
+}
+
+pub fn attributes_of(file_system: &FileSystem, inode: InodeNo) -> Result<Attributes, Error> {
+    let mut attributes = Attributes::new();
+    for name in file_system.xattr_names(&User::ROOT, inode)? {
+        attributes.extend(xattr(file_system, inode, &name)?.map(|value| (name, value)));
+    }
+    Ok(attributes)
+}
+
+fn xattr(file_system: &FileSystem, inode: InodeNo, name: &[u8]) -> Result<Option<Arc<[u8]>>, Error> {
+    match file_system.xattr(&User::ROOT, inode, name) {
+        Err(Error::NoAttribute) => Ok(None),
+        value => Ok(Some(value?.into())),
+    }
+}
+
+fn origin_of(file_system: &FileSystem, metadata: &Metadata) -> Result<Origin> {
+    let Metadata { inode, kind, size, device, .. } = *metadata;
+    let (ownership, attributes) = (metadata.into(), attributes_of(file_system, inode)?);
+    Ok(Origin { inode: None, kind, size, ownership, attributes, device, target: Vec::new() })
+}
+
+impl RunRecorder {
+    /// For a run on a copy of `before`.
+    pub fn new(before: Arc<FileSystem>, unit_bytes: u64) -> Result<Self> {
+        let mut recorder =
+            Self { before, unit_bytes, known: Known::default(), recording: RunRecording::default() };
+        recorder.node(recorder.before.root())?;
+        Ok(recorder)
+    }
+
+    fn add_node(&mut self, inode: InodeNo, origin: Origin) -> FileNumber {
+        let (node, Origin { size, ownership, .. }) = (FileNumber(self.recording.origins.len()), &origin);
+        let has_capabilities = origin.attributes.contains_key(CAPABILITIES);
+        self.known.latest.push(Latest { size: *size, ownership: *ownership, has_capabilities });
+        self.known.nodes.insert(inode, node);
+        self.recording.origins.push(origin);
+        node
+    }
+
+    fn node(&mut self, inode: InodeNo) -> Result<FileNumber> {
+        if let Some(&node) = self.known.nodes.get(&inode) {
+            return Ok(node);
+        }
+        let origin = origin_of(&self.before, &self.before.metadata(inode)?)?;
+        Ok(self.add_node(inode, Origin { inode: Some(inode), ..origin }))
+    }
+
+    fn edit(
+        &mut self,
+        place: (InodeNo, &[u8]),
+        before: Option<InodeNo>,
+        after: Option<InodeNo>,
+    ) -> Result<Edit> {
+        let slot = (self.node(place.0)?, place.1.into());
+        let mut node = |inode: Option<InodeNo>| inode.map(|inode| self.node(inode)).transpose();
+        Ok(Edit { slot, before: node(before)?, after: node(after)?, needs: Vec::new(), pinned_by: None })
+    }
+
+    pub fn note(&mut self, live: &FileSystem, change: &FsEvent, actor: &Actor, printed: usize) -> Result<()> {
+        self.effects(live, change)?.into_iter().try_for_each(|effect| self.append(effect, actor, printed))
+    }
+
+    pub fn note_fsync(
+        &mut self,
+        inode: InodeNo,
+        scope: SyncScope,
+        actor: &Actor,
+        printed: usize,
+    ) -> Result<()> {
+        let node = self.node(inode)?;
+        self.append(Effect::Fsync { node, scope }, actor, printed)
+    }
+
+    pub fn note_sync(&mut self, actor: &Actor, printed: usize) -> Result<()> {
+        self.append(Effect::Sync, actor, printed)
+    }
+
+    fn append(&mut self, effect: Effect, actor: &Actor, printed: usize) -> Result<()> {
+        ensure!(
+            self.recording.steps.len() < MAX_STEPS,
+            "it made more than {MAX_STEPS} changes; test a shorter run"
+        );
+        self.known.durability.append(&mut self.recording, effect, actor.clone(), printed);
+        Ok(())
+    }
+
+    fn effects(&mut self, live: &FileSystem, change: &FsEvent) -> Result<Vec<Effect>> {
+        let edits = match *change {
+            FsEvent::Created { parent, name, new, metadata } => {
+                self.add_node(
+                    metadata.inode,
+                    Origin { target: new.target.into(), ..origin_of(live, metadata)? },
+                );
+                let Some(name) = name else { return Ok(Vec::new()) };
+                vec![self.edit((parent, name), None, Some(metadata.inode))?]
+            }
+            FsEvent::Linked { parent, name, inode } => vec![self.edit((parent, name), None, Some(inode))?],
+            FsEvent::Removed { parent, name, inode } => vec![self.edit((parent, name), Some(inode), None)?],
+            FsEvent::Renamed { from, to, mode, inode, replaced } => {
+                let left = match mode {
+                    RenameMode::Exchange => replaced,
+                    RenameMode::Whiteout { .. } => {
+                        let whiteout = live.lookup(&User::ROOT, from.0, from.1)?.metadata;
+                        self.add_node(whiteout.inode, origin_of(live, &whiteout)?);
+                        Some(whiteout.inode)
+                    }
+                    _ => None,
+                };
+                vec![self.edit(from, Some(inode), left)?, self.edit(to, replaced, Some(inode))?]
+            }
+            FsEvent::Synced { inode } => unreachable!("the fsync of {inode} is noted with its scope"),
+            FsEvent::Wrote { inode, .. }
+            | FsEvent::RangeReplaced { inode }
+            | FsEvent::Fallocated { inode, .. }
+            | FsEvent::MetadataSet { inode, .. }
+            | FsEvent::XattrSet { inode, .. } => return self.file_effects(live, inode, change),
+        };
+        Ok(vec![Effect::Names { edits }])
+    }
+
+    fn file_effects(&mut self, live: &FileSystem, inode: InodeNo, change: &FsEvent) -> Result<Vec<Effect>> {
+        let (node, metadata) = (self.node(inode)?, live.metadata(inode)?);
+        let old = self.known.latest[node.0];
+        let may_have_capabilities = old.has_capabilities || matches!(change, FsEvent::XattrSet { .. });
+        let has_capabilities = may_have_capabilities && xattr(live, inode, CAPABILITIES)?.is_some();
+        let now = Latest { size: metadata.size, ownership: (&metadata).into(), has_capabilities };
+        self.known.latest[node.0] = now;
+        if let FsEvent::XattrSet { name, value, .. } = *change {
+            let implied = if name == ACCESS_ACL && value.is_some() { ACCESS_BITS } else { 0 };
+            let (ownership, value) = (mode_change(old, now, implied), xattr(live, inode, name)?);
+            return Ok(vec![Effect::Attribute { node, ownership, name: name.into(), value }]);
+        }
+        let set = if let FsEvent::MetadataSet { set, .. } = *change { *set } else { SetMetadata::default() };
+        let contents = self.contents_effect(live, (node, inode), change, [old.size, now.size])?;
+        Ok(contents.into_iter().chain(description(node, metadata.kind, &set, old, now)).collect())
+    }
+
+    fn contents_effect(
+        &mut self,
+        live: &FileSystem,
+        (node, inode): (FileNumber, InodeNo),
+        change: &FsEvent,
+        [old_size, size]: [u64; 2],
+    ) -> Result<Option<Effect>> {
+        Ok(match *change {
+            FsEvent::Wrote { offset, data, .. } if !data.is_empty() => {
+                let span = WriteSpan {
+                    written: offset..offset + data.len() as u64,
+                    old_size,
+                    unit_bytes: self.unit_bytes,
+                };
+                let length = span.written.end.next_multiple_of(self.unit_bytes) - span.start();
+                let units = live.read(&User::ROOT, inode, span.start(), length as usize)?;
+                self.known.kept_bytes += units.len();
+                ensure!(
+                    self.known.kept_bytes <= MAX_KEPT_BYTES,
+                    "its writes touch more than 1 GiB; lower --atomic-bytes"
+                );
+                self.known.written_bytes += data.len();
+                ensure!(
+                    self.known.written_bytes <= MAX_WRITTEN_BYTES,
+                    "it wrote more than 256 MiB; test a smaller run"
+                );
+                let digest = FxBuildHasher.hash_one((span.start(), &units));
+                Some(Effect::Write { node, span, units, digest })
+            }
+            FsEvent::Fallocated { how, offset, length, .. } => {
+                let cleared = if matches!(how, FallocateMode::Allocate { .. }) {
+                    0..0
+                } else {
+                    offset..offset + length
+                };
+                Some(Effect::Fallocate {
+                    node,
+                    old_size,
+                    cleared,
+                    least_size: if size > old_size { size } else { 0 },
+                })
+            }
+            FsEvent::MetadataSet { set, .. } => {
+                set.size.map(|size| Effect::Truncate { node, old_size, size })
+            }
+            FsEvent::RangeReplaced { .. } => bail!("the shell changed a file, which cannot be recorded"),
+            _ => None,
+        })
+    }
+}
+
+/// Decides the bits of the mode that changed, and the `implied` ones even if they did not.
+fn mode_change(old: Latest, now: Latest, implied: u16) -> OwnershipChange {
+    let permissions = now.ownership.permissions;
+    OwnershipChange {
+        mask: implied | (old.ownership.permissions ^ permissions),
+        permissions,
+        ..Default::default()
+    }
+}
+
+/// What a change did to a file's mode, owner, flags, times and capabilities, if anything.
+fn description(
+    node: FileNumber,
+    kind: FileKind,
+    set: &SetMetadata,
+    old: Latest,
+    now: Latest,
+) -> Option<Effect> {
+    // The times that come with a truncation are its own.
+    let times = if set.size.is_some() { [None; 2] } else { [set.accessed, set.modified] };
+    let lost_capabilities = old.has_capabilities && !now.has_capabilities;
+    // A chown takes privileges away even if they are only there because an earlier step was lost.
+    let disarms =
+        (set.uid.is_some() || set.gid.is_some()) && !set.keeps_privileges && kind != FileKind::Directory;
+    let implied = match set.permissions {
+        Some(_) => MODE_BITS,
+        None if disarms => SET_ID_BITS & !now.ownership.permissions,
+        None => 0,
+    };
+    let ownership =
+        OwnershipChange { uid: set.uid, gid: set.gid, flags: set.flags, ..mode_change(old, now, implied) };
+    (now.ownership != old.ownership || times != [None; 2] || lost_capabilities).then_some(Effect::Describe {
+        node,
+        ownership,
+        times,
+        drops_capabilities: lost_capabilities || disarms,
+    })
+}

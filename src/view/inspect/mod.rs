@@ -1,0 +1,79 @@
+//! Read-only views of a disk that may be damaged. They use fsck's readers, so damage is shown as part of a
+//! view and does not end it. Names and other bytes from the disk are always escaped.
+
+mod sheet;
+mod owners;
+mod overview;
+mod file;
+mod tree;
+mod map;
+mod block;
+
+use std::io::{self, Write};
+
+use crate::fs::error::Error;
+use crate::fs::format::BlockNo;
+use crate::fs::fsck::OnProgress;
+use crate::fs::fsck::read::RawVolume;
+pub use map::MapPicture;
+use sheet::Sheet;
+
+#[derive(Clone, Copy)]
+pub enum View<'a> {
+    Super,
+    Tree,
+    Inode(&'a [u8]),
+    Journal,
+    Map,
+    Block(BlockNo),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Style {
+    Text,
+    Json,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum InspectError {
+    #[error(transparent)]
+    Disk(#[from] Error),
+    #[error("{0}")]
+    NoSuchThing(String),
+    #[error("cannot write the output")]
+    Output(#[from] io::Error),
+}
+
+/// A view that is ready to be written.
+pub enum Page<'a> {
+    Sheet(Sheet),
+    Map(map::Map),
+    /// The tree is read as it is written, since it may hold millions of names.
+    Tree(&'a RawVolume<'a>),
+}
+
+/// Does the slow part of a view.
+pub fn prepare<'a>(
+    volume: &'a RawVolume<'a>,
+    view: View,
+    progress: OnProgress,
+) -> Result<Page<'a>, InspectError> {
+    Ok(match view {
+        View::Super => Page::Sheet(overview::superblock(volume)?),
+        View::Journal => Page::Sheet(overview::journal(volume)),
+        View::Inode(path) => Page::Sheet(file::describe(volume, path)?),
+        View::Block(address) => Page::Sheet(block::describe(volume, address, progress)?),
+        View::Map => Page::Map(map::Map::draw(volume, progress)?),
+        View::Tree => Page::Tree(volume),
+    })
+}
+
+impl Page<'_> {
+    pub fn write(&self, style: Style, out: &mut dyn Write) -> Result<(), InspectError> {
+        match self {
+            Self::Sheet(sheet) => Ok(sheet.write(style, out)?),
+            Self::Map(map) => Ok(map.write(style, out)?),
+            Self::Tree(volume) => tree::write(volume, style, out),
+        }
+    }
+}
