@@ -56,19 +56,3 @@ fn jobs_change_no_finding_and_a_finding_rebuilds_its_state() {
     let script = format!("{rebuild}; cat {mount}/f; platterfs unmount {mount}");
     assert_eq!(scratch.sh(&script).succeeds(), "\0\0\0\0");
 }
-
-#[test]
-fn the_page_on_errors_shows_what_its_commands_print() {
-    let blocks: Vec<_> = include_str!("../../../docs/faulttest.md").split("```").skip(1).step_by(2).collect();
-    let shown =
-        blocks.windows(2).filter_map(|pair| pair[0].strip_prefix("sh\n").zip(pair[1].strip_prefix("text\n")));
-    let (script, expected): (String, String) = shown.unzip();
-    assert!(expected.contains("FAILED") && expected.contains("PASSED"), "the walk-through was not found");
-    let scratch = Scratch::new();
-    let output = scratch.sh(&script).env("TMPDIR", scratch.path()).succeeds();
-    // The kept images have random names.
-    let plain = |text: &str| {
-        Vec::from_iter(text.lines().filter(|it| !it.contains("platterfs-fault.")).map(String::from))
-    };
-    assert_eq!(plain(&output), plain(&expected), "{output}");
-}

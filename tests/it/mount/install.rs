@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{BINARY, Run, Scratch, is_root_or_skip, isolated, platterfs};
+use crate::support::{BINARY, OrdinaryUser, Run, Scratch, is_root_or_skip, isolated, platterfs};
 
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -72,7 +72,7 @@ fn the_system_s_own_tools_work_through_the_installed_helpers() {
 #[test]
 fn the_walk_throughs_in_the_manual_work() {
     follow_page(include_str!("../../../docs/mounting.md"));
-    follow_page(include_str!("../../../docs/stats.md"));
+    follow_page(include_str!("../../../docs/drive.md"));
     follow_page(include_str!("../../../docs/fault.md"));
 }
 
@@ -131,18 +131,26 @@ fn soak_cargo_installs_the_packaged_crate() {
 }
 
 #[test]
-fn the_readmes_commands_work() {
+fn the_readmes_commands_work_for_an_ordinary_user_with_nothing_installed() {
     let blocks =
         include_str!("../../../README.md").split("```").filter_map(|block| block.strip_prefix("sh\n"));
-    let scratch = Scratch::new();
-    let printed = with_make(
-        &scratch,
-        &format!("export IMAGE=$PWD/disk.img MOUNTPOINT=$PWD/mnt\n{}", blocks.collect::<String>()),
-    )
-    .succeeds();
-    for expected in ["disk.img is mounted on", "seeks", "Yes kept"] {
+    let user = OrdinaryUser::new();
+    std::fs::write(user.home().join("Makefile"), include_str!("../../../Makefile")).unwrap();
+    // The home becomes a checkout that is already built, and the binary leaves the search path.
+    let checkout = r#"mkdir -p src target/release; touch Cargo.toml Cargo.lock
+                      cp "$(type -P platterfs)" target/release; PATH=/usr/bin:/bin
+                      unset CARGO_TARGET_DIR MAKEFLAGS"#;
+    let tour: String = blocks.collect();
+    let printed = user.sh(&format!("{checkout}\n{tour}platterfs inspect tour.img tree")).succeeds();
+    for expected in ["disk.img is mounted on", "create /greeting", "seeks", "Yes kept", "PASSED", " a\n"] {
         assert!(printed.contains(expected), "{expected} is not in {printed}");
     }
-    assert!(scratch.join("tour.html").exists());
-    assert!(!scratch.sh("platterfs inspect tour.img tree").succeeds().contains(" b\n"));
+    assert!(user.home().join("tour.html").exists());
+    assert!(!printed.contains(" b\n"), "{printed}");
+}
+
+#[test]
+fn the_changelog_starts_with_this_version() {
+    let mut headings = include_str!("../../../CHANGELOG.md").lines().filter_map(|it| it.strip_prefix("## "));
+    assert_eq!(platterfs().arg("--version").succeeds(), format!("platterfs {}\n", headings.next().unwrap()));
 }

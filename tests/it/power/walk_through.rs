@@ -11,7 +11,8 @@ fn the_pages_on_crashes_show_what_their_commands_print() {
     let shown =
         blocks.windows(2).filter_map(|pair| pair[0].strip_prefix("sh\n").zip(pair[1].strip_prefix("text\n")));
     let (script, expected): (String, String) = shown.unzip();
-    assert_eq!(script.matches("\ntry").count(), 4, "the walk-through was not found");
+    assert_eq!(script.matches("\ntry").count(), 3, "the walk-through was not found");
+    assert!(script.contains("platterfs faulttest") && script.contains("platterfs powercut"), "{script}");
     let scratch = Scratch::new();
     let output = scratch.sh(&script).env("TMPDIR", scratch.path()).succeeds();
     // The kept images have random names.
@@ -19,7 +20,7 @@ fn the_pages_on_crashes_show_what_their_commands_print() {
         text.lines()
             .map(|line| {
                 line.split_once('/')
-                    .filter(|_| line.contains("platterfs-crash."))
+                    .filter(|_| line.contains("platterfs-crash.") || line.contains("platterfs-fault."))
                     .map_or(line, |parts| parts.0)
                     .into()
             })

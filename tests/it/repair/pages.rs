@@ -33,8 +33,3 @@ fn run_sessions(page: &str) {
 fn the_page_on_repair() {
     run_sessions(include_str!("../../../docs/repair.md"));
 }
-
-#[test]
-fn the_page_on_inspect() {
-    run_sessions(include_str!("../../../docs/inspect.md"));
-}
