@@ -22,6 +22,8 @@ mod probe;
 // The wings, with the library's face beside them.
 mod disk;
 mod fs;
+#[cfg(test)]
+mod model;
 #[cfg(feature = "cli")]
 mod course;
 #[cfg(feature = "trial")]

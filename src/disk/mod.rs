@@ -26,7 +26,7 @@ mod fault;
 mod power;
 pub mod remote;
 #[cfg(test)]
-mod recorder;
+mod test_disk;
 #[cfg(test)]
 mod tests;
 
@@ -42,10 +42,10 @@ pub use image::Image;
 pub use mechanics::{Clock, Mechanics, Timing};
 pub use memory::MemoryDisk;
 pub use power::PowerSwitch;
-#[cfg(test)]
-pub use recorder::{Recorded, Recorder};
 pub use scheduler::Scheduler;
 pub use tag::{Content, Tag};
+#[cfg(test)]
+pub use test_disk::{Defect, Quirk, Recorded, TestDisk};
 pub use trace::Trace;
 
 /// The three things that a disk can be asked to do.

@@ -8,7 +8,7 @@ use super::protocol::words::{Words, needs_quotes, quote, unescape};
 use super::users::UserTable;
 use super::{Server, Settings};
 use crate::disk::remote::framing::script::ScriptedPeer;
-use crate::disk::{Disk, Geometry, Mechanics, MemoryDisk, Recorded, Recorder};
+use crate::disk::{Disk, Geometry, Mechanics, MemoryDisk, Recorded, TestDisk};
 use crate::fs::stats::StatsMeter;
 use crate::fs::{self, User};
 use crate::seeds::for_seeds;
@@ -65,7 +65,7 @@ fn replies(server: &Server, lines: &str) -> String {
 /// What `check` answers after a cut at each write of `change`, with runs of one answer folded. The last
 /// cut keeps only what was flushed when the change was acknowledged.
 fn answers_after_cuts(setup: &str, change: &str, check: &str) -> Vec<String> {
-    let recorder = Arc::new(Recorder::new(blank_disk()));
+    let recorder = Arc::new(TestDisk::new(blank_disk()).recording());
     let server = serve(recorder.clone());
     assert!(!replies(&server, setup).contains("No"));
     let before = recorder.take();

@@ -1,12 +1,11 @@
 //! The spaced journal of a disk with a head. The crash proof and fsck's tests cover what all journals share.
 
-use std::io;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::recovery::{Recovered, scan};
-use crate::disk::{Clock, Disk, Drive, Geometry, Hints, Mechanics, MemoryDisk, Sector, Tag, Timing};
+use crate::disk::{
+    Clock, Disk, Drive, Geometry, Mechanics, MemoryDisk, Recorded, Sector, Tag, TestDisk, Timing,
+};
 use crate::fs::format::{BlockNo, Feature, Features, FileKind, Layout, Superblock};
 use crate::fs::fsck;
 use crate::fs::{self, FileSystem, Format, NewFile, Options, User};
@@ -15,49 +14,27 @@ const ROOT: &User = &User::ROOT;
 const BLOCK_BYTES: usize = 4096;
 const FILES: u8 = 3;
 
-/// A disk that says it has a head, and counts the writes that would wait a whole turn.
-struct HeadDisk {
-    inner: Arc<MemoryDisk>,
-    head: Mutex<HeadCosts>,
+/// For each write that starts where the one before did not end, a seek. For each that does but follows a flush, a
+/// whole turn. The head is where `before` left it.
+fn seeks_and_whole_turns(before: &[Recorded], requests: &[Recorded]) -> (usize, usize) {
+    let end = |request: &Recorded| match request {
+        Recorded::Write { first, bytes, .. } => Some(first.0 + bytes.len() as u64 / 512),
+        Recorded::Flush => None,
+    };
+    let mut next_sector = before.iter().rev().find_map(end).unwrap_or(0);
+    let (mut seeks, mut whole_turns, mut has_flushed) = (0, 0, false);
+    for request in requests {
+        if let Recorded::Write { first, .. } = request {
+            seeks += usize::from(first.0 != next_sector);
+            whole_turns += usize::from(has_flushed && first.0 == next_sector);
+        }
+        (next_sector, has_flushed) = (end(request).unwrap_or(next_sector), *request == Recorded::Flush);
+    }
+    (seeks, whole_turns)
 }
 
-#[derive(Default)]
-struct HeadCosts {
-    next_sector: u64,
-    has_flushed: bool,
-    whole_turns: usize,
-    seeks: usize,
-}
-
-impl Disk for HeadDisk {
-    fn geometry(&self) -> Geometry {
-        self.inner.geometry()
-    }
-
-    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
-        self.inner.read(first, buffer, tag)
-    }
-
-    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
-        let mut head = self.head.lock();
-        head.seeks += usize::from(first.0 != head.next_sector);
-        head.whole_turns += usize::from(head.has_flushed && first.0 == head.next_sector);
-        (head.next_sector, head.has_flushed) = (first.0 + bytes.len() as u64 / 512, false);
-        self.inner.write(first, bytes, tag)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        self.head.lock().has_flushed = true;
-        self.inner.flush()
-    }
-
-    fn hints(&self) -> Hints {
-        Hints::SLOW
-    }
-}
-
-fn mount(inner: &Arc<MemoryDisk>) -> (Arc<HeadDisk>, Arc<FileSystem>) {
-    let disk = Arc::new(HeadDisk { inner: inner.clone(), head: Mutex::default() });
+fn mount(medium: &Arc<MemoryDisk>) -> (Arc<TestDisk>, Arc<FileSystem>) {
+    let disk = Arc::new(TestDisk::new(medium.clone()).slow().recording());
     let options = Options { background_work: false, ..Options::default() };
     (disk.clone(), FileSystem::mount(disk, options).unwrap())
 }
@@ -121,15 +98,13 @@ fn repair(disk: &Arc<MemoryDisk>) -> u8 {
 fn a_commit_costs_one_short_seek_and_no_whole_turn() {
     let (disk, fs) = mount(&formatted());
     put(&fs, b"first", b"x");
-    let next_sector = disk.head.lock().next_sector;
-    *disk.head.lock() = HeadCosts { next_sector, ..HeadCosts::default() };
+    let before = disk.take();
     for _ in 0..5 {
         put(&fs, b"temporary", b"x");
         fs.unlink(ROOT, fs.root(), b"temporary").unwrap();
         (0..2).for_each(|_| fs.fsync(ROOT, fs.root()).unwrap());
     }
-    let head = disk.head.lock();
-    assert_eq!((head.seeks, head.whole_turns), (10, 0));
+    assert_eq!(seeks_and_whole_turns(&before, &disk.take()), (10, 0));
 }
 
 #[test]
@@ -150,7 +125,7 @@ fn a_commit_on_a_small_spinning_disk_takes_a_fraction_of_a_turn() {
 
 #[test]
 fn a_batch_of_fsyncs_shares_a_commit() {
-    let disk = Arc::new(HeadDisk { inner: formatted(), head: Mutex::default() });
+    let disk = Arc::new(TestDisk::new(formatted()).slow());
     let options = Options { commit_interval: std::time::Duration::MAX, ..Options::default() };
     let fs = FileSystem::mount(disk.clone(), options).unwrap();
     let write = |index: u8| {
@@ -162,7 +137,7 @@ fn a_batch_of_fsyncs_shares_a_commit() {
     files.iter().for_each(|&inode| fs.fsync(ROOT, inode).unwrap());
     // Two, unless the machine is so busy that an fsync gives up waiting for the others.
     assert!(fs.commits() <= 5, "{} commits", fs.commits());
-    let (_, after_crash) = mount(&Arc::new(disk.inner.fork()));
+    let (_, after_crash) = mount(&Arc::new(disk.medium().fork()));
     for (index, inode) in (0..).zip(files) {
         assert_eq!(after_crash.read(ROOT, inode, 0, 999).unwrap(), [index; 700]);
     }
@@ -231,9 +206,9 @@ fn a_checkpoint_bridges_short_gaps() {
         fs.set_metadata(ROOT, inode, &change).unwrap();
     }
     fs.sync().unwrap();
-    *disk.head.lock() = HeadCosts::default();
+    disk.take();
     fs.checkpoint().unwrap();
-    assert!(disk.head.lock().seeks <= 3);
+    assert!((1..=3).contains(&seeks_and_whole_turns(&[], &disk.take()).0));
     fs.close().unwrap();
     assert_eq!(fsck::check(&*disk).unwrap(), []);
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::disk::{Geometry, MemoryDisk, Recorded, Recorder};
+use crate::disk::{Geometry, MemoryDisk, Recorded, TestDisk};
 use crate::fs::format::{FileKind, Group};
 use crate::fs::fsck::{self, Depth};
 use crate::fs::{self, FallocateMode, FileSystem, Format, NewFile, Options, User};
@@ -59,7 +59,7 @@ fn a_power_cut_at_any_write_leaves_the_old_size_or_the_new() {
         for pair in sizes.windows(2) {
             let [old, new] = [pair[0], pair[1]].map(geometry);
             let (mut durable, written) = (disk.fork_as(new), Arc::new(disk.fork_as(new)));
-            let recorder = Recorder::new(written.clone());
+            let recorder = TestDisk::new(written.clone()).recording();
             grow(&recorder, QUIET).unwrap();
             for batch in recorder.take().split(|request| *request == Recorded::Flush) {
                 let in_order = durable.fork();

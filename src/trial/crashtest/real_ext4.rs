@@ -16,7 +16,7 @@ use super::{CrashPromises, CrashRules, crashtest};
 use crate::disk::remote::DiskServer;
 use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::remote::sectors::Dialect;
-use crate::disk::{Disk, Geometry, MemoryDisk, Recorded, Recorder};
+use crate::disk::{Disk, Geometry, MemoryDisk, Recorded, TestDisk};
 use crate::trial::harness::group::{ProcessGroup, wait_until};
 use crate::trial::rig::TrialPlan;
 use crate::trial::rig::phase::Phase;
@@ -55,7 +55,7 @@ fn on_ext4(directory: &Path, image: &str, script: &str) -> String {
 /// Runs `run` on ext4. Leaves the disk from before it as `before.img`, and returns the requests since.
 fn record(directory: &Path, run: &str) -> Vec<Recorded> {
     let memory = Arc::new(MemoryDisk::new(Geometry::new(8, 512, UNIT_BYTES as u32).unwrap()));
-    let recorder = Arc::new(Recorder::new(memory.clone()));
+    let recorder = Arc::new(TestDisk::new(memory.clone()).recording());
     let server = DiskServer::new(recorder.clone(), Dialect::default(), true);
     let (listeners, stop) = ([Listener::tcp("127.0.0.1:0", 0).unwrap()], Stop::new().unwrap());
     let address = listeners[0].to_string();

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use super::cuts::Effort;
 use super::oracle::FileTree;
-use super::rig::{CrashRig, Quirk, Quirky};
+use super::rig::CrashRig;
 use super::session::Transcript;
 use super::{Proved, States, check_cuts};
-use crate::disk::Recorder;
+use crate::disk::{Quirk, TestDisk};
 use crate::fs::error::Result;
 use crate::fs::format::FileKind;
 use crate::fs::{FileSystem, InodeRef, NewFile, Options, RenameMode, User};
@@ -41,7 +41,7 @@ fn document(thread: u8, version: u8) -> Vec<u8> {
 }
 
 /// Appends to a log, replaces a document, and makes junk whose blocks others will reuse.
-fn work(files: &FileSystem, recorder: &Recorder, thread: u8, seed: u64) -> Result<Vec<Synced>> {
+fn work(files: &FileSystem, disk: &TestDisk, thread: u8, seed: u64) -> Result<Vec<Synced>> {
     let (user, root, mut random) = (&User::ROOT, files.root(), fastrand::Rng::with_seed(seed));
     let [log_name, document_name, draft_name, junk_name] =
         ["log", "document", "draft", "junk"].map(|name| format!("{name} {thread}").into_bytes());
@@ -78,7 +78,7 @@ fn work(files: &FileSystem, recorder: &Recorder, thread: u8, seed: u64) -> Resul
                 }
             }
         }
-        history.push(Synced { requests: recorder.position(), ..synced });
+        history.push(Synced { requests: disk.position(), ..synced });
     }
     Ok(history)
 }
@@ -107,14 +107,13 @@ fn prove(seed: u64, quirk: Quirk) -> Proved<States> {
     let is_set = |bit: u32| seed >> bit & 1 == 1;
     let (has_small_cache, has_head, is_volatile) = (is_set(0), is_set(1), is_set(2));
     let rig = CrashRig { has_small_cache, has_head, is_volatile, ..CrashRig::new(4096, 512) };
-    let (start, recorder, disk) = Quirky::formatted(rig, PAUSE);
+    let (start, disk) = rig.formatted(PAUSE);
     let options = Options { background_work: true, commit_interval: 10 * PAUSE, ..rig.options() };
     let files = FileSystem::mount(disk.clone(), options).unwrap();
     disk.arm(quirk);
     let history: Vec<_> = thread::scope(|scope| {
-        let (files, recorder) = (&files, &recorder);
-        let start =
-            |thread| scope.spawn(move || work(files, recorder, thread, seed << 8 | u64::from(thread)));
+        let (files, disk) = (&files, &disk);
+        let start = |thread| scope.spawn(move || work(files, disk, thread, seed << 8 | u64::from(thread)));
         let threads: Vec<_> = (0..THREADS).map(start).collect();
         threads.into_iter().map(|thread| thread.join().unwrap().unwrap()).collect()
     });
@@ -126,7 +125,7 @@ fn prove(seed: u64, quirk: Quirk) -> Proved<States> {
             judge(tree, thread, made.copied().unwrap_or_default())
         })
     };
-    check_cuts(&Transcript { start, requests: recorder.take(), first_cut: 0 }, judge_all, EFFORT)
+    check_cuts(&Transcript { start, requests: disk.take(), first_cut: 0 }, judge_all, EFFORT)
 }
 
 #[test]

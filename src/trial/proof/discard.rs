@@ -1,12 +1,11 @@
-//! Cuts among discards. The recorder turns each into a write of junk, which a cut may keep, tear or reorder.
+//! Cuts among discards. The disk turns each into a write of junk, which a cut may keep, tear or reorder.
 
-use super::rig::Quirk;
 use super::session::{Runner, Transcript};
 use super::step::FsStep;
 use super::tests::QUICK;
 use super::workload::{self, RIGS, Workload};
 use super::{Proved, check_cuts, oracle::History, prove_all};
-use crate::disk::{Content, Recorded, Recorder};
+use crate::disk::{Content, Quirk, Recorded};
 use crate::fs::format::BlockNo;
 
 /// Discards as early as it is allowed: the freed blocks after every step, and now and then all free blocks.
@@ -41,7 +40,7 @@ fn a_discard_before_the_free_is_durable_is_caught() {
     verdict(&recording).unwrap();
     let is_record = |request: &Recorded| matches!(request, Recorded::Write { tag, .. } if tag.content == Content::Journal);
     let record = recording.requests.iter().position(is_record).unwrap();
-    let discard = recording.requests.iter().position(Recorder::is_discard).unwrap();
+    let discard = recording.requests.iter().position(Recorded::is_discard).unwrap();
     recording.requests[record..=discard].rotate_right(1);
     assert!(verdict(&recording).is_err());
 }

@@ -1,6 +1,6 @@
 //! The proof that a power cut at any moment leaves what `docs/crashes.md` guarantees.
 //!
-//! 1. [`session`] runs a [`workload`] and records its writes and flushes, while [`model`] works out from the
+//! 1. [`session`] runs a [`workload`] and records its writes and flushes, while [`guarantees`] works out from the
 //!    operations alone what may be seen after each.
 //! 2. [`cuts`] builds the disks that a cut could leave.
 //! 3. [`recovery`] checks and mounts each, cuts the power again, and tries new work.
@@ -11,7 +11,7 @@
 //! order of their threads.
 
 mod step;
-mod model;
+mod guarantees;
 mod oracle;
 mod rig;
 mod space;
@@ -32,10 +32,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::disk::Quirk;
 use crate::trial::harness::shrink::{ShrinkLimit, shrink};
 use cuts::{Cut, Effort};
 use oracle::FileTree;
-use rig::Quirk;
 use session::{Runner, Transcript};
 use workload::Workload;
 

@@ -12,8 +12,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Proved;
-use super::model::{CrashModel, Data, Facts, FileId};
+use super::guarantees::{CrashModel, Data};
 use crate::fs::format::FileKind;
+use crate::model::{Facts, FileId};
 
 /// What a mounted disk shows, by path.
 pub type FileTree = BTreeMap<String, SeenFile>;
@@ -79,13 +80,13 @@ impl History {
     /// The file must be as at the first of `moments`, but for what the others changed early.
     fn check_data(&self, path: &str, seen: &SeenFile, moments: Range<usize>) -> Proved {
         let (id, size) = (seen.facts.id, seen.contents.len());
-        let data = &self.moments[moments.start].model.files[&id].data;
+        let data = &self.moments[moments.start].model.tree.files[&id].data;
         let mut sources: Vec<_> = data.versions.iter().map(|version| (version, 0..usize::MAX)).collect();
         for (distance, later) in self.moments[moments].iter().skip(1).enumerate() {
             let early =
                 later.early.as_ref().filter(|early| early.file == id && (early.overtakes || distance == 0));
             if let Some(early) = early {
-                let versions = later.model.files[&id].data.current();
+                let versions = later.model.tree.files[&id].data.current();
                 sources.extend(versions.iter().map(|version| (version, early.bytes.clone())));
             }
         }
@@ -135,7 +136,7 @@ fn check_names(model: &CrashModel, tree: &FileTree) -> Proved {
         return Err(format!("the names are {:?}", tree.keys()));
     }
     for ((path, seen), id) in tree.iter().zip(model.names.values()) {
-        if seen.facts != model.files[id].facts {
+        if seen.facts != model.tree.files[id].facts {
             return Err(format!("{path} is another file, or has other attributes"));
         }
         let links = model.names.values().filter(|other| *other == id).count();
@@ -149,7 +150,7 @@ fn check_names(model: &CrashModel, tree: &FileTree) -> Proved {
 /// Without a crash, the files must match the model exactly.
 pub fn check_live(model: &CrashModel, tree: &FileTree) -> Proved {
     check_names(model, tree)?;
-    match tree.iter().find(|(_, seen)| seen.contents != **model.files[&seen.facts.id].data.now()) {
+    match tree.iter().find(|(_, seen)| seen.contents != **model.tree.files[&seen.facts.id].data.now()) {
         Some((path, _)) => Err(format!("{path} is not what was written, even before a cut")),
         None => Ok(()),
     }

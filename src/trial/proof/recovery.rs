@@ -5,24 +5,23 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::cuts::{self, Effort, Platter};
-use super::model::Facts;
 use super::oracle::{FileTree, SeenFile};
-use super::{Proved, States, rig, step};
-use crate::disk::{Disk, Recorded, Recorder};
+use super::step::{self, XATTR};
+use super::{Proved, States, rig};
+use crate::disk::{Disk, Recorded, TestDisk};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::fsck;
 use crate::fs::{Entry, FileSystem, FollowLast, Metadata, NewFile, SetMetadata, User};
+use crate::model::Facts;
 
-/// The one extended attribute that workloads use.
-pub const XATTR: &[u8] = b"user.proof";
 /// More than a block.
 const PROBE_BYTES: usize = 5000;
 
 /// Checks a disk. Returns what it shows, and its fingerprint with those of its second cuts.
 pub fn check(platter: &Platter, effort: Effort) -> Proved<(FileTree, States)> {
     let mut states = States::from_iter([platter.fingerprint()]);
-    let disk = Arc::new(Recorder::new(Arc::new(platter.disk())));
+    let disk = Arc::new(TestDisk::new(Arc::new(platter.disk())).recording());
     let (file_system, tree) = recover(disk.clone(), 2)?;
     let is_thorough = platter.fingerprint().is_multiple_of(effort.second_cut_odds);
     if is_thorough {
@@ -98,11 +97,11 @@ fn visit(file_system: &FileSystem, path: String, inode: InodeNo, tree: &mut File
         }
         _ => contents = file_system.read(&User::ROOT, inode, 0, size as usize)?,
     }
-    let xattr = match file_system.xattr(&User::ROOT, inode, XATTR) {
-        Err(Error::NoAttribute) => None,
-        value => Some(value?),
+    let xattrs = match file_system.xattr(&User::ROOT, inode, XATTR) {
+        Err(Error::NoAttribute) => [].into(),
+        value => [(XATTR.to_vec(), value?)].into(),
     };
-    let facts = Facts { id: uid % (1 << step::FILE_ID_BITS), kind, permissions, uid, gid, xattr, target };
+    let facts = Facts { id: uid % (1 << step::FILE_ID_BITS), kind, permissions, uid, gid, xattrs, target };
     tree.insert(path, SeenFile { facts, links, contents });
     Ok(())
 }

@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use super::Proved;
 use super::cuts::Platter;
-use super::model::{CrashModel, FileId, PERMISSIONS, Terms};
+use super::guarantees::{CrashModel, Terms};
 use super::oracle::{self, History};
-use super::recovery::{self, XATTR};
-use super::rig::{Quirk, Quirky};
-use super::step::{self, FsStep, OPEN, StepPath};
+use super::recovery;
+use super::step::{self, FsStep, OPEN, StepPath, XATTR};
 use super::tracker::{StepResult, Tracker};
 use super::workload::Workload;
-use crate::disk::{Recorded, Recorder};
+use crate::disk::{Quirk, Recorded, TestDisk};
 use crate::fs::error::Result;
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, FollowLast, InodeRef, NewFile, RenameMode, SetMetadata, User, XattrMode};
+use crate::model::{FileId, PERMISSIONS};
 
 /// A durable disk, and what was asked of it since.
 pub struct Transcript {
@@ -27,8 +27,7 @@ pub struct Transcript {
 
 pub struct Runner {
     pub file_system: Arc<FileSystem>,
-    pub disk: Arc<Quirky>,
-    pub recorder: Arc<Recorder>,
+    pub disk: Arc<TestDisk>,
     pub tracker: Tracker,
     start: Platter,
     caller: Performer,
@@ -37,14 +36,14 @@ pub struct Runner {
 impl Runner {
     /// Formats a disk, and makes the workload's prelude durable.
     pub fn begin(workload: &Workload, quirk: Quirk) -> Proved<Self> {
-        let (start, recorder, disk) = Quirky::formatted(workload.rig, Duration::ZERO);
+        let (start, disk) = workload.rig.formatted(Duration::ZERO);
         let file_system = FileSystem::mount(disk.clone(), workload.rig.options()).unwrap();
         let terms = Terms { is_volatile: workload.rig.is_volatile, ..Terms::default() };
-        let tracker = Tracker::new(file_system.clone(), recorder.clone(), 0, terms);
+        let tracker = Tracker::new(file_system.clone(), disk.clone(), 0, terms);
         let caller = Performer { file_system: file_system.clone(), open: None };
-        let mut session = Self { file_system, disk, recorder, tracker, start, caller };
+        let mut session = Self { file_system, disk, tracker, start, caller };
         workload.prelude.iter().chain([&FsStep::Sync]).try_for_each(|step| session.run(step))?;
-        session.start.apply_all(&session.recorder.take());
+        session.start.apply_all(&session.disk.take());
         session.tracker.start_again();
         session.disk.arm(quirk);
         Ok(session)
@@ -73,7 +72,7 @@ impl Runner {
     }
 
     pub fn into_recording(self) -> (Transcript, History) {
-        let recording = Transcript { start: self.start, requests: self.recorder.take(), first_cut: 0 };
+        let recording = Transcript { start: self.start, requests: self.disk.take(), first_cut: 0 };
         (recording, self.tracker.into_history())
     }
 }

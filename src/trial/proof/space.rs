@@ -1,7 +1,7 @@
 //! When a step may be refused for lack of space: only if fewer blocks are free than it could need.
 
 use super::Proved;
-use super::model::CrashModel;
+use super::guarantees::CrashModel;
 use super::step::FsStep;
 use crate::fs::{FallocateMode, Usage};
 

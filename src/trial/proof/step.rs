@@ -10,6 +10,9 @@ pub type StepPath = &'static str;
 /// Stands for the file that the workload keeps open, whether or not that has a name.
 pub const OPEN: StepPath = "(open)";
 
+/// The one extended attribute that workloads use.
+pub const XATTR: &[u8] = b"user.proof";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum FsStep {
     Create(StepPath),

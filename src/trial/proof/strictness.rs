@@ -1,14 +1,14 @@
 //! Each of the proof's judges is shown something wrong, and must refuse it.
 
-use super::model::{CrashModel, Terms};
+use super::guarantees::{CrashModel, Terms};
 use super::oracle::{FileTree, History};
 use super::recovery;
-use super::rig::Quirk;
 use super::session::Runner;
 use super::step::FsStep;
 use super::tests::QUICK;
 use super::tracker::Done;
 use super::workload::{self, RIGS};
+use crate::disk::Quirk;
 use crate::fs::error::Error;
 
 /// A session in which `a` had 4500 durable bytes before `steps`.

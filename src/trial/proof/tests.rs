@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::cuts::Effort;
-use super::rig::{CrashRig, Quirk};
+use super::rig::CrashRig;
 use super::session::{Runner, Transcript};
 use super::step::FsStep;
 use super::workload::{self, BASIC_STEPS, FURTHER_STEPS, RIGS, Workload};
 use super::{Proved, States, check_cuts, prove, prove_all, prove_until};
-use crate::disk::{Content, Recorded};
+use crate::disk::{Content, Quirk, Recorded};
 use crate::fs::error::Error;
 use crate::fs::format::Layout;
 
@@ -74,7 +74,7 @@ fn random_workloads_fill_the_disk_and_start_the_journal_again() {
         let header = session.file_system.layout().sector_of(Layout::JOURNAL_HEADER);
         let is_restart =
             |request: &&Recorded| matches!(request, Recorded::Write { first, .. } if *first == header);
-        restarts += session.recorder.take().iter().filter(is_restart).count();
+        restarts += session.disk.take().iter().filter(is_restart).count();
     }
     assert!(refusals >= 5 && restarts >= 12, "{refusals} refusals, {restarts} restarts");
 }
@@ -165,13 +165,13 @@ fn fail_request(workload: &Workload, number: usize) -> Proved<Option<States>> {
     let mut steps = workload.steps.iter().chain([&FsStep::Sync]);
     let (step, first_cut, outcome, content) = loop {
         let Some(step) = steps.next() else { return Ok(None) };
-        let (position, outcome) = (session.recorder.position(), session.attempt(step));
-        if let Some(&content) = session.disk.failed.get() {
+        let (position, outcome) = (session.disk.position(), session.attempt(step));
+        if let Some(content) = session.disk.failed() {
             break (step, position, outcome, content);
         }
         session.tracker.vet(step, &outcome)?;
     };
-    let (is_read_only, requests_made) = (session.file_system.is_read_only(), session.recorder.position());
+    let (is_read_only, requests_made) = (session.file_system.is_read_only(), session.disk.position());
     // Any other block has a copy in the journal, or belongs to one file.
     if is_read_only != matches!(content, Content::Journal | Content::Superblock) {
         return Err(format!("a request for {content:?} failed, and read-only is {is_read_only}"));
@@ -196,7 +196,7 @@ fn fail_request(workload: &Workload, number: usize) -> Proved<Option<States>> {
             Err(_) => reported.push(id),
         }
     }
-    if is_read_only && session.recorder.position() > requests_made {
+    if is_read_only && session.disk.position() > requests_made {
         return Err("a read-only file system wrote".into());
     }
     let (recording, mut history) = session.into_recording();

@@ -4,13 +4,14 @@
 use std::sync::Arc;
 
 use super::Proved;
-use super::model::{CrashModel, FileId, PAGE_BYTES, Terms};
+use super::guarantees::{CrashModel, PAGE_BYTES, Terms};
 use super::oracle::{Early, History, Moment};
 use super::space;
 use super::step::FsStep;
-use crate::disk::Recorder;
+use crate::disk::TestDisk;
 use crate::fs::error::{Error, Result};
 use crate::fs::{FileSystem, Usage};
+use crate::model::FileId;
 
 /// A punch of more blocks than this may take several transactions.
 const ATOMIC_PUNCH_BLOCKS: usize = 32;
@@ -28,7 +29,7 @@ pub type StepResult = Result<Done, (Error, Box<Moment>)>;
 
 pub struct Tracker {
     file_system: Arc<FileSystem>,
-    recorder: Arc<Recorder>,
+    disk: Arc<TestDisk>,
     moments: Vec<Moment>,
     last_number: u32,
     /// Others take and free blocks meanwhile, so the count after a refusal says nothing of the count during it.
@@ -41,9 +42,9 @@ fn start(model: CrashModel) -> Vec<Moment> {
 
 impl Tracker {
     /// Follows the steps in an empty directory. They are numbered on from its id, `root`.
-    pub fn new(file_system: Arc<FileSystem>, recorder: Arc<Recorder>, root: FileId, terms: Terms) -> Self {
+    pub fn new(file_system: Arc<FileSystem>, disk: Arc<TestDisk>, root: FileId, terms: Terms) -> Self {
         let moments = start(CrashModel::new(root, terms));
-        Self { file_system, recorder, moments, last_number: root, races_for_space: false }
+        Self { file_system, disk, moments, last_number: root, races_for_space: false }
     }
 
     /// Forgets the moments so far, once they are durable and a new recording has begun.
@@ -80,7 +81,7 @@ impl Tracker {
         perform: impl FnOnce(&CrashModel, u32, &FsStep) -> Result<FsStep>,
     ) -> StepResult {
         self.last_number += 1;
-        let (number, start) = (self.last_number, self.recorder.position());
+        let (number, start) = (self.last_number, self.disk.position());
         if self.model().after(number, step).is_none() {
             return Ok(Done::Whole);
         }
@@ -90,7 +91,7 @@ impl Tracker {
         let moment = Moment {
             step: format!("{done:?}"),
             model: self.model().after(number, done).expect("it made sense before"),
-            requests: start..self.recorder.position(),
+            requests: start..self.disk.position(),
             is_durable: outcome.is_ok() && self.ends_durably(done),
             early: self.early(done),
         };
@@ -111,7 +112,7 @@ impl Tracker {
 
     /// Adds a moment that no step brought about.
     pub fn note(&mut self, what: &str, model: CrashModel, is_durable: bool) {
-        let requests = self.recorder.position()..self.recorder.position();
+        let requests = self.disk.position()..self.disk.position();
         self.moments.push(Moment { step: what.into(), model, requests, is_durable, early: None });
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use fastrand::Rng;
 
-use super::model::{CrashModel, Terms};
+use super::guarantees::{CrashModel, Terms};
 use super::rig::CrashRig;
 use super::step::FsStep::{self, *};
 use super::step::{OPEN, StepPath};

@@ -1,18 +1,15 @@
 //! What NBD clients may keep of the server when they stop talking.
 
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
-
-use parking_lot::RwLock;
 
 use super::{DiskServer, HELPER_LIMIT};
 use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::remote::sectors::Dialect;
-use crate::disk::{Disk, Geometry, Hints, Sector, Tag};
+use crate::disk::{Geometry, MemoryDisk, TestDisk};
 
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 /// The client's whole part in the shortest handshake.
@@ -22,35 +19,8 @@ const REPLY_BYTES: usize = 16;
 const READ: u8 = 0;
 const WRITE: u8 = 1;
 
-/// A disk whose reads wait while the gate is locked.
-#[derive(Default)]
-struct Gated {
-    gate: RwLock<()>,
-    reads: AtomicUsize,
-}
-
-impl Disk for Gated {
-    fn geometry(&self) -> Geometry {
-        Geometry::new(16, 16, 256).unwrap()
-    }
-
-    fn read(&self, _: Sector, _: &mut [u8], _: Tag) -> io::Result<()> {
-        self.reads.fetch_add(1, SeqCst);
-        drop(self.gate.read());
-        Ok(())
-    }
-
-    fn write(&self, _: Sector, _: &[u8], _: Tag) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn hints(&self) -> Hints {
-        Hints::SLOW
-    }
+fn slow_disk() -> Arc<TestDisk> {
+    Arc::new(TestDisk::new(Arc::new(MemoryDisk::new(Geometry::new(16, 16, 256).unwrap()))).slow())
 }
 
 /// A request for the first 256 bytes.
@@ -91,19 +61,19 @@ fn eventually(condition: impl Fn() -> bool) {
 
 #[test]
 fn idle_clients_leave_every_helper_to_the_next() {
-    let (disk, listener) = (Arc::new(Gated::default()), Listener::tcp("0", 0).unwrap());
+    let (disk, listener) = (slow_disk(), Listener::tcp("0", 0).unwrap());
     let server = DiskServer::new(disk.clone(), Dialect::default(), true);
     while_serving(&server, &listener, || {
         let mut idle = Vec::new();
         for count in 1..=6 {
-            let gate = disk.gate.write();
+            let stall = disk.stall(|_| true);
             let mut client = connect(&listener, &[HELLO, &request(READ).repeat(15)].concat());
-            eventually(|| disk.reads.load(SeqCst) == 16 * count - 1);
+            eventually(|| disk.stalled_requests() == 16 * count - 1);
             // While a client's requests are waiting, a pause must not end the thread that reads its next one.
             thread::sleep(Duration::from_millis(250));
             client.write_all(&request(READ)).unwrap();
-            eventually(|| disk.reads.load(SeqCst) == 16 * count);
-            drop(gate);
+            eventually(|| disk.stalled_requests() == 16 * count);
+            drop(stall);
             client.read_exact(&mut [0; GREETING_BYTES + 16 * (REPLY_BYTES + 256)]).unwrap();
             eventually(|| server.helpers.left() == HELPER_LIMIT);
             idle.push(client);
@@ -114,7 +84,7 @@ fn idle_clients_leave_every_helper_to_the_next() {
 #[test]
 fn a_client_may_be_silent_between_requests_and_nowhere_else() {
     let (stall_timeout, listener) = (Duration::from_millis(100), Listener::tcp("0", 0).unwrap());
-    let mut server = DiskServer::new(Arc::new(Gated::default()), Dialect::default(), true);
+    let mut server = DiskServer::new(slow_disk(), Dialect::default(), true);
     server.stall_timeout = stall_timeout;
     // All is said before the server starts, so that no delay of this thread can pass for a stall.
     let mut idle = connect(&listener, HELLO);

@@ -2,16 +2,13 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
-
-use parking_lot::{Mutex, RwLock};
 
 use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::remote::sectors::Dialect;
 use crate::disk::remote::{Address, ConnectOptions, Contact, DiskServer, RECONNECT_FOR, RemoteDisk};
-use crate::disk::{Content, Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
+use crate::disk::{Content, Defect, Disk, Geometry, MemoryDisk, Sector, Tag, TestDisk};
 use crate::fs::format::Superblock;
 
 const SECTOR_BYTES: usize = 512;
@@ -20,47 +17,8 @@ fn geometry() -> Geometry {
     Geometry::new(64, 2048, SECTOR_BYTES as u32).unwrap()
 }
 
-/// Every request would wait, so the server spreads them over threads and they overtake each other.
-struct Volatile {
-    cached: RwLock<MemoryDisk>,
-    durable: Mutex<MemoryDisk>,
-    unflushed_bytes: AtomicUsize,
-    refuses_writes: AtomicBool,
-    unwritable_sector: AtomicU64,
-}
-
-impl Disk for Volatile {
-    fn geometry(&self) -> Geometry {
-        geometry()
-    }
-
-    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> io::Result<()> {
-        self.cached.read().read(first, buffer, tag)
-    }
-
-    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> io::Result<()> {
-        thread::sleep(Duration::from_micros(u64::from(bytes[0])));
-        if self.refuses_writes.load(SeqCst) || self.unwritable_sector.load(SeqCst) == first.0 {
-            return Err(ErrorKind::StorageFull.into());
-        }
-        self.unflushed_bytes.fetch_add(bytes.len(), SeqCst);
-        self.cached.read().write(first, bytes, tag)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        let mut durable = self.durable.lock();
-        *durable = self.cached.read().fork();
-        self.unflushed_bytes.store(0, SeqCst);
-        Ok(())
-    }
-
-    fn hints(&self) -> Hints {
-        Hints::SLOW
-    }
-}
-
 struct Site {
-    disk: Arc<Volatile>,
+    disk: Arc<TestDisk>,
     /// Stays bound between servers, so that no other test is dealt its port.
     listener: Arc<[Listener]>,
     running: Option<(Stop, JoinHandle<io::Result<()>>)>,
@@ -68,13 +26,9 @@ struct Site {
 
 impl Site {
     fn new() -> Self {
-        let disk = Arc::new(Volatile {
-            cached: MemoryDisk::new(geometry()).into(),
-            durable: MemoryDisk::new(geometry()).into(),
-            unflushed_bytes: 0.into(),
-            refuses_writes: false.into(),
-            unwritable_sector: u64::MAX.into(),
-        });
+        // Every request would wait, so the server spreads them over threads and they overtake each other.
+        let disk = TestDisk::new(Arc::new(MemoryDisk::new(geometry()))).slow();
+        let disk = Arc::new(disk.pausing(Duration::from_micros(80)).volatile());
         let mut site = Self { disk, listener: Arc::new([Listener::tcp("0", 0).unwrap()]), running: None };
         site.start();
         site
@@ -91,7 +45,7 @@ impl Site {
             stop.request();
             thread.join().unwrap().unwrap();
         }
-        *self.disk.cached.write() = self.disk.durable.lock().fork();
+        self.disk.cut_power();
     }
 
     fn restart(&mut self) {
@@ -176,7 +130,8 @@ fn threads_see_their_own_writes_while_the_server_loses_power_again_and_again() {
     });
     disk.flush().unwrap();
     let mut durable = vec![0; models.len()];
-    site.disk.durable.lock().read(Sector(16), &mut durable, Tag::default()).unwrap();
+    site.disk.cut_power();
+    site.disk.read(Sector(16), &mut durable, Tag::default()).unwrap();
     assert!(durable == models);
 }
 
@@ -231,10 +186,10 @@ fn a_server_that_stays_away_gives_an_error_for_good() {
 fn a_refused_write_fails_every_flush_and_is_never_read_as_written() {
     let site = Site::new();
     let disk = site.connect(RECONNECT_FOR).unwrap();
-    site.disk.refuses_writes.store(true, SeqCst);
+    site.disk.damage(0..u64::MAX, Defect::NoRoom);
     fill(&disk, 9, 7).unwrap();
     assert!(first_byte(&disk, 9).is_err());
-    site.disk.refuses_writes.store(false, SeqCst);
+    site.disk.mend();
     assert!(disk.flush().unwrap_err().to_string().contains("no space"));
     assert!(disk.flush().is_err());
     assert_eq!(first_byte(&disk, 10).unwrap(), 0);
@@ -245,7 +200,7 @@ fn refused_data_fails_only_its_own_sectors_whenever_the_server_restarts() {
     for restart_at in 0..5 {
         let mut site = Site::new();
         let disk = site.connect(RECONNECT_FOR).unwrap();
-        site.disk.unwritable_sector.store(9, SeqCst);
+        site.disk.damage(9..10, Defect::NoRoom);
         let steps: [&dyn Fn(); 4] = [
             &|| (8..11).for_each(|sector| fill_data(&disk, sector, 7)),
             &|| disk.flush().unwrap(),
@@ -258,7 +213,7 @@ fn refused_data_fails_only_its_own_sectors_whenever_the_server_restarts() {
             }
             step();
         }
-        site.disk.unwritable_sector.store(u64::MAX, SeqCst);
+        site.disk.mend();
         fill_data(&disk, 9, 8);
         assert!(is_confirmed(&disk, 9));
         assert_eq!(first_byte(&disk, 9).unwrap(), 8);
@@ -273,7 +228,7 @@ fn data_that_is_refused_when_sent_again_fails_the_flush_only_if_it_was_confirmed
         fill_data(&disk, 9, 7);
         assert!(!was_confirmed || is_confirmed(&disk, 9));
         site.cut_power();
-        site.disk.unwritable_sector.store(9, SeqCst);
+        site.disk.damage(9..10, Defect::NoRoom);
         site.start();
         assert_eq!(disk.flush().is_err(), was_confirmed);
         assert!(!is_confirmed(&disk, 9));
@@ -286,7 +241,7 @@ fn a_long_run_of_writes_is_flushed_unasked_and_outlives_the_server() {
     let disk = site.connect(RECONNECT_FOR).unwrap();
     let bytes: Vec<u8> = (0..50_u8).flat_map(|mib| vec![mib; 1 << 20]).collect();
     disk.write(Sector(8), &bytes, Tag::default()).unwrap();
-    assert!(site.disk.unflushed_bytes.load(SeqCst) <= 32 << 20);
+    assert!(site.disk.unflushed_bytes() <= 32 << 20);
     site.restart();
     let mut found = vec![0; bytes.len()];
     disk.read(Sector(8), &mut found, Tag::default()).unwrap();

@@ -1,6 +1,7 @@
 //! A sample disk, ways to damage it, and checks of what repair made of it.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use zerocopy::{FromBytes, IntoBytes};
@@ -20,6 +21,10 @@ use crate::fs::journal::Journal;
 use crate::fs::ops::FileSystem;
 
 pub const QUIET: fsck::OnProgress = &|_, _, _| {};
+
+pub fn sectors_of(layout: &Layout, block: BlockNo) -> Range<u64> {
+    layout.sector_of(block).0..layout.sector_of(block + 1).0
+}
 
 pub struct Fixture {
     pub disk: Arc<MemoryDisk>,

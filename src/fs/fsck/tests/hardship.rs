@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::bad_block::{BadBlock, Defect, sectors_of};
-use super::fixture::{Fixture, QUIET, each_sample, item, run_repair};
+use super::fixture::{Fixture, QUIET, each_sample, item, run_repair, sectors_of};
 use super::sample::{self, FileState, ROOT, USERS};
 use crate::disk::{
-    Disk, Drive, Fault, FaultKind, Faults, Geometry, Mechanics, Place, Recorded, Recorder, Sector, Tag, When,
+    Defect, Disk, Drive, Fault, FaultKind, Faults, Geometry, Mechanics, Place, Recorded, Sector, Tag,
+    TestDisk, When,
 };
 use crate::fs::format::{
     Bitmap, BlockNo, ChecksumSeed, Extent, FileBlock, Group, JournalHeader, Layout, RecordHeader,
@@ -97,7 +97,7 @@ fn a_repair_that_is_cut_short_anywhere_loses_nothing_more() {
             f.zero(block);
         }
 
-        let recorder = Recorder::new(Arc::new(f.disk.fork()));
+        let recorder = TestDisk::new(Arc::new(f.disk.fork())).recording();
         run_repair(&recorder, fsck::Depth::Metadata);
         let (requests, whole) = (recorder.take(), f.fork().repair());
         let mut rng = fastrand::Rng::with_seed(1);
@@ -135,7 +135,7 @@ fn a_read_that_fails_once_costs_nothing() {
 }
 
 /// Makes a block unwritable, and leaves it in the journal as a mount would that failed to write it home.
-fn strand(f: &Fixture, block: BlockNo) -> Arc<BadBlock> {
+fn strand(f: &Fixture, block: BlockNo) -> TestDisk {
     let header = JournalHeader::plain(9, true);
     let (size, checksum_seed, bytes) =
         (f.layout.block_size(), ChecksumSeed::new(f.superblock.uuid), f.read(block));
@@ -144,7 +144,7 @@ fn strand(f: &Fixture, block: BlockNo) -> Arc<BadBlock> {
     f.disk.write(f.layout.sector_of(Layout::JOURNAL_HEADER), &journal, Tag::default()).unwrap();
     f.zero(block);
 
-    BadBlock::new(f.disk.clone(), sectors_of(&f.layout, block), Defect::Unwritable)
+    TestDisk::new(f.disk.clone()).with_defect(sectors_of(&f.layout, block), Defect::Unwritable)
 }
 
 #[test]
@@ -152,7 +152,7 @@ fn an_unwritable_block_stays_in_the_journal_if_there_is_no_room_to_move_it() {
     let f = &mut Fixture::small();
     fill_completely(f);
     let (before, block) = (sample::snapshot(&f.disk), f.extents("/first")[0].address);
-    let left = run_repair(&*strand(f, block), fsck::Depth::Data).1.problems;
+    let left = run_repair(&strand(f, block), fsck::Depth::Data).1.problems;
     assert_eq!(Vec::from_iter(left.iter().map(|problem| problem.kind)), [ContentsInBadBlock(block)]);
     assert_eq!(sample::snapshot(&f.disk), before);
 }
@@ -166,14 +166,14 @@ fn what_lives_in_an_unwritable_block_is_moved_and_the_block_is_kept_out_of_use()
             let f = f.fork();
             let disk = strand(&f, block);
             let mut announce = |problem: &fsck::Problem| assert!(problem.is_harmless(), "{problem}");
-            assert_eq!(fsck::repair(&*disk, fsck::Depth::Data, QUIET, &mut announce).unwrap().problems, []);
+            assert_eq!(fsck::repair(&disk, fsck::Depth::Data, QUIET, &mut announce).unwrap().problems, []);
             let after = sample::snapshot(&f.disk);
             for (path, seen) in &f.before {
                 assert_eq!(*seen, FileState { inode: seen.inode, ..after[path].clone() }, "{path}");
             }
             let f = Fixture { before: after, ..f };
             assert_eq!(f.extents("/lost+found/bad-blocks")[0].addresses(), block..block + 1);
-            assert_eq!(fsck::check(&*disk).unwrap(), []);
+            assert_eq!(fsck::check(&disk).unwrap(), []);
         }
     });
 }

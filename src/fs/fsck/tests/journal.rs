@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::fixture::{Fixture, QUIET, each_sample, fully_repaired, run_repair};
 use super::sample::{self, ROOT};
-use crate::disk::Recorder;
+use crate::disk::TestDisk;
 use crate::fs::format::{BlockNo, FileKind, Layout};
 use crate::fs::fsck::{self, problem::ProblemKind::*};
 use crate::fs::journal::recovery::Record;
@@ -31,7 +31,7 @@ fn crash(fixture: &mut Fixture) -> Vec<Record> {
 fn a_journal_that_awaits_replay_is_clean_and_is_not_touched() {
     each_sample(|f| {
         crash(f);
-        let recorder = Recorder::new(Arc::clone(&f.disk) as _);
+        let recorder = TestDisk::new(f.disk.clone()).recording();
         let (announced, report) = run_repair(&recorder, fsck::Depth::Metadata);
         assert_eq!(announced, []);
         assert_eq!((report.journal_records, recorder.position()), (3, 0));

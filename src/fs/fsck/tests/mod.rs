@@ -2,7 +2,6 @@
 
 mod sample;
 mod fixture;
-mod bad_block;
 mod blocks;
 mod names;
 mod journal;

@@ -13,11 +13,10 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::bad_block::{BadBlock, Defect, sectors_of};
-use super::fixture::QUIET;
+use super::fixture::{QUIET, sectors_of};
 use super::sample::read_block;
 use super::sweep_scene::{NeededBlocks, Scene, SweepWork, mount, needs_of, read};
-use crate::disk::{Disk, Geometry, Tag};
+use crate::disk::{Defect, Disk, Geometry, Tag, TestDisk};
 use crate::fs::format::BlockNo;
 use crate::fs::fsck::problem::{Problem, ProblemKind};
 use crate::fs::fsck::{self, Depth};
@@ -87,7 +86,7 @@ fn require(holds: bool, complaint: impl FnOnce() -> String) -> CaseResult {
 
 struct SweepTrial<'a> {
     case: Case<'a>,
-    disk: Arc<BadBlock>,
+    disk: Arc<TestDisk>,
     workload: SweepWork,
     /// The mount said that the journal is damaged, by refusing to write.
     lost_records: bool,
@@ -107,7 +106,8 @@ impl Case<'_> {
             let sector = rng.u64(sectors.clone());
             sectors = sector..sector + 1;
         }
-        let (disk, workload) = (BadBlock::new(inner, sectors, self.defect), self.scene.workload.clone());
+        let (disk, workload) =
+            (Arc::new(TestDisk::new(inner).with_defect(sectors, self.defect)), self.scene.workload.clone());
         let mut trial = SweepTrial { case: self, disk, workload, lost_records: false };
         if self.does_work {
             trial.work(rng.bool()).map_err(|why| format!("at work: {why}"))?;
@@ -126,7 +126,8 @@ impl SweepTrial<'_> {
         self.workload.work(&fs);
         let Case { scene, block, .. } = self.case;
         let is_data = scene.needs.values().any(|needs| needs.data.contains(&block));
-        let stays_data = || needs_of(&self.disk.inner).values().all(|needs| !needs.metadata.contains(&block));
+        let stays_data =
+            || needs_of(&self.disk.medium()).values().all(|needs| !needs.metadata.contains(&block));
         require(!(is_data && fs.is_read_only() && stays_data()), || "a data block made it read-only".into())?;
         self.check_files(&fs, &|_| false)?;
         if unmounts {
@@ -158,7 +159,7 @@ impl SweepTrial<'_> {
         require(errors == 0 || !problems.is_empty(), || format!("fsck is clean, and {errors} reads fail"))?;
 
         // A writable mount changes the disk, and the repair is to meet it as it was.
-        let copy = self.disk.fork();
+        let copy = Arc::new(self.disk.fork());
         let is_writable = mount(copy, false).is_ok_and(|fs| !fs.is_read_only());
         require(!(is_writable && self.lost_records), || "only fsck finds the journal damaged".into())?;
         let is_explained = !problems.is_empty() || self.case.defect.fails_writes();
@@ -208,7 +209,7 @@ impl SweepTrial<'_> {
             if found.as_ref().is_ok_and(|found| expected.allows(found.as_deref())) {
                 continue;
             }
-            let needs_now = needs_now.get_or_insert_with(|| needs_of(&self.disk.inner));
+            let needs_now = needs_now.get_or_insert_with(|| needs_of(&self.disk.medium()));
             let needs = |part: fn(&NeededBlocks) -> &BTreeSet<BlockNo>| {
                 let before_and_now = [scene.needs.get(path), needs_now.get(path)];
                 before_and_now.into_iter().flatten().any(|needs| part(needs).contains(&block))

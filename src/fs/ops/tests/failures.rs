@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::*;
-use crate::disk::{Fault, FaultKind, Place, Recorded, Recorder, Sector, Tag, When};
+use crate::disk::{Fault, FaultKind, Place, Recorded, Sector, Tag, TestDisk, When};
 use crate::fs::attach::{Attached, DriveOptions};
 use crate::fs::format::{Bitmap, Group};
 
@@ -102,7 +102,7 @@ fn a_fault_on_a_file_strikes_it_alone_on_either_route() {
 #[test]
 fn an_armed_fault_changes_no_request() {
     let requests = |place: Option<Place>| {
-        let recorder = Arc::new(Recorder::new(formatted(8, 2048, 512)));
+        let recorder = Arc::new(TestDisk::new(formatted(8, 2048, 512)).recording());
         let attached = Attached::over(recorder.clone(), &DriveOptions::default()).unwrap();
         let options = Options { background_work: false, nonce: Some(1), ..Options::default() };
         let fs = FileSystem::mount(attached.disk.clone(), options).unwrap();
@@ -145,7 +145,7 @@ fn fsynced_data_whose_home_is_unwritable_stays_in_the_journal() {
         assert!(!fs.is_read_only());
         fs
     };
-    let recorder = Arc::new(Recorder::new(memory.clone()));
+    let recorder = Arc::new(TestDisk::new(memory.clone()).recording());
     let fs = mount(recorder.clone());
     fs.write(ROOT, bad, 0, &[2; 8192]).unwrap();
     fs.fsync(ROOT, bad).unwrap();

@@ -1,14 +1,14 @@
 //! Setting a feature flag on a mounted disk.
 
 use super::*;
-use crate::disk::{Recorded, Recorder};
+use crate::disk::{Recorded, TestDisk};
 use crate::fs::format::{BlockNo, Feature, Superblock};
 
 #[test]
 fn every_superblock_has_a_flag_before_its_first_use_is_durable() {
     let disk = formatted(300, 2048, 512);
     let durable = disk.fork();
-    let recorder = Arc::new(Recorder::new(disk));
+    let recorder = Arc::new(TestDisk::new(disk).recording());
     let fs = FileSystem::mount(recorder.clone(), Options { background_work: false, ..Options::default() });
     let (fs, feature) = (fs.unwrap(), Feature::InodeFlags);
     let first_use = |store: &mut crate::fs::store::Store| {

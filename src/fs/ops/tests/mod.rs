@@ -4,14 +4,13 @@ mod failures;
 mod features;
 mod flags;
 mod limits;
-mod model;
 mod races;
 mod random;
 
 use std::sync::Arc;
 
 use super::*;
-use crate::disk::{Disk, Geometry, Hints, MemoryDisk, Sector, Tag};
+use crate::disk::{Disk, Geometry, MemoryDisk, Sector, Tag, TestDisk};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::FileKind;
 use crate::fs::nowait;
@@ -53,58 +52,7 @@ fn assert_errno<T>(result: Result<T>, errno: i32) {
     assert_eq!(result.err().map(|error| error.errno()), Some(errno));
 }
 
-/// A disk that asks for the cache and for read-ahead, and whose reads of one file can be stalled.
-struct SlowDisk {
-    inner: Arc<MemoryDisk>,
-    stalled_file: Mutex<Option<u64>>,
-    released: parking_lot::Condvar,
-    waiting: std::sync::atomic::AtomicUsize,
-}
-
-impl SlowDisk {
-    fn over(inner: Arc<MemoryDisk>) -> Arc<Self> {
-        Arc::new(Self {
-            inner,
-            stalled_file: Mutex::new(None),
-            released: Default::default(),
-            waiting: 0.into(),
-        })
-    }
-
-    fn stall(&self, file: Option<InodeNo>) {
-        *self.stalled_file.lock() = file.map(|inode| inode.0);
-        self.released.notify_all();
-    }
-
-    fn pass(&self, tag: Tag) {
-        let mut held = self.stalled_file.lock();
-        while tag.file.is_some() && *held == tag.file {
-            self.waiting.fetch_add(1, std::sync::atomic::Ordering::SeqCst);
-            self.released.wait(&mut held);
-        }
-    }
-}
-
-impl Disk for SlowDisk {
-    fn geometry(&self) -> Geometry {
-        self.inner.geometry()
-    }
-
-    fn read(&self, first: Sector, buffer: &mut [u8], tag: Tag) -> std::io::Result<()> {
-        self.pass(tag);
-        self.inner.read(first, buffer, tag)
-    }
-
-    fn write(&self, first: Sector, bytes: &[u8], tag: Tag) -> std::io::Result<()> {
-        self.pass(tag);
-        self.inner.write(first, bytes, tag)
-    }
-
-    fn flush(&self) -> std::io::Result<()> {
-        self.inner.flush()
-    }
-
-    fn hints(&self) -> Hints {
-        Hints::SLOW
-    }
+/// The same sectors, on a disk that asks for the cache and for read-ahead.
+fn slow(medium: Arc<MemoryDisk>) -> Arc<TestDisk> {
+    Arc::new(TestDisk::new(medium).slow())
 }

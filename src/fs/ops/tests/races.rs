@@ -10,7 +10,7 @@ use super::*;
 fn a_reader_racing_an_append_never_sees_zeros() {
     let disk = formatted(64, 2048, 512);
     let options = Options { cache_bytes: 0, commit_interval: Duration::from_millis(1), ..Options::default() };
-    let fs = FileSystem::mount(SlowDisk::over(disk), options).unwrap();
+    let fs = FileSystem::mount(slow(disk), options).unwrap();
     let (file, done) = (new_file(&fs, "log"), AtomicBool::new(false));
     thread::scope(|scope| {
         scope.spawn(|| {
@@ -49,13 +49,13 @@ fn other_files_work_while_one_waits_for_the_disk() {
     let stuck = new_file(&fs, "stuck").inode();
     fs.write(ROOT, stuck, 0, &vec![1; 4 << 20]).unwrap();
     fs.close().unwrap();
-    let disk = SlowDisk::over(memory);
+    let disk = slow(memory);
     let fs = FileSystem::mount(disk.clone(), Options::default()).unwrap();
     assert_eq!(fs.read(ROOT, stuck, 0, 1).unwrap()[0], 1);
-    disk.stall(Some(stuck));
     thread::scope(|scope| {
+        let stall = disk.stall(move |tag| tag.file == Some(stuck.0));
         let waiter = scope.spawn(|| fs.read(ROOT, stuck, 2 << 20, 1).unwrap()[0]);
-        while disk.waiting.load(SeqCst) == 0 {
+        while disk.stalled_requests() == 0 {
             thread::yield_now();
         }
         assert_eq!(nowait::attempt(|| fs.read(ROOT, stuck, 0, 1)).unwrap()[0], 1, "a hit in the same file");
@@ -64,26 +64,26 @@ fn other_files_work_while_one_waits_for_the_disk() {
         fs.write(ROOT, other.inode(), 0, b"free").unwrap();
         fs.fsync(ROOT, other.inode()).unwrap();
         assert!(!waiter.is_finished());
-        disk.stall(None);
+        drop(stall);
         assert_eq!(waiter.join().unwrap(), 1);
     });
 }
 
 #[test]
 fn a_stalled_write_back_holds_no_other_file() {
-    let disk = SlowDisk::over(formatted(16, 2048, 512));
+    let disk = slow(formatted(16, 2048, 512));
     let fs = FileSystem::mount(disk.clone(), Options::default()).unwrap();
     let [stuck, other] = ["stuck", "other"].map(|name| new_file(&fs, name).inode());
     [stuck, other].iter().for_each(|&inode| assert!(fs.write(ROOT, inode, 0, b"dirty").is_ok()));
-    disk.stall(Some(stuck));
     thread::scope(|scope| {
+        let stall = disk.stall(move |tag| tag.file == Some(stuck.0));
         scope.spawn(|| fs.sync().unwrap());
-        while disk.waiting.load(SeqCst) == 0 {
+        while disk.stalled_requests() == 0 {
             thread::yield_now();
         }
         resize(&fs, other, 2).unwrap();
         fs.fsync(ROOT, other).unwrap();
-        disk.stall(None);
+        drop(stall);
     });
 }
 
@@ -92,7 +92,7 @@ fn a_stalled_write_back_holds_no_other_file() {
 fn threads_that_fill_a_small_disk_keep_their_own_bytes() {
     for_seeds(0..4, |seed| {
         let memory = formatted(3, 2048, 512);
-        let disk: Arc<dyn Disk> = if seed % 2 == 0 { memory.clone() } else { SlowDisk::over(memory.clone()) };
+        let disk: Arc<dyn Disk> = if seed % 2 == 0 { memory.clone() } else { slow(memory.clone()) };
         let options = Options {
             cache_bytes: (seed / 2) << 22,
             commit_interval: Duration::from_millis(2),

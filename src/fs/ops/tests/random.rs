@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use super::model::{Id, ModelFs};
 use super::*;
 use crate::fs::cache::CachePolicy;
+use crate::model::{self, Answer, FileId, Model};
 
 const GEOMETRIES: [(u32, u32, u32); 6] =
     [(16, 64, 256), (16, 64, 512), (256, 16, 256), (8, 8, 4096), (24, 256, 4096), (12, 2048, 512)];
@@ -15,9 +15,9 @@ struct RandomRun {
     rng: Rng,
     disk: Arc<MemoryDisk>,
     fs: Arc<FileSystem>,
-    model: ModelFs,
-    /// Every node that has a name, and some that have lost theirs.
-    held: BTreeMap<Id, InodeRef>,
+    model: Model<Vec<u8>>,
+    /// Every file that has a name, and some that have lost theirs.
+    held: BTreeMap<FileId, InodeRef>,
 }
 
 /// Tries without waiting first, as the FUSE adapter does, to show that a second attempt is safe.
@@ -30,7 +30,7 @@ fn twice<T>(operation: impl Fn() -> Result<T>) -> Result<T> {
 
 /// The value, if the operation went through. It may fail as expected, or for lack of space.
 #[track_caller]
-fn agree<T>(actual: Result<T>, expected: Result<(), i32>) -> Option<T> {
+fn agree<T>(actual: Result<T>, expected: Answer) -> Option<T> {
     match (actual, expected) {
         (Ok(value), Ok(())) => Some(value),
         (Err(Error::NoSpace), Ok(())) => None,
@@ -54,19 +54,20 @@ fn mount(disk: &Arc<MemoryDisk>, rng: &mut Rng) -> Arc<FileSystem> {
         background_work: false,
         ..Options::default()
     };
-    let disk: Arc<dyn Disk> = if rng.bool() { disk.clone() } else { SlowDisk::over(disk.clone()) };
+    let disk: Arc<dyn Disk> = if rng.bool() { disk.clone() } else { slow(disk.clone()) };
     FileSystem::mount(disk, options).unwrap()
 }
 
 impl RandomRun {
-    fn pick(&mut self, wanted: impl Fn(FileKind) -> bool) -> Option<(Id, InodeNo)> {
-        let fitting = self.held.iter().filter(|(id, _)| wanted(self.model.nodes[**id].kind));
+    fn pick(&mut self, wanted: impl Fn(FileKind) -> bool) -> Option<(FileId, InodeNo)> {
+        let fitting = self.held.iter().filter(|(id, _)| wanted(self.model.files[id].facts.kind));
         self.rng.choice(fitting.map(|(&id, handle)| (id, handle.inode())).collect::<Vec<_>>())
     }
 
-    fn place(&mut self) -> (Id, InodeNo, Vec<u8>) {
+    fn place(&mut self) -> (FileId, InodeNo, Vec<u8>) {
         let (id, inode) = self.pick(|kind| kind == FileKind::Directory).unwrap();
-        let taken = self.rng.choice(self.model.nodes[id].entries.keys()).cloned().filter(|_| self.rng.bool());
+        let taken =
+            self.rng.choice(self.model.files[&id].entries.keys()).cloned().filter(|_| self.rng.bool());
         let length = self.rng.choice([1, 2, 30, 255]).unwrap();
         (id, inode, taken.unwrap_or_else(|| vec![self.rng.u8(b'a'..=b'p'); length]))
     }
@@ -85,6 +86,17 @@ impl RandomRun {
         bytes
     }
 
+    /// Makes the same change to the model, unless the file system had no space for it.
+    #[track_caller]
+    fn follow<T>(
+        &mut self,
+        actual: Result<T>,
+        change: impl FnOnce(&mut Model<Vec<u8>>) -> Answer,
+    ) -> Option<T> {
+        let mut changed = self.model.clone();
+        agree(actual, change(&mut changed)).inspect(|_| self.model = changed)
+    }
+
     fn change_names(&mut self) {
         let (fs, (parent, parent_inode, name)) = (self.fs.clone(), self.place());
         match self.rng.u8(..10) {
@@ -95,38 +107,28 @@ impl RandomRun {
                     1 => NewFile::of(FileKind::Directory, 0o755),
                     _ => NewFile::of(FileKind::File, 0o644),
                 };
-                if let Some(entry) = agree(
-                    twice(|| fs.create(ROOT, parent_inode, &name, &new)),
-                    self.model.check_free(parent, &name),
-                ) {
-                    let id = self.model.add(new.kind, new.target);
-                    self.model.nodes[parent].entries.insert(name, id);
+                let id = self.model.files.len() as FileId;
+                let created = twice(|| fs.create(ROOT, parent_inode, &name, &new));
+                if let Some(entry) =
+                    self.follow(created, |model| model.create((parent, &name), id, new.kind, new.target))
+                {
                     self.held.insert(id, entry.reference);
                 }
             }
             4 => {
                 let Some((id, inode)) = self.pick(|kind| kind != FileKind::Directory) else { return };
-                if agree(
-                    twice(|| fs.link(ROOT, inode, parent_inode, &name)),
-                    self.model.check_free(parent, &name),
-                )
-                .is_some()
-                {
-                    self.model.nodes[parent].entries.insert(name, id);
-                }
+                self.follow(twice(|| fs.link(ROOT, inode, parent_inode, &name)), |model| {
+                    model.link((parent, &name), id)
+                });
             }
             5..8 => {
                 let as_directory = self.rng.u8(..4) == 0;
-                let found = self.model.find(parent, &name).and_then(|found| found.ok_or(libc::ENOENT));
-                let expected = found.and_then(|id| self.model.check_removable(id, as_directory));
+                let expected = self.model.remove((parent, &name), as_directory);
                 let remove = if as_directory { FileSystem::rmdir } else { FileSystem::unlink };
                 assert_eq!(
                     twice(|| remove(&fs, ROOT, parent_inode, &name)).map_err(|error| error.errno()),
                     expected
                 );
-                if expected.is_ok() {
-                    self.model.nodes[parent].entries.remove(&name);
-                }
             }
             _ => {
                 let (other, other_inode, other_name) = self.place();
@@ -134,15 +136,9 @@ impl RandomRun {
                     .rng
                     .choice([RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange])
                     .unwrap();
-                let expected = self.model.check_rename((parent, &name), (other, &other_name), mode);
-                if agree(
-                    twice(|| fs.rename(ROOT, (parent_inode, &name), (other_inode, &other_name), mode)),
-                    expected,
-                )
-                .is_some()
-                {
-                    self.model.rename((parent, &name), (other, &other_name), mode);
-                }
+                let renamed =
+                    twice(|| fs.rename(ROOT, (parent_inode, &name), (other_inode, &other_name), mode));
+                self.follow(renamed, |model| model.rename((parent, &name), (other, &other_name), mode));
             }
         }
         if self.rng.bool() {
@@ -152,14 +148,14 @@ impl RandomRun {
 
     fn change_contents(&mut self) {
         let Some((id, inode)) = self.pick(|kind| kind == FileKind::File) else { return };
-        let (fs, size) = (self.fs.clone(), self.model.nodes[id].data.len());
+        let (fs, size) = (self.fs.clone(), self.model.files[&id].data.len());
         let (offset, length) = (if self.rng.u8(..4) == 0 { size } else { self.amount() }, self.amount() + 1);
         match self.rng.u8(..12) {
             0..5 => self.write(id, inode, offset, length),
             5 => (0..self.rng.usize(..120)).for_each(|index| self.write(id, inode, offset + index * 8192, 1)),
             6 => {
                 twice(|| resize(&fs, inode, offset as u64)).unwrap();
-                self.model.nodes[id].data.resize(offset, 0);
+                self.model.file_mut(id).data.resize(offset, 0);
             }
             7 | 8 => self.fallocate(id, inode, offset..offset + length),
             9 => {
@@ -167,36 +163,34 @@ impl RandomRun {
                 if agree(fs.replace_range(ROOT, inode, offset as u64, removed as u64, &data), Ok(()))
                     .is_some()
                 {
-                    self.model.nodes[id].data.splice(offset.min(size)..(offset + removed).min(size), data);
+                    model::replace_range(
+                        &mut self.model.file_mut(id).data,
+                        &(offset..offset + removed),
+                        data,
+                    );
                 }
             }
             10 => twice(|| fs.fsync(ROOT, inode)).unwrap(),
             _ => {
                 let name = [b"user.", &[self.rng.u8(b'a'..b'e')][..]].concat();
                 let value = Some(self.bytes(length % 3000)).filter(|_| self.rng.u8(..3) > 0);
-                let xattrs = &mut self.model.nodes[id].xattrs;
-                let expected =
-                    if value.is_some() || xattrs.contains_key(&name) { Ok(()) } else { Err(libc::ENODATA) };
                 let set = || fs.set_xattr(ROOT, inode, &name, value.as_deref(), XattrMode::CreateOrReplace);
-                if agree(twice(set), expected).is_some() {
-                    xattrs.remove(&name);
-                    xattrs.extend(value.map(|value| (name, value)));
-                }
+                self.follow(twice(set), |model| model.set_xattr(id, &name, value));
             }
         }
-        let (data, offset) = (&self.model.nodes[id].data, offset.saturating_sub(3000));
+        let (data, offset) = (&self.model.files[&id].data, offset.saturating_sub(3000));
         let read = twice(|| fs.read(ROOT, inode, offset as u64, length + 6000)).unwrap();
         assert!(*read == data[offset.min(data.len())..(offset + length + 6000).min(data.len())]);
     }
 
-    fn write(&mut self, id: Id, inode: InodeNo, offset: usize, length: usize) {
+    fn write(&mut self, id: FileId, inode: InodeNo, offset: usize, length: usize) {
         let data = self.bytes(length);
         if let Some(written) = agree(twice(|| self.fs.write(ROOT, inode, offset as u64, &data)), Ok(())) {
-            self.model.write(id, offset, &data[..written.bytes]);
+            model::write(&mut self.model.file_mut(id).data, offset, &data[..written.bytes]);
         }
     }
 
-    fn fallocate(&mut self, id: Id, inode: InodeNo, bytes: std::ops::Range<usize>) {
+    fn fallocate(&mut self, id: FileId, inode: InodeNo, bytes: std::ops::Range<usize>) {
         let keep_size = self.rng.bool();
         let how = self
             .rng
@@ -210,37 +204,37 @@ impl RandomRun {
             twice(|| self.fs.fallocate(ROOT, inode, how, bytes.start as u64, bytes.len() as u64)),
             Ok(()),
         );
-        let data = &mut self.model.nodes[id].data;
-        if done.is_some() && how != FallocateMode::PunchHole && !keep_size {
-            data.resize(data.len().max(bytes.end), 0);
-        }
-        if !matches!(how, FallocateMode::Allocate { .. }) {
+        let data = &mut self.model.file_mut(id).data;
+        let (zeroed, size) = model::fallocate(data.len(), how, &bytes);
+        if done.is_some() {
+            data[zeroed].fill(0);
+            data.resize(size, 0);
+        } else {
             // One that ran out of space may have zeroed some of its range.
-            let actual = done.is_none().then(|| contents(&self.fs, inode));
-            let is_zeroed = |&at: &usize| actual.as_ref().is_none_or(|actual| actual[at] == 0);
-            (bytes.start..bytes.end.min(data.len())).filter(is_zeroed).for_each(|at| data[at] = 0);
+            let actual = contents(&self.fs, inode);
+            zeroed.filter(|&at| actual[at] == 0).for_each(|at| data[at] = 0);
         }
     }
 
     /// Compares a whole tree, and references what is in it.
-    fn compare(&mut self, id: Id, entry: Entry) {
-        let (fs, node, inode) = (&self.fs, &self.model.nodes[id], entry.metadata.inode);
-        assert_eq!((entry.metadata.kind, entry.metadata.links), (node.kind, self.model.links(id)));
+    fn compare(&mut self, id: FileId, entry: Entry) {
+        let (fs, file, inode) = (&self.fs, &self.model.files[&id], entry.metadata.inode);
+        assert_eq!((entry.metadata.kind, entry.metadata.links), (file.facts.kind, self.model.links(id)));
         let names = fs.xattr_names(ROOT, inode).unwrap().into_iter();
         let xattrs: BTreeMap<_, _> =
             names.map(|name| (name.clone(), fs.xattr(ROOT, inode, &name).unwrap())).collect();
-        assert!(xattrs == node.xattrs);
-        match node.kind {
+        assert!(xattrs == file.facts.xattrs);
+        match file.facts.kind {
             FileKind::File => {
-                assert!(contents(fs, inode) == node.data && entry.metadata.size == node.data.len() as u64)
+                assert!(contents(fs, inode) == file.data && entry.metadata.size == file.data.len() as u64)
             }
-            FileKind::Symlink => assert_eq!(fs.read_link(inode).unwrap(), node.data),
+            FileKind::Symlink => assert_eq!(fs.read_link(inode).unwrap(), file.facts.target),
             _ => {
                 let mut listed: Vec<_> =
                     fs.list(ROOT, inode, 2, usize::MAX).unwrap().into_iter().map(|line| line.name).collect();
                 listed.sort();
-                assert!(listed.iter().eq(node.entries.keys()));
-                for (name, child) in node.entries.clone() {
+                assert!(listed.iter().eq(file.entries.keys()));
+                for (name, child) in file.entries.clone() {
                     self.compare(child, self.fs.lookup(ROOT, inode, &name).unwrap());
                 }
             }
@@ -282,7 +276,7 @@ fn run(seed: u64) {
     let (cylinders, sectors, sector_bytes) = GEOMETRIES[seed as usize % GEOMETRIES.len()];
     let (mut rng, disk) = (Rng::with_seed(seed), formatted(cylinders, sectors, sector_bytes));
     let mut run =
-        RandomRun { fs: mount(&disk, &mut rng), rng, disk, model: ModelFs::new(), held: BTreeMap::new() };
+        RandomRun { fs: mount(&disk, &mut rng), rng, disk, model: Model::new(0), held: BTreeMap::new() };
     let empty = run.fs.usage().unwrap();
     run.compare_all();
     for _ in 0..1000 {

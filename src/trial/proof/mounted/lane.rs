@@ -5,8 +5,8 @@ use fastrand::Rng;
 use super::pair::ProcessPair;
 use crate::fs::error::Error;
 use crate::fs::format::FileKind;
+use crate::model::FileId;
 use crate::trial::proof::Proved;
-use crate::trial::proof::model::FileId;
 use crate::trial::proof::step::{FsStep, OPEN, StepPath};
 use crate::trial::proof::tracker::{Done, StepResult, Tracker};
 
@@ -86,7 +86,7 @@ impl Lane {
         }
         self.temporary.take_if(|id| after.names.values().any(|named| named == id));
         // An open descriptor would keep a deleted file's blocks.
-        for &gone in before.files.keys().filter(|id| !after.files.contains_key(id)) {
+        for &gone in before.tree.files.keys().filter(|id| !after.tree.files.contains_key(id)) {
             self.pair.release(gone).expect("closing cannot fail");
         }
         // The tracker takes a step that was done as another for a short write.
@@ -129,7 +129,7 @@ impl Lane {
     pub fn finish(&mut self) -> Proved {
         let model = self.tracker.model().clone();
         model.names.keys().try_for_each(|path| self.read_back(path))?;
-        let closed = model.files.keys().try_for_each(|&id| self.pair.release(id));
+        let closed = model.tree.files.keys().try_for_each(|&id| self.pair.release(id));
         closed.map_err(|error| format!("closing: {error}"))
     }
 }

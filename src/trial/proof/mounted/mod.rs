@@ -23,17 +23,18 @@ use pair::ProcessPair;
 use plan::Scenario;
 
 use super::cuts::Effort;
-use super::model::{FileId, PERMISSIONS, Terms};
+use super::guarantees::Terms;
 use super::oracle::{self, FileTree, History};
-use super::rig::{self, Quirk, Quirky};
+use super::rig;
 use super::session::Transcript;
 use super::step::FsStep;
 use super::tracker::Tracker;
 use super::{Proved, States, check_cuts, recovery};
-use crate::disk::Recorded;
+use crate::disk::{Quirk, Recorded};
 use crate::fs::format::FileKind;
 use crate::fs::{self, FileSystem, NewFile, User};
 use crate::fuse;
+use crate::model::{FileId, PERMISSIONS};
 
 /// Each lane numbers its steps, and so its files, within a span of its own.
 const NUMBERS_PER_LANE: FileId = 100_000;
@@ -88,7 +89,7 @@ fn run(plan: &Scenario, quirk: Quirk) -> Proved<MountedRun> {
         Terms { is_volatile: options.volatile, is_synchronous: options.synchronous, is_mounted: true };
     let awaits_timer = !options.volatile && options.commit_interval <= QUICK_TIMER;
 
-    let (start, recorder, disk) = Quirky::formatted(plan.rig, Duration::ZERO);
+    let (start, disk) = plan.rig.formatted(Duration::ZERO);
     let file_system = FileSystem::mount(disk.clone(), options).unwrap();
     let roots: Vec<_> = (0..plan.lanes.len()).map(|number| make_directory(&file_system, number)).collect();
     let directory = tempfile::tempdir().unwrap();
@@ -97,7 +98,7 @@ fn run(plan: &Scenario, quirk: Quirk) -> Proved<MountedRun> {
     let mut lanes = Vec::new();
     for (number, root) in roots.into_iter().enumerate() {
         let seed = plan.seed << 8 | number as u64;
-        let mut tracker = Tracker::new(file_system.clone(), recorder.clone(), root, terms);
+        let mut tracker = Tracker::new(file_system.clone(), disk.clone(), root, terms);
         tracker.races_for_space = plan.may_fill_disk() && plan.lanes.len() > 1;
         let path = directory.path().join(number.to_string());
         let pair = ProcessPair::start(&path, file_system.clone(), mounted.clone(), seed);
@@ -108,7 +109,7 @@ fn run(plan: &Scenario, quirk: Quirk) -> Proved<MountedRun> {
         let mut prelude = workload.prelude.iter().chain([&FsStep::Sync]);
         prelude.try_for_each(|step| lane.run(step)).map_err(|why| blame(number, &lane.log, &why))?;
     }
-    let first_cut = recorder.position();
+    let first_cut = disk.position();
     disk.arm(quirk);
     run_at_once(&mut lanes, plan)?;
 
@@ -123,7 +124,7 @@ fn run(plan: &Scenario, quirk: Quirk) -> Proved<MountedRun> {
     shows_everything(&file_system)?;
     let mut recording = Transcript { start, requests: Vec::new(), first_cut };
     let mut check_disk = || {
-        recording.requests.extend(recorder.take());
+        recording.requests.extend(disk.take());
         shows_everything(&flushed(&recording))
     };
     if quirk == Quirk::None && awaits_timer {

@@ -14,9 +14,9 @@ use crate::fs::error::Result;
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{FallocateMode, FileSystem, User};
 use crate::fuse::Mounted;
-use crate::trial::proof::model::{CrashModel, FileId, PAGE_BYTES, PERMISSIONS};
-use crate::trial::proof::recovery::XATTR;
-use crate::trial::proof::step::{self, FsStep, OPEN};
+use crate::model::{FileId, PERMISSIONS};
+use crate::trial::proof::guarantees::{CrashModel, PAGE_BYTES};
+use crate::trial::proof::step::{self, FsStep, OPEN, XATTR};
 
 pub struct ProcessPair {
     processes: [Subprocess; 2],

@@ -6,9 +6,10 @@ use std::ops::Range;
 
 use super::plan::{MOUNTINGS, Scenario};
 use super::prove;
+use crate::disk::Quirk;
 use crate::seeds::for_seeds;
 use crate::trial::proof::cuts::Effort;
-use crate::trial::proof::rig::{CrashRig, Quirk};
+use crate::trial::proof::rig::CrashRig;
 use crate::trial::proof::step::FsStep;
 use crate::trial::proof::workload::{self, RIGS};
 

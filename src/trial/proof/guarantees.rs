@@ -1,34 +1,19 @@
-//! What the files are after each step, and what a crash may make of their unsynced data.
+//! The [`model`] after each step, and what a crash may make of its files' unsynced data.
 //! It knows the crash guarantees and the steps, and nothing of how the file system works.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::step::{self, FsStep, OPEN};
-use crate::fs::FallocateMode;
+use super::step::{self, FsStep, OPEN, XATTR};
 use crate::fs::format::FileKind;
+use crate::fs::{FallocateMode, RenameMode};
+use crate::model::{self, Facts, FileId, Model, ModelFile, Place};
 
-/// The number of the step that made a file. It is also part of the file's uid, so it can be told after a crash.
-pub type FileId = u32;
-
-pub const PERMISSIONS: u16 = 0o755;
 /// The kernel writes back what is mapped in units of this.
 pub const PAGE_BYTES: usize = 4096;
 /// The kernel splits a write between pages, and carries on after an `O_DIRECT` write that stopped between blocks.
 const SMALLEST_PART_BYTES: usize = 1024;
-
-/// All about a file that changes atomically and in order, but for its names.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Facts {
-    pub id: FileId,
-    pub kind: FileKind,
-    pub permissions: u16,
-    pub uid: u32,
-    pub gid: u32,
-    pub xattr: Option<Vec<u8>>,
-    pub target: Vec<u8>,
-}
 
 /// A file's contents.
 #[derive(Clone)]
@@ -39,6 +24,12 @@ pub struct Data {
     pub sizes: Vec<usize>,
     /// How many stores to a mapping may still be in the kernel alone.
     unsent_stores: usize,
+}
+
+impl Default for Data {
+    fn default() -> Self {
+        Self::exactly(Arc::default())
+    }
 }
 
 impl Data {
@@ -89,43 +80,32 @@ impl Data {
     }
 
     fn fallocate(&mut self, how: FallocateMode, range: &Range<usize>) {
-        if !matches!(how, FallocateMode::Allocate { .. }) {
-            for version in self.versions.iter_mut().filter(|version| version.len() > range.start) {
-                let end = range.end.min(version.len());
-                Arc::make_mut(version)[range.start..end].fill(0);
+        for version in &mut self.versions {
+            let (zeroed, _) = model::fallocate(version.len(), how, range);
+            if !zeroed.is_empty() {
+                Arc::make_mut(version)[zeroed].fill(0);
             }
         }
-        let grows = matches!(
-            how,
-            FallocateMode::Allocate { keep_size: false } | FallocateMode::ZeroRange { keep_size: false }
-        );
-        if grows && range.end > self.now().len() {
-            self.resize(range.end);
+        let (_, size) = model::fallocate(self.now().len(), how, range);
+        if size > self.now().len() {
+            self.resize(size);
         }
     }
 
     fn replace_range(&mut self, range: &Range<usize>, bytes: Vec<u8>) {
         let mut new = self.now().to_vec();
-        let range = range.start.min(new.len())..range.end.min(new.len());
-        if bytes.is_empty() && range.is_empty() {
+        if bytes.is_empty() && model::within(new.len(), range).is_empty() {
             return;
         }
-        new.splice(range, bytes);
+        model::replace_range(&mut new, range, bytes);
         *self = Self::exactly(new.into());
     }
 }
 
 fn overlaid(version: &[u8], offset: usize, bytes: &[u8]) -> Arc<Vec<u8>> {
     let mut new = version.to_vec();
-    new.resize(new.len().max(offset + bytes.len()), 0);
-    new[offset..][..bytes.len()].copy_from_slice(bytes);
+    model::write(&mut new, offset, bytes);
     new.into()
-}
-
-#[derive(Clone)]
-pub struct ModelFile {
-    pub facts: Facts,
-    pub data: Data,
 }
 
 /// The mount options that change the crash guarantees.
@@ -139,10 +119,12 @@ pub struct Terms {
     pub is_mounted: bool,
 }
 
+/// A file's id is the number of the step that made it.
 #[derive(Clone)]
 pub struct CrashModel {
+    pub tree: Model<Data>,
+    /// The paths of `tree`, which every cut is compared with.
     pub names: BTreeMap<String, FileId>,
-    pub files: BTreeMap<FileId, Arc<ModelFile>>,
     open: Option<FileId>,
     pub terms: Terms,
 }
@@ -150,18 +132,16 @@ pub struct CrashModel {
 impl CrashModel {
     /// An empty directory, whose id is `root`.
     pub fn new(root: FileId, terms: Terms) -> Self {
-        let mut model =
-            Self { names: [(String::new(), root)].into(), files: BTreeMap::new(), open: None, terms };
-        model.make(root, FileKind::Directory, Vec::new());
-        model
+        let tree = Model::new(root);
+        Self { names: tree.paths(), tree, open: None, terms }
     }
 
     pub fn id_of(&self, path: &str) -> Option<FileId> {
         if path == OPEN { self.open } else { self.names.get(path).copied() }
     }
 
-    pub fn file(&self, path: &str) -> Option<&ModelFile> {
-        Some(&self.files[&self.id_of(path)?])
+    pub fn file(&self, path: &str) -> Option<&ModelFile<Data>> {
+        Some(&self.tree.files[&self.id_of(path)?])
     }
 
     /// 0 if there is no such file.
@@ -190,28 +170,35 @@ impl CrashModel {
     pub fn after(&self, number: u32, step: &FsStep) -> Option<Self> {
         let mut next = self.clone();
         next.apply(number, step)?;
-        next.files.retain(|id, _| next.open == Some(*id) || next.names.values().any(|named| named == id));
+        next.names = next.tree.paths();
+        next.tree
+            .files
+            .retain(|id, _| next.open == Some(*id) || next.names.values().any(|named| named == id));
         Some(next)
     }
 
     fn apply(&mut self, number: u32, step: &FsStep) -> Option<()> {
         let bytes = |length| step::bytes(number, length);
         match *step {
-            FsStep::Create(path) => self.create(path, number, FileKind::File, Vec::new())?,
-            FsStep::Mkdir(path) => self.create(path, number, FileKind::Directory, Vec::new())?,
-            FsStep::Symlink(path, length) => self.create(path, number, FileKind::Symlink, bytes(length))?,
-            FsStep::Link(from, to) => self.name(to, self.of_kind(from, FileKind::File)?)?,
-            FsStep::Unlink(path) => self.remove(path, false)?,
-            FsStep::Rmdir(path) => self.remove(path, true)?,
-            FsStep::Rename(from, to) => self.rename(from, to, false)?,
-            FsStep::Exchange(from, to) => self.rename(from, to, true)?,
+            FsStep::Create(path) => self.create(path, number, FileKind::File, b"")?,
+            FsStep::Mkdir(path) => self.create(path, number, FileKind::Directory, b"")?,
+            FsStep::Symlink(path, length) => self.create(path, number, FileKind::Symlink, &bytes(length))?,
+            FsStep::Link(from, to) => {
+                self.tree.link(self.place(to)?, self.of_kind(from, FileKind::File)?).ok()?
+            }
+            FsStep::Unlink(path) => self.tree.remove(self.place(path)?, false).ok()?,
+            FsStep::Rmdir(path) => self.tree.remove(self.place(path)?, true).ok()?,
+            FsStep::Rename(from, to) => self.rename(from, to, RenameMode::Replace)?,
+            FsStep::Exchange(from, to) => self.rename(from, to, RenameMode::Exchange)?,
             FsStep::Chmod(path, permissions) => self.facts(path)?.permissions = permissions,
             FsStep::Chown(path, owner) => {
                 let facts = self.facts(path)?;
                 (facts.uid, facts.gid) = (step::uid(facts.id, owner), owner.into());
             }
-            FsStep::Xattr(path, None) => drop(self.facts(path)?.xattr.take()?),
-            FsStep::Xattr(path, Some(length)) => self.facts(path)?.xattr = Some(bytes(length)),
+            FsStep::Xattr(path, length) => {
+                let id = self.facts(path)?.id;
+                self.tree.set_xattr(id, XATTR, length.map(bytes)).ok()?;
+            }
             FsStep::Write(path, ref range) => self.write(path, range.start, &bytes(range.len()))?,
             FsStep::Append(path, length) => self.write(path, self.size_of(path), &bytes(length))?,
             FsStep::Store(path, ref range) => self.data(path)?.store(range.start, &bytes(range.len()))?,
@@ -221,12 +208,14 @@ impl CrashModel {
             FsStep::Replace(path, ref range, length) => self.data(path)?.replace_range(range, bytes(length)),
             FsStep::Open(path) => self.open = Some(self.of_kind(path, FileKind::File)?),
             FsStep::OpenTemporary => {
-                self.make(number, FileKind::File, Vec::new());
+                self.tree.make(number, FileKind::File, b"");
                 self.open = Some(number);
             }
             FsStep::Close => drop(self.open.take()?),
-            FsStep::Fsync(path) => self.file_mut(self.id_of(path)?).data.make_durable(),
-            FsStep::Sync => self.files.values_mut().for_each(|file| Arc::make_mut(file).data.make_durable()),
+            FsStep::Fsync(path) => self.tree.file_mut(self.id_of(path)?).data.make_durable(),
+            FsStep::Sync => {
+                self.tree.files.values_mut().for_each(|file| Arc::make_mut(file).data.make_durable())
+            }
         }
         Some(())
     }
@@ -249,67 +238,35 @@ impl CrashModel {
         }
     }
 
-    fn make(&mut self, id: FileId, kind: FileKind, target: Vec<u8>) {
-        let permissions = if kind == FileKind::Symlink { 0o777 } else { PERMISSIONS };
-        let facts = Facts { id, kind, permissions, uid: id, gid: 0, xattr: None, target };
-        self.files.insert(id, ModelFile { facts, data: Data::exactly(Arc::default()) }.into());
+    fn create(&mut self, path: &str, id: FileId, kind: FileKind, target: &[u8]) -> Option<()> {
+        self.tree.create(self.place(path)?, id, kind, target).ok()
     }
 
-    fn create(&mut self, path: &str, id: FileId, kind: FileKind, target: Vec<u8>) -> Option<()> {
-        self.name(path, id).map(|()| self.make(id, kind, target))
-    }
-
-    fn name(&mut self, path: &str, id: FileId) -> Option<()> {
-        self.of_kind(step::split(path).0, FileKind::Directory)?;
-        self.names.insert(path.into(), id).is_none().then_some(())
-    }
-
-    fn remove(&mut self, path: &str, is_directory: bool) -> Option<()> {
-        let fits = self.of_kind(path, FileKind::Directory).is_some() == is_directory;
-        (self.take_subtree(path).len() == 1 && fits).then_some(())
-    }
-
-    fn rename(&mut self, from: &str, to: &str, exchanges: bool) -> Option<()> {
-        let is_directory = self.of_kind(from, FileKind::Directory).is_some();
-        if Some(self.id_of(from)?) == self.id_of(to) || is_within(from, to) || is_within(to, from) {
+    fn rename(&mut self, from: &str, to: &str, mode: RenameMode) -> Option<()> {
+        let target = self.id_of(to);
+        if self.id_of(from) == target {
             return None;
         }
-        if !exchanges && self.id_of(to).is_some() {
-            self.remove(to, is_directory)?;
-            if !self.terms.is_volatile {
-                self.write_back(from);
-            }
+        if mode == RenameMode::Replace && target.is_some() && !self.terms.is_volatile {
+            self.write_back(from);
         }
-        let (moved, displaced) = (self.take_subtree(from), self.take_subtree(to));
-        (displaced.is_empty() != exchanges).then_some(())?;
-        let moved = moved.into_iter().map(|(rest, id)| (format!("{to}{rest}"), id));
-        let displaced = displaced.into_iter().map(|(rest, id)| (format!("{from}{rest}"), id));
-        moved.chain(displaced).try_for_each(|(path, id)| self.name(&path, id))
+        self.tree.rename(self.place(from)?, self.place(to)?, mode).ok()
     }
 
-    /// Removes `top` and all below it, and returns their paths without `top`.
-    fn take_subtree(&mut self, top: &str) -> Vec<(String, FileId)> {
-        let taken = self.names.extract_if(.., |path, _| is_within(path, top));
-        taken.map(|(path, id)| (path[top.len()..].into(), id)).collect()
+    fn place<'a>(&self, path: &'a str) -> Option<Place<'a>> {
+        let (directory, name) = step::split(path);
+        Some((self.id_of(directory)?, name.as_bytes()))
     }
 
     fn of_kind(&self, path: &str, kind: FileKind) -> Option<FileId> {
-        self.id_of(path).filter(|id| self.files[id].facts.kind == kind)
-    }
-
-    fn file_mut(&mut self, id: FileId) -> &mut ModelFile {
-        Arc::make_mut(self.files.get_mut(&id).expect("a file lasts as long as its names"))
+        self.id_of(path).filter(|id| self.tree.files[id].facts.kind == kind)
     }
 
     fn facts(&mut self, path: &str) -> Option<&mut Facts> {
-        Some(&mut self.file_mut(self.id_of(path)?).facts).filter(|facts| facts.kind != FileKind::Symlink)
+        Some(&mut self.tree.file_mut(self.id_of(path)?).facts).filter(|facts| facts.kind != FileKind::Symlink)
     }
 
     fn data(&mut self, path: &str) -> Option<&mut Data> {
-        Some(&mut self.file_mut(self.of_kind(path, FileKind::File)?).data)
+        Some(&mut self.tree.file_mut(self.of_kind(path, FileKind::File)?).data)
     }
-}
-
-fn is_within(path: &str, top: &str) -> bool {
-    path.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
