@@ -12,7 +12,9 @@ RELEASE := $(CARGO_TARGET_DIR)/release/platterfs
 BINARY ?= $(RELEASE)
 HELPERS := $(foreach tool,mount umount mkfs fsck,$(tool).platterfs $(tool).fuse.platterfs)
 SHARE = $(DESTDIR)$(PREFIX)/share
-NEXTEST := cargo nextest run --locked --cargo-profile checked
+# Without root, the tests that need it are counted as skipped. In CI they run, and so fail.
+SKIPS := $(if $(filter true,$(CI))$(filter 0,$(shell id -u)),,-E 'not test(/_as_root$$/)')
+NEXTEST := cargo nextest run --locked --cargo-profile checked $(SKIPS)
 
 export TOOLS_DIR := $(abspath $(CARGO_TARGET_DIR))/tools
 export PATH := $(TOOLS_DIR)/bin:$(PATH)

@@ -15,6 +15,8 @@
 // Each module uses only those listed before it, which `tests/it/layers.rs` checks. First, what every wing shares.
 #[cfg(test)]
 mod seeds;
+#[cfg(all(test, feature = "cli"))]
+mod as_root;
 mod text;
 mod units;
 mod probe;

@@ -13,6 +13,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::{CrashPromises, CrashRules, crashtest};
+use crate::as_root::require_root;
 use crate::disk::remote::DiskServer;
 use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::remote::sectors::Dialect;
@@ -117,21 +118,18 @@ fn model_states(directory: &Path, run: &str) -> BTreeSet<String> {
 }
 
 #[test]
-fn every_state_of_real_ext4_is_one_that_the_model_allows() {
+fn every_state_of_real_ext4_is_one_that_the_model_allows_as_root() {
     assert_allowed(&RUNS);
 }
 
 #[test]
 #[ignore = "it mounts ext4 some hundred times"]
-fn soak_more_scripts_on_real_ext4() {
+fn soak_more_scripts_on_real_ext4_as_root() {
     assert_allowed(&MORE_RUNS);
 }
 
 fn assert_allowed(runs: &[&str]) {
-    if !nix::unistd::geteuid().is_root() {
-        assert!(!std::env::var("CI").is_ok_and(|value| value == "true"), "this test needs root, and CI=true");
-        return eprintln!("skipped: mounting ext4 needs root");
-    }
+    require_root();
     for run in runs {
         let scratch = tempfile::tempdir().unwrap();
         sh(scratch.path(), "mkdir raw mnt");

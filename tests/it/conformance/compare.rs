@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::volume::{EXT4, FUSE2FS, Volume, expect};
-use crate::support::{Scratch, for_seeds, is_root_or_skip};
+use crate::support::{Scratch, for_seeds, require_root};
 
 /// A directory to run compare in. Each run is checked for files and mounts left behind.
 struct Desk(Scratch);
@@ -38,9 +38,7 @@ fn repeat_command(printed: &str) -> &str {
 }
 
 fn random_calls_agree(arguments: &str, count: u32) {
-    if !is_root_or_skip() {
-        return;
-    }
+    require_root();
     let printed = Desk::new().expect(0, &format!("platterfs compare --random {count} {arguments}"));
     assert!(printed.ends_with(&format!("no difference in {count} calls\n")), "{printed}");
     assert!(!printed.contains("platterfs has a coarse") && !printed.contains("root alone"), "{printed}");
@@ -48,37 +46,32 @@ fn random_calls_agree(arguments: &str, count: u32) {
 }
 
 #[test]
-fn random_calls_find_no_difference() {
+fn random_calls_find_no_difference_as_root() {
     random_calls_agree("--seed 1", 40_000);
 }
 
 #[test]
 #[ignore = "long"]
-fn soak_a_million_random_calls_find_no_difference() {
+fn soak_a_million_random_calls_find_no_difference_as_root() {
     random_calls_agree("", 1_000_000);
 }
 
 #[test]
-fn rare_corners_match_too() {
-    if is_root_or_skip() {
-        Desk::new().expect(0, "platterfs compare --replay \"$TESTS/it/conformance/quirks.steps\"");
-    }
+fn rare_corners_match_too_as_root() {
+    require_root();
+    Desk::new().expect(0, "platterfs compare --replay \"$TESTS/it/conformance/quirks.steps\"");
 }
 
 #[test]
-fn ext4_does_not_differ_from_itself() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn ext4_does_not_differ_from_itself_as_root() {
+    require_root();
     let ext4 = Volume::new(EXT4, "256M");
     random_calls_agree(&format!("--seed 2 --subject {}", ext4.mount_point().display()), 10_000);
 }
 
 #[test]
-fn a_difference_in_fuse2fs_is_shrunk_to_steps_that_show_it_again() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_difference_in_fuse2fs_is_shrunk_to_steps_that_show_it_again_as_root() {
+    require_root();
     let (desk, fuse2fs) = (Desk::new(), Volume::new(FUSE2FS, "256M"));
     let subject = fuse2fs.mount_point().display().to_string();
     for_seeds(1..4, |seed| {
@@ -92,10 +85,8 @@ fn a_difference_in_fuse2fs_is_shrunk_to_steps_that_show_it_again() {
 }
 
 #[test]
-fn a_script_that_differs_is_shrunk_to_the_lines_that_matter() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_script_that_differs_is_shrunk_to_the_lines_that_matter_as_root() {
+    require_root();
     let (desk, fuse2fs) = (Desk::new(), Volume::new(FUSE2FS, "64M"));
     desk.script(
         "dates.sh",
@@ -112,10 +103,8 @@ fn a_script_that_differs_is_shrunk_to_the_lines_that_matter() {
 }
 
 #[test]
-fn layout_and_time_are_not_differences() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn layout_and_time_are_not_differences_as_root() {
+    require_root();
     let desk = Desk::new();
     desk.script("looks.sh", "mkdir d; cd d; touch $(seq 30); echo x >f; ln f g; mktemp -p ..; pwd\nls -lai; ls -f; find .; du -a; df .; date +%N");
     assert!(desk.expect(0, "platterfs compare looks.sh").contains("same: looks.sh (exit 0)"));
@@ -229,10 +218,8 @@ fn a_script_saved_on_windows_runs_as_a_clean_one_does() {
 }
 
 #[test]
-fn an_ordinary_user_needs_a_reference_and_is_told_what_it_is() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn an_ordinary_user_needs_a_reference_and_is_told_what_it_is_as_root() {
+    require_root();
     let (desk, ext4) = (Desk::new(), Volume::new(EXT4, "256M"));
     ext4.run("chmod 777 mnt");
     desk.expect(0, "cp \"$(command -v platterfs)\" .");
@@ -245,10 +232,8 @@ fn an_ordinary_user_needs_a_reference_and_is_told_what_it_is() {
 }
 
 #[test]
-fn an_interrupt_leaves_nothing_behind() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn an_interrupt_leaves_nothing_behind_as_root() {
+    require_root();
     let desk = Desk::new();
     desk.script("s", "exec 3>open; sleep 1000 & kill -INT $PPID; wait");
     assert!(desk.expect(2, "platterfs compare s").ends_with("platterfs: interrupted\n"));

@@ -4,15 +4,13 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 
 use super::volume::{EXT4, PLATTERFS, Volume};
-use crate::support::is_root_or_skip;
+use crate::support::require_root;
 
 const MOST_LINKS: u64 = 65_000;
 
 #[test]
-fn a_file_takes_65000_links_and_no_more() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_file_takes_65000_links_and_no_more_as_root() {
+    require_root();
     for kind in [EXT4, PLATTERFS] {
         let volume = Volume::new(kind, "64M");
         let name = |number: u64| volume.mount_point().join(number.to_string());
@@ -28,10 +26,8 @@ fn a_file_takes_65000_links_and_no_more() {
 
 #[test]
 #[ignore = "long"]
-fn soak_a_directory_with_too_many_subdirectories_to_count_shows_one_link() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn soak_a_directory_with_too_many_subdirectories_to_count_shows_one_link_as_root() {
+    require_root();
     for kind in [EXT4, PLATTERFS] {
         let volume = Volume::new(kind, "2G");
         assert_eq!(volume.run("mkdir mnt/d; cd mnt/d; seq 64998 | xargs mkdir; stat -c %h ."), "65000\n");

@@ -1,12 +1,10 @@
 //! The shell-script suite passes on platterfs, and on ext4, which shows that it asks for the right things.
 
 use super::volume::{EXT4, FUSE2FS, Kind, PLATTERFS, Volume, WRITEBACK, expect};
-use crate::support::is_root_or_skip;
+use crate::support::require_root;
 
 fn passes_on(kind: Kind) {
-    if !is_root_or_skip() {
-        return;
-    }
+    require_root();
     let volume = Volume::new(kind, "256M");
     let printed = volume.run(&format!("REMOUNT='{}' \"$TESTS/suite/run\" mnt", volume.remount_command()));
     assert!(printed.contains(" 0 failed, 0 skipped"), "{printed}");
@@ -15,25 +13,23 @@ fn passes_on(kind: Kind) {
 }
 
 #[test]
-fn passes_on_platterfs() {
+fn passes_on_platterfs_as_root() {
     passes_on(PLATTERFS);
 }
 
 #[test]
-fn passes_with_writeback() {
+fn passes_with_writeback_as_root() {
     passes_on(WRITEBACK);
 }
 
 #[test]
-fn passes_on_ext4() {
+fn passes_on_ext4_as_root() {
     passes_on(EXT4);
 }
 
 #[test]
-fn fails_on_a_file_system_that_rounds_dates() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn fails_on_a_file_system_that_rounds_dates_as_root() {
+    require_root();
     let volume = Volume::new(FUSE2FS, "64M");
     let printed = expect(1, volume.home(), "\"$TESTS/suite/run\" mnt hard-links extreme-dates");
     assert!(printed.contains("FAIL  extreme-dates"), "{printed}");

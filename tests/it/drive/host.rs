@@ -1,6 +1,6 @@
 //! Images that their host truncates, or has no room for.
 
-use crate::support::{Run, Scratch, is_root_or_skip, isolated};
+use crate::support::{Run, Scratch, isolated, require_root};
 
 /// Both copied and lent reads of `mnt/kept` must fail with EIO, and the daemon must live on.
 const READS_FAIL: &str = "
@@ -34,10 +34,8 @@ fn a_truncated_image_gives_errors_however_it_grows_again() {
 }
 
 #[test]
-fn a_full_host_fails_the_fsync_and_costs_nothing_that_was_synced() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_full_host_fails_the_fsync_and_costs_nothing_that_was_synced_as_root() {
+    require_root();
     let script = "
         mkdir host mnt; mount -t tmpfs -o size=12M none host; head -c 2M /dev/urandom >noise
         platterfs mkfs host/disk.img --size 64M; platterfs mount host/disk.img mnt

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Disk, Mount, OrdinaryUser, Run, Scratch, is_root_or_skip};
+use crate::support::{Disk, Mount, OrdinaryUser, Run, Scratch, require_root};
 
 /// Asserts that `command` is refused with `words`, and leaves `disk.img` as it was.
 #[track_caller]
@@ -114,10 +114,8 @@ fn a_lost_superblock_is_not_taken_for_a_blank_disk() {
 }
 
 #[test]
-fn a_block_device_serves_as_an_image() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_block_device_serves_as_an_image_as_root() {
+    require_root();
     let script = r#"
         truncate -s 16M disk.img; mkdir mnt; seq 100000 >numbers
         device=$(losetup --find --show disk.img); trap 'losetup -d $device' EXIT
@@ -134,10 +132,8 @@ fn a_block_device_serves_as_an_image() {
 }
 
 #[test]
-fn a_full_host_gives_errors_and_no_sigbus() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_full_host_gives_errors_and_no_sigbus_as_root() {
+    require_root();
     let scratch = Scratch::new();
     scratch
         .sh("mkdir host; mount -t tmpfs -o size=4M none host; platterfs mkfs host/disk.img --size 256M")

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 
-use crate::support::{Disk, Run, Scratch, is_root_or_skip, isolated};
+use crate::support::{Disk, Run, Scratch, isolated, require_root};
 
 #[test]
 fn mkfs_refuses_to_lose_data_or_to_make_a_disk_that_cannot_be() {
@@ -80,14 +80,12 @@ fn mount_refuses_what_it_cannot_mount() {
 }
 
 #[test]
-fn a_missing_fuse_device_is_named() {
-    if is_root_or_skip() {
-        let disk = Disk::new("--size 4M");
-        let script =
-            "mkdir mnt; mount -t tmpfs none /dev; mknod /dev/null c 1 3; platterfs mount disk.img mnt";
-        isolated(&disk.scratch.sh(script)).run().refuses(1, "cannot open /dev/fuse");
-        disk.assert_clean();
-    }
+fn a_missing_fuse_device_is_named_as_root() {
+    require_root();
+    let disk = Disk::new("--size 4M");
+    let script = "mkdir mnt; mount -t tmpfs none /dev; mknod /dev/null c 1 3; platterfs mount disk.img mnt";
+    isolated(&disk.scratch.sh(script)).run().refuses(1, "cannot open /dev/fuse");
+    disk.assert_clean();
 }
 
 #[test]

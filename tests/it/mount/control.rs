@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
 use super::{await_fault, fault};
-use crate::support::{BINARY, Disk, Mount, Run, as_user, eventually, is_root_or_skip};
+use crate::support::{BINARY, Disk, Mount, Run, as_user, eventually, require_root};
 
 /// A disk with the files `a` and `b`, and a mount of it with nothing cached.
 fn two_files(options: &str) -> (Disk, Mount) {
@@ -171,10 +171,8 @@ fn garbage_and_silence_on_the_socket_stop_nothing() {
 }
 
 #[test]
-fn another_user_can_neither_command_a_daemon_nor_pass_for_one() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn another_user_can_neither_command_a_daemon_nor_pass_for_one_as_root() {
+    require_root();
     let (disk, mount) = two_files("allow_other");
     fs::copy(BINARY, disk.scratch.join("platterfs")).unwrap();
     let stranger =

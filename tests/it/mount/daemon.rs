@@ -9,7 +9,7 @@ use std::thread;
 use nix::sys::signal::Signal;
 
 use super::{await_fault, fault};
-use crate::support::{Disk, Run, eventually, is_root_or_skip, isolated};
+use crate::support::{Disk, Run, eventually, isolated, require_root};
 
 #[test]
 fn mount_returns_when_usable_and_keeps_no_pipe_open() {
@@ -89,10 +89,8 @@ fn fsck_and_mount_wait_for_a_daemon_that_is_finishing() {
 }
 
 #[test]
-fn unmounting_one_of_two_mounts_syncs_and_leaves_the_other() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn unmounting_one_of_two_mounts_syncs_and_leaves_the_other_as_root() {
+    require_root();
     let disk = Disk::new("--size 16M");
     let script = "
         mkdir mnt bound; platterfs mount disk.img mnt -o volatile; mount --bind mnt bound
@@ -103,10 +101,8 @@ fn unmounting_one_of_two_mounts_syncs_and_leaves_the_other() {
 }
 
 #[test]
-fn force_ends_the_mount_of_a_daemon_that_does_not_answer() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn force_ends_the_mount_of_a_daemon_that_does_not_answer_as_root() {
+    require_root();
     let disk = Disk::new("--size 16M");
     let mount = disk.mount("volatile");
     fs::write(mount.join("file"), "unsynced").unwrap();

@@ -1,12 +1,10 @@
 //! chattr's flags between a mount and a shell. `tests/suite` has what they do to programs.
 
-use crate::support::{Disk, Run, is_root_or_skip};
+use crate::support::{Disk, Run, require_root};
 
 #[test]
-fn a_shell_sets_and_obeys_the_flags_that_a_mount_does() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_shell_sets_and_obeys_the_flags_that_a_mount_does_as_root() {
+    require_root();
     let disk = Disk::new("--size 8M");
     let mount = disk.mount("");
     mount.sh("mkdir d; printf old | tee fixed log d/f >/dev/null; chattr +i fixed; chattr +a d").succeeds();

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use crate::support::{Disk, Run, as_user, is_root_or_skip};
+use crate::support::{Disk, Run, as_user, require_root};
 
 #[test]
 fn what_the_kernel_has_seen_costs_no_request() {
@@ -54,10 +54,8 @@ fn a_moved_directory_lists_its_new_parent() {
 }
 
 #[test]
-fn set_id_bits_go_exactly_when_ext4_would_clear_them() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn set_id_bits_go_exactly_when_ext4_would_clear_them_as_root() {
+    require_root();
     let disk = Disk::new("--size 16M");
     let mount = disk.mount("allow_other,suid");
     let (root, owner, member, stranger) =

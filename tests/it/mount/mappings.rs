@@ -9,9 +9,7 @@ use memmap2::MmapMut;
 use nix::unistd::{Whence, lseek};
 
 use super::{await_fault, fault};
-use crate::support::{
-    Disk, Mount, OrdinaryUser, Run, Scratch, as_user, eventually, is_root_or_skip, isolated,
-};
+use crate::support::{Disk, Mount, OrdinaryUser, Run, Scratch, as_user, eventually, isolated, require_root};
 
 const PAGE: usize = 4096;
 const FILE_BYTES: usize = 256 * PAGE;
@@ -124,10 +122,8 @@ fn a_file_that_was_only_read_stays_sparse() {
 }
 
 #[test]
-fn a_new_mode_holds_for_a_file_that_is_all_hole() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_new_mode_holds_for_a_file_that_is_all_hole_as_root() {
+    require_root();
     let disk = Disk::new("--size 16M");
     let mount = disk.mount("allow_other");
     for change in ["setfacl -m o::- file", "echo 'chmod /file 600' | platterfs shell \"$PWD\""] {
@@ -183,20 +179,16 @@ fn an_ordinary_users_endings_collect_the_stores() {
 }
 
 #[test]
-fn roots_endings_collect_the_stores() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn roots_endings_collect_the_stores_as_root() {
+    require_root();
     let only_roots = ["platterfs unmount --force mnt", "umount -l mnt; quit"];
     let scratch = Scratch::new();
     isolated(&scratch.sh(&endings(&[&ENDINGS[..], &only_roots].concat()))).succeeds();
 }
 
 #[test]
-fn force_collects_the_stores_from_behind_a_stall() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn force_collects_the_stores_from_behind_a_stall_as_root() {
+    require_root();
     let disk = Disk::new("--size 16M");
     let mount = disk.mount("sync");
     let script = "store 70000; platterfs fault mnt add stall; platterfs unmount --force mnt; quit";
@@ -258,20 +250,24 @@ fn stores_that_have_no_room_can_still_be_copied() {
     mount.unmount();
 }
 
+fn fails_for_a_store_that_finds_no_room(ending: &str) {
+    let disk = Disk::new("--size 16M");
+    let mount = nearly_full(&disk);
+    let script = format!("{MAPPER}\nask 'pages[:] = b\"x\" * len(pages)'; {ending}");
+    disk.scratch.sh(&script).arg(mount.daemon().pid().to_string()).succeeds();
+    let outcome = mount.wait();
+    assert!(outcome.stderr.contains("not everything could be written: no space"), "{outcome:#?}");
+    outcome.exits(1);
+}
+
 #[test]
 fn an_ending_fails_if_a_store_finds_no_room() {
-    let mut ways = vec![
-        "kill $0; while test -e mnt/file; do sleep 0.01; done; quit",
-        "quit; platterfs unmount mnt && exit 1; :",
-    ];
-    ways.extend(is_root_or_skip().then_some("platterfs unmount --force mnt && exit 1; quit"));
-    for way in ways {
-        let disk = Disk::new("--size 16M");
-        let mount = nearly_full(&disk);
-        let script = format!("{MAPPER}\nask 'pages[:] = b\"x\" * len(pages)'; {way}");
-        disk.scratch.sh(&script).arg(mount.daemon().pid().to_string()).succeeds();
-        let outcome = mount.wait();
-        assert!(outcome.stderr.contains("not everything could be written: no space"), "{outcome:#?}");
-        outcome.exits(1);
-    }
+    fails_for_a_store_that_finds_no_room("kill $0; while test -e mnt/file; do sleep 0.01; done; quit");
+    fails_for_a_store_that_finds_no_room("quit; platterfs unmount mnt && exit 1; :");
+}
+
+#[test]
+fn a_forced_ending_fails_if_a_store_finds_no_room_as_root() {
+    require_root();
+    fails_for_a_store_that_finds_no_room("platterfs unmount --force mnt && exit 1; quit");
 }

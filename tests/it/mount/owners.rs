@@ -1,12 +1,10 @@
 //! `-o uid=,gid=` and `-o idmap`.
 
-use crate::support::{Disk, Run, as_user, is_root_or_skip, isolated};
+use crate::support::{Disk, Run, as_user, isolated, require_root};
 
 #[test]
-fn a_shown_owner_may_use_every_file_and_is_not_stored() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_shown_owner_may_use_every_file_and_is_not_stored_as_root() {
+    require_root();
     let disk = Disk::new("--size 8M");
     let mount = disk.mount("uid=77,gid=78,allow_other");
     mount.sh("umask 077; echo secret >file").succeeds();
@@ -18,10 +16,8 @@ fn a_shown_owner_may_use_every_file_and_is_not_stored() {
 }
 
 #[test]
-fn a_member_of_the_shown_group_keeps_a_setgid_bit() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_member_of_the_shown_group_keeps_a_setgid_bit_as_root() {
+    require_root();
     let disk = Disk::new("--size 8M");
     let mount = disk.mount("uid=77,gid=78,allow_other");
     for (group, expected) in [(78, "2660\n2770\n"), (0, "660\n770\n")] {
@@ -57,10 +53,8 @@ assert libc.syscall(MOVE_MOUNT, tree, b"", -100, b"mapped", 4) == 0
 "#;
 
 #[test]
-fn an_idmapped_mount_stores_the_mapped_owner() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn an_idmapped_mount_stores_the_mapped_owner_as_root() {
+    require_root();
     let disk = Disk::new("--size 8M");
     let script = r#"
         mkdir mnt mapped; platterfs mount disk.img mnt -o idmap,allow_other 2>warning; chmod 777 mnt

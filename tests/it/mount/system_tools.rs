@@ -1,13 +1,11 @@
 //! mount(8) through the helpers: its defaults, remounts and fstab.
 
-use crate::support::{BINARY, Run, Scratch, is_root_or_skip, isolated};
+use crate::support::{BINARY, Run, Scratch, isolated, require_root};
 
 /// Runs a script beside `disk.img` and `mnt`, with the helpers and an fstab that only it sees.
 #[track_caller]
 fn prints(script: &str, expected: &str) {
-    if !is_root_or_skip() {
-        return;
-    }
+    require_root();
     let prelude = r#"
         mkdir mnt sbin; cp "$0" sbin/platterfs; platterfs mkfs -q disk.img --size 16M
         for tool in {mount,umount,fsck}{,.fuse}; do ln -s platterfs sbin/$tool.platterfs; done
@@ -20,7 +18,7 @@ fn prints(script: &str, expected: &str) {
 }
 
 #[test]
-fn root_gets_suid_and_dev_through_the_helper_alone() {
+fn root_gets_suid_and_dev_through_the_helper_alone_as_root() {
     let script = "
         for options in defaults nosuid nodev user; do
             mount -t platterfs -o $options disk.img mnt; flags; umount mnt
@@ -33,7 +31,7 @@ fn root_gets_suid_and_dev_through_the_helper_alone() {
 }
 
 #[test]
-fn a_read_only_remount_leaves_a_whole_image_and_can_be_undone() {
+fn a_read_only_remount_leaves_a_whole_image_and_can_be_undone_as_root() {
     let script = "
         mount -t platterfs -o volatile,strictatime disk.img mnt; echo kept >mnt/file
         exec 3>>mnt/file; refused mount -o remount,ro mnt; echo more >&3; exec 3>&-
@@ -47,7 +45,7 @@ fn a_read_only_remount_leaves_a_whole_image_and_can_be_undone() {
 }
 
 #[test]
-fn a_mount_that_began_read_only_recovers_when_it_becomes_writable() {
+fn a_mount_that_began_read_only_recovers_when_it_becomes_writable_as_root() {
     let script = "
         mount -t platterfs disk.img mnt; echo kept >mnt/file; exec 3>mnt/orphan; rm mnt/orphan; sync mnt/file
         platterfs powercut mnt >/dev/null; exec 3>&-
@@ -59,7 +57,7 @@ fn a_mount_that_began_read_only_recovers_when_it_becomes_writable() {
 }
 
 #[test]
-fn an_fstab_line_serves_fsck_and_mount_twice_and_a_user() {
+fn an_fstab_line_serves_fsck_and_mount_twice_and_a_user_as_root() {
     let script = r#"
         mknod -m 666 /run/fuse c 10 229; mount --bind /run/fuse /dev/fuse; chown nobody disk.img mnt
         as_user() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
@@ -74,7 +72,7 @@ fn an_fstab_line_serves_fsck_and_mount_twice_and_a_user() {
 }
 
 #[test]
-fn a_served_disk_is_mounted_once_by_two_mount_a_and_remounted() {
+fn a_served_disk_is_mounted_once_by_two_mount_a_and_remounted_as_root() {
     // The line's spelling is not the canonical one, which has an absolute path and no encoded letter.
     let script = r#"
         serve() { nbdkit -U $1 "${@:2}" file disk.img; }
@@ -89,7 +87,7 @@ fn a_served_disk_is_mounted_once_by_two_mount_a_and_remounted() {
 }
 
 #[test]
-fn umount_r_leaves_a_busy_mount_read_only_and_its_image_whole() {
+fn umount_r_leaves_a_busy_mount_read_only_and_its_image_whole_as_root() {
     let script = "
         mount -t platterfs -o volatile,errors=remount-ro,nosuid disk.img mnt; printf kept >mnt/file
         exec 3<mnt/file; umount -r mnt; flags; cp disk.img copy.img; echo 'cat file' | platterfs shell copy.img
@@ -98,7 +96,7 @@ fn umount_r_leaves_a_busy_mount_read_only_and_its_image_whole() {
 }
 
 #[test]
-fn a_remount_turns_discard_on_and_off() {
+fn a_remount_turns_discard_on_and_off_as_root() {
     let script = "
         churn() { head -c 6M /dev/zero >mnt/big; sync mnt/big; rm mnt/big; umount mnt; }
         for option in discard,nodiscard nodiscard,discard; do
@@ -109,7 +107,7 @@ fn a_remount_turns_discard_on_and_off() {
 }
 
 #[test]
-fn a_read_only_remount_waits_for_stores_that_are_on_their_way() {
+fn a_read_only_remount_waits_for_stores_that_are_on_their_way_as_root() {
     let script = r#"
         mount -t platterfs -o cache=256K,seek-delay=1ms disk.img mnt; truncate -s 8M mnt/file
         python3 -c 'import mmap, os; file = os.open("mnt/file", os.O_RDWR); mmap.mmap(file, 0)[:] = b"x" * (8 << 20)'

@@ -10,7 +10,7 @@ use nix::fcntl::{RenameFlags, renameat2};
 use nix::sys::signal::Signal;
 use nix::unistd::{Whence, close, lseek};
 
-use crate::support::{Disk, Mount, Run, is_root_or_skip};
+use crate::support::{Disk, Mount, Run, require_root};
 
 fn cut_power(mount: Mount) {
     mount.command("powercut").succeeds();
@@ -143,10 +143,8 @@ fn an_endless_writer_is_stopped_and_the_file_can_be_written_again() {
 }
 
 #[test]
-fn an_append_only_file_takes_appends_and_an_immutable_one_is_not_opened() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn an_append_only_file_takes_appends_and_an_immutable_one_is_not_opened_as_root() {
+    require_root();
     let disk = Disk::new("--size 8M");
     let script =
         "echo a | tee log >fixed; chattr +a log; chattr +i fixed; cat log >/dev/null; echo b >>log; sync log
@@ -155,10 +153,8 @@ fn an_append_only_file_takes_appends_and_an_immutable_one_is_not_opened() {
 }
 
 #[test]
-fn a_write_drops_a_program_s_capabilities() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_write_drops_a_program_s_capabilities_as_root() {
+    require_root();
     let disk = Disk::new("--size 8M");
     let script =
         "echo a >file; setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 file

@@ -1,7 +1,7 @@
 //! The commands in the manual, run as they stand but for their addresses.
 
 use super::rig::Rig;
-use crate::support::is_root_or_skip;
+use crate::support::require_root;
 
 const PAGES: &str =
     concat!(include_str!("../../../docs/network.md"), include_str!("../../../docs/sector-protocol.md"));
@@ -31,10 +31,8 @@ fn the_shell_and_random() {
 }
 
 #[test]
-fn kernel_ext4_on_the_served_drive() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn kernel_ext4_on_the_served_drive_as_root() {
+    require_root();
     let rig = Rig::new();
     follow(&rig, "## Kernel ext4 on the same drive");
     assert_eq!(rig.sh("grep -q write ext4.trace; debugfs -R 'cat greeting' ext4.img"), "hello\n");

@@ -2,31 +2,28 @@
 
 use super::course_server::{self, Habit};
 use super::rig::{Peer, Rig, frame, stop};
+use crate::support::require_root;
 
 fn passes_the_suite(rig: &Rig, disk: &str) {
-    let is_root = nix::unistd::geteuid().is_root();
-    let options = if is_root { "-o allow_other,suid,dev" } else { "" };
+    require_root();
+    let options = "-o allow_other,suid,dev";
     rig.sh(&format!("platterfs mkfs {disk}"));
     let remount = format!("platterfs unmount mnt && platterfs mount {disk} mnt {options}");
     let suite = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/suite/run");
     let printed = rig.mount(disk, options).sh(&format!("REMOUNT='{remount}' '{suite}' mnt"));
-    let excuses: &[&str] = if is_root { &[] } else { &[": needs root", ": needs a secondary group"] };
-    for skipped in printed.lines().filter(|line| line.starts_with("skip")) {
-        assert!(excuses.iter().any(|excuse| skipped.ends_with(excuse)), "{printed}");
-    }
-    assert!(printed.contains(" 0 failed, 0 skipped") || !is_root, "{printed}");
+    assert!(printed.contains(" 0 failed, 0 skipped"), "{printed}");
     rig.sh(&format!("platterfs unmount mnt; platterfs fsck {disk}"));
 }
 
 #[test]
-fn the_suite_passes_on_our_server() {
+fn the_suite_passes_on_our_server_as_root() {
     let rig = Rig::new();
     let _server = rig.serve("--cylinders 512 --sectors 256");
     passes_the_suite(&rig, "tcp://$TEXT");
 }
 
 #[test]
-fn the_suite_passes_through_nbdkit() {
+fn the_suite_passes_through_nbdkit_as_root() {
     let rig = Rig::new();
     rig.sh("truncate -s 64M disk.img");
     let _server = rig.serve_stock("nbdkit", "file disk.img");
@@ -34,7 +31,7 @@ fn the_suite_passes_through_nbdkit() {
 }
 
 #[test]
-fn the_suite_passes_through_qemu_nbd() {
+fn the_suite_passes_through_qemu_nbd_as_root() {
     let rig = Rig::new();
     rig.sh("truncate -s 64M disk.img");
     let _server = rig.serve_stock("qemu-nbd", "--export-name=platter disk.img");

@@ -5,7 +5,7 @@ use std::io::Read;
 use nix::sys::signal::Signal;
 
 use super::rig::{NBD_HELLO, Peer, Rig, SMALL, frame, nbd_request, stop};
-use crate::support::{Run, is_root_or_skip};
+use crate::support::{Run, require_root};
 
 fn sector(text: &str) -> String {
     format!("{text:\0<256}")
@@ -162,10 +162,8 @@ fn the_requests_of_one_nbd_connection_wait_together_for_the_scheduler() {
 }
 
 #[test]
-fn listening_beyond_loopback_gets_a_warning() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn listening_beyond_loopback_gets_a_warning_as_root() {
+    require_root();
     // In a network namespace of its own, no other machine can reach it.
     let script = format!("unshare --net platterfs disk serve disk.img {SMALL} --stdio --nbd 0.0.0.0:0 2>&1");
     let rig = Rig::new();

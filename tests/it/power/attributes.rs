@@ -2,7 +2,7 @@
 
 use super::states::states;
 use super::{assert_says, crashtest};
-use crate::support::{Run, Scratch, is_root_or_skip};
+use crate::support::{Run, Scratch, require_root};
 
 /// Grants `cap_net_raw`.
 const SET_CAPABILITY: &str = "setfattr -n security.capability -v 0x0100000200200000000000000000000000000000";
@@ -35,10 +35,8 @@ fn a_file_keeps_the_acl_that_it_inherited_and_gains_no_other() {
 }
 
 #[test]
-fn chattr_flags_come_and_go_as_in_the_run() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn chattr_flags_come_and_go_as_in_the_run_as_root() {
+    require_root();
     let setup = "mkdir d; echo 1 | tee log f >/dev/null; chattr +a log d; chattr +i f; chattr +d d";
     let seen = assert_rebuilt(setup, "echo 2 >>log; : >d/new; chattr -i f; mv f g; : >h; chattr +i h");
     let flagged = seen.lines().filter(|line| line.starts_with('-')).map(|line| line.replace('-', ""));
@@ -46,10 +44,8 @@ fn chattr_flags_come_and_go_as_in_the_run() {
 }
 
 #[test]
-fn capabilities_and_setuid_come_and_go_as_in_the_run() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn capabilities_and_setuid_come_and_go_as_in_the_run_as_root() {
+    require_root();
     let capable = format!("echo 1 >f; {SET_CAPABILITY} f");
     for (setup, run, is_capable) in [
         ("", format!("echo 1 >f; chown 5:6 f; chmod 6755 f; {SET_CAPABILITY} f"), true),
@@ -63,10 +59,8 @@ fn capabilities_and_setuid_come_and_go_as_in_the_run() {
 }
 
 #[test]
-fn chmod_and_chown_are_lost_independently() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn chmod_and_chown_are_lost_independently_as_root() {
+    require_root();
     let (setup, look) = (": >f; chmod 644 f", "stat -c '%a %u %g' f");
     for run in ["chmod 600 f; chown 5 f", "chown 5 f; chmod 600 f"] {
         assert_eq!(states(setup, run, look), ["600 0 0", "600 5 0", "644 0 0", "644 5 0"]);
@@ -80,10 +74,8 @@ fn chmod_and_chown_are_lost_independently() {
 }
 
 #[test]
-fn a_chown_that_survives_takes_privileges_away() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_chown_that_survives_takes_privileges_away_as_root() {
+    require_root();
     let setup = format!(": >f; chmod 4755 f; {SET_CAPABILITY} f");
     let run = "chmod 755 f; setfattr -x security.capability f; chown 5 f";
     let look = format!("stat -c '%u %a' f; {SHOW_CAPABILITY}");

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::verdicts::OLD_OR_NEW;
 use super::{assert_says, crashtest};
-use crate::support::{OrdinaryUser, Run, Scratch, is_root_or_skip};
+use crate::support::{OrdinaryUser, Run, Scratch, require_root};
 
 #[track_caller]
 pub fn report([setup, run, check]: [&str; 3], flags: &[&str], code: i32) -> Value {
@@ -51,20 +51,18 @@ fn jobs_see_the_usual_path_and_checks_that_collide_are_run_alone() {
 }
 
 #[test]
-fn root_can_run_the_commands_as_another_user() {
-    if is_root_or_skip() {
-        let is_nobody = r#"[ "$(id -un)" = nobody ] && touch mine >/dev/stdout"#;
-        let check = format!(r#"{is_nobody} && cat "$PLATTERFS_OUTPUT""#);
-        let scratch = Scratch::new();
-        scratch.sh("chmod 700 .").succeeds();
-        let refusal =
-            crashtest(&scratch, "", ": >f", "true").args(["--user", "nobody", "--json"]).run().exits(2);
-        assert_says(&refusal, &["nobody cannot reach", "set TMPDIR"]);
-        scratch.sh("chmod 711 .").succeeds();
-        crashtest(&scratch, is_nobody, &format!("{is_nobody} && : >f"), &check)
-            .args(["--user", "nobody"])
-            .succeeds();
-    }
+fn root_can_run_the_commands_as_another_user_as_root() {
+    require_root();
+    let is_nobody = r#"[ "$(id -un)" = nobody ] && touch mine >/dev/stdout"#;
+    let check = format!(r#"{is_nobody} && cat "$PLATTERFS_OUTPUT""#);
+    let scratch = Scratch::new();
+    scratch.sh("chmod 700 .").succeeds();
+    let refusal = crashtest(&scratch, "", ": >f", "true").args(["--user", "nobody", "--json"]).run().exits(2);
+    assert_says(&refusal, &["nobody cannot reach", "set TMPDIR"]);
+    scratch.sh("chmod 711 .").succeeds();
+    crashtest(&scratch, is_nobody, &format!("{is_nobody} && : >f"), &check)
+        .args(["--user", "nobody"])
+        .succeeds();
 }
 
 #[test]

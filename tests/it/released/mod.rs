@@ -4,13 +4,11 @@ use std::fs::{self, File};
 use std::io;
 use std::path::Path;
 
-use crate::support::{Mount, Run, Scratch, is_root_or_skip, platterfs};
+use crate::support::{Mount, Run, Scratch, platterfs, require_root};
 
 fn opens_whole(name: &str) {
     // Only root sees trusted attributes and other users' homes.
-    if !is_root_or_skip() {
-        return;
-    }
+    require_root();
     let (images, scratch) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/images"), Scratch::new());
     let (image, directory) = (scratch.join("image"), scratch.join("mnt"));
     let mut packed = flate2::read::GzDecoder::new(File::open(images.join(format!("{name}.img.gz"))).unwrap());
@@ -36,11 +34,11 @@ fn opens_whole(name: &str) {
 }
 
 #[test]
-fn version_1_with_small_blocks() {
+fn version_1_with_small_blocks_as_root() {
     opens_whole("v1-small-blocks");
 }
 
 #[test]
-fn version_1_with_large_blocks_and_two_groups() {
+fn version_1_with_large_blocks_and_two_groups_as_root() {
     opens_whole("v1-large-blocks");
 }

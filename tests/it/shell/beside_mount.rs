@@ -6,7 +6,7 @@ use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use super::harness::Client;
-use crate::support::{BINARY, Disk, Mount, Run, as_user, is_root_or_skip};
+use crate::support::{BINARY, Disk, Mount, Run, as_user, require_root};
 
 fn contents(file: &File) -> String {
     let mut bytes = [0; 100];
@@ -75,10 +75,8 @@ fn appends_from_both_sides_all_stay() {
 }
 
 #[test]
-fn owners_and_modes_are_the_same_on_both_sides() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn owners_and_modes_are_the_same_on_both_sides_as_root() {
+    require_root();
     let disk = Disk::new("--size 64M");
     let mount = disk.mount("");
     let mut shell = Client::through(mount.command("shell"));
@@ -90,10 +88,8 @@ fn owners_and_modes_are_the_same_on_both_sides() {
 }
 
 #[test]
-fn only_the_mounts_owner_and_root_get_a_shell() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn only_the_mounts_owner_and_root_get_a_shell_as_root() {
+    require_root();
     let disk = Disk::new("--size 4M");
     let mount = disk.mount("allow_other");
     // The build directory may be out of another user's reach.

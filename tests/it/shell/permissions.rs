@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use super::harness::{Client, Framing, Server, run_script};
-use crate::support::{Disk, OrdinaryUser, Run, as_user, is_root_or_skip, sh};
+use crate::support::{Disk, OrdinaryUser, Run, as_user, require_root, sh};
 
 const OWNER: u32 = 2_000_000_000;
 const OTHER: u32 = 2_000_000_001;
@@ -98,10 +98,8 @@ fn ask_kernel(top: &Path, uid: u32) -> Vec<&'static str> {
 }
 
 #[test]
-fn verdicts_on_files_agree_with_the_kernel() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn verdicts_on_files_agree_with_the_kernel_as_root() {
+    require_root();
     let disk = Disk::new("--size 256M");
     let mount = disk.mount("allow_other");
     let mut shell = Client::through(mount.command("shell"));
@@ -170,21 +168,29 @@ fn there_is_no_default_key() {
 }
 
 #[test]
-fn a_socket_trusts_only_root_and_the_servers_user() {
+fn a_socket_trusts_the_servers_user() {
     let disk = Disk::new("--size 4M");
     let socket = disk.scratch.join("files.sock");
     let server = Server::on(&disk.image, &format!("--socket {}", socket.display()));
     Client::over(UnixStream::connect(&socket).unwrap().into(), Framing::Frames)
         .play("cr alice key\n login 0");
-    if is_root_or_skip() {
-        let script = "printf 'ls\\nlogin 0\\nlogin alice key\\npwd\\n' | nc -NU files.sock | cut -c -10";
-        assert_eq!(
-            as_user(7001, &[7001], &disk.scratch.sh(script)).succeeds(),
-            "No not log\nNo only a \nYes\nYes /alice\n"
-        );
-    }
     server.stop();
     assert!(!socket.exists());
+}
+
+#[test]
+fn a_socket_makes_any_other_user_log_in_as_root() {
+    require_root();
+    let disk = Disk::new("--size 4M");
+    let socket = disk.scratch.join("files.sock");
+    let server = Server::on(&disk.image, &format!("--socket {}", socket.display()));
+    Client::over(UnixStream::connect(&socket).unwrap().into(), Framing::Frames).play("cr alice key");
+    let script = "printf 'ls\\nlogin 0\\nlogin alice key\\npwd\\n' | nc -NU files.sock | cut -c -10";
+    assert_eq!(
+        as_user(7001, &[7001], &disk.scratch.sh(script)).succeeds(),
+        "No not log\nNo only a \nYes\nYes /alice\n"
+    );
+    server.stop();
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use crate::network::rig::{Rig, stop};
-use crate::support::{Disk, OrdinaryUser, Run, eventually, is_root_or_skip};
+use crate::support::{Disk, OrdinaryUser, Run, eventually, require_root};
 
 const FILL: &str = "head -c 12M /dev/urandom >big; seq 50000 >kept; sync big kept";
 const CHECK: &str = "seq 50000 | cmp - kept";
@@ -96,10 +96,8 @@ fn a_stock_client_trims_whole_sectors_of_our_server() {
 }
 
 #[test]
-fn a_device_that_has_grown_is_filled_and_discarded_on() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_device_that_has_grown_is_filled_and_discarded_on_as_root() {
+    require_root();
     let disk = Disk::new("--size 32M");
     let script = format!(
         r#"PATH=$PATH:/usr/sbin; truncate -s 64M disk.img; mkdir mnt

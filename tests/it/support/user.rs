@@ -1,23 +1,11 @@
 //! Being root, and being an ordinary user.
 
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nix::unistd::{Uid, User, chown};
 
 use super::{BINARY, Run, Scratch, sh};
-
-/// Whether a test that needs root can run. It says so if not, and in CI that is a failure.
-#[track_caller]
-pub fn is_root_or_skip() -> bool {
-    let (is_root, place) = (Uid::effective().is_root(), std::panic::Location::caller());
-    if !is_root {
-        assert!(!std::env::var("CI").is_ok_and(|value| value == "true"), "this test needs root, and CI=true");
-        writeln!(io::stderr(), "skipped: the test at {place} needs root").ok();
-    }
-    is_root
-}
 
 /// `command`, run by root as `uid`. The first of `groups` is its group, and the rest are secondary.
 pub fn as_user(uid: u32, groups: &[u32], command: &Command) -> Command {

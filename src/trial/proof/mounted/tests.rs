@@ -1,11 +1,12 @@
 //! The runs through mounts: quick ones, long ones, and some that must fail.
+//! Only root can give each new file an owner of its own.
 
 use std::cell::{Cell, RefCell};
-use std::io::{self, Write};
 use std::ops::Range;
 
 use super::plan::{MOUNTINGS, Scenario};
 use super::prove;
+use crate::as_root::require_root;
 use crate::disk::Quirk;
 use crate::seeds::for_seeds;
 use crate::trial::proof::cuts::Effort;
@@ -18,21 +19,9 @@ const THOROUGH: Effort = Effort { random_cuts: 2, second_cut_odds: 32, stride: 1
 /// Two seeds for each row of options.
 const QUICK_SEEDS: Range<u64> = 0..2 * MOUNTINGS.len() as u64;
 
-/// Only root can give each new file an owner of its own. In CI a skip is a failure.
-fn is_root_or_skip() -> bool {
-    let is_root = nix::unistd::geteuid().is_root();
-    if !is_root {
-        assert!(!std::env::var("CI").is_ok_and(|value| value == "true"), "this test needs root, and CI=true");
-        writeln!(io::stderr(), "skipped: the proof through mounts needs root").ok();
-    }
-    is_root
-}
-
 /// Proves each seed's plan. Each of `wanted` must be part of some line of a log, or the plans have missed their aim.
 fn prove_seeds(seeds: Range<u64>, plan: impl Fn(u64) -> Scenario, effort: Effort, wanted: &[&str]) {
-    if !is_root_or_skip() {
-        return;
-    }
+    require_root();
     let (missing, runs, states) = (RefCell::new(wanted.to_vec()), Cell::new(0), Cell::new(0));
     for_seeds(seeds, |seed| {
         let (run, checked) = prove(&plan(seed), Quirk::None, effort).unwrap_or_else(|why| panic!("{why}"));
@@ -50,35 +39,35 @@ const EVERY_KIND: [&str; 7] =
 const REFUSALS: [&str; 1] = ["space"];
 
 #[test]
-fn processes_that_share_a_mount_survive_every_cut() {
+fn processes_that_share_a_mount_survive_every_cut_as_root() {
     prove_seeds(QUICK_SEEDS, |seed| Scenario::roomy(seed, 40), QUICK, &EVERY_KIND);
 }
 
 #[test]
-fn a_nearly_full_mount_keeps_what_it_accepted() {
+fn a_nearly_full_mount_keeps_what_it_accepted_as_root() {
     prove_seeds(QUICK_SEEDS, |seed| Scenario::nearly_full(seed, 80), QUICK, &REFUSALS);
 }
 
 #[test]
-fn a_full_mount_keeps_what_was_written_into_reserved_space() {
+fn a_full_mount_keeps_what_was_written_into_reserved_space_as_root() {
     prove_seeds(QUICK_SEEDS, |seed| Scenario::crowded(seed, 80), QUICK, &REFUSALS);
 }
 
 #[test]
 #[ignore = "takes minutes"]
-fn soak_processes_that_share_a_mount() {
+fn soak_processes_that_share_a_mount_as_root() {
     prove_seeds(100..300, |seed| Scenario::roomy(seed, 100), THOROUGH, &EVERY_KIND);
 }
 
 #[test]
 #[ignore = "takes minutes"]
-fn soak_nearly_full_mounts() {
+fn soak_nearly_full_mounts_as_root() {
     prove_seeds(100..600, |seed| Scenario::nearly_full(seed, 150), THOROUGH, &REFUSALS);
 }
 
 #[test]
 #[ignore = "takes minutes"]
-fn soak_reserved_space_on_full_mounts() {
+fn soak_reserved_space_on_full_mounts_as_root() {
     prove_seeds(100..600, |seed| Scenario::crowded(seed, 200), THOROUGH, &REFUSALS);
 }
 
@@ -87,10 +76,8 @@ fn short(rig: CrashRig, steps: Vec<FsStep>) -> Scenario {
 }
 
 #[test]
-fn a_disk_that_ignores_flushes_is_caught_under_a_mount() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn a_disk_that_ignores_flushes_is_caught_under_a_mount_as_root() {
+    require_root();
     for step in [FsStep::Store("a", 10..900), FsStep::Write("a", 512..1024), FsStep::Truncate("a", 9)] {
         let plan = short(RIGS[1], vec![step, FsStep::Fsync("a")]);
         prove(&plan, Quirk::None, QUICK).unwrap();
@@ -100,10 +87,8 @@ fn a_disk_that_ignores_flushes_is_caught_under_a_mount() {
 }
 
 #[test]
-fn msync_reports_a_store_that_does_not_fit() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn msync_reports_a_store_that_does_not_fit_as_root() {
+    require_root();
     let steps = vec![FsStep::Truncate("a", 90_000), FsStep::Fill("d/b", 9), FsStep::Store("a", 0..90_000)];
     let (run, _) = prove(&short(RIGS[1], steps), Quirk::None, QUICK).unwrap_or_else(|why| panic!("{why}"));
     let sync = run.logs[0].iter().skip_while(|line| !line.starts_with("Store")).nth(1).unwrap();
