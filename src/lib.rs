@@ -19,6 +19,7 @@ mod seeds;
 mod as_root;
 mod text;
 mod units;
+mod ancestry;
 mod probe;
 
 // The wings, with the library's face beside them.

@@ -8,6 +8,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::recording::{Edit, Effect, FileNumber, MODE_BITS, NameSlot, RunRecording, is_exchange};
 use super::tears::WriteSpan;
+use crate::ancestry::{Ancestry, Reach};
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{FileSystem, User};
 use crate::text::Escaped;
@@ -74,14 +75,11 @@ impl Paths {
         }
     }
 
-    pub fn of(&self, mut node: FileNumber) -> Vec<u8> {
-        let mut names = Vec::new();
-        while let Some((directory, name)) = self.slots.get(&node) {
-            names.push(name);
-            node = *directory;
-        }
-        let top = self.original.get(&node).cloned().unwrap_or_else(|| b"(a file with no name)".into());
-        names.into_iter().rev().fold(top, |path, name| join(&path, name))
+    pub fn of(&self, node: FileNumber) -> Vec<u8> {
+        let Ancestry { top, path } =
+            Ancestry::of(node, Reach::Names(self.slots.len()), |node| self.slots.get(node).cloned());
+        let top = self.original.get(&top).map_or(&b"(a file with no name)"[..], Vec::as_slice);
+        path.strip_prefix(b"/").map_or(top.into(), |below| join(top, below))
     }
 
     pub fn of_slot(&self, (directory, name): &NameSlot) -> Vec<u8> {

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::step::{FileCall, StoryStep};
+use crate::ancestry::{Ancestry, Reach};
 use crate::disk::Disk;
 use crate::fs::error::Result;
 use crate::fs::format::{FileKind, InodeNo};
@@ -112,19 +113,12 @@ impl NameTable {
         Ok(())
     }
 
-    fn path(&self, mut inode: InodeNo) -> Option<String> {
-        let mut names = Vec::new();
-        while inode != self.root
-            && names.len() < MAX_PATH_NAMES
-            && let Some((parent, name)) = self.links.get(&inode)
-        {
-            names.push(name.as_str());
-            inode = *parent;
-        }
-        names.reverse();
-        match inode == self.root {
-            true => Some(format!("/{}", names.join("/"))),
-            false => (!names.is_empty()).then(|| format!(".../{}", names.join("/"))),
+    fn path(&self, inode: InodeNo) -> Option<String> {
+        let link = |inode: &InodeNo| self.links.get(inode).filter(|_| *inode != self.root).cloned();
+        let Ancestry { top, path } = Ancestry::of(inode, Reach::Names(MAX_PATH_NAMES), link);
+        match (top == self.root, String::from_utf8_lossy(&path)) {
+            (true, path) => Some(if path.is_empty() { "/".into() } else { path.into() }),
+            (false, path) => (!path.is_empty()).then(|| format!("...{path}")),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::io::{self, BufRead};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::ancestry::{Ancestry, Reach};
 use crate::disk::trace::{Event, Reader, TraceEntry, TraceRecord};
 use crate::disk::{Content, Geometry, Operation, Sector};
 
@@ -117,18 +118,14 @@ impl TracedRun {
 
     /// As much of a file's path as the trace tells.
     pub(super) fn path(&self, inode: u64) -> String {
-        let ancestors = std::iter::successors(self.names.get(&inode), |(parent, _)| self.names.get(parent));
-        let mut names: Vec<&str> =
-            ancestors.map(|(_, name)| name.as_str()).take(MAX_PATH_NAMES + 1).collect();
-        if let Some(outermost) = names.get_mut(MAX_PATH_NAMES) {
-            *outermost = "…";
-        }
-        names.reverse();
-        match names.as_slice() {
+        let name_of = |inode: &u64| self.names.get(inode).cloned();
+        let Ancestry { top, path } = Ancestry::of(inode, Reach::Names(MAX_PATH_NAMES), name_of);
+        match String::from_utf8_lossy(&path).strip_prefix('/') {
             // Only the root is reached without a name.
-            [] if self.parents.contains(&inode) => "/".into(),
-            [] => format!("inode {inode}"),
-            names => names.join("/"),
+            None if self.parents.contains(&inode) => "/".into(),
+            None => format!("inode {inode}"),
+            Some(path) if self.names.contains_key(&top) => format!("…/{path}"),
+            Some(path) => path.into(),
         }
     }
 

@@ -6,6 +6,7 @@ use std::collections::hash_map::Entry;
 use rustc_hash::FxHashMap;
 
 use super::Scan;
+use crate::ancestry::{Ancestry, Reach};
 use crate::fs::error::Result;
 use crate::fs::format::{Cookie, InodeNo};
 use crate::fs::fsck::problem::Subject;
@@ -29,26 +30,25 @@ impl Scan<'_> {
 
     pub fn path_of(&self, subject: Subject, names: &mut NameCache) -> Result<Option<Vec<u8>>> {
         let name_of = |inode| self.summaries.get(inode).and_then(|file| file.name());
-        let (mut top, mut entry) = match subject {
+        let start = match subject {
             Subject::Disk => return Ok(None),
             Subject::File(inode) => (inode, name_of(inode)),
             Subject::Entry(directory, cookie) => (directory, Some((directory, cookie))),
         };
-        let mut reversed = Vec::new();
-        while let Some((directory, cookie)) = entry.filter(|_| reversed.len() < MAX_PATH_BYTES) {
-            let known = match names.0.entry(directory) {
-                Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(unknown) => unknown.insert(self.names_in(directory)?),
-            };
-            reversed.extend(known.get(&cookie).into_iter().flatten().rev().chain(b"/"));
-            (top, entry) = (directory, name_of(directory));
-        }
-        let start = match top == self.volume.layout.root() {
-            true if reversed.is_empty() => "/".into(),
-            true => String::new(),
-            false => format!("#{top}"),
-        };
-        Ok(Some(start.bytes().chain(reversed.into_iter().rev()).collect()))
+        let Ancestry { top: (top, _), path } =
+            Ancestry::read(start, Reach::Bytes(MAX_PATH_BYTES), |&(_, entry)| -> Result<_> {
+                let Some((directory, cookie)) = entry else { return Ok(None) };
+                let known = match names.0.entry(directory) {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(unknown) => unknown.insert(self.names_in(directory)?),
+                };
+                Ok(Some(((directory, name_of(directory)), known.get(&cookie).cloned().unwrap_or_default())))
+            })?;
+        Ok(Some(match top == self.volume.layout.root() {
+            true if path.is_empty() => b"/".into(),
+            true => path,
+            false => [format!("#{top}").into_bytes(), path].concat(),
+        }))
     }
 
     fn names_in(&self, directory: InodeNo) -> Result<FxHashMap<Cookie, Vec<u8>>> {
