@@ -201,12 +201,20 @@ fn a_name_lent_to_a_file_is_of_no_use_to_others() {
     std::thread::scope(|scope| {
         let writer =
             scope.spawn(|| (0..200).try_for_each(|_| files.write(&User::ROOT, inode, 0, b"text").map(drop)));
-        while !writer.is_finished() {
-            let Ok(length) = watcher.read(&mut event) else { continue };
+        let mut names_seen = 0;
+        loop {
+            let is_finished = writer.is_finished();
+            let length = match watcher.read(&mut event) {
+                Ok(length) => length,
+                Err(_) if is_finished => break,
+                Err(_) => continue,
+            };
+            names_seen += 1;
             let name = CStr::from_bytes_until_nul(&event[size_of::<libc::inotify_event>()..length]).unwrap();
             let path = rig.directory.path().join(name.to_str().unwrap());
             assert_eq!(File::open(path).unwrap_err().raw_os_error(), Some(libc::ENAMETOOLONG));
         }
         writer.join().unwrap().unwrap();
+        assert!(names_seen > 0, "the kernel gave no name away");
     });
 }

@@ -79,15 +79,18 @@ fn options_are_taken_or_refused_by_name() {
 #[test]
 fn only_a_daemon_on_its_way_out_is_waited_for() {
     let directory = tempfile::tempdir().unwrap();
-    let location = Location::Image(directory.path().join("disk.img"));
-    let attach = || open_raw(&location, &sized(1 << 20), &DriveOptions::default());
-    let mut owner = attach().unwrap();
-    assert_eq!(attach().err().unwrap().kind(), io::ErrorKind::ResourceBusy);
+    let attach = |name| {
+        open_raw(&Location::Image(directory.path().join(name)), &sized(1 << 20), &DriveOptions::default())
+    };
+    let (mut owner, _staying) = (attach("disk.img").unwrap(), attach("witness.img").unwrap());
     for announce in [Attached::announce_mount, Attached::announce_leaving] {
         announce(&owner);
         owner = thread::scope(|scope| {
-            let next = scope.spawn(attach);
-            thread::sleep(Duration::from_millis(1500));
+            let next = scope.spawn(|| attach("disk.img"));
+            // Meanwhile the wait for any other owner runs out twice.
+            for _ in 0..2 {
+                assert_eq!(attach("witness.img").err().unwrap().kind(), io::ErrorKind::ResourceBusy);
+            }
             assert!(!next.is_finished());
             drop(owner);
             next.join().unwrap().unwrap()

@@ -192,7 +192,7 @@ mod tests {
         // Uniform reads of a 1 GiB file: a cache hits as often as its share of the file.
         let mut rng = fastrand::Rng::with_seed(1);
         let curve = curve((0..150_000).map(|_| (rng.u64(..8192) * 32, 32)));
-        assert!(curve.is_sampled);
+        assert!(curve.is_sampled && curve.points.len() > 5);
         assert_eq!(curve.points.last().unwrap().blocks, 8192 * 32);
         for point in &curve.points[..curve.points.len() - 1] {
             let share = point.blocks as f64 / f64::from(8192 * 32);

@@ -237,9 +237,12 @@ fn an_interrupt_leaves_nothing_behind_as_root() {
     let desk = Desk::new();
     desk.script("s", "exec 3>open; sleep 1000 & kill -INT $PPID; wait");
     assert!(desk.expect(2, "platterfs compare s").ends_with("platterfs: interrupted\n"));
-    let random =
-        "platterfs compare --random 100000000 >log & until grep -qs seed log; do kill -0 $!; sleep 0.1; done";
-    desk.expect(2, &format!("{random}; sleep 0.3; kill $!; wait $!"));
+    // The calls are under way once one of its children has a work directory open.
+    let random = r#"platterfs compare --random 100000000 >log &
+        is_playing() { [[ $(for pid in $(cat /proc/$!/task/*/children); do readlink /proc/$pid/fd/*; done) = */work* ]]; }
+        until grep -qs seed log && is_playing; do kill -0 $!; sleep 0.01; done
+        kill $!; wait $!"#;
+    desk.expect(2, random);
 }
 
 #[test]

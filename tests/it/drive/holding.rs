@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::{Disk, Run};
+use crate::support::{Disk, Run, eventually};
 
 #[test]
 fn a_mounted_disk_is_refused_under_any_name_but_can_be_observed() {
@@ -52,8 +52,9 @@ fn a_daemon_that_has_not_noticed_its_unmount_is_waited_for() {
     mount.sh("echo last words >file").succeeds();
     mount.daemon().signal(Signal::SIGSTOP);
     disk.scratch.sh("fusermount3 -uz mnt").succeeds();
-    let mut tree = disk.scratch.sh("platterfs inspect disk.img tree").start();
-    std::thread::sleep(std::time::Duration::from_secs(2));
+    // On a terminal it says that it waits, well after it would have given up on any other owner.
+    let mut tree = disk.scratch.sh("script -qfec 'platterfs inspect disk.img tree' /dev/null").start();
+    eventually("the wait", || tree.has_ended() || tree.stdout().contains("waiting for the last mount"));
     assert!(!tree.has_ended());
     mount.daemon().signal(Signal::SIGCONT);
     assert!(tree.wait().exits(0).contains("file"));

@@ -20,7 +20,7 @@ fn the_c_headers_survive_tar_git_and_a_remount() {
     mount
         .sh("export GIT_CONFIG_GLOBAL=/dev/null
              tar -C /usr -c include | tar -xp
-             git init -q && git config gc.auto 0 && git -c core.compression=0 add include
+             git init -q; git config gc.auto 0; git -c core.compression=0 add include
              git -c user.name=test -c user.email=test@example.com -c maintenance.auto=false commit -qm headers")
         .succeeds();
     mount.unmount();

@@ -8,17 +8,30 @@ use crate::support::{Disk, Mount, OrdinaryUser, Run, eventually};
 
 const BURST: &str = "dd if=/dev/zero of=f bs=512 count=40000 status=none";
 
+/// Leaves out the threads that ended while they were read. Some must remain.
+fn lines_of_threads(mount: &Mount, file: &str, field: &str) -> Vec<String> {
+    let mut lines = of_each_thread(mount, file, field);
+    lines.retain(|line| !line.is_empty());
+    assert!(lines.len() > 1, "{field} in {file}: {lines:?}");
+    lines
+}
+
+fn has_follower() -> bool {
+    thread::available_parallelism().unwrap().get() > 1
+}
+
 fn policies(mount: &Mount) -> Vec<i32> {
     const FIELDS_BETWEEN_NAME_AND_POLICY: usize = 38;
     let policy = |stat: &String| {
-        stat.rsplit(')').next()?.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_POLICY)?.parse().ok()
+        let mut fields = stat.rsplit(')').next().unwrap().split_whitespace();
+        fields.nth(FIELDS_BETWEEN_NAME_AND_POLICY).unwrap().parse().unwrap()
     };
-    of_each_thread(mount, "stat", ")").iter().filter_map(policy).collect()
+    lines_of_threads(mount, "stat", ")").iter().map(policy).collect()
 }
 
 fn is_any_thread_pinned(mount: &Mount) -> bool {
-    let allowed = of_each_thread(mount, "status", "Cpus_allowed_list");
-    allowed.iter().any(|cpus| cpus.is_empty() || *cpus != allowed[0])
+    let allowed = lines_of_threads(mount, "status", "Cpus_allowed_list");
+    allowed.iter().any(|cpus| *cpus != allowed[0])
 }
 
 /// Returns whether a reader was seen to follow the caller.
@@ -34,24 +47,22 @@ fn burst(mount: &Mount, script: &str) -> bool {
 }
 
 #[test]
-fn after_a_burst_roots_threads_have_the_default_priority_and_sleep() {
+fn after_a_burst_the_threads_are_unpinned_and_sleep() {
     let disk = Disk::new("--size 64M");
     let mount = disk.mount("commit=1");
     // Each stat of a file whose holes were read needs a worker, and the timer starts a flusher.
     let with_workers =
         format!("truncate -s 1M holes; {BURST}; cat holes >/dev/null; stat holes holes >/dev/null");
-    let has_followed = (0..5).any(|_| burst(&mount, &with_workers));
-    if !has_followed {
-        eprintln!("no reader followed the caller: that takes an idle CPU");
-    }
+    // Following takes an idle CPU, which a loaded machine has only now and then. With one CPU it never happens.
+    eventually("a reader to follow the caller", || burst(&mount, &with_workers) == has_follower());
     eventually("all threads may run on the same CPUs", || !is_any_thread_pinned(&mount));
     // Only the follower ever has another policy, and only root can give it the default one back.
-    let may_be_idle = usize::from(!has_followed || !nix::unistd::geteuid().is_root());
-    assert!(policies(&mount).iter().filter(|&&policy| policy != libc::SCHED_OTHER).count() <= may_be_idle);
+    let left_idle = usize::from(has_follower() && !nix::unistd::geteuid().is_root());
+    assert_eq!(policies(&mount).iter().filter(|&&policy| policy != libc::SCHED_OTHER).count(), left_idle);
     eventually("no thread runs for longer than the commit interval", || {
-        let before = of_each_thread(&mount, "status", "ctxt_switches");
+        let before = lines_of_threads(&mount, "status", "ctxt_switches");
         thread::sleep(Duration::from_millis(1500));
-        of_each_thread(&mount, "status", "ctxt_switches") == before
+        lines_of_threads(&mount, "status", "ctxt_switches") == before
     });
 }
 
@@ -65,7 +76,7 @@ fn an_ordinary_users_mount_has_a_follower_that_ends_with_it() {
         fusermount3 -u mnt; wait $daemon",
         libc::SCHED_IDLE
     );
-    let followers = usize::from(thread::available_parallelism().unwrap().get() > 1);
+    let followers = usize::from(has_follower());
     assert_eq!(OrdinaryUser::new().sh(&script).succeeds().trim(), followers.to_string());
 }
 

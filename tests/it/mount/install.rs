@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{BINARY, OrdinaryUser, Run, Scratch, is_root_or_skip, isolated, platterfs};
+use crate::support::{BINARY, OrdinaryUser, Run, Scratch, isolated, platterfs, require_root};
 
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -41,10 +41,8 @@ fn make_install_honours_prefix_and_destdir_and_uninstall_undoes_it() {
 }
 
 #[test]
-fn the_system_s_own_tools_work_through_the_installed_helpers() {
-    if !is_root_or_skip() {
-        return;
-    }
+fn the_system_s_own_tools_work_through_the_installed_helpers_as_root() {
+    require_root();
     // The installation goes to a layer over /sbin that only this namespace sees.
     let script = r#"
         mkdir mnt layer; mount -t tmpfs none layer; mkdir layer/{upper,work}

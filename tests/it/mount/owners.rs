@@ -58,12 +58,16 @@ fn an_idmapped_mount_stores_the_mapped_owner_as_root() {
     let disk = Disk::new("--size 8M");
     let script = r#"
         mkdir mnt mapped; platterfs mount disk.img mnt -o idmap,allow_other 2>warning; chmod 777 mnt
-        if grep -q 6.12 warning; then echo lacking; exit; fi
         python3 -c "$0"
         setpriv --reuid 5007 --regid 5008 --clear-groups sh -ec 'cd mapped; echo a >f; mkdir d; ln -s f l'
         stat -c %u:%g {mapped,mnt}/{f,d,l} | uniq"#;
-    match isolated(disk.scratch.sh(script).arg(MAP)).succeeds().as_str() {
-        "lacking\n" => eprintln!("skipped: this kernel's FUSE has no idmapped mounts"),
-        printed => assert_eq!(printed, "5007:5008\n7:8\n"),
+    let outcome = isolated(disk.scratch.sh(script).arg(MAP)).run();
+    let warning = std::fs::read_to_string(disk.scratch.join("warning")).unwrap();
+    let kernel_has_them = disk.scratch.sh(r#"printf '6.12\n%s\n' "$(uname -r)" | sort -CV"#).run().code == 0;
+    assert_eq!(warning.contains("only from Linux 6.12"), !kernel_has_them, "{warning}");
+    if kernel_has_them {
+        assert_eq!(outcome.exits(0), "5007:5008\n7:8\n");
+    } else {
+        assert!(outcome.stderr.ends_with(&format!("AssertionError: {}\n", libc::EINVAL)), "{outcome:#?}");
     }
 }

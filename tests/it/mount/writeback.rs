@@ -121,9 +121,9 @@ fn a_full_disk_fails_the_writer_whoever_else_closes_or_syncs_the_file() {
     let mut file = File::create(mount.join("file")).unwrap();
     // The first pages to be refused may fail a later write.
     file.write_all(&vec![1; 9 << 20]).ok();
-    mount
-        .sh("cat file >/dev/null; ! sync file 2>/dev/null; truncate -s 1M file; echo more >>file")
-        .succeeds();
+    mount.sh("cat file >/dev/null").succeeds();
+    mount.sh("sync file").run().refuses(1, "No space left on device");
+    mount.sh("truncate -s 1M file; echo more >>file").succeeds();
     assert_eq!(close(file.try_clone().unwrap()), Err(Errno::ENOSPC));
     assert_eq!(file.sync_all().unwrap_err().kind(), ErrorKind::StorageFull);
     file.write_all_at(b"again", 0).and_then(|()| file.sync_all()).unwrap();

@@ -43,11 +43,12 @@ fn jobs_see_the_usual_path_and_checks_that_collide_are_run_alone() {
     let same_path =
         report(["pwd >here", ": >a; : >b; : >c", r#"[ "$(cat here)" = "$(pwd -P)" ]"#], &["--jobs", "3"], 0);
     assert_eq!(same_path["notes"], json!([]));
-    report(
-        ["", ": >a; : >b", r#"mkdir "$OLDPWD/lock" && sleep 0.2 && rmdir "$OLDPWD/lock""#],
-        &["--jobs", "3"],
-        0,
-    );
+    // Of the two states with one file, the check that comes first keeps the lock until the other has run into it.
+    let check = r#"[ "$(ls a b | wc -l)" = 1 ] && cd "$OLDPWD" && [ ! -e collided ] || exit 0
+        mkdir lock || { touch collided; exit 1; }
+        until [ -e collided ]; do sleep 0.01; done"#;
+    let collided = report(["", ": >a; : >b", check], &["--jobs", "3"], 0);
+    assert_says(collided["notes"][0].as_str().unwrap(), &["failed beside others and passed alone"]);
 }
 
 #[test]

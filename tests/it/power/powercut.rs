@@ -13,15 +13,25 @@ fn cut(mount: Mount, arguments: &[&str]) {
     mount.wait().exits(0);
 }
 
+/// Waits until another mount's `commit=1` has twice saved a change that was made after this was called.
+fn await_two_timed_commits() {
+    let disk = Disk::new("--size 4M");
+    let witness = disk.mount("commit=1");
+    for name in ["first", "second"] {
+        let commits = witness.stat("journal_commits");
+        fs::create_dir(witness.join(name)).unwrap();
+        eventually("the timer", || witness.stat("journal_commits") > commits);
+    }
+}
+
 #[test]
 fn a_volatile_mount_loses_all_but_what_was_fsynced() {
     let disk = Disk::new("--size 64M");
     let mount = disk.mount("volatile,commit=1");
     mount.sh("mkdir d; for name in a b c; do echo old >$name; done; sync a b c").succeeds();
     let image = fs::read(&disk.image).unwrap();
-    mount
-        .sh("echo new >a; rm b; mv c d; head -c 5M /dev/urandom >big; mkdir e; chmod 0 d; sleep 2")
-        .succeeds();
+    mount.sh("echo new >a; rm b; mv c d; head -c 5M /dev/urandom >big; mkdir e; chmod 0 d").succeeds();
+    await_two_timed_commits();
     assert!(fs::read(&disk.image).unwrap() == image, "something reached the image");
     cut(mount, &[]);
     disk.assert_clean();

@@ -71,6 +71,7 @@ fn appends_from_both_sides_all_stay() {
     }
     shell.wait().exits(0);
     let log = fs::read_to_string(mount.join("log")).unwrap();
+    assert!(log.contains("sk"), "the two sides never took turns");
     assert_eq!((log.matches('s').count(), log.matches('k').count()), (500, appended));
 }
 

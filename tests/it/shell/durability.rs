@@ -1,5 +1,6 @@
 //! `w`, `i` and `d` are all or nothing, and what is acknowledged stays.
 
+use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
@@ -107,19 +108,24 @@ fn a_killed_server_keeps_what_it_acknowledged() {
 fn readers_never_see_half_a_change() {
     let (_disk, server) = trusting_server();
     server.framed().play("mk f\n w f 1 \0.");
-    let is_done = AtomicBool::new(false);
+    let (is_done, start) = (AtomicBool::new(false), Barrier::new(3));
     let version =
         |number: u8| vec![number; 1 + usize::from(number % 2) * (3 << 20) + usize::from(number) * 5000];
     thread::scope(|scope| {
         for mut reader in [server.framed(), server.framed()] {
-            let is_done = &is_done;
+            let (is_done, start) = (&is_done, &start);
             scope.spawn(move || {
-                while !is_done.load(SeqCst) {
+                start.wait();
+                loop {
                     let seen = reader.read("f");
                     assert!(seen == version(seen[0]));
+                    if is_done.load(SeqCst) {
+                        break;
+                    }
                 }
             });
         }
+        start.wait();
         let mut writer = server.framed();
         let replies: Vec<_> = (1..16).map(|number| writer.write("f", &version(number))).collect();
         is_done.store(true, SeqCst);

@@ -135,9 +135,12 @@ fn what_will_have_no_effect_gets_a_note() {
         touch d/f; platterfs mount disk.img d; platterfs unmount d => d is not empty",
     );
     // From beneath a mount `.` does not lead to it, so both hints give its whole path.
-    let script = "cd d; platterfs mount ../disk.img .; ! platterfs unmount .; platterfs unmount \"$PWD\"";
-    let (hints, directory) = (disk.scratch.sh(script).run().stderr, disk.scratch.join("d"));
+    let script =
+        "cd d; platterfs mount ../disk.img .; platterfs unmount . && exit 1; platterfs unmount \"$PWD\"";
+    let (outcome, directory) = (disk.scratch.sh(script).run(), disk.scratch.join("d"));
+    let hints = &outcome.stderr;
     assert_eq!(hints.matches(&format!("`platterfs unmount {}`", directory.display())).count(), 2, "{hints}");
+    outcome.exits(0);
     let _mount = disk.mount("commit=600");
     assert_notes(
         &disk,

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 use std::{fs, thread};
 
 use nix::sys::signal::Signal;
@@ -237,8 +236,10 @@ fn our_server_is_waited_for_however_slow_its_disk() {
     let sectors = Server::of("disk serve", &disk.image, "");
     let server = Server::on(format!("tcp://{}", sectors.address), "--trust");
     sectors.signal(Signal::SIGSTOP);
-    let shell = server.shell().start_with_input(b"mv a b\ncat b\n");
-    thread::sleep(Duration::from_secs(6));
+    let mut shell = server.shell().start_with_input(b"mv a b\ncat b\n");
+    // Meanwhile another shell gives up twice on a server that is not ours.
+    assert_eq!(StandIn::start(LINES).run("touch a\ntouch b\n").exits(1).matches("did not answer").count(), 2);
+    assert!(!shell.has_ended());
     sectors.signal(Signal::SIGCONT);
     assert_eq!(shell.wait().exits(0), "Yes\nYes \n");
 }

@@ -15,9 +15,3 @@ pub use disk::{Disk, Mount, Scratch};
 pub use run::{BINARY, Outcome, Run, Running, eventually, platterfs, sh};
 pub use seeds::for_seeds;
 pub use user::{OrdinaryUser, as_user, isolated};
-
-/// For a test that is not yet named for [`require_root`]. It fails without root, as that does.
-pub fn is_root_or_skip() -> bool {
-    assert!(nix::unistd::geteuid().is_root(), "this test needs root");
-    true
-}

@@ -5,7 +5,9 @@ mkdir d
 setfacl -d -m u::rwx,u:601:rwx,g::rx,o::r d
 (umask 077 && mkdir d/e && touch d/e/f)
 check() {
-    prints "$(getfacl -cd d)" getfacl -cd d/e
+    for name in d d/e; do
+        prints "$(printf 'user::rwx\nuser:601:rwx\ngroup::r-x\nmask::rwx\nother::r--')" getfacl -cdn "$name"
+    done
     prints "$(printf '774\n664')" stat -c %a d/e d/e/f
     prints "$(printf 'user::rw-\nuser:601:rwx\ngroup::r-x\nmask::rw-\nother::r--')" getfacl -cnE d/e/f
 }

@@ -1,6 +1,7 @@
 # shellcheck shell=sh
 # user: root
 # An append-only file only grows at its end, and an append-only directory only gains names.
+needs_root
 mkdir d
 echo one | tee f other >/dev/null
 chattr +a f d

@@ -1,6 +1,7 @@
 # shellcheck shell=sh
 # user: root
 # Not even root can change an immutable file, or the names in an immutable directory.
+needs_root
 mkdir d
 echo kept | tee f d/inner other >/dev/null
 setfattr -n user.a -v 1 f

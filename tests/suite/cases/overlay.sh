@@ -1,6 +1,7 @@
 # shellcheck shell=sh
 # user: root
 # overlayfs with both layers here: a copy-up keeps all of a file, and a user's write still drops its privileges.
+needs_root
 needs setcap setfacl
 mkdir lower upper work merged
 mkdir -m 777 lower/open lower/open/old

@@ -10,6 +10,7 @@ for size in 0 1 4095 4096 4097 1048577; do
     ln "d$size/f" "hard$size"
     ln -s "d$size/f" "soft$size"
     before=$(describe)
+    case $before in *"./soft$size l"*"$size ./hard$size"*) ;; *) fail "an incomplete description: $before" ;; esac
     remount
     prints "$before" describe
 done

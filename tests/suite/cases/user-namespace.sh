@@ -1,6 +1,7 @@
 # shellcheck shell=sh
 # user: root
 # Root in a user namespace keeps a setgid bit on the files whose owner and group the namespace maps.
+needs_root
 needs unshare nsenter setfacl
 (cd / && exec unshare --user sleep 100) 8>&- &
 holder=$!

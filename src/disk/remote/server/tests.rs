@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::transmission::HELPER_TIMEOUT;
 use super::{DiskServer, HELPER_LIMIT};
 use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::remote::sectors::Dialect;
@@ -70,7 +71,7 @@ fn idle_clients_leave_every_helper_to_the_next() {
             let mut client = connect(&listener, &[HELLO, &request(READ).repeat(15)].concat());
             eventually(|| disk.stalled_requests() == 16 * count - 1);
             // While a client's requests are waiting, a pause must not end the thread that reads its next one.
-            thread::sleep(Duration::from_millis(250));
+            thread::sleep(HELPER_TIMEOUT * 5 / 2);
             client.write_all(&request(READ)).unwrap();
             eventually(|| disk.stalled_requests() == 16 * count);
             drop(stall);

@@ -24,7 +24,7 @@ use crate::disk::remote::net::{Stream, Wire};
 /// The most threads, and so the most requests at the drive, for one connection.
 const THREAD_LIMIT: usize = 16;
 /// After this much silence, a connection's last helpers exit.
-const HELPER_TIMEOUT: Duration = Duration::from_millis(100);
+pub(super) const HELPER_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq)]
 enum ThreadRole {

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -93,10 +94,14 @@ fn write_superblock(disk: &dyn Disk, uuid: u128, nonce: u64) {
 }
 
 /// Random requests on 16 sectors of its own, each read checked. Returns what they should hold.
-fn exercise(disk: &dyn Disk, seed: u64) -> Vec<u8> {
+/// Twice on the way it calls for a power cut, and goes on as that begins.
+fn exercise(disk: &dyn Disk, seed: u64, cuts: &SyncSender<()>) -> Vec<u8> {
     let mut random = fastrand::Rng::with_seed(seed);
     let mut model = vec![0; 16 * SECTOR_BYTES];
     for step in 0..1500 {
+        if step % 750 == 100 * seed {
+            cuts.send(()).unwrap();
+        }
         let first = random.usize(..16);
         let part = &mut model[first * SECTOR_BYTES..random.usize(first + 1..=16) * SECTOR_BYTES];
         let first = Sector(seed * 16 + first as u64);
@@ -121,11 +126,13 @@ fn threads_see_their_own_writes_while_the_server_loses_power_again_and_again() {
     let mut site = Site::new();
     let disk = &site.connect(RECONNECT_FOR).unwrap();
     let models = thread::scope(|scope| {
-        let workers = [1, 2, 3, 4].map(|seed| scope.spawn(move || exercise(disk, seed)));
-        for _ in 0..6 {
-            thread::sleep(Duration::from_millis(60));
-            site.restart();
-        }
+        let (cuts, calls) = sync_channel(0);
+        let workers = [1, 2, 3, 4].map(|seed| {
+            let cuts = cuts.clone();
+            scope.spawn(move || exercise(disk, seed, &cuts))
+        });
+        drop(cuts);
+        calls.into_iter().for_each(|()| site.restart());
         workers.map(|worker| worker.join().unwrap()).concat()
     });
     disk.flush().unwrap();

@@ -101,7 +101,9 @@ fn a_repair_that_is_cut_short_anywhere_loses_nothing_more() {
         run_repair(&recorder, fsck::Depth::Metadata);
         let (requests, whole) = (recorder.take(), f.fork().repair());
         let mut rng = fastrand::Rng::with_seed(1);
-        for length in (1..requests.len()).filter(|&length| requests[length] == Recorded::Flush) {
+        let cuts = Vec::from_iter((1..requests.len()).filter(|&length| requests[length] == Recorded::Flush));
+        assert!(cuts.len() > 2, "the repair flushed at {cuts:?}");
+        for length in cuts {
             let resumed = cut_short(f, &requests[..length], &mut rng).repair();
             assert_eq!((&resumed.changed, &resumed.moved), (&whole.changed, &whole.moved), "cut at {length}");
         }
