@@ -1,8 +1,10 @@
 //! Disks that earlier releases wrote must open, whole. `tests/images/make` made them.
 
-use std::fs::{self, File};
-use std::io;
+mod traces;
+
+use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use crate::support::{Mount, Run, Scratch, platterfs, require_root};
 
@@ -11,8 +13,12 @@ fn opens_whole(name: &str) {
     require_root();
     let (images, scratch) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/images"), Scratch::new());
     let (image, directory) = (scratch.join("image"), scratch.join("mnt"));
-    let mut packed = flate2::read::GzDecoder::new(File::open(images.join(format!("{name}.img.gz"))).unwrap());
-    io::copy(&mut packed, &mut File::create(&image).unwrap()).unwrap();
+    Command::new("tar")
+        .arg("-xzf")
+        .arg(images.join(format!("{name}.tar.gz")))
+        .arg("-C")
+        .arg(scratch.join("."))
+        .succeeds();
     let expected = fs::read_to_string(images.join(format!("{name}.list"))).unwrap();
     assert!(expected.contains("./replayed") && !expected.contains("./orphan"));
     let check = || platterfs().arg("fsck").arg(&image).arg("-n").succeeds();
@@ -21,7 +27,7 @@ fn opens_whole(name: &str) {
     fs::create_dir_all(&directory).unwrap();
     for options in ["ro", "rw", "rw"] {
         let mount = Mount::new(&image, &directory, options);
-        assert_eq!(std::process::Command::new(images.join("list")).arg(mount.path()).succeeds(), expected);
+        assert_eq!(Command::new(images.join("list")).arg(mount.path()).succeeds(), expected);
         mount.unmount();
         check();
     }
@@ -41,4 +47,14 @@ fn version_1_with_small_blocks_as_root() {
 #[test]
 fn version_1_with_large_blocks_and_two_groups_as_root() {
     opens_whole("v1-large-blocks");
+}
+
+#[test]
+fn chattr_flags_a_split_group_table_and_a_spaced_journal_as_root() {
+    opens_whole("v1-features");
+}
+
+#[test]
+fn a_moved_journal_as_root() {
+    opens_whole("v1-moved-journal");
 }
