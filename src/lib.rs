@@ -18,7 +18,9 @@ mod seeds;
 #[cfg(all(test, feature = "cli"))]
 mod as_root;
 mod text;
+mod saved_text;
 mod units;
+mod proc;
 mod ancestry;
 mod probe;
 
@@ -53,4 +55,5 @@ pub use cli::main as run_command_line;
 pub mod fuzz {
     pub use crate::course::file_server::fuzz as file_requests;
     pub use crate::disk::remote::fuzz::*;
+    pub use crate::fs::format::fuzz::superblock;
 }

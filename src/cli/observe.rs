@@ -11,9 +11,8 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::shown;
 use crate::fs::FileSystem;
-use crate::fs::attach::{Attached, prefixed};
+use crate::fs::attach::Attached;
 use crate::fuse::Mounted;
 use crate::fuse::control_socket::{ControlClient, receive, send};
 use crate::view::explain::{Ending, StoryRecorder, StoryStep};
@@ -97,15 +96,7 @@ impl Observation {
     pub fn open(directory: &Path) -> io::Result<(Self, std::path::PathBuf)> {
         let client = ControlClient::connect(directory)?;
         let place = client.point.directory.clone();
-        let stream = client.observe().map_err(|error| match error.kind() {
-            // The first release's daemon hangs up on a request that it does not know.
-            io::ErrorKind::NotConnected => {
-                let why = "its daemon has ended, or is of an older release; unmount, and mount again";
-                prefixed(shown(directory), io::Error::other(why))
-            }
-            _ => error,
-        })?;
-        Ok((Self(stream), place))
+        Ok((Self(client.observe()?), place))
     }
 
     fn ask<T: DeserializeOwned>(&self, question: &impl Serialize) -> io::Result<T> {

@@ -7,7 +7,9 @@ use std::process::ExitCode;
 use indicatif::HumanCount;
 
 use super::hints;
+use crate::fs::stats::Figures;
 use crate::fuse::control_socket::{ControlClient, Stats};
+use crate::proc;
 
 /// Show what a mount has asked of its disk and its cache
 ///
@@ -31,19 +33,19 @@ pub struct StatsArgs {
 }
 
 pub fn run(args: StatsArgs) -> anyhow::Result<ExitCode> {
-    let mut stats = ControlClient::connect(&args.directory)?.stats(args.reset)?;
-    let notes = hints::on_stats(stats.caveats.take(), &args.directory);
-    let text = if args.json { serde_json::to_string_pretty(&stats)? } else { table(&stats) };
+    let Stats { figures, caveats } = ControlClient::connect(&args.directory)?.stats(args.reset)?;
+    let notes = hints::on_stats(caveats, &args.directory);
+    let text = if args.json { serde_json::to_string_pretty(&figures)? } else { table(&figures) };
     writeln!(io::stdout(), "{text}")?;
     // `stats --reset >/dev/null` shows no figure that a note could explain.
-    if !std::fs::read_link("/proc/self/fd/1").is_ok_and(|output| output == *"/dev/null") {
+    if !std::fs::read_link(proc::path_of(&io::stdout())).is_ok_and(|output| output == *"/dev/null") {
         notes.print();
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn table(stats: &Stats) -> String {
-    let &Stats { disk, cache_hits, cache_misses, journal_commits, .. } = stats;
+fn table(stats: &Figures) -> String {
+    let &Figures { disk, cache_hits, cache_misses, journal_commits } = stats;
     let count = |number| HumanCount(number).to_string();
     let rows = [
         ("reads", count(disk.reads)),

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::value_parser;
 
+use crate::saved_text;
 use crate::trial::harness::interrupt;
 use crate::trial::harness::printing::say;
 use crate::trial::rig::account::RunAs;
@@ -55,9 +56,8 @@ pub struct TrialArgs {
 
 /// A script that came through `"$(cat file)"` may bring a byte-order mark and CRLF line ends with it.
 fn cleaned(command: &OsString) -> Option<Phase> {
-    let bytes = command.as_bytes();
-    let lines = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).split(|&byte| byte == b'\n');
-    let script = lines.map(|line| line.strip_suffix(b"\r").unwrap_or(line)).collect::<Vec<_>>().join(&b'\n');
+    // UTF-16 has NULs, which no argument can hold. What only looks like it is left as it is.
+    let script = saved_text::clean(command.as_bytes()).unwrap_or_else(|_| command.as_bytes().into());
     (!script.trim_ascii().is_empty()).then(|| Phase::Shell(OsString::from_vec(script)))
 }
 

@@ -11,17 +11,21 @@ use serde::{Deserialize, Serialize};
 use crate::disk::{Counters, Mechanics, Timing, Totals};
 use crate::fs::ops::FileSystem;
 
-/// The figures since the file system was mounted, or since the last reset.
+/// One reading of the meter.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Stats {
+    pub figures: Figures,
+    pub caveats: Caveats,
+}
+
+/// The figures since the file system was mounted, or since the last reset.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Figures {
     #[serde(flatten)]
     pub disk: Totals,
     pub cache_hits: u64,
     pub cache_misses: u64,
     pub journal_commits: u64,
-    /// A daemon of the first release leaves this out, and so does `stats --json`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub caveats: Option<Caveats>,
 }
 
 /// Why a figure may be lower than its reader expects.
@@ -31,7 +35,7 @@ pub struct Caveats {
     pub is_untimed: bool,
 }
 
-impl Stats {
+impl Figures {
     /// A percentage, or `-` if the cache has not been used.
     pub fn hit_rate(&self) -> String {
         match self.cache_hits + self.cache_misses {
@@ -42,7 +46,7 @@ impl Stats {
 
     /// `name=value` for each figure, under the names that `--json` has.
     pub fn in_one_line(&self) -> String {
-        let Self { disk, cache_hits, cache_misses, journal_commits, .. } = self;
+        let Self { disk, cache_hits, cache_misses, journal_commits } = self;
         let Totals { reads, writes, flushes, bytes_read, bytes_written, seeks, .. } = disk;
         format!(
             "reads={reads} writes={writes} flushes={flushes} bytes_read={bytes_read} bytes_written={bytes_written} \
@@ -79,7 +83,7 @@ impl StatsMeter {
         let disk = if reset { self.counters.reset() } else { self.counters.totals() };
         let caveats =
             Caveats { has_unsynced_changes: file_system.has_unsynced_changes(), is_untimed: self.is_untimed };
-        Stats { disk, cache_hits, cache_misses, journal_commits, caveats: Some(caveats) }
+        Stats { figures: Figures { disk, cache_hits, cache_misses, journal_commits }, caveats }
     }
 
     /// Starts from zero for a new file system on the same drive, whose own counts start there too.

@@ -82,9 +82,11 @@ impl SectorShell {
     fn open(address: Address) -> anyhow::Result<Self> {
         let stream = address.connect(CONNECT_TIMEOUT).with_context(|| address.to_string())?;
         stream.set_timeout(Some(remote::RECONNECT_FOR))?;
-        let reply = remote::ask(&stream, b"I\0").with_context(|| address.to_string())?;
-        let shape = remote::parse_shape(&reply);
-        let shape = shape.with_context(|| format!("{address}: not a disk server: it has no answer to I"))?;
+        let reply =
+            remote::ask(&stream, b"I\0").map_err(io::Error::from).with_context(|| address.to_string())?;
+        let stranger =
+            || io::Error::new(ErrorKind::ConnectionAborted, "not a disk server: it has no answer to I");
+        let shape = remote::parse_shape(&reply).ok_or_else(stranger).with_context(|| address.to_string())?;
         Ok(Self { address, stream, shape, was_refused: false })
     }
 

@@ -1,9 +1,8 @@
 //! One thing given where another belongs: an image, a mount point, an address, a server or an inode number.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs::File;
-use std::io::Read;
-use std::os::unix::ffi::OsStringExt;
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -12,15 +11,14 @@ use super::words::{Invocation, command, is_mount_point, is_number, typed};
 use crate::cli::warn;
 use crate::disk::remote::Address;
 use crate::disk::remote::net::Listener;
-use crate::fs::attach::{self, Location, unescape_mount_field};
-use crate::fuse::control_socket::{MountPoint, SUBTYPE};
+use crate::fs::attach::{self, Location};
+use crate::fuse::control_socket::MountPoint;
 use crate::text::shown;
+use crate::view::inspect::InspectError;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Enough for the mark of any format.
 const START_BYTES: u64 = 4096;
-/// What disk clients say when a server answers, but not as a disk server does.
-const STRANGE_ANSWERS: [&str; 4] = ["answer to I", "answered `I`", "is not a frame", "nbd:// needs"];
 
 /// Before the command runs: warns of an image that is named like an address, and refuses an image as an address,
 /// which would be looked up as a host.
@@ -47,13 +45,13 @@ pub fn check(invocation: &Invocation) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// A better text for `complaint`, the failure of `invocation`.
-pub fn explain(invocation: &Invocation, complaint: &str) -> Option<String> {
-    let after_complaint = |advice| format!("{complaint}; {advice}");
+/// A better text for `error`, the failure of `invocation`.
+pub fn explain(invocation: &Invocation, error: &anyhow::Error) -> Option<String> {
+    let after_complaint = |advice| format!("{error:#}; {advice}");
     address_for_image(invocation)
-        .or_else(|| file_server_for_disk(invocation, complaint))
+        .or_else(|| file_server_for_disk(invocation, error))
         .or_else(|| image_for_text(invocation))
-        .or_else(|| number_for_path(invocation, complaint))
+        .or_else(|| number_for_path(invocation, error))
         .or_else(|| disk_for_directory(invocation).map(after_complaint))
         .or_else(|| directory_for_disk(invocation).map(after_complaint))
 }
@@ -96,8 +94,9 @@ fn address_for_image(invocation: &Invocation) -> Option<String> {
     Some(text)
 }
 
-fn file_server_for_disk(invocation: &Invocation, complaint: &str) -> Option<String> {
-    STRANGE_ANSWERS.iter().find(|answer| complaint.contains(**answer))?;
+fn file_server_for_disk(invocation: &Invocation, error: &anyhow::Error) -> Option<String> {
+    // That is how a disk client fails when a server answers, but not as a disk server does.
+    error.downcast_ref::<io::Error>().filter(|error| error.kind() == ErrorKind::ConnectionAborted)?;
     let text = invocation.value("address").or(invocation.disk())?.to_str()?;
     let address = Address::parse(text).unwrap_or_else(|| Address::of_disk_server(text)).ok()?;
     crate::course::shell::is_file_server(address.connect(CONNECT_TIMEOUT).ok()?).then(|| {
@@ -130,23 +129,12 @@ fn image_for_text(invocation: &Invocation) -> Option<String> {
     Some(format!("{}: it is a disk image; {remedy}", shown(image)))
 }
 
-fn number_for_path(invocation: &Invocation, complaint: &str) -> Option<String> {
-    let path = invocation.value("path").filter(|_| invocation.command == "inspect")?;
-    let number = path.to_str().filter(|text| is_number(text) && complaint.contains("no such file"))?;
+fn number_for_path(invocation: &Invocation, error: &anyhow::Error) -> Option<String> {
+    let is_missing = matches!(error.downcast_ref(), Some(InspectError::NoSuchFile(_)));
+    let path = invocation.value("path").filter(|_| is_missing)?;
+    let number = path.to_str().filter(|text| is_number(text))?;
     let meant = invocation.with(path, format!("#{number}"));
     Some(format!("{number}: no such file; that was read as a name, and an inode number takes a #: {meant}"))
-}
-
-/// The source and the directory of each platterfs in the mount table.
-fn mounts() -> Vec<(OsString, PathBuf)> {
-    let parse = |line: &[u8]| {
-        let mut fields =
-            line.split(|&byte| byte == b' ').map(|it| OsString::from_vec(unescape_mount_field(it)));
-        let (source, directory, kind) = (fields.next()?, fields.next()?, fields.next()?);
-        (kind == *format!("fuse.{SUBTYPE}")).then(|| (source, directory.into()))
-    };
-    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
-    table.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
 fn mount_point_of(disk: &OsStr) -> Option<PathBuf> {
@@ -154,7 +142,7 @@ fn mount_point_of(disk: &OsStr) -> Option<PathBuf> {
         return None;
     }
     let source = Location::parse(disk).ok()?.source();
-    mounts().into_iter().find(|mount| mount.0 == source).map(|(_, directory)| directory)
+    Some(MountPoint::all().ok()?.into_iter().find(|mount| mount.source == source)?.directory)
 }
 
 fn disk_for_directory(invocation: &Invocation) -> Option<String> {
@@ -191,8 +179,7 @@ fn disk_for_directory(invocation: &Invocation) -> Option<String> {
 
 fn directory_for_disk(invocation: &Invocation) -> Option<String> {
     let word = invocation.disk().filter(|_| invocation.command != "shell")?;
-    let point = MountPoint::at(word.as_ref()).ok()?;
-    let (source, _) = mounts().into_iter().rfind(|(_, directory)| *directory == point.directory)?;
+    let source = MountPoint::at(word.as_ref()).ok()?.source;
     let what = format!("{} is where {} is mounted", shown(word), shown(&source));
     let (unmount, meant) = (command(&["unmount".as_ref(), word]), invocation.with(word, &source));
     match &*invocation.command {

@@ -26,9 +26,8 @@ pub fn around(
     let invocation = Invocation::parse(&words);
     invocation.iter().try_for_each(mix_ups::check)?;
     run(words.clone()).map_err(|error| {
-        let complaint = format!("{error:#}");
-        let known = invocation.and_then(|invocation| mix_ups::explain(&invocation, &complaint));
-        match known.or_else(|| usage::explain(&words, &complaint)) {
+        let known = invocation.and_then(|invocation| mix_ups::explain(&invocation, &error));
+        match known.or_else(|| usage::explain(&words, &format!("{error:#}"))) {
             Some(better) if error.is::<WrongUsage>() => WrongUsage(better).into(),
             Some(better) => anyhow::Error::msg(better),
             None => error,

@@ -91,8 +91,7 @@ pub fn on_users(server: &Server, disk: &Location, socket: Option<&Path>) -> Note
     })])
 }
 
-pub fn on_stats(caveats: Option<Caveats>, directory: &Path) -> Notes {
-    let Some(Caveats { has_unsynced_changes, is_untimed }) = caveats else { return Notes::of([]) };
+pub fn on_stats(Caveats { has_unsynced_changes, is_untimed }: Caveats, directory: &Path) -> Notes {
     let unsynced = format!(
         "some changes are still only in memory, and count once they are on the disk; run `sync {}` on the file, or \
          wait for the next commit",

@@ -92,12 +92,10 @@ fn advise(line: &[String]) -> Option<String> {
 
 /// Turns `--profile hdd`, `--cache=1M`, `--read-only` and a bare `profile=hdd` into one `-o`.
 fn gather_options(line: &[String]) -> Line {
-    // An option with a bad value is still an option.
-    let is_option = |word: &str| {
-        let outcome = OptionSet::parse(&[word.into()], Scope::Mount);
-        !word.is_empty() && !outcome.is_err_and(|error| error.to_string().starts_with("unknown option"))
-    };
-    let is_whole = |word: &str| !word.is_empty() && OptionSet::parse(&[word.into()], Scope::Mount).is_ok();
+    let parses = |word: &str, scope| OptionSet::parse(&[word.into()], scope).is_ok();
+    let is_whole = |word: &str| !word.is_empty() && parses(word, Scope::Mount);
+    // An option with a bad value is still an option, and is all that a sloppy mount refuses.
+    let is_option = |word: &str| is_whole(word) || !parses(word, Scope::SloppyMount);
     let (mut kept, mut options, mut words) = (Line::new(), Line::new(), line.iter().peekable());
     while let Some(word) = words.next() {
         let name = match word.strip_prefix("--") {

@@ -10,6 +10,8 @@ use nix::sys::stat::{SFlag, fstat};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
+use crate::proc;
+
 pub enum Forked {
     /// The daemon is ready, or has failed: exit with this.
     Parent(ExitCode),
@@ -48,11 +50,10 @@ pub fn fork() -> anyhow::Result<Forked> {
 
 /// The open descriptors, apart from standard input, output and error.
 fn open_descriptors() -> io::Result<Vec<RawFd>> {
-    let names = fs::read_dir("/proc/self/fd")?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
-    let mut numbers: Vec<RawFd> = names.filter_map(|name| name.parse().ok()).collect();
+    let mut numbers = proc::own_numbers("fd")?;
     // One of them was the listing's own, and is closed by now.
     numbers.retain(|&number| {
-        number > libc::STDERR_FILENO && fs::symlink_metadata(format!("/proc/self/fd/{number}")).is_ok()
+        number > libc::STDERR_FILENO && fs::symlink_metadata(proc::path_of(&number)).is_ok()
     });
     Ok(numbers)
 }

@@ -10,7 +10,7 @@ use super::identity;
 use super::protocol::refusal::{Outcome, Refusal};
 use super::protocol::request::{self, FileCommand, find_counted};
 use super::protocol::verbs::Verb;
-use super::protocol::words::{self, WIDE_TEXT};
+use super::protocol::words;
 use super::protocol::{MAX_REQUEST_BYTES, TOO_LONG_FOR_A_FRAME, prompt_from};
 use super::quota::Exemption;
 use super::server::Server;
@@ -18,6 +18,7 @@ use super::session::{Answer, Session};
 use crate::disk::remote::framing::{Conversation, Incoming};
 use crate::disk::remote::net::{self, Listener, Stop, Stream, Wire};
 use crate::fs::User;
+use crate::saved_text::{self, WIDE_TEXT};
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_ANONYMOUS_REQUEST_BYTES: usize = 8 << 10;
@@ -110,7 +111,7 @@ impl<W: Wire> FileClient<'_, W> {
                 self.prompt()?;
                 Ok(true)
             }
-            Incoming::Request(request) if in_lines && words::is_wide_text(request.head()) => {
+            Incoming::Request(request) if in_lines && saved_text::is_wide(request.head()) => {
                 self.reply(b"", Err(Refusal::because(WIDE_TEXT)))?;
                 Ok(false)
             }

@@ -8,6 +8,7 @@ use nix::unistd::{self, Gid, Uid};
 
 use crate::disk::remote::net::Stream;
 use crate::fs::User;
+use crate::proc;
 
 fn user(uid: u32, gid: u32, groups: impl IntoIterator<Item = Gid>) -> User {
     User { uid, gid, groups: groups.into_iter().map(Gid::as_raw).collect(), privileged: false }
@@ -30,10 +31,7 @@ pub fn trusted_peer(stream: &Stream) -> io::Result<Option<User>> {
 }
 
 fn groups_of_process(pid: i32) -> Vec<Gid> {
-    let status = std::fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-    groups.split_whitespace().filter_map(|gid| gid.parse().ok().map(Gid::from_raw)).collect()
+    proc::ids(&proc::text(pid, "status").unwrap_or_default(), "Groups").map(Gid::from_raw).collect()
 }
 
 /// A user with a group of the same number, and no other.

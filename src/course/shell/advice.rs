@@ -2,11 +2,14 @@
 //!
 //! A note goes to standard error. It never changes what is sent, the reply or the exit code.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 
+use crate::course::file_server::protocol::TOO_MANY_WORDS;
 use crate::course::file_server::protocol::mode::Mode;
 use crate::course::file_server::protocol::words::{Words, as_word, is_digits, shown};
 use crate::disk::remote::framing::Counted;
+use crate::fs::error::Error;
 use crate::text::counted;
 
 /// Prints a note. A closed standard error does not fail the shell.
@@ -37,7 +40,8 @@ pub fn on_refusal(line: &[u8], reply: &[u8]) -> Option<String> {
     let (file, name) = (operand(0, "f"), str::from_utf8(name).ok()?);
     let is_mode = |word: &str| Mode::parse(word.as_bytes()).is_some();
     let is_recursive = flags.iter().any(|letter| b"rR".contains(letter));
-    let says = |text: &str| String::from_utf8_lossy(reply).contains(text);
+    // Only words cross the wire, so they are taken from where the server takes them.
+    let says = |why: &dyn Display| String::from_utf8_lossy(reply).contains(&why.to_string());
     Some(match name {
         "touch" | "create" | "mkfile" => format!("`mk {file}` creates an empty file"),
         "ls" if !flags.is_empty() => {
@@ -47,21 +51,24 @@ pub fn on_refusal(line: &[u8], reply: &[u8]) -> Option<String> {
         "ll" | "la" | "dir" | "tree" | "find" => "`ls` lists a directory".into(),
         "rm" | "rmdir"
             if (is_recursive && flags != b"-r")
-                || (name == "rm" && (is_recursive || says("is a directory"))) =>
+                || (name == "rm" && (is_recursive || says(&Error::IsADirectory))) =>
         {
             format!("`rmdir -r {}` removes a directory and all that is in it", operand(0, "d"))
         }
         "mkdir" if !flags.is_empty() => "`mkdir d` takes no options; make each level in turn".into(),
-        "rm" | "mv" | "cat" | "mk" if !flags.is_empty() && says("too many words") => {
+        "rm" | "mv" | "cat" | "mk" if !flags.is_empty() && says(&TOO_MANY_WORDS) => {
             format!("`{name} {}` takes no options", operands.join(" "))
         }
-        "rm" | "mk" | "mkdir" | "rmdir" | "cat" if operands.len() > 1 && says("too many words") => {
+        "rm" | "mk" | "mkdir" | "rmdir" | "cat" if operands.len() > 1 && says(&TOO_MANY_WORDS) => {
             format!("{name} takes one name at a time: `{name} {file}`")
         }
         "chmod" if operands.len() == 2 && is_mode(file) && !is_mode(&operands[1]) => {
             format!("the name comes before the mode: `chmod {} {file}`", operands[1])
         }
-        "chmod" if rest.iter().any(|word| word.iter().any(|byte| b"+-=".contains(byte))) && says("mode") => {
+        "chmod"
+            if rest.iter().any(|word| word.iter().any(|byte| b"+-=".contains(byte)))
+                && !is_mode(operand(1, "")) =>
+        {
             "the name comes first, and the mode is a number, as in `chmod f 755`".into()
         }
         "cd" if rest.is_empty() || file == "~" => "`cd /` goes to the root, and a home is `/name`".into(),
@@ -72,7 +79,7 @@ pub fn on_refusal(line: &[u8], reply: &[u8]) -> Option<String> {
             let data = &line[words.start..];
             format!("the data's length in bytes comes before it: `w {file} {} {}`", data.len(), shown(data))
         }
-        "w" | "i" if says("no such file") => {
+        "w" | "i" if says(&Error::NotFound) => {
             format!("{name} needs a file that exists; `mk {file}` creates it")
         }
         "echo" | "printf" | "write" | "vi" | "vim" | "nano" | "emacs" | "edit" => {

@@ -25,6 +25,8 @@ use parking_lot::Mutex;
 use super::{Disk, Geometry, Hints, Sector, Tag};
 use canary::Canary;
 
+use crate::proc;
+
 /// Below this size, copying the bytes is faster than mapping their pages.
 const MIN_LENT_BYTES: usize = 64 << 10;
 const LARGEST_PAGE_BYTES: u64 = 64 << 10;
@@ -65,7 +67,7 @@ impl Image {
         let (number, locked) = (self.file.as_raw_fd(), self.file.try_clone()?);
         // This changes nothing where the lock is exclusive already. On NFS it is shared, and this fails.
         locked.try_lock()?;
-        let writable = File::options().read(true).write(true).open(format!("/proc/self/fd/{number}"))?;
+        let writable = File::options().read(true).write(true).open(proc::path_of(&number))?;
         // SAFETY: both descriptors are open, and `number` stays open on the same file without a gap.
         Errno::result(unsafe { libc::dup3(writable.as_raw_fd(), number, libc::O_CLOEXEC) })?;
         Ok(locked)

@@ -65,16 +65,3 @@ pub fn clients(bytes: &[u8]) {
     let _ = link.begin_flush().and_then(|ticket| link.finish_flush(ticket)).and(link.read(0, &mut [0; 8]));
     link.disconnect();
 }
-
-/// The superblock, which a client reads from whatever server it is pointed at.
-pub fn superblock(bytes: &[u8]) {
-    let mut with_checksum = [b"PLATTRFS\0\0\0\0", bytes].concat();
-    with_checksum.resize(crate::fs::format::SUPERBLOCK_BYTES, 0);
-    let checksum = crc32c::crc32c(&with_checksum[12..]);
-    with_checksum[8..12].copy_from_slice(&checksum.to_le_bytes());
-    for bytes in [bytes, &with_checksum] {
-        if let Ok(superblock) = crate::fs::format::Superblock::parse(bytes) {
-            assert_eq!(crate::fs::format::Superblock::parse(&superblock.to_sector()), Ok(superblock));
-        }
-    }
-}

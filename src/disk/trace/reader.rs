@@ -1,10 +1,11 @@
 //! Reading a trace. It may have been cut short by a crash, filtered, or saved by an editor.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::time::Duration;
 
 use super::{CONTENTS, EVENTS, Event, SIGNATURE, TraceRecord, VERSION, kind_name};
 use crate::disk::{Content, Geometry, Operation, Sector, Tag};
+use crate::saved_text::{self, Decoded};
 use crate::text::Escaped;
 
 const MAX_LINE_BYTES: u64 = 8 << 10;
@@ -35,7 +36,7 @@ pub struct Reader<R> {
 }
 
 struct Lines<R> {
-    input: R,
+    input: BufReader<Decoded<R>>,
     line: Vec<u8>,
     number: u64,
     is_cut_short: bool,
@@ -56,9 +57,8 @@ impl<R: BufRead> Lines<R> {
             if !self.line.ends_with(b"\n") {
                 return Err(self.error("it is too long"));
             }
-            if !self.line.trim_ascii().is_empty() {
-                let line = &self.line[..length - 1];
-                return Ok(Some(line.strip_suffix(b"\r").unwrap_or(line)));
+            if !saved_text::bare(&self.line).trim_ascii().is_empty() {
+                return Ok(Some(saved_text::bare(&self.line)));
             }
         }
     }
@@ -70,12 +70,10 @@ impl<R: BufRead> Lines<R> {
 
 impl<R: BufRead> Reader<R> {
     /// Reads the header.
-    pub fn new(mut input: R) -> io::Result<Self> {
-        match input.fill_buf()? {
-            [] => return Err(malformed("it is empty; record a trace with -o trace=FILE")),
-            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => return Err(malformed("it is UTF-16; save it as UTF-8")),
-            [0xef, 0xbb, 0xbf, ..] => input.consume(3),
-            _ => {}
+    pub fn new(input: R) -> io::Result<Self> {
+        let mut input = saved_text::decode(input)?;
+        if input.fill_buf()?.is_empty() {
+            return Err(malformed("it is empty; record a trace with -o trace=FILE"));
         }
         let mut lines = Lines { input, line: Vec::new(), number: 0, is_cut_short: false };
         let version = match lines.next() {

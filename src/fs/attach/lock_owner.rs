@@ -10,11 +10,13 @@ use std::io::{self, IsTerminal, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::PathBuf;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use crate::disk::remote::Address;
-use crate::text::Escaped;
+use crate::proc::{self, Mount};
+use crate::text::shown;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// For any owner: a process that was just killed needs a moment to release its lock.
@@ -81,7 +83,7 @@ impl LockOwner {
     /// The error for a busy disk, naming its mount point if this namespace has it.
     pub fn refusal(&self) -> io::Error {
         let why = match self.mount_point() {
-            Some(directory) => format!("in use: it is mounted on {}; unmount it first", Escaped(&directory)),
+            Some(directory) => format!("in use: it is mounted on {}; unmount it first", shown(&directory)),
             None if self.is_at(DaemonStage::Mounted) => {
                 "in use by a mount that is detached or in another namespace; close its files and unmount it"
                     .into()
@@ -101,33 +103,13 @@ impl LockOwner {
         self.address(stage).and_then(|address| UnixDatagram::unbound()?.connect_addr(&address)).is_ok()
     }
 
-    fn mount_point(&self) -> Option<Vec<u8>> {
-        fs::read("/proc/self/mounts").ok()?.split(|&byte| byte == b'\n').find_map(|line| {
-            let mut fields = line.split(|&byte| byte == b' ').map(unescape_mount_field);
-            let (source, directory) = (fields.next()?, fields.next()?);
+    fn mount_point(&self) -> Option<PathBuf> {
+        proc::mounts().ok()?.into_iter().find_map(|Mount { source, directory, .. }| {
             // A mount can give the kernel its source only as UTF-8.
-            let source = String::from_utf8_lossy(&source);
+            let source = source.to_string_lossy();
             // A mount from an fstab shows its address as the line spells it.
             let address = Address::parse(&source).and_then(Result::ok).map(|address| address.to_string());
             (address.as_deref().unwrap_or(&source) == self.source.to_string_lossy()).then_some(directory)
         })
-    }
-}
-
-/// Undoes the mount table's `\040` for a space, and the like.
-pub fn unescape_mount_field(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    loop {
-        field = match *field {
-            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', ref rest @ ..] => {
-                bytes.push((high - b'0') << 6 | (middle - b'0') << 3 | (low - b'0'));
-                rest
-            }
-            [byte, ref rest @ ..] => {
-                bytes.push(byte);
-                rest
-            }
-            [] => return bytes,
-        };
     }
 }

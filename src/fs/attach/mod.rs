@@ -27,7 +27,6 @@ use crate::units::invalid;
 use identify::Expect;
 pub use identify::recognise;
 pub use location::Location;
-pub use lock_owner::unescape_mount_field;
 use lock_owner::{DaemonStage, LockOwner};
 pub use options::DriveOptions;
 pub use shape::Shape;

@@ -7,7 +7,10 @@ use std::time::Duration;
 use super::identify::{Expect, Medium};
 use super::lock_owner::LockOwner;
 use super::{DriveOptions, OpenMode, signatures};
-use crate::disk::remote::{Address, ConnectOptions, Contact, RemoteDisk};
+use crate::disk::remote::{Address, ConnectOptions, Contact, LABEL_BYTES, RemoteDisk};
+use crate::fs::format::{SUPERBLOCK_BYTES, Superblock};
+
+const _: () = assert!(SUPERBLOCK_BYTES == LABEL_BYTES, "a reconnect compares the superblock, and no more");
 
 /// Each attempt costs the server a connection and a line in its log.
 const PAUSE_WHILE_LOCKED: Duration = Duration::from_millis(50);
@@ -46,5 +49,6 @@ pub(super) fn open(
         signatures::erase(&medium, geometry, |offset, zeros| contact.write_at(offset, zeros))?;
         contact.flush()?;
     }
-    Ok((Arc::new(RemoteDisk::new(contact, geometry, access == OpenMode::ReadWrite)?), live))
+    let uuid = |start: &[u8]| Some(Superblock::parse(start).ok()?.uuid);
+    Ok((Arc::new(RemoteDisk::new(contact, geometry, access == OpenMode::ReadWrite, uuid)?), live))
 }

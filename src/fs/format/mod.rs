@@ -19,6 +19,8 @@ mod node;
 mod superblock;
 mod time;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 #[cfg(test)]
 mod tests;
 

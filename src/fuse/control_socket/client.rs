@@ -15,6 +15,7 @@ use super::messages::{ControlReply, ControlRequest, is_trusted, receive, send, s
 use super::{FaultRequest, MountPoint, Stats};
 use crate::disk::FaultStatus;
 use crate::fs::attach::prefixed;
+use crate::proc;
 use crate::text::shown;
 
 /// A mount is in the table a moment before its daemon listens.
@@ -110,9 +111,7 @@ impl ControlClient {
         let error = match receive::<ControlReply<T>>(&self.stream) {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(why)) => io::Error::other(why),
-            Err(error) if error.kind() == ErrorKind::InvalidData => {
-                io::Error::other("its daemon is of another release; use that release, or `umount -i`")
-            }
+            Err(error) if error.kind() == ErrorKind::InvalidData => error,
             Err(_) => io::Error::new(ErrorKind::NotConnected, "its daemon ended before it answered"),
         };
         Err(prefixed(shown(&self.point.directory), error))
@@ -140,7 +139,7 @@ fn reach(point: &MountPoint) -> io::Result<UnixStream> {
 }
 
 fn socket_names(point: &MountPoint) -> io::Result<Vec<String>> {
-    let (table, prefix) = (fs::read("/proc/net/unix")?, socket_prefix(point));
+    let (table, prefix) = (fs::read(proc::path("self", "net/unix"))?, socket_prefix(point));
     let table = String::from_utf8_lossy(&table);
     let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
     Ok(names.filter(|name| name.starts_with(&prefix)).map(String::from).collect())

@@ -4,11 +4,10 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use crate::fs::attach::unescape_mount_field;
+use crate::proc::{self, Mount};
 use crate::text::shown;
 use crate::units::invalid;
 
@@ -24,14 +23,16 @@ pub struct MountPoint {
     /// `MAJOR:MINOR`, which all mounts of one daemon share.
     pub device: String,
     pub owner: u32,
-    id: String,
+    /// The disk, unless `-o fsname` gave another name.
+    pub source: OsString,
+    id: u64,
 }
 
 impl MountPoint {
     /// The platterfs that is mounted on `directory`, whether its daemon lives or not.
     pub fn at(directory: &Path) -> io::Result<Self> {
         let (id, place) = locate(directory)?;
-        let find = || all().map(|all| all.into_iter().find(|mount| mount.id == id)).transpose();
+        let find = || Self::all().map(|all| all.into_iter().find(|mount| Some(mount.id) == id)).transpose();
         let why = match (0..READINGS).find_map(|_| find()).transpose()? {
             Some(mount) if mount.directory == place => return Ok(mount),
             Some(mount) => format!("not a mount point; it is inside {}", shown(&mount.directory)),
@@ -42,13 +43,13 @@ impl MountPoint {
 
     /// Where this very mount is now. Renaming a directory above it moves it.
     pub fn present_directory(&self) -> PathBuf {
-        let now = all().into_iter().flatten().find(|mount| mount.id == self.id);
+        let now = Self::all().into_iter().flatten().find(|mount| mount.id == self.id);
         now.map_or_else(|| self.directory.clone(), |mount| mount.directory)
     }
 
     /// Where this namespace has the same daemon mounted now, bind mounts included.
     pub fn present_directories(&self) -> io::Result<Vec<PathBuf>> {
-        let mounts = all()?.into_iter().filter(|mount| mount.device == self.device);
+        let mounts = Self::all()?.into_iter().filter(|mount| mount.device == self.device);
         Ok(mounts.map(|mount| mount.directory).collect())
     }
 
@@ -63,31 +64,21 @@ impl MountPoint {
         matches!(nix::sys::statfs::statfs(&self.directory), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
     }
 
-    fn parse(line: &[u8]) -> Option<Self> {
-        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-        let [id, _parent, device, _root, directory, .., kind, _source, options] = fields[..] else {
-            return None;
+    /// Every platterfs in this namespace, oldest first.
+    pub fn all() -> io::Result<Vec<Self>> {
+        let ours = |Mount { id, device, directory, kind, source, options }| {
+            kind.strip_prefix("fuse.").filter(|subtype| *subtype == SUBTYPE)?;
+            let owner =
+                options.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
+            Some(Self { directory, device, owner, source, id })
         };
-        if kind.strip_prefix(b"fuse.")? != SUBTYPE.as_bytes() {
-            return None;
-        }
-        let text = |field| str::from_utf8(field).ok();
-        let owner =
-            text(options)?.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
-        let directory = OsString::from_vec(unescape_mount_field(directory)).into();
-        Some(Self { directory, device: text(device)?.into(), owner, id: text(id)?.into() })
+        Ok(proc::mounts()?.into_iter().filter_map(ours).collect())
     }
 }
 
-fn all() -> io::Result<Vec<MountPoint>> {
-    let table = fs::read("/proc/thread-self/mountinfo")?;
-    Ok(table.split(|&byte| byte == b'\n').filter_map(MountPoint::parse).collect())
-}
-
 /// The id of the mount that `path` is on, and its canonical name. `O_PATH` asks nothing of that mount.
-fn locate(path: &Path) -> io::Result<(String, PathBuf)> {
+fn locate(path: &Path) -> io::Result<(Option<u64>, PathBuf)> {
     let file = File::options().read(true).custom_flags(libc::O_PATH).open(path)?;
-    let about = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()))?;
-    let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:")).unwrap_or_default();
-    Ok((id.trim().into(), fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()))?))
+    let about = proc::text("self", format_args!("fdinfo/{}", file.as_raw_fd())).unwrap_or_default();
+    Ok((proc::field(&about, "mnt_id").and_then(|id| id.parse().ok()), fs::read_link(proc::path_of(&file))?))
 }

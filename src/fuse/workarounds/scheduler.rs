@@ -4,6 +4,9 @@ use std::thread;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
+use procfs::{Current, LoadAverage};
+
+use crate::proc;
 
 /// The least that Linux allows.
 const SHORTEST_SLICE_NANOSECONDS: u64 = 100_000;
@@ -62,21 +65,14 @@ fn allowed_cpus() -> CpuSet {
 
 /// The CPU on which a thread last ran, if the daemon may run there.
 pub fn cpu_of(caller: u32) -> Option<usize> {
-    const FIELDS_BETWEEN_NAME_AND_CPU: usize = 36;
-    let status = std::fs::read(format!("/proc/{caller}/task/{caller}/stat")).ok()?;
-    let after_name = str::from_utf8(status.rsplit(|&byte| byte == b')').next()?).ok()?;
-    let cpu = after_name.split_whitespace().nth(FIELDS_BETWEEN_NAME_AND_CPU)?.parse().ok()?;
+    let cpu = proc::thread(caller)?.processor?.try_into().ok()?;
     allowed_cpus().is_set(cpu).ok()?.then_some(cpu)
 }
 
 /// Whether other work fills the machine. The follower would then only starve.
 pub fn is_every_cpu_busy() -> bool {
-    let runnable = || {
-        let load = std::fs::read_to_string("/proc/loadavg").ok()?;
-        load.split([' ', '/']).nth(3)?.parse::<libc::c_long>().ok()
-    };
     // SAFETY: the call takes no pointer.
     let cpus = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) };
     // One of them is this reader, and one its caller.
-    runnable().is_some_and(|runnable| runnable - 2 >= cpus)
+    LoadAverage::current().is_ok_and(|load| load.cur as libc::c_long - 2 >= cpus)
 }

@@ -7,13 +7,14 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::sys::statfs::{FUSE_SUPER_MAGIC, statfs};
+use procfs::KernelVersion;
 
 use super::side::Side;
 use super::status::{DATE_LIMITS, LEFT_OUT, LeftOut, statx};
 use super::work_directory::{Visibility, WorkDirectory};
 
 /// The first Linux that sends FUSE_STATX, the only request whose reply has a birth time.
-const FUSE_STATX_SINCE: [u32; 2] = [6, 6];
+const FUSE_STATX_SINCE: KernelVersion = KernelVersion { major: 6, minor: 6, patch: 0 };
 
 /// Asks the sides. Call it before any work starts, so that the child processes that do the work inherit the answers.
 pub fn probe(subject: &Side, reference: &Side) -> Result<()> {
@@ -34,8 +35,7 @@ pub fn probe(subject: &Side, reference: &Side) -> Result<()> {
 /// The version alone would be wrong about a kernel with backports, and the answer alone would excuse a FUSE file
 /// system that has no birth times on any kernel.
 fn hides_birth_times(side: &Side) -> Result<bool> {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    if version(&release).is_none_or(|version| version >= FUSE_STATX_SINCE) {
+    if !KernelVersion::current().is_ok_and(|version| version < FUSE_STATX_SINCE) {
         return Ok(false);
     }
     let directory = side.usable_directory()?;
@@ -57,15 +57,4 @@ fn keeps_fraction_at_limit(side: &Side) -> Result<bool> {
     };
     let (within, past) = (last + Duration::from_millis(500), last + Duration::from_secs(1));
     side.in_child(|| Ok(stored(within) == Some(within) && stored(past) == Some(last)))
-}
-
-fn version(release: &str) -> Option<[u32; 2]> {
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().ok());
-    Some([numbers.next()??, numbers.next()??])
-}
-
-#[test]
-fn a_release_is_read_up_to_its_minor_number() {
-    let versions = ["6.1.0-59-amd64\n", "6.12-rc1", "unknown"].map(version);
-    assert_eq!(versions, [Some([6, 1]), Some([6, 12]), None]);
 }

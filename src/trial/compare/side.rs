@@ -21,6 +21,7 @@ use tempfile::TempDir;
 use super::status::statx;
 use super::watchdog::{self, Stuck};
 use super::{SCRATCH_PREFIX, shown};
+use crate::proc;
 use crate::trial::harness::scratch_directory;
 
 const IMAGE_BYTES: u64 = 1 << 30;
@@ -244,9 +245,6 @@ fn own_command(name: &str) -> Result<Command> {
 /// Looks up in the mount table the type of the file system that holds `directory`.
 fn kind_of(directory: &Path) -> Option<String> {
     let status = statx(AT_FDCWD, directory, AtFlags::empty(), libc::STATX_MNT_ID).ok()?;
-    let start = format!("{} ", status.stx_mnt_id);
-    let table = fs::read("/proc/self/mountinfo").ok()?;
-    let table = String::from_utf8_lossy(&table);
-    let (_, about_source) = table.lines().find(|line| line.starts_with(&start))?.split_once(" - ")?;
-    Some(about_source.split(' ').next()?.escape_debug().to_string())
+    let mount = proc::mounts().ok()?.into_iter().find(|mount| mount.id == status.stx_mnt_id)?;
+    Some(mount.kind.escape_debug().to_string())
 }

@@ -5,7 +5,6 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -16,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::status::{RunClock, describe_status, error_name, file_type, statx};
 use super::{contents, inode_flags, interrupt, shown};
+use crate::proc;
 use crate::text::Escaped;
 
 /// Each level keeps a descriptor open, and the usual RLIMIT_NOFILE is 1,024.
@@ -72,7 +72,7 @@ impl TreeReader {
             Ok(None) => {}
             Ok(Some((directory, entries))) => {
                 // Going through the descriptor keeps paths short, however deep the tree.
-                let here = PathBuf::from(format!("/proc/self/fd/{}", directory.as_raw_fd()));
+                let here = proc::path_of(&directory);
                 for entry in entries {
                     self.visit(&here.join(&entry), &name.join(&entry), depth + 1)?;
                 }

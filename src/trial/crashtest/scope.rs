@@ -4,11 +4,12 @@
 //! But on a disk's file system the last two save only their own pages. So the scope comes from the system call in
 //! which the thread waits. Where that is hidden or unknown, the sync counts as a whole fsync.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use super::tears::PAGE_BYTES;
+use crate::proc;
 use crate::trial::rig::procfs::{BlockedCall, file_mappings};
 
 const ALL_BYTES: Range<u64> = 0..u64::MAX;
@@ -78,12 +79,12 @@ fn mapped_bytes(thread_id: u32, addresses: Range<u64>) -> Option<Range<u64>> {
 /// The total length of an array of `iovec` in the thread's memory.
 fn vector_bytes(thread_id: u32, address: u64, count: u64) -> Option<u64> {
     let mut vectors = vec![0; count.min(libc::UIO_MAXIOV as u64) as usize * size_of::<libc::iovec>()];
-    File::open(format!("/proc/{thread_id}/mem")).ok()?.read_exact_at(&mut vectors, address).ok()?;
+    File::open(proc::path(thread_id, "mem")).ok()?.read_exact_at(&mut vectors, address).ok()?;
     let lengths = vectors.as_chunks().0.iter().skip(1).step_by(2);
     Some(lengths.map(|&length| usize::from_ne_bytes(length) as u64).fold(0, u64::saturating_add))
 }
 
 fn open_flags(thread_id: u32, descriptor: i32) -> Option<i32> {
-    let text = fs::read_to_string(format!("/proc/{thread_id}/fdinfo/{descriptor}")).ok()?;
-    i32::from_str_radix(text.lines().find_map(|line| line.strip_prefix("flags:"))?.trim(), 8).ok()
+    let text = proc::text(thread_id, format_args!("fdinfo/{descriptor}"))?;
+    i32::from_str_radix(proc::field(&text, "flags")?, 8).ok()
 }

@@ -3,20 +3,17 @@
 //! No wait here is unbounded: once a FUSE daemon has read a request, not even SIGKILL ends the caller until the
 //! daemon replies. The integration tests include this file too, so it uses nothing else of the crate.
 
+use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
-use std::{fs, io};
 
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::{Pid, getpgid};
+use procfs::process::{Stat, all_processes};
 
 /// How long a process gets to end once it has been killed.
 pub const GRACE: Duration = Duration::from_secs(10);
-/// Where `/proc/PID/stat` has these, counting from the field after the name.
-const STATE_FIELD: usize = 0;
-const GROUP_FIELD: usize = 2;
-const THREADS_FIELD: usize = 17;
 
 /// Polls until `is_done` returns true, and returns false if `limit` passes first.
 pub fn wait_until(limit: Duration, mut is_done: impl FnMut() -> bool) -> bool {
@@ -67,21 +64,13 @@ impl ProcessGroup {
         if killpg(self.id(), None).is_err() {
             return Vec::new();
         }
-        let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let ids = processes.filter_map(|process| process.file_name().to_str()?.parse().ok());
+        let processes = all_processes().into_iter().flatten().flatten();
         // Reading `stat` waits for a process that is stuck in execve, so no stranger's is read.
-        let members = ids.map(Pid::from_raw).filter(|&id| getpgid(Some(id)) == Ok(self.id()));
-        let lines = members.filter_map(|id| fs::read(format!("/proc/{id}/stat")).ok());
-        lines.filter_map(|line| living_member(&line, self.id())).collect()
+        let members = processes.filter(|it| getpgid(Some(Pid::from_raw(it.pid))) == Ok(self.id()));
+        // A process whose first thread has exited shows as a zombie while its other threads run.
+        let has_ended = |it: &Stat| matches!(it.state, 'Z' | 'X') && it.num_threads <= 1;
+        let living =
+            members.flat_map(|it| it.stat()).filter(|it| it.pgrp == self.id().as_raw() && !has_ended(it));
+        living.map(|it| format!("{} ({})", it.pid, it.comm).into_bytes()).collect()
     }
-}
-
-/// The id and name in a line of `/proc/PID/stat`, if that process is in `group` and still has its files open.
-fn living_member(line: &[u8], group: Pid) -> Option<Vec<u8>> {
-    let (id_and_name, rest) = line.split_at(line.iter().rposition(|&byte| byte == b')')? + 1);
-    let fields = Vec::from_iter(str::from_utf8(rest).ok()?.split_whitespace());
-    // A process whose first thread has exited shows as a zombie while its other threads run.
-    let has_ended =
-        matches!(*fields.get(STATE_FIELD)?, "Z" | "X") && matches!(*fields.get(THREADS_FIELD)?, "0" | "1");
-    (!has_ended && fields.get(GROUP_FIELD)?.parse() == Ok(group.as_raw())).then(|| id_and_name.into())
 }

@@ -5,6 +5,7 @@ pub mod interrupt;
 pub mod printing;
 pub mod progress;
 pub mod shrink;
+pub mod namespace;
 pub mod group;
 pub mod capture;
 pub mod process;

@@ -15,6 +15,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid, waitpid};
 use nix::unistd::{Pid, getpgid, getpgrp};
 use parking_lot::{Mutex, RwLock};
+use procfs::process::all_processes;
 
 use super::capture::Capture;
 use super::group::ProcessGroup;
@@ -169,7 +170,6 @@ fn children() -> Vec<Pid> {
     if !is_child(Id::All) {
         return Vec::new();
     }
-    let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
-    let processes = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
+    let processes = all_processes().into_iter().flatten().flatten().map(|it| Pid::from_raw(it.pid));
     processes.filter(|&process| is_child(Id::Pid(process))).collect()
 }

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::stacks::Stack;
 use super::symbols::Symbols;
+use crate::proc;
 use crate::text::Escaped;
 
 /// The process behind one call.
@@ -21,8 +22,8 @@ pub struct Actor {
 impl Actor {
     /// With no stack. The kernel's own write-back has no thread.
     pub fn of(thread_id: Option<u32>) -> Self {
-        let pid = thread_id.and_then(process_of);
-        let name = pid.and_then(|pid| fs::read(format!("/proc/{pid}/comm")).ok());
+        let pid = thread_id.and_then(|id| proc::ids(&proc::text(id, "status")?, "Tgid").next());
+        let name = pid.and_then(|pid| fs::read(proc::path(pid, "comm")).ok());
         let name = name.map_or("kernel".into(), |name| Escaped(name.trim_ascii_end()).to_string());
         Self { name, pid, stack: None }
     }
@@ -46,9 +47,4 @@ impl Witness {
         let stack = self.0.clone().and_then(|symbols| Some((Stack::capture(thread_id?)?.into(), symbols)));
         Actor { stack, ..Actor::of(thread_id) }
     }
-}
-
-fn process_of(thread_id: u32) -> Option<u32> {
-    let status = fs::read(format!("/proc/{thread_id}/status")).ok()?;
-    String::from_utf8_lossy(&status).lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok())
 }

@@ -2,10 +2,14 @@
 //!
 //! Both need the right to trace the thread. A process usually has that over its descendants.
 
-use std::fs;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::time::Duration;
 
+use procfs::FromBufRead;
+use procfs::process::{MMPermissions, MMapPath, MemoryMaps};
+
+use crate::proc;
 use crate::trial::harness::group::wait_until;
 
 /// A caller goes to sleep just after it has sent its request. On a busy machine, that can take seconds.
@@ -24,7 +28,7 @@ pub struct FileMapping {
     pub addresses: Range<u64>,
     pub is_code: bool,
     pub offset: u64,
-    pub file: String,
+    pub file: PathBuf,
 }
 
 pub fn hexadecimal(text: &str) -> Option<u64> {
@@ -36,7 +40,7 @@ impl BlockedCall {
     pub fn of(thread_id: u32) -> Option<Self> {
         let mut line = String::new();
         wait_until(SLEEP_LIMIT, || {
-            line = fs::read_to_string(format!("/proc/{thread_id}/syscall")).unwrap_or_default();
+            line = proc::text(thread_id, "syscall").unwrap_or_default();
             !line.starts_with("running")
         });
         let (number, registers) = line.split_once(' ')?;
@@ -53,16 +57,10 @@ impl BlockedCall {
 /// In order of address.
 pub fn file_mappings(thread_id: u32) -> Option<Vec<FileMapping>> {
     let parse = |line: &str| {
-        let (fields, file) = line.split_at(line.find('/')?);
-        let [range, access, offset, ..] = Vec::from_iter(fields.split(' '))[..] else { return None };
-        let (start, end) = range.split_once('-')?;
-        Some(FileMapping {
-            addresses: hexadecimal(start)?..hexadecimal(end)?,
-            is_code: access.contains('x'),
-            offset: hexadecimal(offset)?,
-            file: file.into(),
-        })
+        let map = MemoryMaps::from_buf_read(line.as_bytes()).ok()?.0.pop()?;
+        let MMapPath::Path(file) = map.pathname else { return None };
+        let is_code = map.perms.contains(MMPermissions::EXECUTE);
+        Some(FileMapping { addresses: map.address.0..map.address.1, is_code, offset: map.offset, file })
     };
-    let maps = fs::read(format!("/proc/{thread_id}/maps")).ok()?;
-    Some(String::from_utf8_lossy(&maps).lines().filter_map(parse).collect())
+    Some(proc::text(thread_id, "maps")?.lines().filter_map(parse).collect())
 }

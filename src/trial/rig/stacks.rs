@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use super::procfs::{BlockedCall, file_mappings};
 use super::symbols::{CallSite, FrameLayout, Symbols};
+use crate::proc;
 
 const SEARCHED_BYTES: usize = 128 << 10;
 const MAX_RETURN_ADDRESSES: usize = 200;
@@ -49,7 +50,7 @@ impl Stack {
     /// `None` if procfs does not show the thread.
     pub fn capture(thread_id: u32) -> Option<Self> {
         let BlockedCall { stack_pointer: pointer, program_counter, .. } = BlockedCall::of(thread_id)?;
-        let memory = File::open(format!("/proc/{thread_id}/mem")).ok()?;
+        let memory = File::open(proc::path(thread_id, "mem")).ok()?;
         let regions = code_regions(thread_id, &memory)?;
         let site_before = |address: u64| {
             let region = regions.iter().find(|region| region.addresses.contains(&address))?;
@@ -122,7 +123,7 @@ fn code_regions(thread_id: u32, memory: &File) -> Option<Vec<CodeRegion>> {
         let mut kind = [0; 2];
         mapping.is_code.then(|| memory.read_exact_at(&mut kind, header + FIXED_ADDRESSES.1))?.ok()?;
         let bias = if u16::from_ne_bytes(kind) == FIXED_ADDRESSES.0 { 0 } else { header };
-        Some(CodeRegion { addresses: mapping.addresses, file: Path::new(&mapping.file).into(), bias })
+        Some(CodeRegion { addresses: mapping.addresses, file: mapping.file.into(), bias })
     });
     Some(regions.collect())
 }

@@ -1,21 +1,24 @@
 //! What a program's file says of an address in its code: the function's name, and the layout of its frame.
 //!
-//! binutils reads the file. Each answer takes a process, and most calls of a run share their frames, so answers are
-//! kept. Ask only once the run is over: the file may lie in the run's mount.
+//! Most calls of a run share their frames, so answers are kept.
+//! Ask only once the run is over: the file may lie in the run's mount.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
+use addr2line::Loader;
+use addr2line::gimli::{self, BaseAddresses, CfaRule, CieOrFde, NativeEndian, RegisterRule, UnwindSection};
+use object::{Object, ObjectSection};
 use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
 use super::procfs::hexadecimal;
-use crate::text::{Escaped, shown};
+use crate::text::shown;
 
 const SEARCHED_PROLOGUE_BYTES: u64 = 64;
+const STACK_POINTER: gimli::Register =
+    if cfg!(target_arch = "aarch64") { gimli::AArch64::SP } else { gimli::X86_64::RSP };
 
 /// An address within a call instruction, as its ELF file counts addresses.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -36,18 +39,29 @@ pub enum FrameLayout {
 #[derive(Default)]
 pub struct Symbols {
     prologues: FxHashMap<CallSite, u64>,
-    names: FxHashMap<CallSite, String>,
+    loaders: FxHashMap<Arc<Path>, Option<Loader>>,
     layouts: FxHashMap<Arc<Path>, RangeMap<u64, FrameLayout>>,
 }
 
 impl Symbols {
     /// `function (source:line)`, or as much of that as the file has.
-    pub fn name(&mut self, site: &CallSite) -> String {
-        self.names.entry(site.clone()).or_insert_with_key(name_of).clone()
+    pub fn name(&mut self, CallSite { file, address }: &CallSite) -> String {
+        let place = format!("{}+{address:#x}", shown(file.file_name().unwrap_or_default()));
+        let loader = self.loaders.entry(file.clone()).or_insert_with(|| Loader::new(file).ok());
+        match loader
+            .as_ref()
+            .and_then(|loader| Some((function_at(loader, *address)?, line_at(loader, *address))))
+        {
+            Some((function, line)) => format!("{} ({})", shown(&function), line.unwrap_or(place)),
+            None => place,
+        }
     }
 
     pub fn layout(&mut self, site: &CallSite) -> Option<FrameLayout> {
-        let layouts = self.layouts.entry(site.file.clone()).or_insert_with_key(|file| layouts_of(file));
+        let layouts = self
+            .layouts
+            .entry(site.file.clone())
+            .or_insert_with_key(|file| layouts_of(file).unwrap_or_default());
         layouts.get(&site.address).copied()
     }
 
@@ -57,33 +71,26 @@ impl Symbols {
     }
 }
 
-/// Nothing if the program is missing.
-fn output_of(command: &mut Command) -> Vec<u8> {
-    command.env("LC_ALL", "C").output().map(|output| output.stdout).unwrap_or_default()
+/// The innermost function, if some were inlined.
+fn function_at(loader: &Loader, address: u64) -> Option<String> {
+    let described =
+        || Some(loader.find_frames(address).ok()?.next().ok()??.function?.demangle().ok()?.into());
+    described().or_else(|| Some(addr2line::demangle_auto(loader.find_symbol(address)?.into(), None).into()))
 }
 
-fn name_of(CallSite { file, address }: &CallSite) -> String {
-    let place = format!("{}+{address:#x}", shown(file.file_name().unwrap_or_default()));
-    let output = output_of(Command::new("addr2line").arg("-Cfe").arg(&**file).arg(format!("{address:#x}")));
-    match Vec::from_iter(output.split(|&byte| byte == b'\n'))[..] {
-        [function, source, ..] if function != b"??" => {
-            // A note such as " (discriminator 1)" may follow the line's number.
-            let note = source.windows(2).rposition(|pair| pair == b" (").filter(|_| source.ends_with(b")"));
-            let source = &source[..note.unwrap_or(source.len())];
-            let source = Path::new(OsStr::from_bytes(source)).file_name().unwrap_or_default().as_bytes();
-            let has_line = !source.starts_with(b"??") && !source.ends_with(b":?");
-            format!("{} ({})", Escaped(function), if has_line { Escaped(source).to_string() } else { place })
-        }
-        _ => place,
-    }
+fn line_at(loader: &Loader, address: u64) -> Option<String> {
+    let location = loader.find_location(address).ok()??;
+    Some(format!("{}:{}", shown(Path::new(location.file?).file_name()?), location.line?))
 }
 
 /// Adds up the pushes and the subtractions from the stack pointer with which an x86 function starts.
+/// That is 0 if binutils is missing.
 fn prologue_bytes_of(CallSite { file, address }: &CallSite) -> u64 {
     let mut objdump = Command::new("objdump");
     objdump.args(["-d", "--no-show-raw-insn"]).arg(format!("--start-address={address}"));
     objdump.arg(format!("--stop-address={}", address + SEARCHED_PROLOGUE_BYTES)).arg(&**file);
-    let listing = String::from_utf8_lossy(&output_of(&mut objdump)).into_owned();
+    let output = objdump.output().map(|output| output.stdout).unwrap_or_default();
+    let listing = String::from_utf8_lossy(&output);
     let instructions = listing.lines().filter_map(|line| Some(line.split_once(":\t")?.1));
     let sizes =
         instructions.map_while(|instruction| match Vec::from_iter(instruction.split_whitespace())[..] {
@@ -98,41 +105,44 @@ fn prologue_bytes_of(CallSite { file, address }: &CallSite) -> u64 {
     sizes.take_while(|&bytes| bytes <= u32::MAX.into()).sum()
 }
 
-/// Reads the file's call frame information. readelf prints a heading for each function, and then a row for each
-/// address at which the layout changes. `CFA` is the frame's end, and `ra` the place of the return address:
-///
-/// ```text
-/// 00000088 000000000000001c 0000005c FDE cie=00000030 pc=0000000000001139..0000000000001154
-///    LOC           CFA      rbp   ra
-/// 000000000000113a rsp+16   c-16  c-8
-/// ```
-fn layouts_of(file: &Path) -> RangeMap<u64, FrameLayout> {
-    let table = output_of(Command::new("readelf").arg("--debug-dump=frames-interp").arg(file));
-    let (mut layouts, mut function) = (RangeMap::new(), 0..0);
-    for line in String::from_utf8_lossy(&table).lines() {
-        let row = match Vec::from_iter(line.split_whitespace())[..] {
-            [_, _, _, "CIE", ..] => {
-                function = 0..0;
-                None
+/// Reads the file's call frame information, of which Go's programs have only the kind that is meant for debuggers.
+fn layouts_of(file: &Path) -> Option<RangeMap<u64, FrameLayout>> {
+    let (bytes, mut layouts) = (std::fs::read(file).ok()?, RangeMap::new());
+    let object = object::File::parse(&*bytes).ok()?;
+    let section =
+        |name| object.section_by_name(name).and_then(|it| Some((it.address(), it.uncompressed_data().ok()?)));
+    if let Some((address, data)) = section(".eh_frame") {
+        add_layouts(&mut layouts, &gimli::EhFrame::new(&data, NativeEndian), address);
+    }
+    if let Some((address, data)) = section(".debug_frame") {
+        add_layouts(&mut layouts, &gimli::DebugFrame::new(&data, NativeEndian), address);
+    }
+    Some(layouts)
+}
+
+/// Each function has a row for every stretch of its code in which the layout stays the same.
+fn add_layouts<R: gimli::Reader, S: UnwindSection<R>>(
+    layouts: &mut RangeMap<u64, FrameLayout>,
+    section: &S,
+    address: u64,
+) {
+    let (bases, mut context) = (BaseAddresses::default().set_eh_frame(address), gimli::UnwindContext::new());
+    let mut entries = section.entries(&bases);
+    while let Ok(Some(entry)) = entries.next() {
+        let CieOrFde::Fde(function) = entry else { continue };
+        let Ok(function) = function.parse(S::cie_from_offset) else { continue };
+        let Ok(mut rows) = function.rows(section, &bases, &mut context) else { continue };
+        while let Ok(Some(row)) = rows.next_row() {
+            let layout = match (row.cfa(), row.register(function.cie().return_address_register())) {
+                (
+                    &CfaRule::RegisterAndOffset { register: STACK_POINTER, offset: bytes @ 0.. },
+                    Some(RegisterRule::Offset(place)),
+                ) => FrameLayout::Sized { bytes: bytes.unsigned_abs(), depth: place.unsigned_abs() },
+                _ => FrameLayout::ByRegister { function: function.initial_address() },
+            };
+            if row.start_address() < row.end_address() {
+                layouts.insert(row.start_address()..row.end_address(), layout);
             }
-            [_, _, _, "FDE", _, range] => {
-                let ends = range.trim_start_matches("pc=").split_once("..");
-                let range = ends.and_then(|(start, end)| Some(hexadecimal(start)?..hexadecimal(end)?));
-                function = range.unwrap_or_default();
-                // A function that never moves the stack pointer has no rows.
-                Some((function.start, cfg!(target_arch = "x86_64").then_some((8, 8))))
-            }
-            [address, end, .., place] => hexadecimal(address).map(|address| {
-                let bytes = end.trim_start_matches('r').strip_prefix("sp+").and_then(|it| it.parse().ok());
-                (address, bytes.zip(place.strip_prefix("c-").and_then(|it| it.parse().ok())))
-            }),
-            _ => None,
-        };
-        if let Some((address, sizes)) = row.filter(|(address, _)| function.contains(address)) {
-            let otherwise = FrameLayout::ByRegister { function: function.start };
-            let layout = sizes.map_or(otherwise, |(bytes, depth)| FrameLayout::Sized { bytes, depth });
-            layouts.insert(address..function.end, layout);
         }
     }
-    layouts
 }

@@ -14,6 +14,8 @@ use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W, seccomp_data, sock
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use crate::proc;
+
 /// Is given the id of a thread that syncs the mount. The thread waits until this returns.
 pub type OnSync = Arc<dyn Fn(u32) + Send + Sync>;
 
@@ -127,7 +129,7 @@ fn supervise(listener: &OwnedFd, device: u64, on_sync: &Weak<dyn Fn(u32) + Send 
 /// sync covers every file system, and syncfs only the one of its descriptor.
 fn syncs_device(call: &libc::seccomp_notif, device: u64) -> bool {
     let seccomp_data { arch, nr, args, .. } = call.data;
-    let descriptor = format!("/proc/{}/fd/{}", call.pid, args[0] as i32);
+    let descriptor = proc::path(call.pid, format_args!("fd/{}", args[0] as i32));
     // The link's own mode shows how the file was opened. syncfs refuses O_PATH, which has no access at all.
     let is_open = || fs::symlink_metadata(&descriptor).is_ok_and(|link| link.mode() & 0o600 != 0);
     ARCHITECTURES.iter().any(|&(architecture, [sync, _])| (architecture, sync) == (arch, nr as u32))

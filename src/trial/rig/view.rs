@@ -1,22 +1,20 @@
 //! What a command's process does between fork and exec: it moves its job's mount to the usual path, and changes user.
 //!
 //! Programs store absolute paths in their files. So commands that run side by side each get a mount namespace, in
-//! which their own mount lies at the path that the setup saw. A user who is not root needs a user namespace for that.
+//! which their own mount lies at the path that the setup saw.
 
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use nix::fcntl::{OFlag, open};
 use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
-use nix::sys::stat::Mode;
-use nix::unistd::{chdir, getegid, geteuid, setgid, setgroups, setuid, write};
+use nix::unistd::{chdir, setgid, setgroups, setuid};
 
 use super::account::RunAs;
+use crate::trial::harness::namespace::{NONE, own_mounts};
 
 /// Makes `command` start in the mount at `own`, which it sees at `usual`.
 pub fn start_in(command: &mut Command, own: &Path, usual: &Path) -> io::Result<()> {
@@ -27,21 +25,9 @@ pub fn start_in(command: &mut Command, own: &Path, usual: &Path) -> io::Result<(
     }
     let (own, usual) =
         (CString::new(own.as_os_str().as_bytes())?, CString::new(usual.as_os_str().as_bytes())?);
-    let [uid_map, gid_map] = [geteuid().as_raw(), getegid().as_raw()].map(|id| format!("{id} {id} 1"));
+    let enter_namespace = own_mounts(MsFlags::MS_SLAVE);
     let enter = move || {
-        const NONE: Option<&CStr> = None;
-        if unshare(CloneFlags::CLONE_NEWNS).is_err() {
-            unshare(CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNS)?;
-            for (file, text) in [
-                (c"/proc/self/setgroups", "deny"),
-                (c"/proc/self/uid_map", &uid_map),
-                (c"/proc/self/gid_map", &gid_map),
-            ] {
-                write(open(file, OFlag::O_WRONLY, Mode::empty())?, text.as_bytes())?;
-            }
-        }
-        // Otherwise the next mount would show in the other namespaces too.
-        mount(NONE, c"/", NONE, MsFlags::MS_REC | MsFlags::MS_SLAVE, NONE)?;
+        enter_namespace()?;
         mount(Some(&*own), &*usual, NONE, MsFlags::MS_BIND, NONE)?;
         chdir(&*usual)?;
         // The command keeps its own orphans until it ends, or the end of another job would kill them.

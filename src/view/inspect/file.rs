@@ -91,7 +91,7 @@ fn resolve(volume: &RawVolume, path: &[u8]) -> Result<(InodeNo, Inode), InspectE
             b".." => Some(InodeNo(inode.parent.get())),
             _ => found.map(|(_, entry)| entry.inode),
         };
-        let missing = || refuse("no such file; paths start at the disk's root, and `tree` lists them".into());
+        let missing = || InspectError::NoSuchFile(Escaped(path).to_string());
         (number, inode) = load(next.ok_or_else(missing)?)?;
     }
     Ok((number, inode))

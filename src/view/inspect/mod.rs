@@ -40,6 +40,8 @@ pub enum InspectError {
     Disk(#[from] Error),
     #[error("{0}")]
     NoSuchThing(String),
+    #[error("{0}: no such file; paths start at the disk's root, and `tree` lists them")]
+    NoSuchFile(String),
     #[error("cannot write the output")]
     Output(#[from] io::Error),
 }

@@ -32,7 +32,7 @@ No (the line is longer than any request)
 Bye!
 ";
     assert_eq!(output, expected);
-    rig.refuses("echo I | iconv -t UTF-16 | platterfs disk shell $TEXT", "UTF-16");
+    rig.refuses("echo I | iconv -t UTF-32 | platterfs disk shell $TEXT", "UTF-16");
     rig.sh("platterfs disk shell $TEXT < <(yes I) | head -1");
 }
 

@@ -68,7 +68,7 @@ fn what_is_not_a_trace_gets_one_line_and_no_page() {
     for (trace, words) in [
         (Vec::new(), "empty"),
         (b"dear diary\n".to_vec(), "not a trace"),
-        (b"\xff\xfe#\0".to_vec(), "UTF-16"),
+        (b"\xff\xfe#\0".to_vec(), "not a trace"),
         (b"# platterfs trace 2\n".to_vec(), "version 2"),
         (format!("{HEADER}{READ}1 read 0 8\n").into(), "line 4"),
         (format!("{HEADER}{}", READ.replace("4096", "2097152")).into(), "past the last sector"),

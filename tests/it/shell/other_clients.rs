@@ -149,3 +149,12 @@ fn the_cache_experiment_needs_no_mount() {
     });
     assert!(by_size.is_sorted_by(|small, large| small[0] > large[0] && small[1] > large[1]), "{by_size:?}");
 }
+
+#[test]
+fn a_disk_client_is_told_that_it_has_reached_a_file_server() {
+    let (disk, server) = trusting_server();
+    for client in ["disk shell ", "fsck tcp://", "fsck nbd://"] {
+        let outcome = disk.scratch.sh(&format!("platterfs {client}{}", server.address)).run();
+        assert!(outcome.stderr.contains("that is a file server"), "{client}: {}", outcome.stderr);
+    }
+}

@@ -37,13 +37,18 @@ fn scripts_run_alike_however_they_were_saved() {
 }
 
 #[test]
-fn other_encodings_are_refused_by_name() {
+fn marked_utf16_is_read_and_other_encodings_are_refused_by_name() {
     let (_disk, server) = trusting_server();
     for (mark, order) in
         [("\u{feff}", u16::to_le_bytes as fn(_) -> _), ("\u{feff}", u16::to_be_bytes), ("", u16::to_le_bytes)]
     {
-        let script: Vec<u8> = format!("{mark}mk a\r\n").encode_utf16().flat_map(order).collect();
-        server.shell().start_with_input(&script).wait().refuses(1, "UTF-16");
+        let script: Vec<u8> = format!("{mark}pwd\r\n").encode_utf16().flat_map(order).collect();
+        let outcome = server.shell().start_with_input(&script).wait();
+        if mark.is_empty() {
+            outcome.refuses(1, "UTF-16");
+        } else {
+            assert_eq!(outcome.exits(0), "Yes /\n");
+        }
         let mut netcat = server.client(Framing::Lines);
         netcat.send_raw(&script);
         assert!(netcat.reply().contains("UTF-16"));

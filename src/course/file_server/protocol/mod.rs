@@ -19,6 +19,8 @@ pub const TOO_LONG_FOR_A_FRAME: &str = "more than a frame can hold; read it in p
 /// change. To a server of the course it is a harmless `cat` of a file that does not exist.
 pub const FINGERPRINT: &[u8] = b"cat '";
 pub const FINGERPRINT_REPLY: &[u8] = b"No a quote is never closed; usage: cat f";
+/// The shell adds advice to this refusal.
+pub const TOO_MANY_WORDS: &str = "too many words; quotes hold a name with spaces";
 /// The two reasons for which `p` is refused. The shell makes its prompt from them.
 pub const NOT_FORMATTED: &str = "not formatted";
 pub const NOT_LOGGED_IN: &str = "not logged in; use login name key";

@@ -157,7 +157,7 @@ impl Arguments<'_> {
 
     pub fn end(&mut self) -> Outcome {
         match self.optional()? {
-            Some(_) => Err(Refusal::misuse("too many words; quotes hold a name with spaces")),
+            Some(_) => Err(Refusal::misuse(super::TOO_MANY_WORDS)),
             None => Ok(()),
         }
     }

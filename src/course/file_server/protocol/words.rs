@@ -106,14 +106,6 @@ pub fn is_blank_or_comment(line: &[u8]) -> bool {
     matches!(line.trim_ascii_start(), [] | [b'#', ..])
 }
 
-/// Whether the first line of a script shows that it was saved in UTF-16 or UTF-32.
-pub fn is_wide_text(line: &[u8]) -> bool {
-    matches!(line, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..])
-}
-
-/// What to say of such a script.
-pub const WIDE_TEXT: &str = "the script is in UTF-16 or UTF-32; save it as UTF-8";
-
 pub fn is_digits(word: &[u8]) -> bool {
     !word.is_empty() && word.iter().all(u8::is_ascii_digit)
 }

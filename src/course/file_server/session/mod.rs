@@ -128,7 +128,9 @@ impl<'a> Session<'a> {
             }
             FileCommand::Prompt => return Ok(Answer::Prompt(prompt(server, volume, &files))),
             FileCommand::Stats => {
-                return Ok(Answer::YesAnd(server.meter.read(&volume.file_system, false).in_one_line()));
+                return Ok(Answer::YesAnd(
+                    server.meter.read(&volume.file_system, false).figures.in_one_line(),
+                ));
             }
             FileCommand::List(path) => return list(server, volume, &files, &path),
             FileCommand::Stat(path) => return files.stat(&path).map(Answer::YesAnd),

@@ -8,13 +8,19 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::percent::{self, Encoded};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+
 use crate::disk::remote::net::{Listener, Stream};
 use crate::disk::remote::{nbd, sectors};
 use crate::text::Escaped;
 
 /// NBD's limit on a name.
 const EXPORT_LIMIT_BYTES: usize = 4096;
+/// What cannot stand for itself in a URI's path, or in a parameter's value.
+#[rustfmt::skip]
+const RESERVED: &AsciiSet = &CONTROLS
+    .add(b' ').add(b'"').add(b'#').add(b'%').add(b'&').add(b';').add(b'<').add(b'>').add(b'?')
+    .add(b'[').add(b'\\').add(b']').add(b'^').add(b'`').add(b'{').add(b'|').add(b'}');
 
 /// Where a served disk is.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,22 +93,21 @@ impl Address {
         let rest = rest.split_once('#').map_or(rest, |(before, _)| before);
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
-        let export = match String::from_utf8(percent::decode(path)) {
+        let export = match String::from_utf8(percent_decode_str(path).collect()) {
             Ok(name) if name.len() > EXPORT_LIMIT_BYTES => return Err("the export's name is too long".into()),
             Ok(name) if !name.contains('\0') => name,
             _ => return Err("the export's name must be UTF-8, with no NUL".into()),
         };
         let server = match (is_unix, query.split('&').find_map(|pair| pair.strip_prefix("socket="))) {
             (true, None | Some("")) => return Err("the socket's path is missing".into()),
-            (true, Some(socket)) => Endpoint::unix(percent::decode(socket))?,
+            (true, Some(socket)) => Endpoint::unix(percent_decode_str(socket).collect())?,
             (false, Some(_)) => return Err("a socket's path needs nbd+unix://".into()),
             (false, None) => {
                 let server = authority.rsplit_once('@').map_or(authority, |(_, server)| server);
                 // A URI may leave out the host, and the port after its colon.
-                let server = percent::decode(server.strip_suffix(':').unwrap_or(server));
                 let server =
-                    if server.is_empty() { "localhost".into() } else { String::from_utf8_lossy(&server) };
-                Endpoint::tcp(&server, nbd::PORT)?
+                    percent_decode_str(server.strip_suffix(':').unwrap_or(server)).decode_utf8_lossy();
+                Endpoint::tcp(if server.is_empty() { "localhost" } else { &server }, nbd::PORT)?
             }
         };
         Ok(Self { server, export: Some(export) })
@@ -145,14 +150,18 @@ impl Endpoint {
 /// The form that [`Address::parse`] reads back as the same address.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let export = Encoded(self.export.as_deref().unwrap_or("").as_bytes());
+        let export = percent_encode(self.export.as_deref().unwrap_or("").as_bytes(), RESERVED).to_string();
         match &self.server {
             Endpoint::Unix(path) => {
-                write!(f, "nbd+unix:///{export}?socket={}", Encoded(path.as_os_str().as_bytes()))
+                write!(
+                    f,
+                    "nbd+unix:///{export}?socket={}",
+                    percent_encode(path.as_os_str().as_bytes(), RESERVED)
+                )
             }
             Endpoint::Tcp(server) if !self.is_nbd() => write!(f, "tcp://{}", Escaped(server.as_bytes())),
             Endpoint::Tcp(server) => {
-                let slash = if export.0.is_empty() { "" } else { "/" };
+                let slash = if export.is_empty() { "" } else { "/" };
                 write!(f, "nbd://{}{slash}{export}", Escaped(server.replace('%', "%25").as_bytes()))
             }
         }

@@ -9,8 +9,8 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+use super::LABEL_BYTES;
 use super::link::{Link, LinkError, Reported, Ticket};
-use crate::fs::format::SUPERBLOCK_BYTES;
 
 const BATCH_LIMIT_BYTES: usize = 16 << 20;
 const BATCH_LIMIT_WRITES: usize = 16 << 10;
@@ -36,7 +36,7 @@ impl WriteBatch {
 
 /// The part of a disk's first bytes that holds its UUID and its mount nonce.
 fn superblock(start: &[u8]) -> &[u8] {
-    &start[..start.len().min(SUPERBLOCK_BYTES)]
+    &start[..start.len().min(LABEL_BYTES)]
 }
 
 /// A flush that has been sent and not yet waited for.

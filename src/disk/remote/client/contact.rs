@@ -11,11 +11,10 @@ use super::course::{self, CourseLink};
 use super::handshake::{self, Offer};
 use super::link::{Link, LinkError, Reported};
 use super::pipeline::Pipeline;
-use super::{Address, Requirements};
+use super::{Address, LABEL_BYTES, Requirements};
 use crate::disk::Geometry;
 use crate::disk::remote::nbd::LockToken;
 use crate::disk::remote::net::Stream;
-use crate::fs::format::SUPERBLOCK_BYTES;
 
 /// How long a server gets to accept a connection, and for each step of its greeting.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
@@ -63,7 +62,7 @@ impl Contact {
 
     /// Bad sectors do not fail the connection, since fsck can do without them.
     fn read_start(&self) -> Result<Vec<u8>, LinkError> {
-        let superblock_bytes = (SUPERBLOCK_BYTES as u64).max(self.offer.alignment_bytes.into());
+        let superblock_bytes = (LABEL_BYTES as u64).max(self.offer.alignment_bytes.into());
         for length_bytes in [START_BYTES, superblock_bytes] {
             let mut start = vec![0; length_bytes.min(self.total_bytes()) as usize];
             match self.link.read(0, &mut start) {
@@ -142,7 +141,7 @@ fn greet(
     Ok((Arc::new(Pipeline::new(stream.clone(), offer, route.timeout)?), offer))
 }
 
-/// Adds the likely cause to the failure of a greeting.
+/// Adds the likely cause to the failure of a greeting. A server of another protocol gives `ConnectionAborted`.
 fn explain(error: io::Error, address: &Address) -> io::Error {
     let error = match error.kind() {
         ErrorKind::UnexpectedEof | ErrorKind::WouldBlock => LinkError::from(error).into(),
@@ -153,5 +152,5 @@ fn explain(error: io::Error, address: &Address) -> io::Error {
         None => "tcp:// needs a framed disk server, and an NBD server needs nbd://",
         Some(_) => "nbd:// needs an NBD server with a connection to spare, and a disk server needs tcp://",
     };
-    io::Error::new(error.kind(), format!("{error}; {remedy}"))
+    io::Error::new(ErrorKind::ConnectionAborted, format!("{error}; {remedy}"))
 }

@@ -87,7 +87,10 @@ fn is_raw(sector: &[u8]) -> bool {
 fn unexpected(request: &str, reply: &[u8]) -> LinkError {
     let why = format!("the server answered `{request}` with \"{}\"", Escaped(&reply[..reply.len().min(32)]));
     match reply.get(..2) {
-        Some(word) if word.eq_ignore_ascii_case(b"no") => LinkError::Refused(ErrorKind::Other, why),
+        // No disk server refuses to tell its shape.
+        Some(word) if word.eq_ignore_ascii_case(b"no") && request != "I" => {
+            LinkError::Refused(ErrorKind::Other, why)
+        }
         _ => LinkError::Lost(format!("{why}, which is not the sector protocol")),
     }
 }

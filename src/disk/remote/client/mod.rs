@@ -8,7 +8,6 @@
 //! - Bytes whose last write was refused cannot be read, so old contents never pass for new ones.
 //! - After a reconnect nothing is written until the superblock shows that the disk is as this client left it.
 
-mod percent;
 mod address;
 pub(super) mod link;
 mod refused;
@@ -35,6 +34,12 @@ use reconnector::Reconnector;
 /// How long a request waits, by default, for a server that has gone or fallen silent.
 pub const RECONNECT_FOR: Duration = Duration::from_secs(30);
 
+/// Whoever uses a disk changes this much of its start, so those bytes show whether anybody else has.
+pub const LABEL_BYTES: usize = 256;
+
+/// Reads from a disk's first bytes what tells it from every other disk, and stays the same while it is used.
+pub type Identify = fn(&[u8]) -> Option<uuid::Uuid>;
+
 /// A disk on a server. If the server supports locks, the disk stays locked until this is dropped.
 pub struct RemoteDisk {
     geometry: Geometry,
@@ -46,11 +51,11 @@ pub struct RemoteDisk {
 
 impl RemoteDisk {
     /// Turns a first connection, through which nothing unflushed was written, into a disk that outlives it.
-    pub fn new(contact: Contact, geometry: Geometry, writable: bool) -> io::Result<Self> {
+    pub fn new(contact: Contact, geometry: Geometry, writable: bool, identify: Identify) -> io::Result<Self> {
         contact.check_fit(geometry, writable)?;
         let needs = Requirements { sector_bytes: geometry.sector_bytes(), writable };
         let start = Mutex::new(Some(contact.start.clone()));
-        Ok(Self { geometry, reconnector: Reconnector::start(contact, needs)?, start })
+        Ok(Self { geometry, reconnector: Reconnector::start(contact, needs, identify)?, start })
     }
 
     /// Asks of the server, from now on, what a disk that was opened as writable does.

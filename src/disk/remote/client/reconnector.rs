@@ -17,8 +17,7 @@ use parking_lot::{Condvar, Mutex};
 use super::backlog::Backlog;
 use super::handshake::{FlushMethod, Offer};
 use super::link::{Link, LinkError};
-use super::{ConnectOptions, Contact, Requirements};
-use crate::fs::format::Superblock;
+use super::{ConnectOptions, Contact, Identify, Requirements};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(320);
@@ -42,6 +41,7 @@ pub struct Reconnector {
     route: ConnectOptions,
     /// What the server offered on the first connection.
     pub offer: Offer,
+    identify: Identify,
     needs: Mutex<Requirements>,
     /// Locked before `status`, and for as long as a write is being sent.
     pub backlog: Mutex<Backlog>,
@@ -51,10 +51,11 @@ pub struct Reconnector {
 
 impl Reconnector {
     /// Starts to watch a link.
-    pub fn start(first: Contact, needs: Requirements) -> io::Result<Arc<Self>> {
+    pub fn start(first: Contact, needs: Requirements, identify: Identify) -> io::Result<Arc<Self>> {
         let reconnector = Arc::new(Self {
             route: first.route.clone(),
             offer: first.offer,
+            identify,
             needs: needs.into(),
             backlog: Mutex::new(Backlog::new(&first.start)),
             status: Mutex::new(LinkStatus::Up(first.link.clone())),
@@ -263,14 +264,13 @@ impl Reconnector {
 
     /// Why the disk that has come back must not be written to, if it is not as we left it.
     fn difference(&self, contact: &Contact, backlog: &Backlog) -> Option<&'static str> {
-        let uuid = |start: &[u8]| Superblock::parse(start).ok().map(|superblock| superblock.uuid);
         if contact.offer.total_bytes != self.offer.total_bytes
             || contact.offer.geometry != self.offer.geometry
         {
             Some("the server came back with a disk of another shape")
         } else if backlog.explains(&contact.start) {
             None
-        } else if uuid(&contact.start) == uuid(backlog.durable_superblock()) {
+        } else if (self.identify)(&contact.start) == (self.identify)(backlog.durable_superblock()) {
             Some("the disk was mounted or repaired elsewhere while the connection was down")
         } else {
             Some("the disk was formatted or replaced while the connection was down")

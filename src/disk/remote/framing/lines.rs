@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use super::{Counted, Incoming, Input, first_line};
 use crate::disk::remote::net::Wire;
+use crate::saved_text::BYTE_ORDER_MARK;
 
 /// Ends the request of a client that sends no terminators.
 const SHORT_SILENCE: Duration = Duration::from_millis(200);
 /// Ends a request that has counted data, whole or not.
 const LONG_SILENCE: Duration = Duration::from_secs(1);
-const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub(super) fn next<W: Wire>(
     input: &mut Input<W>,

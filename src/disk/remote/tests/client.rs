@@ -10,7 +10,6 @@ use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::remote::sectors::Dialect;
 use crate::disk::remote::{Address, ConnectOptions, Contact, DiskServer, RECONNECT_FOR, RemoteDisk};
 use crate::disk::{Content, Defect, Disk, Geometry, MemoryDisk, Sector, Tag, TestDisk};
-use crate::fs::format::Superblock;
 
 const SECTOR_BYTES: usize = 512;
 
@@ -60,6 +59,7 @@ impl Site {
             Contact::connect(&ConnectOptions { address, exclusive: true, timeout })?,
             geometry(),
             true,
+            |start| uuid::Uuid::from_slice(&start[..16]).ok(),
         )
     }
 }
@@ -88,9 +88,9 @@ fn first_byte(disk: &dyn Disk, sector: u64) -> io::Result<u8> {
 }
 
 fn write_superblock(disk: &dyn Disk, uuid: u128, nonce: u64) {
-    let superblock =
-        Superblock { nonce, ..Superblock::new(geometry(), uuid::Uuid::from_u128(uuid)).unwrap() };
-    disk.write(Sector(0), &superblock.to_sector(), Tag::default()).unwrap();
+    let mut sector = [uuid, nonce.into()].map(u128::to_le_bytes).concat();
+    sector.resize(SECTOR_BYTES, 0);
+    disk.write(Sector(0), &sector, Tag::default()).unwrap();
 }
 
 /// Random requests on 16 sectors of its own, each read checked. Returns what they should hold.

@@ -10,7 +10,6 @@ use crate::disk::remote::nbd::{self, command, magic};
 use crate::disk::remote::sectors::{Dialect, Parser, SectorCommand};
 use crate::disk::remote::{DiskServer, fuzz};
 use crate::disk::{Disk, Geometry, MemoryDisk, Sector, Tag};
-use crate::fs::format::Superblock;
 use crate::seeds::for_seeds;
 
 const PLAIN: Dialect = Dialect { hex: false, linear: false, yes_geometry: false };
@@ -186,15 +185,5 @@ fn both_ends_of_nbd_survive_nonsense() {
         let bytes = medley(&mut Rng::with_seed(seed), &nbd_fragments());
         fuzz::nbd_server(&bytes);
         fuzz::clients(&bytes);
-    });
-}
-
-#[test]
-fn a_changed_superblock_is_refused_or_reads_back_the_same() {
-    for_seeds(0..1000, |seed| {
-        let mut random = Rng::with_seed(seed);
-        let mut sector = Superblock::new(geometry(), uuid::Uuid::max()).unwrap().to_sector();
-        sector[random.usize(12..64)] = random.u8(..);
-        fuzz::superblock(&sector[12..]);
     });
 }

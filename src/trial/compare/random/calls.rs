@@ -24,6 +24,7 @@ use super::metadata::{FlagLetters, Time};
 use super::path::Inside;
 use super::step::Call;
 use super::{data, protect, xattrs};
+use crate::proc;
 use crate::trial::compare::inode_flags;
 use crate::trial::compare::status::{RunClock, describe_status, file_type, statx};
 
@@ -62,10 +63,6 @@ fn stored_atime(given: &Time, clock: RunClock, status: Option<Statx>) -> io::Res
     Ok(status.map_or("ok".into(), |status| format!("ok, atime {}", clock.describe(status.stx_atime))))
 }
 
-fn in_procfs(descriptor: &impl AsRawFd) -> PathBuf {
-    format!("/proc/self/fd/{}", descriptor.as_raw_fd()).into()
-}
-
 impl Descriptors {
     pub fn open(workdir: &Path) -> io::Result<Self> {
         let root =
@@ -88,7 +85,7 @@ impl Descriptors {
 
     /// For calls that cannot start from a descriptor.
     fn whole(&self, path: &Inside) -> PathBuf {
-        in_procfs(&self.root).join(OsStr::from_bytes(path.bytes()))
+        proc::path_of(&self.root).join(OsStr::from_bytes(path.bytes()))
     }
 
     pub fn perform(&mut self, call: &Call, clock: RunClock, exact_holes: bool) -> io::Result<String> {
@@ -143,7 +140,7 @@ impl Descriptors {
                 done(unistd::linkat(root, from.bytes(), root, to.bytes(), following(flags)))
             }
             Call::Flink { file, to } => {
-                let from = in_procfs(self.file(file)?);
+                let from = proc::path_of(self.file(file)?);
                 done(unistd::linkat(AT_FDCWD, &from, root, to.bytes(), AtFlags::AT_SYMLINK_FOLLOW))
             }
             Call::Rename { from, to, flags } => {
@@ -212,7 +209,7 @@ impl Descriptors {
                 Ok(FlagLetters(inode_flags::get(&self.open_for_flags(path)?)?).to_string())
             }
             Call::Protect { path, flags } => {
-                let spare = in_procfs(root).join("spare");
+                let spare = proc::path_of(root).join("spare");
                 protect::try_changes(&self.open_for_flags(path)?, &self.whole(path), &spare, flags.0)
             }
             Call::SaveHandle { handle, path } => {
@@ -223,7 +220,7 @@ impl Descriptors {
                 let file = self.handles[handle.0]
                     .as_ref()
                     .ok_or(Errno::EBADF)?
-                    .open(&File::open(in_procfs(root))?)?;
+                    .open(&File::open(proc::path_of(root))?)?;
                 let status = statx(&file, "", AtFlags::AT_EMPTY_PATH, STATX_BASIC_STATS)?;
                 // A deleted file can be opened until the kernel drops its inode, which may take a moment.
                 if status.stx_nlink == 0 { Err(Errno::ESTALE.into()) } else { Ok(describe_status(&status)) }

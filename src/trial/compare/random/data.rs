@@ -4,7 +4,6 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::LazyLock;
 
@@ -14,6 +13,7 @@ use nix::fcntl::{FcntlArg, OFlag, copy_file_range, fcntl};
 use nix::unistd::{Whence, lseek};
 
 use super::argument::LENGTH_LIMIT;
+use crate::proc;
 use crate::trial::compare::contents;
 use crate::trial::compare::status::error_name;
 use crate::trial::compare::watchdog::memory_file;
@@ -74,7 +74,7 @@ pub fn write(file: &File, offset: u64, length: usize, pattern: u8) -> io::Result
 /// Reads and then writes with O_DIRECT, aligned or not. The first two pages are written beforehand, because ext4
 /// overlooks alignment in a hole, and moves the times even for a write that it refuses.
 pub fn direct(file: &File, offset: u64, length: usize) -> io::Result<String> {
-    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    let path = proc::path_of(file);
     let file = File::options().read(true).write(true).custom_flags(libc::O_DIRECT).open(path)?;
     write(&file, 0, 2 * PAGE_BYTES, 0)?;
     let mut buffer = MmapMut::map_anon(length.max(1))?;
@@ -149,6 +149,6 @@ pub fn seek(file: &File, offset: u64, whence: u32, exact: bool) -> io::Result<St
         (answer, _) => answer?..size.min(answer? + 1),
     };
     let mut bytes = vec![0; (hole.end - hole.start).min(CHECKED_HOLE_BYTES) as usize];
-    File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))?.read_exact_at(&mut bytes, hole.start)?;
+    File::open(proc::path_of(file))?.read_exact_at(&mut bytes, hole.start)?;
     Ok(if contents::is_zero(&bytes) { "no data hidden".into() } else { format!("data in the hole {hole:?}") })
 }

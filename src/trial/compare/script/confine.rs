@@ -10,36 +10,21 @@ use std::path::Path;
 use std::process::Command;
 
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, open};
 use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
-use nix::sys::stat::Mode;
-use nix::unistd::{chdir, getegid, geteuid, write};
+use nix::unistd::chdir;
+
+use crate::trial::harness::namespace::{NONE, own_mounts};
 
 /// The command starts in `workdir`. Where the kernel will not confine it, it fails to start.
 pub fn confine(command: &mut Command, workdir: &Path, temporary: &Path) -> io::Result<()> {
     let c_string = |path: &Path| CString::new(path.as_os_str().as_encoded_bytes());
     let writable = [c_string(workdir)?, c_string(temporary)?];
-    let identity = [
-        (c"/proc/self/setgroups", "deny".to_string()),
-        (c"/proc/self/uid_map", format!("{0} {0} 1", geteuid())),
-        (c"/proc/self/gid_map", format!("{0} {0} 1", getegid())),
-    ];
+    let enter_namespace = own_mounts(MsFlags::MS_PRIVATE);
     let enter = move || {
-        // An ordinary user may mount only inside a user namespace.
-        if !geteuid().is_root() {
-            unshare(CloneFlags::CLONE_NEWUSER)?;
-            for (file, text) in &identity {
-                write(open(*file, OFlag::O_WRONLY, Mode::empty())?, text.as_bytes())?;
-            }
-        }
-        unshare(CloneFlags::CLONE_NEWNS)?;
-        let none = None::<&CStr>;
-        // Keep the changes below from propagating to the rest of the machine.
-        mount(none, c"/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none)?;
+        enter_namespace()?;
         set_read_only(c"/", true)?;
         for directory in writable.iter().map(CString::as_c_str) {
-            mount(Some(directory), directory, none, MsFlags::MS_BIND, none)?;
+            mount(Some(directory), directory, NONE, MsFlags::MS_BIND, NONE)?;
             set_read_only(directory, false)?;
         }
         // The current directory is still on the read-only mount, beneath the new bind mount.

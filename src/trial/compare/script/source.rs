@@ -9,6 +9,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::saved_text;
 use crate::trial::compare::shown;
 
 const LIMIT_BYTES: usize = 1 << 20;
@@ -35,19 +36,13 @@ pub fn read_text(path: &Path) -> Result<Text> {
 }
 
 fn clean(raw: &[u8]) -> Result<Vec<u8>> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16(&units).map(String::into_bytes).context("not valid UTF-16; save it as UTF-8")
-    };
-    let bytes = match raw {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => rest.to_vec(),
-    };
+    let mut bytes = saved_text::clean(raw)?;
     ensure!(!bytes.contains(&0), "holds NUL bytes, so is not text; save it as UTF-8");
-    let line_end = if bytes.contains(&b'\n') { b'\n' } else { b'\r' };
-    let lines = bytes.split(|&byte| byte == line_end).map(|line| line.strip_suffix(b"\r").unwrap_or(line));
-    Ok(lines.collect::<Vec<_>>().join(&b'\n'))
+    if !bytes.contains(&b'\n') && raw.contains(&b'\r') {
+        // The lines end in CR alone.
+        bytes = bytes.split(|&byte| byte == b'\r').flat_map(|line| [line, b"\n"].concat()).collect();
+    }
+    Ok(bytes)
 }
 
 pub struct Script {
