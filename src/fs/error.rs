@@ -53,7 +53,7 @@ pub enum Error {
     Damaged { block: BlockNo, cause: Corruption },
     #[error("the disk failed: {0}")]
     Disk(Arc<io::Error>),
-    /// Only inside `nowait::attempt`: the operation would have had to wait, and is safe to repeat.
+    /// Only for a caller that refuses to wait. The operation has had no effect.
     #[error("the operation would wait for the disk")]
     WouldBlock,
     /// Never leaves the journal: a transaction needs this block read in, and then starts again.

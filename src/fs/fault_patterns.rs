@@ -20,8 +20,8 @@ use crate::disk::Faults;
 use crate::fs::error::Result;
 use crate::fs::format::InodeNo;
 use crate::fs::name_index::{NameIndex, NameMove, Onlooker};
-use crate::fs::nowait;
 use crate::fs::ops::{FileSystem, FollowLast, FsEvent};
+use crate::fs::wait::Wait;
 use crate::text::Escaped;
 use crate::units::invalid;
 
@@ -94,15 +94,16 @@ impl FaultPatterns {
     }
 
     /// Finds the files that match now, calls `arm` to add a fault on the pattern, and aims it from then on.
-    /// In nowait mode it fails, and arms nothing, unless every directory is cached.
+    /// If it may not wait it fails, and arms nothing, unless every directory is cached.
     pub fn watch(
         &self,
         files: &FileSystem,
+        wait: Wait,
         pattern: FilePattern,
         arm: impl FnOnce() -> io::Result<()>,
     ) -> Result<()> {
         self.update(|watches| watches.walks += 1);
-        let walked = walk(files, &pattern).and_then(|found| Ok(arm().map(|()| found)?));
+        let walked = walk(files, wait, &pattern).and_then(|found| Ok(arm().map(|()| found)?));
         self.update(|watches| {
             watches.walks -= 1;
             let (mut index, mut sectors) = walked?;
@@ -134,7 +135,10 @@ impl FaultPatterns {
         for moved in NameMove::all_of(event) {
             // Without its sectors the file is still struck, except where a neighbour's read-ahead fetches it.
             let sectors = || {
-                let found = nowait::attempt(|| self.files.upgrade()?.sectors_of(moved.inode).ok());
+                let found = self
+                    .files
+                    .upgrade()
+                    .and_then(|it| it.sectors_of(&Onlooker(Wait::Refused), moved.inode).ok());
                 found.unwrap_or_default()
             };
             let mut watches = self.watches.lock();
@@ -169,13 +173,17 @@ impl FaultPatterns {
 type Sectors = Vec<Range<u64>>;
 
 /// The names that may match, and the sectors of the files that do.
-fn walk(files: &FileSystem, pattern: &FilePattern) -> Result<(NameIndex, FxHashMap<InodeNo, Sectors>)> {
+fn walk(
+    files: &FileSystem,
+    wait: Wait,
+    pattern: &FilePattern,
+) -> Result<(NameIndex, FxHashMap<InodeNo, Sectors>)> {
     let last_part = pattern.name.clone();
-    let index = NameIndex::scan(files, Box::new(move |name| matches(&last_part, name)))?;
+    let index = NameIndex::scan(files, wait, Box::new(move |name| matches(&last_part, name)))?;
     let sectors_of = |inode| {
         let path = pattern.path_of(inode, &index)?;
-        let file = files.resolve(&Onlooker, files.root(), &path, FollowLast::No).ok()?;
-        Some((file.metadata.inode, files.sectors_of(file.metadata.inode).ok()?))
+        let file = files.resolve(&Onlooker(wait), files.root(), &path, FollowLast::No).ok()?;
+        Some((file.metadata.inode, files.sectors_of(&Onlooker(wait), file.metadata.inode).ok()?))
     };
     let sectors = index.files().filter_map(sectors_of).collect();
     Ok((index, sectors))

@@ -16,7 +16,7 @@
 
 pub mod format;
 pub mod error;
-pub mod nowait;
+pub mod wait;
 pub mod attach;
 pub mod cache;
 pub mod journal;

@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::ops::{Caller, FileSystem, FsEvent, NameAt, RenameMode};
+use crate::fs::wait::Wait;
 
 /// A directory, and a name in it.
 type OwnedName = (InodeNo, Vec<u8>);
@@ -46,7 +47,7 @@ impl NameMove {
 }
 
 /// The superuser, whose reading leaves no trace in access times.
-pub struct Onlooker;
+pub struct Onlooker(pub Wait);
 
 impl Caller for Onlooker {
     fn uid(&self) -> u32 {
@@ -68,6 +69,10 @@ impl Caller for Onlooker {
     fn leaves_access_time(&self) -> bool {
         true
     }
+
+    fn wait(&self) -> Wait {
+        self.0
+    }
 }
 
 /// The name of every directory, and those names of other files that pass a filter.
@@ -80,18 +85,19 @@ pub struct NameIndex {
 
 impl NameIndex {
     /// Walks the whole tree. If that may change meanwhile, apply its moves afterwards.
-    pub fn scan(files: &FileSystem, filter: NameFilter) -> Result<Self> {
+    pub fn scan(files: &FileSystem, wait: Wait, filter: NameFilter) -> Result<Self> {
         let root = files.root();
         let mut index = Self { root, filter, directories: Default::default(), files: Default::default() };
         let mut ahead = vec![files.reference(root)];
         while let Some(directory) = ahead.pop() {
             let parent = directory.inode();
-            let listing = unless_gone(files.list(&Onlooker, parent, 0, usize::MAX))?.unwrap_or_default();
+            let listing =
+                unless_gone(files.list(&Onlooker(wait), parent, 0, usize::MAX))?.unwrap_or_default();
             for listed in listing.into_iter().skip(2) {
                 let (inode, is_new_directory) = (listed.inode, listed.kind == FileKind::Directory);
                 // A damaged disk may have a loop of directories.
                 if is_new_directory && !index.is_directory(inode) {
-                    let entry = unless_gone(files.lookup(&Onlooker, parent, &listed.name))?;
+                    let entry = unless_gone(files.lookup(&Onlooker(wait), parent, &listed.name))?;
                     ahead.extend(entry.map(|entry| entry.reference));
                 }
                 index.apply(&NameMove {

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use fuser::{INodeNo, Notifier};
+use fuser::{FileHandle, INodeNo, Notifier};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::caller::Requester;
@@ -99,6 +99,12 @@ impl Bridge {
         Ok(self.finish_write(inode, written.inspect_err(|error| self.note_failed_write(error))?))
     }
 
+    /// FSYNC, which msync ends in too.
+    pub fn fsync(&self, caller: &Requester, inode: InodeNo, handle: FileHandle) -> Result<()> {
+        self.drop_refused_stores(caller, inode)?;
+        self.finish_fsync(inode, handle, self.files.fsync(caller, inode))
+    }
+
     /// O_DIRECT moves whole sectors, as on ext4. Nothing here needs that, but a program that is tested here does.
     pub fn check_aligned(&self, offset: u64, length: usize) -> Result<()> {
         let unit_bytes = self.files.layout().geometry().sector_bytes().max(MIN_DIRECT_ALIGNMENT_BYTES);
@@ -112,6 +118,7 @@ impl Bridge {
     /// a file handle, and `parent` is then the handle's number. It asks for `..` to find that file's path.
     pub fn lookup(&self, caller: &Requester, parent: InodeNo, name: &[u8]) -> Result<Option<Entry>> {
         let found = if name == b"." {
+            caller.leave_reader()?;
             self.files.find_by_number(parent)
         } else {
             self.files.lookup(caller, parent, name)
@@ -146,7 +153,7 @@ impl Kernel for Bridge {
         self.drop_contents(inode);
     }
 
-    fn await_forgets(&self) -> Result<()> {
+    fn await_forgets(&self) {
         Bridge::await_forgets(self)
     }
 }

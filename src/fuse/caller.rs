@@ -5,12 +5,13 @@
 //! mounted it, and an NFS server with its client's. procfs does not show such *lent* credentials. They count as
 //! privileged if they are root's: the machine's, or that of the thread's user namespace.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 
 use super::owner::ShownOwner;
 use super::workarounds::procfs::{self, CAP_FSETID, Capability, Credentials, SystemCall};
 use crate::fs::Caller;
 use crate::fs::error::Result;
+use crate::fs::wait::Wait;
 
 /// A thread that waits for a reply.
 pub struct Requester {
@@ -28,6 +29,8 @@ pub struct Requester {
     pub privilege: Capability,
     /// A file's stored ids are judged as the kernel sees them, through this.
     pub shown_owner: ShownOwner,
+    /// Refused on a reader, until the request is found to be brief.
+    wait: Cell<Wait>,
     credentials: OnceCell<Option<Credentials>>,
 }
 
@@ -43,6 +46,7 @@ impl From<&fuser::Request> for Requester {
             answers_for_program: false,
             privilege: CAP_FSETID,
             shown_owner: ShownOwner::default(),
+            wait: Wait::Refused.into(),
             credentials: OnceCell::new(),
         }
     }
@@ -63,7 +67,12 @@ impl Requester {
 
     /// The system call that the thread is in. `None` if procfs does not show it.
     pub fn system_call(&self) -> Result<Option<SystemCall>> {
-        procfs::system_call(self.thread_id)
+        procfs::system_call(self.thread_id, self.wait())
+    }
+
+    /// Comes first in a request that waits for other requests, or takes long. It sends the request to a worker.
+    pub fn leave_reader(&self) -> Result<()> {
+        self.wait().check()
     }
 
     pub fn has_lent_credentials(&self) -> bool {
@@ -131,6 +140,14 @@ impl Caller for Requester {
 
     fn leaves_access_time(&self) -> bool {
         self.leaves_access_time
+    }
+
+    fn wait(&self) -> Wait {
+        self.wait.get()
+    }
+
+    fn allow_waiting(&self) {
+        self.wait.set(Wait::Allowed);
     }
 
     fn is_kernel(&self) -> bool {

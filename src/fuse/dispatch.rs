@@ -1,12 +1,12 @@
-//! Where a request runs. [`Dispatcher::answer`] is the one place where a request is started again.
+//! Where a request runs: on the reader that took it from the kernel, or on a worker.
 //!
-//! The reader that took the request from the kernel runs it in [nowait mode](crate::fs::nowait). If it would block,
-//! it starts again from the top on a worker. So a reply from the cache wakes no other thread, and never queues
-//! behind a slow or stalled disk.
+//! The reader offers it to the file system with a caller that refuses to wait (see `fs/ops/at_once.rs`). A request that
+//! cannot be answered at once comes back untouched, and goes to a worker. So a reply from the cache wakes no other
+//! thread, and never queues behind a slow or stalled disk.
 //!
 //! Invariants:
 //! - Each request gets exactly one reply, even if it panics or the mount has ended.
-//! - A request runs at most twice, and `fs` sees to it that the first run can be repeated.
+//! - A request moves to a worker only before its first effect.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -23,7 +23,7 @@ use super::workarounds::follow::Follow;
 use super::workers::Workers;
 use crate::fs::Caller;
 use crate::fs::error::{Error, Result};
-use crate::fs::nowait;
+use crate::fs::wait::Wait;
 
 /// Why a request failed: the file system's reason, or an errno that only the kernel needs.
 pub enum RequestError {
@@ -95,9 +95,8 @@ impl Dispatcher {
         let line = log::log_enabled!(log::Level::Info).then(|| format!("{what} uid={}", caller.uid()));
         let thread_id = caller.thread_id;
         let request = Unanswered { caller, reply, work, line };
-        // The first run is on this reader, in nowait mode.
-        if let Some(request) = nowait::attempt(|| self.run(request, bytes)) {
-            // It would have blocked. The second run is on a worker, which may wait, so there is no third.
+        if let Some(request) = self.run(request, bytes) {
+            request.caller.allow_waiting();
             let (dispatcher, bytes) = (self.clone(), bytes.map(<[u8]>::to_vec));
             self.workers.run(move || drop(dispatcher.run(request, bytes.each_ref().map(Vec::as_slice))));
             self.follow.after_request(None);
@@ -150,7 +149,9 @@ impl Dispatcher {
                 request.reply.send(bridge, value);
                 None
             }
-            Ok(Err(RequestError::Files(Error::WouldBlock))) => Some(request),
+            Ok(Err(RequestError::Files(Error::WouldBlock))) if request.caller.wait() == Wait::Refused => {
+                Some(request)
+            }
             Ok(Err(RequestError::Files(error))) => request.fail(Errno::from_i32(error.errno()), &error),
             Ok(Err(RequestError::Protocol(errno, why))) => request.fail(errno, &why),
             Err(_) => request.fail(Errno::EIO, &"a bug in platterfs"),

@@ -71,7 +71,7 @@ impl Bridge {
         input: &[u8],
         may_set_flags: bool,
     ) -> Result<Vec<u8>, RequestError> {
-        let flags = || self.files.metadata(inode).map(|file| file.flags);
+        let flags = || self.files.stat(caller, inode).map(|file| file.flags);
         let set = |flags| {
             self.files.set_metadata(
                 caller,
@@ -85,7 +85,7 @@ impl Bridge {
         match command {
             GET_FLAGS => Ok((flags()?.bits() | EXTENTS).as_bytes().into()),
             GET_GENERATION | GET_GENERATION_32 => {
-                Ok(self.files.metadata(inode)?.generation.as_bytes().into())
+                Ok(self.files.stat(caller, inode)?.generation.as_bytes().into())
             }
             GET_XFLAGS => Ok(FsXattr { xflags: to_xflags(flags()?), ..FsXattr::default() }.as_bytes().into()),
             SET_FLAGS if may_set_flags => {

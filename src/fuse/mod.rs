@@ -2,11 +2,10 @@
 //!
 //! The way of a write and its fsync:
 //! 1. A reader thread of [`session`] takes the WRITE from /dev/fuse, and [`requests`] decodes it.
-//! 2. [`dispatch`] runs it on that thread in nowait mode. It calls `FileSystem::write` (`fs/contents/write.rs`),
-//!    which reserves space and keeps the data as dirty pages. [`replies`] sends the count.
-//! 3. The FSYNC comes the same way to `FileSystem::fsync` (`fs/write_back/sync.rs`). If the disk's flush would
-//!    block, that fails with `WouldBlock` before it has done anything, and [`dispatch`] starts it again on one
-//!    of the [`workers`].
+//! 2. [`dispatch`] tries it on that thread. It calls `FileSystem::write` (`fs/ops/contents/write.rs`), which reserves
+//!    space and keeps the data as dirty pages. [`replies`] sends the count.
+//! 3. The FSYNC comes the same way to `FileSystem::fsync` (`fs/ops/write_back/sync.rs`). If the disk's flush would
+//!    block, that says so before it does anything, and [`dispatch`] gives it to one of the [`workers`].
 //! 4. fsync writes the pages back and commits the journal. Only then is the reply sent.
 //!
 //! The kernel checks permissions and ACLs, keeps file locks, and caches names, attributes, listings and pages.

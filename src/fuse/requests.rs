@@ -1,6 +1,6 @@
 //! Each of the kernel's requests, as its line in the log and its call of the file system.
 //!
-//! A method decodes its arguments and hands a closure to [`Dispatcher::answer`], which may run it twice.
+//! A method decodes its arguments and hands a closure to [`Dispatcher::answer`].
 //!
 //! A request that is not here gets ENOSYS, and the kernel then does without it: `create` becomes mknod,
 //! and `access` and `poll` are never sent again.
@@ -109,7 +109,7 @@ impl fuser::Filesystem for Requests {
         }
         let inode = self.numbering.inode(node);
         let what = format_args!("open inode={inode} flags={:#o}", flags.0);
-        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.open(inode, flags.0)?));
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| Ok(bridge.open(caller, inode, flags.0)?));
     }
 
     fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -161,7 +161,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyStatx) {
         let inode = self.numbering.inode(node);
         let what = format_args!("statx inode={inode}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.stat(inode, false)?));
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| Ok(bridge.stat(caller, inode, false)?));
     }
 
     fn setattr(&self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
@@ -185,8 +185,8 @@ impl fuser::Filesystem for Requests {
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
         let inode = self.numbering.inode(node);
         let what = format_args!("readlink inode={inode}");
-        self.dispatcher.answer(request, LinkReply(reply), what, [], move |bridge, _, []| {
-            Ok(bridge.files.read_link(inode)?)
+        self.dispatcher.answer(request, LinkReply(reply), what, [], move |bridge, caller, []| {
+            Ok(bridge.files.read_link(caller, inode)?)
         });
     }
 
@@ -335,8 +335,8 @@ impl fuser::Filesystem for Requests {
         let inode = self.numbering.inode(node);
         let what = format_args!("lseek inode={inode} offset={offset} whence={whence}");
         // A negative offset counts as one past the end, as in ext4.
-        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| {
-            Ok(bridge.seek(inode, offset as u64, seek(whence)?)?)
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+            Ok(bridge.seek(caller, inode, offset as u64, seek(whence)?)?)
         });
     }
 
@@ -354,7 +354,10 @@ impl fuser::Filesystem for Requests {
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.dispatcher.answer(request, reply, format_args!("syncfs"), [], |bridge, _, []| Ok(bridge.files.sync()?));
+        self.dispatcher.answer(request, reply, format_args!("syncfs"), [], |bridge, caller, []| {
+            caller.leave_reader()?;
+            Ok(bridge.files.sync()?)
+        });
     }
 
     fn ioctl(&self, request: &Request, node: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, input: &[u8],
@@ -367,8 +370,9 @@ impl fuser::Filesystem for Requests {
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.dispatcher.answer(request, reply, format_args!("statfs"), [], |bridge, _, []| {
-            bridge.await_forgets()?;
+        self.dispatcher.answer(request, reply, format_args!("statfs"), [], |bridge, caller, []| {
+            caller.leave_reader()?;
+            bridge.files.reclaim_deleted();
             Ok(bridge.files.usage()?)
         });
     }

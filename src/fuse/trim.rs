@@ -21,6 +21,7 @@ impl Bridge {
         if !is_mounter && !caller.has(CAP_SYS_ADMIN, None) {
             return Err(Error::NotPermitted);
         }
+        caller.leave_reader()?;
         let discarded = self.files.trim(start..start.saturating_add(length), least)?;
         Ok([start, discarded, least].as_bytes().into())
     }

@@ -15,9 +15,10 @@ use crate::disk::{Fault, FaultKind, FaultStatus, Place};
 use crate::fs::attach::Attached;
 use crate::fs::error::Error;
 use crate::fs::fault_patterns::{FaultPatterns, FilePattern};
-use crate::fs::nowait;
+use crate::fs::name_index::Onlooker;
 use crate::fs::stats::StatsMeter;
-use crate::fs::{FileSystem, FollowLast, User};
+use crate::fs::wait::Wait;
+use crate::fs::{FileSystem, FollowLast};
 use crate::fuse::Mounted;
 use crate::fuse::control_socket::{self, FaultRequest, Stats};
 use crate::text::Escaped;
@@ -67,7 +68,7 @@ impl MountDaemon {
 
     fn add_fault(&self, mut fault: Fault, file: Option<&[u8]>) -> io::Result<()> {
         if let Some(path) = file {
-            match (self.unless_stalled(|| self.place_of(path)), &fault.place) {
+            match (self.place_of(path), &fault.place) {
                 (Ok(place), _) => fault.place = place,
                 // A file that has this very name comes before the pattern.
                 (Err(Error::NotFound | Error::NotADirectory | Error::NameTooLong), Place::Pattern(_)) => {}
@@ -75,8 +76,9 @@ impl MountDaemon {
             }
         }
         let Place::Pattern(text) = fault.place.clone() else { return self.arm(fault) };
-        let (pattern, arm) = (FilePattern::parse(&text)?, || nowait::allow_waiting(|| self.arm(fault)));
-        let watched = self.unless_stalled(|| self.patterns.watch(&self.files, pattern, arm));
+        let watched =
+            self.patterns
+                .watch(&self.files, self.unless_stalled(), FilePattern::parse(&text)?, || self.arm(fault));
         watched.map_err(|error| refusal(text.as_bytes(), error))
     }
 
@@ -100,17 +102,18 @@ impl MountDaemon {
     }
 
     fn place_of(&self, path: &[u8]) -> Result<Place, Error> {
-        let file = self.files.resolve(&User::ROOT, self.files.root(), path, FollowLast::Yes)?;
+        let caller = &Onlooker(self.unless_stalled());
+        let file = self.files.resolve(caller, self.files.root(), path, FollowLast::Yes)?;
         let (inode, name) = (file.metadata.inode, String::from_utf8_lossy(path).into());
-        Ok(Place::File { inode: inode.0, name, sectors: self.files.sectors_of(inode)? })
+        Ok(Place::File { inode: inode.0, name, sectors: self.files.sectors_of(caller, inode)? })
     }
 
-    /// A search that had to read a stalled disk would hang its client, so it then runs in nowait mode.
-    fn unless_stalled<T>(&self, search: impl FnOnce() -> T) -> T {
+    /// A search that had to read a stalled disk would hang its client, so it is then only tried.
+    fn unless_stalled(&self) -> Wait {
         let stalls_all = |FaultStatus { fault, .. }: &FaultStatus| {
             fault.kind == FaultKind::Stall && fault.place == Place::Disk
         };
-        if self.attached.faults.list().iter().any(stalls_all) { nowait::attempt(search) } else { search() }
+        if self.attached.faults.list().iter().any(stalls_all) { Wait::Refused } else { Wait::Allowed }
     }
 }
 

@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::MutexGuard;
 
 use super::{Block, Cache, CacheState};
-use crate::disk::{Operation, Tag};
+use crate::disk::Tag;
 use crate::fs::error::Result;
 use crate::fs::format::BlockNo;
-use crate::fs::nowait;
+use crate::fs::wait::Wait;
 
 /// A read this long needs no read-ahead, and bypasses the cache if its file would not fit there.
 const STREAMED_FROM_BYTES: usize = 256 << 10;
@@ -27,6 +27,7 @@ pub struct Reading {
     pub file_bytes: u64,
     /// The extent that the blocks are part of.
     pub extent: Range<BlockNo>,
+    pub wait: Wait,
 }
 
 /// A read under way. No two overlap.
@@ -79,10 +80,9 @@ impl Cache {
 
     /// Reads consecutive blocks of a file without a copy, if the disk is one that lends them.
     pub fn borrow_data(&self, first: BlockNo, count: usize, tag: Tag) -> Result<Option<&[u8]>> {
-        if self.holds_data() {
+        if self.holds_data() || self.disk.hints().transfers_wait {
             return Ok(None);
         }
-        self.check_nowait(Operation::Read)?;
         let lent =
             self.disk.lend(self.layout.sector_of(first), count * self.block_bytes(), tag).transpose()?;
         self.misses.fetch_add(lent.map_or(0, |_| count as u64), Relaxed);
@@ -98,25 +98,30 @@ impl Cache {
         // Blocks before `cached_end` go through the cache, and the rest straight into `buffer`.
         let cached_end = if !self.holds_data() {
             first
-        } else if is_streamed && self.check_nowait(Operation::Read).is_ok() {
+        } else if is_streamed && self.check_read(reading.wait).is_ok() {
             self.state.lock().start_of_streamed(&wanted, &bounds)
         } else {
             wanted.end
         };
         let (cached, direct) = buffer.split_at_mut((cached_end - first) as usize * self.block_bytes());
         if !cached.is_empty() {
-            let blocks = self.load_within(first..cached_end, &bounds, tag)?;
+            let blocks = self.load_within(first..cached_end, &bounds, tag, reading.wait)?;
             for (to, from) in cached.chunks_mut(self.block_bytes()).zip(blocks) {
                 to.copy_from_slice(&from);
             }
             self.trim();
         }
         if !direct.is_empty() {
-            self.check_nowait(Operation::Read)?;
+            self.check_read(reading.wait)?;
             self.misses.fetch_add(wanted.end - cached_end, Relaxed);
             self.disk.read(self.layout.sector_of(cached_end), direct, tag)?;
         }
         Ok(())
+    }
+
+    /// Comes before a read of the disk. A disk that is as quick as memory makes nobody wait.
+    pub fn check_read(&self, wait: Wait) -> Result<()> {
+        if self.disk.hints().transfers_wait { wait.check() } else { Ok(()) }
     }
 
     fn whole_disk(&self) -> Range<BlockNo> {
@@ -124,14 +129,20 @@ impl Cache {
     }
 
     /// Brings a metadata block in, and checks it. It stays in the cache while the result lives.
-    pub fn load(&self, address: BlockNo, tag: Tag) -> Result<Block> {
-        let loaded = self.load_within(address..address + 1, &self.whole_disk(), tag)?.pop();
+    pub fn load(&self, address: BlockNo, tag: Tag, wait: Wait) -> Result<Block> {
+        let loaded = self.load_within(address..address + 1, &self.whole_disk(), tag, wait)?.pop();
         self.metadata(address)?;
         Ok(loaded.expect("one block was asked for"))
     }
 
     /// Returns the blocks, reading those that are missing, and reading ahead within `bounds`.
-    fn load_within(&self, wanted: Range<BlockNo>, bounds: &Range<BlockNo>, tag: Tag) -> Result<Vec<Block>> {
+    fn load_within(
+        &self,
+        wanted: Range<BlockNo>,
+        bounds: &Range<BlockNo>,
+        tag: Tag,
+        wait: Wait,
+    ) -> Result<Vec<Block>> {
         let mut blocks = Vec::with_capacity((wanted.end - wanted.start) as usize);
         let mut next = wanted.start;
         let mut read_until = wanted.start;
@@ -141,10 +152,10 @@ impl Cache {
                 blocks.push(block);
                 next.0 += 1;
             } else if state.is_loading(next) {
-                nowait::may_wait()?;
+                wait.check()?;
                 self.transfer_ended.wait(&mut state);
             } else {
-                self.check_nowait(Operation::Read)?;
+                self.check_read(wait)?;
                 self.count_hits_between(read_until, next, tag);
                 read_until = self.read_around(&mut state, next..wanted.end, bounds, tag)?.min(wanted.end);
                 self.misses.fetch_add(read_until - next, Relaxed);

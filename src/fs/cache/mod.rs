@@ -28,10 +28,9 @@ pub use eviction::CachePolicy;
 pub use load::Reading;
 pub use write::BlockRun;
 
-use crate::disk::{Disk, Operation, Tag};
+use crate::disk::{Disk, Tag};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockKind, BlockNo, ChecksumSeed, Corruption, Layout, Superblock};
-use crate::fs::nowait;
 use eviction::Resident;
 use load::Load;
 use read_ahead::ReadAhead;
@@ -129,11 +128,6 @@ impl Cache {
 
     pub fn counts(&self) -> CacheCounts {
         CacheCounts { hits: self.hits.load(Relaxed), misses: self.misses.load(Relaxed) }
-    }
-
-    /// Fails with [`Error::WouldBlock`] if this thread must not wait and the disk might make it.
-    pub fn check_nowait(&self, operation: Operation) -> Result<()> {
-        if self.disk.hints().would_wait(operation) { nowait::may_wait() } else { Ok(()) }
     }
 
     /// A metadata block, checked, or `None` if it must be loaded first.

@@ -52,6 +52,11 @@ impl Journal {
         }
         self.stranded_blocks.store(stranded.len(), Relaxed);
         let mut state = self.state.lock();
+        assert_eq!(
+            state.logged.len(),
+            blocks.len() + stranded.len(),
+            "a block was logged during a checkpoint"
+        );
         let pinned_before = state.pinned_blocks();
         state.logged = stranded.into_iter().collect();
         self.cache.charge(pinned_before, state.pinned_blocks());
@@ -114,6 +119,7 @@ impl Journal {
     /// The new header must be durable before a new record overwrites an old one. If it were not, recovery
     /// could replay the first of the old records and not the rest.
     fn write_header(&self, log: &Log, in_use: bool) -> Result<()> {
+        assert!(in_use || log.end == 0, "a clean journal has no records");
         let (first_record, mark_gap) = (log.start as u32, log.mark_gap);
         let header = JournalHeader { epoch: log.epoch, in_use, first_record, mark_gap };
         let bytes = &header.to_block(self.superblock.layout.block_size(), self.checksum_seed);

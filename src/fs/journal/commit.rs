@@ -28,11 +28,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use rangemap::RangeSet;
 
 use super::Journal;
-use crate::disk::{Content, Hints, Operation};
+use crate::disk::{Content, Hints};
 use crate::fs::cache::{Block, BlockRun};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockNo, Layout, MarkGap, RecordHeader};
-use crate::fs::nowait;
 
 /// A commit mark is an empty record, which takes one block.
 pub const MARK_BLOCKS: u64 = 1;
@@ -76,12 +75,10 @@ impl Journal {
     ///
     /// Callers that arrive during one commit share the next.
     pub fn commit(&self) -> Result<()> {
-        self.cache.check_nowait(Operation::Write)?;
-        self.cache.check_nowait(Operation::Flush)?;
         // Group commit: any commit that begins after this line includes the caller's changes. If another
         // thread runs one while this thread waits for the lock, only its outcome is left to report.
         let begun_before = self.state.lock().commits_begun;
-        let mut log = nowait::lock(&self.log)?;
+        let mut log = self.log.lock();
         {
             let state = self.state.lock();
             if state.read_only || state.commits_begun > begun_before {
@@ -93,8 +90,7 @@ impl Journal {
 
     /// Makes the last commit mark durable, if freed blocks are waiting for that.
     pub fn flush_mark(&self) -> Result<()> {
-        self.cache.check_nowait(Operation::Flush)?;
-        let _no_commit = nowait::lock(&self.log)?;
+        let _no_commit = self.log.lock();
         if self.check_writable().is_ok() && !self.state.lock().freeing.is_empty() {
             self.flush().inspect_err(|error| self.fail(error))?;
             self.state.lock().release_freeing(RangeSet::new());
@@ -118,6 +114,7 @@ impl Journal {
         if has_flushed {
             state.release_freeing(freed);
         }
+        state.unwritten[1].clear();
         state.records_written += u64::from(!blocks.is_empty());
         Ok(())
     }
@@ -148,8 +145,12 @@ impl Journal {
             let was_data = replaced.is_some_and(|old| old.kind().is_none());
             log.data_blocks = log.data_blocks + u64::from(block.kind().is_none()) - u64::from(was_data);
         }
+        assert!(log.data_blocks as usize <= state.logged.len(), "more data is counted than is logged");
         let freed = std::mem::take(&mut state.freed);
+        assert!(freed.is_empty() || !blocks.is_empty(), "blocks are freed with no record of it");
         state.freeing.extend(freed.iter().cloned());
+        state.unwritten.swap(0, 1);
+        assert!(state.unwritten[0].is_empty(), "two commits overlap");
         state.created.clear();
         state.commits_begun += 1;
         self.probe.tell(|listener| listener.committing(&blocks));
@@ -159,6 +160,9 @@ impl Journal {
 
     /// Appends a record in one sequential write. Its checksum tells recovery whether all of it arrived.
     pub(super) fn write_record(&self, log: &mut Log, blocks: &[(BlockNo, Block)]) -> Result<()> {
+        assert!(!blocks.is_empty(), "an empty record is a commit mark");
+        assert!(log.start <= log.end, "the journal is no ring");
+        debug_assert!(blocks.is_sorted_by(|a, b| a.0 < b.0), "a record has a block twice");
         let end = log.end + self.record_blocks(blocks.len() as u64);
         if end + log.mark_gap.blocks() + MARK_BLOCKS > self.superblock.layout.journal_blocks() {
             let why = "the journal is full of blocks whose homes cannot be written";
@@ -179,6 +183,7 @@ impl Journal {
     ///
     /// The commit does not depend on the mark, so the mark is not flushed.
     pub(super) fn write_mark(&self, log: &Log) -> Result<()> {
+        assert!(log.sequence > 0 && log.mark() > log.start, "a mark follows a record");
         let size = self.superblock.layout.block_size();
         let mark = RecordHeader::encode_mark(log.epoch, log.sequence, log.mark_gap, size, self.checksum_seed);
         self.write_at(log.mark(), &mark)

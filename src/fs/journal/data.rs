@@ -1,13 +1,13 @@
 //! Reading and writing file data.
 //!
 //! Data normally goes straight to its home address, and the next commit flushes it before the record that
-//! points to it (ext4's `data=ordered`). It goes into the record instead (`data=journal`) in two cases:
+//! points to it (ext4's `data=ordered`). It goes into the record instead (`data=journal`) in these cases:
 //! - a small write is about to be fsynced, and logging it saves a seek and a flush;
-//! - the journal already has a version of the block, which a replay would put over a write in place.
+//! - the journal already has a version of the block, which a replay would put over a write in place;
+//! - a crash could show the write, though it must not reach the disk yet.
 //!
 //! A block that is running or logged is *pinned*: it stays in memory, and a read must prefer it to its home.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -16,6 +16,7 @@ use crate::disk::{Logging, Tag};
 use crate::fs::cache::{Block, BlockRun, Reading};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockNo, Corruption};
+use crate::fs::wait::Wait;
 
 /// Above this, writing data twice costs more than the seek and the flush that it saves.
 const MAX_LOGGED_BYTES: usize = 256 << 10;
@@ -26,6 +27,16 @@ pub enum Route {
     Home,
     /// Into the next record, so that an fsync is one sequential write.
     Logged,
+    /// Home only for blocks that read as zeros until the next commit, so that a crash before it shows nothing.
+    Hidden,
+}
+
+/// Consecutive blocks of one extent, with their new contents.
+#[derive(Clone, Copy)]
+pub struct DataRun<'a> {
+    pub run: BlockRun<'a>,
+    /// The extent is written already, so the file shows whatever reaches these blocks.
+    pub overwrites: bool,
 }
 
 impl Journal {
@@ -36,6 +47,11 @@ impl Journal {
         let has_room = self.stranded_blocks.load(SeqCst) <= self.capacity_blocks / 16;
         let is_logged = has_room && blocks <= limit.min(self.running_limit() / 2);
         if is_logged { Route::Logged } else { Route::Home }
+    }
+
+    /// The route for `blocks` blocks of data that are in another operation's way, though nothing has asked to sync them.
+    pub fn route_unasked(&self, blocks: usize) -> Route {
+        if self.route_before_commit(blocks) == Route::Logged { Route::Logged } else { Route::Hidden }
     }
 
     /// The newest versions of those of `blocks` that are not home.
@@ -83,15 +99,15 @@ impl Journal {
 
     /// Writes one file's data, which is durable after the next commit.
     /// The caller makes sure that no other thread is writing the same blocks.
-    pub fn write_data(&self, runs: &[BlockRun], route: Route) -> Result<()> {
+    pub fn write_data(&self, runs: &[DataRun], route: Route) -> Result<()> {
         let (mut home, logged) = self.divide(runs, route)?;
         if let [BlockRun { tag, .. }, ..] = logged[..] {
             let mut blocks: Vec<_> = logged.iter().map(|run| (run.address, Block::raw(run.bytes))).collect();
-            if self.before_logging(&mut blocks, tag)? == Logging::Declined && route == Route::Logged {
+            if self.before_logging(&mut blocks, tag)? == Logging::Declined && route != Route::Home {
                 return self.write_data(runs, Route::Home);
             }
             for (address, block) in blocks {
-                self.transact(|transaction| transaction.put_data(address, block.clone()))?;
+                self.transact(Wait::Allowed, |transaction| transaction.put_data(address, block.clone()))?;
             }
         }
         if home.is_empty() {
@@ -117,7 +133,7 @@ impl Journal {
     /// Splits runs into those that may go home, and single blocks that must be logged.
     fn divide<'a>(
         &self,
-        runs: &[BlockRun<'a>],
+        runs: &[DataRun<'a>],
         route: Route,
     ) -> Result<(Vec<BlockRun<'a>>, Vec<BlockRun<'a>>)> {
         let block_bytes = self.superblock.layout.block_size().bytes();
@@ -126,16 +142,25 @@ impl Journal {
             return Err(state.failure.clone().unwrap_or(Error::ReadOnly));
         }
         let (mut home, mut logged) = (Vec::with_capacity(runs.len()), Vec::new());
-        for run in runs {
+        for DataRun { run, overwrites } in runs {
             let blocks = self.cache.blocks_of(run);
-            let overlaps = |stage: &BTreeMap<_, _>| stage.range(blocks.clone()).next().is_some();
-            if route == Route::Home && !overlaps(&state.running) && !overlaps(&state.logged) {
+            assert!(
+                blocks.start > self.superblock.layout.ledger(),
+                "file data is written outside the file areas"
+            );
+            let may_go_home = |blocks: Range<BlockNo>| {
+                (route == Route::Home || (route == Route::Hidden && !overwrites))
+                    && [&state.running, &state.logged]
+                        .iter()
+                        .all(|stage| stage.range(blocks.clone()).next().is_none())
+                    && state.unwritten.iter().all(|unwritten| !unwritten.overlaps(&blocks))
+            };
+            if may_go_home(blocks.clone()) {
                 home.push(*run);
                 continue;
             }
             for (address, bytes) in (blocks.start.0..).map(BlockNo).zip(run.bytes.chunks(block_bytes)) {
-                let goes_home = route == Route::Home && state.newest(address).is_none();
-                let list = if goes_home { &mut home } else { &mut logged };
+                let list = if may_go_home(address..address + 1) { &mut home } else { &mut logged };
                 list.push(BlockRun { address, bytes, tag: run.tag });
             }
         }

@@ -37,7 +37,7 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::FxHashSet;
 
-pub use data::Route;
+pub use data::{DataRun, Route};
 pub use transaction::Transaction;
 
 use crate::fs::cache::{Block, Cache};
@@ -45,6 +45,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::format::{
     BlockNo, ChecksumSeed, Corruption, Features, JournalHeader, MarkGap, RecordHeader, Superblock,
 };
+use crate::fs::wait::Wait;
 use crate::probe::Probe;
 use commit::{Log, MARK_BLOCKS};
 use recovery::Recovered;
@@ -84,6 +85,8 @@ struct JournalState {
     freed: RangeSet<BlockNo>,
     /// Freed by the commit under way, or by the last one while its mark may not be durable. Or being discarded.
     freeing: RangeSet<BlockNo>,
+    /// Marked unwritten by the running transactions, and by the commit under way. A crash would show their data again.
+    unwritten: [RangeSet<BlockNo>; 2],
     /// Freed and not yet discarded. Kept only under `-o discard`.
     undiscarded: Option<RangeSet<BlockNo>>,
     /// The feature flags that this mount's transactions need, and those of them that it has written.
@@ -183,8 +186,9 @@ impl Journal {
 
     /// Runs `work` as one atomic change, which takes effect only if it returns `Ok`.
     ///
-    /// `work` may run several times, so any effect outside the transaction must come after its last `?`.
-    pub fn transact<T>(&self, mut work: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+    /// `work` computes the change on private copies. If it lacks a block or room in the record, they are dropped, and
+    /// it is asked anew once that is there. So any effect outside the transaction must come after its last `?`.
+    pub fn transact<T>(&self, wait: Wait, mut work: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
         let mut references = RefCell::new(UsedBlocks::default());
         let outcome = loop {
             let mut state = self.state.lock();
@@ -201,7 +205,8 @@ impl Journal {
             let has_running = !state.running.is_empty();
             drop(state);
             match error {
-                Error::Uncached(..) => references.get_mut().load_missing(&self.cache)?,
+                Error::Uncached(..) => references.get_mut().load_missing(&self.cache, wait)?,
+                Error::CommitFirst if wait == Wait::Refused => return Err(Error::WouldBlock),
                 Error::CommitFirst if has_running => self.commit()?,
                 // Only freed blocks can be lacking, and they wait for the last commit mark.
                 Error::CommitFirst => self.flush_mark()?,
@@ -224,6 +229,11 @@ impl Journal {
     /// Whether a commit now would spare transactions from waiting for one soon.
     pub fn is_filling_up(&self) -> bool {
         self.state.lock().running.len() >= self.running_limit() * 3 / 4
+    }
+
+    /// Whether a commit or a checkpoint is under way.
+    pub fn is_committing(&self) -> bool {
+        self.log.is_locked()
     }
 
     /// Fails if nothing may be changed.

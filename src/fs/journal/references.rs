@@ -6,10 +6,11 @@
 
 use rustc_hash::FxHashSet;
 
-use crate::disk::{Operation, Tag};
+use crate::disk::Tag;
 use crate::fs::cache::{Block, Cache};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::BlockNo;
+use crate::fs::wait::Wait;
 
 /// Most transactions refer to fewer blocks than this, and a list is then quicker to search than a set.
 const FEW_BLOCKS: usize = 16;
@@ -63,15 +64,16 @@ impl UsedBlocks {
     }
 
     /// Reads every block that the last attempt missed. The caller holds no lock.
-    pub fn load_missing(&mut self, cache: &Cache) -> Result<()> {
-        // Asked before anything is counted, since a request that starts again on a worker counts for itself.
-        cache.check_nowait(Operation::Read)?;
+    pub fn load_missing(&mut self, cache: &Cache, wait: Wait) -> Result<()> {
+        // Asked before anything is counted, since a try that fails counts for nothing.
+        cache.check_read(wait)?;
+        assert!(!self.missing.is_empty(), "the next attempt would get no further");
         self.count_hits(cache);
         let mut missing = std::mem::take(&mut self.missing);
         missing.sort_by_key(|&(address, _)| address);
         missing.dedup_by_key(|&mut (address, _)| address);
         for (address, tag) in missing {
-            match cache.load(address, tag) {
+            match cache.load(address, tag, wait) {
                 Ok(block) => self.push(UsedBlock { address, tag, cached: Some(block) }),
                 Err(Error::WouldBlock) => return Err(Error::WouldBlock),
                 Err(error) => self.unloadable.push((address, error)),

@@ -32,6 +32,7 @@ pub(super) struct Changes {
     blocks: Vec<(BlockNo, Block)>,
     created: Vec<BlockNo>,
     freed: Vec<Range<BlockNo>>,
+    unwritten: Vec<Range<BlockNo>>,
     pub(super) withheld: Vec<Range<BlockNo>>,
     pub(super) features: Features,
 }
@@ -101,6 +102,8 @@ impl<'a> Transaction<'a> {
     }
 
     fn put(&mut self, address: BlockNo, block: Block) -> Result<&mut [u8]> {
+        assert_eq!(block.len(), self.superblock().layout.block_size().bytes());
+
         let index = match self.position(address) {
             Some(index) => {
                 self.changes.blocks[index].1 = block;
@@ -142,7 +145,16 @@ impl<'a> Transaction<'a> {
 
     /// Records freed blocks. They are not reused until the commit is durable, since a crash would undo the free.
     pub fn note_freed(&mut self, blocks: Range<BlockNo>) {
+        assert!(
+            !blocks.is_empty() && blocks.start > self.superblock().layout.ledger(),
+            "{blocks:?} cannot be freed"
+        );
         self.changes.freed.push(blocks);
+    }
+
+    /// Records written blocks that now read as zeros. Until that is durable, new data for them goes through the journal.
+    pub fn note_unwritten(&mut self, blocks: Range<BlockNo>) {
+        self.changes.unwritten.push(blocks);
     }
 
     /// Whether a commit would make more blocks reusable.
@@ -177,6 +189,7 @@ impl<'a> Transaction<'a> {
 impl Changes {
     /// Joins the running transactions.
     pub(super) fn apply(self, state: &mut JournalState, cache: &Cache) {
+        assert!(self.blocks.is_empty() || !state.read_only, "a read-only journal is changed");
         let pinned_before = state.pinned_blocks();
         for (address, block) in self.blocks {
             if state.running.insert(address, block).is_none() {
@@ -184,6 +197,7 @@ impl Changes {
             }
         }
         state.created.extend(self.created);
+        state.unwritten[0].extend(self.unwritten);
         state.features_used = state.features_used.with(self.features);
         state.freeing.extend(self.withheld);
         for blocks in self.freed {

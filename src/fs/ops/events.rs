@@ -94,7 +94,7 @@ pub enum FsCall<'a> {
 }
 
 /// Called before each [`FsCall`], with no lock held but a write's `writer` lock. Its error becomes the call's.
-/// A call that fails with `WouldBlock` is made again, so an interceptor may see it twice.
+/// It sees each call once, and may wait.
 pub type Interceptor = Box<dyn Fn(&dyn Caller, &FsCall) -> Result<()> + Send + Sync>;
 
 /// What a kernel that has the file system mounted knows, and the file system has to ask for.
@@ -103,7 +103,7 @@ pub trait Kernel: Send + Sync {
     fn flush_mapped_pages(&self, inode: InodeNo);
 
     /// Waits until the kernel has dropped its references to the files that were just deleted.
-    fn await_forgets(&self) -> Result<()>;
+    fn await_forgets(&self);
 }
 
 impl FileSystem {
@@ -116,10 +116,9 @@ impl FileSystem {
     }
 
     pub(in crate::fs::ops) fn begin_call(&self, caller: &dyn Caller, call: &FsCall) -> Result<()> {
-        self.interceptor
-            .get()
-            .filter(|_| caller.is_kernel())
-            .map_or(Ok(()), |interceptor| interceptor(caller, call))
+        let Some(interceptor) = self.interceptor.get().filter(|_| caller.is_kernel()) else { return Ok(()) };
+        caller.wait().check()?;
+        interceptor(caller, call)
     }
 
     pub fn set_kernel(&self, kernel: Weak<dyn Kernel>) {

@@ -13,7 +13,7 @@
 //!   one simply comes first. Only a file's contents have locks (see [`contents::active`]).
 //! - Operations take inode numbers. The caller has an [`InodeRef`] to each, so that the inode cannot be freed
 //!   and given to another file meanwhile. The root needs none.
-//! - In [nowait mode](crate::fs::nowait), an operation that fails with `WouldBlock` can be repeated.
+//! - An operation runs once: it fails with `WouldBlock` only before its first effect (see [`at_once`]).
 
 mod mkfs;
 mod mount;
@@ -21,6 +21,7 @@ mod remount;
 mod events;
 pub mod probe;
 mod operation;
+mod at_once;
 mod names;
 mod inode;
 mod contents;
@@ -72,8 +73,6 @@ pub struct FileSystem {
     interceptor: OnceLock<Interceptor>,
     probe: Probe<dyn probe::OperationListener>,
     kernel: OnceLock<Weak<dyn Kernel>>,
-    /// An operation has met `chattr +S` or `+D`. Asking each inode beforehand would slow every other mount.
-    has_met_sync_flag: std::sync::atomic::AtomicBool,
 }
 
 impl FileSystem {

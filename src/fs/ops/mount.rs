@@ -35,7 +35,7 @@ pub struct Options {
     pub read_ahead_bytes: Option<u64>,
     /// How long a change may wait to become durable without an fsync.
     pub commit_interval: Duration,
-    /// Write nothing until it is synced, or memory or the journal is full.
+    /// Commit nothing until it is synced, or memory or the journal is full. It says when data is written, never how.
     pub volatile: bool,
     /// Make each change durable before it returns.
     pub synchronous: bool,
@@ -45,7 +45,8 @@ pub struct Options {
     pub kernel_caches_writes: bool,
     pub access_times: AccessTimes,
     pub directory_access_times: bool,
-    /// Without the thread there is no timer, and the same calls always make the same requests.
+    /// Whether other threads do the work that no caller waits for. Without them there is no timer, so the same calls
+    /// always make the same requests. It too says when data is written, never how.
     pub background_work: bool,
     pub clock: fn() -> SystemTime,
     /// The mount's nonce, which also seeds the inodes' generations. Random if `None`.
@@ -125,7 +126,6 @@ impl FileSystem {
             interceptor: Default::default(),
             probe: Default::default(),
             kernel: Default::default(),
-            has_met_sync_flag: false.into(),
         });
         file_system
             .volume

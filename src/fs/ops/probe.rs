@@ -37,9 +37,7 @@ impl FileSystem {
     /// As [`FileSystem::sync`], but first waits for the kernel to let go of the files that were just deleted,
     /// so that their space is freed in this commit and not in a later one.
     pub fn settle(&self) -> Result<()> {
-        if let Some(kernel) = self.kernel() {
-            kernel.await_forgets()?;
-        }
+        self.reclaim_deleted();
         self.sync()
     }
 

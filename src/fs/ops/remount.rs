@@ -40,15 +40,13 @@ impl FileSystem {
             return Ok(());
         }
         // Earlier changes must not wait for longer than the new options allow.
-        self.write_back_all()?;
+        self.write_back_all();
         self.journal().commit()
     }
 
     fn stop_writing(&self) -> Result<()> {
         // A file that was just deleted could not be freed afterwards.
-        if let Some(kernel) = self.kernel() {
-            kernel.await_forgets()?;
-        }
+        self.reclaim_deleted();
         let synced = self.sync();
         self.finish_discarding();
         self.journal().close().and(synced)

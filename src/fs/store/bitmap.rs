@@ -133,6 +133,10 @@ impl Store<'_, '_> {
     /// Sets or clears the bits of `blocks`, which lie in one group and must all be the other way now.
     pub(super) fn flip_bits(&mut self, bitmap: Bitmap, blocks: Range<BlockNo>, set: bool) -> Result<()> {
         let group = self.layout.group_of(blocks.start);
+        assert!(
+            blocks.start < blocks.end && blocks.end <= self.layout.file_area(group).end,
+            "{blocks:?} leaves its group"
+        );
         let address = self.layout.bitmap(group, bitmap);
         let mut counts = self.counts(group)?;
         let (count, flipped) = (&mut counts.0[bitmap as usize], (blocks.end - blocks.start) as u32);

@@ -94,6 +94,10 @@ impl Store<'_, '_> {
                 None => rest.end,
             };
             let run = store.place(file, rest.start..hole_end, spacing)?;
+            assert!(
+                (1..=hole_end - rest.start).contains(&(run.end - run.start)),
+                "{run:?} does not fit its hole"
+            );
             let extent =
                 Extent { first: rest.start, length: run.end - run.start, address: run.start, written: false };
             Tree::Content.count_blocks(file, extent.length as i64);
@@ -151,6 +155,9 @@ impl Store<'_, '_> {
             if whole.written != written {
                 store.cut(file, whole, part)?;
                 store.add_extent(file, Extent { written, ..part })?;
+                if !written {
+                    store.transaction.note_unwritten(part.addresses());
+                }
             }
             if written {
                 store.release_reservation(file.number, part.first..part.end());
@@ -242,7 +249,9 @@ impl Store<'_, '_> {
             if blocks.is_empty() || (count > 0 && self.transaction.is_step_full()) {
                 break;
             }
-            blocks.start = advance(self, file, blocks.clone())?;
+            let reached = advance(self, file, blocks.clone())?;
+            assert!(reached > blocks.start, "a step makes no progress");
+            blocks.start = reached;
         }
         self.shorten(file, Tree::Content)?;
         Ok(if blocks.is_empty() { Progress::Done } else { Progress::StoppedAt(blocks.start) })
@@ -270,6 +279,7 @@ impl Store<'_, '_> {
 
     /// Takes `part` out of the extent `whole`, leaving what is before and after it.
     fn cut(&mut self, file: &mut File, whole: Extent, part: Extent) -> Result<()> {
+        assert_eq!(whole.clipped(&(part.first..part.end())), Some(part), "the part lies outside its extent");
         match whole.clipped(&(part.end()..whole.end())) {
             Some(after) => self.put(file, Tree::Content, after.key(), &after.value())?,
             None => self.remove(file, Tree::Content, whole.key())?,

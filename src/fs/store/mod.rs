@@ -40,6 +40,7 @@ pub use space::Budget;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockKind, BlockSize, Group, HEADER_BYTES, InodeNo, Layout, Ledger};
 use crate::fs::journal::{Journal, Transaction};
+use crate::fs::wait::Wait;
 use reservations::ReservationChange;
 use space::Space;
 use xattrs::{IndexedXattrs, KeptXattrs};
@@ -77,8 +78,13 @@ impl Volume {
     }
 
     /// Runs `work` as one atomic change. See [`Journal::transact`].
-    pub fn transact<T>(&self, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
-        self.journal.transact(|transaction| {
+    pub fn transact<T>(&self, work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
+        self.attempt(Wait::Allowed, work)
+    }
+
+    /// As [`Volume::transact`], for a caller that may refuse to wait.
+    pub fn attempt<T>(&self, wait: Wait, mut work: impl FnMut(&mut Store) -> Result<T>) -> Result<T> {
+        self.journal.transact(wait, |transaction| {
             let (layout, space) = (&self.journal.superblock().layout, &mut *self.space.lock());
             let kept_xattrs = &*self.kept_xattrs.lock();
             let mut store = Store {

@@ -227,6 +227,7 @@ impl Store<'_, '_> {
         least: u64,
         most: u64,
     ) -> Result<Option<Range<BlockNo>>> {
+        assert!((1..=most).contains(&least), "no run has from {least} to {most} blocks");
         let Some(bits) = self.searchable_bits(group, Bitmap::Used)? else { return Ok(None) };
         while let Some(start) = bits.find(false, rest.clone()).filter(|&start| start + least <= rest.end) {
             #[cfg(test)]

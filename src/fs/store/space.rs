@@ -132,6 +132,10 @@ impl Store<'_, '_> {
     pub(super) fn take(&mut self, run: Range<BlockNo>) -> Result<Range<BlockNo>> {
         assert!(self.layout.in_file_area(run.start, run.end - run.start), "{run:?} is no file's to have");
         debug_assert_eq!(self.transaction.first_reusable(run.clone()), Some(run.clone()), "reused too soon");
+        debug_assert!(
+            !run.is_empty() && run.end - run.start <= self.blocks_within(self.budget)?,
+            "{run:?} is over budget"
+        );
         self.flip_bits(Bitmap::Used, run.clone(), true)?;
         self.space.sound_free_blocks = self.space.sound_free_blocks.saturating_sub(run.end - run.start);
         // Writes that have already returned must still find their blocks. Failing here undoes the transaction.

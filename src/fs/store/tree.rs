@@ -111,6 +111,7 @@ impl Store<'_, '_> {
                 }
             }
             let Some(next_key) = path.next_key else { return Ok(None) };
+            assert!(next_key > from, "a scan goes round in a circle");
             from = next_key;
         }
     }
@@ -142,6 +143,7 @@ impl Store<'_, '_> {
             }
             split = self.put_in_node(file, tree, &path, least_key, &sibling.0.to_le_bytes())?;
         }
+        assert!(split.is_none(), "a new node has no parent");
         Ok(())
     }
 
@@ -160,6 +162,7 @@ impl Store<'_, '_> {
             node.view().search(key).inspect(|&index| node.remove(index)).unwrap_or_else(|after| after);
         if node.view().has_room_for(value) {
             node.insert(index, key, value);
+            debug_assert!(Node::parse(node.0).is_ok(), "an insertion has spoilt a node");
             return Ok(None);
         }
         let full = node.0.to_vec();
@@ -174,6 +177,10 @@ impl Store<'_, '_> {
         // be falling, and each would then get a node of its own.
         let is_append = index == full.len() && path.next_key.is_none();
         let (left, right) = items.split_at(if is_append { index } else { middle(&items) });
+        assert!(
+            left.last().zip(right.first()).is_some_and(|(a, b)| a.0 < b.0),
+            "a split leaves two nodes, in order"
+        );
         node.fill(full.level(), left.iter().copied());
         Ok(Some((right[0].0, self.new_node(file, tree, full.level(), right)?)))
     }
@@ -198,6 +205,7 @@ impl Store<'_, '_> {
         level: u8,
         items: &[(u64, &[u8])],
     ) -> Result<BlockNo> {
+        assert!(!items.is_empty(), "only a root may be empty");
         let address = self.allocate_node(self.group_of_inode(file.number))?;
         let block = self.transaction.create(address, tree.kind(file))?;
         NodeMut(&mut block[HEADER_BYTES..]).fill(level, items.iter().copied());
@@ -258,6 +266,7 @@ impl Store<'_, '_> {
             if left.used_bytes() + right.used_bytes() > blocks[0].body().len() * 2 / 3 || right.is_empty() {
                 continue;
             }
+            assert_eq!(left.level(), right.level(), "siblings lie on one level");
             let mut items: Vec<_> = left.items().chain(right.items()).collect();
             if !right.is_leaf() {
                 // A first child also holds keys below its own, back to its parent's.

@@ -9,8 +9,6 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use crate::fs::error::Result;
-use crate::fs::nowait;
 use crate::fuse::Bridge;
 
 /// A busy mount's queue may never be empty, but after this long it has turned over many times.
@@ -23,11 +21,10 @@ const POLL_INTERVAL: Duration = Duration::from_micros(100);
 
 impl Bridge {
     /// Waits for the FORGETs that the kernel has already sent.
-    pub fn await_forgets(&self) -> Result<()> {
+    pub fn await_forgets(&self) {
         if !self.files.has_referenced_orphans() {
-            return Ok(());
+            return;
         }
-        nowait::may_wait()?;
         self.poll_while_orphans_remain(QUEUE_TIMEOUT, || self.connection.has_queued_requests());
         let mut readers = readers();
         if readers.is_empty() {
@@ -38,7 +35,6 @@ impl Bridge {
             readers.retain(|status| fs::read_to_string(status).is_ok_and(|status| !status.contains(") S ")));
             !readers.is_empty()
         });
-        Ok(())
     }
 
     fn poll_while_orphans_remain(&self, limit: Duration, mut is_worth_waiting: impl FnMut() -> bool) {

@@ -22,7 +22,7 @@ impl Bridge {
     pub fn set_metadata(&self, caller: &Requester, inode: InodeNo, set: &SetMetadata) -> Result<Metadata> {
         if let Some(size) = set.size
             && self.has_refused_write.load(SeqCst)
-            && let file = self.files.metadata(inode)?
+            && let file = self.files.stat(caller, inode)?
             && file.size == size
             && caller.system_call()? == Some(SystemCall::Write)
         {
@@ -41,7 +41,7 @@ impl Bridge {
             }
             return self.files.set_metadata(caller, inode, &SetMetadata { keeps_privileges, ..set });
         }
-        let file = self.files.metadata(inode)?;
+        let file = self.files.stat(caller, inode)?;
         if self.own_calls.file_of(caller).is_some() {
             return Ok(file);
         }
@@ -64,7 +64,7 @@ impl Bridge {
         if set.size.is_none() && (set.uid.is_none() || set.gid.is_none()) {
             return Ok(false);
         }
-        let file = self.files.metadata(inode)?;
+        let file = self.files.stat(caller, inode)?;
         if file.links > 0 || set.size.is_some_and(|size| size < file.size) {
             return Ok(false);
         }

@@ -17,14 +17,13 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use fuser::{Errno, FileHandle};
+use fuser::Errno;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::InodeNo;
-use crate::fs::nowait;
 use crate::fs::{Contents, FallocateMode, Metadata, Seek, Written};
 use crate::fuse::{Bridge, RequestError, Requester};
 
@@ -189,16 +188,10 @@ impl Bridge {
         }
     }
 
-    /// FSYNC, which msync ends in too.
-    pub fn fsync(&self, caller: &Requester, inode: InodeNo, handle: FileHandle) -> Result<()> {
-        self.drop_refused_stores(inode)?;
-        self.finish_fsync(inode, handle, self.files.fsync(caller, inode))
-    }
-
     /// Until this is done, programs that read a protected file would see bytes that it does not have.
-    fn drop_refused_stores(&self, inode: InodeNo) -> Result<()> {
+    pub fn drop_refused_stores(&self, caller: &Requester, inode: InodeNo) -> Result<()> {
         if self.page_cache.state.lock().refused_stores.contains(&inode) {
-            self.as_collector(|| {
+            self.as_collector(caller, || {
                 self.page_cache.state.lock().refused_stores.remove(&inode);
                 self.collect(inode, 0..i64::MAX as u64)?;
                 Ok(true)
@@ -208,16 +201,16 @@ impl Bridge {
     }
 
     /// GETATTR and STATX. A GETATTR with a file handle precedes a read, which needs only the size.
-    pub fn stat(&self, inode: InodeNo, is_for_read: bool) -> Result<Metadata> {
+    pub fn stat(&self, caller: &Requester, inode: InodeNo, is_for_read: bool) -> Result<Metadata> {
         if !is_for_read {
-            self.drop_refused_stores(inode)?;
+            self.drop_refused_stores(caller, inode)?;
         }
         // After a notification the kernel shows this reply to stat, but goes on checking access by the old mode.
         let has_stale_mode = self.page_cache.state.lock().stale_modes.remove(&inode);
         if !is_for_read && !has_stale_mode && self.page_cache.has_cached_holes(inode) {
-            self.as_collector(|| self.collect_cached_holes(inode))?;
+            self.as_collector(caller, || self.collect_cached_holes(inode))?;
         }
-        self.files.metadata(inode).inspect_err(|_| {
+        self.files.stat(caller, inode).inspect_err(|_| {
             if has_stale_mode {
                 self.note_stale_mode(inode);
             }
@@ -225,13 +218,13 @@ impl Bridge {
     }
 
     /// SEEK_DATA and SEEK_HOLE. The kernel locks the file for them, so holes can only shrink meanwhile.
-    pub fn seek(&self, inode: InodeNo, mut offset: u64, wanted: Seek) -> Result<u64> {
+    pub fn seek(&self, caller: &Requester, inode: InodeNo, mut offset: u64, wanted: Seek) -> Result<u64> {
         if !self.page_cache.takes_stores() {
-            return self.files.seek(inode, offset, wanted);
+            return self.files.seek(caller, inode, offset, wanted);
         }
-        self.collect_writes(inode)?;
-        let size = self.files.metadata(inode)?.size;
-        let find = |from, wanted| match self.files.seek(inode, from, wanted) {
+        self.collect_writes(caller, inode)?;
+        let size = self.files.stat(caller, inode)?.size;
+        let find = |from, wanted| match self.files.seek(caller, inode, from, wanted) {
             Err(Error::PastTheEnd) if from < size => Ok(size),
             found => found,
         };
@@ -244,10 +237,10 @@ impl Bridge {
             // A page that once held the end of the file can lie over a hole that no read has met.
             let collect =
                 || Ok(self.collect_cached_holes(inode)? && self.collect(inode, hole.clone()).map(|()| true)?);
-            if !hole.is_empty() && !self.as_collector(collect)? {
+            if !hole.is_empty() && !self.as_collector(caller, collect)? {
                 return Ok(if wanted == Seek::Hole { size } else { offset });
             }
-            let found = self.files.seek(inode, start, wanted)?;
+            let found = self.files.seek(caller, inode, start, wanted)?;
             if wanted == Seek::Data || hole.contains(&found) {
                 return Ok(found);
             }
@@ -274,7 +267,6 @@ impl Bridge {
             Err(Error::WouldBlock) => return Err(Error::WouldBlock),
             // A page that has its blocks already is kept, though one before it found no room.
             Err(Error::NoSpace) => {
-                nowait::may_wait()?;
                 let mut outcome = Ok(());
                 for (at, page) in (0..).step_by(PAGE_BYTES).zip(pages.chunks(PAGE_BYTES)) {
                     // Each refusal comes after a search for space, so one is enough.
@@ -323,17 +315,17 @@ impl Bridge {
     }
 
     /// Under `-o writeback`, collects what write(2) has left in the kernel, which may lie past the end of the file.
-    pub fn collect_writes(&self, inode: InodeNo) -> Result<()> {
+    pub fn collect_writes(&self, caller: &Requester, inode: InodeNo) -> Result<()> {
         let collect = || self.collect(inode, 0..i64::MAX as u64).map(|()| true);
-        if self.writers.has_open(inode) && !self.as_collector(collect)? {
+        if self.writers.has_open(inode) && !self.as_collector(caller, collect)? {
             return Err(std::io::Error::other("too many requests are waiting for cached writes").into());
         }
         Ok(())
     }
 
     /// Runs `collect` for a request, if a worker can be spared. On false, the holes have to count as data.
-    fn as_collector(&self, collect: impl FnOnce() -> Result<bool>) -> Result<bool> {
-        nowait::may_wait()?;
+    fn as_collector(&self, caller: &Requester, collect: impl FnOnce() -> Result<bool>) -> Result<bool> {
+        caller.leave_reader()?;
         let collectors = &self.page_cache.collectors;
         let collected = if collectors.fetch_add(1, Relaxed) < MAX_COLLECTORS { collect() } else { Ok(false) };
         collectors.fetch_sub(1, Relaxed);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use crate::fs::error::Result;
-use crate::fs::nowait;
+use crate::fs::wait::Wait;
 
 /// A caller goes to sleep just after it has sent its request. On a busy machine, that can take seconds.
 const MAX_POLLS: usize = 30_000;
@@ -90,10 +90,10 @@ impl SystemCall {
 
 /// Never call this for a request that execve can send, such as FLUSH. execve holds a lock that this read waits
 /// for, and so would every reader of that process's `stat`, `ps` among them.
-pub fn system_call(thread_id: u32) -> Result<Option<SystemCall>> {
+pub fn system_call(thread_id: u32, wait: Wait) -> Result<Option<SystemCall>> {
     for _ in 0..MAX_POLLS {
         match read(thread_id, "syscall").unwrap_or_default().split_whitespace().next() {
-            Some("running") => nowait::may_wait()?,
+            Some("running") => wait.check()?,
             number => return Ok(number.and_then(|number| number.parse().ok()).map(SystemCall::of)),
         }
         thread::sleep(POLL_INTERVAL);

@@ -65,9 +65,10 @@ impl Bridge {
     /// LOOKUP of a name longer than `NAME_MAX`. It finds a file only for the thread that has lent the name.
     pub fn lookup_lent(&self, caller: &Requester, parent: InodeNo, name: &[u8]) -> Result<Entry> {
         match self.own_calls.file_of(caller) {
-            Some(inode) => {
-                Ok(Entry { metadata: self.files.metadata(inode)?, reference: self.files.reference(inode) })
-            }
+            Some(inode) => Ok(Entry {
+                metadata: self.files.stat(caller, inode)?,
+                reference: self.files.reference(inode),
+            }),
             None => self.files.lookup(caller, parent, name),
         }
     }

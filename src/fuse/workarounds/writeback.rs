@@ -93,8 +93,8 @@ impl Writers {
 
 impl Bridge {
     /// OPEN, with the flags of open(2). A write that chattr forbids would fail too late, so the open is refused.
-    pub fn open(&self, inode: InodeNo, flags: i32) -> Result<(FileHandle, FopenFlags)> {
-        let set = self.files.metadata(inode)?.flags;
+    pub fn open(&self, caller: &Requester, inode: InodeNo, flags: i32) -> Result<(FileHandle, FopenFlags)> {
+        let set = self.files.stat(caller, inode)?.flags;
         // Linux 6.1 leaves cached pages as they are when a write passes them by, so each open drops them.
         let is_uncached = set.intersects(InodeFlags::APPEND | InodeFlags::SYNC);
         let keeps_pages = if is_uncached { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
@@ -134,7 +134,7 @@ impl Bridge {
         inode: InodeNo,
         handle: Option<FileHandle>,
     ) -> Result<Metadata> {
-        let file = self.stat(inode, handle.is_some())?;
+        let file = self.stat(caller, inode, handle.is_some())?;
         let state =
             |writer: &mut Writer| (writer.may_read, writer.loss.clone().filter(|_| writer.must_refuse));
         let handle = handle.unwrap_or(NO_WRITER);
@@ -142,7 +142,7 @@ impl Bridge {
         let refusal = match loss {
             None if self.files.is_read_only() => Some(Error::ReadOnly),
             // A shell script ignores the result of close, so what is sure to be lost is refused now.
-            None if file.allocated_bytes == 0 && self.is_disk_full()? => Some(Error::NoSpace),
+            None if file.allocated_bytes == 0 && self.is_disk_full(caller)? => Some(Error::NoSpace),
             loss => loss,
         };
         if let Some(refusal) = refusal
@@ -156,12 +156,12 @@ impl Bridge {
         Ok(file)
     }
 
-    fn is_disk_full(&self) -> Result<bool> {
-        if self.files.usage()?.free_blocks > 0 {
-            return Ok(false);
+    fn is_disk_full(&self, caller: &Requester) -> Result<bool> {
+        if self.files.is_full(caller)? {
+            caller.leave_reader()?;
+            self.files.reclaim_deleted();
         }
-        self.await_forgets()?;
-        Ok(self.files.usage()?.free_blocks == 0)
+        self.files.is_full(caller)
     }
 
     /// How long the kernel may cache a file's attributes, where this mode decides that.
@@ -230,7 +230,7 @@ impl Bridge {
             found => found.map(Some),
         };
         match (find(from)?, find(to)?) {
-            (Some(source), Some(_)) => self.collect_writes(source.metadata.inode),
+            (Some(source), Some(_)) => self.collect_writes(caller, source.metadata.inode),
             _ => Ok(()),
         }
     }

@@ -17,7 +17,6 @@ use super::recorder::RunRecorder;
 use super::recording::RunRecording;
 use super::scope::SyncScope;
 use crate::fs::format::InodeNo;
-use crate::fs::nowait;
 use crate::fs::{Caller, FileSystem, FsCall, FsEvent};
 use crate::trial::harness::capture::Capture;
 use crate::trial::rig::actors::{Actor, Witness};
@@ -69,8 +68,6 @@ impl Tap {
         if let FsCall::Read { inode, .. } = *call {
             self.used(inode, Actor::of(caller.thread_id()));
         } else if matches!(call, FsCall::Fsync { .. }) {
-            // Collecting waits for WRITE requests, so it must not run on the thread that reads them.
-            nowait::may_wait()?;
             self.collect_stores();
         }
         Ok(())

@@ -2,8 +2,6 @@
 //!
 //! It hears of a call before the file system serves it, and of a change afterwards. The file system serves every other
 //! call as on any mount.
-//!
-//! Invariant: a call is numbered once, although a request that would block is made a second time.
 
 use std::collections::VecDeque;
 use std::io;
@@ -20,7 +18,7 @@ use crate::disk::MemoryDisk;
 use crate::fs::error::Error;
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::name_index::{NameIndex, NameMove};
-use crate::fs::nowait;
+use crate::fs::wait::Wait;
 use crate::fs::{Caller, FileSystem, FsCall, FsEvent};
 use crate::text::{Escaped, counted};
 use crate::trial::rig::actors::{Actor, Witness};
@@ -55,8 +53,6 @@ struct RunWatch {
     names: NameIndex,
     log: RunLog,
     counts: FxHashMap<CallKind, usize>,
-    /// Each thread's last call in nowait mode, with the answer that it got.
-    first_attempts: FxHashMap<Option<u32>, (CallSignature, Option<CallError>)>,
     /// Kept only while an fsync is yet to fail.
     unsynced: Option<UnsyncedPages>,
     failed_fsync: Option<InodeNo>,
@@ -73,10 +69,9 @@ impl Injector {
             injection,
             takes_stack,
             disk: live.disk.clone(),
-            names: NameIndex::scan(&live.files, Box::new(|_| true))?,
+            names: NameIndex::scan(&live.files, Wait::Allowed, Box::new(|_| true))?,
             log: RunLog::default(),
             counts: Default::default(),
-            first_attempts: Default::default(),
             unsynced: injection.filter(|it| it.call.kind == CallKind::Fsync).map(|_| Default::default()),
             failed_fsync: None,
             aftereffect: Aftereffect::None,
@@ -120,7 +115,7 @@ impl RunWatch {
         let signature @ (kind, inode, offset, length) = self.signature(call);
         let bytes = offset..offset.saturating_add(length as u64);
         if let Some(unsynced) = self.unsynced.as_mut().filter(|_| kind == CallKind::Write) {
-            nowait::allow_waiting(|| unsynced.write(live, inode, bytes.clone()))?;
+            unsynced.write(live, inode, bytes.clone())?;
         }
         // The write-back of a mapping is no call of the program's. It fails when its msync does.
         if caller.writes_mapping() {
@@ -129,7 +124,7 @@ impl RunWatch {
         let error = if kind == CallKind::Read && self.aftereffect.fails_read(inode, bytes) {
             Some(CallError::Io)
         } else {
-            self.answer_once(caller, call, signature)
+            self.answer(caller, call, signature)
         };
         match (error, call) {
             (Some(CallError::Io), _) => return Err(io::Error::other("injected fault").into()),
@@ -150,24 +145,6 @@ impl RunWatch {
             FsCall::Fsync { inode } => (CallKind::Fsync, inode, 0, 0),
             FsCall::Create { parent, kind: FileKind::Directory, .. } => (CallKind::Mkdir, parent, 0, 0),
             FsCall::Create { parent, .. } => (CallKind::Create, parent, 0, 0),
-        }
-    }
-
-    /// A request's first attempt is in nowait mode, and its second is not. The second gets the first's answer.
-    fn answer_once(
-        &mut self,
-        caller: &dyn Caller,
-        call: &FsCall,
-        signature: CallSignature,
-    ) -> Option<CallError> {
-        let (thread, is_first) = (caller.thread_id(), nowait::may_wait().is_err());
-        match self.first_attempts.remove(&thread) {
-            Some((first, answer)) if !is_first && first == signature => answer,
-            _ => {
-                let answer = self.answer(caller, call, signature);
-                self.first_attempts.extend(is_first.then_some((thread, (signature, answer))));
-                answer
-            }
         }
     }
 

@@ -15,6 +15,7 @@ use rustc_hash::FxHashMap;
 use crate::fs::error::Result;
 use crate::fs::format::InodeNo;
 use crate::fs::name_index::Onlooker;
+use crate::fs::wait::Wait;
 use crate::fs::{FileSystem, Restorer, SetMetadata, SetTime};
 
 const PAGE_BYTES: u64 = 4096;
@@ -38,7 +39,12 @@ impl UnsyncedPages {
         let OldPages(pages) = self.0.entry(inode).or_default();
         for page in pages_touching(&bytes) {
             if let Entry::Vacant(clean) = pages.entry(page) {
-                clean.insert(live.read(&Onlooker, inode, page * PAGE_BYTES, PAGE_BYTES as usize)?);
+                clean.insert(live.read(
+                    &Onlooker(Wait::Allowed),
+                    inode,
+                    page * PAGE_BYTES,
+                    PAGE_BYTES as usize,
+                )?);
             }
         }
         Ok(())

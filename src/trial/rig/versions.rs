@@ -41,7 +41,7 @@ fn look(file_system: &FileSystem, path: &[u8]) -> Result<(String, u32)> {
         FileKind::File => {
             let mut digest = 0;
             let mut offset = 0;
-            while let Ok(data) = file_system.seek(inode, offset, Seek::Data) {
+            while let Ok(data) = file_system.seek(&User::ROOT, inode, offset, Seek::Data) {
                 let bytes = file_system.read(&User::ROOT, inode, data, COMPARED_BYTES)?;
                 (digest, offset) =
                     (crc32c::crc32c_append(digest ^ data as u32, &bytes), data + bytes.len() as u64);
@@ -54,7 +54,7 @@ fn look(file_system: &FileSystem, path: &[u8]) -> Result<(String, u32)> {
             };
             return Ok((format!("holds {shown}"), digest));
         }
-        FileKind::Symlink => format!("points to {}", Escaped(&file_system.read_link(inode)?)),
+        FileKind::Symlink => format!("points to {}", Escaped(&file_system.read_link(&User::ROOT, inode)?)),
         _ => "exists".into(),
     };
     Ok((words, 0))

@@ -13,10 +13,10 @@ use rustc_hash::FxHashMap;
 
 use crate::fs::error::Result;
 use crate::fs::format::InodeNo;
-use crate::fs::nowait;
 use crate::fs::ops::write_back::dirty::DirtyPages;
 use crate::fs::ops::write_back::error::WriteBackError;
 use crate::fs::ops::{FileSystem, InodeRef};
+use crate::fs::wait::Wait;
 
 pub type SharedExtentLock = ArcRwLockReadGuard<RawRwLock, ()>;
 
@@ -39,15 +39,18 @@ pub struct ActiveFile {
 
 impl ActiveFile {
     /// Keeps blocks from leaving the file while they are read.
-    pub fn share_extents(&self) -> Result<SharedExtentLock> {
-        self.extent_lock
-            .try_read_arc()
-            .map_or_else(|| nowait::may_wait().map(|()| self.extent_lock.read_arc()), Ok)
+    pub fn share_extents(&self, wait: Wait) -> Result<SharedExtentLock> {
+        self.extent_lock.try_read_arc().map_or_else(|| wait.check().map(|()| self.extent_lock.read_arc()), Ok)
     }
 
     /// Waits for the reads under way, so that blocks can be freed.
-    pub fn exclude_readers(&self) -> Result<RwLockWriteGuard<'_, ()>> {
-        self.extent_lock.try_write().map_or_else(|| nowait::may_wait().map(|()| self.extent_lock.write()), Ok)
+    pub fn exclude_readers(&self) -> RwLockWriteGuard<'_, ()> {
+        self.extent_lock.write()
+    }
+
+    /// Whether another thread is changing the file, or writing it back.
+    pub fn is_busy(&self) -> bool {
+        self.writer.is_locked() || self.write_back.is_locked()
     }
 }
 

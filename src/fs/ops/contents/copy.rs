@@ -2,7 +2,7 @@
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::InodeNo;
-use crate::fs::nowait;
+use crate::fs::ops::at_once::Job;
 use crate::fs::ops::contents::write::CHUNK_BYTES;
 use crate::fs::ops::{Caller, FileSystem, Written};
 
@@ -15,10 +15,11 @@ impl FileSystem {
         to: (InodeNo, u64),
         length: usize,
     ) -> Result<Written> {
-        let length = self.metadata(from.0)?.size.saturating_sub(from.1).min(length as u64) as usize;
+        let length = self.stat(caller, from.0)?.size.saturating_sub(from.1).min(length as u64) as usize;
         if length > CHUNK_BYTES {
-            nowait::may_wait()?;
+            caller.wait().check()?;
         }
+        self.decide(caller, &self.active.enter(to.0), Job::Change(length as u64))?;
         let mut total = Written::default();
         while total.bytes < length {
             let done = total.bytes as u64;

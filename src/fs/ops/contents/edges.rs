@@ -6,13 +6,13 @@
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::Range;
 
-use crate::disk::Operation;
 use crate::fs::cache::{Block, Reading};
 use crate::fs::error::Result;
 use crate::fs::format::{BlockNo, InodeNo};
 use crate::fs::ops::FileSystem;
 use crate::fs::ops::contents::read::data_tag;
 use crate::fs::store::Store;
+use crate::fs::wait::Wait;
 
 /// Stored blocks of a file, with parts of them zeroed.
 pub struct Edges(Vec<(BlockNo, Block)>);
@@ -39,8 +39,12 @@ impl FileSystem {
                 Entry::Occupied(edge) => edge.into_mut(),
                 Entry::Vacant(edge) => {
                     let block = edge.insert(Block::zeros(size));
-                    let reading =
-                        Reading { tag: data_tag(inode), file_bytes: part.end, extent: extent.addresses() };
+                    let reading = Reading {
+                        tag: data_tag(inode),
+                        file_bytes: part.end,
+                        extent: extent.addresses(),
+                        wait: Wait::Allowed,
+                    };
                     self.journal().read_data(extent.address, block.bytes_mut(), &reading)?;
                     block
                 }
@@ -49,7 +53,6 @@ impl FileSystem {
         }
         let mut edges: Vec<_> = edges.into_iter().collect();
         if !edges.is_empty() {
-            self.journal().cache().check_nowait(Operation::Write)?;
             self.journal().before_logging(&mut edges, data_tag(inode))?;
         }
         Ok(Edges(edges))

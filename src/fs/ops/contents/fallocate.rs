@@ -4,13 +4,14 @@ use std::ops::Range;
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileBlock, InodeNo, MAX_FILE_BYTES};
-use crate::fs::nowait;
+use crate::fs::ops::at_once::Job;
 use crate::fs::ops::contents::active::Active;
 use crate::fs::ops::contents::edges::Edges;
 use crate::fs::ops::contents::read::open_file;
 use crate::fs::ops::inode::flags;
 use crate::fs::ops::{Access, Caller, FileSystem, FsEvent};
 use crate::fs::store::{File, Progress, Spacing, Store};
+use crate::fs::wait::Wait;
 
 /// What fallocate is to do with a range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,13 +36,13 @@ impl FileSystem {
         }
         let end =
             offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Error::FileTooLarge)?;
-        self.begin_operation()?;
         let active = self.active.enter(inode);
+        self.decide(caller, &active, Job::Change(length))?;
         let mode_changed = {
-            let _writer = nowait::lock(&active.writer)?;
+            let _writer = active.writer.lock();
             // From here on the extents alone say what the file holds.
-            self.write_back(&active, self.unsynced_route())?;
-            self.with_room(|| self.fallocate_locked(caller, &active, how, offset..end))?
+            self.write_back_unasked(&active);
+            self.with_room(Wait::Allowed, || self.fallocate_locked(caller, &active, how, offset..end))?
         };
         self.finish_operation(caller, &FsEvent::Fallocated { inode, how, offset, length })?;
         Ok(mode_changed)
@@ -54,9 +55,9 @@ impl FileSystem {
         how: FallocateMode,
         bytes: Range<u64>,
     ) -> Result<bool> {
-        let _no_write_back = nowait::lock(&active.write_back)?;
+        let _no_write_back = active.write_back.lock();
         let plan = self.plan_fallocate(active, how, bytes)?;
-        let _no_readers = active.exclude_readers()?;
+        let _no_readers = active.exclude_readers();
         let (mut rest, mut is_first, mut mode_changed) = (plan.stages.clone(), true, false);
         while is_first || !rest.is_empty() {
             (rest, mode_changed) = self.update(|store| {
@@ -77,9 +78,6 @@ impl FileSystem {
                     plan.edges.log(store)?;
                     file.size = plan.size.into();
                     store.make_room_to_append(&mut file)?;
-                } else {
-                    // More transactions must follow, and they may block. Failing here undoes this one.
-                    nowait::may_wait()?;
                 }
                 store.save(&file)?;
                 Ok((rest, mode_changed))

@@ -8,7 +8,6 @@
 //! - A block leaves a file only while reads and write-back are locked out, so neither reaches a freed block.
 //! - A file never shows what its blocks held before: an extent reads as zeros until its data is written, and
 //!   whatever lengthens a file first zeroes the rest of its old last block ([`segments`], [`edges`]).
-//! - A change of several transactions calls `nowait::may_wait` before the first of them has any effect.
 
 pub mod active;
 pub mod read;

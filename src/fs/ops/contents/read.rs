@@ -7,12 +7,12 @@ use crate::disk::{Content, Tag};
 use crate::fs::cache::{Block, Reading};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Extent, FileBlock, FileKind, InodeNo};
-use crate::fs::nowait;
 use crate::fs::ops::contents::active::{Active, SharedExtentLock};
 use crate::fs::ops::inode::access;
 use crate::fs::ops::probe::Query;
 use crate::fs::ops::{Access, Caller, FileSystem, FsCall};
 use crate::fs::store::{File, Store};
+use crate::fs::wait::Wait;
 
 /// A seek that passes this many extents and holes would hold up the reader of requests.
 const MANY_STRETCHES: u64 = 64;
@@ -127,8 +127,8 @@ impl FileSystem {
         may_borrow: bool,
     ) -> Result<Contents<'_>> {
         let active = self.active.enter(inode);
-        let shared = active.share_extents()?;
-        let (file, length, sources) = self.volume.transact(|store| {
+        let shared = active.share_extents(caller.wait())?;
+        let (file, length, sources) = self.view(caller, |store| {
             let file = open_file(store, caller, inode, Access::READ)?;
             let length = self.size_of(&file).saturating_sub(offset).min(length as u64);
             let bytes = if length == 0 { 0..0 } else { offset..offset + length };
@@ -143,7 +143,12 @@ impl FileSystem {
         let borrowed = if may_borrow { self.borrow(inode, &sources)? } else { None };
         let contents = match borrowed {
             Some(blocks) => Contents { blocks: blocks.into(), wanted, holes, _lent: Some((shared, active)) },
-            None => Contents { blocks: self.gather(inode, &sources)?.into(), wanted, holes, _lent: None },
+            None => Contents {
+                blocks: self.gather(caller.wait(), inode, &sources)?.into(),
+                wanted,
+                holes,
+                _lent: None,
+            },
         };
         self.note_query(Query::Read { inode, offset, bytes: length });
         self.touch_accessed(caller, &file);
@@ -174,14 +179,23 @@ impl FileSystem {
     }
 
     /// Copies whole blocks together from wherever they are.
-    pub(in crate::fs::ops) fn gather(&self, inode: InodeNo, sources: &Sources) -> Result<Vec<u8>> {
+    pub(in crate::fs::ops) fn gather(
+        &self,
+        wait: Wait,
+        inode: InodeNo,
+        sources: &Sources,
+    ) -> Result<Vec<u8>> {
         let offset_of =
             |block: FileBlock| (block - sources.blocks.start) as usize * self.block_size().bytes();
         let mut bytes = vec![0; offset_of(sources.blocks.end)];
         for whole in &sources.extents {
             let Some(part) = whole.clipped(&sources.blocks) else { continue };
-            let reading =
-                Reading { tag: data_tag(inode), file_bytes: sources.file_bytes, extent: whole.addresses() };
+            let reading = Reading {
+                tag: data_tag(inode),
+                file_bytes: sources.file_bytes,
+                extent: whole.addresses(),
+                wait,
+            };
             let buffer = &mut bytes[offset_of(part.first)..offset_of(part.end())];
             self.journal().read_data(part.address, buffer, &reading)?;
         }
@@ -201,7 +215,7 @@ impl FileSystem {
     }
 
     /// The first offset from `offset` on that has data, or has none. The end of the file counts as a hole.
-    pub fn seek(&self, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
+    pub fn seek(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
         let active = self.active.enter(inode);
         let mut from = self.block_size().block_at(offset);
         let mut stretches = 0;
@@ -209,9 +223,9 @@ impl FileSystem {
         loop {
             stretches += 1;
             if stretches == MANY_STRETCHES {
-                nowait::may_wait()?;
+                caller.wait().check()?;
             }
-            let (size, stretch) = self.volume.transact(|store| {
+            let (size, stretch) = self.view(caller, |store| {
                 let file = store.file(inode)?;
                 check_regular(&file)?;
                 Ok((self.size_of(&file), stretch_at(store, &active, &file, from, wanted)?))

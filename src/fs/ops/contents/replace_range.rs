@@ -17,6 +17,7 @@ use crate::fs::ops::contents::write::CHUNK_BYTES;
 use crate::fs::ops::inode::flags;
 use crate::fs::ops::{Access, Caller, FileSystem, FsEvent, InodeRef, Seek, User};
 use crate::fs::store::{Budget, File, Store};
+use crate::fs::wait::Wait;
 
 /// A file's contents, which `replace_range` does not change. Plain writes and truncation still show.
 pub struct Snapshot<'a> {
@@ -123,7 +124,7 @@ impl FileSystem {
 
     /// Writes a file back, and fails if it has lost data that no fsync has reported.
     fn write_back_intact(&self, active: &Active) -> Result<()> {
-        self.write_back(active, self.unsynced_route())?;
+        self.write_back_unasked(active);
         active.write_back_error.check_unreported()?;
         active.write_back_error.clear_if_reported();
         Ok(())
@@ -135,15 +136,15 @@ impl FileSystem {
         let blocks = self.block_size().blocks_touching(size..end_offset);
         let route = self.journal().route_before_commit((blocks.end - blocks.start) as usize);
         let appended = self
-            .with_room(|| self.allocate(active.inode, blocks.clone(), Budget::Available))
-            .and_then(|()| {
-                let segments = self.cut_into_blocks(active, size, data)?;
+            .with_room(Wait::Allowed, || self.allocate(active.inode, blocks.clone(), Budget::Available))
+            .and_then(|_| {
+                let segments = self.cut_into_blocks(Wait::Allowed, active, size, data)?;
                 self.update(|store| {
                     let mut file = store.file(active.inode)?;
                     stamp(store, &mut file)?;
                     store.save(&file)
                 })?;
-                self.write_through(active, segments, end_offset, route)
+                self.write_out(active, segments, end_offset, Budget::Available, route)
             });
         // Give back what was allocated in vain.
         appended.inspect_err(|_| drop(self.truncate_locked(active, size, &|_, _| Ok(()))))
@@ -166,14 +167,14 @@ impl FileSystem {
             let file = store.allocate_inode(original, Inode::new(FileKind::File, 0o600, self.now()))?;
             self.adopt_as_orphan(store, &file)
         };
-        let reference = self.with_room(|| self.update(new))?.reference;
+        let reference = self.with_room(Wait::Allowed, || self.update(new))?.reference;
         let draft = self.active.enter(reference.inode());
         let kept_offset = offset + data.len() as u64;
         self.copy_data(original, 0..offset, &draft, 0)?;
         self.write_whole(&draft, offset, data)?;
         self.copy_data(original, kept.clone(), &draft, kept_offset)?;
         let route = self.journal().route_before_commit(draft.pages.lock().len());
-        self.write_back(&draft, route)?;
+        self.write_back(&draft, route);
         let size = kept_offset + (kept.end - kept.start);
         if self.metadata(draft.inode)?.size < size {
             self.truncate_locked(&draft, size, &|_, _| Ok(()))?;
@@ -186,12 +187,12 @@ impl FileSystem {
     fn copy_data(&self, original: InodeNo, part: Range<u64>, draft: &Active, to_offset: u64) -> Result<()> {
         let mut next = part.start;
         loop {
-            next = match self.seek(original, next, Seek::Data) {
+            next = match self.seek(&User::ROOT, original, next, Seek::Data) {
                 Ok(data) if data < part.end => data,
                 Ok(_) | Err(Error::PastTheEnd) => return Ok(()),
                 Err(error) => return Err(error),
             };
-            let data_end = self.seek(original, next, Seek::Hole)?.min(part.end);
+            let data_end = self.seek(&User::ROOT, original, next, Seek::Hole)?.min(part.end);
             while next < data_end {
                 let length = (data_end - next).min(CHUNK_BYTES as u64);
                 let bytes = self.read(&User::ROOT, original, next, length as usize)?;
@@ -209,7 +210,7 @@ impl FileSystem {
     fn swap_contents(&self, active: &Active, draft: &InodeRef, stamp: InodeUpdate) -> Result<()> {
         let mut snapshots = active.snapshots.lock();
         let _no_write_back = active.write_back.lock();
-        let _no_readers = active.exclude_readers()?;
+        let _no_readers = active.exclude_readers();
         self.update(|store| {
             let (mut file, mut other) = (store.file(active.inode)?, store.file(draft.inode())?);
             let (new, old) = (&mut *file, &mut *other);

@@ -11,12 +11,14 @@ use crate::fs::ops::FileSystem;
 use crate::fs::ops::contents::active::Active;
 use crate::fs::ops::contents::read::check_regular;
 use crate::fs::ops::write_back::write_out::Segment;
+use crate::fs::wait::Wait;
 
 impl FileSystem {
     /// Cuts a write into runs of whole blocks. A block that it covers only in part is completed with what
     /// the file has there.
     pub(in crate::fs::ops) fn cut_into_blocks<'d>(
         &self,
+        wait: Wait,
         active: &Active,
         offset: u64,
         data: &'d [u8],
@@ -26,18 +28,22 @@ impl FileSystem {
             data.split_at(data.len().min((offset.next_multiple_of(size as u64) - offset) as usize));
         let (middle, tail) = rest.split_at(rest.len() - rest.len() % size.bytes());
         let end_offset = offset + data.len() as u64;
-        let file_bytes = self.metadata(active.inode)?.size;
+        let file_bytes = self.volume.attempt(wait, |store| Ok(self.size_of(&store.file(active.inode)?)))?;
 
         let mut segments = Vec::new();
         // A write that starts beyond the last block brings the rest of that block into the file.
         let old_last = size.block_at(file_bytes);
         if old_last < size.block_at(offset) && size.within_block(file_bytes) > 0 {
-            let cleaned = self.current_block(active, old_last)?;
+            let cleaned = self.current_block(wait, active, old_last)?;
             segments.extend(cleaned.map(|bytes| Segment { first: old_last, bytes: bytes.into() }));
         }
         let complete = |part: &[u8], at: u64| -> Result<Segment> {
             let first = size.block_at(at);
-            let mut bytes = self.current_block(active, first)?.unwrap_or_else(|| vec![0; size.bytes()]);
+            // A block of which the write leaves nothing is not read, so that writing over a damaged one cures it.
+            let keeps_some =
+                size.offset_of(first) < file_bytes && (size.within_block(at) > 0 || end_offset < file_bytes);
+            let kept = if keeps_some { self.current_block(wait, active, first)? } else { None };
+            let mut bytes = kept.unwrap_or_else(|| vec![0; size.bytes()]);
             bytes[size.within_block(at)..][..part.len()].copy_from_slice(part);
             Ok(Segment { first, bytes: bytes.into() })
         };
@@ -54,8 +60,8 @@ impl FileSystem {
     }
 
     /// One block as the file has it now, with zeros past the file's end. `None` if it is stored nowhere.
-    fn current_block(&self, active: &Active, index: FileBlock) -> Result<Option<Vec<u8>>> {
-        let found = self.volume.transact(|store| {
+    fn current_block(&self, wait: Wait, active: &Active, index: FileBlock) -> Result<Option<Vec<u8>>> {
+        let found = self.volume.attempt(wait, |store| {
             let file = store.file(active.inode)?;
             check_regular(&file)?;
             let meaningful_bytes = self.size_of(&file).saturating_sub(self.block_size().offset_of(index));
@@ -64,7 +70,7 @@ impl FileSystem {
             Ok(sources.transpose()?.filter(|sources| !sources.is_empty()).zip(Some(meaningful_bytes)))
         })?;
         let Some((sources, meaningful_bytes)) = found else { return Ok(None) };
-        let mut bytes = self.gather(active.inode, &sources)?;
+        let mut bytes = self.gather(wait, active.inode, &sources)?;
         bytes.truncate(meaningful_bytes as usize);
         bytes.resize(self.block_size().bytes(), 0);
         Ok(Some(bytes))

@@ -2,11 +2,11 @@
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{InodeNo, MAX_FILE_BYTES};
-use crate::fs::nowait;
+use crate::fs::ops::at_once::Job;
 use crate::fs::ops::contents::active::Active;
 use crate::fs::ops::contents::read::check_regular;
 use crate::fs::ops::inode::reclaim::save_with_orphan_state;
-use crate::fs::ops::{FileSystem, Metadata};
+use crate::fs::ops::{Caller, FileSystem, Metadata};
 use crate::fs::store::{File, Progress, Store};
 
 /// A further change to the inode, such as its times, to be made in the same transaction. The callee saves it.
@@ -16,13 +16,14 @@ impl FileSystem {
     /// Sets a file's size, in one transaction with `also`.
     pub(in crate::fs::ops) fn truncate(
         &self,
+        caller: &dyn Caller,
         inode: InodeNo,
         size: u64,
         also: InodeUpdate,
     ) -> Result<Metadata> {
-        self.begin_operation()?;
         let active = self.active.enter(inode);
-        let _writer = nowait::lock(&active.writer)?;
+        self.decide(caller, &active, Job::Truncate)?;
+        let _writer = active.writer.lock();
         self.truncate_locked(&active, size, also)
     }
 
@@ -39,14 +40,14 @@ impl FileSystem {
         active.write_back_error.clear_if_reported();
         // The new size is stored at once, so the data below it must go first.
         if size > self.stored_size(active.inode)? {
-            self.write_back(active, self.unsynced_route())?;
+            self.write_back_unasked(active);
         }
-        let _no_write_back = nowait::lock(&active.write_back)?;
+        let _no_write_back = active.write_back.lock();
         let stored_size = self.stored_size(active.inode)?;
         let kept_bytes = size.min(stored_size);
         let rest_of_last_block = kept_bytes..kept_bytes.next_multiple_of(self.block_size() as u64);
         let edges = self.zeroed_edges(active.inode, [rest_of_last_block])?;
-        let _no_readers = active.exclude_readers()?;
+        let _no_readers = active.exclude_readers();
         let step = |store: &mut Store, file: &mut File| {
             // As on ext4, growing keeps what was preallocated past the end, and shrinking does not.
             let progress =
@@ -60,21 +61,16 @@ impl FileSystem {
             edges.log(store)?;
             file.size = size.into();
             let progress = step(store, &mut file)?;
-            if progress != Progress::Done {
-                // More transactions must follow, and they may block. Failing here undoes this one.
-                nowait::may_wait()?;
-            }
             self.update_pages(active, |pages| pages.truncate(size, self.block_size()));
             Ok(progress)
         })?;
-        nowait::allow_waiting(|| {
-            while progress != Progress::Done {
-                let next = self.update(|store| step(store, &mut store.file(active.inode)?));
-                // A failure between steps leaves work that only recovery can finish.
-                progress = next.inspect_err(|error| self.journal().fail(error))?;
-            }
-            self.metadata(active.inode)
-        })
+
+        while progress != Progress::Done {
+            let next = self.update(|store| step(store, &mut store.file(active.inode)?));
+            // A failure between steps leaves work that only recovery can finish.
+            progress = next.inspect_err(|error| self.journal().fail(error))?;
+        }
+        self.metadata(active.inode)
     }
 
     /// The size in the inode, without what is still in memory.

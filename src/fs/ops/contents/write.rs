@@ -1,28 +1,27 @@
-//! write: from a program's bytes to dirty pages, or straight to the disk.
+//! write: from a program's bytes to the way that they will take to the disk.
 //!
-//! The usual write is *delayed*. It reserves the space that it will need, leaves its data in memory as dirty
-//! pages, and returns; [`write_back`](crate::fs::ops::write_back) takes them to the disk later. A write goes
-//! *through* to the disk at once in two cases:
-//! - It is large and the disk is as quick as memory, so that a copy in the cache would only cost time.
-//! - It cannot reserve its space. Only the attempt can then tell whether it fits, and write(2) must say so.
+//! One transaction *admits* a write: it sets the file's times, and reserves the space that the data will need.
+//! - With that space the write is *delayed*. Its data stays in memory as dirty pages, and
+//!   [`write_back`](crate::fs::ops::write_back) takes them to the disk later.
+//! - Without it the write goes *through* to the disk. Only that can tell whether it fits, and write(2) must say so.
 //!
 //! Invariant: a write that has returned success never lacks space afterwards.
 
 use std::cell::Cell;
 use std::ops::{AddAssign, Range};
 
-use crate::disk::Operation;
 use crate::fs::cache::Block;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileBlock, InodeNo, MAX_FILE_BYTES};
 use crate::fs::journal::Route;
-use crate::fs::nowait;
+use crate::fs::ops::at_once::Job;
 use crate::fs::ops::contents::active::Active;
 use crate::fs::ops::contents::read::open_file;
 use crate::fs::ops::inode::{access, flags};
 use crate::fs::ops::write_back::write_out::Segment;
 use crate::fs::ops::{Access, Caller, FileSystem, FsCall, FsEvent};
 use crate::fs::store::{Budget, File, Store};
+use crate::fs::wait::Wait;
 
 /// From this size on, gathering a write with others is not worth a copy.
 const LARGE_WRITE_BYTES: usize = 256 << 10;
@@ -45,6 +44,12 @@ impl AddAssign for Written {
     }
 }
 
+/// The two ways of a write that has been admitted.
+enum Way {
+    Delayed,
+    Through,
+}
+
 impl FileSystem {
     pub fn write(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, data: &[u8]) -> Result<Written> {
         self.write_at(caller, inode, data, || Ok(offset))
@@ -52,7 +57,7 @@ impl FileSystem {
 
     /// Writes where the file ends, with no other writer in between.
     pub fn write_at_end(&self, caller: &dyn Caller, inode: InodeNo, data: &[u8]) -> Result<Written> {
-        self.write_at(caller, inode, data, || Ok(self.metadata(inode)?.size))
+        self.write_at(caller, inode, data, || Ok(self.stat(caller, inode)?.size))
     }
 
     fn write_at(
@@ -62,19 +67,17 @@ impl FileSystem {
         data: &[u8],
         offset: impl Fn() -> Result<u64>,
     ) -> Result<Written> {
-        if data.len() > CHUNK_BYTES {
-            // A second attempt would write the first chunk again, which is wrong if this is an append.
-            nowait::may_wait()?;
-        }
-        self.begin_operation()?;
         let active = self.active.enter(inode);
-        let writer = nowait::lock(&active.writer)?;
+        if data.len() > CHUNK_BYTES || self.is_due_at_once(data.len()) {
+            self.decide(caller, &active, Job::Change(data.len() as u64))?;
+        }
+        let writer = caller.wait().lock(&active.writer)?;
         // Under the lock, so that no other writer moves the end of the file before an append.
         let offset = offset()?;
         // A page of a mapping never lengthens a file. If it reaches past the end, the file has just been
         // truncated, and those bytes count as written. Under `-o writeback` appends come as pages too.
         let room_bytes = if caller.writes_mapping() && !self.kernel_caches_writes() {
-            self.metadata(inode)?.size.saturating_sub(offset)
+            self.stat(caller, inode)?.size.saturating_sub(offset)
         } else {
             u64::MAX
         };
@@ -118,61 +121,71 @@ impl FileSystem {
         Ok(total)
     }
 
-    /// Decides between a delayed write and one that goes through, and carries it out.
     fn write_chunk(&self, caller: &dyn Caller, active: &Active, offset: u64, data: &[u8]) -> Result<Written> {
-        let is_large = data.len() >= LARGE_WRITE_BYTES && self.is_quick_as_memory();
-        if is_large {
-            self.check_nowait_write()?;
-            // Done while the request can still start again, since another thread may be writing the file back.
-            self.write_back(active, Route::Home)?;
-        } else {
-            self.make_room_for_pages(active)?;
-        }
-        let segments = self.cut_into_blocks(active, offset, data)?;
-        let end_offset = offset + data.len() as u64;
-        let blocks = self.block_size().blocks_touching(offset..end_offset);
-        // After damage has failed one write-back, the next would meet it again and lose this write too.
-        let may_delay = !is_large && !active.write_back_error.is_from_damage();
-        let (is_delayed, mode_changed) = self.update(|store| {
-            let mut file = open_file(store, caller, active.inode, Access::WRITE)?;
-            if !file.flags().is_empty() && (!caller.may_append() || offset != self.size_of(&file)) {
-                flags::check_rewrite(caller, &file)?;
-            }
-            let mode_changed = self.stamp_write(store, caller, &mut file)?;
-            store.save(&file)?;
-            let is_delayed = may_delay && store.reserve(&file, blocks.clone())?;
-            let has_plenty =
-                is_large && store.blocks_within(Budget::Available)? > 2 * (blocks.end - blocks.start);
-            if !is_delayed && !has_plenty {
-                // Finding the last free blocks may take a commit, or a wait for the kernel.
-                nowait::may_wait()?;
-            }
-            Ok((is_delayed, mode_changed))
-        })?;
-        // This is the point of no return: a second run would find the mode changed already, and not say so.
-        if is_delayed {
-            self.add_pages(active, &segments, end_offset);
-            return Ok(Written { bytes: data.len(), mode_changed });
-        }
-        nowait::allow_waiting(|| {
-            // Older pages go first, or their write-back would later overwrite this data.
-            let route = self.unsynced_route();
-            self.write_back(active, route)?;
-            let allocated_end = self.block_size().offset_of(self.allocate_what_fits(active.inode, blocks)?);
-            let fitting = &data[..(allocated_end.min(end_offset) - offset) as usize];
-            let segments = if allocated_end < end_offset {
-                self.cut_into_blocks(active, offset, fitting)?
-            } else {
-                segments
-            };
-            self.write_through(active, segments, offset + fitting.len() as u64, route)?;
-            Ok(Written { bytes: fitting.len(), mode_changed })
-        })
+        self.make_room_for_pages(caller.wait(), active)?;
+        let segments = self.cut_into_blocks(caller.wait(), active, offset, data)?;
+        let bytes = offset..offset + data.len() as u64;
+        let (way, mode_changed) =
+            self.update_for(caller, |store| self.admit(store, caller, active, &bytes))?;
+        let bytes = match way {
+            Way::Delayed => self.write_delayed(active, segments, bytes)?,
+            Way::Through => self.write_through(active, offset, data)?,
+        };
+        Ok(Written { bytes, mode_changed })
     }
 
-    fn is_quick_as_memory(&self) -> bool {
-        let hints = self.journal().cache().disk().hints();
-        !self.options.volatile && !hints.rewards_batching && !hints.would_wait(Operation::Write)
+    /// A write's first effect. Also returns whether the file's mode has changed.
+    fn admit(
+        &self,
+        store: &mut Store,
+        caller: &dyn Caller,
+        active: &Active,
+        bytes: &Range<u64>,
+    ) -> Result<(Way, bool)> {
+        let mut file = open_file(store, caller, active.inode, Access::WRITE)?;
+        if !file.flags().is_empty() && (!caller.may_append() || bytes.start != self.size_of(&file)) {
+            flags::check_rewrite(caller, &file)?;
+        }
+        let mode_changed = self.stamp_write(store, caller, &mut file)?;
+        store.save(&file)?;
+        // After damage has failed one write-back, the next would meet it again and lose this write too.
+        let blocks = self.block_size().blocks_touching(bytes.clone());
+        if !active.write_back_error.is_from_damage() && store.reserve(&file, blocks)? {
+            return Ok((Way::Delayed, mode_changed));
+        }
+        caller.wait().check().map(|()| (Way::Through, mode_changed))
+    }
+
+    /// Leaves the data to write-back. If that is due at once, it works from the caller's bytes.
+    fn write_delayed(&self, active: &Active, segments: Vec<Segment>, bytes: Range<u64>) -> Result<usize> {
+        let length = (bytes.end - bytes.start) as usize;
+        if self.is_due_at_once(length) {
+            self.write_back(active, Route::Home);
+            self.write_out(active, segments, bytes.end, Budget::Reserved, Route::Home)?;
+        } else {
+            self.add_pages(active, &segments, bytes.end);
+        }
+        Ok(length)
+    }
+
+    /// Allocates what fits, and writes that. Returns how many bytes it is.
+    fn write_through(&self, active: &Active, offset: u64, data: &[u8]) -> Result<usize> {
+        self.write_back_unasked(active);
+        let blocks = self.block_size().blocks_touching(offset..offset + data.len() as u64);
+        let allocated_end = self.allocate_what_fits(active.inode, blocks.clone())?;
+        let fitting = &data[..data.len().min((self.block_size().offset_of(allocated_end) - offset) as usize)];
+        let segments = self.cut_into_blocks(Wait::Allowed, active, offset, fitting)?;
+        let route = self.journal().route_unasked((allocated_end - blocks.start) as usize);
+        self.write_out(active, segments, offset + fitting.len() as u64, Budget::Available, route)?;
+        Ok(fitting.len())
+    }
+
+    /// Whether a write is large and the disk as quick as memory, so that a copy in the cache would only cost time.
+    fn is_due_at_once(&self, bytes: usize) -> bool {
+        bytes >= LARGE_WRITE_BYTES && !self.options.volatile && {
+            let hints = self.journal().cache().disk().hints();
+            !hints.rewards_batching && !hints.transfers_wait
+        }
     }
 
     /// Sets the times, and drops the privileges, of a file whose contents change. Returns whether its mode did.
@@ -209,9 +222,9 @@ impl FileSystem {
             let step = |store: &mut Store| {
                 // Half of what is left, so that the other half is there for the tree's nodes.
                 let stride = (store.blocks_within(Budget::Available)? / 2).max(1);
-                self.allocate_step(store, inode, reached..blocks.end.min(reached + stride))
+                Ok(self.allocate_step(store, inode, reached..blocks.end.min(reached + stride))?.0)
             };
-            reached = match self.with_room(|| self.update(step)) {
+            reached = match self.with_room(Wait::Allowed, || self.update(step)) {
                 Err(Error::NoSpace) if reached > blocks.start => break,
                 end => end?,
             };

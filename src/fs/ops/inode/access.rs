@@ -6,6 +6,7 @@ use crate::fs::ops::FileSystem;
 use crate::fs::ops::inode::acl::{ACCESS_ACL, Acl};
 use crate::fs::ops::inode::flags;
 use crate::fs::store::{File, Store};
+use crate::fs::wait::Wait;
 
 pub const SET_UID: u16 = 0o4000;
 pub const SET_GID: u16 = 0o2000;
@@ -48,6 +49,12 @@ pub trait Caller {
     fn leaves_access_time(&self) -> bool {
         false
     }
+    /// Whether the operation may wait for the disk. See [`at_once`](crate::fs::ops::at_once).
+    fn wait(&self) -> Wait {
+        Wait::Allowed
+    }
+    /// Asks the caller to see the operation through, since it looks brief.
+    fn allow_waiting(&self) {}
     /// Whether the request comes through the kernel, which has checked permissions already.
     fn is_kernel(&self) -> bool {
         false

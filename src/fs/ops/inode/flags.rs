@@ -5,7 +5,6 @@
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Feature, FileKind, InodeFlags, InodeNo};
-use crate::fs::nowait;
 use crate::fs::ops::inode::access;
 use crate::fs::ops::{Caller, FileSystem};
 use crate::fs::store::{File, Store};
@@ -43,9 +42,9 @@ pub fn check_change(caller: &dyn Caller, file: &File) -> Result<()> {
     if file.flags().contains(InodeFlags::IMMUTABLE) && !caller.ignores_flags() {
         return Err(IMMUTABLE);
     }
-    // The operation may end in a commit, when it is too late to start again. So ask now.
+    // A commit will follow.
     if file.flags().intersects(InodeFlags::SYNC | InodeFlags::DIRECTORY_SYNC) {
-        nowait::may_wait()?;
+        caller.wait().check()?;
     }
     Ok(())
 }
@@ -84,12 +83,11 @@ impl FileSystem {
     /// Comes before a chattr. What was written or stored while that was allowed must be kept, so it goes to the
     /// disk before a flag that would refuse it. Call it with no lock held.
     pub(in crate::fs::ops) fn prepare_for_flags(&self, inode: InodeNo, new: InodeFlags) -> Result<()> {
-        nowait::may_wait()?;
         // An immutable file cannot be written again, which is how a refused store's error usually ends.
         self.active.enter(inode).write_back_error.clear_if_reported();
         if new.intersects(InodeFlags::PROTECTING) && self.metadata(inode)?.kind == FileKind::File {
             self.flush_mapped_pages(inode);
-            self.write_back(&self.active.enter(inode), self.unsynced_route())?;
+            self.write_back_unasked(&self.active.enter(inode));
         }
         Ok(())
     }

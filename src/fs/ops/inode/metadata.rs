@@ -5,12 +5,12 @@ use std::time::SystemTime;
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileBlock, FileKind, InodeFlags, InodeNo, MAX_LINKS, Timestamp};
-use crate::fs::nowait;
 use crate::fs::ops::inode::access::{self, SET_GID};
 use crate::fs::ops::inode::acl::{ACCESS_ACL, Acl};
 use crate::fs::ops::inode::flags;
-use crate::fs::ops::{Access, AccessTimes, Caller, FileSystem, FsEvent, InodeRef};
+use crate::fs::ops::{Access, AccessTimes, Caller, FileSystem, FsEvent, InodeRef, User};
 use crate::fs::store::{File, Store};
+use crate::fs::wait::Wait;
 
 const SECONDS_PER_DAY: i64 = 24 * 3600;
 /// The first and the last second that ext4 can hold, in 1901 and 2446.
@@ -119,11 +119,17 @@ impl FileSystem {
     }
 
     pub fn metadata(&self, inode: InodeNo) -> Result<Metadata> {
-        self.volume.transact(|store| Ok(self.describe(store, &store.file(inode)?)))
+        self.stat(&User::ROOT, inode)
+    }
+
+    /// As [`FileSystem::metadata`], for a caller that may refuse to wait.
+    pub fn stat(&self, caller: &dyn Caller, inode: InodeNo) -> Result<Metadata> {
+        self.view(caller, |store| Ok(self.describe(store, &store.file(inode)?)))
     }
 
     pub fn set_metadata(&self, caller: &dyn Caller, inode: InodeNo, set: &SetMetadata) -> Result<Metadata> {
         if let Some(flags) = set.flags {
+            caller.wait().check()?;
             self.prepare_for_flags(inode, flags)?;
         }
         let update = |store: &mut Store, file: &mut File| {
@@ -132,8 +138,8 @@ impl FileSystem {
             self.apply_set(store, caller, file, set)
         };
         let metadata = match set.size {
-            Some(size) => self.truncate(inode, size, &update)?,
-            None => self.operate(|store| {
+            Some(size) => self.truncate(caller, inode, size, &update)?,
+            None => self.operate(caller, |store| {
                 let mut file = store.file(inode)?;
                 update(store, &mut file)?;
                 store.save(&file)?;
@@ -198,13 +204,13 @@ impl FileSystem {
             store.save(&file)
         };
         if is_due && !caller.leaves_access_time() {
-            nowait::attempt(|| self.update(touch)).ok();
+            self.attempt_update(Wait::Refused, touch).ok();
         }
     }
 
     /// Counts the space of files that were deleted before as free.
     pub fn usage(&self) -> Result<Usage> {
-        self.reclaim_all()?;
+        self.reclaim_all();
         self.volume.transact(|store| {
             let used_inodes = store.ledger()?.inodes.get();
             let slots = store.capacity_blocks() * self.block_size().inode_slots().len() as u64;
@@ -220,14 +226,19 @@ impl FileSystem {
         })
     }
 
+    /// Whether statfs would find no block free, leaving aside the files that were just deleted.
+    pub fn is_full(&self, caller: &dyn Caller) -> Result<bool> {
+        self.view(caller, |store| Ok(store.free_blocks()? == 0))
+    }
+
     /// The sectors that a regular file's data has now. Pages still in memory have none yet.
-    pub fn sectors_of(&self, inode: InodeNo) -> Result<Vec<Range<u64>>> {
+    pub fn sectors_of(&self, caller: &dyn Caller, inode: InodeNo) -> Result<Vec<Range<u64>>> {
         let (mut sectors, mut from, layout) = (Vec::new(), FileBlock(0), self.layout());
         let next_extent = |store: &mut Store, from| {
             let file = store.file(inode)?;
             if file.kind() == FileKind::File { store.next_extent(&file, from) } else { Ok(None) }
         };
-        while let Some(extent) = self.volume.transact(|store| next_extent(store, from))? {
+        while let Some(extent) = self.view(caller, |store| next_extent(store, from))? {
             sectors.push(layout.sector_of(extent.address).0..layout.sector_of(extent.addresses().end).0);
             from = extent.end();
         }

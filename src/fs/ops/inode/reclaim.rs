@@ -1,55 +1,58 @@
 //! Freeing files that have no name and no reference, and finishing what a crash left on the orphan list.
 
-use crate::fs::error::{Error, Result};
+use crate::fs::error::Result;
 use crate::fs::format::{FileKind, InodeNo, MAX_FILE_BYTES};
-use crate::fs::nowait;
 use crate::fs::ops::FileSystem;
 use crate::fs::store::{File, Progress, Store};
+use crate::fs::wait::Wait;
 
 impl FileSystem {
-    /// Frees abandoned files now if that takes no waiting, and otherwise leaves them to the background.
+    /// Frees each abandoned file that takes one transaction and no waiting. It leaves the rest to the background.
     pub(in crate::fs::ops) fn reclaim_soon(&self) {
         if self.references.lock().abandoned.is_empty() {
             return;
         }
-        if self.options.background_work {
-            if nowait::attempt(|| self.reclaim_all()).is_err() {
-                self.background.wake_now();
+        let Some(_only_one) = self.reclaiming.try_lock() else { return self.background.wake_now() };
+        while let Some(inode) = self.next_abandoned() {
+            if !matches!(self.reclaim_step(Wait::Refused, inode), Ok(Progress::Done)) {
+                self.references.lock().abandoned.push(inode);
+                return self.background.wake_now();
             }
-        } else {
-            nowait::allow_waiting(|| self.reclaim_all()).ok();
         }
     }
 
     /// Returns when every file that was abandoned before is freed.
-    pub(in crate::fs::ops) fn reclaim_all(&self) -> Result<()> {
-        let _only_one = nowait::lock(&self.reclaiming)?;
-        loop {
-            let Some(inode) = self.references.lock().abandoned.pop() else { return Ok(()) };
-            match self.reclaim(inode) {
-                Ok(()) => {}
-                Err(Error::WouldBlock) => {
-                    self.references.lock().abandoned.push(inode);
-                    return Err(Error::WouldBlock);
-                }
-                Err(error) => {
-                    log::error!("inode {inode} stays on the orphan list until the next mount: {error}")
-                }
+    pub(in crate::fs::ops) fn reclaim_all(&self) {
+        let _only_one = self.reclaiming.lock();
+        while let Some(inode) = self.next_abandoned() {
+            if let Err(error) = self.reclaim(inode) {
+                log::error!("inode {inode} stays on the orphan list until the next mount: {error}");
             }
         }
     }
 
+    /// Frees the files that were just deleted too, which keep their blocks until the kernel forgets them.
+    pub fn reclaim_deleted(&self) {
+        self.kernel().inspect(|kernel| kernel.await_forgets());
+        self.reclaim_all();
+    }
+
+    fn next_abandoned(&self) -> Option<InodeNo> {
+        self.references.lock().abandoned.pop()
+    }
+
     fn reclaim(&self, inode: InodeNo) -> Result<()> {
+        while self.reclaim_step(Wait::Allowed, inode)? != Progress::Done {}
+        Ok(())
+    }
+
+    fn reclaim_step(&self, wait: Wait, inode: InodeNo) -> Result<Progress> {
         if let Some(active) = self.active.find(inode) {
-            let _no_write_back = nowait::lock(&active.write_back)?;
+            let _no_write_back = wait.lock(&active.write_back)?;
             self.update_pages(&active, |pages| pages.truncate(0, self.block_size()));
             active.write_back_error.clear();
         }
-        while self.update(|store| self.finish_orphan(store, inode))? != Progress::Done {
-            // A file that takes several steps would hold up the reader of requests, even if no step blocks.
-            nowait::may_wait()?;
-        }
-        Ok(())
+        self.attempt_update(wait, |store| self.finish_orphan(store, inode))
     }
 
     /// Empties the orphan list at mount time, before any other operation.

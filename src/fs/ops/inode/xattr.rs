@@ -64,7 +64,7 @@ impl Namespace {
 impl FileSystem {
     pub fn xattr(&self, caller: &dyn Caller, inode: InodeNo, name: &[u8]) -> Result<Vec<u8>> {
         let namespace = Namespace::of(name)?;
-        self.volume.transact(|store| {
+        self.view(caller, |store| {
             let file = store.file(inode)?;
             namespace.check(store, caller, &file, Access::READ)?;
             store.xattr(&file, name)?.ok_or(Error::NoAttribute)
@@ -72,7 +72,7 @@ impl FileSystem {
     }
 
     pub fn xattr_names(&self, caller: &dyn Caller, inode: InodeNo) -> Result<Vec<Vec<u8>>> {
-        let xattrs = self.volume.transact(|store| store.xattrs(&store.file(inode)?))?;
+        let xattrs = self.view(caller, |store| store.xattrs(&store.file(inode)?))?;
         let names = xattrs.iter().flat_map(|xattrs| xattrs.names()).map(Vec::from);
         Ok(names.filter(|name| !name.starts_with(b"trusted.") || caller.is_privileged()).collect())
     }
@@ -87,7 +87,7 @@ impl FileSystem {
         mode: XattrMode,
     ) -> Result<()> {
         let namespace = Namespace::of(name)?;
-        self.operate(|store| {
+        self.operate(caller, |store| {
             let mut file = store.file(inode)?;
             flags::check_rewrite(caller, &file)?;
             namespace.check(store, caller, &file, Access::WRITE)?;

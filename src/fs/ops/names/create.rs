@@ -2,12 +2,11 @@
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, Inode, InodeNo, MAX_LINKS, MAX_SYMLINK_BYTES, Timestamp};
-use crate::fs::nowait;
 use crate::fs::ops::inode::access::{self, GROUP_EXECUTE, SET_GID, STICKY};
 use crate::fs::ops::inode::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 use crate::fs::ops::inode::flags;
 use crate::fs::ops::names::list::{find, open_directory};
-use crate::fs::ops::{Access, Caller, Entry, FileSystem, FsCall, FsEvent, InodeRef};
+use crate::fs::ops::{Access, Caller, Entry, FileSystem, FsCall, FsEvent, InodeRef, User};
 use crate::fs::store::{File, Store};
 
 /// What to create.
@@ -113,7 +112,7 @@ impl FileSystem {
     pub fn create(&self, caller: &dyn Caller, parent: InodeNo, name: &[u8], new: &NewFile) -> Result<Entry> {
         new.check(caller)?;
         self.begin_call(caller, &FsCall::Create { parent, name: Some(name), kind: new.kind })?;
-        let entry = self.operate(|store| {
+        let entry = self.operate(caller, |store| {
             let now = self.now();
             let mut directory = open_for_new_name(store, caller, parent, name)?;
             let mut file = new_file(store, caller, &directory, new, now)?;
@@ -142,7 +141,7 @@ impl FileSystem {
     ) -> Result<Entry> {
         let new = &NewFile { umask, ..NewFile::of(FileKind::File, permissions) };
         self.begin_call(caller, &FsCall::Create { parent, name: None, kind: new.kind })?;
-        let entry = self.operate(|store| {
+        let entry = self.operate(caller, |store| {
             let directory = match open_directory(store, caller, parent, Access::WRITE | Access::EXECUTE) {
                 // ext4 answers O_TMPFILE in a removed directory with EPERM.
                 Err(Error::NotFound) if store.file(parent)?.links == 0 => return Err(Error::NotPermitted),
@@ -191,9 +190,9 @@ impl FileSystem {
             self.references.lock().gained_first_link(inode);
             Ok(self.entry(store, &file))
         };
-        self.begin_operation()?;
-        let entry =
-            self.with_room(|| nowait::lock(&active.write_back).and_then(|_alone| self.update(add_name)))?;
+        let alone =
+            || caller.wait().lock(&active.write_back).and_then(|_alone| self.update_for(caller, add_name));
+        let entry = self.with_room(caller.wait(), alone)?;
         self.finish_operation(caller, &FsEvent::Linked { parent, name, inode })?;
         Ok(entry)
     }
@@ -206,7 +205,7 @@ impl FileSystem {
 
     /// The user table, made empty if there is none.
     pub fn ensure_user_table(&self) -> Result<InodeRef> {
-        let number = self.operate(|store| {
+        let number = self.operate(&User::ROOT, |store| {
             if let Some(number) = InodeNo::optional(store.ledger()?.user_table.get()) {
                 return Ok(number);
             }

@@ -5,7 +5,7 @@ use crate::fs::format::{Cookie, DirectoryEntry, FileKind, InodeNo, MAX_NAME_BYTE
 use crate::fs::ops::inode::access;
 use crate::fs::ops::names::position::{DOTS, ListingPosition};
 use crate::fs::ops::probe::Query;
-use crate::fs::ops::{Access, Caller, Entry, FileSystem, User};
+use crate::fs::ops::{Access, Caller, Entry, FileSystem};
 use crate::fs::store::{File, FoundEntry, Store};
 
 /// A long scan of a directory takes this many entries in each transaction.
@@ -48,7 +48,7 @@ pub fn find(store: &Store, directory: &File, name: &[u8]) -> Result<Option<(Foun
 
 impl FileSystem {
     pub fn lookup(&self, caller: &dyn Caller, parent: InodeNo, name: &[u8]) -> Result<Entry> {
-        let entry = self.volume.transact(|store| {
+        let entry = self.view(caller, |store| {
             let directory = open_directory(store, caller, parent, Access::EXECUTE)?;
             let file = match name {
                 b"." => directory,
@@ -67,7 +67,7 @@ impl FileSystem {
         loop {
             let (after, wanted) =
                 (all.last().map_or(after, |last| last.cookie), PAGE_ENTRIES.min(limit - all.len()));
-            let (directory, page) = self.volume.transact(|store| {
+            let (directory, page) = self.view(caller, |store| {
                 let directory = open_directory(store, caller, inode, Access::READ)?;
                 listing(store, &directory, after, wanted).map(|page| (directory, page))
             })?;
@@ -93,7 +93,7 @@ impl FileSystem {
     ) -> Result<ListingPlus> {
         // The cache keeps no damaged block, so asking for one again would start the transaction over for ever.
         let damaged = std::cell::RefCell::new(std::collections::BTreeSet::new());
-        let (directory, listing) = self.volume.transact(|store| {
+        let (directory, listing) = self.view(caller, |store| {
             let directory = open_directory(store, caller, inode, Access::READ | Access::EXECUTE)?;
             let listing = bounded_listing(store, &directory, after, limit)?;
             let file_of = |listed: &Listed| match store.named_file(listed.inode, listed.kind) {
@@ -116,15 +116,15 @@ impl FileSystem {
         Ok(listing)
     }
 
-    pub fn read_link(&self, inode: InodeNo) -> Result<Vec<u8>> {
-        let (link, target) = self.volume.transact(|store| {
+    pub fn read_link(&self, caller: &dyn Caller, inode: InodeNo) -> Result<Vec<u8>> {
+        let (link, target) = self.view(caller, |store| {
             let link = store.file(inode)?;
             if link.kind() != FileKind::Symlink {
                 return Err(Error::Invalid("not a symbolic link"));
             }
             store.link_target(&link).map(|target| (link, target))
         })?;
-        self.touch_accessed(&User::ROOT, &link);
+        self.touch_accessed(caller, &link);
         Ok(target)
     }
 }

@@ -36,7 +36,7 @@ impl FileSystem {
             return Err(Error::NameTooLong);
         }
         let begin = |inode| {
-            Ok::<_, Error>(Entry { reference: self.reference(inode), metadata: self.metadata(inode)? })
+            Ok::<_, Error>(Entry { reference: self.reference(inode), metadata: self.stat(caller, inode)? })
         };
         let mut here =
             begin(if *path.first().ok_or(Error::NotFound)? == b'/' { self.root() } else { start })?;
@@ -56,7 +56,7 @@ impl FileSystem {
             if followed > MAX_SYMLINKS_FOLLOWED {
                 return Err(Error::SymlinkLoop);
             }
-            let target = self.read_link(next.metadata.inode)?;
+            let target = self.read_link(caller, next.metadata.inode)?;
             ahead.extend(names_reversed(&target));
             if target.starts_with(b"/") {
                 here = begin(self.root())?;

@@ -48,7 +48,7 @@ impl FileSystem {
     }
 
     fn remove(&self, caller: &dyn Caller, parent: InodeNo, name: &[u8], is_rmdir: bool) -> Result<()> {
-        let inode = self.operate(|store| {
+        let inode = self.operate(caller, |store| {
             let now = self.now();
             let mut directory = open_directory(store, caller, parent, Access::EXECUTE)?;
             let (found, mut victim) = find(store, &directory, name)?.ok_or(Error::NotFound)?;

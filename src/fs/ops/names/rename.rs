@@ -3,6 +3,7 @@
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Corruption, FileKind, InodeNo, Timestamp};
 use crate::fs::journal::Route;
+use crate::fs::ops::at_once::Job;
 use crate::fs::ops::inode::access;
 use crate::fs::ops::names::create::{new_file, save_directory};
 use crate::fs::ops::names::list::{find, open_directory};
@@ -28,12 +29,12 @@ pub type NameAt<'a> = (InodeNo, &'a [u8]);
 impl FileSystem {
     pub fn rename(&self, caller: &dyn Caller, from: NameAt, to: NameAt, mode: RenameMode) -> Result<()> {
         if !matches!(mode, RenameMode::NoReplace | RenameMode::Whiteout { may_replace: false }) {
-            self.write_back_replacement(from, to)?;
+            self.write_back_replacement(caller, from, to)?;
         }
         if mode == RenameMode::Exchange {
-            self.write_back_replacement(to, from)?;
+            self.write_back_replacement(caller, to, from)?;
         }
-        let (inode, replaced) = self.operate(|store| {
+        let (inode, replaced) = self.operate(caller, |store| {
             let mut rename = Rename::look_up(store, caller, from, to, mode)?;
             let replaced = rename.target.as_ref().map(|(found, _)| found.inode);
             // POSIX: if both names lead to the same file, rename does nothing.
@@ -53,11 +54,11 @@ impl FileSystem {
     /// Many programs replace a file by rename and never sync it. As on ext4, the new contents then go to
     /// the disk before the new name can, so that a crash leaves one version and not an empty file.
     /// If any of the new contents were lost, now or earlier, the rename fails and the old ones stay.
-    fn write_back_replacement(&self, from: NameAt, to: NameAt) -> Result<()> {
+    fn write_back_replacement(&self, caller: &dyn Caller, from: NameAt, to: NameAt) -> Result<()> {
         if self.active.is_empty() {
             return Ok(());
         }
-        let replacement = self.volume.transact(|store| {
+        let replacement = self.view(caller, |store| {
             let find = |(parent, name): NameAt| {
                 let directory = store.file(parent)?;
                 if directory.is_directory() { store.find_entry(&directory, name) } else { Ok(None) }
@@ -67,8 +68,9 @@ impl FileSystem {
         let Some(active) = replacement.and_then(|source| self.active.find(source.inode)) else {
             return Ok(());
         };
+        self.decide(caller, &active, Job::Change(0))?;
         if !self.options.volatile {
-            self.write_back(&active, Route::Home)?;
+            self.write_back(&active, Route::Home);
         }
         active.write_back_error.report()
     }

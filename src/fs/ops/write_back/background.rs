@@ -157,14 +157,14 @@ impl FileSystem {
             let _running = running;
             let report_progress =
                 || its_deadline.lock().as_mut().map(|due| *due = Instant::now() + STUCK_AFTER).is_some();
-            file_system.write_behind(task, report_progress).ok();
+            file_system.write_behind(task, report_progress);
             // The timer has committed without this thread's last file.
             if !report_progress() {
                 file_system.commit_for(task).ok();
             }
         };
         let Ok(flusher) = thread::Builder::new().name("flusher".into()).spawn(flush) else {
-            self.write_behind(task, || true).ok();
+            self.write_behind(task, || true);
             return None;
         };
         loop {
@@ -183,12 +183,12 @@ impl FileSystem {
 
     /// Frees deleted files and writes back dirty ones, passing over what another thread is busy with. Asks
     /// `may_go_on` before each file.
-    fn write_behind(&self, task: Task, mut may_go_on: impl FnMut() -> bool) -> Result<()> {
+    fn write_behind(&self, task: Task, mut may_go_on: impl FnMut() -> bool) {
         if !self.reclaiming.is_locked() {
-            self.reclaim_all()?;
+            self.reclaim_all();
         }
         if self.options.volatile || (task == Task::Relieve && !self.has_many_dirty_pages()) {
-            return Ok(());
+            return;
         }
         self.write_back_files(|active| {
             may_go_on() && active.write_back.try_lock_for(BUSY_FILE_TIMEOUT).is_some()

@@ -11,9 +11,7 @@ use std::thread;
 use std::time::Instant;
 
 use super::background::STUCK_AFTER;
-use crate::fs::error::Result;
 use crate::fs::journal::Route;
-use crate::fs::nowait;
 use crate::fs::ops::FileSystem;
 use crate::fs::ops::contents::active::Active;
 
@@ -22,23 +20,24 @@ const MAX_COMPANION_BYTES: usize = 1 << 20;
 
 impl FileSystem {
     /// Whether an fsync of `active` is one of a batch. Call it once for each fsync, before the file is written back.
-    pub(super) fn is_fsync_of_batch(&self, active: &Active) -> Result<bool> {
+    pub(super) fn is_fsync_of_batch(&self, active: &Active) -> bool {
         let has_head = self.journal().cache().disk().hints().rewards_batching;
-        if !has_head || self.options.volatile || !self.options.background_work {
-            return Ok(false);
+        if !has_head || self.options.volatile {
+            return false;
         }
-        // A batch takes a new thread, which would inherit the CPU and the priority of a reader of requests.
-        nowait::may_wait()?;
         let previous = self.background.last_fsync.lock().replace((active.inode, Instant::now()));
         let dirty_since = active.pages.lock().dirty_since();
-        Ok(previous
+        previous
             .zip(dirty_since)
-            .is_some_and(|((inode, synced), dirtied)| inode != active.inode && dirtied < synced))
+            .is_some_and(|((inode, synced), dirtied)| inode != active.inode && dirtied < synced)
     }
 
     /// Puts small dirty files into the running transactions. One of them may stall for good, and that must not
-    /// hold up the fsync, so another thread does the work.
+    /// hold up the fsync, so another thread does the work, if there may be one.
     pub(super) fn log_companions(&self) {
+        if !self.options.background_work {
+            return self.log_small_files();
+        }
         let (Some(file_system), (done, is_done)) = (self.this.upgrade(), mpsc::channel::<()>()) else {
             return;
         };
@@ -59,8 +58,7 @@ impl FileSystem {
                 blocks <= room_blocks && self.journal().route_before_commit(blocks) == Route::Logged;
             if is_small && !active.write_back.is_locked() && !self.journal().is_filling_up() {
                 room_blocks -= blocks;
-                // A failure becomes the file's write-back error.
-                self.write_back(&active, Route::Logged).ok();
+                self.write_back(&active, Route::Logged);
             }
         }
     }

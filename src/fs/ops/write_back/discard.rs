@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockNo, Group};
-use crate::fs::nowait;
 use crate::fs::ops::FileSystem;
 
 impl FileSystem {
@@ -21,13 +20,9 @@ impl FileSystem {
             return Err(Error::Invalid("no free run is longer than a group"));
         }
         self.journal().check_writable()?;
-        nowait::may_wait()?;
         // Users expect the space of what they have just deleted. `volatile` promises to commit nothing unasked.
         if !self.options.volatile {
-            if let Some(kernel) = self.kernel() {
-                kernel.await_forgets()?;
-            }
-            self.reclaim_all()?;
+            self.reclaim_deleted();
             self.journal().commit()?;
         }
         self.release_freed()?;

@@ -1,21 +1,21 @@
 //! fsync and sync: write back, then commit.
 
-use crate::disk::Operation;
 use crate::fs::error::Result;
 use crate::fs::format::InodeNo;
 use crate::fs::journal::Route;
+use crate::fs::ops::at_once::Job;
 use crate::fs::ops::{Caller, FileSystem, FsCall, FsEvent};
 
 impl FileSystem {
     /// Makes one file durable, with every change of names and metadata so far.
     /// Reports any earlier failure to write the file's data.
     pub fn fsync(&self, caller: &dyn Caller, inode: InodeNo) -> Result<()> {
-        self.journal().cache().check_nowait(Operation::Flush)?;
         self.begin_call(caller, &FsCall::Fsync { inode })?;
         let active = self.active.enter(inode);
+        self.decide(caller, &active, Job::Commit)?;
         let route = self.journal().route_before_commit(active.pages.lock().len());
-        let is_of_batch = self.is_fsync_of_batch(&active)?;
-        self.write_back(&active, route)?;
+        let is_of_batch = self.is_fsync_of_batch(&active);
+        self.write_back(&active, route);
         if is_of_batch {
             self.log_companions();
         }
@@ -29,9 +29,8 @@ impl FileSystem {
 
     /// Makes everything durable. Fails while any file has a write-back error that its fsync has yet to report.
     pub fn sync(&self) -> Result<()> {
-        self.journal().cache().check_nowait(Operation::Flush)?;
-        self.reclaim_all()?;
-        self.write_back_all()?;
+        self.reclaim_all();
+        self.write_back_all();
         let records_before = self.commits();
         self.journal().commit()?;
         // With no record to write, all that is left is to make the last one's freed blocks reusable.
@@ -54,7 +53,7 @@ impl FileSystem {
     /// Commits what write-behind might have reached by now: of each file's pages, the first `share(count)`.
     pub fn sync_part(&self, mut share: impl FnMut(usize) -> usize) -> Result<()> {
         for active in self.active.all() {
-            self.write_back_part(&active, Route::Home, &mut share)?;
+            self.write_back_part(&active, Route::Home, &mut share);
         }
         self.journal().commit()
     }

@@ -15,7 +15,7 @@ use rangemap::RangeSet;
 use crate::fs::cache::BlockRun;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockNo, Corruption, Extent, FileBlock, InodeNo};
-use crate::fs::journal::Route;
+use crate::fs::journal::{DataRun, Route};
 use crate::fs::ops::FileSystem;
 use crate::fs::ops::contents::read::data_tag;
 use crate::fs::ops::contents::write::CHUNK_BYTES;
@@ -60,38 +60,46 @@ impl<'a> WriteOut<'a> {
         Self { fs, inode, segments, ranges, end_offset, budget }
     }
 
-    /// Step 1.
-    pub fn allocate(&self) -> Result<()> {
-        self.ranges.iter().try_for_each(|blocks| self.fs.allocate(self.inode, blocks.clone(), self.budget))
+    /// Returns where the segments went. Their reservations end, whatever the outcome.
+    pub fn run(&self, route: Route) -> Result<Vec<DataRun<'_>>> {
+        let steps = || {
+            let runs = self.locate(&self.allocate()?)?;
+            self.fs.journal().write_data(&runs, route)?;
+            self.publish().map(|()| runs)
+        };
+        let release = |store: &mut Store| {
+            self.ranges.iter().for_each(|blocks| store.release_reservation(self.inode, blocks.clone()));
+            Ok(())
+        };
+        steps().inspect_err(|_| drop(self.fs.volume.transact(release)))
     }
 
-    /// Steps 2 and 3. Returns where the segments went.
-    pub fn write_and_publish(&self, route: Route) -> Result<Vec<BlockRun<'_>>> {
-        let runs = self.locate()?;
-        self.fs.journal().write_data(&runs, route)?;
-        self.publish()?;
-        Ok(runs)
+    /// Returns the extents that hold the write-out's blocks.
+    fn allocate(&self) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        for blocks in &self.ranges {
+            extents.extend(self.fs.allocate(self.inode, blocks.clone(), self.budget)?);
+        }
+        Ok(extents)
     }
 
     /// Pairs the segments with their addresses.
-    fn locate(&self) -> Result<Vec<BlockRun<'_>>> {
-        let mut extents: Vec<Extent> = Vec::new();
-        for blocks in &self.ranges {
-            extents.extend(
-                self.fs.volume.transact(|store| store.extents(&store.file(self.inode)?, blocks.clone()))?,
-            );
-        }
+    fn locate(&self, extents: &[Extent]) -> Result<Vec<DataRun<'_>>> {
         let block_bytes = self.fs.block_size().bytes();
-        let mut addresses = extents.iter().map(Extent::addresses);
+        let (mut extents, mut overwrites) = (extents.iter(), false);
         let (mut runs, mut room) = (Vec::with_capacity(self.segments.len()), BlockNo(0)..BlockNo(0));
         for mut rest in self.segments.iter().map(|segment| &*segment.bytes) {
             while !rest.is_empty() {
                 if room.is_empty() {
-                    room = addresses.next().ok_or(Error::damaged(room.end, Corruption::Extent))?;
+                    let extent = extents.next().ok_or(Error::damaged(room.end, Corruption::Extent))?;
+                    (room, overwrites) = (extent.addresses(), extent.written);
                 }
                 let (bytes, later) =
                     rest.split_at(rest.len().min((room.end - room.start) as usize * block_bytes));
-                runs.push(BlockRun { address: room.start, bytes, tag: data_tag(self.inode) });
+                runs.push(DataRun {
+                    run: BlockRun { address: room.start, bytes, tag: data_tag(self.inode) },
+                    overwrites,
+                });
                 (room.start, rest) = (room.start + (bytes.len() / block_bytes) as u64, later);
             }
         }
@@ -175,8 +183,6 @@ impl<'a> WriteOut<'a> {
         })?;
         let whole = extent.first..extent.end();
         if !extent.written {
-            // Until the fallocate that made it unwritten is durable, the extent may hold the file's old data.
-            self.fs.journal().commit()?;
             let written: RangeSet<_> =
                 self.ranges_from(whole.start).take_while(|blocks| blocks.start < whole.end).collect();
             written
@@ -201,42 +207,46 @@ impl<'a> WriteOut<'a> {
         for done_blocks in (0..extent.length).step_by(zeros.len() / block_bytes) {
             let bytes = &zeros[..zeros.len().min((extent.length - done_blocks) as usize * block_bytes)];
             let run = BlockRun { address: extent.address + done_blocks, bytes, tag: data_tag(self.inode) };
-            self.fs.journal().write_data(&[run], Route::Home)?;
+            self.fs.journal().write_data(&[DataRun { run, overwrites: false }], Route::Home)?;
         }
         Ok(())
     }
 }
 
 impl FileSystem {
-    /// Gives the holes in `blocks` unwritten extents, in as many transactions as that takes.
+    /// Gives the holes in `blocks` unwritten extents, in as many transactions as that takes. Returns all their extents.
     pub(in crate::fs::ops) fn allocate(
         &self,
         inode: InodeNo,
         mut blocks: Range<FileBlock>,
         budget: Budget,
-    ) -> Result<()> {
+    ) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
         while !blocks.is_empty() {
-            blocks.start = self.update(|store| {
+            let (reached, found) = self.update(|store| {
                 store.budget = budget;
-                self.allocate_step(store, inode, blocks.clone())
+                let (reached, file) = self.allocate_step(store, inode, blocks.clone())?;
+                Ok((reached, store.extents(&file, blocks.start..reached)?))
             })?;
+            blocks.start = reached;
+            extents.extend(found);
         }
-        Ok(())
+        Ok(extents)
     }
 
-    /// Allocates as much of `blocks` as one transaction may, and returns how far it got.
+    /// Allocates as much of `blocks` as one transaction may. Returns how far it got, and the file.
     pub(in crate::fs::ops) fn allocate_step(
         &self,
         store: &mut Store,
         inode: InodeNo,
         blocks: Range<FileBlock>,
-    ) -> Result<FileBlock> {
+    ) -> Result<(FileBlock, File)> {
         // A gap lets a file grow in place, but skipping it costs a seek. So only a disk with free seeks gets gaps.
         let has_seeks = self.journal().cache().disk().hints().rewards_batching;
         let spacing = if has_seeks { Spacing::Packed } else { Spacing::Spread };
         let mut file = store.file(inode)?;
         let progress = store.allocate_range(&mut file, blocks.clone(), spacing)?;
         store.save(&file)?;
-        Ok(if let Progress::StoppedAt(reached) = progress { reached } else { blocks.end })
+        Ok((if let Progress::StoppedAt(reached) = progress { reached } else { blocks.end }, file))
     }
 }
