@@ -1,7 +1,8 @@
 //! Choosing which free blocks an allocation gets. `space.rs` decides how many it may have.
 //!
 //! A request takes the first free run that holds all of it, in its owner's group or the nearest after. So what is
-//! made together lies together, small things fill small holes, and long runs are left for large files.
+//! made together lies together, small things fill small holes, and long runs are left for large files. On an aged
+//! disk it is slower to take the longest runs first, since they lie far apart, or to take every run in order.
 //!
 //! A new file first looks beside its neighbours' data, where a file that it replaces has left a hole. If it does
 //! not fit there, it goes to a longer run, and leaves the other small holes to their own neighbours.

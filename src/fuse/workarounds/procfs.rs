@@ -72,6 +72,7 @@ impl SystemCall {
             #[cfg(target_arch = "x86_64")]
             libc::SYS_chown | libc::SYS_lchown => Self::Chown,
             // fchown32, chown32 and fchownat of a 32-bit program. The 64-bit calls so numbered change no file.
+            // lchown32 is left out, since the 64-bit call with its number does.
             #[cfg(target_arch = "x86_64")]
             207 | 212 | 298 => Self::Chown,
             libc::SYS_write

@@ -87,7 +87,7 @@ fn visit(file_system: &FileSystem, path: String, inode: InodeNo, tree: &mut File
     let Metadata { kind, permissions, links, uid, gid, size, .. } = file_system.metadata(inode)?;
     let (mut target, mut contents) = (Vec::new(), Vec::new());
     match kind {
-        FileKind::Symlink => target = file_system.read_link(inode)?,
+        FileKind::Symlink => target = file_system.read_link(&User::ROOT, inode)?,
         FileKind::Directory => {
             for listed in file_system.list(&User::ROOT, inode, 0, usize::MAX)?.iter().skip(2) {
                 let child = file_system.lookup(&User::ROOT, inode, &listed.name)?;

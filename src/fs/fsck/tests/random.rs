@@ -133,7 +133,7 @@ fn exercise(fs: &FileSystem, rng: &mut Rng) {
                 5 => fs.create(ROOT, inode, b"new", &NewFile::of(FileKind::Directory, 0o700)).map(drop),
                 6 => fs.link(ROOT, inode, there, &[b'l'; 200]).map(drop),
                 7 => fs.rename(ROOT, (here, name), (there, b"moved"), RenameMode::Replace),
-                8 => fs.seek(inode, offset, Seek::Hole).and_then(|_| fs.path_of(there)).map(drop),
+                8 => fs.seek(ROOT, inode, offset, Seek::Hole).and_then(|_| fs.path_of(there)).map(drop),
                 _ => fs.unlink(ROOT, here, name).or_else(|_| fs.rmdir(ROOT, here, name)),
             };
         }

@@ -106,7 +106,7 @@ fn state_of(fs: &FileSystem, inode: InodeNo) -> Result<FileState> {
     let size = if kind == FileKind::Directory { 0 } else { size };
     let contents = match kind {
         FileKind::File => crc32c::crc32c(&fs.read(ROOT, inode, 0, MAX_READ_BYTES)?),
-        FileKind::Symlink => crc32c::crc32c(&fs.read_link(inode)?),
+        FileKind::Symlink => crc32c::crc32c(&fs.read_link(&User::ROOT, inode)?),
         _ => 0,
     };
     // Any other attribute can be listed but not read.

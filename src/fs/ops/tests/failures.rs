@@ -136,7 +136,7 @@ fn fsynced_data_whose_home_is_unwritable_stays_in_the_journal() {
     let memory = formatted(8, 2048, 512);
     let fs = FileSystem::mount(memory.clone(), Options::default()).unwrap();
     let (bad, other) = (synced_file(&fs, "bad", &[1; 8192]), synced_file(&fs, "other", b"0"));
-    let first_sector = fs.sectors_of(bad).unwrap()[0].start;
+    let first_sector = fs.sectors_of(ROOT, bad).unwrap()[0].start;
     fs.close().unwrap();
     let mount = |disk: Arc<dyn Disk>| {
         let attached = Attached::over(disk, &DriveOptions::default()).unwrap();

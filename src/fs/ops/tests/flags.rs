@@ -50,7 +50,7 @@ fn what_is_done_under_a_sync_directory_survives_a_power_cut() {
     let (disk, fs) = mounted(8);
     chattr(&fs, ROOT, fs.root(), InodeFlags::SYNC).unwrap();
     let inode = new_file(&fs, "f").inode();
-    assert!(matches!(nowait::attempt(|| fs.write(ROOT, inode, 0, b"early")), Err(Error::WouldBlock)));
+    assert!(matches!(fs.write(&reader(), inode, 0, b"early"), Err(Error::WouldBlock)));
     fs.write(ROOT, inode, 0, b"kept").unwrap();
     fs.abandon();
     let fs = FileSystem::mount(disk, Options::default()).unwrap();

@@ -213,14 +213,14 @@ fn only_a_seek_past_many_extents_is_left_to_a_worker() {
     let (dirty, sparse) = (new_file(&fs, "dirty"), new_file(&fs, "sparse"));
     (0..100).for_each(|index| assert!(fs.write(ROOT, dirty.inode(), index * 1024, &[1; 1024]).is_ok()));
     fs.write(ROOT, dirty.inode(), 200 << 10, b"x").unwrap();
-    assert_eq!(nowait::attempt(|| fs.seek(dirty.inode(), 5, Seek::Hole)).unwrap(), 100 << 10);
+    assert_eq!(fs.seek(&reader(), dirty.inode(), 5, Seek::Hole).unwrap(), 100 << 10);
     for index in 0..100 {
         let mode = FallocateMode::Allocate { keep_size: false };
         fs.fallocate(ROOT, sparse.inode(), mode, index * 2048, 1024).unwrap();
     }
     fs.write(ROOT, sparse.inode(), 300 << 10, b"x").unwrap();
-    assert_errno(nowait::attempt(|| fs.seek(sparse.inode(), 0, Seek::Data)), libc::EAGAIN);
-    assert_eq!(fs.seek(sparse.inode(), 0, Seek::Data).unwrap(), 300 << 10);
+    assert_errno(fs.seek(&reader(), sparse.inode(), 0, Seek::Data), libc::EAGAIN);
+    assert_eq!(fs.seek(ROOT, sparse.inode(), 0, Seek::Data).unwrap(), 300 << 10);
 }
 
 #[test]
@@ -228,9 +228,9 @@ fn only_a_large_write_back_is_left_to_a_worker() {
     let (_disk, fs) = mounted(7);
     let file = new_file(&fs, "f");
     fs.write(ROOT, file.inode(), 0, b"x").unwrap();
-    nowait::attempt(|| fs.fsync(ROOT, file.inode())).unwrap();
+    fs.fsync(&reader(), file.inode()).unwrap();
     (0..300).for_each(|index| assert!(fs.write(ROOT, file.inode(), index * 2048, b"x").is_ok()));
-    assert_errno(nowait::attempt(|| fs.fsync(ROOT, file.inode())), libc::EAGAIN);
+    assert_errno(fs.fsync(&reader(), file.inode()), libc::EAGAIN);
 }
 
 #[test]
@@ -239,7 +239,7 @@ fn a_file_of_thousands_of_extents_is_cut_in_steps() {
     let (empty, file) = (fs.usage().unwrap(), new_file(&fs, "f"));
     (0..4000).for_each(|index| assert!(fs.write(ROOT, file.inode(), index * 2048, b"x").is_ok()));
     fs.fsync(ROOT, file.inode()).unwrap();
-    assert_eq!(fs.seek(file.inode(), 2048 * 3000, Seek::Hole).unwrap(), 2048 * 3000 + 1024);
+    assert_eq!(fs.seek(ROOT, file.inode(), 2048 * 3000, Seek::Hole).unwrap(), 2048 * 3000 + 1024);
     resize(&fs, file.inode(), 1).unwrap();
     assert_eq!(fs.usage().unwrap().free_blocks, empty.free_blocks - 1);
     fs.close().unwrap();
@@ -281,7 +281,7 @@ fn inode_numbers_fit_32_bits_after_more_than_a_tebibyte_of_data() {
     let fs = FileSystem::mount(formatted(1100 << 10, 2048, 512), Options::default()).unwrap();
     let big = new_file(&fs, "big");
     fs.fallocate(ROOT, big.inode(), FallocateMode::Allocate { keep_size: false }, 0, 1030 << 30).unwrap();
-    assert!(fs.sectors_of(big.inode()).unwrap().iter().any(|sectors| sectors.start * 512 > 1 << 40));
+    assert!(fs.sectors_of(ROOT, big.inode()).unwrap().iter().any(|sectors| sectors.start * 512 > 1 << 40));
     let mut parent = fs.reference(fs.root());
     for _ in 0..200 {
         parent = fs

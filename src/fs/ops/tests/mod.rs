@@ -13,10 +13,43 @@ use super::*;
 use crate::disk::{Disk, Geometry, MemoryDisk, Sector, Tag, TestDisk};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::FileKind;
-use crate::fs::nowait;
+use crate::fs::wait::Wait;
 use crate::seeds::for_seeds;
 
 const ROOT: &User = &User::ROOT;
+
+/// Root, as a reader of the kernel's requests: it waits only for what the file system finds brief.
+struct Reader(std::cell::Cell<Wait>);
+
+fn reader() -> Reader {
+    Reader(Wait::Refused.into())
+}
+
+impl Caller for Reader {
+    fn uid(&self) -> u32 {
+        0
+    }
+
+    fn gid(&self) -> u32 {
+        0
+    }
+
+    fn is_in_group(&self, gid: u32) -> bool {
+        gid == 0
+    }
+
+    fn is_privileged(&self) -> bool {
+        true
+    }
+
+    fn wait(&self) -> Wait {
+        self.0.get()
+    }
+
+    fn allow_waiting(&self) {
+        self.0.set(Wait::Allowed);
+    }
+}
 
 fn formatted(cylinders: u32, sectors: u32, sector_bytes: u32) -> Arc<MemoryDisk> {
     let disk = Arc::new(MemoryDisk::new(Geometry::new(cylinders, sectors, sector_bytes).unwrap()));

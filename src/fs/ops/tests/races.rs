@@ -58,8 +58,8 @@ fn other_files_work_while_one_waits_for_the_disk() {
         while disk.stalled_requests() == 0 {
             thread::yield_now();
         }
-        assert_eq!(nowait::attempt(|| fs.read(ROOT, stuck, 0, 1)).unwrap()[0], 1, "a hit in the same file");
-        assert_errno(nowait::attempt(|| fs.read(ROOT, stuck, 2 << 20, 1)), libc::EAGAIN);
+        assert_eq!(fs.read(&reader(), stuck, 0, 1).unwrap()[0], 1, "a hit in the same file");
+        assert_errno(fs.read(&reader(), stuck, 2 << 20, 1), libc::EAGAIN);
         let other = new_file(&fs, "other");
         fs.write(ROOT, other.inode(), 0, b"free").unwrap();
         fs.fsync(ROOT, other.inode()).unwrap();

@@ -1,11 +1,14 @@
 //! Random operations against the model, over several geometries and caches, with remounts and fsck between.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use fastrand::Rng;
 
 use super::*;
-use crate::fs::cache::CachePolicy;
+use crate::fs::cache::{Block, CachePolicy};
+use crate::fs::format::BlockNo;
+use crate::fs::journal::probe::{JournalListener, Transacted};
 use crate::model::{self, Answer, FileId, Model};
 
 const GEOMETRIES: [(u32, u32, u32); 6] =
@@ -20,12 +23,29 @@ struct RandomRun {
     held: BTreeMap<FileId, InodeRef>,
 }
 
-/// Tries without waiting first, as the FUSE adapter does, to show that a second attempt is safe.
-fn twice<T>(operation: impl Fn() -> Result<T>) -> Result<T> {
-    match nowait::attempt(&operation) {
-        Err(Error::WouldBlock) => operation(),
-        result => result,
+/// Counts the transactions that change something.
+#[derive(Default)]
+struct Changes(AtomicUsize);
+
+impl JournalListener for Changes {
+    fn transacted(&self, transaction: &Transacted) {
+        self.0.fetch_add(transaction.changed.len(), Relaxed);
     }
+
+    fn committing(&self, _: &[(BlockNo, Block)]) {}
+}
+
+/// Asks as FUSE does: on a reader, and then on a worker. An operation that moves must have had no effect.
+fn dispatch<T>(fs: &FileSystem, operation: impl Fn(&dyn Caller) -> Result<T>) -> Result<T> {
+    let changes = Arc::new(Changes::default());
+    let _listening = fs.journal().probe.listen(changes.clone());
+    let effects = || (changes.0.load(Relaxed), fs.active.dirty_pages(), fs.commits());
+    let before = effects();
+    match operation(&reader()) {
+        Err(Error::WouldBlock) => assert_eq!(effects(), before),
+        result => return result,
+    }
+    operation(ROOT)
 }
 
 /// The value, if the operation went through. It may fail as expected, or for lack of space.
@@ -108,7 +128,7 @@ impl RandomRun {
                     _ => NewFile::of(FileKind::File, 0o644),
                 };
                 let id = self.model.files.len() as FileId;
-                let created = twice(|| fs.create(ROOT, parent_inode, &name, &new));
+                let created = dispatch(&fs, |caller| fs.create(caller, parent_inode, &name, &new));
                 if let Some(entry) =
                     self.follow(created, |model| model.create((parent, &name), id, new.kind, new.target))
                 {
@@ -117,7 +137,7 @@ impl RandomRun {
             }
             4 => {
                 let Some((id, inode)) = self.pick(|kind| kind != FileKind::Directory) else { return };
-                self.follow(twice(|| fs.link(ROOT, inode, parent_inode, &name)), |model| {
+                self.follow(dispatch(&fs, |caller| fs.link(caller, inode, parent_inode, &name)), |model| {
                     model.link((parent, &name), id)
                 });
             }
@@ -126,7 +146,8 @@ impl RandomRun {
                 let expected = self.model.remove((parent, &name), as_directory);
                 let remove = if as_directory { FileSystem::rmdir } else { FileSystem::unlink };
                 assert_eq!(
-                    twice(|| remove(&fs, ROOT, parent_inode, &name)).map_err(|error| error.errno()),
+                    dispatch(&fs, |caller| remove(&fs, caller, parent_inode, &name))
+                        .map_err(|error| error.errno()),
                     expected
                 );
             }
@@ -136,8 +157,9 @@ impl RandomRun {
                     .rng
                     .choice([RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange])
                     .unwrap();
-                let renamed =
-                    twice(|| fs.rename(ROOT, (parent_inode, &name), (other_inode, &other_name), mode));
+                let renamed = dispatch(&fs, |caller| {
+                    fs.rename(caller, (parent_inode, &name), (other_inode, &other_name), mode)
+                });
                 self.follow(renamed, |model| model.rename((parent, &name), (other, &other_name), mode));
             }
         }
@@ -154,7 +176,14 @@ impl RandomRun {
             0..5 => self.write(id, inode, offset, length),
             5 => (0..self.rng.usize(..120)).for_each(|index| self.write(id, inode, offset + index * 8192, 1)),
             6 => {
-                twice(|| resize(&fs, inode, offset as u64)).unwrap();
+                dispatch(&fs, |caller| {
+                    fs.set_metadata(
+                        caller,
+                        inode,
+                        &SetMetadata { size: Some(offset as u64), ..Default::default() },
+                    )
+                })
+                .unwrap();
                 self.model.file_mut(id).data.resize(offset, 0);
             }
             7 | 8 => self.fallocate(id, inode, offset..offset + length),
@@ -170,22 +199,26 @@ impl RandomRun {
                     );
                 }
             }
-            10 => twice(|| fs.fsync(ROOT, inode)).unwrap(),
+            10 => dispatch(&fs, |caller| fs.fsync(caller, inode)).unwrap(),
             _ => {
                 let name = [b"user.", &[self.rng.u8(b'a'..b'e')][..]].concat();
                 let value = Some(self.bytes(length % 3000)).filter(|_| self.rng.u8(..3) > 0);
-                let set = || fs.set_xattr(ROOT, inode, &name, value.as_deref(), XattrMode::CreateOrReplace);
-                self.follow(twice(set), |model| model.set_xattr(id, &name, value));
+                let set = |caller: &dyn Caller| {
+                    fs.set_xattr(caller, inode, &name, value.as_deref(), XattrMode::CreateOrReplace)
+                };
+                self.follow(dispatch(&fs, set), |model| model.set_xattr(id, &name, value));
             }
         }
         let (data, offset) = (&self.model.files[&id].data, offset.saturating_sub(3000));
-        let read = twice(|| fs.read(ROOT, inode, offset as u64, length + 6000)).unwrap();
+        let read = dispatch(&fs, |caller| fs.read(caller, inode, offset as u64, length + 6000)).unwrap();
         assert!(*read == data[offset.min(data.len())..(offset + length + 6000).min(data.len())]);
     }
 
     fn write(&mut self, id: FileId, inode: InodeNo, offset: usize, length: usize) {
         let data = self.bytes(length);
-        if let Some(written) = agree(twice(|| self.fs.write(ROOT, inode, offset as u64, &data)), Ok(())) {
+        if let Some(written) =
+            agree(dispatch(&self.fs, |caller| self.fs.write(caller, inode, offset as u64, &data)), Ok(()))
+        {
             model::write(&mut self.model.file_mut(id).data, offset, &data[..written.bytes]);
         }
     }
@@ -201,7 +234,9 @@ impl RandomRun {
             ])
             .unwrap();
         let done = agree(
-            twice(|| self.fs.fallocate(ROOT, inode, how, bytes.start as u64, bytes.len() as u64)),
+            dispatch(&self.fs, |caller| {
+                self.fs.fallocate(caller, inode, how, bytes.start as u64, bytes.len() as u64)
+            }),
             Ok(()),
         );
         let data = &mut self.model.file_mut(id).data;
@@ -228,7 +263,7 @@ impl RandomRun {
             FileKind::File => {
                 assert!(contents(fs, inode) == file.data && entry.metadata.size == file.data.len() as u64)
             }
-            FileKind::Symlink => assert_eq!(fs.read_link(inode).unwrap(), file.facts.target),
+            FileKind::Symlink => assert_eq!(fs.read_link(ROOT, inode).unwrap(), file.facts.target),
             _ => {
                 let mut listed: Vec<_> =
                     fs.list(ROOT, inode, 2, usize::MAX).unwrap().into_iter().map(|line| line.name).collect();
