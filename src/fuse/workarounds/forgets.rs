@@ -5,11 +5,11 @@
 //! Limit: the kernel queues the FORGET before `unlink` returns, and does not wait for it.
 //! So a later request can overtake it: in the queue, or on another reader's thread.
 
-use std::path::PathBuf;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use crate::fuse::Bridge;
+use crate::proc;
 
 /// A busy mount's queue may never be empty, but after this long it has turned over many times.
 const QUEUE_TIMEOUT: Duration = Duration::from_millis(200);
@@ -32,7 +32,7 @@ impl Bridge {
         }
         // A reader that has been seen asleep has dealt with whatever it took from the queue.
         self.poll_while_orphans_remain(READER_TIMEOUT, || {
-            readers.retain(|status| fs::read_to_string(status).is_ok_and(|status| !status.contains(") S ")));
+            readers.retain(|id| proc::thread(id).is_some_and(|reader| reader.state != 'S'));
             !readers.is_empty()
         });
     }
@@ -45,16 +45,15 @@ impl Bridge {
     }
 }
 
-/// The status files of the threads that fuser starts.
-fn readers() -> Vec<PathBuf> {
-    let threads = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
-    let is_of_reader = |status: &PathBuf| fs::read_to_string(status).is_ok_and(|it| it.contains(" (fuser-"));
-    threads.map(|thread| thread.path().join("stat")).filter(is_of_reader).collect()
+/// The ids of the threads that fuser starts.
+fn readers() -> Vec<i32> {
+    let is_reader = |id: &i32| proc::thread(id).is_some_and(|thread| thread.comm.starts_with("fuser-"));
+    proc::own_numbers("task").into_iter().flatten().filter(is_reader).collect()
 }
 
 #[test]
 fn the_readers_of_a_mount_are_found() {
     let rig = crate::fuse::tests::rig(Default::default());
-    fs::create_dir(rig.directory.path().join("answered")).unwrap();
+    std::fs::create_dir(rig.directory.path().join("answered")).unwrap();
     assert!(!readers().is_empty());
 }

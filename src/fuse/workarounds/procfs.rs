@@ -4,11 +4,12 @@
 //! capabilities or its system call. The caller sleeps until it has its reply, so procfs shows all three as
 //! they were for this request. A caller in another PID namespace may not be shown at all.
 
+use std::thread;
 use std::time::Duration;
-use std::{fs, thread};
 
 use crate::fs::error::Result;
 use crate::fs::wait::Wait;
+use crate::proc;
 
 /// A caller goes to sleep just after it has sent its request. On a busy machine, that can take seconds.
 const MAX_POLLS: usize = 30_000;
@@ -93,7 +94,7 @@ impl SystemCall {
 /// for, and so would every reader of that process's `stat`, `ps` among them.
 pub fn system_call(thread_id: u32, wait: Wait) -> Result<Option<SystemCall>> {
     for _ in 0..MAX_POLLS {
-        match read(thread_id, "syscall").unwrap_or_default().split_whitespace().next() {
+        match proc::text(thread_id, "syscall").unwrap_or_default().split_whitespace().next() {
             Some("running") => wait.check()?,
             number => return Ok(number.and_then(|number| number.parse().ok()).map(SystemCall::of)),
         }
@@ -103,33 +104,27 @@ pub fn system_call(thread_id: u32, wait: Wait) -> Result<Option<SystemCall>> {
 }
 
 pub fn credentials(thread_id: u32) -> Option<Credentials> {
-    let text = read(thread_id, "status")?;
-    let field = |name| text.lines().find_map(|line| line.strip_prefix(name));
-    let groups = field("Groups:")?.split_whitespace().filter_map(|group| group.parse().ok()).collect();
-    let capabilities = capabilities_in(&text)?;
+    let status = proc::text(thread_id, "status")?;
+    let (groups, capabilities) = (proc::ids(&status, "Groups").collect(), capabilities_in(&status)?);
     // The real, effective and saved ids come before the one that is used for files.
-    let for_files = |name| field(name)?.split_whitespace().nth(3)?.parse().ok();
-    let uid_map = read(thread_id, "uid_map").unwrap_or_default();
-    let namespace = if uid_map == fs::read_to_string("/proc/self/uid_map").unwrap_or_default() {
+    let for_files = |name| proc::ids(&status, name).nth(3);
+    let uid_map = proc::text(thread_id, "uid_map").unwrap_or_default();
+    let namespace = if uid_map == proc::text("self", "uid_map").unwrap_or_default() {
         None
     } else {
-        let gids = UserNamespace::parse_map(&read(thread_id, "gid_map")?);
+        let gids = UserNamespace::parse_map(&proc::text(thread_id, "gid_map")?);
         Some(UserNamespace { uids: UserNamespace::parse_map(&uid_map), gids })
     };
-    Some(Credentials { uid: for_files("Uid:")?, gid: for_files("Gid:")?, groups, capabilities, namespace })
+    Some(Credentials { uid: for_files("Uid")?, gid: for_files("Gid")?, groups, capabilities, namespace })
 }
 
 /// Whether this process has CAP_SYS_ADMIN, which MNT_FORCE and MS_REMOUNT need.
 pub fn has_sys_admin() -> bool {
-    read("self", "status").and_then(|text| capabilities_in(&text)).is_some_and(|all| all & CAP_SYS_ADMIN != 0)
+    proc::text("self", "status")
+        .and_then(|text| capabilities_in(&text))
+        .is_some_and(|all| all & CAP_SYS_ADMIN != 0)
 }
 
 fn capabilities_in(status: &str) -> Option<u64> {
-    u64::from_str_radix(status.lines().find_map(|line| line.strip_prefix("CapEff:"))?.trim(), 16).ok()
-}
-
-fn read(thread_id: impl std::fmt::Display, file: &str) -> Option<String> {
-    // A thread's name may be any bytes.
-    let bytes = fs::read(format!("/proc/{thread_id}/{file}")).ok()?;
-    Some(String::from_utf8_lossy(&bytes).into_owned())
+    u64::from_str_radix(proc::field(status, "CapEff")?, 16).ok()
 }
