@@ -5,6 +5,7 @@
 
 use rustc_hash::FxHashMap;
 
+use crate::ancestry::{Ancestry, Reach};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::ops::{Caller, FileSystem, FsEvent, NameAt, RenameMode};
@@ -141,12 +142,9 @@ impl NameIndex {
 
     /// The path of a name, which need not exist.
     pub fn path_at(&self, (parent, name): NameAt) -> Vec<u8> {
-        let above = std::iter::successors(self.directories.get(&parent), |(up, _)| self.directories.get(up));
-        // The bound is for a loop of directories.
-        let mut names = Vec::from_iter(above.take(self.directories.len()).map(|(_, name)| &name[..]));
-        names.reverse();
-        names.push(name);
-        names.join(&b'/')
+        let name_of = |inode: &InodeNo| self.directories.get(inode).map(|(up, name)| (*up, name));
+        let above = Ancestry::of(parent, Reach::Names(self.directories.len()), name_of).path;
+        [&above, name].join(&b'/').split_off(1)
     }
 }
 

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
 use anyhow::Result;
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::FxBuildHasher;
 
 use super::recording::{Edit, Effect, FileNumber, MODE_BITS, NameSlot, RunRecording, is_exchange};
 use super::tears::WriteSpan;
 use crate::ancestry::{Ancestry, Reach};
-use crate::fs::format::{FileKind, InodeNo};
-use crate::fs::{FileSystem, User};
+use crate::fs::FileSystem;
+use crate::fs::format::FileKind;
+use crate::fs::name_index::NameIndex;
+use crate::fs::wait::Wait;
 use crate::text::Escaped;
 use crate::trial::rig::sample::shape_of;
 
@@ -31,23 +33,11 @@ pub struct Paths {
 
 impl Paths {
     pub fn before_the_run(recording: &RunRecording, file_system: &FileSystem) -> Result<Self> {
-        let nodes = recording
-            .origins
-            .iter()
-            .enumerate()
-            .filter_map(|(index, origin)| Some((origin.inode?, FileNumber(index))));
-        let nodes: FxHashMap<InodeNo, FileNumber> = nodes.collect();
-        let mut original = BTreeMap::from([(RunRecording::ROOT, b".".to_vec())]);
-        let mut directories = vec![(file_system.root(), b".".to_vec())];
-        while let Some((directory, path)) = directories.pop() {
-            for listed in file_system.list(&User::ROOT, directory, 0, usize::MAX)?.iter().skip(2) {
-                let below = join(&path, &listed.name);
-                if let Some(&node) = nodes.get(&listed.inode) {
-                    original.entry(node).or_insert_with(|| below.clone());
-                }
-                directories.extend((listed.kind == FileKind::Directory).then_some((listed.inode, below)));
-            }
-        }
+        let names = NameIndex::scan(file_system, Wait::Allowed, Box::new(|_| true))?;
+        let origins = recording.origins.iter().enumerate();
+        let named = origins
+            .filter_map(|(index, origin)| Some((FileNumber(index), names.paths(origin.inode?).next()?)));
+        let original = named.chain([(RunRecording::ROOT, b".".to_vec())]).collect();
         Ok(Self { slots: BTreeMap::new(), original })
     }
 

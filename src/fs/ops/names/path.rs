@@ -1,5 +1,6 @@
 //! Following paths, for the callers that have no kernel to do it. `/` is the file system's own root.
 
+use crate::ancestry::{Ancestry, Reach};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Cookie, Corruption, FileKind, InodeNo};
 use crate::fs::ops::names::list::{PAGE_ENTRIES, listing};
@@ -88,18 +89,15 @@ impl FileSystem {
 
     /// A directory's path from the root, as getcwd gives it: with no permission needed, and none if it was removed.
     pub fn path_of(&self, inode: InodeNo) -> Result<Vec<u8>> {
-        let (mut names, mut length, mut here) = (Vec::new(), 0, self.reference(inode));
-        while here.inode() != self.root() {
-            let (parent, name) = self.parent_and_name(here.inode())?;
-            length += name.len() + 1;
-            if length > MAX_PATH_BYTES {
-                return Err(Error::NameTooLong);
-            }
-            names.push(name);
-            here = parent;
+        let name_of = |here: &InodeRef| {
+            (here.inode() != self.root()).then(|| self.parent_and_name(here.inode())).transpose()
+        };
+        let path = Ancestry::read(self.reference(inode), Reach::Bytes(MAX_PATH_BYTES + 1), name_of)?.path;
+        match path.len() {
+            0 => Ok(b"/".into()),
+            1..=MAX_PATH_BYTES => Ok(path),
+            _ => Err(Error::NameTooLong),
         }
-        names.reverse();
-        Ok([&b"/"[..], &names.join(&b'/')].concat())
     }
 
     fn parent_and_name(&self, inode: InodeNo) -> Result<(InodeRef, Vec<u8>)> {
