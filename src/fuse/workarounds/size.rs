@@ -18,7 +18,7 @@ use rustc_hash::FxHashMap;
 use uuid::Uuid;
 
 use crate::fs::Entry;
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::fs::format::{InodeNo, MAX_NAME_BYTES};
 use crate::fuse::control_socket::MountPoint;
 use crate::fuse::{Bridge, Requester};
@@ -26,8 +26,8 @@ use crate::fuse::{Bridge, Requester};
 /// The daemon's calls through its own mount.
 pub struct OwnCalls {
     point: MountPoint,
-    /// The file that each call is about, by the thread that makes it.
-    files: Mutex<FxHashMap<u32, InodeNo>>,
+    /// The file that each call is about, by the thread that makes it. `None` while it takes the name back.
+    files: Mutex<FxHashMap<u32, Option<InodeNo>>>,
 }
 
 impl OwnCalls {
@@ -37,7 +37,7 @@ impl OwnCalls {
 
     /// The file that `caller` is asking about, if the caller is a thread of [`OwnCalls::tell_size`].
     pub fn file_of(&self, caller: &Requester) -> Option<InodeNo> {
-        self.files.lock().get(&caller.thread_id).copied()
+        self.files.lock().get(&caller.thread_id).copied().flatten()
     }
 
     /// The caller has a reference to the file, and must not be answering a request.
@@ -52,11 +52,12 @@ impl OwnCalls {
 
     fn chown_as(&self, path: &Path, inode: InodeNo) -> io::Result<()> {
         let thread_id = nix::unistd::gettid().as_raw() as u32;
-        self.files.lock().insert(thread_id, inode);
+        self.files.lock().insert(thread_id, Some(inode));
         let outcome = std::os::unix::fs::lchown(path, None, None);
-        self.files.lock().remove(&thread_id);
-        // The daemon now refuses this lookup, so the kernel drops the name. INVAL_ENTRY would lock the directory.
+        // The daemon now denies the name, so the kernel drops it. INVAL_ENTRY would lock the directory.
+        self.files.lock().insert(thread_id, None);
         fs::symlink_metadata(path).ok();
+        self.files.lock().remove(&thread_id);
         outcome
     }
 }
@@ -64,11 +65,18 @@ impl OwnCalls {
 impl Bridge {
     /// LOOKUP of a name longer than `NAME_MAX`. It finds a file only for the thread that has lent the name.
     pub fn lookup_lent(&self, caller: &Requester, parent: InodeNo, name: &[u8]) -> Result<Entry> {
-        match self.own_calls.file_of(caller) {
-            Some(inode) => Ok(Entry {
+        let lent = self.own_calls.files.lock().get(&caller.thread_id).copied();
+        match lent {
+            Some(Some(inode)) => Ok(Entry {
                 metadata: self.files.stat(caller, inode)?,
                 reference: self.files.reference(inode),
             }),
+            // After any other error the kernel keeps the name, and with it the file's space once that is deleted.
+            // It then asks again, and would remember a second ENOENT.
+            Some(None) => {
+                self.own_calls.files.lock().remove(&caller.thread_id);
+                Err(Error::NotFound)
+            }
             None => self.files.lookup(caller, parent, name),
         }
     }
