@@ -4,6 +4,8 @@
 pub mod interrupt;
 pub mod printing;
 pub mod progress;
+#[allow(dead_code)]
+pub mod junit;
 pub mod shrink;
 pub mod namespace;
 pub mod group;
