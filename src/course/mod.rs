@@ -2,3 +2,5 @@
 
 pub mod file_server;
 pub mod shell;
+pub mod disk_client;
+pub mod schedule;

@@ -4,7 +4,6 @@ mod serve;
 mod shell;
 mod random;
 mod schedule;
-mod sector_view;
 
 use std::process::ExitCode;
 

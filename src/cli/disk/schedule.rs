@@ -1,15 +1,13 @@
 //! `platterfs disk schedule`.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use crate::cli::{WrongUsage, text_file};
-use crate::disk::{Exercise, Scheduler, Solution};
+use crate::course::schedule::{self, Given};
+use crate::disk::Scheduler;
 use crate::view::report::schedule_slide;
-
-/// As many as the textbook's exercise has.
-const MADE_UP_REQUESTS: usize = 8;
 
 /// Work a head-scheduling exercise with each of the drive's schedulers
 ///
@@ -61,7 +59,14 @@ fn parse_cylinders(text: &str) -> Result<CylinderList, &'static str> {
 }
 
 pub fn run(args: DiskScheduleArgs) -> anyhow::Result<ExitCode> {
-    let exercise = exercise(&args).map_err(|error| WrongUsage(error.to_string()))?;
+    let given = Given {
+        cylinders: args.cylinders,
+        head: args.head,
+        heading_up: (args.up || args.down).then_some(args.up),
+        requests: args.requests.iter().flat_map(|list| list.0.clone()).collect(),
+        seed: args.seed,
+    };
+    let exercise = given.complete().map_err(|error| WrongUsage(error.to_string()))?;
     let schedulers = if args.scheduler.is_empty() { &Scheduler::ALL[..] } else { &args.scheduler };
     let solve = |&scheduler: &Scheduler| match args.quiz {
         true => (scheduler, None),
@@ -73,46 +78,11 @@ pub fn run(args: DiskScheduleArgs) -> anyhow::Result<ExitCode> {
     }
     let mut out = io::stdout().lock();
     if args.seed.is_some() || args.quiz {
-        let requests: Vec<String> = exercise.requests.iter().map(u32::to_string).collect();
-        writeln!(out, "{exercise}.\nRequests, in order of arrival: {}", requests.join(" "))?;
+        schedule::write_exercise(&mut out, &exercise)?;
     }
     if args.quiz {
-        let names: Vec<&str> = schedulers.iter().map(|scheduler| scheduler.name()).collect();
-        writeln!(out, "Give the order of service and the cylinders travelled under {}.", names.join(", "))?;
+        schedule::write_question(&mut out, schedulers)?;
     }
-    let solutions: Vec<&Solution> = answers.iter().filter_map(|(_, solution)| solution.as_ref()).collect();
-    let width = solutions.iter().map(|solution| order(solution).len()).max().unwrap_or(0);
-    for solution in solutions {
-        writeln!(
-            out,
-            "{:<6} {:<width$}  total {}",
-            solution.scheduler.name(),
-            order(solution),
-            solution.total
-        )?;
-    }
+    schedule::write_solutions(&mut out, &Vec::from_iter(answers.iter().flat_map(|(_, solution)| solution)))?;
     Ok(ExitCode::SUCCESS)
-}
-
-fn order(solution: &Solution) -> String {
-    let word = |&(cylinder, is_request): &(u32, bool)| match is_request {
-        true => cylinder.to_string(),
-        false => format!("({cylinder})"),
-    };
-    solution.stops.iter().map(word).collect::<Vec<_>>().join(" ")
-}
-
-fn exercise(args: &DiskScheduleArgs) -> io::Result<Exercise> {
-    let (mut random, cylinders) = (fastrand::Rng::with_seed(args.seed.unwrap_or(0)), args.cylinders);
-    // Both are drawn even if given, so that fixing one leaves the rest of a seed's exercise alone. A head in the
-    // middle half of the disk most likely has requests on both sides.
-    let (head, heading_up) = (cylinders / 4 + random.u32(..=(cylinders - 1) / 2), random.bool());
-    let mut requests: Vec<u32> = args.requests.iter().flat_map(|list| list.0.clone()).collect();
-    let is_made_up = requests.is_empty() && args.seed.is_some();
-    while is_made_up && requests.len() < MADE_UP_REQUESTS.min(cylinders as usize) {
-        let cylinder = random.u32(..cylinders);
-        requests.extend((!requests.contains(&cylinder)).then_some(cylinder));
-    }
-    let heading_up = !args.down && (args.up || !is_made_up || heading_up);
-    Exercise::new(cylinders, args.head.unwrap_or(head), heading_up, requests)
 }
