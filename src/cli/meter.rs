@@ -6,7 +6,7 @@ use indicatif::ProgressBar;
 
 use crate::trial::harness::progress;
 
-/// A bar, and the [`crate::fs::fsck::Progress`] callback that moves it.
+/// A bar, and the [`crate::fs::fsck::OnProgress`] callback that moves it.
 pub fn new() -> (ProgressBar, impl Fn(&'static str, u64, u64)) {
     let bar = progress::bar(0, "{msg} {wide_bar} {percent}%");
     let (moved, current_pass) = (bar.clone(), Cell::new(""));

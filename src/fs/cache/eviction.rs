@@ -15,7 +15,7 @@
 //! misses in a test like those below, whose cache has room for three blocks.
 //!
 //! Then name the policy wherever `cache-policy` is listed: in the help of `cli/mount/mod.rs` and `cli/serve.rs`,
-//! and in `docs/mounting.md`. Add it to the policies that `fs/tests/random.rs` draws from.
+//! and in `docs/mounting.md`. Add it to the policies that `fs/ops/tests/random.rs` draws from.
 
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;

@@ -164,7 +164,7 @@ impl Store<'_, '_> {
         let new = old.with(name, value);
         // Any later change must fit one transaction too, and at worst it touches every chunk's node.
         let most_bytes = self.layout.journal_blocks() as usize / 4 * self.block_size().bytes() * 3 / 4;
-        // The first release accepted longer lists. Such a list may stay, and shrink.
+        // An older disk may hold a longer list. Such a list may stay, and shrink.
         let most_list_bytes = MAX_LIST_BYTES.max(old.list_bytes);
         if new.blob.len() > MAX_XATTRS_BYTES.min(most_bytes) || new.list_bytes > most_list_bytes {
             return Err(Error::NoSpace);

@@ -28,6 +28,10 @@ pub type NameAt<'a> = (InodeNo, &'a [u8]);
 
 impl FileSystem {
     pub fn rename(&self, caller: &dyn Caller, from: NameAt, to: NameAt, mode: RenameMode) -> Result<()> {
+        if mode == RenameMode::Exchange {
+            // It may write two files back, and a decision judges only one.
+            caller.wait().check()?;
+        }
         if !matches!(mode, RenameMode::NoReplace | RenameMode::Whiteout { may_replace: false }) {
             self.write_back_replacement(caller, from, to)?;
         }
@@ -61,6 +65,10 @@ impl FileSystem {
         let replacement = self.view(caller, |store| {
             let find = |(parent, name): NameAt| {
                 let directory = store.file(parent)?;
+                // A directory's flag may ask for a commit, and the decision below sees only the file.
+                if !directory.flags().is_empty() {
+                    caller.wait().check()?;
+                }
                 if directory.is_directory() { store.find_entry(&directory, name) } else { Ok(None) }
             };
             Ok(find(to)?.and(find(from)?).filter(|source| source.kind == FileKind::File))
