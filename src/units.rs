@@ -28,9 +28,19 @@ pub fn parse_size(text: &str) -> io::Result<u64> {
     size.map_err(|_| invalid(format!("{text:?} is not a size; write it like 512K, 64M or 1G")))
 }
 
-/// Looks `word` up among `choices`. The error says that it is `complaint`, and lists them.
+/// The choice that is called `word`.
+pub fn named<T: Copy>(choices: &[(&str, T)], word: &str) -> Option<T> {
+    choices.iter().find(|(name, _)| *name == word).map(|&(_, choice)| choice)
+}
+
+/// What one of the `choices` is called.
+pub fn name_in<T: PartialEq>(choices: &[(&'static str, T)], wanted: T) -> &'static str {
+    choices.iter().find(|(_, choice)| *choice == wanted).expect("each choice has a name").0
+}
+
+/// As [`named`]. The error says that `word` is `complaint`, and lists the choices.
 pub fn choose<T: Copy>(word: &str, choices: &[(&str, T)], complaint: &str) -> io::Result<T> {
-    choices.iter().find(|(name, _)| *name == word).map(|&(_, choice)| choice).ok_or_else(|| {
+    named(choices, word).ok_or_else(|| {
         let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
         invalid(format!("{word:?} is {complaint}; choose from {}", names.join(", ")))
     })

@@ -14,7 +14,7 @@ use signal_hook::consts::SIGINT;
 
 use super::observe::Observation;
 use super::{shown, warn};
-use crate::view::explain::{Detail, Story};
+use crate::view::explain::Story;
 
 /// What ends a word in a shell's command line, or comes before a path in an argument such as `of=mnt/file`.
 const WORD_BREAKS: &[u8] = b" \t\n<>|&;()'\"=";
@@ -68,13 +68,11 @@ pub fn run(args: ExplainArgs) -> anyhow::Result<ExitCode> {
     let (steps, ending) = observation.end_story().with_context(ended_early)?;
     let words = args.command.iter().map(|word| shown(word).to_string()).collect();
     let story = Story { command: words, exit_code, steps, ending };
-    let detail = match (args.json, args.all) {
-        (true, _) => Detail::Json,
-        (_, true) => Detail::All,
-        _ => Detail::Fitting,
-    };
     let mut out = BufWriter::new(io::stdout().lock());
-    story.write(detail, &mut out)?;
+    match args.json {
+        true => writeln!(out, "{}", serde_json::to_string_pretty(&story)?)?,
+        false => story.write(args.all, &mut out)?,
+    }
     out.flush()?;
     if let Some(why) = &story.ending.error {
         bail!("{}: the command's work could not be made durable: {why}", shown(&args.directory));

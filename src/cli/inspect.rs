@@ -11,7 +11,7 @@ use super::{meter, warn};
 use crate::fs::attach::{self, DriveOptions, Location, OpenMode};
 use crate::fs::format::BlockNo;
 use crate::fs::fsck;
-use crate::view::inspect::{self, InspectError, Style};
+use crate::view::inspect::{InspectError, Map, Page, Style, block, file, overview};
 
 /// Look inside a disk without changing it
 ///
@@ -28,14 +28,14 @@ pub struct InspectArgs {
     #[arg(value_parser = super::disk_location())]
     disk: Location,
     #[command(subcommand)]
-    view: ViewCommand,
+    view: View,
     /// Print one JSON object
     #[arg(long, global = true)]
     json: bool,
 }
 
 #[derive(clap::Subcommand)]
-enum ViewCommand {
+enum View {
     /// The superblock, its backups, and where the fixed parts lie
     #[command(after_help = "Example:\n  platterfs inspect disk.img super --json")]
     Super,
@@ -68,19 +68,18 @@ pub fn run(args: InspectArgs) -> anyhow::Result<ExitCode> {
     if attached.live {
         warn(format_args!("{location}: it is in use, so changes that are not yet synced do not show"));
     }
-    let view = match &args.view {
-        ViewCommand::Super => inspect::View::Super,
-        ViewCommand::Tree => inspect::View::Tree,
-        ViewCommand::Inode { path } => inspect::View::Inode(path.as_bytes()),
-        ViewCommand::Journal => inspect::View::Journal,
-        ViewCommand::Map => inspect::View::Map,
-        ViewCommand::Block { number } => inspect::View::Block(BlockNo(*number)),
-    };
     let style = if args.json { Style::Json } else { Style::Text };
     let ((bar, progress), mut out) = (meter::new(), BufWriter::new(io::stdout().lock()));
     let mut show = || -> Result<(), InspectError> {
         let volume = fsck::open(&*attached.disk, &progress)?;
-        let page = inspect::prepare(&volume, view, &progress)?;
+        let page = match &args.view {
+            View::Super => Page::Sheet(overview::superblock(&volume)?),
+            View::Journal => Page::Sheet(overview::journal(&volume)),
+            View::Inode { path } => Page::Sheet(file::describe(&volume, path.as_bytes())?),
+            View::Block { number } => Page::Sheet(block::describe(&volume, BlockNo(*number), &progress)?),
+            View::Map => Page::Map(Map::draw(&volume, &progress)?),
+            View::Tree => Page::Tree(&volume),
+        };
         bar.finish_and_clear();
         page.write(style, &mut out)?;
         Ok(out.flush()?)

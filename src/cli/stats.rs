@@ -4,12 +4,11 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use indicatif::HumanCount;
-
 use super::hints;
 use crate::fs::stats::Figures;
 use crate::fuse::control_socket::{ControlClient, Stats};
 use crate::proc;
+use crate::view::report::units::count;
 
 /// Show what a mount has asked of its disk and its cache
 ///
@@ -45,21 +44,5 @@ pub fn run(args: StatsArgs) -> anyhow::Result<ExitCode> {
 }
 
 fn table(stats: &Figures) -> String {
-    let &Figures { disk, cache_hits, cache_misses, journal_commits } = stats;
-    let count = |number| HumanCount(number).to_string();
-    let rows = [
-        ("reads", count(disk.reads)),
-        ("writes", count(disk.writes)),
-        ("flushes", count(disk.flushes)),
-        ("bytes read", count(disk.bytes_read)),
-        ("bytes written", count(disk.bytes_written)),
-        ("seeks", count(disk.seeks)),
-        ("cylinders travelled", count(disk.cylinders_travelled)),
-        ("disk seconds", format!("{:.6}", disk.disk_seconds)),
-        ("cache hits", count(cache_hits)),
-        ("cache misses", count(cache_misses)),
-        ("cache hit rate", stats.hit_rate()),
-        ("journal commits", count(journal_commits)),
-    ];
-    rows.map(|(name, value)| format!("{name:<20}{value:>16}")).join("\n")
+    stats.named(count).map(|(name, value)| format!("{:<20}{value:>16}", name.replace('_', " "))).join("\n")
 }

@@ -47,60 +47,53 @@ pub fn run(args: WatchArgs) -> anyhow::Result<ExitCode> {
     let is_monochrome = ["vt1", "vt2"].iter().any(|family| terminal_kind.starts_with(family));
     let is_refused = args.no_color || std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
     interrupt::watch()?;
-    let feeds = Feeds::start(for_glances, for_maps)?;
+    let glances = feed(0, move |()| for_glances.glance())?;
+    let maps = feed(MAP_REST_FACTOR, move |cells| for_maps.map(cells))?;
     // Every character of the frame must be one column wide.
     let title = shown(&args.directory).to_string().replace(|it: char| !it.is_ascii(), "?");
-    if !feeds.show(&title, FullScreen::enter(!is_monochrome && !is_refused)?)? {
+    if !show(&title, FullScreen::enter(!is_monochrome && !is_refused)?, glances, maps)? {
         warn(format_args!("{}: the mount has ended", shown(&args.directory)));
     }
     Ok(ExitCode::SUCCESS)
 }
 
-/// Each channel that the screen sends on has no buffer, so a thread is asked only while it is idle.
-struct Feeds {
-    ask_glance: SyncSender<()>,
-    glances: Receiver<Glance>,
-    ask_map: SyncSender<u64>,
-    maps: Receiver<Option<MapPicture>>,
-}
+/// A thread's questions and its answers. The first channel has no buffer, so a thread is asked only while it is idle.
+type Feed<Q, A> = (SyncSender<Q>, Receiver<A>);
 
-impl Feeds {
-    fn start(for_glances: Observation, for_maps: Observation) -> io::Result<Self> {
-        let (ask_glance, glances) = feed(0, move |()| for_glances.glance())?;
-        let (ask_map, maps) = feed(MAP_REST_FACTOR, move |cells| for_maps.map(cells))?;
-        Ok(Self { ask_glance, glances, ask_map, maps })
-    }
-
-    /// Returns true when the user leaves, and false if the mount ends first.
-    fn show(&self, title: &str, mut screen: FullScreen) -> io::Result<bool> {
-        let (mut glance, mut map, mut mapped) = (None, None, None);
-        while interrupt::check().is_ok() {
-            self.ask_glance.try_send(()).ok();
-            if screen.wants_to_quit(FRAME_TIME)? {
-                break;
-            }
-            match self.glances.try_recv() {
-                Err(TryRecvError::Disconnected) => return Ok(false),
-                newer => glance = newer.ok().or(glance),
-            }
-            map = self.maps.try_recv().ok().flatten().or(map);
-            let (Some(glance), size) = (&glance, screen.size()) else { continue };
-            // The map shows what is committed, so only a commit or a new size outdates it.
-            let wanted = (map_cells(size), glance.journal.records_written);
-            if mapped != Some(wanted) && self.ask_map.try_send(wanted.0).is_ok() {
-                mapped = Some(wanted);
-            }
-            screen.draw(WatchFrame { title, glance, map: map.as_ref() }.rows(size), size)?;
+/// Returns true when the user leaves, and false if the mount ends first.
+fn show(
+    title: &str,
+    mut screen: FullScreen,
+    (ask_glance, glances): Feed<(), Glance>,
+    (ask_map, maps): Feed<u64, Option<MapPicture>>,
+) -> io::Result<bool> {
+    let (mut glance, mut map, mut mapped) = (None, None, None);
+    while interrupt::check().is_ok() {
+        ask_glance.try_send(()).ok();
+        if screen.wants_to_quit(FRAME_TIME)? {
+            break;
         }
-        Ok(true)
+        match glances.try_recv() {
+            Err(TryRecvError::Disconnected) => return Ok(false),
+            newer => glance = newer.ok().or(glance),
+        }
+        map = maps.try_recv().ok().flatten().or(map);
+        let (Some(glance), size) = (&glance, screen.size()) else { continue };
+        // The map shows what is committed, so only a commit or a new size outdates it.
+        let wanted = (map_cells(size), glance.journal.records_written);
+        if mapped != Some(wanted) && ask_map.try_send(wanted.0).is_ok() {
+            mapped = Some(wanted);
+        }
+        screen.draw(WatchFrame { title, glance, map: map.as_ref() }.rows(size), size)?;
     }
+    Ok(true)
 }
 
 /// Starts a thread that answers questions until `ask` fails, and rests `rest_factor` times as long as each took.
 fn feed<Q: Send + 'static, A: Send + 'static>(
     rest_factor: u32,
     ask: impl Fn(Q) -> io::Result<A> + Send + 'static,
-) -> io::Result<(SyncSender<Q>, Receiver<A>)> {
+) -> io::Result<Feed<Q, A>> {
     let ((asker, questions), (answerer, answers)) = (mpsc::sync_channel(0), mpsc::channel());
     thread::Builder::new().spawn(move || {
         for question in questions {

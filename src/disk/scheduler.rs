@@ -36,14 +36,7 @@ impl Scheduler {
 
     /// The value of `scheduler=` that chooses it.
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Fcfs => "fcfs",
-            Self::Sstf => "sstf",
-            Self::Scan => "scan",
-            Self::Look => "look",
-            Self::Cscan => "cscan",
-            Self::Clook => "clook",
-        }
+        ["fcfs", "sstf", "scan", "look", "cscan", "clook"][self as usize]
     }
 }
 

@@ -37,25 +37,34 @@ pub struct Caveats {
 
 impl Figures {
     /// A percentage, or `-` if the cache has not been used.
-    pub fn hit_rate(&self) -> String {
+    fn hit_rate(&self) -> String {
         match self.cache_hits + self.cache_misses {
             0 => "-".into(),
             references => format!("{:.1}%", 100.0 * self.cache_hits as f64 / references as f64),
         }
     }
 
-    /// `name=value` for each figure, under the names that `--json` has.
+    /// Each figure, under the name that `--json` has. `count` writes those that are counts.
+    pub fn named(&self, count: fn(u64) -> String) -> [(&'static str, String); 12] {
+        let disk = self.disk;
+        [
+            ("reads", count(disk.reads)),
+            ("writes", count(disk.writes)),
+            ("flushes", count(disk.flushes)),
+            ("bytes_read", count(disk.bytes_read)),
+            ("bytes_written", count(disk.bytes_written)),
+            ("seeks", count(disk.seeks)),
+            ("cylinders_travelled", count(disk.cylinders_travelled)),
+            ("disk_seconds", format!("{:.6}", disk.disk_seconds)),
+            ("cache_hits", count(self.cache_hits)),
+            ("cache_misses", count(self.cache_misses)),
+            ("cache_hit_rate", self.hit_rate()),
+            ("journal_commits", count(self.journal_commits)),
+        ]
+    }
+
     pub fn in_one_line(&self) -> String {
-        let Self { disk, cache_hits, cache_misses, journal_commits } = self;
-        let Totals { reads, writes, flushes, bytes_read, bytes_written, seeks, .. } = disk;
-        format!(
-            "reads={reads} writes={writes} flushes={flushes} bytes_read={bytes_read} bytes_written={bytes_written} \
-             seeks={seeks} cylinders_travelled={} disk_seconds={:.6} cache_hits={cache_hits} \
-             cache_misses={cache_misses} cache_hit_rate={} journal_commits={journal_commits}",
-            disk.cylinders_travelled,
-            disk.disk_seconds,
-            self.hit_rate()
-        )
+        self.named(|count| count.to_string()).map(|(name, value)| format!("{name}={value}")).join(" ")
     }
 }
 

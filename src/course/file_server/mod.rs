@@ -12,7 +12,6 @@ mod keys;
 mod quota;
 mod identity;
 mod users;
-mod resume;
 mod fence;
 mod volume;
 mod files;

@@ -9,9 +9,7 @@ use rustc_hash::FxHashMap;
 const MAX_EXEMPT_PER_USER: usize = 128;
 
 /// Counts against its user for as long as it lives.
-pub struct Exemption {
-    _count: Arc<()>,
-}
+pub type Exemption = Arc<()>;
 
 #[derive(Default)]
 pub struct ConnectionQuota {
@@ -26,6 +24,6 @@ impl ConnectionQuota {
         let mut by_uid = self.by_uid.lock();
         by_uid.retain(|_, count| in_use(count) > 0);
         let count = by_uid.entry(uid).or_default();
-        (in_use(count) < MAX_EXEMPT_PER_USER).then(|| Exemption { _count: Arc::clone(count) })
+        (in_use(count) < MAX_EXEMPT_PER_USER).then(|| Arc::clone(count))
     }
 }

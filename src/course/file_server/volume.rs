@@ -3,15 +3,16 @@
 //! A user's line is durable before their home is made, and a login makes a home that is missing. So a
 //! crash inside `cr` leaves no user, or a whole one.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use lru::LruCache;
 use parking_lot::Mutex;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::identity;
 use super::protocol::refusal::{About, Outcome, Refusal};
-use super::resume::LastDirectories;
-use super::users::{ADMINISTRATOR, UserTable};
+use super::users::{ADMINISTRATOR, MAX_USERS, UserTable};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{Entry, FileSystem, InodeRef, Listed, NewFile, User};
@@ -23,14 +24,19 @@ pub const AFTER_DOTS: u64 = 2;
 
 pub struct ServedFs {
     pub file_system: Arc<FileSystem>,
-    pub last_directories: LastDirectories,
+    /// Where each user's last connection ended, for `serve --resume`; `None` if that has been removed. It is kept as a
+    /// path, so that returning takes the same permission checks as `cd`. Nothing is written to the disk.
+    pub last_directories: Mutex<LruCache<u32, Option<Vec<u8>>, FxBuildHasher>>,
     /// The table as last read. Held throughout an edit.
     users: Mutex<Option<Arc<UserTable>>>,
 }
 
 impl ServedFs {
     pub fn new(file_system: Arc<FileSystem>) -> Arc<Self> {
-        Arc::new(Self { file_system, last_directories: LastDirectories::new(), users: Mutex::default() })
+        // A trusted client can log in as any number of uids, so the oldest entries make room.
+        let last_directories =
+            LruCache::with_hasher(NonZeroUsize::MIN.saturating_add(MAX_USERS), FxBuildHasher);
+        Arc::new(Self { file_system, last_directories: last_directories.into(), users: Mutex::default() })
     }
 
     pub fn users(&self) -> Outcome<Arc<UserTable>> {

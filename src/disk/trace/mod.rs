@@ -10,6 +10,7 @@ mod tests;
 use std::time::Duration;
 
 use super::{Content, Operation, Sector, Tag};
+use crate::units::name_in;
 pub use reader::{Reader, TraceEntry};
 pub use writer::Trace;
 
@@ -18,19 +19,21 @@ const SIGNATURE: &str = "# platterfs trace ";
 const VERSION: u32 = 1;
 const COLUMNS: &str = "time_us\tevent\tsector\tsectors\tcylinder\tseek\twait_us\tdisk_us\tkind\tfile\tnote";
 
-const EVENTS: [Event; 4] = [
-    Event::Request(Operation::Read),
-    Event::Request(Operation::Write),
-    Event::Request(Operation::Flush),
-    Event::CacheHit,
+const EVENTS: [(&str, Event); 4] = [
+    ("read", Event::Request(Operation::Read)),
+    ("write", Event::Request(Operation::Write)),
+    ("flush", Event::Request(Operation::Flush)),
+    ("hit", Event::CacheHit),
 ];
-const CONTENTS: [Content; 6] = [
-    Content::Data,
-    Content::Inode,
-    Content::Directory,
-    Content::Bitmap,
-    Content::Journal,
-    Content::Superblock,
+
+const CONTENTS: [(&str, Content); 7] = [
+    ("-", Content::Unknown),
+    ("data", Content::Data),
+    ("inode", Content::Inode),
+    ("directory", Content::Directory),
+    ("bitmap", Content::Bitmap),
+    ("journal", Content::Journal),
+    ("superblock", Content::Superblock),
 ];
 
 /// The `event` column of a line.
@@ -42,13 +45,8 @@ pub enum Event {
 }
 
 impl Event {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Request(Operation::Read) => "read",
-            Self::Request(Operation::Write) => "write",
-            Self::Request(Operation::Flush) => "flush",
-            Self::CacheHit => "hit",
-        }
+    pub fn name(self) -> &'static str {
+        name_in(&EVENTS, self)
     }
 }
 
@@ -92,13 +90,5 @@ impl TraceRecord {
 
 /// The word for `content` in the `kind` column.
 pub fn kind_name(content: Content) -> &'static str {
-    match content {
-        Content::Unknown => "-",
-        Content::Data => "data",
-        Content::Inode => "inode",
-        Content::Directory => "directory",
-        Content::Bitmap => "bitmap",
-        Content::Journal => "journal",
-        Content::Superblock => "superblock",
-    }
+    name_in(&CONTENTS, content)
 }

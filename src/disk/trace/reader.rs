@@ -3,10 +3,11 @@
 use std::io::{self, BufRead, BufReader, Read};
 use std::time::Duration;
 
-use super::{CONTENTS, EVENTS, Event, SIGNATURE, TraceRecord, VERSION, kind_name};
-use crate::disk::{Content, Geometry, Operation, Sector, Tag};
+use super::{CONTENTS, EVENTS, Event, SIGNATURE, TraceRecord, VERSION};
+use crate::disk::{Geometry, Operation, Sector, Tag};
 use crate::saved_text::{self, Decoded};
 use crate::text::Escaped;
+use crate::units::named;
 
 const MAX_LINE_BYTES: u64 = 8 << 10;
 const MAX_REQUEST_BYTES: u64 = 1 << 30;
@@ -133,7 +134,7 @@ fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<TraceEntry>, Str
         let (inode, parent) = (number(file, "file")?, number(parent, "parent")?);
         return Ok(Some(TraceEntry::Name { inode, parent, name: name.into() }));
     }
-    let Some(event) = EVENTS.into_iter().find(|known| known.name() == event) else { return Ok(None) };
+    let Some(event) = named(&EVENTS, event) else { return Ok(None) };
     let (first, sectors) = match event {
         Event::Request(Operation::Flush) => (0, 0),
         _ => (number(sector, "sector")?, number(sectors, "sectors")?),
@@ -144,22 +145,16 @@ fn parse_entry(line: &str, geometry: Geometry) -> Result<Option<TraceEntry>, Str
     if sectors * geometry.sector_bytes() as u64 > MAX_REQUEST_BYTES {
         return Err("its request is larger than 1 GiB".into());
     }
-    let content =
-        CONTENTS.into_iter().find(|&content| kind_name(content) == kind).unwrap_or(Content::Unknown);
+    let content = named(&CONTENTS, kind).unwrap_or_default();
     let file = if file == "-" { None } else { Some(number(file, "file")?) };
+    let (seek_cylinders, tag) = (number(seek, "seek")?, Tag { content, file });
     Ok(Some(TraceEntry::TraceRecord(TraceRecord {
-        seek_cylinders: number(seek, "seek")?.min(2 * u64::from(geometry.cylinders())),
+        seek_cylinders: seek_cylinders.min(2 * u64::from(geometry.cylinders())),
         wait: microseconds(wait, "wait_us")?,
         disk_time: microseconds(disk, "disk_us")?,
         failed: note.trim_end() == "failed",
         is_buffered: note.trim_end() == "buffered",
-        ..TraceRecord::new(
-            microseconds(time, "time_us")?,
-            event,
-            Sector(first),
-            sectors,
-            Tag { content, file },
-        )
+        ..TraceRecord::new(microseconds(time, "time_us")?, event, Sector(first), sectors, tag)
     })))
 }
 

@@ -28,15 +28,8 @@ pub struct Trace {
 }
 
 /// Shows a value, or a dash for none.
-struct Field<T>(Option<T>);
-
-impl<T: fmt::Display> fmt::Display for Field<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
-            Some(value) => value.fmt(f),
-            None => f.write_str("-"),
-        }
-    }
+fn field(value: Option<impl fmt::Display>) -> impl fmt::Display {
+    fmt::from_fn(move |f| if let Some(value) = &value { value.fmt(f) } else { f.write_str("-") })
 }
 
 impl Trace {
@@ -74,7 +67,7 @@ impl Trace {
     }
 
     pub(crate) fn record(&self, record: &TraceRecord) {
-        let placed = |value: u64| Field((record.event != Event::Request(Operation::Flush)).then_some(value));
+        let placed = |value: u64| field((record.event != Event::Request(Operation::Flush)).then_some(value));
         self.append(|output| {
             output.latest = output.latest.max(record.time);
             writeln!(
@@ -89,8 +82,8 @@ impl Trace {
                 record.wait.as_micros(),
                 record.disk_time.as_micros(),
                 kind_name(record.tag.content),
-                Field(record.tag.file),
-                Field(record.failed.then_some("failed").or(record.is_buffered.then_some("buffered"))),
+                field(record.tag.file),
+                field(record.failed.then_some("failed").or(record.is_buffered.then_some("buffered"))),
             )
         });
     }

@@ -22,4 +22,4 @@ mod tell;
 
 pub use recorder::StoryRecorder;
 pub use step::{Ending, StoryStep};
-pub use tell::{Detail, Story};
+pub use tell::Story;

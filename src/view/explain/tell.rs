@@ -1,4 +1,4 @@
-//! A whole story, as text or as JSON.
+//! A whole story, and its text.
 
 use std::io::{self, Write};
 
@@ -11,14 +11,6 @@ use crate::view::report::units::{count, counted};
 /// A story of more steps than this is summarised.
 const MAX_STEPS_TOLD: usize = 30;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Detail {
-    /// Every step of a short story, and a summary of a long one.
-    Fitting,
-    All,
-    Json,
-}
-
 #[derive(Serialize)]
 pub struct Story {
     pub command: Vec<String>,
@@ -30,15 +22,12 @@ pub struct Story {
 }
 
 impl Story {
-    pub fn write(&self, detail: Detail, out: &mut dyn Write) -> io::Result<()> {
-        if detail == Detail::Json {
-            serde_json::to_writer_pretty(&mut *out, self)?;
-            return writeln!(out);
-        }
+    /// Tells every step of a short story. A long one is summed up, unless `tells_all`.
+    pub fn write(&self, tells_all: bool, out: &mut dyn Write) -> io::Result<()> {
         if self.is_empty() {
             return writeln!(out, "Nothing reached the file system.");
         }
-        let is_summary = detail == Detail::Fitting && self.steps.len() > MAX_STEPS_TOLD;
+        let is_summary = !tells_all && self.steps.len() > MAX_STEPS_TOLD;
         let is_heading = |step: &StoryStep| matches!(step, StoryStep::Sync | StoryStep::Checkpoint);
         for part in self.steps.chunk_by(|_, next| !is_heading(next)) {
             let (heading, part) = match part {

@@ -3,30 +3,18 @@
 
 mod sheet;
 mod owners;
-mod overview;
-mod file;
+pub mod overview;
+pub mod file;
 mod tree;
 mod map;
-mod block;
+pub mod block;
 
 use std::io::{self, Write};
 
 use crate::fs::error::Error;
-use crate::fs::format::BlockNo;
-use crate::fs::fsck::OnProgress;
 use crate::fs::fsck::read::RawVolume;
-pub use map::MapPicture;
+pub use map::{Map, MapPicture};
 use sheet::Sheet;
-
-#[derive(Clone, Copy)]
-pub enum View<'a> {
-    Super,
-    Tree,
-    Inode(&'a [u8]),
-    Journal,
-    Map,
-    Block(BlockNo),
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Style {
@@ -46,28 +34,12 @@ pub enum InspectError {
     Output(#[from] io::Error),
 }
 
-/// A view that is ready to be written.
+/// A view that is ready to be written: its slow part is done.
 pub enum Page<'a> {
     Sheet(Sheet),
-    Map(map::Map),
+    Map(Map),
     /// The tree is read as it is written, since it may hold millions of names.
     Tree(&'a RawVolume<'a>),
-}
-
-/// Does the slow part of a view.
-pub fn prepare<'a>(
-    volume: &'a RawVolume<'a>,
-    view: View,
-    progress: OnProgress,
-) -> Result<Page<'a>, InspectError> {
-    Ok(match view {
-        View::Super => Page::Sheet(overview::superblock(volume)?),
-        View::Journal => Page::Sheet(overview::journal(volume)),
-        View::Inode(path) => Page::Sheet(file::describe(volume, path)?),
-        View::Block(address) => Page::Sheet(block::describe(volume, address, progress)?),
-        View::Map => Page::Map(map::Map::draw(volume, progress)?),
-        View::Tree => Page::Tree(volume),
-    })
 }
 
 impl Page<'_> {

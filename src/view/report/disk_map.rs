@@ -1,6 +1,6 @@
 //! A map of the disk: what was moved to or from each part of it, read like a page from left to right.
 
-use super::run::{Hue, TracedRun};
+use super::run::{HUES, TracedRun, hue_of};
 use super::svg::{Card, Drawing, MARGIN_LEFT, MARGIN_RIGHT, Size, text, tooltip, vertical_title};
 use super::units;
 
@@ -11,7 +11,7 @@ const PATH_CHARACTERS: usize = 80;
 
 #[derive(Clone, Copy, Default)]
 struct Cell {
-    bytes: [u64; Hue::ALL.len()],
+    bytes: [u64; HUES.len()],
     /// The size in sectors and the inode of the largest transfer in this cell.
     largest: Option<(u64, u64)>,
 }
@@ -21,8 +21,8 @@ impl Cell {
         self.bytes.iter().sum()
     }
 
-    fn hues(&self) -> impl Iterator<Item = (Hue, u64)> {
-        Hue::ALL.into_iter().zip(self.bytes).filter(|&(_, bytes)| bytes > 0)
+    fn hues(&self) -> impl Iterator<Item = (&str, u64)> {
+        HUES.into_iter().zip(self.bytes).filter(|&(_, bytes)| bytes > 0)
     }
 }
 
@@ -59,7 +59,7 @@ fn chart(run: &TracedRun, size: Size, shown_bytes: u64) -> Card {
             Some((hue, _)) => {
                 let strength = 0.4 + 0.6 * (cell.total_bytes() as f64 / busiest as f64).sqrt();
                 let tip = tooltip(&describe(run, cell, index * cell_sectors, cell_sectors));
-                format!(r#"<rect class="{}" fill-opacity="{strength:.2}" {square}>{tip}</rect>"#, hue.name())
+                format!(r#"<rect class="{hue}" fill-opacity="{strength:.2}" {square}>{tip}</rect>"#)
             }
         };
     }
@@ -82,7 +82,7 @@ fn tally(run: &TracedRun, cell_sectors: u64) -> Vec<Cell> {
         for index in start / cell_sectors..end.div_ceil(cell_sectors) {
             let sectors = end.min((index + 1) * cell_sectors) - start.max(index * cell_sectors);
             let cell = &mut cells[index as usize];
-            cell.bytes[Hue::of(transfer) as usize] += sectors * run.geometry.sector_bytes() as u64;
+            cell.bytes[hue_of(transfer)] += sectors * run.geometry.sector_bytes() as u64;
             cell.largest = cell.largest.max(transfer.tag.file.map(|inode| (sectors, inode)));
         }
     }
@@ -92,7 +92,7 @@ fn tally(run: &TracedRun, cell_sectors: u64) -> Vec<Cell> {
 fn describe(run: &TracedRun, cell: &Cell, first: u64, sectors: u64) -> String {
     let last = (first + sectors).min(run.geometry.total_sectors()) - 1;
     let mut lines = vec![format!("sectors {} to {}", units::count(first), units::count(last))];
-    lines.extend(cell.hues().map(|(hue, bytes)| format!("{}: {}", hue.name(), units::bytes(bytes))));
+    lines.extend(cell.hues().map(|(hue, bytes)| format!("{hue}: {}", units::bytes(bytes))));
     if let Some((_, inode)) = cell.largest {
         let path = run.path(inode);
         lines.push(match path.char_indices().nth_back(PATH_CHARACTERS) {

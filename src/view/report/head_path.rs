@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::run::{Hue, TracedRun};
+use super::run::{TracedRun, hue_of};
 use super::sketch::Sketch;
 use super::svg::{Axis, Card, Chart, Drawing, Size};
 use super::units;
@@ -88,7 +88,7 @@ fn chart(run: &TracedRun, size: Size, seconds: f64, cylinders: Range<f64>) -> Dr
         let start_x = chart.x(time - share * transfer.disk_time.as_secs_f64()).max(previous_x);
         previous_x = chart.x(time);
         let pixel = |x: f64, cylinder| (x as u32, chart.y(cylinder) as u32);
-        sketch.add(pixel(start_x, first), pixel(previous_x, last), Hue::of(transfer));
+        sketch.add(pixel(start_x, first), pixel(previous_x, last), hue_of(transfer));
     }
     pauses.dedup();
     let (top, bottom) = (chart.y(cylinders.end), chart.y(cylinders.start));

@@ -5,54 +5,26 @@ use std::io::{self, BufRead};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::ancestry::{Ancestry, Reach};
-use crate::disk::trace::{Event, Reader, TraceEntry, TraceRecord};
-use crate::disk::{Content, Geometry, Operation, Sector};
+use crate::disk::trace::{Event, Reader, TraceEntry, TraceRecord, kind_name};
+use crate::disk::{Content, Geometry, Sector};
 
 /// A longer path is shown by its end.
 const MAX_PATH_NAMES: usize = 12;
 
+/// The colours of requests, as words in a legend and classes in the style sheet.
+pub(super) const HUES: [&str; 8] =
+    ["data", "inode", "directory", "bitmap", "journal", "superblock", "read", "write"];
+
+/// A place in [`HUES`].
+pub(super) type Hue = usize;
+
 /// A request's colour: its kind of content or, if the trace has none, whether it is a read or a write.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Hue {
-    Data,
-    Inode,
-    Directory,
-    Bitmap,
-    Journal,
-    Superblock,
-    Read,
-    Write,
-}
-
-impl Hue {
-    pub const ALL: [Self; 8] = [
-        Self::Data,
-        Self::Inode,
-        Self::Directory,
-        Self::Bitmap,
-        Self::Journal,
-        Self::Superblock,
-        Self::Read,
-        Self::Write,
-    ];
-
-    pub fn of(record: &TraceRecord) -> Self {
-        match record.tag.content {
-            Content::Data => Self::Data,
-            Content::Inode => Self::Inode,
-            Content::Directory => Self::Directory,
-            Content::Bitmap => Self::Bitmap,
-            Content::Journal => Self::Journal,
-            Content::Superblock => Self::Superblock,
-            Content::Unknown if record.event == Event::Request(Operation::Write) => Self::Write,
-            Content::Unknown => Self::Read,
-        }
-    }
-
-    /// Its word in a legend, and its class in the style sheet.
-    pub fn name(self) -> &'static str {
-        ["data", "inode", "directory", "bitmap", "journal", "superblock", "read", "write"][self as usize]
-    }
+pub(super) fn hue_of(record: &TraceRecord) -> Hue {
+    let name = match record.tag.content {
+        Content::Unknown => record.event.name(),
+        content => kind_name(content),
+    };
+    HUES.iter().position(|&hue| hue == name).expect("a transfer is a read or a write")
 }
 
 /// A trace that has been read.
@@ -82,13 +54,12 @@ impl TracedRun {
         }
         // A trace is written in order of completion, which can differ from the order of service.
         records.sort_by_key(|record| record.time);
-        let is_cut_short = reader.is_cut_short();
         let parents = names.values().map(|&(parent, _)| parent).collect();
         Ok(Self {
             title,
             geometry: reader.geometry,
+            is_cut_short: reader.is_cut_short(),
             drive: reader.drive,
-            is_cut_short,
             unknown_events: reader.unknown_events,
             records,
             names,
@@ -129,14 +100,16 @@ impl TracedRun {
         }
     }
 
+    /// How many transfers have each colour.
+    pub(super) fn hue_counts(&self) -> [u64; HUES.len()] {
+        let mut counts = [0; HUES.len()];
+        self.transfers().for_each(|transfer| counts[hue_of(transfer)] += 1);
+        counts
+    }
+
     /// The colours that its charts use.
     pub(super) fn keys(&self) -> Vec<(&'static str, &'static str)> {
-        let mut is_used = [false; Hue::ALL.len()];
-        self.transfers().for_each(|record| is_used[Hue::of(record) as usize] = true);
-        Hue::ALL
-            .into_iter()
-            .filter(|&hue| is_used[hue as usize])
-            .map(|hue| (hue.name(), hue.name()))
-            .collect()
+        let used = HUES.into_iter().zip(self.hue_counts()).filter(|&(_, count)| count > 0);
+        used.map(|(name, _)| (name, name)).collect()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::run::{Hue, TracedRun};
+use super::run::{HUES, Hue, TracedRun};
 
 /// Beyond this many, the chart is so dense that the dots at a transfer's ends say as much.
 const MAX_STROKES: usize = 4000;
@@ -22,13 +22,12 @@ pub struct Sketch {
     dots: BTreeMap<Pixel, (u32, u32, Hue)>,
     /// The transfers that are longer than a dot.
     strokes: BTreeSet<(Hue, Pixel, Pixel)>,
-    requests: [u64; Hue::ALL.len()],
+    requests: [u64; HUES.len()],
 }
 
 impl Sketch {
     pub fn new(run: &TracedRun) -> Self {
-        let mut requests = [0; Hue::ALL.len()];
-        run.transfers().for_each(|transfer| requests[Hue::of(transfer) as usize] += 1);
+        let requests = run.hue_counts();
         Self { columns: Vec::new(), dots: BTreeMap::new(), strokes: BTreeSet::new(), requests }
     }
 
@@ -50,7 +49,7 @@ impl Sketch {
         }
         // If two kinds share a dot, the rarer one wins, or the common one would hide it everywhere.
         let dot = self.dots.entry((x / 2, y / 2)).or_insert((x, y, hue));
-        if self.requests[hue as usize] < self.requests[dot.2 as usize] {
+        if self.requests[hue] < self.requests[dot.2] {
             *dot = (x, y, hue);
         }
     }
@@ -70,15 +69,15 @@ impl Sketch {
             1500..8000 => 3.5,
             _ => 2.5,
         };
-        let mut commonest_first = Hue::ALL;
-        commonest_first.sort_by_key(|&hue| std::cmp::Reverse(self.requests[hue as usize]));
+        let mut commonest_first = Vec::from_iter(0..HUES.len());
+        commonest_first.sort_by_key(|&hue| std::cmp::Reverse(self.requests[hue]));
         let layer = |hue: Hue| {
             let dots = self.dots.values().filter(|dot| dot.2 == hue);
             let strokes = self.strokes.iter().filter(|stroke| stroke.0 == hue);
             let strokes = strokes.map(|(_, (x, y), (end_x, end_y))| format!("M{x} {y}L{end_x} {end_y}"));
             let dots: String = strokes.chain(dots.map(|(x, y, _)| format!("M{x} {y}h0"))).collect();
-            format!(r#"<path class="dots {}" stroke-width="{width}" d="{dots}"/>"#, hue.name())
+            format!(r#"<path class="dots {}" stroke-width="{width}" d="{dots}"/>"#, HUES[hue])
         };
-        commonest_first.into_iter().filter(|&hue| self.requests[hue as usize] > 0).map(layer).collect()
+        commonest_first.into_iter().filter(|&hue| self.requests[hue] > 0).map(layer).collect()
     }
 }

@@ -3,7 +3,7 @@
 use crossterm::style::Color;
 
 use super::glance::{Glance, PastRequest};
-use crate::disk::trace::kind_name;
+use crate::disk::trace::{Event, kind_name};
 use crate::disk::{Content, Operation};
 use crate::view::inspect::MapPicture;
 use crate::view::report::units::{self, count, counted};
@@ -112,12 +112,7 @@ impl WatchFrame<'_> {
 
     /// A line from where the head was to a letter where it went.
     fn past_request(&self, request: &PastRequest, width: usize) -> Row {
-        let verb = match request.operation {
-            _ if request.failed => "FAIL",
-            Operation::Read => "read",
-            Operation::Write => "write",
-            Operation::Flush => "flush",
-        };
+        let verb = if request.failed { "FAIL" } else { Event::Request(request.operation).name() };
         if request.operation == Operation::Flush {
             return plain(if request.failed { " FAIL flush" } else { " flush" });
         }
@@ -159,14 +154,10 @@ impl WatchFrame<'_> {
         };
         let cache =
             format!("{} {rate}: {} of {}", gauge(*hits, hits + misses), count(*hits), count(hits + misses));
+        let size = journal.size_blocks;
         let fill = match journal.used_blocks {
             Some(used) => {
-                format!(
-                    "{} {} of {} blocks",
-                    gauge(used, journal.size_blocks),
-                    count(used),
-                    count(journal.size_blocks)
-                )
+                format!("{} {} of {} blocks", gauge(used, size), count(used), count(size))
             }
             None => format!("[{:^GAUGE_WIDTH$}]", "writing"),
         };

@@ -4,10 +4,9 @@ use crate::fs::format::InodeFlags;
 
 /// As in `+i`, `-ia` or `=d`.
 #[derive(Clone, Copy)]
-pub enum FlagChange {
-    Add(InodeFlags),
-    Remove(InodeFlags),
-    Replace(InodeFlags),
+pub struct FlagChange {
+    cleared: InodeFlags,
+    set: InodeFlags,
 }
 
 impl FlagChange {
@@ -16,20 +15,16 @@ impl FlagChange {
         let flags =
             letters.iter().map(|&letter| InodeFlags::from_letter(letter.into())).collect::<Option<_>>()?;
         match sign {
-            b'=' => Some(Self::Replace(flags)),
+            b'=' => Some(Self { cleared: InodeFlags::all(), set: flags }),
             _ if letters.is_empty() => None,
-            b'+' => Some(Self::Add(flags)),
-            b'-' => Some(Self::Remove(flags)),
+            b'+' => Some(Self { cleared: InodeFlags::empty(), set: flags }),
+            b'-' => Some(Self { cleared: flags, set: InodeFlags::empty() }),
             _ => None,
         }
     }
 
     pub fn applied_to(self, old: InodeFlags) -> InodeFlags {
-        match self {
-            Self::Add(flags) => old | flags,
-            Self::Remove(flags) => old - flags,
-            Self::Replace(flags) => flags,
-        }
+        (old - self.cleared) | self.set
     }
 }
 

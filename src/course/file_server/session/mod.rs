@@ -66,7 +66,7 @@ impl<'a> Session<'a> {
     /// Where the user's last connection ended, if the server resumes and the user may still enter it.
     fn resumed(&self, volume: &ServedFs) -> Option<Directory> {
         let user = self.user.as_ref().filter(|_| self.server.settings.resumes)?;
-        let path = volume.last_directories.get(user.uid)?;
+        let path = volume.last_directories.lock().get(&user.uid)?.clone()?;
         let directory = &Directory::root(&volume.file_system);
         Files { file_system: &volume.file_system, user, directory }.enter(&path).ok()
     }
@@ -76,7 +76,8 @@ impl<'a> Session<'a> {
         if let (Some(workspace), Some(user)) = (self.workspace.take(), &self.user)
             && let Some(volume) = workspace.volume.upgrade().filter(|_| self.server.settings.resumes)
         {
-            volume.last_directories.set(user.uid, workspace.directory.path(&volume.file_system).ok());
+            let path = workspace.directory.path(&volume.file_system).ok();
+            volume.last_directories.lock().put(user.uid, path);
         }
     }
 
@@ -122,37 +123,28 @@ impl<'a> Session<'a> {
         let Workspace { directory, draft, .. } = self.workspace_in(volume);
         let files = Files { file_system: &volume.file_system, user: &user, directory };
         let no_draft = || Refusal::because("there is no draft; draft f starts one");
+        use {Answer::YesAnd, FileCommand::*};
         match command {
-            FileCommand::ShowDirectory => {
-                return Ok(Answer::YesAnd(Escaped(&files.path_of_directory()?).to_string()));
-            }
-            FileCommand::Prompt => return Ok(Answer::Prompt(prompt(server, volume, &files))),
-            FileCommand::Stats => {
-                return Ok(Answer::YesAnd(
-                    server.meter.read(&volume.file_system, false).figures.in_one_line(),
-                ));
-            }
-            FileCommand::List(path) => return list(server, volume, &files, &path),
-            FileCommand::Stat(path) => return files.stat(&path).map(Answer::YesAnd),
-            FileCommand::ChangeMode { path, mode } => {
-                return files.change_mode(&path, mode).map(Answer::YesAnd);
-            }
-            FileCommand::ShowFlags(path) => return files.show_flags(&path).map(Answer::YesAnd),
-            FileCommand::ChangeFlags { change, path } => {
-                return files.change_flags(&path, change).map(Answer::YesAnd);
-            }
-            FileCommand::Read { path, offset, length_bytes } => {
+            ShowDirectory => return Ok(YesAnd(Escaped(&files.path_of_directory()?).to_string())),
+            Prompt => return Ok(Answer::Prompt(prompt(server, volume, &files))),
+            Stats => return Ok(YesAnd(server.meter.read(&volume.file_system, false).figures.in_one_line())),
+            List(path) => return list(server, volume, &files, &path),
+            Stat(path) => return files.stat(&path).map(YesAnd),
+            ChangeMode { path, mode } => return files.change_mode(&path, mode).map(YesAnd),
+            ShowFlags(path) => return files.show_flags(&path).map(YesAnd),
+            ChangeFlags { change, path } => return files.change_flags(&path, change).map(YesAnd),
+            Read { path, offset, length_bytes } => {
                 return files.read(&path, offset, length_bytes).map(Answer::Contents);
             }
-            FileCommand::ChangeDirectory(path) => *directory = files.enter(&path)?,
-            FileCommand::MakeFile(path) => files.make(&path, FileKind::File)?,
-            FileCommand::MakeDirectory(path) => files.make(&path, FileKind::Directory)?,
-            FileCommand::RemoveFile(path) => files.remove_file(&path)?,
-            FileCommand::RemoveDirectory { path, recursive } => {
+            ChangeDirectory(path) => *directory = files.enter(&path)?,
+            MakeFile(path) => files.make(&path, FileKind::File)?,
+            MakeDirectory(path) => files.make(&path, FileKind::Directory)?,
+            RemoveFile(path) => files.remove_file(&path)?,
+            RemoveDirectory { path, recursive } => {
                 files.remove_directory(&path, recursive || server.settings.recursive_rmdir)?
             }
-            FileCommand::Rename { from, to } => files.rename(&from, &to)?,
-            FileCommand::ReplaceRange { path, offset, removed_bytes, data } => {
+            Rename { from, to } => files.rename(&from, &to)?,
+            ReplaceRange { path, offset, removed_bytes, data } => {
                 files.replace_range(&path, offset, removed_bytes, data)?
             }
             FileCommand::Draft(path) => {

@@ -11,7 +11,7 @@ use crate::fs::format::{BlockKind, BlockNo, FileKind, HEADER_BYTES};
 use crate::fs::fsck;
 use crate::fs::ops::{FallocateMode, FileSystem, NewFile, RenameMode, Seek, SetMetadata, XattrMode};
 use crate::seeds::for_seeds;
-use crate::view::inspect;
+use crate::view::inspect::{self, Map, Page, Style, file, overview};
 
 /// A sample, and the blocks that are worth hitting, by kind so that rare kinds get their share.
 struct DamageTarget {
@@ -101,13 +101,17 @@ impl DamageTarget {
 }
 
 fn look_at(f: &Fixture, block: BlockNo) {
-    use inspect::View::*;
     let volume = fsck::open(&*f.disk, QUIET).unwrap();
-    for view in [Super, Tree, Journal, Map, Block(block), Inode(b"/"), Inode(b"/sparse"), Inode(b"/marked")] {
-        match inspect::prepare(&volume, view, QUIET) {
-            Ok(page) => page.write(inspect::Style::Text, &mut std::io::sink()).unwrap(),
-            Err(error) => assert!(matches!(view, Inode(_)), "{error}"),
-        }
+    let pages = [
+        Page::Sheet(overview::superblock(&volume).unwrap()),
+        Page::Tree(&volume),
+        Page::Sheet(overview::journal(&volume)),
+        Page::Map(Map::draw(&volume, QUIET).unwrap()),
+        Page::Sheet(inspect::block::describe(&volume, block, QUIET).unwrap()),
+    ];
+    let files = ["/", "/sparse", "/marked"].map(|path| file::describe(&volume, path.as_bytes()));
+    for page in pages.into_iter().chain(files.into_iter().flatten().map(Page::Sheet)) {
+        page.write(Style::Text, &mut std::io::sink()).unwrap();
     }
 }
 
