@@ -7,7 +7,9 @@ use super::recording::{Attributes, Effect, FileNumber, RunRecording};
 use super::state::{CrashState, CrashedFile, Source};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeNo};
-use crate::fs::{FallocateMode, FileSystem, InodeRef, NewFile, RenameMode, Restorer, SetMetadata, XattrMode};
+use crate::fs::{
+    FallocateMode, FileSystem, InodeRef, NameAt, NewFile, RenameMode, Restorer, SetMetadata, XattrMode,
+};
 
 /// The setup may have left files immutable or append-only, which the run then changed after a chattr.
 const ROOT: &Restorer = &Restorer;
@@ -16,21 +18,18 @@ const LIMBO: &[u8] = b"\x01 files on their way \x01";
 
 pub fn build(file_system: &FileSystem, recording: &RunRecording, state: &CrashState) -> Result<()> {
     let visible = state.visible(recording);
-    let mut builder =
-        Builder { file_system, recording, handles: BTreeMap::new(), displaced: BTreeSet::new() };
-    let limbo = file_system
-        .create(ROOT, file_system.root(), LIMBO, &NewFile::of(FileKind::Directory, 0o700))?
-        .reference;
+    let limbo =
+        file_system.create(ROOT, file_system.root(), LIMBO, &NewFile::of(FileKind::Directory, 0o700))?;
+    let (limbo, (handles, displaced)) = (limbo.reference, Default::default());
+    let mut builder = Builder { file_system, recording, limbo, handles, displaced };
     for &directory in &visible {
         for (name, binding) in state.names_in(directory) {
-            binding
-                .original
-                .map_or(Ok(()), |node| builder.displace((directory, name), node, limbo.inode()))?;
+            binding.original.map_or(Ok(()), |node| builder.displace(directory, name, node))?;
         }
     }
     for &directory in &visible {
         for (name, binding) in state.names_in(directory) {
-            binding.current.map_or(Ok(()), |node| builder.name((directory, name), node, limbo.inode()))?;
+            binding.current.map_or(Ok(()), |node| builder.name(directory, name, node))?;
         }
     }
     for node in visible {
@@ -42,7 +41,7 @@ pub fn build(file_system: &FileSystem, recording: &RunRecording, state: &CrashSt
             None => {}
         }
     }
-    builder.remove_displaced(limbo.inode())?;
+    builder.remove_displaced()?;
     file_system.rmdir(ROOT, file_system.root(), LIMBO)?;
     // That has moved the root's times.
     state.files.get(&RunRecording::ROOT).map_or(Ok(()), |root| builder.complete(RunRecording::ROOT, root))
@@ -51,6 +50,7 @@ pub fn build(file_system: &FileSystem, recording: &RunRecording, state: &CrashSt
 struct Builder<'a> {
     file_system: &'a FileSystem,
     recording: &'a RunRecording,
+    limbo: InodeRef,
     /// The run's own files, once they are made.
     handles: BTreeMap<FileNumber, InodeRef>,
     /// What is in limbo, and the number that it is named by there.
@@ -66,38 +66,26 @@ impl Builder<'_> {
         self.inode(node).expect("a file is named before it is used")
     }
 
-    fn displace(
-        &mut self,
-        (directory, name): (FileNumber, &[u8]),
-        node: FileNumber,
-        limbo: InodeNo,
-    ) -> Result<()> {
+    fn displace(&mut self, directory: FileNumber, name: &[u8], node: FileNumber) -> Result<()> {
         let number = self.displaced.len();
         self.displaced.insert((node, number));
-        self.file_system.rename(
-            ROOT,
-            (self.existing(directory), name),
-            (limbo, number.to_string().as_bytes()),
-            RenameMode::NoReplace,
-        )
+        self.rename((self.existing(directory), name), (self.limbo.inode(), number.to_string().as_bytes()))
     }
 
-    fn name(
-        &mut self,
-        (directory, name): (FileNumber, &[u8]),
-        node: FileNumber,
-        limbo: InodeNo,
-    ) -> Result<()> {
+    fn rename(&self, from: NameAt, to: NameAt) -> Result<()> {
+        self.file_system.rename(ROOT, from, to, RenameMode::NoReplace)
+    }
+
+    fn set(&self, inode: InodeNo, set: SetMetadata) -> Result<()> {
+        self.file_system.set_metadata(ROOT, inode, &set).map(drop)
+    }
+
+    fn name(&mut self, directory: FileNumber, name: &[u8], node: FileNumber) -> Result<()> {
         let (file_system, parent, origin) =
             (self.file_system, self.existing(directory), self.recording.origin(node));
         if let Some(&(_, number)) = self.displaced.range((node, 0)..(node, usize::MAX)).next() {
             self.displaced.remove(&(node, number));
-            return file_system.rename(
-                ROOT,
-                (limbo, number.to_string().as_bytes()),
-                (parent, name),
-                RenameMode::NoReplace,
-            );
+            return self.rename((self.limbo.inode(), number.to_string().as_bytes()), (parent, name));
         }
         if let Some(inode) = self.inode(node) {
             return file_system.link(ROOT, inode, parent, name).map(drop);
@@ -115,7 +103,7 @@ impl Builder<'_> {
     fn complete(&self, node: FileNumber, file: &CrashedFile) -> Result<()> {
         let (inode, kind) = (self.existing(node), self.recording.origin(node).kind);
         let CrashedFile { ownership, times: [accessed, modified], .. } = *file;
-        let set = |set| self.file_system.set_metadata(ROOT, inode, &set).map(drop);
+        let set = |set| self.set(inode, set);
         if kind == FileKind::File {
             self.fill(node, file)?;
         }
@@ -138,11 +126,7 @@ impl Builder<'_> {
             file_system.fallocate(ROOT, inode, FallocateMode::PunchHole, gap.start, gap.end - gap.start)?;
         }
         if file.size != origin.size {
-            file_system.set_metadata(
-                ROOT,
-                inode,
-                &SetMetadata { size: Some(file.size), ..Default::default() },
-            )?;
+            self.set(inode, SetMetadata { size: Some(file.size), ..Default::default() })?;
         }
         for (bytes, source) in file.contents.iter() {
             if let Source::RunStep(step) = *source
@@ -172,8 +156,8 @@ impl Builder<'_> {
     }
 
     /// What is left has no name in the state, or has one only in a directory that was lost.
-    fn remove_displaced(&self, limbo: InodeNo) -> Result<()> {
-        let mut doomed = vec![limbo];
+    fn remove_displaced(&self) -> Result<()> {
+        let mut doomed = vec![self.limbo.inode()];
         let mut names = Vec::new();
         while let Some(directory) = doomed.pop() {
             for listed in self.file_system.list(ROOT, directory, 0, usize::MAX)?.into_iter().skip(2) {

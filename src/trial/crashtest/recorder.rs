@@ -8,14 +8,12 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::durability::SyncTracker;
 use super::recording::{
-    Attributes, CAPABILITIES, Edit, Effect, FileNumber, MODE_BITS, Origin, Ownership, OwnershipChange,
-    RunRecording,
+    Attributes, Edit, Effect, FileNumber, MODE_BITS, Origin, Ownership, OwnershipChange, RunRecording,
 };
-use super::scope::SyncScope;
 use super::tears::WriteSpan;
 use crate::fs::error::Error;
 use crate::fs::format::{FileKind, InodeNo};
-use crate::fs::{FallocateMode, FileSystem, FsEvent, Metadata, RenameMode, SetMetadata, User};
+use crate::fs::{CAPABILITIES, FallocateMode, FileSystem, FsEvent, Metadata, RenameMode, SetMetadata, User};
 use crate::trial::rig::actors::Actor;
 
 const MAX_STEPS: usize = 100_000;
@@ -91,7 +89,7 @@ impl RunRecorder {
         node
     }
 
-    fn node(&mut self, inode: InodeNo) -> Result<FileNumber> {
+    pub fn node(&mut self, inode: InodeNo) -> Result<FileNumber> {
         if let Some(&node) = self.known.nodes.get(&inode) {
             return Ok(node);
         }
@@ -114,22 +112,7 @@ impl RunRecorder {
         self.effects(live, change)?.into_iter().try_for_each(|effect| self.append(effect, actor, printed))
     }
 
-    pub fn note_fsync(
-        &mut self,
-        inode: InodeNo,
-        scope: SyncScope,
-        actor: &Actor,
-        printed: usize,
-    ) -> Result<()> {
-        let node = self.node(inode)?;
-        self.append(Effect::Fsync { node, scope }, actor, printed)
-    }
-
-    pub fn note_sync(&mut self, actor: &Actor, printed: usize) -> Result<()> {
-        self.append(Effect::Sync, actor, printed)
-    }
-
-    fn append(&mut self, effect: Effect, actor: &Actor, printed: usize) -> Result<()> {
+    pub fn append(&mut self, effect: Effect, actor: &Actor, printed: usize) -> Result<()> {
         ensure!(
             self.recording.steps.len() < MAX_STEPS,
             "it made more than {MAX_STEPS} changes; test a shorter run"

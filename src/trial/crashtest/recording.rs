@@ -20,9 +20,6 @@ pub type NameSlot = (FileNumber, Vec<u8>);
 /// A file's extended attributes, ACLs included, by name.
 pub type Attributes = BTreeMap<Vec<u8>, Arc<[u8]>>;
 
-/// The xattr that a write or a chown takes away.
-pub const CAPABILITIES: &[u8] = b"security.capability";
-
 /// What a file was before the run, or when the run made it.
 pub struct Origin {
     /// Its inode on the disk that the setup left, unless the run made it.

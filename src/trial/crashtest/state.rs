@@ -12,10 +12,8 @@ use std::rc::Rc;
 use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
-use super::recording::{
-    Attributes, CAPABILITIES, Edit, EditId, Effect, FileNumber, Ownership, RunRecording, is_exchange,
-};
-use crate::fs::SetTime;
+use super::recording::{Attributes, Edit, EditId, Effect, FileNumber, Ownership, RunRecording, is_exchange};
+use crate::fs::{CAPABILITIES, SetTime};
 
 /// What a cut does to a step.
 #[derive(Clone, Debug, PartialEq, Eq)]

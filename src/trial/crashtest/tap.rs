@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::recorder::RunRecorder;
-use super::recording::RunRecording;
+use super::recording::{Effect, RunRecording};
 use super::scope::SyncScope;
 use crate::fs::format::InodeNo;
 use crate::fs::{Caller, FileSystem, FsCall, FsEvent};
@@ -103,7 +103,10 @@ impl Tap {
                 let written_end = thread_id.and_then(|id| self.written_ends.lock().remove(&id));
                 let scope =
                     thread_id.and_then(|id| SyncScope::of(id, written_end)).unwrap_or(SyncScope::WHOLE);
-                return self.note(|recorder, _, printed| recorder.note_fsync(inode, scope, &actor, printed));
+                return self.note(|recorder, _, printed| {
+                    let node = recorder.node(inode)?;
+                    recorder.append(Effect::Fsync { node, scope }, &actor, printed)
+                });
             }
             _ => {}
         }
@@ -113,7 +116,7 @@ impl Tap {
     fn synced(&self, thread_id: u32) {
         self.collect_stores();
         let actor = Actor::of(Some(thread_id));
-        self.note(|recorder, _, printed| recorder.note_sync(&actor, printed));
+        self.note(|recorder, _, printed| recorder.append(Effect::Sync, &actor, printed));
     }
 
     /// The first error ends the recording.

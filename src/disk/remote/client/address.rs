@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fmt;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -12,7 +12,8 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
 use crate::disk::remote::net::{Listener, Stream};
 use crate::disk::remote::{nbd, sectors};
-use crate::text::Escaped;
+use crate::text::shown;
+use crate::units::invalid;
 
 /// NBD's limit on a name.
 const EXPORT_LIMIT_BYTES: usize = 4096;
@@ -47,8 +48,7 @@ impl Address {
         }
         Some(Self::from_parts(&scheme.to_ascii_lowercase(), rest).map_err(|why| {
             let forms = "tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT], or nbd+unix:///[EXPORT]?socket=PATH";
-            let why = format!("{why}; write {forms}");
-            io::Error::new(ErrorKind::InvalidInput, why)
+            invalid(format!("{why}; write {forms}"))
         }))
     }
 
@@ -56,9 +56,7 @@ impl Address {
     pub fn of_disk_server(text: &str) -> io::Result<Self> {
         let parsed = Self::parse(text).and_then(Result::ok).or_else(|| Self::from_parts("tcp", text).ok());
         parsed.filter(|address| address.export.is_none()).ok_or_else(|| {
-            let why =
-                format!("{} is not the address of a disk server; write HOST:PORT", Escaped(text.as_bytes()));
-            io::Error::new(ErrorKind::InvalidInput, why)
+            invalid(format!("{} is not the address of a disk server; write HOST:PORT", shown(text)))
         })
     }
 
@@ -159,10 +157,10 @@ impl fmt::Display for Address {
                     percent_encode(path.as_os_str().as_bytes(), RESERVED)
                 )
             }
-            Endpoint::Tcp(server) if !self.is_nbd() => write!(f, "tcp://{}", Escaped(server.as_bytes())),
+            Endpoint::Tcp(server) if !self.is_nbd() => write!(f, "tcp://{}", shown(server)),
             Endpoint::Tcp(server) => {
                 let slash = if export.is_empty() { "" } else { "/" };
-                write!(f, "nbd://{}{slash}{export}", Escaped(server.replace('%', "%25").as_bytes()))
+                write!(f, "nbd://{}{slash}{export}", shown(&server.replace('%', "%25")))
             }
         }
     }

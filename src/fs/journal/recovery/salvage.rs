@@ -11,7 +11,6 @@ use rangemap::RangeSet;
 
 use super::area::Area;
 use super::correction::corrected;
-use super::stretch::Piece;
 use super::versions::Versions;
 use super::{Record, Recovered, is_home, scan, to_block};
 use crate::disk::Disk;
@@ -114,8 +113,10 @@ impl Salvage<'_> {
         if let Some(witness) = area.last_witness(next, epoch, sequence) {
             self.save_stretch(next..witness, epoch, sequence, gap)?;
         }
-        if self.saved.header.is_none() && self.is_checkpointed()? {
-            return Ok(Salvaged { doubtful: self.data_unlike_home()?, ..Salvaged::default() });
+        if self.saved.header.is_none()
+            && let Some(doubtful) = self.data_left_by_checkpoint()?
+        {
+            return Ok(Salvaged { doubtful, ..Salvaged::default() });
         }
         self.guard_old_versions()?;
         Ok(Salvaged { blocks: self.now.logged, ..self.saved })
@@ -137,7 +138,7 @@ impl Salvage<'_> {
     fn save_stretch(&mut self, stretch: Range<usize>, epoch: u64, sequence: u32, gap: MarkGap) -> Result<()> {
         self.saved.damaged.push(self.area.address_of(stretch.start));
         for piece in self.area.pieces(stretch, epoch, sequence, gap) {
-            let Piece::Record(place) = piece else {
+            let Some(place) = piece else {
                 self.before.get_or_insert_with(|| self.now.clone());
                 self.is_blind = true;
                 continue;
@@ -258,24 +259,17 @@ impl Salvage<'_> {
         Ok(())
     }
 
-    /// Whether all the metadata is home already, so that the records are void.
-    fn is_checkpointed(&self) -> Result<bool> {
-        for (&home, block) in &self.now.logged {
-            if block.kind().is_some() && *self.now.at_home(home)? != **block {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    /// The logged blocks that differ from their homes: either overwritten there since, or never checkpointed.
-    fn data_unlike_home(&self) -> Result<RangeSet<BlockNo>> {
+    /// If all the metadata is home already, the records are void. Then this gives the logged data that differs from its
+    /// home: either overwritten there since, or never checkpointed.
+    fn data_left_by_checkpoint(&self) -> Result<Option<RangeSet<BlockNo>>> {
         let mut unlike = RangeSet::new();
         for (&home, block) in &self.now.logged {
-            if *self.now.at_home(home)? != **block {
-                unlike.insert(home..home + 1);
+            match *self.now.at_home(home)? == **block {
+                true => {}
+                false if block.kind().is_some() => return Ok(None),
+                false => unlike.insert(home..home + 1),
             }
         }
-        Ok(unlike)
+        Ok(Some(unlike))
     }
 }
