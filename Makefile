@@ -10,7 +10,7 @@ SBINDIR ?= $(if $(filter /usr /usr/local,$(PREFIX:/=)),$(realpath /sbin),$(PREFI
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release/platterfs
 BINARY ?= $(RELEASE)
-HELPERS := $(foreach tool,mount umount mkfs fsck,$(tool).platterfs $(tool).fuse.platterfs)
+HELPERS := $(foreach tool,mount umount mkfs fsck,$(tool).platterfs $(tool).fuse.platterfs $(tool).fuseblk.platterfs)
 SHARE = $(DESTDIR)$(PREFIX)/share
 # Without root, the tests that need it are counted as skipped. In CI they run, and so fail.
 SKIPS := $(if $(filter true,$(CI))$(filter 0,$(shell id -u)),,-E 'not test(/_as_root$$/)')

@@ -21,6 +21,7 @@ mod text;
 mod saved_text;
 mod units;
 mod proc;
+mod signals;
 mod ancestry;
 mod probe;
 

@@ -18,10 +18,10 @@ pub enum Alias {
 }
 
 impl Alias {
-    /// Recognises `mount.platterfs`, `mount.fuse.platterfs` and the like.
+    /// Recognises `mount.platterfs`, `umount.fuseblk.platterfs` and the like.
     pub fn of(program: &OsStr) -> Option<Self> {
         let tool = Path::new(program).file_name()?.to_str()?.strip_suffix(".platterfs")?;
-        match tool.strip_suffix(".fuse").unwrap_or(tool) {
+        match tool.strip_suffix(".fuse").or(tool.strip_suffix(".fuseblk")).unwrap_or(tool) {
             "mount" => Some(Self::Mount),
             "umount" => Some(Self::Umount),
             "mkfs" => Some(Self::Mkfs),
@@ -78,6 +78,7 @@ impl Alias {
         if self == Self::Mount {
             // They go first, so that the options that were given win.
             words.insert(1, implied_options(&words).into());
+            words.push("--helper".into());
         }
         Ok(Some(words))
     }
@@ -90,7 +91,7 @@ fn implied_options(words: &[OsString]) -> String {
     let keys: Vec<_> = options.filter_map(|option| option.split(|&byte| byte == b'=').next()).collect();
     let has = |key: &str| keys.contains(&key.as_bytes());
     // These are its defaults, which a remount has to restore.
-    let mut implied = String::from("-orw,async,exec,diratime");
+    let mut implied = String::from("-orw,async,exec,symfollow,diratime");
     // So are these, but only root can have them, and not from an fstab line that lets users mount.
     if nix::unistd::geteuid().is_root() && !["user", "users", "owner", "group"].into_iter().any(has) {
         implied += ",suid,dev";

@@ -90,6 +90,7 @@ struct WrongUsage(String);
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
+    crate::signals::survive_file_limit();
     let mut arguments = std::env::args_os();
     let alias = arguments.next().and_then(|program| Alias::of(&program));
     let words = match alias {

@@ -110,8 +110,8 @@ impl Dispatcher {
         self.enter()?.clone()
     }
 
-    /// Runs a FORGET, which has no reply and never blocks. It may be one of a batch, so the reader must not park
-    /// here: the rest of the batch would keep deleted files' space until it woke.
+    /// Runs work that sends no reply. A FORGET may be one of a batch, so the reader must not park here: the rest of
+    /// the batch would keep deleted files' space until it woke.
     pub fn now(&self, work: impl FnOnce(&Bridge)) {
         if let Some(Some(bridge)) = self.enter().as_deref() {
             // A panic has been logged already.
@@ -141,6 +141,7 @@ impl Dispatcher {
         let Some(Some(bridge)) = open.as_deref() else {
             return request.fail(Errno::ENOTCONN, &"the mount has ended");
         };
+        let _busy = bridge.files.busy();
         request.caller.shown_owner = bridge.owner;
         let work = || (request.work)(bridge, &request.caller, bytes);
         match catch_unwind(AssertUnwindSafe(work)) {

@@ -28,13 +28,17 @@ mod ioctl;
 mod trim;
 mod requests;
 mod unmount;
+mod connect;
 mod session;
 #[cfg(test)]
 mod tests;
 
 use {bridge::Bridge, caller::Requester, dispatch::RequestError};
 
-pub use fuser::{MountOption as Flag, SessionACL as Audience};
-pub use session::{KernelOptions, Mounted, mount};
+pub use connect::{KernelOptions, MS_NOSYMFOLLOW, given_device};
+pub use fuser::SessionACL as Audience;
+pub use session::{Mounted, mount};
 pub use unmount::{abort, detach, unmount};
+pub use workarounds::guardian::Guardian;
 pub use workarounds::procfs::has_sys_admin;
+pub use workarounds::syncs::{STALL_TIMEOUT, StallCheck};

@@ -9,6 +9,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
@@ -24,6 +25,7 @@ use super::dispatch::Dispatcher;
 use super::flags::{fallocate, new_file, permissions, rename_mode, seek, xattr_mode};
 use super::replies::{LinkReply, SetattrReply, UncachedEntry, XattrReply};
 use super::workarounds::procfs::CAP_SYS_ADMIN;
+use super::workarounds::syncs::Syncs;
 use crate::fs::format::MAX_NAME_BYTES;
 use crate::fs::{NewFile, SetMetadata, SetTime};
 use crate::text::Escaped;
@@ -49,6 +51,7 @@ const MAX_LISTED_ENTRIES: usize = 256;
 pub struct Requests {
     pub dispatcher: Dispatcher,
     pub numbering: Numbering,
+    pub syncs: Arc<Syncs>,
     /// Whether the kernel checks who calls chattr. It is known once the kernel has sent INIT.
     pub may_set_flags: bool,
     /// `-o writeback`.
@@ -88,6 +91,7 @@ impl fuser::Filesystem for Requests {
         // Nothing announces that check, but this capability came with it, in Linux 5.13.
         self.may_set_flags = config.capabilities().contains(InitFlags::FUSE_SETXATTR_EXT);
         config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
+        self.syncs.ask_for(config);
         if self.allows_idmap && config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP).is_err() {
             log::warn!("option idmap has no effect: FUSE has idmapped mounts only from Linux 6.12");
         }
@@ -354,9 +358,10 @@ impl fuser::Filesystem for Requests {
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.dispatcher.answer(request, reply, format_args!("syncfs"), [], |bridge, caller, []| {
+        let (syncs, dispatcher) = (Arc::clone(&self.syncs), self.dispatcher.clone());
+        self.dispatcher.answer(request, reply, format_args!("syncfs"), [], move |_, caller, []| {
             caller.leave_reader()?;
-            Ok(bridge.files.sync()?)
+            Ok(syncs.serve(&dispatcher)?)
         });
     }
 

@@ -1,67 +1,51 @@
 //! A mount's life: making it, the threads that read its requests, and its end.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
-use std::thread;
+use std::{fs, io, thread};
 
-use fuser::{Config, Session};
+use fuser::Session;
 
+use super::Audience;
 use super::bridge::{Bridge, FuseDevice, Numbering};
+use super::connect::{Connection, KernelOptions, connect};
 use super::dispatch::Dispatcher;
-use super::owner::ShownOwner;
 use super::requests::Requests;
 use super::workarounds::mapped::PageCache;
 use super::workarounds::size::OwnCalls;
-use super::{Audience, Flag};
-use crate::disk::Trace;
+use super::workarounds::syncs::{SyncRoute, Syncs};
 use crate::fs::FileSystem;
-use crate::fuse::control_socket::{MountPoint, SUBTYPE};
+use crate::fuse::control_socket::MountPoint;
 
-const DEVICE: &str = "/dev/fuse";
 /// The largest request. The kernel's default is an eighth of that.
 const READ_AHEAD_KIB: u32 = 1024;
-
-/// What the kernel is told about a mount.
-#[derive(Clone, Default)]
-pub struct KernelOptions {
-    /// What the mount table shows as the source.
-    pub source: String,
-    pub flags: Vec<Flag>,
-    pub audience: Audience,
-    pub owner: ShownOwner,
-    /// Needs [`Audience::All`], since the kernel then leaves the caller's ids out of most requests.
-    pub allows_idmap: bool,
-    /// Is told the names of files.
-    pub trace: Option<Arc<Trace>>,
-}
 
 /// A mount that is being served. Dropping it is [`Mounted::stop`]. The file system is the caller's to close.
 pub struct Mounted {
     point: MountPoint,
     connection: Arc<FuseDevice>,
     dispatcher: Dispatcher,
+    hears_syncs: bool,
     /// Set when the last reader has ended.
     ended: Arc<OnceLock<()>>,
 }
 
-/// Mounts `files` on `directory`, and returns once it is usable.
-pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &KernelOptions) -> io::Result<Mounted> {
-    let directory = check_directory(directory)?;
-    check_device()?;
+/// Mounts `files` on `place`, a directory or a [given device](super::given_device). Returns once it is usable.
+pub fn mount(files: Arc<FileSystem>, place: &Path, options: &KernelOptions) -> io::Result<Mounted> {
+    let syncs = Syncs::new(options.syncs_unless.clone());
     let (dispatcher, numbering) = (Dispatcher::new()?, Numbering { root: files.root() });
     let requests = Requests {
         dispatcher: dispatcher.clone(),
         numbering,
+        syncs: Arc::clone(&syncs),
         may_set_flags: false,
         caches_writes: files.kernel_caches_writes(),
         allows_idmap: options.allows_idmap,
     };
-    let session = Session::new(requests, &directory, &configure(options, dispatcher.reader_count()))?;
-    let point = MountPoint::at(&directory)?;
+    let Connection { session, point, sync_route } =
+        connect(requests, place, options, dispatcher.reader_count())?;
     let connection = Arc::new(FuseDevice { device: session.as_fd().try_clone_to_owned()?, shells: 0.into() });
     let bridge = Arc::new(Bridge {
         page_cache: PageCache::new(!files.is_read_only()),
@@ -82,38 +66,15 @@ pub fn mount(files: Arc<FileSystem>, directory: &Path, options: &KernelOptions) 
     }));
     bridge.files.set_kernel(Arc::<Bridge>::downgrade(&bridge));
     dispatcher.open(bridge);
+    let bdi = point.device.clone() + if sync_route == Some(SyncRoute::BlockDevice) { "-fuseblk" } else { "" };
     // Only root may write this. Other users' mounts keep the kernel's default.
-    fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", point.device), READ_AHEAD_KIB.to_string()).ok();
-    Ok(Mounted { point, connection, dispatcher, ended: start_readers(session)? })
-}
-
-fn check_directory(directory: &Path) -> io::Result<PathBuf> {
-    match directory.canonicalize() {
-        Ok(directory) if !fs::metadata(&directory)?.is_dir() => Err(ErrorKind::NotADirectory.into()),
-        outcome => outcome,
+    fs::write(format!("/sys/class/bdi/{bdi}/read_ahead_kb"), READ_AHEAD_KIB.to_string()).ok();
+    if sync_route.is_some() {
+        syncs.watch(&point, &bdi);
     }
-}
-
-fn check_device() -> io::Result<()> {
-    File::options().read(true).write(true).open(DEVICE).map(drop).map_err(|error| {
-        let remedy = match error.kind() {
-            ErrorKind::PermissionDenied => "ask root to give it mode 666",
-            _ => "run `modprobe fuse`, or give the container that device",
-        };
-        io::Error::new(error.kind(), format!("cannot open {DEVICE}: {error}; {remedy}"))
-    })
-}
-
-fn configure(options: &KernelOptions, reader_count: usize) -> Config {
-    let mut config = Config::default();
-    let source = if options.source.is_empty() { SUBTYPE } else { &options.source };
-    // fuser passes its own `Subtype` only to fusermount3.
-    let fixed =
-        [Flag::DefaultPermissions, Flag::FSName(source.into()), Flag::CUSTOM(format!("subtype={SUBTYPE}"))];
-    config.mount_options = options.flags.iter().cloned().chain(fixed).collect();
-    config.acl = options.audience;
-    config.n_threads = Some(reader_count);
-    config
+    // Under `allow_root`, fuser refuses the syncs of other users.
+    let hears_syncs = sync_route.is_some() && options.audience != Audience::RootAndOwner;
+    Ok(Mounted { point, connection, dispatcher, hears_syncs, ended: start_readers(session)? })
 }
 
 /// Starts the threads that read requests. They inherit this thread's placement and priority.
@@ -132,6 +93,11 @@ fn start_readers(session: Session<Requests>) -> io::Result<Arc<OnceLock<()>>> {
 impl Mounted {
     pub fn point(&self) -> &MountPoint {
         &self.point
+    }
+
+    /// Whether every sync(2) and syncfs(2) reaches the file system.
+    pub fn hears_syncs(&self) -> bool {
+        self.hears_syncs
     }
 
     /// Whether the kernel still has the mount, here or in another namespace.

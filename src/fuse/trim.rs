@@ -23,6 +23,9 @@ impl Bridge {
         }
         caller.leave_reader()?;
         let discarded = self.files.trim(start..start.saturating_add(length), least)?;
+        // The reserves are discarded too, but `df` counts them neither as free nor in the disk's size.
+        let usage = self.files.usage()?;
+        let discarded = discarded.min(usage.free_blocks * u64::from(usage.block_bytes));
         Ok([start, discarded, least].as_bytes().into())
     }
 }

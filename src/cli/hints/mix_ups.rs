@@ -179,7 +179,7 @@ fn disk_for_directory(invocation: &Invocation) -> Option<String> {
 
 fn directory_for_disk(invocation: &Invocation) -> Option<String> {
     let word = invocation.disk().filter(|_| invocation.command != "shell")?;
-    let source = MountPoint::at(word.as_ref()).ok()?.source;
+    let source = Location::from_source(MountPoint::at(word.as_ref()).ok()?.source);
     let what = format!("{} is where {} is mounted", shown(word), shown(&source));
     let (unmount, meant) = (command(&["unmount".as_ref(), word]), invocation.with(word, &source));
     match &*invocation.command {

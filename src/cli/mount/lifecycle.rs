@@ -1,63 +1,68 @@
 //! A daemon from start to end: putting the layers together, waiting for the end, and taking them apart in order.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 
 use anyhow::Context;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::daemon::{EndCause, MountDaemon, NOT_ALL_WRITTEN};
-use super::remount;
+use super::stalls;
 use crate::cli::options::OptionSet;
-use crate::cli::shown;
+use crate::cli::{shown, warn};
 use crate::course::file_server;
 use crate::fs::FileSystem;
-use crate::fs::attach::{self, Location};
+use crate::fs::attach::{self, Attached, Location, OpenMode};
 use crate::fs::fault_patterns::FaultPatterns;
 use crate::fuse;
 use crate::fuse::control_socket::ControlServer;
 use crate::fuse::powercut;
-use crate::trial::harness::interrupt::is_ignored;
+use crate::signals;
 
 pub struct RunningMount {
     daemon: Arc<MountDaemon>,
     server: ControlServer,
     end: Receiver<EndCause>,
+    guardian: Option<fuse::Guardian>,
 }
 
 impl RunningMount {
     /// Returns once the mount is usable.
     pub fn start(disk: &Location, directory: &Path, options: &OptionSet) -> anyhow::Result<Self> {
-        let source = disk.source().to_string_lossy().into_owned();
-        let attached = attach::open(disk, options.access(), &options.drive)?;
+        let mut options = options.clone();
+        let attached = open(disk, directory, &mut options)?;
         attached.announce_mount();
         let files =
             FileSystem::mount(attached.disk.clone(), options.files.clone()).context(disk.to_string())?;
         let (sender, end) = mpsc::sync_channel(1);
         end_on_signals(sender.clone())?;
 
-        let mut kernel = fuse::KernelOptions { trace: attached.trace.clone(), ..options.kernel.clone() };
+        options.files.read_only = files.is_read_only();
+        let mut kernel = fuse::KernelOptions {
+            flags: options.mount_flags(),
+            trace: attached.trace.clone(),
+            syncs_unless: options.wants_syncs().then(|| stalls::check(disk, &attached.faults)),
+            ..options.kernel.clone()
+        };
         if kernel.source.is_empty() {
-            kernel.source = source;
-        }
-        if files.is_read_only() && !options.files.read_only {
-            kernel.flags.push(fuse::Flag::RO);
+            kernel.source = disk.source().to_string_lossy().into_owned();
         }
         let mounted = fuse::mount(files.clone(), directory, &kernel)
             .inspect_err(|_| drop(files.close()))
             .with_context(|| format!("cannot mount on {}", shown(directory)))?;
+        files.commit_when_idle(options.wants_idle_commits() && !mounted.hears_syncs());
         let mounted = Arc::new(mounted);
         let (watched, on_unmount) = (Arc::clone(&mounted), sender.clone());
         end_after("unmount", on_unmount, move || watched.wait())?;
 
         let point = mounted.point().clone();
-        let mut options = options.clone();
-        options.files.read_only = files.is_read_only();
-        remount::show_access_times(&point.directory, &options);
+        let level = if options.auto_unmount { log::Level::Warn } else { log::Level::Debug };
+        let guardian = fuse::Guardian::start(point.clone(), options.auto_unmount)
+            .inspect_err(|error| log::log!(level, "nothing will clear up if the daemon is killed: {error}"))
+            .ok();
         let meter = crate::fs::stats::StatsMeter::new(attached.counters.clone(), options.drive.mechanics);
         let shells = file_server::Server::beside_mount(files.clone(), meter.clone());
         let daemon = Arc::new(MountDaemon {
@@ -75,13 +80,13 @@ impl RunningMount {
         let server = ControlServer::start(point, daemon.clone())
             .inspect_err(|_| daemon.mounted.stop())
             .context("cannot open the control socket")?;
-        Ok(Self { daemon, server, end })
+        Ok(Self { daemon, server, end, guardian })
     }
 
     /// Serves until the mount ends. Waiting clients hear the outcome only after the disk is unlocked, so that
     /// a script can use the disk as soon as `platterfs unmount` returns.
     pub fn serve(self) -> anyhow::Result<()> {
-        let Self { daemon, server, end } = self;
+        let Self { daemon, server, end, guardian } = self;
         let end = end.recv()?;
         daemon.attached.announce_leaving();
         if let EndCause::PowerCut { seed } = end {
@@ -99,15 +104,29 @@ impl RunningMount {
         };
         // This releases the lock on the disk.
         drop(daemon);
+        drop(guardian);
         waiters.announce(&outcome.as_ref().copied().map_err(|error| format!("{error:#}")));
         outcome
     }
 }
 
-/// SIGINT and SIGTERM unmount. So does SIGHUP, unless nohup has set it to be ignored.
+/// Opens the disk. As with mount(8), one that can only be read makes the mount read-only.
+fn open(disk: &Location, directory: &Path, options: &mut OptionSet) -> io::Result<Attached> {
+    let is_protection = |kind| matches!(kind, ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem);
+    match attach::open(disk, options.access(), &options.drive) {
+        Err(error) if is_protection(error.kind()) && !options.files.read_only => {
+            let attached = attach::open(disk, OpenMode::ReadOnly, &options.drive)?;
+            warn(format_args!("{}: WARNING: source write-protected, mounted read-only.", shown(directory)));
+            options.files.read_only = true;
+            Ok(attached)
+        }
+        outcome => outcome,
+    }
+}
+
 fn end_on_signals(end: SyncSender<EndCause>) -> io::Result<()> {
-    let mut signals =
-        Signals::new([SIGINT, SIGTERM].into_iter().chain((!is_ignored(SIGHUP)).then_some(SIGHUP)))?;
+    let mut signals = Signals::new(signals::ending())?;
+    signals::ask_for_warning_of_cpu_limit();
     end_after("signals", end, move || {
         signals.forever().next();
     })

@@ -13,6 +13,7 @@ mod background;
 mod daemon;
 mod lifecycle;
 pub mod remount;
+mod stalls;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -21,7 +22,7 @@ use std::process::ExitCode;
 use anyhow::{Context, bail};
 
 use super::options::{OptionSet, Scope};
-use super::{disk_location, hints, logging, shown};
+use super::{disk_location, hints, logging, shown, warn};
 use crate::fs::attach::Location;
 use crate::fuse;
 use crate::fuse::control_socket::{ControlClient, MountPoint};
@@ -34,13 +35,15 @@ use lifecycle::RunningMount;
 /// SIGINT and SIGTERM make the daemon unmount and write everything out.
 #[derive(clap::Args)]
 #[command(after_help = "Options for -o:
-  ro, sync, discard, noatime, strictatime, nodiratime, allow_other, allow_root, suid, dev, noexec
+  ro, sync, discard, noatime, strictatime, nodiratime, allow_other, allow_root, suid, dev, noexec,
+  nosymfollow, auto_unmount
                           as mount(8) and mount.fuse(8) describe them
   cache=SIZE              memory for blocks (default 64M)
   cache-policy=lru|clock  which block leaves a full cache (default lru)
   readahead=SIZE          the most that one miss reads; 0 for only what is needed
   commit=SECONDS          how long a change may wait to become durable (default 5)
   volatile                write nothing until it is fsynced or the cache is full
+  nosyncfs                keep the host's `sync` from waiting for this mount
   writeback               let the kernel gather small writes; a full disk shows only later
   uid=USER, gid=GROUP     show every file as this owner's, and store nothing of it
   idmap                   allow idmapped mounts; needs allow_other
@@ -59,7 +62,7 @@ pub struct MountArgs {
     /// An image's path, tcp://HOST:PORT or nbd://HOST:PORT[/EXPORT]
     #[arg(value_parser = disk_location(), value_hint = clap::ValueHint::FilePath)]
     disk: Location,
-    /// The mount point
+    /// The mount point, or /dev/fd/N for a /dev/fuse that is mounted already
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
     /// Stay in the foreground until it is unmounted
@@ -71,6 +74,9 @@ pub struct MountArgs {
     /// Pass over unknown options, as `mount -s` asks
     #[arg(long, hide = true)]
     sloppy: bool,
+    /// mount(8) is the caller
+    #[arg(long, hide = true)]
+    helper: bool,
 }
 
 pub fn run(args: MountArgs) -> anyhow::Result<ExitCode> {
@@ -80,7 +86,13 @@ pub fn run(args: MountArgs) -> anyhow::Result<ExitCode> {
     }
     let scope = if args.sloppy { Scope::SloppyMount } else { Scope::Mount };
     let options = OptionSet::parse(&args.options, scope)?;
-    prepare(&args.directory)?;
+    if args.helper && is_mounted_under_other_name(&args.disk, &args.directory) {
+        warn(format_args!("{}: {} is mounted there already", shown(&args.directory), args.disk));
+        return Ok(ExitCode::SUCCESS);
+    }
+    if fuse::given_device(&args.directory).is_none() {
+        prepare(&args.directory)?;
+    }
     // The fork comes before the log and the disk are opened, while the process has one thread.
     let parent = match (!args.foreground).then(background::fork).transpose()? {
         Some(Forked::Parent(code)) => return Ok(code),
@@ -96,6 +108,13 @@ pub fn run(args: MountArgs) -> anyhow::Result<ExitCode> {
     }
     mount.serve()?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// `mount -a` skips a line only if the mount table has its disk's name, which an image with a colon does not have there.
+fn is_mounted_under_other_name(disk: &Location, directory: &Path) -> bool {
+    let source = disk.source();
+    Location::from_source(source.clone()) != source
+        && ControlClient::connect(directory).is_ok_and(|client| client.point.source == source)
 }
 
 /// Checks the mount point before the disk is touched, and clears it of a mount whose daemon has died.

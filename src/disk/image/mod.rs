@@ -25,11 +25,13 @@ use parking_lot::Mutex;
 use super::{Disk, Geometry, Hints, Sector, Tag};
 use canary::Canary;
 
-use crate::proc;
+use crate::{proc, signals};
 
 /// Below this size, copying the bytes is faster than mapping their pages.
 const MIN_LENT_BYTES: usize = 64 << 10;
 const LARGEST_PAGE_BYTES: u64 = 64 << 10;
+
+nix::ioctl_read_bad!(is_read_only_device, nix::request_code_none!(0x12, 94), libc::c_int);
 
 /// A disk that takes no time, kept in a file of the host.
 pub struct Image {
@@ -62,12 +64,24 @@ impl Image {
         Ok(Self { file, geometry, map, canary, is_truncated, is_device, in_memory, flush_failure })
     }
 
+    /// Fails if writes to `file` would, though it could be opened for them.
+    pub fn check_writable(file: &File) -> io::Result<()> {
+        if file.metadata()?.is_file() {
+            return signals::allow_writes_throughout(file);
+        }
+        let mut is_read_only = 0;
+        // SAFETY: BLKROGET stores one integer, which outlives the call.
+        unsafe { is_read_only_device(file.as_raw_fd(), &mut is_read_only) }?;
+        if is_read_only == 0 { Ok(()) } else { Err(Errno::EROFS.into()) }
+    }
+
     /// Puts a writable open file in the place of the read-only one, which it returns: the lock belongs to that.
     pub fn reopen_for_writing(&self) -> io::Result<File> {
         let (number, locked) = (self.file.as_raw_fd(), self.file.try_clone()?);
         // This changes nothing where the lock is exclusive already. On NFS it is shared, and this fails.
         locked.try_lock()?;
         let writable = File::options().read(true).write(true).open(proc::path_of(&number))?;
+        Self::check_writable(&writable)?;
         // SAFETY: both descriptors are open, and `number` stays open on the same file without a gap.
         Errno::result(unsafe { libc::dup3(writable.as_raw_fd(), number, libc::O_CLOEXEC) })?;
         Ok(locked)

@@ -51,7 +51,10 @@ fn open_existing(path: &Path, access: OpenMode, owner: &LockOwner) -> io::Result
     }
     // With O_EXCL the kernel refuses a device that it has mounted itself.
     let flags = if kind.is_block_device() && access != OpenMode::Observe { libc::O_EXCL } else { 0 };
-    let open = |writes| OpenOptions::new().read(true).write(writes).custom_flags(flags).open(path);
+    let open = |writes| {
+        let file = OpenOptions::new().read(true).write(writes).custom_flags(flags).open(path)?;
+        if writes { Image::check_writable(&file).map(|()| file) } else { Ok(file) }
+    };
     owner.retry_while_busy(|| open(access == OpenMode::ReadWrite)).map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem if open(false).is_ok() => {
             let remedy = "make it writable, or use it with `-o ro` or `fsck -n`";

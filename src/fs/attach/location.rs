@@ -3,11 +3,15 @@
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::io;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
 use super::invalid;
 use crate::disk::remote::Address;
 use crate::text::shown;
+
+/// What stands for a colon in an image's [source](Location::source).
+const COLON: &str = "%3A";
 
 /// An image's path, `tcp://HOST:PORT` or `nbd://HOST:PORT[/EXPORT]`.
 #[derive(Clone, Debug)]
@@ -26,11 +30,26 @@ impl Location {
         }
     }
 
-    /// The canonical name of this disk, which a mount table shows as the source.
+    /// The canonical name of this disk, which a mount table shows as the source. An image's has no colon, since
+    /// `df -l` and others take that for the sign of a remote file system.
     pub fn source(&self) -> OsString {
         match self {
-            Self::Image(path) => path.canonicalize().unwrap_or_else(|_| path.clone()).into(),
+            Self::Image(path) => {
+                let path = path.canonicalize().unwrap_or_else(|_| path.clone());
+                let parts = Vec::from_iter(path.as_os_str().as_bytes().split(|&byte| byte == b':'));
+                OsString::from_vec(parts.join(COLON.as_bytes()))
+            }
             Self::Remote(address) => address.to_string().into(),
+        }
+    }
+
+    /// The `DISK` that a mount table's source stands for.
+    pub fn from_source(source: OsString) -> OsString {
+        match source.to_str() {
+            Some(text) if text.starts_with('/') && !std::path::Path::new(text).exists() => {
+                text.replace(COLON, ":").into()
+            }
+            _ => source,
         }
     }
 }

@@ -138,7 +138,7 @@ fn reach(point: &MountPoint) -> io::Result<UnixStream> {
     Err(io::Error::new(ErrorKind::HostUnreachable, "its daemon has died, or is in another network namespace"))
 }
 
-fn socket_names(point: &MountPoint) -> io::Result<Vec<String>> {
+pub(super) fn socket_names(point: &MountPoint) -> io::Result<Vec<String>> {
     let (table, prefix) = (fs::read(proc::path("self", "net/unix"))?, socket_prefix(point));
     let table = String::from_utf8_lossy(&table);
     let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));

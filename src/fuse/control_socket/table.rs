@@ -3,18 +3,21 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use super::client::socket_names;
 use crate::proc::{self, Mount};
 use crate::text::shown;
 use crate::units::invalid;
 
-/// The mount table shows the type as `fuse.` and this.
+/// The mount table shows the type as `fuse.` or `fuseblk.` and this.
 pub const SUBTYPE: &str = "platterfs";
 /// The table is read in pieces, and a line can be missed while other mounts come and go.
 const READINGS: usize = 3;
+/// The kernel's own device numbers have this many bits of minor.
+const MINOR_BITS: u32 = 20;
 
 /// One mount of a platterfs.
 #[derive(Clone, Debug)]
@@ -26,14 +29,14 @@ pub struct MountPoint {
     /// The disk, unless `-o fsname` gave another name.
     pub source: OsString,
     id: u64,
+    has_our_subtype: bool,
 }
 
 impl MountPoint {
     /// The platterfs that is mounted on `directory`, whether its daemon lives or not.
     pub fn at(directory: &Path) -> io::Result<Self> {
         let (id, place) = locate(directory)?;
-        let find = || Self::all().map(|all| all.into_iter().find(|mount| Some(mount.id) == id)).transpose();
-        let why = match (0..READINGS).find_map(|_| find()).transpose()? {
+        let why = match Self::with_id(id)? {
             Some(mount) if mount.directory == place => return Ok(mount),
             Some(mount) => format!("not a mount point; it is inside {}", shown(&mount.directory)),
             None => "no platterfs is mounted there".into(),
@@ -41,15 +44,49 @@ impl MountPoint {
         Err(invalid(why))
     }
 
+    /// The platterfs on which `path` lies, if it does on one.
+    pub fn holding(path: &Path) -> io::Result<Option<Self>> {
+        Self::with_id(locate(path)?.0)
+    }
+
+    /// The mount that another program has made with this descriptor of /dev/fuse. If that is in another namespace,
+    /// or Linux is older than 6.16 and does not say which it is, `name` stands in for its directory.
+    pub fn served_by(descriptor: RawFd, name: &Path) -> Self {
+        let about = proc::text("self", format_args!("fdinfo/{descriptor}")).unwrap_or_default();
+        let number: u64 = proc::field(&about, "fuse_connection").and_then(|it| it.parse().ok()).unwrap_or(0);
+        let device = format!("{}:{}", number >> MINOR_BITS, number % (1 << MINOR_BITS));
+        let seen = Self::of_fuse().into_iter().flatten().find(|mount| mount.device == device);
+        let (directory, owner) = (name.into(), nix::unistd::geteuid().as_raw());
+        seen.unwrap_or(Self {
+            directory,
+            device,
+            owner,
+            source: OsString::new(),
+            id: u64::MAX,
+            has_our_subtype: false,
+        })
+    }
+
+    fn with_id(id: Option<u64>) -> io::Result<Option<Self>> {
+        let find =
+            || Self::of_fuse().map(|all| all.into_iter().find(|mount| Some(mount.id) == id)).transpose();
+        Ok((0..READINGS).find_map(|_| find()).transpose()?.filter(Self::is_ours))
+    }
+
+    /// The name of its directory in `/sys/fs/fuse/connections`.
+    pub fn connection(&self) -> u64 {
+        self.device.split(':').flat_map(str::parse).fold(0, |major, minor: u64| major << MINOR_BITS | minor)
+    }
+
     /// Where this very mount is now. Renaming a directory above it moves it.
     pub fn present_directory(&self) -> PathBuf {
-        let now = Self::all().into_iter().flatten().find(|mount| mount.id == self.id);
+        let now = Self::of_fuse().into_iter().flatten().find(|mount| mount.id == self.id);
         now.map_or_else(|| self.directory.clone(), |mount| mount.directory)
     }
 
     /// Where this namespace has the same daemon mounted now, bind mounts included.
     pub fn present_directories(&self) -> io::Result<Vec<PathBuf>> {
-        let mounts = Self::all()?.into_iter().filter(|mount| mount.device == self.device);
+        let mounts = Self::of_fuse()?.into_iter().filter(|mount| mount.device == self.device);
         Ok(mounts.map(|mount| mount.directory).collect())
     }
 
@@ -66,13 +103,23 @@ impl MountPoint {
 
     /// Every platterfs in this namespace, oldest first.
     pub fn all() -> io::Result<Vec<Self>> {
-        let ours = |Mount { id, device, directory, kind, source, options }| {
-            kind.strip_prefix("fuse.").filter(|subtype| *subtype == SUBTYPE)?;
+        Ok(Self::of_fuse()?.into_iter().filter(Self::is_ours).collect())
+    }
+
+    /// A program that mounts for a daemon gives the mount any subtype, so there the socket has to tell.
+    fn is_ours(&self) -> bool {
+        self.has_our_subtype || socket_names(self).is_ok_and(|names| !names.is_empty())
+    }
+
+    fn of_fuse() -> io::Result<Vec<Self>> {
+        let parse = |Mount { id, device, directory, kind, source, options }| {
+            let (family, subtype) = kind.split_once('.').unwrap_or((&kind, ""));
+            matches!(family, "fuse" | "fuseblk").then_some(())?;
             let owner =
                 options.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()?;
-            Some(Self { directory, device, owner, source, id })
+            Some(Self { directory, device, owner, source, id, has_our_subtype: subtype == SUBTYPE })
         };
-        Ok(proc::mounts()?.into_iter().filter_map(ours).collect())
+        Ok(proc::mounts()?.into_iter().filter_map(parse).collect())
     }
 }
 

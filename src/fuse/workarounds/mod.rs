@@ -16,17 +16,24 @@
 //! | [`timeouts`] | A notification is lost if it overtakes the reply that it outdates. | all | `fuse_reverse_inval_inode` |
 //! | [`names`] | The kernel decides to create from its own cache of missing names. | all | `lookup_open` |
 //! | [`writeback`] | The writeback cache reports a lost page to one close, which may be a reader's. | all | `fuse_flush` |
+//! | [`syncs`] | A sync does not wait for mapped pages, and the host's every sync waits for ours. | 6.18 on | `fuse_sync_fs` |
+//! | [`block_device`] | Only a mount on a block device is told of syncs. | until `FUSE_HAS_SYNCFS` | `fuse_fill_super_common` |
+//! | [`guardian`] | A notification cannot be killed, and keeps the connection open. | all | `fuse_reverse_inval_inode` |
 //!
 //! Invariant: `fs` knows of none of this, beyond the two calls of [`Kernel`](crate::fs::Kernel),
 //! [`Caller::writes_mapping`](crate::fs::Caller::writes_mapping) and `Options::kernel_caches_writes`.
 
+pub mod block_device;
+mod detached;
 pub mod follow;
 mod forgets;
+pub mod guardian;
 mod implicit;
 pub mod mapped;
 mod names;
 pub mod procfs;
 mod scheduler;
 pub mod size;
+pub mod syncs;
 pub mod timeouts;
 pub mod writeback;

@@ -206,7 +206,9 @@ impl MountedImage {
 
     fn mount(&self) -> Result<()> {
         let (mut command, options) = match self.format {
-            ImageKind::Platterfs if geteuid().is_root() => (own_command("mount")?, "allow_other,suid,dev"),
+            ImageKind::Platterfs if geteuid().is_root() => {
+                (own_command("mount")?, "allow_other,suid,dev,nosyncfs")
+            }
             ImageKind::Platterfs => (own_command("mount")?, "rw"),
             ImageKind::Ext4(_) => (Command::new("mount"), "loop,noinit_itable"),
         };

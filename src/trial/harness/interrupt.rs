@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 /// `timeout` sends SIGTERM to the program and then to its group, so two signals this close count as one.
 const REPEAT_WINDOW: Duration = Duration::from_millis(500);
@@ -18,9 +18,7 @@ pub fn watch() -> Result<()> {
     // A second Ctrl-C is for when something hangs, and ends the program where it is.
     signal_hook::flag::register_conditional_shutdown(SIGINT, FAILURE_CODE, Arc::clone(&INTERRUPTED))?;
     exit_on_second_sigterm()?;
-    for signal in
-        [SIGHUP, SIGINT, SIGTERM].into_iter().filter(|&signal| signal != SIGHUP || !is_ignored(SIGHUP))
-    {
+    for signal in crate::signals::ending() {
         signal_hook::flag::register(signal, Arc::clone(&INTERRUPTED))?;
     }
     Ok(())
@@ -42,17 +40,8 @@ fn exit_on_second_sigterm() -> Result<()> {
     Ok(())
 }
 
-/// Fails once SIGINT, SIGTERM or SIGHUP has arrived. Every long loop calls it.
+/// Fails once such a signal has arrived. Every long loop calls it.
 pub fn check() -> Result<()> {
     ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
     Ok(())
-}
-
-/// Whether the program was started with the signal ignored, as `nohup` does with SIGHUP.
-pub fn is_ignored(signal: libc::c_int) -> bool {
-    // SAFETY: all zeros is a valid `sigaction`, and with no new action the call only fills in the old one.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
-    }
 }

@@ -52,7 +52,7 @@ fn the_system_s_own_tools_work_through_the_installed_helpers_as_root() {
         echo "$PWD/disk.img $PWD/mnt platterfs defaults,noauto,nofail,volatile 0 2" >fstab
         for how in '-t platterfs disk.img' '-t fuse.platterfs -o volatile,seek-delay=2ms disk.img' '-T fstab'; do
             mount $how mnt
-            test "$(findmnt -no SOURCE,FSTYPE mnt | xargs)" = "$PWD/disk.img fuse.platterfs"
+            test "$(findmnt -no SOURCE,FSTYPE mnt | xargs | sed s/fuseblk/fuse/)" = "$PWD/disk.img fuse.platterfs"
             echo "$how" >>mnt/file; umount mnt
             # A copy takes no lock, so it is whole only if umount has waited.
             cp disk.img copy.img; fsck -t platterfs -a "$PWD/copy.img" >/dev/null

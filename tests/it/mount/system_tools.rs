@@ -4,11 +4,11 @@ use crate::support::{BINARY, Run, Scratch, isolated, require_root};
 
 /// Runs a script beside `disk.img` and `mnt`, with the helpers and an fstab that only it sees.
 #[track_caller]
-fn prints(script: &str, expected: &str) {
+pub fn prints(script: &str, expected: &str) {
     require_root();
     let prelude = r#"
         mkdir mnt sbin; cp "$0" sbin/platterfs; platterfs mkfs -q disk.img --size 16M
-        for tool in {mount,umount,fsck}{,.fuse}; do ln -s platterfs sbin/$tool.platterfs; done
+        for tool in {mount,umount,fsck}{,.fuse,.fuseblk}; do ln -s platterfs sbin/$tool.platterfs; done
         mount -t overlay none -o "lowerdir=$PWD/sbin:/sbin/" /sbin
         mount -t tmpfs none /run; touch fstab; mount --bind fstab /etc/fstab
         flags() { findmnt -no VFS-OPTIONS mnt; }

@@ -17,7 +17,7 @@ pub fn as_user(uid: u32, groups: &[u32], command: &Command) -> Command {
 /// `command`, run by root with mounts and processes of its own, which end when it does.
 pub fn isolated(command: &Command) -> Command {
     // Its copies of other tests' mounts would keep their daemons from seeing an unmount.
-    let script = "umount -a -l -c -i -t fuse,fuse.platterfs 2>/dev/null; \"$@\"";
+    let script = "umount -a -l -c -i -t fuse,fuse.platterfs,fuseblk.platterfs 2>/dev/null; \"$@\"";
     behind(
         &["unshare", "--mount", "--pid", "--kill-child", "--mount-proc", "sh", "-c", script, "sh"],
         command,

@@ -74,16 +74,17 @@ struct Requirements {
 impl Requirements {
     fn check(self, offer: Offer) -> Result<(), LinkError> {
         let alignment_bytes = offer.alignment_bytes;
-        let why = if self.writable && !offer.writable {
-            "the server offers the disk read-only; use -o ro".into()
-        } else if self.sector_bytes < alignment_bytes as usize {
-            format!(
+        if self.writable && !offer.writable {
+            let why = "the server offers the disk read-only; use -o ro".into();
+            return Err(LinkError::Refused(ErrorKind::ReadOnlyFilesystem, why));
+        }
+        if self.sector_bytes < alignment_bytes as usize {
+            let why = format!(
                 "the server takes no less than {alignment_bytes} bytes at a time; format with such a --sector-size"
-            )
-        } else {
-            return Ok(());
-        };
-        Err(LinkError::Refused(ErrorKind::InvalidInput, why))
+            );
+            return Err(LinkError::Refused(ErrorKind::InvalidInput, why));
+        }
+        Ok(())
     }
 }
 

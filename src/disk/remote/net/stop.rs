@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use crate::signals;
 
 /// Becomes readable when a stop is asked for, and stays so. Clones are the same request.
 #[derive(Clone)]
@@ -22,10 +22,11 @@ impl Stop {
         Ok(Self { read_end: Arc::new(read_end), write_end: Arc::new(write_end) })
     }
 
-    /// A stop that SIGINT and SIGTERM ask for too.
+    /// A stop that SIGINT, SIGTERM and their like ask for too.
     pub fn on_signals() -> io::Result<Self> {
         let stop = Self::new()?;
-        for signal in [SIGINT, SIGTERM] {
+        signals::ask_for_warning_of_cpu_limit();
+        for signal in signals::ending() {
             signal_hook::low_level::pipe::register(signal, stop.write_end.try_clone()?)?;
         }
         Ok(stop)

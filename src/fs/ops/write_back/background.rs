@@ -1,11 +1,12 @@
-//! The thread that writes behind: on a timer, and early when changed blocks crowd the cache.
+//! The thread that writes behind: on a timer, early when changed blocks crowd the cache, and if asked when work stops.
 //! It sleeps without a timeout while nothing has changed.
 //!
 //! One file's sectors may stall for good, and that must not keep the others from being committed. So the timer
 //! leaves the writing to a flusher thread, and starts another for the remaining files if that one gets stuck.
 
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, LazyLock, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -21,6 +22,10 @@ pub(super) const STUCK_AFTER: Duration = Duration::from_millis(200);
 const BUSY_FILE_TIMEOUT: Duration = Duration::from_millis(20);
 /// With this many files stalled, the whole disk probably is.
 const MAX_STUCK_FLUSHERS: usize = 64;
+/// A pause this long counts as idle. The commit then has the rest of a tenth of a second.
+const IDLE_AFTER: Duration = Duration::from_millis(70);
+
+static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 #[derive(Default)]
 pub struct Background {
@@ -34,19 +39,55 @@ pub struct Background {
 struct Alarm {
     schedule: Mutex<Schedule>,
     ring: Condvar,
+    activity: Activity,
+}
+
+/// How lately the file system was used. It is kept only while an idle file system commits.
+#[derive(Default)]
+struct Activity {
+    is_watched: AtomicBool,
+    requests: AtomicUsize,
+    /// In microseconds since [`EPOCH`].
+    last: AtomicU64,
+}
+
+impl Activity {
+    fn note(&self) {
+        self.last.store(EPOCH.elapsed().as_micros() as u64, Relaxed);
+    }
+
+    /// When it will count as idle, if nothing more happens.
+    fn idle_at(&self) -> Instant {
+        let last = *EPOCH + Duration::from_micros(self.last.load(Relaxed));
+        (if self.requests.load(Relaxed) > 0 { Instant::now() } else { last }) + IDLE_AFTER
+    }
+}
+
+/// The file system is not idle while one of these lives.
+pub struct Busy<'a>(&'a Activity);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        self.0.note();
+        self.0.requests.fetch_sub(1, Relaxed);
+    }
 }
 
 #[derive(Default)]
 struct Schedule {
     commit_at: Option<Instant>,
+    /// Something has changed since the file system was last idle.
+    awaits_idle: bool,
     wake_now: bool,
     stop: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Task {
-    /// The oldest change has waited for the whole commit interval.
+    /// The oldest change has waited long enough.
     Commit,
+    /// Work has stopped.
+    Idle,
     /// Something is piling up.
     Relieve,
 }
@@ -66,7 +107,12 @@ impl Alarm {
             if std::mem::take(&mut schedule.wake_now) {
                 return Some(Task::Relieve);
             }
-            match schedule.commit_at {
+            let idle_at = schedule.awaits_idle.then(|| self.activity.idle_at());
+            if idle_at.is_some_and(|due| due <= Instant::now()) {
+                schedule.awaits_idle = false;
+                return Some(Task::Idle);
+            }
+            match schedule.commit_at.into_iter().chain(idle_at).min() {
                 Some(due) => drop(self.ring.wait_until(&mut schedule, due)),
                 None => self.ring.wait(&mut schedule),
             }
@@ -119,12 +165,35 @@ impl FileSystem {
             return;
         }
         let is_piling_up = self.has_many_dirty_pages() || self.journal().is_filling_up();
+        let activity = &self.background.alarm.activity;
+        let awaits_idle = activity.is_watched.load(Relaxed);
+        if awaits_idle {
+            activity.note();
+        }
         let mut schedule = self.background.alarm.schedule.lock();
-        if schedule.commit_at.is_none() || (is_piling_up && !schedule.wake_now) {
+        if schedule.commit_at.is_none()
+            || (is_piling_up && !schedule.wake_now)
+            || awaits_idle != schedule.awaits_idle
+        {
+            schedule.awaits_idle = awaits_idle;
             schedule.commit_at.get_or_insert_with(|| Instant::now() + self.current_options().commit_interval);
             schedule.wake_now |= is_piling_up;
             self.background.alarm.ring.notify_one();
         }
+    }
+
+    /// Has changes committed as soon as work stops, for a front end that cannot hear of a sync.
+    pub fn commit_when_idle(&self, is_on: bool) {
+        self.background.alarm.activity.is_watched.store(is_on, Relaxed);
+    }
+
+    /// A front end holds this while it serves a request, so that one which is slow, or only reads, counts as work.
+    pub fn busy(&self) -> Option<Busy<'_>> {
+        let activity = &self.background.alarm.activity;
+        activity.is_watched.load(Relaxed).then(|| {
+            activity.requests.fetch_add(1, Relaxed);
+            Busy(activity)
+        })
     }
 
     fn has_many_dirty_pages(&self) -> bool {
@@ -133,6 +202,13 @@ impl FileSystem {
 
     /// Failures are not returned: each was logged where it happened, and is kept for the next fsync.
     fn run_task(self: &Arc<Self>, task: Task, stuck: &mut Vec<JoinHandle<()>>) {
+        if task == Task::Idle {
+            // After a program's own fsync there is nothing to hurry for.
+            if self.has_unsynced_changes() {
+                self.background.alarm.set(|schedule| schedule.commit_at = Some(Instant::now()));
+            }
+            return;
+        }
         stuck.retain(|flusher| !flusher.is_finished());
         if !stuck.is_empty() {
             // The stuck files' pages may be what piles up, and then every write asks for another pass.

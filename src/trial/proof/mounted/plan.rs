@@ -22,7 +22,7 @@ pub const MOUNTINGS: [Mounting; 6] = [
     }),
     ("sync", |files, kernel| {
         files.synchronous = true;
-        kernel.flags.push(fuse::Flag::Sync);
+        kernel.flags |= nix::mount::MsFlags::MS_SYNCHRONOUS;
     }),
     ("writeback,commit=20ms", |files, _| {
         (files.kernel_caches_writes, files.commit_interval) = (true, Duration::from_millis(20));
