@@ -45,7 +45,11 @@ impl FileSystem {
         let may_take_companions = matches!(job, Job::Commit) && hints.rewards_batching;
         let may_commit =
             matches!(job, Job::Commit) || self.current_options().synchronous || journal.is_filling_up();
+        // With a cache full of dirty pages, a writer first writes other files back.
+        let is_throttled =
+            matches!(job, Job::Change(1..)) && self.make_room_for_pages(Wait::Refused, active).is_err();
         if hints.transfers_wait
+            || is_throttled
             || may_take_companions
             || (may_commit && (hints.flushes_wait || journal.is_committing()))
             || pages >= MANY_PAGES

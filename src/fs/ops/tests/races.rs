@@ -140,3 +140,29 @@ fn churn(fs: &FileSystem, value: u8, mut rng: fastrand::Rng) {
         assert!(matches!(result, Ok(()) | Err(Error::NoSpace | Error::NotFound)), "{result:?}");
     }
 }
+
+#[test]
+fn a_reader_of_requests_leaves_other_files_pages_to_a_worker() {
+    let options = Options { cache_bytes: 1 << 20, background_work: false, ..Options::default() };
+    let fs = FileSystem::mount(formatted(16, 2048, 512), options).unwrap();
+    let [file, other] = ["file", "other"].map(|name| new_file(&fs, name));
+    for offset in [0, 240 << 10, 480 << 10] {
+        fs.write(ROOT, other.inode(), offset, &[1; 240 << 10]).unwrap();
+    }
+    assert_errno(fs.write(&reader(), file.inode(), 0, &[2; 256 << 10]), libc::EAGAIN);
+    fs.fsync(ROOT, other.inode()).unwrap();
+    fs.write(&reader(), file.inode(), 0, &[2; 256 << 10]).unwrap();
+}
+
+#[test]
+fn a_reader_of_requests_leaves_a_rename_that_may_be_slow_to_a_worker() {
+    let (_disk, fs) = mounted(8);
+    let files = ["new", "old"].map(|name| new_file(&fs, name));
+    fs.write(ROOT, files[0].inode(), 0, b"dirty").unwrap();
+    let rename = |mode| fs.rename(&reader(), (fs.root(), b"new"), (fs.root(), b"old"), mode);
+    assert_errno(rename(RenameMode::Exchange), libc::EAGAIN);
+    let flags = Some(crate::fs::format::InodeFlags::DIRECTORY_SYNC);
+    fs.set_metadata(ROOT, fs.root(), &SetMetadata { flags, ..SetMetadata::default() }).unwrap();
+    fs.write(ROOT, files[0].inode(), 0, b"dirty").unwrap();
+    assert_errno(rename(RenameMode::Replace), libc::EAGAIN);
+}
