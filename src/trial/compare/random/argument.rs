@@ -1,11 +1,12 @@
 //! The values that steps take, each with a spelling that is one word of plain ASCII and can be read back.
 
+use std::any::Any;
 use std::fmt::{self, Display, Write};
 use std::str::FromStr;
 
 use anyhow::{Context, Error, Result, ensure};
 
-use super::path::{Inside, LinkTarget};
+use super::path::Inside;
 use crate::text::Escaped;
 
 /// Something that a call may change, and that is therefore looked at before and after it.
@@ -15,33 +16,13 @@ pub enum Object {
     File(FileSlot),
 }
 
-pub trait Argument: Display + FromStr<Err: Into<Error>> {
-    fn object(&self) -> Option<Object> {
-        None
+impl Object {
+    /// What an argument names, if it is a path or an open file.
+    pub fn named_by(argument: &dyn Any) -> Option<Self> {
+        let path = argument.downcast_ref::<Inside>().cloned().map(Self::Path);
+        path.or(argument.downcast_ref::<FileSlot>().copied().map(Self::File))
     }
 }
-
-impl Argument for Inside {
-    fn object(&self) -> Option<Object> {
-        Some(Object::Path(self.clone()))
-    }
-}
-
-impl Argument for FileSlot {
-    fn object(&self) -> Option<Object> {
-        Some(Object::File(*self))
-    }
-}
-
-impl Argument for LinkTarget {}
-impl Argument for Bytes {}
-impl Argument for Flags {}
-impl Argument for Octal {}
-impl Argument for Length {}
-impl Argument for HandleSlot {}
-impl Argument for u8 {}
-impl Argument for u64 {}
-impl Argument for i64 {}
 
 /// A number below `LIMIT`.
 #[derive(Clone, Copy, PartialEq)]
@@ -51,6 +32,7 @@ pub const SLOTS: usize = 6;
 /// One of the places in which open files are kept.
 pub type FileSlot = Below<SLOTS>;
 
+/// Unlike [`SLOTS`], which makes the two kinds of slot two types.
 pub const HANDLE_SLOTS: usize = 8;
 /// One of the places in which file handles are kept.
 pub type HandleSlot = Below<HANDLE_SLOTS>;

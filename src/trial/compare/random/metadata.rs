@@ -6,7 +6,6 @@ use std::str::FromStr;
 use anyhow::{Context, Error, Result};
 use nix::sys::time::TimeSpec;
 
-use super::argument::Argument;
 use crate::fs::format::InodeFlags;
 
 /// `now`, `omit`, or a date as in `-1s+500000000ns`.
@@ -17,8 +16,6 @@ impl Time {
     pub const NOW: Self = Self(TimeSpec::UTIME_NOW);
     pub const OMIT: Self = Self(TimeSpec::UTIME_OMIT);
 }
-
-impl Argument for Time {}
 
 impl FromStr for Time {
     type Err = Error;
@@ -76,8 +73,6 @@ impl AclArgument {
     }
 }
 
-impl Argument for AclArgument {}
-
 impl FromStr for AclArgument {
     type Err = Error;
 
@@ -99,8 +94,6 @@ impl fmt::Display for AclArgument {
 /// chattr's letters, as in `dA`, or `-` for none.
 #[derive(Clone, Copy)]
 pub struct FlagLetters(pub InodeFlags);
-
-impl Argument for FlagLetters {}
 
 impl FromStr for FlagLetters {
     type Err = Error;

@@ -7,7 +7,7 @@ use std::str::{FromStr, SplitWhitespace};
 
 use anyhow::{Context, Error, Result, bail, ensure};
 
-use super::argument::{Argument, Bytes, FileSlot, Flags, HandleSlot, Length, Object, Octal};
+use super::argument::{Bytes, FileSlot, Flags, HandleSlot, Length, Object, Octal};
 use super::choose::Chooser;
 use super::metadata::{AclArgument, FlagLetters, Time};
 use super::path::{Inside, LinkTarget};
@@ -36,7 +36,7 @@ macro_rules! calls {
             /// The paths and open files among the arguments.
             pub fn objects(&self) -> Vec<Object> {
                 match self {
-                    $(Self::$variant { $($field),* } => std::iter::empty()$(.chain($field.object()))*.collect()),*
+                    $(Self::$variant { $($field),* } => std::iter::empty()$(.chain(Object::named_by($field)))*.collect()),*
                 }
             }
 
@@ -113,7 +113,7 @@ calls! {
     Remount "remount" 1 {}
 }
 
-fn argument<T: Argument>(name: &str, words: &mut SplitWhitespace<'_>) -> Result<T> {
+fn argument<T: FromStr<Err: Into<Error>>>(name: &str, words: &mut SplitWhitespace<'_>) -> Result<T> {
     let value = words.next().and_then(|word| word.strip_prefix(name)?.strip_prefix('='));
     let value = value.with_context(|| format!("expected `{name}=`"))?;
     value.parse().map_err(Into::<Error>::into).with_context(|| name.to_string())
