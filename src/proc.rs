@@ -48,6 +48,32 @@ pub fn own_numbers(directory: &str) -> io::Result<Vec<i32>> {
     Ok(entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect())
 }
 
+pub fn hexadecimal(text: &str) -> Option<u64> {
+    u64::from_str_radix(text.trim_start_matches("0x"), 16).ok()
+}
+
+/// The `syscall` of a thread that sleeps.
+pub struct BlockedCall {
+    pub number: libc::c_long,
+    pub arguments: [u64; 6],
+    pub stack_pointer: u64,
+    pub program_counter: u64,
+}
+
+impl BlockedCall {
+    /// `None` if the thread is in no system call.
+    pub fn parse(line: &str) -> Option<Self> {
+        let (number, registers) = line.split_once(' ')?;
+        let registers = Vec::from_iter(registers.split_whitespace().map_while(hexadecimal));
+        let (&arguments, &[stack_pointer, program_counter]) = registers.split_first_chunk()? else {
+            return None;
+        };
+        let call = Self { number: number.parse().ok()?, arguments, stack_pointer, program_counter };
+        // A worker of io_uring has no stack, and shows whichever call its parent was in when it started.
+        (stack_pointer != 0).then_some(call)
+    }
+}
+
 /// A line of the mount table.
 pub struct Mount {
     pub id: u64,

@@ -8,7 +8,8 @@
 use std::cell::{Cell, OnceCell};
 
 use super::owner::ShownOwner;
-use super::workarounds::procfs::{self, CAP_FSETID, Capability, Credentials, SystemCall};
+use super::workarounds::calls::{Call, SystemCall};
+use super::workarounds::procfs::{self, CAP_FSETID, Capability, Credentials};
 use crate::fs::Caller;
 use crate::fs::error::Result;
 use crate::fs::wait::Wait;
@@ -21,7 +22,11 @@ pub struct Requester {
     /// Set if the kernel has said whether the caller may keep setuid bits.
     pub keeps_set_id: Option<bool>,
     pub writes_mapping: bool,
+    /// Under `-o writeback` the kernel dates changes of contents itself.
+    pub has_dated_change: bool,
     pub may_append: bool,
+    /// The request only passes on times that programs have already seen, which no flag may refuse.
+    pub ignores_flags: bool,
     pub leaves_access_time: bool,
     /// Lent credentials give no privilege that the thread lacks: setuid bits go by who the program is.
     pub answers_for_program: bool,
@@ -41,7 +46,9 @@ impl From<&fuser::Request> for Requester {
             thread_id: request.pid(),
             keeps_set_id: None,
             writes_mapping: false,
+            has_dated_change: false,
             may_append: false,
+            ignores_flags: false,
             leaves_access_time: false,
             answers_for_program: false,
             privilege: CAP_FSETID,
@@ -66,8 +73,12 @@ impl Requester {
     }
 
     /// The system call that the thread is in. `None` if procfs does not show it.
+    pub fn call(&self) -> Result<Option<Call>> {
+        Call::of(self.thread_id, self.wait())
+    }
+
     pub fn system_call(&self) -> Result<Option<SystemCall>> {
-        procfs::system_call(self.thread_id, self.wait())
+        Ok(self.call()?.map(|call| call.kind()))
     }
 
     /// Comes first in a request that waits for other requests, or takes long. It sends the request to a worker.
@@ -138,6 +149,10 @@ impl Caller for Requester {
         self.may_append
     }
 
+    fn ignores_flags(&self) -> bool {
+        self.ignores_flags
+    }
+
     fn leaves_access_time(&self) -> bool {
         self.leaves_access_time
     }
@@ -156,6 +171,10 @@ impl Caller for Requester {
 
     fn thread_id(&self) -> Option<u32> {
         Some(self.thread_id).filter(|&id| id != 0)
+    }
+
+    fn has_dated_change(&self) -> bool {
+        self.has_dated_change
     }
 
     fn writes_mapping(&self) -> bool {

@@ -45,6 +45,8 @@ pub struct Dispatcher {
     bridge: Arc<RwLock<Option<Arc<Bridge>>>>,
     is_closing: Arc<AtomicBool>,
     workers: Arc<Workers>,
+    /// These may wait for requests, so they are not the workers that those need.
+    side_workers: Arc<Workers>,
     follow: Arc<Follow>,
 }
 
@@ -59,8 +61,14 @@ struct Unanswered<R, W> {
 
 impl Dispatcher {
     pub fn new() -> io::Result<Self> {
-        let workers = Arc::new(Workers::start()?);
-        Ok(Self { bridge: Arc::default(), is_closing: Arc::default(), workers, follow: Follow::new() })
+        let (workers, side_workers) = (Arc::new(Workers::start()?), Arc::new(Workers::start()?));
+        Ok(Self {
+            bridge: Arc::default(),
+            is_closing: Arc::default(),
+            workers,
+            side_workers,
+            follow: Follow::new(),
+        })
     }
 
     /// How many threads are to read requests.
@@ -117,6 +125,12 @@ impl Dispatcher {
             // A panic has been logged already.
             catch_unwind(AssertUnwindSafe(|| work(bridge))).ok();
         }
+    }
+
+    /// Runs `work` on another thread, unless the mount has ended.
+    pub fn aside(&self, work: impl FnOnce(&Bridge) + Send + 'static) {
+        let dispatcher = self.clone();
+        self.side_workers.run(move || dispatcher.now(work));
     }
 
     /// Ends a request for which no thread waits, and which came alone.

@@ -73,7 +73,7 @@ replies! {
     ReplyEntry: Option<Entry> => describe_entry, send_entry;
     UncachedEntry[0]: Entry => |entry| describe_file(&entry.metadata), send_uncached;
     ReplyCreate: Entry => |entry| describe_file(&entry.metadata), send_opened;
-    ReplyOpen: (FileHandle, FopenFlags) => |_| "ok".into(), |reply, _, (open, how)| reply.opened(open, how);
+    ReplyOpen: Option<(FileHandle, FopenFlags)> => |_| "ok".into(), send_open;
     ReplyAttr: Metadata => describe_file, send_attributes;
     SetattrReply[0]: Metadata => describe_file, send_setattr;
     ReplyStatx: Metadata => describe_file, send_statx;
@@ -195,13 +195,22 @@ fn send_uncached(UncachedEntry(reply): UncachedEntry, bridge: &Bridge, Entry { r
 fn send_opened(reply: ReplyCreate, bridge: &Bridge, Entry { reference, metadata }: Entry) {
     reference.into_lookup();
     let attributes = attributes(bridge, &metadata);
+    let (handle, how) = bridge.add_open(metadata.inode, metadata.flags, libc::O_RDWR);
     reply.created(
         &bridge.attribute_timeout(&metadata),
         &attributes,
         generation(bridge, &metadata),
-        bridge.add_writer(metadata.inode, libc::O_RDWR),
-        FopenFlags::FOPEN_KEEP_CACHE,
+        handle,
+        how,
     );
+}
+
+/// Declining an open makes the kernel open and close files by itself from then on, and keep their caches.
+fn send_open(reply: ReplyOpen, _: &Bridge, open: Option<(FileHandle, FopenFlags)>) {
+    match open {
+        Some((handle, how)) => reply.opened(handle, how),
+        None => reply.error(Errno::ENOSYS),
+    }
 }
 
 fn send_statx(reply: ReplyStatx, bridge: &Bridge, file: Metadata) {

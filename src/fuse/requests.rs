@@ -25,6 +25,7 @@ use super::dispatch::Dispatcher;
 use super::flags::{fallocate, new_file, permissions, rename_mode, seek, xattr_mode};
 use super::replies::{LinkReply, SetattrReply, UncachedEntry, XattrReply};
 use super::workarounds::procfs::CAP_SYS_ADMIN;
+use super::workarounds::refused::{Origin, WriteReply};
 use super::workarounds::syncs::Syncs;
 use crate::fs::format::MAX_NAME_BYTES;
 use crate::fs::{NewFile, SetMetadata, SetTime};
@@ -58,6 +59,15 @@ pub struct Requests {
     pub caches_writes: bool,
     /// `-o idmap`.
     pub allows_idmap: bool,
+}
+
+impl Requests {
+    /// The caller of a request that may change a regular file's contents.
+    fn changer(&self, request: &Request) -> Requester {
+        let mut caller = Requester::from(request);
+        caller.has_dated_change = self.caches_writes;
+        caller
+    }
 }
 
 fn set_time(time: TimeOrNow) -> SetTime {
@@ -105,12 +115,8 @@ impl fuser::Filesystem for Requests {
         })
     }
 
-    // Refusing the first open makes the kernel open and close files by itself, and keep their caches.
-    // Only `-o writeback` needs this request and the next two: see `workarounds/writeback.rs`.
+    // A plain mount declines this request, and the next two never come: see `workarounds/protected.rs`.
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if !self.caches_writes {
-            return reply.error(Errno::ENOSYS);
-        }
         let inode = self.numbering.inode(node);
         let what = format_args!("open inode={inode} flags={:#o}", flags.0);
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| Ok(bridge.open(caller, inode, flags.0)?));
@@ -122,7 +128,7 @@ impl fuser::Filesystem for Requests {
         }
         let inode = self.numbering.inode(node);
         let what = format_args!("close inode={inode}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, _, []| Ok(bridge.close(inode, handle)?));
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| Ok(bridge.close(caller, inode, handle)?));
     }
 
     fn release(&self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
@@ -170,15 +176,19 @@ impl fuser::Filesystem for Requests {
 
     fn setattr(&self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, changed: Option<SystemTime>,
-        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        open: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, kills_set_id: bool, reply: ReplyAttr) {
         let inode = self.numbering.inode(node);
         let (permissions, accessed, modified) = (mode.map(permissions), atime.map(set_time), mtime.map(set_time));
         let set = SetMetadata { permissions, uid, gid, size, accessed, modified, changed, ..SetMetadata::default() };
         // FATTR_KILL_SUIDGID reflects the caller's privilege only in a truncate. A chown always has it.
-        let mut caller = Requester::from(request);
+        let mut caller = self.changer(request);
         caller.keeps_set_id = size.map(|_| !kills_set_id);
         caller.answers_for_program = true;
+        // Under `-o writeback` the kernel sends the times of writes, with a handle. A program's utimensat has none.
+        let sets_only_mtime = set == SetMetadata { modified, changed, ..SetMetadata::default() };
+        caller.ignores_flags = self.caches_writes && sets_only_mtime && modified.is_some()
+            && (open.is_some() || self.dispatcher.bridge().is_some_and(|it| it.own_calls.file_of(&caller).is_some()));
         let fields = std::fmt::from_fn(move |f| describe(&set, f));
         let what = format_args!("setattr inode={inode}{fields}");
         self.dispatcher.answer(caller, SetattrReply(reply), what, [], move |bridge, caller, []| {
@@ -292,12 +302,20 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    fn write(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
-        opened: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
+    fn write(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, data: &[u8], how: WriteFlags,
+        opened: OpenFlags, owner: Option<LockOwner>, reply: ReplyWrite) {
         let (inode, length) = (self.numbering.inode(node), data.len());
-        let mut caller = Requester::from(request);
+        let origin = match owner {
+            _ if how.contains(WriteFlags::FUSE_WRITE_CACHE) => Origin::WrittenBack,
+            Some(_) => Origin::Direct,
+            None => Origin::Copied,
+        };
+        let is_uncached = self.caches_writes && origin == Origin::Direct
+            && self.dispatcher.bridge().is_some_and(|bridge| bridge.writers.is_uncached(inode, handle));
+        let mut caller = self.changer(request);
+        caller.has_dated_change &= !is_uncached;
         caller.keeps_set_id = Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
-        caller.writes_mapping = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        caller.writes_mapping = origin == Origin::WrittenBack;
         caller.may_append = opened.0 & libc::O_APPEND != 0 && !caller.writes_mapping;
         let is_direct = opened.0 & libc::O_DIRECT != 0 && !caller.writes_mapping;
         // All three end in `fs/contents/write.rs`. A plain write(2) takes `Bridge::write`.
@@ -307,9 +325,12 @@ impl fuser::Filesystem for Requests {
             _ => Bridge::append,
         };
         let what = format_args!("write inode={inode} offset={offset} length={length}");
+        let (dispatcher, bytes) = (self.dispatcher.clone(), offset..offset + length as u64);
+        let reply = WriteReply { reply, dispatcher, origin, inode, bytes };
         self.dispatcher.answer(caller, reply, what, [data], move |bridge, caller, [data]| {
             if is_direct { bridge.check_aligned(offset, length).inspect_err(|error| bridge.note_failed_write(error))?; }
-            Ok(write(bridge, caller, inode, offset, data)?)
+            let write = || write(bridge, caller, inode, offset, data);
+            Ok(if is_uncached { bridge.write_uncached(caller, (inode, handle), opened.0, write) } else { write() }?)
         });
     }
 
@@ -321,7 +342,7 @@ impl fuser::Filesystem for Requests {
             "copy_file_range source={source} source_offset={source_offset} inode={inode} offset={offset} \
              length={length}"
         );
-        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+        self.dispatcher.answer(self.changer(request), reply, what, [], move |bridge, caller, []| {
             bridge.copy_range(caller, (source, source_offset), (inode, offset), length)
         });
     }
@@ -330,7 +351,7 @@ impl fuser::Filesystem for Requests {
         reply: ReplyEmpty) {
         let inode = self.numbering.inode(node);
         let what = format_args!("fallocate inode={inode} offset={offset} length={length} mode={mode:#x}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+        self.dispatcher.answer(self.changer(request), reply, what, [], move |bridge, caller, []| {
             Ok(bridge.fallocate(caller, inode, fallocate(mode)?, offset, length)?)
         });
     }

@@ -2,7 +2,7 @@
 //!
 //! Limit: before such a call the kernel sends a SETATTR and a REMOVEXATTR of its own, to drop the file's
 //! privileges, and after a failed `O_DIRECT` write it sends a truncate. Nothing marks these requests. Obeying
-//! them would change a file for a call that then fails, so [`procfs`](super::procfs) is asked which system call
+//! them would change a file for a call that then fails, so [`calls`](super::calls) is asked which system call
 //! the caller is in. In the other direction, a reply to WRITE cannot say that a setuid bit is gone.
 //!
 //! overlayfs meets the same limit twice. It copies a file up with a chown and a truncate that are to drop no
@@ -10,7 +10,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::procfs::{CAP_FOWNER, SystemCall};
+use super::calls::SystemCall;
+use super::procfs::CAP_FOWNER;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{CAPABILITIES, Caller, Metadata, SetMetadata, SetTime, Written, XattrMode};

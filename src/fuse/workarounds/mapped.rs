@@ -10,7 +10,7 @@
 //!   pages first. So `st_blocks` counts the stores, and a later seek does not move the times under `tar`.
 //! - Where collecting would do harm, holes count as data, and `st_blocks` is not 0.
 //! - A store that cannot be kept is the file's write-back error, until an fsync has reported it.
-//! - Pages with stores that a chattr flag has refused are dropped by the next fsync, stat or open.
+//! - Pages with stores that were refused are dropped after the reply. The next fsync, stat or open waits for that.
 //! - Collecting waits for READ and WRITE requests. So it runs on no reader's thread, and in no request
 //!   that locks pages or holds their write-back up: read, write and setattr.
 
@@ -31,6 +31,8 @@ use crate::fuse::{Bridge, RequestError, Requester};
 const PAGE_BYTES: usize = 4096;
 /// With less room than this, collecting could lose stores.
 const MIN_FREE_BYTES: u64 = 64 << 10;
+/// Past this many, a file's nearest holes are noted as one, with the data between them.
+const MAX_NOTED_HOLES: usize = 32;
 /// The other workers are left for the writes that these wait for.
 const MAX_COLLECTORS: usize = crate::fuse::workers::MAX_THREADS / 2;
 
@@ -51,7 +53,7 @@ struct KernelPages {
     collections_begun: u64,
     /// The files whose new mode the kernel has yet to fetch.
     stale_modes: FxHashSet<InodeNo>,
-    /// The immutable or append-only files of which the kernel has pages with refused stores.
+    /// The files of which the kernel has pages with refused stores.
     refused_stores: FxHashSet<InodeNo>,
 }
 
@@ -66,13 +68,24 @@ struct CachedHoles {
     collection: u64,
 }
 
+/// Adds holes to a set that stays small, however many holes a file has.
+fn note_holes(noted: &mut RangeSet<u64>, holes: impl IntoIterator<Item = Range<u64>>) {
+    for hole in holes {
+        noted.insert(hole);
+        if noted.len() > MAX_NOTED_HOLES {
+            let gaps = noted.iter().zip(noted.iter().skip(1)).map(|(before, after)| before.end..after.start);
+            noted.extend(gaps.min_by_key(|gap| gap.end - gap.start));
+        }
+    }
+}
+
 impl KernelPages {
     /// Returns the collection's number, and what it has to cover.
     fn begin_collection(&mut self, inode: InodeNo) -> Option<(u64, RangeSet<u64>)> {
         let holes = self.cached_holes.get_mut(&inode)?;
         self.collections_begun += 1;
         holes.collection = self.collections_begun;
-        holes.collecting.extend(std::mem::take(&mut holes.new));
+        note_holes(&mut holes.collecting, std::mem::take(&mut holes.new));
         Some((holes.collection, holes.collecting.clone()))
     }
 
@@ -104,6 +117,10 @@ impl PageCache {
         self.state.lock().cached_holes.contains_key(&inode)
     }
 
+    pub fn has_refused_stores(&self, inode: InodeNo) -> bool {
+        self.state.lock().refused_stores.contains(&inode)
+    }
+
     pub fn progress(&self) -> u64 {
         self.progress.load(Relaxed)
     }
@@ -131,17 +148,21 @@ impl Bridge {
         offset: u64,
         length: u64,
     ) -> Result<()> {
+        let is_synchronous = self.may_be_synchronous(caller, inode);
+        if is_synchronous {
+            caller.leave_reader()?;
+        }
         let mode_changed = self.files.fallocate(caller, inode, how, offset, length)?;
         if !matches!(how, FallocateMode::Allocate { .. }) {
             // The kernel keeps the pages that the hole covers only in part.
             self.note_cached_holes(inode, &[offset, offset + length - 1].map(|edge| edge..edge + 1));
         }
         self.finish_write(inode, Written { bytes: 0, mode_changed });
-        Ok(())
+        if is_synchronous { self.files.fsync(caller, inode) } else { Ok(()) }
     }
 
     /// COPY_FILE_RANGE. The kernel has just written back the source's dirty pages. If that failed, those pages
-    /// are the only copy of their bytes.
+    /// are the only copy of their bytes. After a copy of its own, the kernel also honours `O_SYNC`.
     pub fn copy_range(
         &self,
         caller: &Requester,
@@ -149,7 +170,7 @@ impl Bridge {
         to: (InodeNo, u64),
         length: usize,
     ) -> Result<usize, RequestError> {
-        if self.files.has_write_error(from.0) {
+        if self.files.has_write_error(from.0) || self.may_be_synchronous(caller, to.0) {
             return Err(RequestError::Protocol(Errno::EXDEV, "the kernel is to copy from its own pages"));
         }
         Ok(self.finish_write(to.0, self.files.copy_range(caller, from, to, length)?))
@@ -166,7 +187,10 @@ impl Bridge {
             CachedHoles::default()
         };
         let mut state = self.page_cache.state.lock();
-        state.cached_holes.entry(inode).or_insert_with(first_note).new.extend(holes.iter().cloned());
+        note_holes(
+            &mut state.cached_holes.entry(inode).or_insert_with(first_note).new,
+            holes.iter().cloned(),
+        );
     }
 
     /// Makes the next stat skip collecting, whose notification would keep the kernel from taking the new mode.
@@ -188,9 +212,9 @@ impl Bridge {
         }
     }
 
-    /// Until this is done, programs that read a protected file would see bytes that it does not have.
+    /// Until this is done, programs that read the file would see bytes that it does not have.
     pub fn drop_refused_stores(&self, caller: &Requester, inode: InodeNo) -> Result<()> {
-        if self.page_cache.state.lock().refused_stores.contains(&inode) {
+        if self.page_cache.has_refused_stores(inode) {
             self.as_collector(caller, || {
                 self.page_cache.state.lock().refused_stores.remove(&inode);
                 self.collect(inode, 0..i64::MAX as u64)?;
@@ -284,7 +308,7 @@ impl Bridge {
             let what = if is_cached { "cached writes to" } else { "stores through a mapping of" };
             log::error!("{what} inode {inode} are lost: {cause}");
             self.files.record_write_error(inode, cause);
-            if matches!(cause, Error::Protected(_)) {
+            if !matches!(cause, Error::NoSpace) {
                 self.page_cache.state.lock().refused_stores.insert(inode);
                 // An open checks the mode, so with no attributes cached it sends a GETATTR.
                 self.drop_attributes(inode);
@@ -353,6 +377,15 @@ impl Bridge {
         Ok(true)
     }
 
+    /// Drops the pages that `bytes` touch. A failure is logged.
+    pub fn drop_pages(&self, inode: InodeNo, bytes: Range<u64>) {
+        if !bytes.is_empty()
+            && let Err(error) = self.collect(inode, bytes)
+        {
+            log::warn!("cannot drop the kernel's pages of inode {inode}: {error}");
+        }
+    }
+
     fn collect(&self, inode: InodeNo, bytes: Range<u64>) -> Result<()> {
         // To the kernel, a length of 0 would mean the rest of the file.
         assert!(!bytes.is_empty());
@@ -370,4 +403,13 @@ impl Bridge {
         let usage = self.files.usage()?;
         Ok(usage.free_blocks * u64::from(usage.block_bytes))
     }
+}
+
+#[test]
+fn any_number_of_holes_is_covered_by_a_few_ranges() {
+    let holes = || (0..10_000_u64).map(|index| index * 7919 % 10_000 * 8192).map(|start| start..start + 4096);
+    let mut noted = RangeSet::new();
+    note_holes(&mut noted, holes());
+    assert_eq!(noted.len(), MAX_NOTED_HOLES);
+    assert!(holes().all(|hole| noted.gaps(&hole).next().is_none()));
 }

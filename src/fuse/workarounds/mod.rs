@@ -9,12 +9,16 @@
 //! | [`forgets`] | FORGET has no reply and a queue of its own, so later requests overtake it. | all | `fuse_dev_do_read` |
 //! | [`size`] | No notification sets a size: INVAL_INODE leaves it, and STORE only raises it. | all | `fuse_notify` |
 //! | [`mapped`] | No request announces a mapping, or a store through it. | all | `fuse_page_mkwrite` |
-//! | [`procfs`] | A request names neither its system call nor the caller's capabilities. | all | `fuse_in_header` |
+//! | [`calls`] | A request does not name its system call. | all | `fuse_in_header` |
+//! | [`procfs`] | Nor does it carry the caller's capabilities. | all | `fuse_in_header` |
 //! | [`procfs`] | Nor does it list the caller's groups. | all; from 6.3 a create can carry one | `FUSE_CREATE_SUPP_GROUP` |
 //! | [`implicit`] | The kernel's own SETATTR and REMOVEXATTR look like a program's. | all | `file_remove_privs`, `fuse_do_truncate` |
 //! | [`implicit`] | A reply to WRITE cannot say that the mode has changed. | all | `fuse_write_out` |
 //! | [`timeouts`] | A notification is lost if it overtakes the reply that it outdates. | all | `fuse_reverse_inval_inode` |
 //! | [`names`] | The kernel decides to create from its own cache of missing names. | all | `lookup_open` |
+//! | [`refused`] | The bytes of a refused write stay in the kernel's pages. | all in a mapping; for reads, newer ones | `fuse_send_write_pages` |
+//! | [`protected`] | The kernel does not know that a file is immutable or append-only. | all | `fuse_permission` |
+//! | [`synchronous`] | No FSYNC follows a copy or an fallocate through an `O_SYNC` descriptor. | all | `fuse_copy_file_range` |
 //! | [`writeback`] | The writeback cache reports a lost page to one close, which may be a reader's. | all | `fuse_flush` |
 //! | [`syncs`] | A sync does not wait for mapped pages, and the host's every sync waits for ours. | 6.18 on | `fuse_sync_fs` |
 //! | [`block_device`] | Only a mount on a block device is told of syncs. | until `FUSE_HAS_SYNCFS` | `fuse_fill_super_common` |
@@ -25,6 +29,7 @@
 
 pub mod block_device;
 mod detached;
+pub mod calls;
 pub mod follow;
 mod forgets;
 pub mod guardian;
@@ -32,8 +37,11 @@ mod implicit;
 pub mod mapped;
 mod names;
 pub mod procfs;
+mod protected;
+pub mod refused;
 mod scheduler;
 pub mod size;
 pub mod syncs;
+mod synchronous;
 pub mod timeouts;
 pub mod writeback;

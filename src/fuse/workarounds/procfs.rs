@@ -1,19 +1,20 @@
 //! Reading from procfs what a request leaves out.
 //!
-//! Limit: a request carries a uid, a gid and a thread id. It does not carry the caller's secondary groups, its
-//! capabilities or its system call. The caller sleeps until it has its reply, so procfs shows all three as
-//! they were for this request. A caller in another PID namespace may not be shown at all.
+//! Limit: a request carries a uid, a gid and a thread id. It does not carry the caller's secondary groups or its
+//! capabilities. The caller sleeps until it has its reply, so procfs shows both as they were for this request.
+//! A caller in another PID namespace may not be shown at all.
 
-use std::thread;
-use std::time::Duration;
+use std::fmt::Display;
+use std::fs;
+use std::path::PathBuf;
+use std::sync::LazyLock;
 
-use crate::fs::error::Result;
-use crate::fs::wait::Wait;
 use crate::proc;
 
-/// A caller goes to sleep just after it has sent its request. On a busy machine, that can take seconds.
-const MAX_POLLS: usize = 30_000;
-const POLL_INTERVAL: Duration = Duration::from_micros(100);
+/// False if the daemon has a PID namespace without a procfs of its own. A request's id is then another thread's there.
+static SHOWS_CALLERS: LazyLock<bool> = LazyLock::new(|| {
+    fs::read_link("/proc/self").is_ok_and(|id| id.as_os_str() == &*std::process::id().to_string())
+});
 
 /// A bit of `CapEff`, numbered as in `linux/capability.h`.
 pub type Capability = u64;
@@ -55,56 +56,17 @@ impl UserNamespace {
     }
 }
 
-/// The kinds of system call that have to be told apart.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum SystemCall {
-    Chown,
-    Write,
-    /// Changes a file's contents, and is not a write.
-    OtherChange,
-    Seek,
-    Other,
+/// One of a caller's files in procfs.
+pub fn path_of(thread_id: u32, file: impl Display) -> Option<PathBuf> {
+    SHOWS_CALLERS.then(|| proc::path(thread_id, file))
 }
 
-impl SystemCall {
-    fn of(number: libc::c_long) -> Self {
-        match number {
-            libc::SYS_fchown | libc::SYS_fchownat => Self::Chown,
-            #[cfg(target_arch = "x86_64")]
-            libc::SYS_chown | libc::SYS_lchown => Self::Chown,
-            // fchown32, chown32 and fchownat of a 32-bit program. The 64-bit calls so numbered change no file.
-            // lchown32 is left out, since the 64-bit call with its number does.
-            #[cfg(target_arch = "x86_64")]
-            207 | 212 | 298 => Self::Chown,
-            libc::SYS_write
-            | libc::SYS_pwrite64
-            | libc::SYS_writev
-            | libc::SYS_pwritev
-            | libc::SYS_pwritev2 => Self::Write,
-            libc::SYS_truncate | libc::SYS_ftruncate | libc::SYS_fallocate | libc::SYS_copy_file_range => {
-                Self::OtherChange
-            }
-            libc::SYS_lseek => Self::Seek,
-            _ => Self::Other,
-        }
-    }
-}
-
-/// Never call this for a request that execve can send, such as FLUSH. execve holds a lock that this read waits
-/// for, and so would every reader of that process's `stat`, `ps` among them.
-pub fn system_call(thread_id: u32, wait: Wait) -> Result<Option<SystemCall>> {
-    for _ in 0..MAX_POLLS {
-        match proc::text(thread_id, "syscall").unwrap_or_default().split_whitespace().next() {
-            Some("running") => wait.check()?,
-            number => return Ok(number.and_then(|number| number.parse().ok()).map(SystemCall::of)),
-        }
-        thread::sleep(POLL_INTERVAL);
-    }
-    Ok(None)
+pub fn text_of(thread_id: u32, file: impl Display) -> Option<String> {
+    SHOWS_CALLERS.then(|| proc::text(thread_id, file))?
 }
 
 pub fn credentials(thread_id: u32) -> Option<Credentials> {
-    let status = proc::text(thread_id, "status")?;
+    let status = text_of(thread_id, "status")?;
     let (groups, capabilities) = (proc::ids(&status, "Groups").collect(), capabilities_in(&status)?);
     // The real, effective and saved ids come before the one that is used for files.
     let for_files = |name| proc::ids(&status, name).nth(3);

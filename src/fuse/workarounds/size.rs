@@ -9,7 +9,7 @@
 //! is valid for one thread only, and the kernel may not remember it.
 
 use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::{fs, thread};
 
@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use uuid::Uuid;
 
+use super::calls::Call;
 use crate::fs::Entry;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{InodeNo, MAX_NAME_BYTES};
@@ -35,25 +36,39 @@ impl OwnCalls {
         Self { point, files: Mutex::default() }
     }
 
-    /// The file that `caller` is asking about, if the caller is a thread of [`OwnCalls::tell_size`].
+    /// The file that `caller` is asking about, if the caller is a thread of [`OwnCalls::make`].
     pub fn file_of(&self, caller: &Requester) -> Option<InodeNo> {
         self.files.lock().get(&caller.thread_id).copied().flatten()
     }
 
-    /// The caller has a reference to the file, and must not be answering a request.
+    /// Where the daemon has the mount now.
+    pub fn roots(&self) -> io::Result<Vec<PathBuf>> {
+        self.point.present_directories()
+    }
+
     pub fn tell_size(&self, inode: InodeNo) -> io::Result<()> {
+        self.make(inode, |path| std::os::unix::fs::lchown(path, None, None))
+    }
+
+    /// Runs `call` with a path to the file. The caller has a reference to the file, and must not be answering a
+    /// request for which the kernel locks it.
+    pub fn make<T: Send>(
+        &self,
+        inode: InodeNo,
+        call: impl Fn(&Path) -> io::Result<T> + Sync,
+    ) -> io::Result<T> {
         let name = format!("{:.<1$}", Uuid::new_v4().to_string(), MAX_NAME_BYTES + 1);
         let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the mount has left the tree"));
-        for directory in self.point.present_directories()? {
-            outcome = outcome.or_else(|_| apart(|| self.chown_as(&directory.join(&name), inode)));
+        for directory in self.roots()? {
+            outcome = outcome.or_else(|_| apart(|| self.lend(&directory.join(&name), inode, &call)));
         }
         outcome
     }
 
-    fn chown_as(&self, path: &Path, inode: InodeNo) -> io::Result<()> {
+    fn lend<T>(&self, path: &Path, inode: InodeNo, call: impl Fn(&Path) -> T) -> T {
         let thread_id = nix::unistd::gettid().as_raw() as u32;
         self.files.lock().insert(thread_id, Some(inode));
-        let outcome = std::os::unix::fs::lchown(path, None, None);
+        let outcome = call(path);
         // The daemon now denies the name, so the kernel drops it. INVAL_ENTRY would lock the directory.
         self.files.lock().insert(thread_id, None);
         fs::symlink_metadata(path).ok();
@@ -84,7 +99,14 @@ impl Bridge {
     /// WRITE with `O_APPEND`. `offset` is where the kernel last saw the file end, and a shell may have moved the
     /// end since. The shell's notification, still to come, drops the pages where the kernel put these bytes.
     pub fn append(&self, caller: &Requester, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
-        if !self.connection.has_shells() && !self.has_untold_size.load(SeqCst) {
+        let may_have_moved = self.connection.has_shells() || self.has_untold_size.load(SeqCst);
+        // The request has `O_APPEND` even if the call has set that aside.
+        let is_positioned = |call: Call| {
+            call.number == libc::SYS_pwritev2 && call.arguments[5] as i32 & libc::RWF_NOAPPEND != 0
+        };
+        if !may_have_moved
+            || (self.files.stat(caller, inode)?.size != offset && caller.call()?.is_some_and(is_positioned))
+        {
             return self.write(caller, inode, offset, data);
         }
         let written = self.files.write_at_end(caller, inode, data)?;
@@ -94,7 +116,7 @@ impl Bridge {
 
 /// Runs `call` on a thread that has closed its descriptors. If the daemon were killed during the call, the
 /// thread's /dev/fuse descriptor would keep the connection open, and the thread would wait for ever for a reply.
-fn apart(call: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
+fn apart<T: Send>(call: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
     let without_descriptors = || {
         // SAFETY: with this flag the other threads keep theirs, and this one uses none before it ends.
         // Where a sandbox refuses, the call is still worth making.

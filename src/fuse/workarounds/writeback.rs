@@ -11,18 +11,22 @@
 //! - A page that cannot be kept fails each writer's next write, and its every close until it has called fsync.
 //! - A file whose only data is in the kernel does not show an `st_blocks` of 0, which `tar` takes for one hole.
 //! - A seek, and a rename over another file, see all that was written before them.
+//! - The mtime that stat shows of a closed file is the one that is stored.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{FileHandle, FopenFlags};
+use nix::fcntl::AT_FDCWD;
+use nix::sys::stat::{UtimensatFlags::NoFollowSymlink, utimensat};
+use nix::sys::time::TimeSpec;
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::procfs::SystemCall;
+use super::calls::SystemCall;
 use super::timeouts::CACHE_TIMEOUT;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeFlags, InodeNo};
-use crate::fs::{Metadata, NameAt, SetMetadata, SetTime, User};
+use crate::fs::{Metadata, NameAt, Restorer, SetMetadata, SetTime};
 use crate::fuse::{Bridge, Requester};
 
 /// The handle of every open that is not a [`Writer`].
@@ -44,6 +48,10 @@ struct WriterTable {
 #[derive(Default)]
 struct Writer {
     may_read: bool,
+    /// Its writes pass the cache by. The kernel neither dates nor syncs those.
+    is_uncached: bool,
+    /// The kernel has yet to hear the time of such a write.
+    has_untold_time: bool,
     /// It has announced a write since a descriptor of it was last closed.
     is_writing: bool,
     /// Why pages of the file were lost since it was opened or last synced.
@@ -64,6 +72,10 @@ impl Writers {
 
     fn any(&self, inode: InodeNo, test: impl FnMut(&Writer) -> bool) -> bool {
         self.0.lock().files.get(&inode).is_some_and(|writers| writers.values().any(test))
+    }
+
+    pub fn is_uncached(&self, inode: InodeNo, handle: FileHandle) -> bool {
+        self.update(inode, handle, |writer| writer.is_uncached).unwrap_or(false)
     }
 
     pub fn has_open(&self, inode: InodeNo) -> bool {
@@ -92,39 +104,51 @@ impl Writers {
 }
 
 impl Bridge {
-    /// OPEN, with the flags of open(2). A write that chattr forbids would fail too late, so the open is refused.
-    pub fn open(&self, caller: &Requester, inode: InodeNo, flags: i32) -> Result<(FileHandle, FopenFlags)> {
-        let set = self.files.stat(caller, inode)?.flags;
-        // Linux 6.1 leaves cached pages as they are when a write passes them by, so each open drops them.
-        let is_uncached = set.intersects(InodeFlags::APPEND | InodeFlags::SYNC);
-        let keeps_pages = if is_uncached { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
-        if flags & libc::O_ACCMODE == libc::O_RDONLY {
-            return Ok((NO_WRITER, keeps_pages));
-        }
-        let how = match set {
-            set if set.contains(InodeFlags::IMMUTABLE) => return Err(Error::Protected("immutable")),
-            set if set.contains(InodeFlags::APPEND) && flags & libc::O_APPEND == 0 => {
-                return Err(Error::Protected("append-only"));
-            }
-            // These writes pass the cache by. A page would rewrite the bytes before an append, and would come too
-            // late for `chattr +S`.
-            _ if is_uncached => FopenFlags::FOPEN_DIRECT_IO,
-            _ => FopenFlags::empty(),
-        };
-        Ok((self.add_writer(inode, flags), how | keeps_pages))
-    }
-
-    /// The handle for an open that may write.
-    pub fn add_writer(&self, inode: InodeNo, flags: i32) -> FileHandle {
+    /// The reply to an open, with the flags of open(2), of a file that has the chattr flags `set`.
+    pub fn add_open(&self, inode: InodeNo, set: InodeFlags, flags: i32) -> (FileHandle, FopenFlags) {
         if !self.files.kernel_caches_writes() {
-            return NO_WRITER;
+            return (NO_WRITER, FopenFlags::FOPEN_KEEP_CACHE);
+        }
+        // A page would rewrite the bytes before an append, and would come too late for `chattr +S`.
+        let is_uncached = set.intersects(InodeFlags::APPEND | InodeFlags::SYNC);
+        let may_read = flags & libc::O_ACCMODE != libc::O_WRONLY;
+        let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
+        let mut how = FopenFlags::empty();
+        // Linux 6.1 leaves cached pages as they are when a write passes them by, so each open drops them.
+        how.set(FopenFlags::FOPEN_KEEP_CACHE, !is_uncached);
+        how.set(FopenFlags::FOPEN_DIRECT_IO, is_uncached && writes);
+        if !writes {
+            return (NO_WRITER, how);
         }
         let mut table = self.writers.0.lock();
         table.last_handle += 1;
         let handle = FileHandle(table.last_handle);
-        let writer = Writer { may_read: flags & libc::O_ACCMODE == libc::O_RDWR, ..Writer::default() };
-        table.files.entry(inode).or_default().insert(handle, writer);
-        handle
+        table
+            .files
+            .entry(inode)
+            .or_default()
+            .insert(handle, Writer { may_read, is_uncached, ..Writer::default() });
+        (handle, how)
+    }
+
+    /// A WRITE through an open that passes the cache by. `flags` are the call's own, so `RWF_DSYNC` shows too.
+    pub fn write_uncached(
+        &self,
+        caller: &Requester,
+        (inode, handle): (InodeNo, FileHandle),
+        flags: i32,
+        write: impl FnOnce() -> Result<usize>,
+    ) -> Result<usize> {
+        let is_synchronous = flags & libc::O_DSYNC != 0;
+        if is_synchronous {
+            caller.leave_reader()?;
+        }
+        let count = write()?;
+        self.writers.update(inode, handle, |writer| writer.has_untold_time = true);
+        if is_synchronous {
+            self.files.fsync(caller, inode)?;
+        }
+        Ok(count)
     }
 
     /// GETATTR. With a handle it precedes a read, a write or a seek, which fails if this does.
@@ -135,6 +159,9 @@ impl Bridge {
         handle: Option<FileHandle>,
     ) -> Result<Metadata> {
         let file = self.stat(caller, inode, handle.is_some())?;
+        if handle.is_none() {
+            self.guard(caller, &file)?;
+        }
         let state =
             |writer: &mut Writer| (writer.may_read, writer.loss.clone().filter(|_| writer.must_refuse));
         let handle = handle.unwrap_or(NO_WRITER);
@@ -192,7 +219,12 @@ impl Bridge {
     }
 
     /// FLUSH, which each close sends once the file's dirty pages have been written back.
-    pub fn close(&self, inode: InodeNo, handle: FileHandle) -> Result<()> {
+    pub fn close(&self, caller: &Requester, inode: InodeNo, handle: FileHandle) -> Result<()> {
+        if self.writers.update(inode, handle, |writer| writer.has_untold_time) == Some(true) {
+            caller.leave_reader()?;
+            self.writers.update(inode, handle, |writer| writer.has_untold_time = false);
+            self.tell_time(inode)?;
+        }
         let end = |writer: &mut Writer| (std::mem::take(&mut writer.is_writing), writer.loss.clone());
         let Some((was_writing, loss)) = self.writers.update(inode, handle, end) else { return Ok(()) };
         if was_writing {
@@ -202,6 +234,18 @@ impl Bridge {
         let Some(loss) = loss else { return Ok(()) };
         self.files.note_write_error_reported(inode);
         Err(loss)
+    }
+
+    /// Gives the kernel the stored mtime. It takes none from a reply, so the daemon sets it through the mount.
+    fn tell_time(&self, inode: InodeNo) -> Result<()> {
+        let modified = self.files.metadata(inode)?.modified.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let set = |path: &std::path::Path| {
+            Ok(utimensat(AT_FDCWD, path, &TimeSpec::UTIME_OMIT, &modified.into(), NoFollowSymlink)?)
+        };
+        if let Err(error) = self.own_calls.make(inode, set) {
+            log::warn!("inode {inode} shows an old mtime until the next mount: {error}");
+        }
+        Ok(())
     }
 
     /// Ends an FSYNC. The file forgets an error that another program has heard of, but each writer remembers its own.
@@ -235,10 +279,14 @@ impl Bridge {
         }
     }
 
-    /// Dates the files that are being written as the mount ends. The kernel would send their times only at close.
+    /// Stores the mtimes of the files that are being written. The kernel would send them only at close.
     pub fn date_open_files(&self) -> Result<()> {
         let inodes = std::mem::take(&mut self.writers.0.lock().undated);
-        let touch = SetMetadata { modified: Some(SetTime::Now), ..SetMetadata::default() };
-        inodes.into_iter().try_for_each(|inode| self.files.set_metadata(&User::ROOT, inode, &touch).map(drop))
+        inodes.into_iter().try_for_each(|inode| {
+            let shown = self.own_calls.make(inode, |path| path.symlink_metadata()?.modified());
+            let modified = Some(shown.map_or(SetTime::Now, SetTime::To));
+            let set = SetMetadata { modified, ..SetMetadata::default() };
+            self.files.set_metadata(&Restorer, inode, &set).map(drop)
+        })
     }
 }

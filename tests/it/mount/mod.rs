@@ -15,6 +15,8 @@ mod install;
 mod system_tools;
 mod owners;
 mod flags;
+mod refusals;
+mod synchronous;
 
 use crate::support::{Mount, Run, eventually};
 

@@ -95,11 +95,13 @@ fn a_signal_saves_and_dates_what_an_open_file_has_in_the_kernel() {
         (File::create(mount.join("file")).unwrap(), UNIX_EPOCH + Duration::from_secs(9));
     file.set_modified(long_ago).unwrap();
     file.write_all(b"unsynced").unwrap();
+    let shown = file.metadata().unwrap().modified().unwrap();
     mount.daemon().signal(Signal::SIGTERM);
     mount.wait().exits(0);
     let mount = disk.mount("");
     assert_eq!(fs::read(mount.join("file")).unwrap(), b"unsynced");
-    assert!(fs::metadata(mount.join("file")).unwrap().modified().unwrap() > long_ago);
+    assert!(shown > long_ago);
+    assert_eq!(fs::metadata(mount.join("file")).unwrap().modified().unwrap(), shown);
 }
 
 #[test]
@@ -168,4 +170,21 @@ fn a_shell_is_refused_beside_it() {
     let mount = disk.mount("writeback");
     mount.command("shell").start_with_input(b"ls\n").wait().refuses(1, "-o writeback");
     mount.unmount();
+}
+
+fn assert_mtimes_last(disk: &Disk, mount: Mount) {
+    let shown = mount.sh("stat -c '%n %y' *").succeeds();
+    mount.unmount();
+    assert_eq!(disk.mount("").sh("stat -c '%n %y' *").succeeds(), shown);
+}
+
+#[test]
+fn a_write_that_passes_the_cache_by_shows_its_mtime_as_root() {
+    require_root();
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("writeback");
+    let script = "for flag in a S; do touch -d 2001-01-01 $flag; chattr +$flag $flag; echo more >>$flag; done
+                  find a S -newermt 2002-01-01";
+    assert_eq!(mount.sh(script).succeeds(), "a\nS\n");
+    assert_mtimes_last(&disk, mount);
 }

@@ -193,3 +193,15 @@ fn an_open_file_gets_its_new_length_after_the_mount_has_moved() {
     file.write_all(&[b'a'; 4096]).unwrap();
     assert_eq!((&*reply, file.read_at(&mut [0; 4096], 4096).unwrap()), ("Yes", 3));
 }
+
+#[test]
+fn a_write_that_sets_o_append_aside_goes_where_it_says() {
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("");
+    let mut shell = Client::through(mount.command("shell"));
+    shell.play("mk f\n w f 5 hello");
+    // Linux has had RWF_NOAPPEND, which is 0x20, since 6.9.
+    let program = "import os\ntry: os.pwritev(os.open('f', os.O_WRONLY | os.O_APPEND), [b'J'], 0, 0x20)
+except OSError: os.pwrite(os.open('f', os.O_WRONLY), b'J', 0)";
+    assert_eq!(mount.sh("python3 -c \"$0\"; cat f").arg(program).succeeds(), "Jello");
+}

@@ -1,6 +1,6 @@
 //! copy_file_range.
 
-use crate::fs::error::{Error, Result};
+use crate::fs::error::Result;
 use crate::fs::format::InodeNo;
 use crate::fs::ops::at_once::Job;
 use crate::fs::ops::contents::write::CHUNK_BYTES;
@@ -23,13 +23,17 @@ impl FileSystem {
         let mut total = Written::default();
         while total.bytes < length {
             let done = total.bytes as u64;
-            let data = self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes))?;
-            let written = match self.write(caller, to.0, to.1.saturating_add(done), &data) {
-                Err(Error::NoSpace | Error::FileTooLarge) if done > 0 => break,
-                written => written?,
+            let data = self.read(caller, from.0, from.1 + done, CHUNK_BYTES.min(length - total.bytes));
+            let copied = data.and_then(|data| {
+                Ok((self.write(caller, to.0, to.1.saturating_add(done), &data)?, data.len()))
+            });
+            let (written, read_bytes) = match copied {
+                // The caller has to hear of what was copied, and meets the error again with the rest.
+                Err(_) if done > 0 => break,
+                copied => copied?,
             };
             total += written;
-            if written.bytes == 0 || written.bytes < data.len() {
+            if written.bytes == 0 || written.bytes < read_bytes {
                 break;
             }
         }

@@ -63,6 +63,10 @@ pub trait Caller {
     fn thread_id(&self) -> Option<u32> {
         None
     }
+    /// Whether the caller has given the file's contents a new time itself, which it sets in a request of its own.
+    fn has_dated_change(&self) -> bool {
+        false
+    }
     /// Whether the request writes back pages of a shared mapping, which costs a program no privilege.
     fn writes_mapping(&self) -> bool {
         false

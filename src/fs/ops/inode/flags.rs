@@ -92,9 +92,14 @@ impl FileSystem {
         Ok(())
     }
 
+    /// False on a disk where chattr was never used. Once true, it stays so.
+    pub fn may_have_flags(&self) -> bool {
+        self.journal().has_feature(Feature::InodeFlags)
+    }
+
     /// Whether a file has any of `flags`. On a disk where chattr was never used, no inode is read.
     pub(in crate::fs::ops) fn has_any_flag(&self, inode: InodeNo, flags: InodeFlags) -> Result<bool> {
-        if !self.journal().has_feature(Feature::InodeFlags) {
+        if !self.may_have_flags() {
             return Ok(false);
         }
         self.volume.transact(|store| Ok(store.file(inode)?.flags().intersects(flags)))

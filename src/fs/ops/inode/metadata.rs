@@ -162,7 +162,9 @@ impl FileSystem {
             if !set.keeps_privileges {
                 access::drop_privileges_on_write(store, caller, file)?;
             }
-            file.modified = now;
+            if !caller.has_dated_change() {
+                file.modified = now;
+            }
         }
         let is_chown = set.uid.is_some() || set.gid.is_some() || set.drop_set_id;
         if is_chown && !set.keeps_privileges && !file.is_directory() {
@@ -177,7 +179,11 @@ impl FileSystem {
         if let Some(new) = set.flags {
             flags::set(store, caller, file, new)?;
         }
-        let resolve = |time| if let SetTime::To(time) = time { within_ext4_dates(time.into()) } else { now };
+        let resolve = |time| match time {
+            SetTime::To(time) if caller.has_dated_change() => time.into(),
+            SetTime::To(time) => within_ext4_dates(time.into()),
+            SetTime::Now => now,
+        };
         file.accessed = set.accessed.map_or(file.accessed, resolve);
         file.modified = set.modified.map_or(file.modified, resolve);
         file.changed = now;
