@@ -74,20 +74,21 @@ pub fn mount(files: Arc<FileSystem>, place: &Path, options: &KernelOptions) -> i
     }
     // Under `allow_root`, fuser refuses the syncs of other users.
     let hears_syncs = sync_route.is_some() && options.audience != Audience::RootAndOwner;
-    Ok(Mounted { point, connection, dispatcher, hears_syncs, ended: start_readers(session)? })
+    let mounted = Mounted { point, connection, dispatcher, hears_syncs, ended: Arc::default() };
+    start_readers(session, Arc::clone(&mounted.ended))
+        .inspect_err(|_| mounted.ended.set(()).unwrap_or(()))?;
+    Ok(mounted)
 }
 
 /// Starts the threads that read requests. They inherit this thread's placement and priority.
-fn start_readers(session: Session<Requests>) -> io::Result<Arc<OnceLock<()>>> {
-    let ended = Arc::new(OnceLock::new());
-    let shared = Arc::clone(&ended);
+fn start_readers(session: Session<Requests>, ended: Arc<OnceLock<()>>) -> io::Result<()> {
     thread::Builder::new().name("session".into()).spawn(move || {
         if let Err(error) = session.run() {
             log::error!("cannot read the kernel's requests: {error}");
         }
-        shared.set(()).ok();
+        ended.set(()).ok();
     })?;
-    Ok(ended)
+    Ok(())
 }
 
 impl Mounted {
@@ -145,9 +146,14 @@ impl Mounted {
         let directory = self.point.present_directory();
         // Once the connection has closed, the device's number may be another mount's.
         let is_ours = || MountPoint::at(&directory).is_ok_and(|now| now.device == self.point.device);
+        // If the readers could not run, nothing would answer the DESTROY for which `fuseblk` waits.
+        let remove = || match self.ended.get() {
+            Some(()) => super::abort(&directory).or_else(|_| super::detach(&directory)),
+            None => super::detach(&directory),
+        };
         if self.is_connected()
             && is_ours()
-            && let Err(error) = super::detach(&directory)
+            && let Err(error) = remove()
         {
             log::error!("cannot unmount: {error}");
         }

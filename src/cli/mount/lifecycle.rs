@@ -50,6 +50,8 @@ impl RunningMount {
         if kernel.source.is_empty() {
             kernel.source = disk.source().to_string_lossy().into_owned();
         }
+        // Programs may use the mount before it is known whether it hears of syncs.
+        files.commit_when_idle(options.wants_idle_commits());
         let mounted = fuse::mount(files.clone(), directory, &kernel)
             .inspect_err(|_| drop(files.close()))
             .with_context(|| format!("cannot mount on {}", shown(directory)))?;
