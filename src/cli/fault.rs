@@ -61,6 +61,9 @@ struct Add {
     /// strikes files that get a matching name later
     #[arg(long, value_name = "PATH")]
     file: Option<PathBuf>,
+    /// Corrupt file data beneath platterfs's own checksums, which then catch it. Without this it reaches the program
+    #[arg(long)]
+    below_checksums: bool,
     /// Strike no more than once
     #[arg(long)]
     once: bool,
@@ -78,12 +81,12 @@ struct Add {
 pub fn run(args: FaultArgs) -> anyhow::Result<ExitCode> {
     let (client, mut output) = (ControlClient::connect(&args.directory)?, io::stdout());
     match args.action {
-        Action::Add(Add { kind, sectors, file, once, after, probability, seed }) => {
+        Action::Add(Add { kind, sectors, file, below_checksums, once, after, probability, seed }) => {
             let when = When { after, once, probability, seed };
             let mount_names = [std::path::absolute(&args.directory)?, client.point.directory.clone()];
             let pattern = file.as_ref().and_then(|path| as_pattern(path, &mount_names));
             let place = sectors.map(Place::Sectors).or(pattern).unwrap_or_default();
-            let fault = Fault { kind, place, when };
+            let fault = Fault { kind, place, when, below_checksums };
             let file = file.map(|path| within_mount(&path, &mount_names).into_os_string().into_vec());
             client.faults(FaultRequest::Add { fault, file })?;
             super::hints::on_fault(kind).print();

@@ -15,9 +15,9 @@ use crate::fs::error::Result;
 use crate::fs::fsck::{self, Depth, Problem, Remedy, Report};
 use crate::text::{Escaped, counted};
 
-const CLEAN: u8 = 0;
-const REPAIRED: u8 = 1;
-const DAMAGE_LEFT: u8 = 4;
+pub(super) const CLEAN: u8 = 0;
+pub(super) const REPAIRED: u8 = 1;
+pub(super) const DAMAGE_LEFT: u8 = 4;
 
 /// Check a file system, and with -y repair it
 ///
@@ -38,7 +38,7 @@ pub struct FsckArgs {
     /// Repair only if no file loses anything by it, as at boot
     #[arg(short = 'p', visible_short_alias = 'a')]
     preen: bool,
-    /// Do not read file data in search of bad sectors; -p and -a never do
+    /// Do not read file data, to check its sums and find bad sectors; -p and -a never do
     #[arg(long)]
     metadata_only: bool,
     /// Ignored: the check is always a full one
@@ -83,6 +83,10 @@ impl FsckRun<'_> {
         self.bar.finish_and_clear();
         let Report { inodes, used_blocks, file_blocks, .. } = report;
         let location = self.location;
+        if report.unsummed_blocks > 0 {
+            let blocks = counted(report.unsummed_blocks as usize, "block");
+            self.say(format_args!("{blocks} of data without a checksum; `platterfs checksum` adds them"));
+        }
         let inodes = counted(*inodes as usize, "inode");
         self.say(format_args!("{location}: {verdict} ({inodes}, {used_blocks} of {file_blocks} blocks)"));
     }

@@ -35,6 +35,9 @@ pub struct MkfsArgs {
     /// The bytes in a sector: 256, 512 (the default) or 4096
     #[arg(long, value_name = "N")]
     sector_size: Option<u32>,
+    /// Give file data no checksums, as on ext4
+    #[arg(long)]
+    no_checksums: bool,
     /// Format a disk that holds data, and lose that data
     #[arg(short, long, short_alias = 'F')]
     force: bool,
@@ -44,11 +47,20 @@ pub struct MkfsArgs {
 }
 
 pub fn run(args: MkfsArgs) -> anyhow::Result<ExitCode> {
-    let MkfsArgs { disk, size: size_bytes, cylinders, sectors, sector_size: sector_bytes, force, quiet } =
-        args;
+    let MkfsArgs {
+        disk,
+        size: size_bytes,
+        cylinders,
+        sectors,
+        sector_size: sector_bytes,
+        no_checksums,
+        force,
+        quiet,
+    } = args;
     let shape = Shape { size_bytes, cylinders, sectors, sector_bytes };
     let attached = attach::create(&disk, &shape, force, &DriveOptions::default())?;
-    let format = Format::owned_by(geteuid().as_raw(), getegid().as_raw());
+    let format =
+        Format { has_sums: !no_checksums, ..Format::owned_by(geteuid().as_raw(), getegid().as_raw()) };
     let layout = fs::format(attached.disk.clone(), &format).context(disk.to_string())?.layout;
     if !quiet {
         let (geometry, block_bytes) = (layout.geometry(), layout.block_size().bytes());

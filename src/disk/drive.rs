@@ -121,6 +121,14 @@ impl Disk for Drive {
         self.medium.confirm(first, length_bytes)
     }
 
+    fn forges_writes(&self) -> bool {
+        self.medium.forges_writes()
+    }
+
+    fn has_forged_read(&self, first: Sector, length_bytes: usize) -> bool {
+        self.medium.has_forged_read(first, length_bytes)
+    }
+
     fn before_logging(&self, blocks: &mut [(Sector, &mut [u8])], tag: Tag) -> io::Result<Logging> {
         self.medium.before_logging(blocks, tag)
     }

@@ -89,6 +89,16 @@ pub trait Disk: Send + Sync {
         Ok(Logging::Proceed)
     }
 
+    /// Whether a fault is to spoil file data above the file system's checksums. It strikes in [`Disk::before_logging`].
+    fn forges_writes(&self) -> bool {
+        false
+    }
+
+    /// Whether such a fault has spoilt a read of any of these sectors, which is then to reach the program.
+    fn has_forged_read(&self, _first: Sector, _length_bytes: usize) -> bool {
+        false
+    }
+
     /// Says that some sectors hold nothing of value, so that the disk may give their space back. It counts as a
     /// write of unknown bytes, which a later write replaces. A disk that cannot discard gives `Unsupported`.
     fn discard(&self, _first: Sector, _length_bytes: usize) -> io::Result<()> {

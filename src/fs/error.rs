@@ -30,6 +30,8 @@ pub enum Error {
     FileTooLarge,
     #[error("no space left on the disk")]
     NoSpace,
+    #[error("the checksums need {kibibytes} KiB more than is free; delete some files, or grow the disk")]
+    NoRoomForSums { kibibytes: u64 },
     #[error("permission denied")]
     AccessDenied,
     #[error("operation not permitted")]
@@ -51,6 +53,8 @@ pub enum Error {
     Superblock(SuperblockError),
     #[error("block {block} is damaged: {cause}; `platterfs fsck -y` repairs it")]
     Damaged { block: BlockNo, cause: Corruption },
+    #[error("the block at offset {offset} does not match its checksum; writing over it cures that")]
+    BadData { offset: u64 },
     #[error("the disk failed: {0}")]
     Disk(Arc<io::Error>),
     /// Only for a caller that refuses to wait. The operation has had no effect.
@@ -81,7 +85,7 @@ impl Error {
             Self::SymlinkLoop => libc::ELOOP,
             Self::TooManyLinks => libc::EMLINK,
             Self::FileTooLarge => libc::EFBIG,
-            Self::NoSpace => libc::ENOSPC,
+            Self::NoSpace | Self::NoRoomForSums { .. } => libc::ENOSPC,
             Self::AccessDenied => libc::EACCES,
             Self::NotPermitted | Self::Protected(_) => libc::EPERM,
             Self::ReadOnly => libc::EROFS,
@@ -89,7 +93,11 @@ impl Error {
             Self::PastTheEnd => libc::ENXIO,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::Invalid(_) | Self::Superblock(_) => libc::EINVAL,
-            Self::Damaged { .. } | Self::Disk(_) | Self::Uncached(..) | Self::CommitFirst => libc::EIO,
+            Self::Damaged { .. }
+            | Self::BadData { .. }
+            | Self::Disk(_)
+            | Self::Uncached(..)
+            | Self::CommitFirst => libc::EIO,
             Self::WouldBlock => libc::EAGAIN,
         }
     }
@@ -105,7 +113,7 @@ impl From<Error> for io::Error {
     /// A refusal becomes the errno that a system call would give. A disk failure or damage keeps its message.
     fn from(error: Error) -> Self {
         match error {
-            Error::Disk(_) | Error::Damaged { .. } => Self::other(error),
+            Error::Disk(_) | Error::Damaged { .. } | Error::BadData { .. } => Self::other(error),
             Error::Invalid(_) | Error::Superblock(_) => Self::new(io::ErrorKind::InvalidInput, error),
             _ => Self::from_raw_os_error(error.errno()),
         }

@@ -26,6 +26,7 @@ pub mod fsck;
 pub mod resize;
 pub mod name_index;
 pub mod fault_patterns;
+pub mod scrub;
 pub mod stats;
 
 pub use ops::*;

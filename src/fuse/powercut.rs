@@ -18,7 +18,10 @@ pub fn cut(file_system: &FileSystem, attached: &Attached, seed: Option<u64>) {
         let mut random = fastrand::Rng::with_seed(seed);
         attached.fade_power(FLUSHES_SURVIVED[random.usize(..FLUSHES_SURVIVED.len())], random.u64(..));
         // The sync is expected to fail when the power goes.
-        file_system.sync_part(|pages| random.usize(..=pages)).and_then(|()| file_system.sync()).ok();
+        let torn = file_system.tear_overwrites(|| random.bool());
+        torn.and_then(|()| file_system.sync_part(|pages| random.usize(..=pages)))
+            .and_then(|()| file_system.sync())
+            .ok();
     }
     // First, so that a stalled write-behind thread can end.
     attached.cut_power();

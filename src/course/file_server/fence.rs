@@ -48,6 +48,14 @@ impl Disk for Fence {
         self.while_open(|| self.disk.confirm(first, length_bytes))
     }
 
+    fn forges_writes(&self) -> bool {
+        self.disk.forges_writes()
+    }
+
+    fn has_forged_read(&self, first: Sector, length_bytes: usize) -> bool {
+        self.disk.has_forged_read(first, length_bytes)
+    }
+
     fn before_logging(&self, blocks: &mut [(Sector, &mut [u8])], tag: Tag) -> io::Result<Logging> {
         self.disk.before_logging(blocks, tag)
     }
@@ -73,7 +81,13 @@ impl Disk for Fence {
 fn a_fence_passes_requests_on_until_it_is_closed() {
     use crate::disk::{Fault, FaultKind, Faults, MemoryDisk, Place, When};
     let disk = Arc::new(Faults::new(Arc::new(MemoryDisk::new(Geometry::new(16, 64, 256).unwrap()))));
-    disk.add(Fault { kind: FaultKind::Stall, place: Place::Sectors(9..10), when: When::default() }).unwrap();
+    disk.add(Fault {
+        below_checksums: false,
+        kind: FaultKind::Stall,
+        place: Place::Sectors(9..10),
+        when: When::default(),
+    })
+    .unwrap();
     let fence = Fence::of(disk);
     assert_eq!(fence.hints(), Hints::MEMORY.waiting_if(true));
     let write = || fence.write(Sector(0), &[0; 256], Tag::default());

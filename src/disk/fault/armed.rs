@@ -36,6 +36,8 @@ pub(super) struct Armed {
     /// The sectors of the fault's place, each with its file if the place is files. [`Armed::follow_files`] keeps
     /// those up to date. They count only while their file is in `files`.
     sectors: RangeMap<u64, Option<u64>>,
+    /// The sectors whose reads it has forged.
+    pub forged: RangeSet<u64>,
     requests_seen: u64,
     written_since_flush: bool,
     dice: fastrand::Rng,
@@ -45,7 +47,15 @@ impl Armed {
     pub fn new(fault: Fault) -> Self {
         let (place, dice) = (fault.place.clone(), fastrand::Rng::with_seed(fault.when.seed));
         let (status, (files, sectors)) = (FaultStatus { fault, fired: 0 }, Default::default());
-        let mut armed = Self { status, files, sectors, requests_seen: 0, written_since_flush: false, dice };
+        let mut armed = Self {
+            status,
+            files,
+            sectors,
+            forged: RangeSet::new(),
+            requests_seen: 0,
+            written_since_flush: false,
+            dice,
+        };
         match place {
             Place::Disk => armed.sectors.insert(0..u64::MAX, None),
             Place::Sectors(range) => armed.sectors.insert(range, None),
@@ -76,6 +86,10 @@ impl Armed {
         self.status.fault.when.once && self.status.fired > 0
     }
 
+    pub fn forges_writes(&self) -> bool {
+        self.status.fault.forges() && self.status.fault.kind == FaultKind::CorruptWrite && !self.is_spent()
+    }
+
     pub fn may_delay(&self) -> bool {
         matches!(self.status.fault.kind, FaultKind::Slow(_) | FaultKind::Stall) && !self.is_spent()
     }
@@ -102,11 +116,19 @@ impl Armed {
         }
         match kind {
             FaultKind::ReadError | FaultKind::WriteError | FaultKind::FlushError => effect.fails = true,
-            // A directory's sectors are not known beforehand, nor always those of a file that was renamed.
-            FaultKind::CorruptRead | FaultKind::CorruptWrite if self.touched(request).next().is_none() => {
-                effect.corrupts.extend(non_empty(request.sectors))
+            FaultKind::CorruptRead | FaultKind::CorruptWrite => {
+                let mut struck = Vec::from_iter(self.touched(request));
+                // A directory's sectors are not known beforehand, nor always those of a file that was renamed.
+                if struck.is_empty() {
+                    struck.extend(non_empty(request.sectors));
+                }
+                if kind == FaultKind::CorruptRead && self.status.fault.forges() {
+                    let asked = &request.sectors[0];
+                    self.forged
+                        .extend(struck.iter().map(|run| run.start.max(asked.start)..run.end.min(asked.end)));
+                }
+                effect.corrupts.extend(struck);
             }
-            FaultKind::CorruptRead | FaultKind::CorruptWrite => effect.corrupts.extend(self.touched(request)),
             FaultKind::LyingFlush => effect.stays_volatile = true,
             FaultKind::Slow(delay) => effect.delay = effect.delay.saturating_add(delay),
             FaultKind::Stall => effect.stalls = true,
@@ -120,6 +142,11 @@ impl Armed {
         let place = &self.status.fault.place;
         let overlaps = self.touched(request).next().is_some();
         match (request.operation, place) {
+            (Operation::Write, Place::Disk | Place::Sectors(_))
+                if self.forges_writes() && request.tag.content == Content::Data =>
+            {
+                overlaps && request.is_logged
+            }
             (_, Place::Disk) => !request.is_logged,
             // A flush serves every file, so to delay it would delay them all.
             (Operation::Flush, _) => std::mem::take(&mut self.written_since_flush) && !self.may_delay(),

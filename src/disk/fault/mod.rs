@@ -187,6 +187,14 @@ impl Disk for Faults {
         self.disk.confirm(first, length_bytes)
     }
 
+    fn forges_writes(&self) -> bool {
+        self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(Armed::forges_writes)
+    }
+
+    fn has_forged_read(&self, first: Sector, length_bytes: usize) -> bool {
+        self.table.lock().faults.iter().any(|armed| armed.forged.overlaps(&self.sectors(first, length_bytes)))
+    }
+
     fn before_logging(&self, blocks: &mut [(Sector, &mut [u8])], tag: Tag) -> io::Result<Logging> {
         if !self.any_armed.load(SeqCst) {
             return Ok(Logging::Proceed);

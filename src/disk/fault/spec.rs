@@ -143,12 +143,24 @@ pub struct Fault {
     pub kind: FaultKind,
     pub place: Place,
     pub when: When,
+    /// It corrupts file data as a bad drive would, so that the checksums catch it. By default it *forges* the data:
+    /// it strikes above them, and only the program's own can tell.
+    pub below_checksums: bool,
 }
 
 impl Fault {
+    pub(super) fn forges(&self) -> bool {
+        matches!(self.kind, FaultKind::CorruptRead | FaultKind::CorruptWrite) && !self.below_checksums
+    }
+
     pub(super) fn validate(&self, geometry: Geometry) -> io::Result<()> {
         if let Some(chance) = self.when.probability.filter(|chance| !(0.0..=1.0).contains(chance)) {
             return Err(invalid(format!("a probability lies between 0 and 1, and {chance} does not")));
+        }
+        if self.below_checksums && !matches!(self.kind, FaultKind::CorruptRead | FaultKind::CorruptWrite) {
+            return Err(invalid(
+                "only corrupt-read and corrupt-write can strike either above or below the checksums",
+            ));
         }
         let last = geometry.total_sectors() - 1;
         let why = match &self.place {
@@ -164,7 +176,8 @@ impl Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} on {}, {}", self.kind, self.place, self.when)
+        let layer = if self.below_checksums { " below the checksums" } else { "" };
+        write!(f, "{}{layer} on {}, {}", self.kind, self.place, self.when)
     }
 }
 

@@ -12,7 +12,8 @@ const DATA: Tag = Tag::of(Content::Data);
 fn armed(kind: FaultKind, place: Place, when: When) -> (Faults, Arc<MemoryDisk>) {
     let medium = Arc::new(MemoryDisk::new(Geometry::new(16, 16, 256).unwrap()));
     let faults = Faults::new(medium.clone());
-    faults.add(Fault { kind, place, when }).unwrap();
+    let below_checksums = matches!(kind, FaultKind::CorruptRead | FaultKind::CorruptWrite);
+    faults.add(Fault { kind, place, when, below_checksums }).unwrap();
     (faults, medium)
 }
 
@@ -105,7 +106,14 @@ fn a_lie_costs_data_at_a_power_cut_and_not_at_a_shutdown() {
         let medium = Arc::new(MemoryDisk::new(Geometry::new(16, 16, 256).unwrap()));
         let power = Arc::new(PowerSwitch::new(medium.clone()));
         let faults = Faults::new(power.clone());
-        faults.add(Fault { kind: FaultKind::LyingFlush, place: Place::Disk, when: When::default() }).unwrap();
+        faults
+            .add(Fault {
+                below_checksums: false,
+                kind: FaultKind::LyingFlush,
+                place: Place::Disk,
+                when: When::default(),
+            })
+            .unwrap();
         faults.write(Sector(0), &[1; 256], DATA).unwrap();
         faults.flush().unwrap();
         if cuts {
@@ -148,7 +156,12 @@ fn a_slow_request_takes_its_time() {
 fn senseless_faults_are_refused() {
     let (faults, _) = armed(FaultKind::Stall, Place::Sectors(255..256), When::default());
     let add = |place, probability| {
-        faults.add(Fault { kind: FaultKind::Stall, place, when: When { probability, ..When::default() } })
+        faults.add(Fault {
+            below_checksums: false,
+            kind: FaultKind::Stall,
+            place,
+            when: When { probability, ..When::default() },
+        })
     };
     assert!(add(Place::Sectors(255..257), None).unwrap_err().to_string().contains("ends at sector 255"));
     assert!(add(Place::Sectors(5..5), None).is_err());

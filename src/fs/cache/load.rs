@@ -119,6 +119,11 @@ impl Cache {
         Ok(())
     }
 
+    /// Reads from the disk itself, for a check of what that holds.
+    pub fn read_past(&self, first: BlockNo, buffer: &mut [u8], tag: Tag) -> Result<()> {
+        Ok(self.disk.read(self.layout.sector_of(first), buffer, tag)?)
+    }
+
     /// Comes before a read of the disk. A disk that is as quick as memory makes nobody wait.
     pub fn check_read(&self, wait: Wait) -> Result<()> {
         if self.disk.hints().transfers_wait { wait.check() } else { Ok(()) }

@@ -18,6 +18,8 @@ pub enum Corruption {
     NodeLevel,
     #[error("an extent is empty, overlaps another or leaves its cylinder group")]
     Extent,
+    #[error("an item of checksums is malformed")]
+    Sums,
     #[error("a directory entry or its index is malformed")]
     DirectoryEntry,
     #[error("a directory is its own ancestor")]

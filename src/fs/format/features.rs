@@ -14,11 +14,13 @@ pub enum Feature {
     SplitGroupTable,
     /// The journal may leave a gap before each commit mark.
     SpacedJournal,
+    /// The trees of regular files hold the checksums of their data.
+    DataSums,
 }
 
 impl Feature {
     pub const ALL: &[Self] =
-        &[Self::InodeFlags, Self::MovedJournal, Self::SplitGroupTable, Self::SpacedJournal];
+        &[Self::InodeFlags, Self::MovedJournal, Self::SplitGroupTable, Self::SpacedJournal, Self::DataSums];
 
     /// The name that `docs/format.md` and `inspect` use, and the flag.
     fn definition(self) -> (&'static str, Features) {
@@ -29,6 +31,7 @@ impl Feature {
             Self::MovedJournal => ("moved_journal", incompatible(0)),
             Self::SplitGroupTable => ("split_group_table", incompatible(1)),
             Self::SpacedJournal => ("spaced_journal", incompatible(2)),
+            Self::DataSums => ("data_sums", incompatible(3)),
         }
     }
 

@@ -53,14 +53,24 @@ impl FileKind {
     }
 }
 
+bitflags::bitflags! {
+    /// What recovery has to do for a file on the orphan list.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Unfinished: u8 {
+        /// Free the inode if it has no links, and otherwise the blocks past its size.
+        const FREEING = 1;
+        /// Sum the blocks that were being overwritten, which have no sums.
+        const OVERWRITE = 2;
+    }
+}
+
 /// One slot of an inode block. A free slot is all zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Inode {
     /// The type and the twelve permission bits, as in `st_mode`.
     pub mode: U16,
-    /// 1 while on the orphan list. Recovery then frees the inode if it has no links, and otherwise the
-    /// blocks past its size.
+    /// The bits of [`Unfinished`]. An inode that has any is on the orphan list.
     pub orphan: u8,
     /// The blocks of the xattr tree.
     pub xattr_blocks: u8,
@@ -82,7 +92,7 @@ pub struct Inode {
     pub born: Timestamp,
     /// A directory's parent. The root is its own, and so is the user table, which lets fsck find it again.
     pub parent: U64,
-    /// The cookie that a directory's next entry will get.
+    /// The cookie that a directory's next entry will get. A regular file has [`Inode::hidden_nodes`] here.
     pub next_cookie: U64,
     pub previous_orphan: U64,
     pub next_orphan: U64,
@@ -160,6 +170,30 @@ impl Inode {
         if !self.kind().is_device() {
             self.device = flags.bits().into();
         }
+    }
+
+    pub fn unfinished(&self) -> Unfinished {
+        Unfinished::from_bits_truncate(self.orphan)
+    }
+
+    /// How many of a regular file's `content_blocks` stat leaves out. On a disk with sums those are its tree's nodes,
+    /// since ext4 would need none for a file in one piece.
+    pub fn hidden_nodes(&self) -> u64 {
+        if self.kind() == FileKind::File { self.next_cookie.get() } else { 0 }
+    }
+
+    pub fn set_hidden_nodes(&mut self, nodes: u64) {
+        if self.kind() == FileKind::File {
+            self.next_cookie.set(nodes.min(Cookie::MAX.0));
+        }
+    }
+
+    /// Exchanges two regular files' contents.
+    pub fn swap_contents(&mut self, other: &mut Self) {
+        std::mem::swap(&mut self.content_root, &mut other.content_root);
+        std::mem::swap(&mut self.content_blocks, &mut other.content_blocks);
+        std::mem::swap(&mut self.next_cookie, &mut other.next_cookie);
+        std::mem::swap(&mut self.size, &mut other.size);
     }
 
     pub fn has_no_xattrs(&self) -> bool {

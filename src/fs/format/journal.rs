@@ -19,7 +19,8 @@ pub(super) struct RawJournalHeader {
     pub(super) in_use: u8,
     pub(super) first_record: U32,
     pub(super) mark_gap: u8,
-    pub(super) reserved: [u8; 10],
+    pub(super) is_wiped: u8,
+    pub(super) reserved: [u8; 9],
 }
 const _: () = assert!(size_of::<RawJournalHeader>() == 32);
 
@@ -63,6 +64,8 @@ pub struct JournalHeader {
     /// How many blocks into the journal the records start: 0, except while a checkpoint moves them.
     pub first_record: u32,
     pub mark_gap: MarkGap,
+    /// No old record holds any file data. Never true while the journal is in use.
+    pub is_wiped: bool,
 }
 
 impl JournalHeader {
@@ -70,7 +73,7 @@ impl JournalHeader {
 
     /// The header of a packed journal whose records start at its first block.
     pub fn plain(epoch: u64, in_use: bool) -> Self {
-        Self { epoch, in_use, first_record: 0, mark_gap: MarkGap::NONE }
+        Self { epoch, in_use, first_record: 0, mark_gap: MarkGap::NONE, is_wiped: false }
     }
 
     /// The flags that the superblock must have while this header is on the disk.
@@ -92,6 +95,7 @@ impl JournalHeader {
                 in_use: raw.in_use != 0,
                 first_record: raw.first_record.get(),
                 mark_gap: MarkGap(raw.mark_gap),
+                is_wiped: raw.is_wiped != 0,
             }),
             _ => Err(Corruption::JournalHeader),
         }
@@ -101,8 +105,16 @@ impl JournalHeader {
     pub fn to_block(self, size: BlockSize, checksum_seed: ChecksumSeed) -> Vec<u8> {
         let (epoch, in_use, first_record) = (self.epoch.into(), self.in_use.into(), self.first_record.into());
         let (checksum, magic, mark_gap) = (0.into(), Self::MAGIC, self.mark_gap.0);
-        let raw =
-            RawJournalHeader { checksum, magic, epoch, in_use, first_record, mark_gap, reserved: [0; _] };
+        let raw = RawJournalHeader {
+            checksum,
+            magic,
+            epoch,
+            in_use,
+            first_record,
+            mark_gap,
+            is_wiped: self.is_wiped.into(),
+            reserved: [0; _],
+        };
         let mut block = raw.as_bytes().to_vec();
         checksum_seed.apply(&mut block);
         block.resize(size.bytes(), 0);

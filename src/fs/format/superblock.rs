@@ -84,6 +84,10 @@ impl Superblock {
         Self { features: self.features.with(features), ..self }
     }
 
+    pub fn has_sums(&self) -> bool {
+        self.features.contains(Feature::DataSums)
+    }
+
     /// The superblock of this file system once it fills a larger disk, which has the same sector size.
     pub fn grown(self, geometry: Geometry) -> Option<Self> {
         let grown = Self { layout: self.layout.grown(geometry)?, ..self };

@@ -41,7 +41,7 @@ fn the_documented_fields_are_the_real_ones() {
     assert_eq!(documented("Extents"), rows!(extent::Value: address length written));
     assert_eq!(
         documented("Journal header"),
-        rows!(journal::RawJournalHeader: checksum magic epoch in_use first_record mark_gap reserved)
+        rows!(journal::RawJournalHeader: checksum magic epoch in_use first_record mark_gap is_wiped reserved)
     );
     assert_eq!(documented("Journal record"), rows!(RecordHeader: checksum magic epoch sequence count));
 }

@@ -31,7 +31,7 @@ pub type OnProgress<'a> = &'a dyn Fn(&'static str, u64, u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Depth {
     Metadata,
-    /// File data is read too, to find its bad sectors. A repair also tries the writes of the next replay.
+    /// File data is read too, to find its bad sectors and check its sums. A repair also tries the writes of the next replay.
     Data,
 }
 
@@ -43,6 +43,8 @@ pub struct Report {
     pub inodes: u64,
     pub used_blocks: u64,
     pub file_blocks: u64,
+    /// Blocks of data that lack a checksum on a disk that has them, as far as data was read. They are not damage.
+    pub unsummed_blocks: u64,
 }
 
 /// Lists the problems in a disk's metadata, as it would be after journal replay. Nothing is written.

@@ -12,6 +12,10 @@ pub enum ProblemKind {
     Unreadable(BlockNo),
     #[error("{} of its data cannot be read, from block {first} on", counted(*.blocks, "block"))]
     UnreadableData { first: BlockNo, blocks: usize },
+    #[error("a bit has flipped in its byte {offset}, in block {block}")]
+    FlippedBit { offset: u64, block: BlockNo },
+    #[error("its bytes {start} to {} do not match their checksums", .end - 1)]
+    DamagedData { start: u64, end: u64 },
     #[error("inode block {0} is bad")]
     InodesInBadBlock(BlockNo),
     #[error("some of its contents lie in bad block {0}")]
@@ -55,6 +59,8 @@ pub enum ProblemKind {
     SharedNode(BlockNo),
     #[error("some of its extents are impossible")]
     Extents,
+    #[error("some of its checksums are malformed")]
+    Sums,
     #[error("its extent at block {0} has blocks that are claimed twice")]
     SharedBlocks(BlockNo),
     #[error("it is a special file, yet has contents")]
@@ -153,6 +159,10 @@ pub enum Remedy {
     RelinkOrphans,
     #[error("work it out from the files")]
     Recount,
+    #[error("flip it back")]
+    FlipBack,
+    #[error("record them as lost")]
+    RecordLoss,
     #[error("leave it")]
     Leave,
 }
@@ -167,6 +177,8 @@ impl ProblemKind {
             // Rewriting the block destroys data that a retry or a rescue tool might still read.
             Unreadable(_) => (RewriteBlock, LOSS),
             UnreadableData { .. } => (ZeroSectors, LOSS),
+            FlippedBit { .. } => (FlipBack, HARMLESS),
+            DamagedData { .. } => (RecordLoss, LOSS),
             InodesInBadBlock(_) | ContentsInBadBlock(_) | XattrsInBadBlock(_) => (MoveOut, HARMLESS),
             FreeBadBlock(_) => (Retire, HARMLESS),
             Immovable(_) => (Leave, HARMLESS),
@@ -181,7 +193,7 @@ impl ProblemKind {
             Xattrs => (RebuildXattrs, LOSS),
             Node(..) | SharedNode(_) | Extents | Entries | DuplicateName => (RebuildContents, LOSS),
             SharedBlocks(_) => (Unshare, LOSS),
-            SpecialContents | Index | NextCookie => (RebuildContents, HARMLESS),
+            SpecialContents | Sums | Index | NextCookie => (RebuildContents, HARMLESS),
             EntryKind => (CorrectEntry, HARMLESS),
             Dangling(_) | ExtraName(_) | Cycle => (RemoveEntry, LOSS),
             Unattached => (Reconnect, LOSS),

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::commit::{Log, MARK_BLOCKS};
+use super::wipe::Residue;
 use super::{Journal, JournalState};
 use crate::disk::Content;
 use crate::fs::cache::{Block, BlockRun};
@@ -121,7 +122,8 @@ impl Journal {
     fn write_header(&self, log: &Log, in_use: bool) -> Result<()> {
         assert!(in_use || log.end == 0, "a clean journal has no records");
         let (first_record, mark_gap) = (log.start as u32, log.mark_gap);
-        let header = JournalHeader { epoch: log.epoch, in_use, first_record, mark_gap };
+        let is_wiped = !in_use && self.state.lock().residue == Residue::Nowhere;
+        let header = JournalHeader { epoch: log.epoch, in_use, first_record, mark_gap, is_wiped };
         let bytes = &header.to_block(self.superblock.layout.block_size(), self.checksum_seed);
         self.cache.write(BlockRun::new(Layout::JOURNAL_HEADER, bytes, Content::Journal))?;
         self.flush()
@@ -190,7 +192,8 @@ impl Journal {
             state.release_freeing(Default::default());
         }
         let closed = self.commit_running(&mut log).and_then(|()| self.checkpoint(&mut log, false));
-        let closed = closed.and_then(|()| self.clear_spaced_flag());
+        let wipe = || if self.wipe(&log)? { self.write_header(&log, false) } else { Ok(()) };
+        let closed = closed.and_then(|()| wipe()).and_then(|()| self.clear_spaced_flag());
         closed.inspect_err(|error| self.state.lock().failure = Some(error.clone()))
     }
 

@@ -137,7 +137,7 @@ impl Journal {
         let mut blocks: Vec<_> = std::mem::take(&mut state.running).into_iter().collect();
         assert!(blocks.len() <= self.capacity_blocks, "transactions outgrew one record");
         for (address, block) in &mut blocks {
-            // Metadata gets its checksum once per commit, not at each change. File data has none.
+            // Metadata gets its checksum once per commit, not at each change. File data has its own, in its file's tree.
             if block.kind().is_some() {
                 self.checksum_seed.apply(block.bytes_mut());
             }
@@ -167,6 +167,9 @@ impl Journal {
         if end + log.mark_gap.blocks() + MARK_BLOCKS > self.superblock.layout.journal_blocks() {
             let why = "the journal is full of blocks whose homes cannot be written";
             return Err(Error::from(std::io::Error::other(why)));
+        }
+        if blocks.iter().any(|(_, block)| block.kind().is_none()) {
+            self.state.lock().residue.add(log.end..end);
         }
         let contents = blocks.iter().map(|(address, block)| (*address, &**block));
         let size = self.superblock.layout.block_size();

@@ -4,6 +4,7 @@
 //! points to it (ext4's `data=ordered`). It goes into the record instead (`data=journal`) in these cases:
 //! - a small write is about to be fsynced, and logging it saves a seek and a flush;
 //! - the journal already has a version of the block, which a replay would put over a write in place;
+//! - a small overwrite must reach the disk together with its checksum;
 //! - a crash could show the write, though it must not reach the disk yet.
 //!
 //! A block that is running or logged is *pinned*: it stays in memory, and a read must prefer it to its home.
@@ -15,8 +16,7 @@ use super::Journal;
 use crate::disk::{Logging, Tag};
 use crate::fs::cache::{Block, BlockRun, Reading};
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{BlockNo, Corruption};
-use crate::fs::wait::Wait;
+use crate::fs::format::{BlockNo, Corruption, FileBlock};
 
 /// Above this, writing data twice costs more than the seek and the flush that it saves.
 const MAX_LOGGED_BYTES: usize = 256 << 10;
@@ -34,9 +34,17 @@ pub enum Route {
 /// Consecutive blocks of one extent, with their new contents.
 #[derive(Clone, Copy)]
 pub struct DataRun<'a> {
+    pub first: FileBlock,
     pub run: BlockRun<'a>,
     /// The extent is written already, so the file shows whatever reaches these blocks.
     pub overwrites: bool,
+}
+
+/// A block of a file that goes through the journal.
+pub struct LoggedData {
+    pub index: FileBlock,
+    pub address: BlockNo,
+    pub block: Block,
 }
 
 impl Journal {
@@ -72,6 +80,18 @@ impl Journal {
 
     /// Fills `buffer` with consecutive blocks of a file.
     pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], reading: &Reading) -> Result<()> {
+        self.read_data_by(first, buffer, reading.tag, |first, buffer| {
+            self.cache.read_data(first, buffer, reading)
+        })
+    }
+
+    fn read_data_by(
+        &self,
+        first: BlockNo,
+        buffer: &mut [u8],
+        tag: Tag,
+        read_home: impl Fn(BlockNo, &mut [u8]) -> Result<()>,
+    ) -> Result<()> {
         let block_bytes = self.superblock.layout.block_size().bytes();
         let count = buffer.len() / block_bytes;
         if count > 0 && self.untrusted.overlaps(&(first..first + count as u64)) {
@@ -79,15 +99,15 @@ impl Journal {
         }
         let pinned = self.pinned_within(first..first + count as u64);
         if pinned.len() == count {
-            self.cache.count_pinned_hits(first, count, reading.tag);
-        } else if let Err(error) = self.cache.read_data(first, buffer, reading) {
+            self.cache.count_pinned_hits(first, count, tag);
+        } else if let Err(error) = read_home(first, buffer) {
             if pinned.is_empty() || matches!(error, Error::WouldBlock) {
                 return Err(error);
             }
             // The bad sector may be at the home of a block that the journal holds.
             for (address, block) in (first.0..).map(BlockNo).zip(buffer.chunks_mut(block_bytes)) {
                 if pinned.iter().all(|&(at, _)| at != address) {
-                    self.cache.read_data(address, block, reading)?;
+                    read_home(address, block)?;
                 }
             }
         }
@@ -97,23 +117,33 @@ impl Journal {
         Ok(())
     }
 
-    /// Writes one file's data, which is durable after the next commit.
+    /// Fills `buffer` with what a restart would find in consecutive blocks of a file, whatever the cache holds.
+    pub fn read_stored_data(&self, first: BlockNo, buffer: &mut [u8], tag: Tag) -> Result<()> {
+        self.read_data_by(first, buffer, tag, |first, buffer| self.cache.read_past(first, buffer, tag))
+    }
+
+    /// Splits one file's runs into those that may go home, and the blocks that the caller must put in a transaction.
     /// The caller makes sure that no other thread is writing the same blocks.
-    pub fn write_data(&self, runs: &[DataRun], route: Route) -> Result<()> {
-        let (mut home, logged) = self.divide(runs, route)?;
-        if let [BlockRun { tag, .. }, ..] = logged[..] {
-            let mut blocks: Vec<_> = logged.iter().map(|run| (run.address, Block::raw(run.bytes))).collect();
-            if self.before_logging(&mut blocks, tag)? == Logging::Declined && route != Route::Home {
-                return self.write_data(runs, Route::Home);
-            }
-            for (address, block) in blocks {
-                self.transact(Wait::Allowed, |transaction| transaction.put_data(address, block.clone()))?;
-            }
+    pub fn route_data<'a>(
+        &self,
+        runs: &[DataRun<'a>],
+        route: Route,
+    ) -> Result<(Vec<DataRun<'a>>, Vec<LoggedData>)> {
+        // A fault that forges data strikes as it is logged, which is before it is summed.
+        let (home, mut logged) =
+            self.divide(runs, if self.cache.disk().forges_writes() { Route::Logged } else { route })?;
+        if !logged.is_empty() && self.before_logging(&mut logged, runs[0].run.tag)? == Logging::Declined {
+            return self.divide(runs, Route::Home);
         }
-        if home.is_empty() {
+        Ok((home, logged))
+    }
+
+    /// Writes runs that [`Journal::route_data`] has let go home. They are durable after the next commit.
+    pub fn write_data(&self, runs: &[DataRun]) -> Result<()> {
+        if runs.is_empty() {
             return Ok(());
         }
-        let failed = self.cache.write_sorted(&mut home);
+        let failed = self.cache.write_sorted(&mut Vec::from_iter(runs.iter().map(|data| data.run)));
         // Set after the write, so that a commit which clears the flag flushes this data too.
         self.data_unflushed.store(true, SeqCst);
         failed.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
@@ -121,29 +151,23 @@ impl Journal {
 
     /// Lets the disk apply its injected faults to data that is about to be logged. A fault may stall, so the
     /// caller must not have the journal locked.
-    pub fn before_logging(&self, blocks: &mut [(BlockNo, Block)], tag: Tag) -> Result<Logging> {
+    pub fn before_logging(&self, blocks: &mut [LoggedData], tag: Tag) -> Result<Logging> {
         let layout = &self.superblock.layout;
-        let mut homes: Vec<_> = blocks
-            .iter_mut()
-            .map(|(address, block)| (layout.sector_of(*address), block.bytes_mut()))
-            .collect();
+        let mut homes: Vec<_> =
+            blocks.iter_mut().map(|data| (layout.sector_of(data.address), data.block.bytes_mut())).collect();
         Ok(self.cache.disk().before_logging(&mut homes, tag)?)
     }
 
     /// Splits runs into those that may go home, and single blocks that must be logged.
-    fn divide<'a>(
-        &self,
-        runs: &[DataRun<'a>],
-        route: Route,
-    ) -> Result<(Vec<BlockRun<'a>>, Vec<BlockRun<'a>>)> {
+    fn divide<'a>(&self, runs: &[DataRun<'a>], route: Route) -> Result<(Vec<DataRun<'a>>, Vec<LoggedData>)> {
         let block_bytes = self.superblock.layout.block_size().bytes();
         let state = self.state.lock();
         if state.read_only {
             return Err(state.failure.clone().unwrap_or(Error::ReadOnly));
         }
         let (mut home, mut logged) = (Vec::with_capacity(runs.len()), Vec::new());
-        for DataRun { run, overwrites } in runs {
-            let blocks = self.cache.blocks_of(run);
+        for &DataRun { first, run, overwrites } in runs {
+            let blocks = self.cache.blocks_of(&run);
             assert!(
                 blocks.start > self.superblock.layout.ledger(),
                 "file data is written outside the file areas"
@@ -156,12 +180,16 @@ impl Journal {
                     && state.unwritten.iter().all(|unwritten| !unwritten.overlaps(&blocks))
             };
             if may_go_home(blocks.clone()) {
-                home.push(*run);
+                home.push(DataRun { first, run, overwrites });
                 continue;
             }
             for (address, bytes) in (blocks.start.0..).map(BlockNo).zip(run.bytes.chunks(block_bytes)) {
-                let list = if may_go_home(address..address + 1) { &mut home } else { &mut logged };
-                list.push(BlockRun { address, bytes, tag: run.tag });
+                let index = first + (address - run.address);
+                if may_go_home(address..address + 1) {
+                    home.push(DataRun { first: index, run: BlockRun { address, bytes, ..run }, overwrites });
+                } else {
+                    logged.push(LoggedData { index, address, block: Block::raw(bytes) });
+                }
             }
         }
         Ok((home, logged))

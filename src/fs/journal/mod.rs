@@ -28,6 +28,7 @@ mod references;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod wipe;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -37,7 +38,7 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::FxHashSet;
 
-pub use data::{DataRun, Route};
+pub use data::{DataRun, LoggedData, Route};
 pub use transaction::Transaction;
 
 use crate::fs::cache::{Block, Cache};
@@ -50,6 +51,7 @@ use crate::probe::Probe;
 use commit::{Log, MARK_BLOCKS};
 use recovery::Recovered;
 use references::UsedBlocks;
+use wipe::Residue;
 
 pub struct Journal {
     cache: Cache,
@@ -92,6 +94,7 @@ struct JournalState {
     /// The feature flags that this mount's transactions need, and those of them that it has written.
     features_used: Features,
     features_stored: Features,
+    residue: Residue,
     commits_begun: u64,
     records_written: u64,
     /// How many times the blocks in `freeing` have become reusable.
@@ -136,6 +139,7 @@ impl Journal {
             mark_gap: found.header.mark_gap,
             data_blocks: found.blocks.values().filter(|block| block.kind().is_none()).count() as u64,
         };
+        let residue = if found.header.is_wiped { Residue::Nowhere } else { Residue::Anywhere };
         let journal = Self {
             cache,
             superblock,
@@ -143,7 +147,12 @@ impl Journal {
             capacity_blocks: fitting.unwrap_or(0) as usize,
             mark_gap,
             is_flagged_spaced: AtomicBool::new(mark_gap.is_spaced() || found.header.mark_gap.is_spaced()),
-            state: Mutex::new(JournalState { logged: found.blocks, read_only, ..JournalState::default() }),
+            state: Mutex::new(JournalState {
+                logged: found.blocks,
+                residue,
+                read_only,
+                ..JournalState::default()
+            }),
             log: Mutex::new(log),
             data_unflushed: AtomicBool::new(false),
             stranded_blocks: AtomicUsize::new(0),

@@ -41,7 +41,7 @@ fn mount(medium: &Arc<MemoryDisk>) -> (Arc<TestDisk>, Arc<FileSystem>) {
 
 fn formatted() -> Arc<MemoryDisk> {
     let disk = Arc::new(MemoryDisk::new(Geometry::new(32, 2048, 512).unwrap()));
-    fs::format(disk.clone(), &Format::owned_by(0, 0)).unwrap();
+    fs::format(disk.clone(), &Format { has_sums: false, ..Format::owned_by(0, 0) }).unwrap();
     disk
 }
 

@@ -9,7 +9,7 @@ use crate::disk::{Content, Disk, Tag};
 use crate::fs::cache::{Block, BlockRun, Cache, CachePolicy};
 use crate::fs::error::Result;
 use crate::fs::format::{
-    BlockKind, BlockNo, ChecksumSeed, FileKind, Inode, JournalHeader, Layout, Superblock,
+    BlockKind, BlockNo, ChecksumSeed, Feature, FileKind, Inode, JournalHeader, Layout, Superblock,
 };
 use crate::fs::journal::Journal;
 use crate::fs::store::Volume;
@@ -22,17 +22,20 @@ pub struct Format {
     pub gid: u32,
     pub uuid: Uuid,
     pub time: SystemTime,
+    /// Whether file data gets checksums.
+    pub has_sums: bool,
 }
 
 impl Format {
     pub fn owned_by(uid: u32, gid: u32) -> Self {
-        Self { uid, gid, uuid: Uuid::new_v4(), time: SystemTime::now() }
+        Self { uid, gid, uuid: Uuid::new_v4(), time: SystemTime::now(), has_sums: true }
     }
 }
 
 /// Formats a disk, whatever it holds.
 pub fn format(disk: Arc<dyn Disk>, format: &Format) -> Result<Superblock> {
-    let superblock = Superblock::new(disk.geometry(), format.uuid)?;
+    let plain = Superblock::new(disk.geometry(), format.uuid)?;
+    let superblock = if format.has_sums { plain.with(Feature::DataSums) } else { plain };
     let cache = Cache::new(disk, &superblock, 0, CachePolicy::Lru);
     write_fixed_blocks(&cache, &superblock)?;
     let volume = Volume::new(Journal::open(cache, superblock, false)?);
@@ -55,7 +58,8 @@ fn write_fixed_blocks(cache: &Cache, superblock: &Superblock) -> Result<()> {
     let (layout, checksum_seed) = (&superblock.layout, ChecksumSeed::new(superblock.uuid));
     let write =
         |address, bytes: &[u8], content| cache.write(BlockRun { address, bytes, tag: Tag::of(content) });
-    let header = JournalHeader::plain(superblock.uuid.as_u64_pair().1, false);
+    let header =
+        JournalHeader { is_wiped: true, ..JournalHeader::plain(superblock.uuid.as_u64_pair().1, false) };
     write(Layout::JOURNAL_HEADER, &header.to_block(layout.block_size(), checksum_seed), Content::Journal)?;
     for address in (layout.ledger().0..layout.group_table().end.0).map(BlockNo) {
         let kind = if address == layout.ledger() { BlockKind::Ledger } else { BlockKind::GroupTable };

@@ -37,6 +37,7 @@ use parking_lot::{Mutex, RwLock};
 pub use contents::fallocate::FallocateMode;
 pub use contents::read::{Contents, Seek};
 pub use contents::replace_range::Snapshot;
+pub use contents::scrub::Scrubbed;
 pub use contents::write::Written;
 pub use events::{FsCall, FsEvent, Interceptor, Kernel, Observer};
 pub use inode::access::{Access, CAPABILITIES, Caller, User};
@@ -73,6 +74,8 @@ pub struct FileSystem {
     interceptor: OnceLock<Interceptor>,
     probe: Probe<dyn probe::OperationListener>,
     kernel: OnceLock<Weak<dyn Kernel>>,
+    /// The directory and the cookie after which a file was last found by its inode.
+    last_name_found: Mutex<Option<(InodeNo, u64)>>,
 }
 
 impl FileSystem {
@@ -90,6 +93,10 @@ impl FileSystem {
 
     fn block_size(&self) -> BlockSize {
         self.layout().block_size()
+    }
+
+    pub fn has_sums(&self) -> bool {
+        self.journal().superblock().has_sums()
     }
 
     fn now(&self) -> Timestamp {

@@ -126,6 +126,7 @@ impl FileSystem {
             interceptor: Default::default(),
             probe: Default::default(),
             kernel: Default::default(),
+            last_name_found: Default::default(),
         });
         file_system
             .volume

@@ -96,7 +96,7 @@ fn the_new_space_is_usable_and_a_lost_block_of_its_table_is_repaired() {
     let files = mount(&disk);
     let big =
         files.create(ROOT, files.root(), b"big", &NewFile::of(FileKind::File, 0o644)).unwrap().reference;
-    files.fallocate(ROOT, big.inode(), FallocateMode::Allocate { keep_size: false }, 0, 2000 << 20).unwrap();
+    files.fallocate(ROOT, big.inode(), FallocateMode::Allocate { keep_size: false }, 0, 1950 << 20).unwrap();
     files.close().unwrap();
     assert_whole(&disk);
 

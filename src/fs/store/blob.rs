@@ -9,7 +9,7 @@ use crate::fs::format::{BLOB_CHUNK_BYTES, Corruption, MAX_XATTRS_BYTES};
 impl Store<'_, '_> {
     pub(super) fn blob(&self, file: &File, tree: Tree) -> Result<Vec<u8>> {
         let mut blob = Vec::new();
-        self.scan(file, tree, 0, |key, chunk| {
+        self.scan(file, tree, 0..=u64::MAX, |key, chunk| {
             let in_place = key.checked_mul(BLOB_CHUNK_BYTES as u64) == Some(blob.len() as u64);
             if !in_place || !(1..=BLOB_CHUNK_BYTES).contains(&chunk.len()) || blob.len() >= MAX_XATTRS_BYTES {
                 return Err(Corruption::Blob);

@@ -19,19 +19,16 @@ impl Store<'_, '_> {
     fn candidates(&self, directory: &File, name: &[u8]) -> Result<Vec<(u64, Cookie)>> {
         let keys = name_keys(self.transaction.superblock().uuid, name);
         let mut candidates = Vec::new();
-        self.scan(directory, Tree::Content, keys.start, |key, value| {
-            if !keys.contains(&key) {
-                return Ok(Some(()));
-            }
+        self.scan(directory, Tree::Content, keys.start..=keys.end - 1, |key, value| {
             candidates.push((key, Cookie::parse(value)?));
-            Ok(None)
+            Ok(None::<()>)
         })?;
         Ok(candidates)
     }
 
     pub fn find_entry(&self, directory: &File, name: &[u8]) -> Result<Option<FoundEntry>> {
         for (index_key, cookie) in self.candidates(directory, name)? {
-            let entry = self.scan(directory, Tree::Content, cookie.key(), |key, value| {
+            let entry = self.scan(directory, Tree::Content, cookie.key()..=u64::MAX, |key, value| {
                 let entry = DirectoryEntry::parse(value)?;
                 Ok(Some((key, entry.name == name, entry.inode, entry.kind)))
             })?;
@@ -98,7 +95,7 @@ impl Store<'_, '_> {
         after: Cookie,
         mut visit: impl FnMut(Cookie, DirectoryEntry) -> Option<T>,
     ) -> Result<Option<T>> {
-        self.scan(directory, Tree::Content, after.min(Cookie::MAX).key() + 1, |key, value| {
+        self.scan(directory, Tree::Content, after.min(Cookie::MAX).key() + 1..=u64::MAX, |key, value| {
             let cookie = Cookie::from_key(key).filter(|&cookie| cookie < Cookie::MAX);
             Ok(visit(cookie.ok_or(Corruption::DirectoryEntry)?, DirectoryEntry::parse(value)?))
         })

@@ -12,7 +12,9 @@ use super::space::Budget;
 use super::tree::Tree;
 use super::{File, Store};
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{Bitmap, BlockNo, Corruption, Extent, FileBlock, FileKind, Inode, Node};
+use crate::fs::format::{
+    Bitmap, BlockNo, Corruption, Extent, FIRST_SUMS_KEY, FileBlock, FileKind, Inode, Node, Sums,
+};
 
 /// A step ends after this many extents, so that other transactions get a turn.
 const MAX_EXTENTS_PER_STEP: usize = 512;
@@ -50,7 +52,7 @@ impl Store<'_, '_> {
         mut visit: impl FnMut(Extent) -> Option<T>,
     ) -> Result<Option<T>> {
         let mut previous_end = FileBlock(0);
-        self.scan(file, Tree::Content, from.0, |key, value| {
+        self.scan(file, Tree::Content, from.0..=FIRST_SUMS_KEY - 1, |key, value| {
             let extent = Extent::parse(key, value, self.layout)?;
             if extent.first < std::mem::replace(&mut previous_end, extent.end()) {
                 return Err(Corruption::Extent);
@@ -166,8 +168,8 @@ impl Store<'_, '_> {
         })
     }
 
-    /// Moves a full root into a block while there is still space for one. An append to preallocated space
-    /// splits the last extent, and must not fail for want of a node if the disk has filled up by then.
+    /// Moves a full root into a block while there is still space for one. A write to preallocated space adds sums, and an
+    /// append splits the last extent. They must not fail for want of a node if the disk has filled up by then.
     pub fn make_room_to_append(&mut self, file: &mut File) -> Result<()> {
         let root = Node::checked_before(&file.content_root);
         if root.used_bytes() + self.bytes_to_append(file, root) <= file.content_root.len()
@@ -179,15 +181,18 @@ impl Store<'_, '_> {
         self.push_root_down(file, Tree::Content, 0, &Node::checked_before(&root).items().collect::<Vec<_>>())
     }
 
-    /// The room that the only leaf of a file's content tree should keep free: one item, if it ends in space that
-    /// is preallocated past the file's end.
+    /// The room that the only leaf of a file's content tree should keep free: that for the sums of its preallocated
+    /// blocks, and one item if some of those lie past the file's end.
     pub(super) fn bytes_to_append(&self, file: &File, node: Node) -> usize {
-        let last = node.items().last().filter(|_| node.is_leaf() && file.kind() == FileKind::File);
-        let is_preallocated = |&(key, value): &(u64, &[u8])| {
-            let file_end = self.block_size().end_block(file.size.get());
-            Extent::parse(key, value, self.layout).is_ok_and(|last| !last.written && last.end() > file_end)
-        };
-        last.filter(is_preallocated).map_or(0, |(_, value)| Node::item_bytes(value))
+        if !node.is_leaf() || file.kind() != FileKind::File {
+            return 0;
+        }
+        let extents = || node.items().filter_map(|(key, value)| Extent::parse(key, value, self.layout).ok());
+        let file_end = self.block_size().end_block(file.size.get());
+        let past_end = extents().last().filter(|last| !last.written && last.end() > file_end);
+        let unsummed =
+            extents().filter(|extent| !extent.written && self.has_sums()).map(|extent| extent.length);
+        past_end.map_or(0, |last| Node::item_bytes(&last.value())) + Sums::bytes_for(unsummed.sum())
     }
 
     /// Makes `blocks` a hole.
@@ -195,7 +200,7 @@ impl Store<'_, '_> {
         // Punching the middle of an extent adds an item, so freeing may need a node even on a full disk.
         self.budget = Budget::Reserved;
         self.release_reservation(file.number, blocks.clone());
-        self.each_extent(file, blocks.clone(), |store, file, whole, part| {
+        let progress = self.each_extent(file, blocks.clone(), |store, file, whole, part| {
             store.cut(file, whole, part)?;
             Tree::Content.count_blocks(file, -(part.length as i64));
             store.free(part.addresses()).inspect_err(|error| {
@@ -203,7 +208,13 @@ impl Store<'_, '_> {
                     store.ask_for_bitmaps(file, part.end()..blocks.end);
                 }
             })
-        })
+        })?;
+        if progress == Progress::Done && self.free_sums(file, &blocks)? {
+            self.shorten(file, Tree::Content)?;
+            return Ok(Progress::Done);
+        }
+        // The sums go last, so the next step has all of the range to do. What is free by now costs it nothing.
+        Ok(Progress::StoppedAt(blocks.start))
     }
 
     /// Tries the bitmaps of the next extents, so that those which are missing are loaded before the transaction

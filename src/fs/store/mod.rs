@@ -7,7 +7,7 @@
 //! - A block's bit is set exactly if one tree, extent or set of inodes has it. The group table counts those bits,
 //!   and the ledger sums the group table.
 //! - An extent is marked written only after its data was written, so no file shows what a block held before.
-//! - An inode with no links, or with written blocks past its size, is on the orphan list.
+//! - An inode with no links, with written blocks past its size, or in the middle of an overwrite is on the orphan list.
 //! - Every number read from the disk is checked before it is followed, so damage is an error and never a panic.
 
 mod bitmap;
@@ -21,6 +21,7 @@ mod orphans;
 mod placement;
 mod reservations;
 mod space;
+mod sums;
 #[cfg(test)]
 mod tests;
 mod tree;

@@ -5,7 +5,7 @@
 
 use super::{File, Store};
 use crate::fs::error::Result;
-use crate::fs::format::{Corruption, InodeNo};
+use crate::fs::format::{Corruption, InodeNo, Unfinished};
 
 impl Store<'_, '_> {
     /// The orphan that follows `previous`, or the first one.
@@ -23,21 +23,29 @@ impl Store<'_, '_> {
         Ok(Some(file))
     }
 
-    /// Puts a file on the list or takes it off, unless it is so already.
+    /// Says whether recovery would have to free the file, or blocks of it.
     pub fn set_orphan(&mut self, number: InodeNo, wanted: bool) -> Result<()> {
-        match (self.file(number)?.orphan != 0, wanted) {
-            (false, true) => self.add_orphan(number),
-            (true, false) => self.remove_orphan(number),
-            _ => Ok(()),
+        self.set_unfinished(number, Unfinished::FREEING, wanted)
+    }
+
+    /// Gives recovery some work on a file, or takes it back. The file is on the list while it has any.
+    pub fn set_unfinished(&mut self, number: InodeNo, work: Unfinished, wanted: bool) -> Result<()> {
+        let file = self.file(number)?;
+        let left = if wanted { file.unfinished() | work } else { file.unfinished() - work };
+        match (file.orphan, left.bits()) {
+            (old, new) if old == new => Ok(()),
+            (0, new) => self.add_orphan(number, new),
+            (_, 0) => self.remove_orphan(number),
+            (_, new) => self.update_inode(number, |inode| inode.orphan = new),
         }
     }
 
-    fn add_orphan(&mut self, number: InodeNo) -> Result<()> {
+    fn add_orphan(&mut self, number: InodeNo, work: u8) -> Result<()> {
         let first = self.ledger()?.first_orphan;
         if let Some(first) = InodeNo::optional(first.get()) {
             self.update_inode(first, |inode| inode.previous_orphan = number.0.into())?;
         }
-        self.update_inode(number, |inode| (inode.orphan, inode.next_orphan) = (1, first))?;
+        self.update_inode(number, |inode| (inode.orphan, inode.next_orphan) = (work, first))?;
         self.update_ledger(|ledger| ledger.first_orphan = number.0.into())
     }
 

@@ -148,9 +148,11 @@ impl Store<'_, '_> {
         }
     }
 
-    /// The blocks that a file has, and the data blocks that are reserved for it.
+    /// What stat counts: the blocks that a file has, and the data blocks that are reserved for it.
     pub fn blocks_used_by(&self, file: &File) -> u64 {
         let reserved = self.space.reservations.files.get(&file.number).map_or(0, |of| of.unallocated.count);
-        file.content_blocks.get() + u64::from(file.xattr_blocks) + reserved
+        file.content_blocks.get().saturating_sub(file.hidden_nodes())
+            + u64::from(file.xattr_blocks)
+            + reserved
     }
 }

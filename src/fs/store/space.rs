@@ -27,13 +27,19 @@ use super::bookmarks::Bookmarks;
 use super::reservations::Reservations;
 use super::{Store, add};
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{Bitmap, BlockNo, Corruption, Group, Superblock};
+use crate::fs::format::{Bitmap, BlockNo, Corruption, Group, Sums, Superblock};
+
+const PARTLY_FULL_NODES: u64 = 4;
 
 /// What is known about space in memory only.
 pub struct Space {
     file_blocks: u64,
     /// Kept back so that deleting, and writing what was accepted, can split tree nodes on a full disk.
     kept_back_blocks: u64,
+    /// Kept back besides, for the sums of what is written to preallocated space on a full disk.
+    kept_for_sums_blocks: u64,
+    /// How many blocks of a large file bring a node of sums with them.
+    blocks_per_sum_node: u64,
     pub(super) reservations: Reservations,
     /// At least this many blocks are free in groups whose bitmaps were found sound.
     pub(super) sound_free_blocks: u64,
@@ -46,9 +52,17 @@ pub struct Space {
 impl Space {
     pub fn new(superblock: &Superblock) -> Self {
         let file_blocks = superblock.layout.file_blocks();
+        let blocks_per_sum_node = if superblock.has_sums() {
+            Sums::blocks_per_node(superblock.layout.block_size())
+        } else {
+            u64::MAX
+        };
         Self {
             file_blocks,
             kept_back_blocks: (file_blocks / 128).clamp(4, 1024),
+            // Writes in random order leave nodes half full.
+            kept_for_sums_blocks: 2 * file_blocks / blocks_per_sum_node,
+            blocks_per_sum_node,
             reservations: Reservations::default(),
             sound_free_blocks: 0,
             bad_groups: FxHashSet::default(),
@@ -63,23 +77,38 @@ impl Space {
 pub enum Budget {
     /// Those that are neither reserved for a write nor kept back.
     Available,
-    /// Also half of those kept back: for a tree node, so that preallocated space can be written on a full disk.
+    /// Also those kept for sums, and half of the others: for tree nodes, so that preallocated space can be written on a
+    /// full disk.
     Emergency,
     /// All of them: for write-back, which has reserved what it takes, and for freeing.
     Reserved,
 }
 
 impl Store<'_, '_> {
-    /// How many blocks files can have in all.
+    /// How many blocks of data files can have in all.
     pub fn capacity_blocks(&self) -> u64 {
-        self.space.file_blocks.saturating_sub(self.space.kept_back_blocks)
+        self.room_for_data(0)
     }
 
-    /// The free blocks that statfs reports: those neither allocated nor reserved for data.
+    /// The free blocks that statfs reports: those neither allocated nor reserved for data, nor needed for their sums.
     pub fn free_blocks(&self) -> Result<u64> {
-        let taken_blocks =
-            self.ledger()?.used_blocks.get().saturating_add(self.space.reservations.data_blocks);
-        Ok(self.capacity_blocks().saturating_sub(taken_blocks))
+        Ok(self.room_for_data(
+            self.ledger()?.used_blocks.get().saturating_add(self.space.reservations.data_blocks),
+        ))
+    }
+
+    fn room_for_data(&self, taken_blocks: u64) -> u64 {
+        let Space { file_blocks, kept_back_blocks, kept_for_sums_blocks, blocks_per_sum_node, .. } =
+            *self.space;
+        let left_blocks =
+            file_blocks.saturating_sub(kept_back_blocks + kept_for_sums_blocks).saturating_sub(taken_blocks);
+        if !self.has_sums() {
+            return left_blocks;
+        }
+        // Besides its full nodes, a file has a last one on each level. A small one needs none.
+        left_blocks
+            .saturating_sub(left_blocks / blocks_per_sum_node + PARTLY_FULL_NODES)
+            .max(left_blocks.min(Sums::IN_INODE))
     }
 
     /// How many blocks an ordinary allocation or a new reservation could take.
@@ -90,7 +119,7 @@ impl Store<'_, '_> {
     /// How many blocks a transaction with this budget could take.
     pub fn blocks_within(&self, budget: Budget) -> Result<u64> {
         let kept_back_blocks = match budget {
-            Budget::Available => self.space.kept_back_blocks,
+            Budget::Available => self.space.kept_back_blocks + self.space.kept_for_sums_blocks,
             Budget::Emergency => self.space.kept_back_blocks / 2,
             Budget::Reserved => return Ok(u64::MAX),
         };

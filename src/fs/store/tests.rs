@@ -219,7 +219,10 @@ fn check_tree(keys: &[u64], removed: &[u64], percent: u64) {
     expected.retain(|key| !removed.contains(key));
     let nodes = bench.change(inode, |store, file| {
         for &key in &expected {
-            assert_eq!(store.scan(file, Tree::Content, key, |found, _| Ok(Some(found)))?, Some(key));
+            assert_eq!(
+                store.scan(file, Tree::Content, key..=u64::MAX, |found, _| Ok(Some(found)))?,
+                Some(key)
+            );
         }
         Ok(file.content_blocks.get())
     });

@@ -1,8 +1,10 @@
-//! The one B+tree, rooted in an inode. It holds extents, directory entries and blobs.
+//! The one B+tree, rooted in an inode. It holds extents and their checksums, directory entries and blobs.
 //!
 //! A full node splits, and a full root moves down into a block. A node is freed when it empties, and a sparse
 //! one merges with a sibling, so removing an item never allocates. Every step down must lower the level by one,
 //! so even a damaged tree has no loop. The caller saves the file afterwards.
+
+use std::ops::RangeInclusive;
 
 use super::{File, Store, add};
 use crate::fs::cache::Block;
@@ -88,14 +90,15 @@ impl Store<'_, '_> {
         }
     }
 
-    /// Shows `visit` the items from the key `from` on, in order, until it returns something.
+    /// Shows `visit` the items that have one of `keys`, in order, until it returns something.
     pub(super) fn scan<T>(
         &self,
         file: &File,
         tree: Tree,
-        mut from: u64,
+        keys: RangeInclusive<u64>,
         mut visit: impl FnMut(u64, &[u8]) -> Result<Option<T>, Corruption>,
     ) -> Result<Option<T>> {
+        let mut from = *keys.start();
         loop {
             let path = self.descend(file, tree, from)?;
             let leaf = path.leaf(file, tree);
@@ -106,11 +109,14 @@ impl Store<'_, '_> {
                 if path.next_key.is_some_and(|next_key| leaf.key(index) >= next_key) {
                     return Err(damage(Corruption::NodeLayout));
                 }
+                if leaf.key(index) > *keys.end() {
+                    return Ok(None);
+                }
                 if let Some(found) = visit(leaf.key(index), leaf.value(index)).map_err(damage)? {
                     return Ok(Some(found));
                 }
             }
-            let Some(next_key) = path.next_key else { return Ok(None) };
+            let Some(next_key) = path.next_key.filter(|key| keys.contains(key)) else { return Ok(None) };
             assert!(next_key > from, "a scan goes round in a circle");
             from = next_key;
         }
@@ -209,12 +215,20 @@ impl Store<'_, '_> {
         let address = self.allocate_node(self.group_of_inode(file.number))?;
         let block = self.transaction.create(address, tree.kind(file))?;
         NodeMut(&mut block[HEADER_BYTES..]).fill(level, items.iter().copied());
-        tree.count_blocks(file, 1);
+        self.count_nodes(file, tree, 1);
         Ok(address)
     }
 
+    fn count_nodes(&self, file: &mut File, tree: Tree, change: i64) {
+        tree.count_blocks(file, change);
+        if tree == Tree::Content && self.has_sums() {
+            let nodes = file.hidden_nodes().saturating_add_signed(change);
+            file.set_hidden_nodes(nodes);
+        }
+    }
+
     fn free_node(&mut self, file: &mut File, tree: Tree, address: BlockNo) -> Result<()> {
-        tree.count_blocks(file, -1);
+        self.count_nodes(file, tree, -1);
         self.free(address..address + 1)
     }
 

@@ -1,4 +1,4 @@
-//! What any disk must do after a cut, whatever it holds: pass fsck, mount, show the same files after a second
+//! What any disk must do after a cut, whatever it holds: pass fsck, its data included, mount, show the same files after a second
 //! cut during recovery, keep nothing that has no name, hide nothing past a file's end, and accept new work.
 
 use std::collections::BTreeSet;
@@ -11,7 +11,7 @@ use super::{Proved, States, rig};
 use crate::disk::{Disk, Recorded, TestDisk};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeNo};
-use crate::fs::fsck;
+use crate::fs::fsck::{self, Depth};
 use crate::fs::{Entry, FileSystem, FollowLast, Metadata, NewFile, SetMetadata, User};
 use crate::model::Facts;
 
@@ -57,9 +57,11 @@ pub fn check_second_cuts(
 }
 
 fn check_structure(disk: &dyn Disk) -> Proved {
-    match fsck::check(disk) {
-        Ok(problems) if problems.is_empty() => Ok(()),
-        found => Err(format!("fsck: {found:?}")),
+    match fsck::report(disk, Depth::Data, &|_, _, _| {})
+        .map(|report| (report.problems, report.unsummed_blocks))
+    {
+        Ok((problems, 0)) if problems.is_empty() => Ok(()),
+        found => Err(format!("fsck, and the blocks without a sum: {found:?}")),
     }
 }
 

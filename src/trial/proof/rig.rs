@@ -17,11 +17,19 @@ pub struct CrashRig {
     pub is_volatile: bool,
     /// The file system places and caches data differently for a disk with a moving head.
     pub has_head: bool,
+    pub has_sums: bool,
 }
 
 impl CrashRig {
     pub const fn new(disk_kibibytes: u32, sector_bytes: u32) -> Self {
-        Self { disk_kibibytes, sector_bytes, has_small_cache: false, is_volatile: false, has_head: false }
+        Self {
+            disk_kibibytes,
+            sector_bytes,
+            has_small_cache: false,
+            is_volatile: false,
+            has_head: false,
+            has_sums: true,
+        }
     }
 
     pub fn geometry(self) -> Geometry {
@@ -34,7 +42,7 @@ impl CrashRig {
 
     /// A formatted disk's starting state, and the disk, which records. For `pause`, see [`TestDisk::pausing`].
     pub fn formatted(self, pause: Duration) -> (Platter, Arc<TestDisk>) {
-        let start = Platter::new(format(self.geometry()));
+        let start = Platter::new(format(self.geometry(), self.has_sums));
         let disk = TestDisk::new(Arc::new(start.disk())).recording().pausing(pause);
         (start, Arc::new(if self.has_head { disk.slow() } else { disk }))
     }
@@ -55,9 +63,10 @@ fn options(nonce: u64) -> Options {
     }
 }
 
-fn format(geometry: Geometry) -> MemoryDisk {
+fn format(geometry: Geometry, has_sums: bool) -> MemoryDisk {
     let disk = Arc::new(MemoryDisk::new(geometry));
-    let format = Format { uid: 0, gid: 0, uuid: uuid::Uuid::from_u128(1), time: SystemTime::UNIX_EPOCH };
+    let format =
+        Format { uid: 0, gid: 0, uuid: uuid::Uuid::from_u128(1), time: SystemTime::UNIX_EPOCH, has_sums };
     fs::format(disk.clone(), &format).unwrap();
     disk.fork()
 }

@@ -49,6 +49,11 @@ fn the_delicate_places_survive_every_cut() {
 }
 
 #[test]
+fn large_overwrites_survive_every_cut() {
+    assert!(prove_all(RIGS.into_iter().flat_map(workload::marked_overwrites), honest(QUICK)) >= 300);
+}
+
+#[test]
 fn changes_in_several_steps_survive_every_cut() {
     assert!(prove_all(workload::fragmented().into_iter(), honest(Effort { stride: 50, ..QUICK })) >= 100);
 }
@@ -88,7 +93,8 @@ fn a_disk_that_ignores_flushes_is_caught() {
         FsStep::Xattr("a", Some(9)),
     ];
     for (rig, step) in RIGS.into_iter().flat_map(|rig| synced.clone().map(|step| (rig, step))) {
-        let workload = workload::short(rig, vec![step]);
+        // With sums, fsck would notice before the oracle has its turn.
+        let workload = workload::short(CrashRig { has_sums: false, ..rig }, vec![step]);
         prove(&workload, Quirk::None, QUICK).unwrap();
         let why = prove(&workload, Quirk::IgnoresFlushes, QUICK).unwrap_err();
         assert!(why.contains("a broken guarantee"), "{why}");

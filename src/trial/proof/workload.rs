@@ -98,7 +98,9 @@ pub fn short(rig: CrashRig, steps: Vec<FsStep>) -> Workload {
 pub fn random(seed: u64, length: usize) -> Workload {
     let random = &mut Rng::with_seed(seed);
     let (has_small_cache, is_volatile, has_head) = (random.bool(), random.u8(..4) == 0, random.bool());
-    let rig = CrashRig { has_small_cache, is_volatile, has_head, ..RIGS[random.usize(..RIGS.len())] };
+    let has_sums = seed % 5 != 4;
+    let rig =
+        CrashRig { has_small_cache, is_volatile, has_head, has_sums, ..RIGS[random.usize(..RIGS.len())] };
     let mut prelude = two_files();
     if seed.is_multiple_of(3) {
         prelude.extend([Create("ballast"), Fill("ballast", random.u64(..24))]);
@@ -254,6 +256,19 @@ pub fn write_into_zeroed_range() -> Workload {
 pub fn large_writes() -> Workload {
     let steps = vec![Append("a", 300_000), Fsync("d"), Write("a", 1000..290_000), Unlink("d/b"), Fsync("a")];
     short(CrashRig::new(8192, 512), steps)
+}
+
+/// Overwrites that are too large for the journal, and so lose their sums for a while.
+pub fn marked_overwrites(rig: CrashRig) -> Vec<Workload> {
+    let size = 20 * rig.block_bytes();
+    let prelude: Vec<_> = two_files().into_iter().chain([Append("a", size)]).collect();
+    let lists = [
+        vec![Write("a", 100..size), Fsync("a"), Write("a", 0..size + 9000), Fsync("a")],
+        vec![Fallocate("a", Allocate { keep_size: true }, 0..2 * size), Fsync("a"), Write("a", 0..size)],
+        vec![Open("a"), Unlink("a"), Write(OPEN, 0..size), Fsync(OPEN)],
+        vec![Write("a", 0..size), Truncate("a", 2 * size), Write("a", 50..size), Rename("a", "d/b")],
+    ];
+    lists.into_iter().map(|steps| Workload { rig, prelude: prelude.clone(), steps }).collect()
 }
 
 /// Changes to a file of so many extents that each takes several transactions, with commits between them.

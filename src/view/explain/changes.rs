@@ -9,8 +9,8 @@ use zerocopy::FromBytes;
 use super::step::{ChangeKind, FieldChange, StoryStep};
 use crate::fs::cache::Block;
 use crate::fs::format::{
-    Bitmap, BlockKind, BlockNo, Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, Layout, Ledger,
-    Node,
+    Bitmap, BlockKind, BlockNo, Cookie, DirectoryEntry, Extent, FileBlock, FileKind, Inode, InodeNo, Layout,
+    Ledger, Node, Sum, Sums,
 };
 use crate::fs::journal::probe::Transacted;
 use crate::text::Escaped;
@@ -66,7 +66,8 @@ impl ChangedBlocks {
         let items = removed.chain(after.difference(&before).map(|item| (ChangeKind::Added, item)));
         let mut items: Vec<_> = items.collect();
         items.sort_by_key(|(_, (file, is_directory, ..))| (!is_directory, *file));
-        steps.extend(items.into_iter().filter_map(|(effect, item)| item_step(effect, item, layout)));
+        steps.extend(items.iter().filter_map(|&(effect, item)| item_step(effect, item, layout)));
+        steps.extend(sum_steps(&items));
         for (address, sides) in self.of_kind(BlockKind::Bitmap) {
             steps.extend(bitmap_steps(address, sides, layout));
         }
@@ -220,6 +221,35 @@ fn item_step(
         blocks,
         written,
     })
+}
+
+/// One step for each run of blocks whose sums went the same way.
+fn sum_steps(items: &[(ChangeKind, &LeafItem)]) -> Vec<StoryStep> {
+    let mut sums: BTreeMap<(InodeNo, FileBlock), [Sum; 2]> = BTreeMap::new();
+    for &(effect, &(file, is_directory, key, value)) in items {
+        let Some(item) = Sums::parse(key, value).ok().filter(|_| !is_directory) else { continue };
+        let side = if effect == ChangeKind::Added { AFTER } else { BEFORE };
+        item.iter().for_each(|(block, sum)| sums.entry((file, block)).or_default()[side] = sum);
+    }
+    let effect_of = |sides: [Sum; 2]| match sides {
+        [Sum::NONE, _] => ChangeKind::Added,
+        [_, Sum::NONE] => ChangeKind::Removed,
+        _ => ChangeKind::Changed,
+    };
+    let changed = Vec::from_iter(sums.into_iter().filter(|(_, [old, new])| old != new));
+    let runs = changed.chunk_by(|a, b| (a.0.0, a.0.1 + 1) == b.0 && effect_of(a.1) == effect_of(b.1));
+    let step = |run: &[((InodeNo, FileBlock), [Sum; 2])]| {
+        let ((file, first), sides) = run[0];
+        let sum = (run.len() == 1 && sides[AFTER] != Sum::NONE).then(|| sides[AFTER].to_string());
+        StoryStep::Sum {
+            effect: effect_of(sides),
+            file: file.into(),
+            file_block: first.0,
+            blocks: run.len() as u64,
+            sum,
+        }
+    };
+    runs.map(step).collect()
 }
 
 /// One step for each run of bits that went the same way.

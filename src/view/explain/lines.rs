@@ -36,6 +36,7 @@ pub fn sort_of(step: &StoryStep) -> (&'static str, &str) {
         StoryStep::Inode { .. } => ("  inode", ""),
         StoryStep::Entry { .. } => ("  entry", ""),
         StoryStep::Extent { .. } => ("  extent", ""),
+        StoryStep::Sum { .. } => ("  sum", ""),
         StoryStep::Bitmap { .. } => ("  bitmap", ""),
         StoryStep::Ledger { .. } => ("  ledger", ""),
         StoryStep::Read(transfer) => ("read", if transfer.kind == "data" { "data" } else { "metadata" }),
@@ -87,6 +88,10 @@ pub fn describe(step: &StoryStep) -> String {
             let (inside, place) = (span(*file_block, *blocks), span(*block, *blocks));
             let state = if *written { "" } else { ", unwritten" };
             format!("{} {file}: its {inside} at disk {place}{state}", verb_with_place(*effect))
+        }
+        StoryStep::Sum { effect, file, file_block, blocks, sum } => {
+            let sum = sum.as_ref().map(|sum| format!(", {sum}")).unwrap_or_default();
+            format!("{} {file}: its {}{sum}", verb_with_place(*effect), span(*file_block, *blocks))
         }
         StoryStep::Bitmap { bitmap, set, block, blocks } => {
             let meaning = match (bitmap.as_str(), set) {
@@ -162,7 +167,8 @@ pub fn summarise(steps: &[&StoryStep]) -> String {
         _ => tally(steps.iter().filter_map(|step| match step {
             StoryStep::Inode { effect, .. }
             | StoryStep::Entry { effect, .. }
-            | StoryStep::Extent { effect, .. } => Some((verb(*effect), 1)),
+            | StoryStep::Extent { effect, .. }
+            | StoryStep::Sum { effect, .. } => Some((verb(*effect), 1)),
             StoryStep::Bitmap { set, blocks, .. } => Some((if *set { "set" } else { "cleared" }, *blocks)),
             StoryStep::Flush { failed: true, .. } => Some(("FAILED", 1)),
             StoryStep::Flush { commits, .. } => {

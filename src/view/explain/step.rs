@@ -100,6 +100,14 @@ pub enum StoryStep {
         blocks: u64,
         written: bool,
     },
+    /// The checksums of consecutive blocks of a file. That of a single block is given.
+    Sum {
+        effect: ChangeKind,
+        file: FileLabel,
+        file_block: u64,
+        blocks: u64,
+        sum: Option<String>,
+    },
     Bitmap {
         bitmap: String,
         set: bool,
@@ -125,6 +133,7 @@ impl StoryStep {
             Self::Operation(FileCall { file, .. })
             | Self::Inode { file, .. }
             | Self::Extent { file, .. }
+            | Self::Sum { file, .. }
             | Self::Entry { directory: file, .. } => Some(file),
             Self::Read(transfer) | Self::Write(transfer) => transfer.file.as_mut(),
             _ => None,

@@ -3,15 +3,15 @@
 use zerocopy::FromBytes;
 
 use super::InspectError;
-use super::file::{entry_row, extent_row, with_summary};
+use super::file::{entry_row, extent_row, sums_row, with_summary};
 use super::overview::{wide, with_ledger, with_superblock};
 use super::owners::{BlockRole, Claim, fixed_claims, visit_file_claims};
 use super::sheet::{Sheet, SheetValue};
 use crate::disk::Content;
 use crate::fs::error::Result;
 use crate::fs::format::{
-    Bitmap, BlockKind, BlockNo, Cookie, Corruption, DirectoryEntry, Extent, GroupCounts, HEADER_BYTES,
-    JournalHeader, Layout, Ledger, Node, RecordHeader, Superblock,
+    Bitmap, BlockKind, BlockNo, Cookie, Corruption, DirectoryEntry, Extent, FIRST_SUMS_KEY, GroupCounts,
+    HEADER_BYTES, JournalHeader, Layout, Ledger, Node, RecordHeader, Sums, Superblock,
 };
 use crate::fs::fsck::read::{InodeBlock, InodeSlot, RawVolume};
 use crate::fs::fsck::{NameCache, OnProgress, Scan, Subject};
@@ -175,6 +175,9 @@ fn node(sheet: Sheet, layout: &Layout, kind: BlockKind, node: Node) -> Sheet {
     let (mut decoded, mut index, mut others) = (Vec::new(), Vec::new(), Vec::new());
     for (key, value) in node.items() {
         let row = match (kind, Cookie::from_key(key)) {
+            (BlockKind::ExtentNode, _) if key >= FIRST_SUMS_KEY => {
+                Sums::parse(key, value).map(|sums| index.push(sums_row(&sums)))
+            }
             (BlockKind::ExtentNode, _) => {
                 Extent::parse(key, value, layout).map(|extent| decoded.push(extent_row(layout, &extent)))
             }
@@ -189,7 +192,9 @@ fn node(sheet: Sheet, layout: &Layout, kind: BlockKind, node: Node) -> Sheet {
         others.extend(row.is_err().then(|| keyed(key).with("value", Escaped(value))));
     }
     match kind {
-        BlockKind::ExtentNode => sheet.with_table("extents", decoded).with_table("malformed", others),
+        BlockKind::ExtentNode => {
+            sheet.with_table("extents", decoded).with_table("sums", index).with_table("malformed", others)
+        }
         BlockKind::DirectoryNode => {
             sheet.with_table("entries", decoded).with_table("index", index).with_table("malformed", others)
         }

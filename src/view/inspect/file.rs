@@ -6,9 +6,9 @@ use super::InspectError;
 use super::sheet::Sheet;
 use crate::disk::Sector;
 use crate::fs::error::Result;
-use crate::fs::format::{Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, Layout, Timestamp};
+use crate::fs::format::{Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, Layout, Sums, Timestamp};
 use crate::fs::fsck::read::{
-    InodeBlock, Listing, RawTree, RawVolume, read_extents, read_target, read_xattrs,
+    InodeBlock, Listing, RawTree, RawVolume, read_extents, read_sums, read_target, read_xattrs,
 };
 use crate::text::Escaped;
 
@@ -45,6 +45,14 @@ pub fn extent_row(layout: &Layout, extent: &Extent) -> Sheet {
         .with("last_cylinder", last_cylinder)
         .with("last_sector", last_sector)
         .with("written", extent.written)
+}
+
+pub fn sums_row(sums: &Sums) -> Sheet {
+    let (blocks, listed) = (sums.blocks(), Vec::from_iter(sums.iter().map(|(_, sum)| sum.to_string())));
+    Sheet::default()
+        .with("file_block", blocks.start)
+        .with("blocks", blocks.end - blocks.start)
+        .with("sums", listed.join(" "))
 }
 
 pub fn entry_row(cookie: Cookie, entry: &DirectoryEntry) -> Sheet {
@@ -142,7 +150,11 @@ fn with_contents(sheet: Sheet, volume: &RawVolume, inode: &Inode, tree: &RawTree
         FileKind::File => {
             let (extents, whole) = read_extents(volume, tree);
             let rows = extents.iter().map(|extent| extent_row(&volume.layout, extent));
-            (sheet.with_table("extents", rows), whole)
+            let (sums, sums_are_whole) = read_sums(tree);
+            (
+                sheet.with_table("extents", rows).with_table("sums", sums.iter().map(sums_row)),
+                whole && sums_are_whole,
+            )
         }
         FileKind::Directory => {
             let listing = Listing::read(volume, tree);

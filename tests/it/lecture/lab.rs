@@ -11,8 +11,9 @@ fn the_lab_runs_and_bears_out_its_questions() {
     };
     let sections: Vec<String> = include_str!("../../../docs/lab.md").split("\n## ").map(commands).collect();
     let output = OrdinaryUser::new().sh(&sections.join(&format!("echo {NEXT_EXERCISE}\n"))).succeeds();
-    let [_, seek, order, file, cache, journal] = output.split(NEXT_EXERCISE).collect::<Vec<_>>()[..] else {
-        panic!("the lab does not have five exercises:\n{output}");
+    let [_, seek, order, file, cache, journal, bits] = output.split(NEXT_EXERCISE).collect::<Vec<_>>()[..]
+    else {
+        panic!("the lab does not have six exercises:\n{output}");
     };
 
     let milliseconds = |line: &str| match line.rsplit(' ').collect::<Vec<_>>()[..] {
@@ -26,6 +27,12 @@ fn the_lab_runs_and_bears_out_its_questions() {
     assert!(file.contains("links 2 -> 1") && file.matches(": freed").count() == 1, "{file}");
     let (first, second) = cache.split_once("cache hit rate").unwrap();
     assert!(first.contains("read x 100") && second.contains("In all: 0 reads"), "{cache}");
+    let read = Vec::from_iter(bits.lines().filter(|line| line.starts_with("pay") || line.starts_with("cat")));
+    assert_eq!(
+        read,
+        ["pay 100 Dollars", "pay 100 doughnu", "pay 100 dollars", "cat: mnt/bill: Input/output error"]
+    );
+    assert!(bits.matches(": clean").count() == 2 && bits.matches("/bill: ").count() == 3, "{bits}");
     assert!(journal.contains("in a checkpoint") && journal.contains("carries"), "{journal}");
     assert!(
         journal.contains("mnt/kept") && !journal.contains("mnt/lost") && journal.contains("clean"),

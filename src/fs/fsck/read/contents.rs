@@ -6,12 +6,14 @@ use rustc_hash::FxHashSet;
 use super::tree::Item;
 use super::{RawTree, RawVolume};
 use crate::fs::format::{
-    BLOB_CHUNK_BYTES, Cookie, DirectoryEntry, Extent, FileKind, Inode, MAX_XATTRS_BYTES, Xattrs, name_keys,
+    BLOB_CHUNK_BYTES, Cookie, DirectoryEntry, Extent, FIRST_SUMS_KEY, FileKind, Inode, MAX_XATTRS_BYTES,
+    Sums, Xattrs, name_keys,
 };
 
 /// A file's extents, in order and without overlap.
 pub fn read_extents(volume: &RawVolume, tree: &RawTree) -> (Vec<Extent>, bool) {
-    let items = tree.items();
+    let mut items = tree.items();
+    items.retain(|item| item.key < FIRST_SUMS_KEY);
     let mut extents: Vec<Extent> = Vec::with_capacity(items.len());
     for item in &items {
         let extent = Extent::parse(item.key, item.value, &volume.layout).ok();
@@ -20,6 +22,16 @@ pub fn read_extents(volume: &RawVolume, tree: &RawTree) -> (Vec<Extent>, bool) {
     }
     let whole = extents.len() == items.len();
     (extents, whole)
+}
+
+/// A file's sums, in order. Those of a suspect leaf are kept: a wrong one can only report its block as damaged.
+pub fn read_sums(tree: &RawTree) -> (Vec<Sums>, bool) {
+    let mut items = tree.items();
+    items.retain(|item| item.key >= FIRST_SUMS_KEY);
+    let mut sums = Vec::from_iter(items.iter().filter_map(|item| Sums::parse(item.key, item.value).ok()));
+    sums.dedup_by_key(|sums| sums.key());
+    let whole = sums.len() == items.len();
+    (sums, whole)
 }
 
 /// The extents of a regular file. Any other type of inode has none.

@@ -16,7 +16,7 @@ use crate::fs::journal::recovery::read_around_bad_sectors;
 
 /// A disk with more bad blocks than this is failing as a whole, and fsck gives up.
 const MAX_BAD_BLOCKS: usize = 16_384;
-/// The most blocks that one probe reads, and the most writes that wait for a flush.
+/// The most writes that wait for a flush.
 const BATCH_BLOCKS: usize = 1024;
 const ADVICE: &str = "copy the disk with ddrescue, and repair the copy";
 
@@ -94,14 +94,17 @@ impl<'a> RawMedium<'a> {
         Ok(block)
     }
 
-    /// Reads `blocks` in large requests, only to record which of them are bad.
-    pub fn probe(&self, blocks: Range<BlockNo>, buffer: &mut Vec<u8>) -> Result<()> {
-        for first in (blocks.start.0..blocks.end.0).step_by(BATCH_BLOCKS) {
-            let batch = first..blocks.end.0.min(first + BATCH_BLOCKS as u64);
-            buffer.resize((batch.end - first) as usize * self.layout.block_size().bytes(), 0);
-            let sector = self.layout.sector_of(BlockNo(first));
-            if self.disk.read(sector, buffer, Tag::of(Content::Data)).is_err() {
-                batch.map(BlockNo).try_for_each(|block| self.read(block, Content::Data).map(drop))?;
+    /// Reads consecutive blocks of file data: in one request, unless that fails or some of them have stand-ins.
+    pub fn read_data(&self, first: BlockNo, buffer: &mut [u8]) -> Result<()> {
+        let block_bytes = self.layout.block_size().bytes();
+        let blocks = first..first + (buffer.len() / block_bytes) as u64;
+        let has_stand_ins = self.bad.borrow().range(blocks.clone()).next().is_some()
+            || self.unflushed.borrow().range(blocks).next().is_some();
+        if has_stand_ins
+            || self.disk.read(self.layout.sector_of(first), buffer, Tag::of(Content::Data)).is_err()
+        {
+            for (address, bytes) in (first.0..).map(BlockNo).zip(buffer.chunks_mut(block_bytes)) {
+                bytes.copy_from_slice(&self.read(address, Content::Data)?);
             }
         }
         Ok(())

@@ -8,7 +8,7 @@ use zerocopy::IntoBytes;
 use super::editor::Editor;
 use super::foundation::random;
 use crate::fs::error::Result;
-use crate::fs::format::{BlockKind, FileKind, HEADER_BYTES, Inode, InodeNo, Ledger};
+use crate::fs::format::{BlockKind, FileKind, HEADER_BYTES, Inode, InodeNo, Ledger, Unfinished};
 use crate::fs::fsck::problem::{Problem, ProblemKind, Remedy};
 use crate::fs::fsck::read::InodeBlock;
 
@@ -79,7 +79,8 @@ pub fn relink_orphans(editor: &mut Editor, _: &[&Problem]) -> Result<()> {
     let at = |index: Option<usize>| index.and_then(|index| listed.get(index)).map_or(0, |inode| inode.0);
     for number in marked() {
         let (mut inode, index) = (editor.inode(number)?, listed.binary_search(&number).ok());
-        inode.orphan = index.is_some().into();
+        inode.orphan =
+            if index.is_some() { inode.unfinished().bits().max(Unfinished::FREEING.bits()) } else { 0 };
         inode.previous_orphan.set(at(index.and_then(|index| index.checked_sub(1))));
         inode.next_orphan.set(at(index.map(|index| index + 1)));
         editor.store_inode(number, &inode)?;

@@ -13,6 +13,7 @@ mod trees;
 mod lost_and_found;
 mod bad_blocks;
 mod accounts;
+mod data;
 
 use rustc_hash::FxHashSet;
 
@@ -22,7 +23,7 @@ use super::scan::Scan;
 use super::{Depth, OnProgress, Report};
 use crate::disk::Disk;
 use crate::fs::error::Result;
-use crate::fs::format::Layout;
+use crate::fs::format::{Feature, Layout};
 #[cfg(test)]
 pub use build::Items;
 use editor::Editor;
@@ -34,7 +35,7 @@ const MAX_STAGES_RUN: usize = 64;
 type RepairStage = (fn(&Problem) -> bool, fn(&mut Editor, &[&Problem]) -> Result<()>);
 
 /// In order: a stage relies on those before it having nothing left that they can do.
-const STAGES: [RepairStage; 9] = {
+const STAGES: [RepairStage; 10] = {
     use Remedy::*;
     [
         (|problem| matches!(problem.remedy(), RewriteInodes | ClearInode | MakeRoot), inodes::rewrite_blocks),
@@ -46,6 +47,7 @@ const STAGES: [RepairStage; 9] = {
         (|problem| problem.remedy() == CorrectInode, inodes::correct),
         (|problem| problem.remedy() == RelinkOrphans, inodes::relink_orphans),
         (|problem| problem.remedy() == Recount, accounts::recount),
+        (|problem| matches!(problem.remedy(), FlipBack | RecordLoss), data::mend),
     ]
 };
 
@@ -67,7 +69,7 @@ pub fn repair(
 ) -> Result<Report> {
     let mut announcer =
         Announcer { announce, victims: FxHashSet::default(), bad_blocks: FxHashSet::default() };
-    let mut first = super::open(disk, progress)?;
+    let (mut first, mut is_data_suspect) = (super::open(disk, progress)?, depth == Depth::Data);
     first.superblock = {
         if depth == Depth::Data && first.superblock.check_writable().is_ok() {
             // An unwritable block shows only when it is written, and it would stop the next mount's replay.
@@ -79,13 +81,25 @@ pub fn repair(
         }
         first.superblock.check_writable()?;
         announcer.open_with(&scan.problems);
+        is_data_suspect &= scan.features.contains(Feature::DataSums)
+            && scan
+                .problems
+                .iter()
+                .any(|problem| !problem.is_harmless() || problem.remedy() == Remedy::FlipBack);
         foundation::restore(&scan)?
     };
     let mut stages_run = 0;
     loop {
         let volume = first.reopen()?;
-        let scan = Scan::run(&volume, progress)?;
-        if stages_run == MAX_STAGES_RUN || !advance(&scan, &mut announcer)? {
+        let mut scan = Scan::run(&volume, progress)?;
+        let mut has_advanced = stages_run < MAX_STAGES_RUN && advance(&scan, &mut announcer)?;
+        // File data comes last, when it is settled which blocks each file has and what bad sectors have left in them.
+        if !has_advanced && std::mem::take(&mut is_data_suspect) {
+            scan = Scan::run_to(Depth::Data, &volume, progress)?;
+            has_advanced = advance(&scan, &mut announcer)?
+                || scan.problems.iter().any(|problem| problem.remedy() == Remedy::FlipBack);
+        }
+        if !has_advanced {
             bad_blocks::keep_unmoved(&scan)?;
             return Ok(scan.into_report());
         }

@@ -8,11 +8,12 @@ use super::editor::Editor;
 use crate::disk::Content;
 use crate::fs::error::Result;
 use crate::fs::format::{
-    BLOB_CHUNK_BYTES, BlockKind, BlockNo, Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, name_keys,
+    BLOB_CHUNK_BYTES, BlockKind, BlockNo, Cookie, DirectoryEntry, Extent, FileKind, Inode, InodeNo, Sums,
+    name_keys,
 };
 use crate::fs::fsck::block_set::BlockSet;
 use crate::fs::fsck::problem::{Problem, ProblemKind, Remedy};
-use crate::fs::fsck::read::{Listing, RawTree, read_extents, read_target, read_xattrs};
+use crate::fs::fsck::read::{Listing, RawTree, read_extents, read_sums, read_target, read_xattrs};
 use crate::fs::fsck::scan::Scan;
 
 pub fn rebuild(editor: &mut Editor, problems: &[&Problem]) -> Result<()> {
@@ -57,19 +58,35 @@ fn rebuild_xattrs(editor: &mut Editor, number: InodeNo) -> Result<()> {
 fn rebuild_contents(editor: &mut Editor, number: InodeNo, awarded: &mut BlockSet) -> Result<()> {
     let inode = editor.inode(number)?;
     let tree = RawTree::of_contents(editor.volume, &inode)?;
-    let (items, data_blocks) = match inode.kind() {
+    match inode.kind() {
         FileKind::Directory => {
             let entries = kept_entries(editor.scan, number, &tree);
-            return store_entries(editor, number, &tree, &entries).map(drop);
+            store_entries(editor, number, &tree, &entries).map(drop)
         }
         FileKind::File => {
             let extents = own_extents(editor, &tree, awarded)?;
-            let items = extents.iter().map(|extent| (extent.key(), extent.value().to_vec()));
-            (items.collect(), extents.iter().map(|extent| extent.length).sum())
+            let sums = if editor.volume.superblock.has_sums() { read_sums(&tree).0 } else { Vec::new() };
+            store_file(editor, number, &tree, &extents, &sums)
         }
-        _ => (blob_items(&read_target(&inode, &tree).unwrap_or_default()), 0),
-    };
-    store_contents(editor, number, inode, &tree, &items, data_blocks).map(drop)
+        _ => {
+            let items = blob_items(&read_target(&inode, &tree).unwrap_or_default());
+            store_contents(editor, number, inode, &tree, &items, 0).map(drop)
+        }
+    }
+}
+
+/// Replaces a regular file's tree, if there is room.
+pub fn store_file(
+    editor: &mut Editor,
+    number: InodeNo,
+    old: &RawTree,
+    extents: &[Extent],
+    sums: &[Sums],
+) -> Result<()> {
+    let items = extents.iter().map(|extent| (extent.key(), extent.value().to_vec()));
+    let items = items.chain(sums.iter().map(|sums| (sums.key(), sums.value().to_vec()))).collect();
+    let (inode, data_blocks) = (editor.inode(number)?, extents.iter().map(|extent| extent.length).sum());
+    store_contents(editor, number, inode, old, &items, data_blocks).map(drop)
 }
 
 /// Replaces an inode's content tree, and returns false if there is no room.
@@ -86,6 +103,7 @@ fn store_contents(
         return Ok(false);
     };
     inode.content_blocks.set(nodes + data_blocks);
+    inode.set_hidden_nodes(if editor.volume.superblock.has_sums() { nodes } else { 0 });
     editor.store_inode(number, &inode)?;
     Ok(true)
 }

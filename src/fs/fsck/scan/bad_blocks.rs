@@ -4,25 +4,11 @@ use std::collections::BTreeSet;
 
 use super::Scan;
 use crate::fs::error::Result;
-use crate::fs::format::{BlockNo, FileKind, Inode};
+use crate::fs::format::{BlockNo, Inode};
 use crate::fs::fsck::problem::{ProblemKind, Subject};
-use crate::fs::fsck::read::{Health, RawTree, file_extents, read_extents};
+use crate::fs::fsck::read::{Health, RawTree, file_extents};
 
 impl Scan<'_> {
-    /// Reads every file's data, so that the medium learns which of it is bad.
-    pub(super) fn probe_data(&self) -> Result<()> {
-        let (volume, mut buffer) = (self.volume, Vec::new());
-        self.for_each_inode("reading file data", |_, inode| {
-            if inode.kind() == FileKind::File {
-                let (extents, _) = read_extents(volume, &RawTree::of_contents(volume, inode)?);
-                for extent in extents.iter().filter(|extent| extent.written) {
-                    volume.medium.probe(extent.addresses(), &mut buffer)?;
-                }
-            }
-            Ok(())
-        })
-    }
-
     pub(super) fn check_bad_blocks(&mut self) -> Result<()> {
         let (volume, medium) = (self.volume, &self.volume.medium);
         let mut found = Vec::new();

@@ -2,9 +2,11 @@
 
 use super::Scan;
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{BlockNo, Cookie, Feature, FileKind, Inode, InodeNo, MAX_FILE_BYTES};
+use crate::fs::format::{BlockNo, Cookie, Feature, FileKind, Inode, InodeNo, MAX_FILE_BYTES, Unfinished};
 use crate::fs::fsck::problem::{ProblemKind, Subject};
-use crate::fs::fsck::read::{Listing, RawTree, file_extents, read_extents, read_target, read_xattrs};
+use crate::fs::fsck::read::{
+    Listing, RawTree, file_extents, read_extents, read_sums, read_target, read_xattrs,
+};
 
 /// Trees that share nodes are each read in full, so a crafted disk could otherwise take quadratic time.
 const MAX_SHARED_NODES: u64 = 1 << 20;
@@ -32,9 +34,15 @@ impl Scan<'_> {
         if !inode.kind().is_device() && inode.device != inode.flags().bits() {
             self.note(Subject::File(number), ProblemKind::InodeFlags);
         }
-        if !inode.flags().is_empty() && !self.features.contains(Feature::InodeFlags) {
-            self.features = self.features.with(Feature::InodeFlags);
-            self.note(Subject::Disk, ProblemKind::UnflaggedFeature(Feature::InodeFlags));
+        if !inode.flags().is_empty() {
+            self.note_use_of(Feature::InodeFlags);
+        }
+    }
+
+    fn note_use_of(&mut self, feature: Feature) {
+        if !self.features.contains(feature) {
+            self.features = self.features.with(feature);
+            self.note(Subject::Disk, ProblemKind::UnflaggedFeature(feature));
         }
     }
 
@@ -111,12 +119,17 @@ impl Scan<'_> {
         // A file on the orphan list may be in mid-truncate, so data past its size is no problem.
         if let Some(last) = extents.iter().rfind(|extent| extent.written)
             && last.end() > size.end_block(inode.size.get())
-            && inode.orphan == 0
+            && !inode.unfinished().contains(Unfinished::FREEING)
         {
             let end = size.offset_of(last.end()).min(MAX_FILE_BYTES);
             self.note(Subject::File(number), ProblemKind::DataPastSize { end });
         }
-        (!whole).then_some(ProblemKind::Extents)
+        let (sums, sums_are_whole) = read_sums(tree);
+        // In a damaged node, a flipped bit can turn an extent's key into that of an item of sums.
+        if !sums.is_empty() && tree.bad_nodes.is_empty() {
+            self.note_use_of(Feature::DataSums);
+        }
+        (!whole).then_some(ProblemKind::Extents).or((!sums_are_whole).then_some(ProblemKind::Sums))
     }
 
     fn examine_entries(

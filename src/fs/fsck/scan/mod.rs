@@ -12,6 +12,7 @@ mod names;
 mod orphans;
 mod accounts;
 mod untrusted;
+mod data;
 mod bad_blocks;
 mod paths;
 
@@ -22,7 +23,7 @@ use super::problem::{Problem, ProblemKind, Subject};
 use super::read::{InodeBlock, RawVolume};
 use super::{Depth, OnProgress, Report};
 use crate::fs::error::Result;
-use crate::fs::format::{BlockNo, Features, Group, GroupCounts, Inode, InodeNo, Ledger};
+use crate::fs::format::{BlockNo, Feature, Features, Group, GroupCounts, Inode, InodeNo, Ledger};
 pub use paths::NameCache;
 use summaries::InodeSummaries;
 
@@ -58,6 +59,7 @@ pub struct Scan<'a> {
     /// The previous and next pointers of each inode that has any orphan field set.
     pub orphan_links: BTreeMap<InodeNo, (u64, u64)>,
     shared_nodes: u64,
+    unsummed_blocks: u64,
 }
 
 impl<'a> Scan<'a> {
@@ -76,7 +78,7 @@ impl<'a> Scan<'a> {
         scan.check_orphans();
         scan.check_accounts()?;
         if depth == Depth::Data {
-            scan.probe_data()?;
+            scan.check_data()?;
         }
         scan.check_bad_blocks()?;
         scan.add_paths()?;
@@ -105,6 +107,7 @@ impl<'a> Scan<'a> {
             unreliable_groups: BTreeSet::new(),
             orphan_links: BTreeMap::new(),
             shared_nodes: 0,
+            unsummed_blocks: 0,
         };
         if let Some(cause) = damage {
             scan.note(Subject::Disk, ProblemKind::Ledger(cause));
@@ -169,6 +172,7 @@ impl<'a> Scan<'a> {
             inodes: self.summaries.files.len() as u64,
             used_blocks: self.used.count(),
             file_blocks: self.volume.layout.file_blocks(),
+            unsummed_blocks: if self.features.contains(Feature::DataSums) { self.unsummed_blocks } else { 0 },
             problems: self.problems,
         }
     }

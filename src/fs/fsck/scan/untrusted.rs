@@ -6,7 +6,9 @@ use rangemap::RangeSet;
 use super::Scan;
 use crate::disk::Content;
 use crate::fs::error::Result;
-use crate::fs::format::{BlockNo, Extent, FileKind, HEADER_BYTES, Inode, InodeNo, Node, NodeMut};
+use crate::fs::format::{
+    BlockNo, Extent, FIRST_SUMS_KEY, FileKind, HEADER_BYTES, Inode, InodeNo, Node, NodeMut,
+};
 use crate::fs::fsck::problem::{ProblemKind, Subject};
 use crate::fs::fsck::read::{RawTree, file_extents};
 
@@ -79,16 +81,18 @@ impl Scan<'_> {
         if kept == extents {
             return false;
         }
-        // A hole in the middle of an extent splits it in two. If the leaf overflows, its shortest extents are
-        // dropped.
+        // A hole in the middle of an extent splits it in two. If the leaf overflows, its sums are dropped, and
+        // then its shortest extents.
+        let sums = old.items().filter(|&(key, _)| key >= FIRST_SUMS_KEY);
+        let sums = Vec::from_iter(sums.map(|(key, value)| (key, value.to_vec())));
         let mut node = NodeMut(node);
         node.reset(0);
         kept.sort_by_key(|extent| std::cmp::Reverse(extent.length));
-        for extent in kept {
-            if node.view().has_room_for(&extent.value())
-                && let Err(index) = node.view().search(extent.key())
+        for (key, value) in kept.iter().map(|extent| (extent.key(), extent.value().to_vec())).chain(sums) {
+            if node.view().has_room_for(&value)
+                && let Err(index) = node.view().search(key)
             {
-                node.insert(index, extent.key(), &extent.value());
+                node.insert(index, key, &value);
             }
         }
         true

@@ -117,7 +117,12 @@ fn an_outage_is_not_taken_for_bad_sectors() {
     let faults = Faults::new(f.disk.clone());
     let fail_reads = |work, _, _| {
         if work == "checking files" && faults.list().is_empty() {
-            let fault = Fault { kind: FaultKind::ReadError, place: Place::Disk, when: When::default() };
+            let fault = Fault {
+                below_checksums: false,
+                kind: FaultKind::ReadError,
+                place: Place::Disk,
+                when: When::default(),
+            };
             faults.add(fault).unwrap();
         }
     };
@@ -132,7 +137,7 @@ fn a_read_that_fails_once_costs_nothing() {
     let (faults, place) =
         (Faults::new(f.disk.clone()), Place::Sectors(sectors_of(&f.layout, f.nodes("/many")[1])));
     let when = When { once: true, ..When::default() };
-    faults.add(Fault { kind: FaultKind::ReadError, place, when }).unwrap();
+    faults.add(Fault { below_checksums: false, kind: FaultKind::ReadError, place, when }).unwrap();
     assert_eq!(fsck::check(&faults).unwrap(), []);
 }
 

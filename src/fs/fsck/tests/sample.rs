@@ -6,7 +6,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use crate::disk::{Disk, Geometry, MemoryDisk, Tag};
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockNo, FileKind, InodeNo, Layout, Superblock};
 use crate::fs::{self, FallocateMode, FileSystem, Format, NewFile, Options, User, XattrMode};
 
@@ -26,8 +26,12 @@ pub fn mount(disk: &Arc<MemoryDisk>, read_only: bool) -> Result<Arc<FileSystem>>
 }
 
 pub fn format(geometry: Geometry) -> (Arc<MemoryDisk>, Superblock) {
+    format_with(geometry, true)
+}
+
+pub fn format_with(geometry: Geometry, has_sums: bool) -> (Arc<MemoryDisk>, Superblock) {
     let disk = Arc::new(MemoryDisk::new(geometry));
-    let format = Format { uuid: Uuid::from_u128(0x5eed), ..Format::owned_by(0, 0) };
+    let format = Format { uuid: Uuid::from_u128(0x5eed), has_sums, ..Format::owned_by(0, 0) };
     (disk.clone(), fs::format(disk, &format).unwrap())
 }
 
@@ -105,7 +109,11 @@ fn state_of(fs: &FileSystem, inode: InodeNo) -> Result<FileState> {
     // A directory's size is that of its tree, which repair may pack.
     let size = if kind == FileKind::Directory { 0 } else { size };
     let contents = match kind {
-        FileKind::File => crc32c::crc32c(&fs.read(ROOT, inode, 0, MAX_READ_BYTES)?),
+        FileKind::File => match fs.read(ROOT, inode, 0, MAX_READ_BYTES) {
+            // No repair brings back data that fails its sum, so that counts as a change.
+            Err(Error::BadData { .. }) => u32::MAX,
+            read => crc32c::crc32c(&read?),
+        },
         FileKind::Symlink => crc32c::crc32c(&fs.read_link(&User::ROOT, inode)?),
         _ => 0,
     };

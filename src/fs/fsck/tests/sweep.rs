@@ -1,7 +1,7 @@
 //! The fault sweep: each block of a small used disk in turn has each defect. The disk is checked, read,
 //! perhaps worked on and mounted again, and then repaired.
 //!
-//! - A read gives the right bytes or an error. Only a flipped bit in the file's own data may pass unnoticed.
+//! - A read gives the right bytes or an error. A flipped bit in file data is corrected.
 //! - A block costs only the files that need it. One of the journal may cost those that changed lately.
 //! - A disk that fsck calls clean mounts, and all its files can be read.
 //! - A repair names each file that it changes, and leaves a clean disk unless the block is bad for good and
@@ -17,6 +17,7 @@ use super::fixture::{QUIET, sectors_of};
 use super::sample::read_block;
 use super::sweep_scene::{NeededBlocks, Scene, SweepWork, mount, needs_of, read};
 use crate::disk::{Defect, Disk, Geometry, Tag, TestDisk};
+use crate::fs::error::Error;
 use crate::fs::format::BlockNo;
 use crate::fs::fsck::problem::{Problem, ProblemKind};
 use crate::fs::fsck::{self, Depth};
@@ -200,7 +201,7 @@ impl SweepTrial<'_> {
         })
     }
 
-    /// Reads every file, and returns how many gave an error that the bad block accounts for.
+    /// Reads every file, and returns how many gave an error that the bad block accounts for, and that no repair has told of.
     fn check_files(&self, fs: &FileSystem, is_named: &dyn Fn(&str) -> bool) -> Result<usize, String> {
         let Case { scene, block, defect, .. } = self.case;
         let (mut errors, mut needs_now) = (0, None);
@@ -221,17 +222,20 @@ impl SweepTrial<'_> {
                     // A name that is not there needs the directory that would hold it.
                     let is_absent = !needs_now.contains_key(path);
                     let is_needed = needs(|needs| &needs.data) || needs(|needs| &needs.metadata);
-                    let is_excused = is_in_journal || is_absent || is_needed;
+                    let is_corrected = defect == Defect::FlippedBit && !needs(|needs| &needs.metadata);
+                    // A block that a repair has recorded as lost is meant to fail.
+                    let is_recorded = matches!(error, Error::BadData { .. }) && is_named(path);
+                    let is_excused =
+                        is_recorded || is_in_journal || is_absent || (is_needed && !is_corrected);
                     require(is_excused && error.errno() == libc::EIO, || format!("{path}: {error}"))?;
-                    errors += 1;
+                    errors += usize::from(!is_recorded);
                     continue;
                 }
             };
             let bytes = found.as_deref().unwrap_or_default();
             let foreign =
                 bytes.iter().filter(|&&byte| byte != 0 && !expected.own_bytes.contains(&byte)).count();
-            let is_flipped = defect == Defect::FlippedBit
-                && (needs(|needs| &needs.data) || is_named(path) && needs(|needs| &needs.metadata));
+            let is_flipped = defect == Defect::FlippedBit && is_named(path) && needs(|needs| &needs.metadata);
             require(foreign == 0 || is_flipped, || {
                 format!("{path} shows {foreign} bytes that were never written to it")
             })?;
@@ -311,8 +315,8 @@ fn soak_every_block_of_two_groups() {
 }
 
 #[test]
-fn the_sweep_catches_a_disk_that_forgets_writes() {
-    let [clean, _] = Scene::both(Geometry::new(16, 64, 256).unwrap());
+fn the_sweep_catches_a_disk_without_sums_that_forgets_writes() {
+    let [clean, _] = Scene::both_with(Geometry::new(16, 64, 256).unwrap(), false);
     let block = *clean.needs["/index"].data.first().unwrap();
     let failures = failures(clean, Defect::Forgetful, |case| case.block == block);
     assert!(failures.len() == 1 && failures[0].contains("/index changed in silence"), "{failures:#?}");
@@ -320,7 +324,7 @@ fn the_sweep_catches_a_disk_that_forgets_writes() {
 
 #[test]
 fn the_sweep_catches_a_journal_without_its_commit_mark() {
-    let [_, crashed] = Scene::both(Geometry::new(16, 64, 256).unwrap());
+    let [_, crashed] = Scene::both_with(Geometry::new(16, 64, 256).unwrap(), false);
     let (layout, last) =
         (crashed.layout, fsck::open(&*crashed.disk, QUIET).unwrap().journal.records.pop().unwrap());
     let mark = last.address + 1 + last.homes.len() as u64;

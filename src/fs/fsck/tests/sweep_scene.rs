@@ -185,6 +185,7 @@ impl SweepWork {
         // A failure here shows in the steps that follow.
         fs.checkpoint().ok();
         self.write(fs, "/large", 0, 20 * block);
+        self.write(fs, "/large", 10, 19 * block);
         self.replace(fs, "/settings");
         self.write(fs, "/sparse", block, 10);
         self.write(fs, "/log", 2 * block + 100, 50);
@@ -230,7 +231,12 @@ pub struct Scene {
 impl Scene {
     /// A disk that was unmounted cleanly, and the same disk after more work and a crash.
     pub fn both(geometry: Geometry) -> [Self; 2] {
-        let ((disk, superblock), mut workload) = (sample::format(geometry), SweepWork::default());
+        Self::both_with(geometry, true)
+    }
+
+    pub fn both_with(geometry: Geometry, has_sums: bool) -> [Self; 2] {
+        let ((disk, superblock), mut workload) =
+            (sample::format_with(geometry, has_sums), SweepWork::default());
         let scene = |workload: &SweepWork, has_records| {
             assert_eq!(workload.failures, 0, "the disk is healthy");
             let (disk, layout, needs) = (Arc::new(disk.fork()), superblock.layout, needs_of(&disk));

@@ -75,7 +75,7 @@ impl FileSystem {
                 }
                 let rest = run_stages(store, &mut file, &rest)?;
                 if rest.is_empty() {
-                    plan.edges.log(store)?;
+                    plan.edges.log(store, &mut file)?;
                     file.size = plan.size.into();
                     store.make_room_to_append(&mut file)?;
                 }

@@ -6,13 +6,13 @@ use std::ops::{Deref, Range};
 use crate::disk::{Content, Tag};
 use crate::fs::cache::{Block, Reading};
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{Extent, FileBlock, FileKind, InodeNo};
+use crate::fs::format::{Extent, FileBlock, FileKind, InodeNo, Sum};
 use crate::fs::ops::contents::active::{Active, SharedExtentLock};
+use crate::fs::ops::contents::verify::{Look, StoredBlock};
 use crate::fs::ops::inode::access;
 use crate::fs::ops::probe::Query;
 use crate::fs::ops::{Access, Caller, FileSystem, FsCall};
 use crate::fs::store::{File, Store};
-use crate::fs::wait::Wait;
 
 /// A seek that passes this many extents and holes would hold up the reader of requests.
 const MANY_STRETCHES: u64 = 64;
@@ -47,6 +47,8 @@ pub struct Sources {
     pages: Vec<(FileBlock, Block)>,
     /// Whole, so they may reach beyond the blocks.
     extents: Vec<Extent>,
+    /// One for each of the blocks, if there are extents.
+    sums: Vec<Sum>,
     file_bytes: u64,
 }
 
@@ -127,7 +129,22 @@ impl FileSystem {
         may_borrow: bool,
     ) -> Result<Contents<'_>> {
         let active = self.active.enter(inode);
-        let shared = active.share_extents(caller.wait())?;
+        self.read_checked(caller.wait(), &active, |look| {
+            self.read_once(caller, look, inode, offset, length, may_borrow)
+        })
+    }
+
+    fn read_once(
+        &self,
+        caller: &dyn Caller,
+        look: Look,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+        may_borrow: bool,
+    ) -> Result<Contents<'_>> {
+        let active = self.active.enter(inode);
+        let shared = active.share_extents(look.wait())?;
         let (file, length, sources) = self.view(caller, |store| {
             let file = open_file(store, caller, inode, Access::READ)?;
             let length = self.size_of(&file).saturating_sub(offset).min(length as u64);
@@ -140,15 +157,12 @@ impl FileSystem {
         let offset_of = |block| self.block_size().offset_of(block);
         let holes =
             sources.holes().into_iter().map(|hole| offset_of(hole.start)..offset_of(hole.end)).collect();
-        let borrowed = if may_borrow { self.borrow(inode, &sources)? } else { None };
+        let borrowed = if may_borrow && !self.has_sums() { self.borrow(inode, &sources)? } else { None };
         let contents = match borrowed {
             Some(blocks) => Contents { blocks: blocks.into(), wanted, holes, _lent: Some((shared, active)) },
-            None => Contents {
-                blocks: self.gather(caller.wait(), inode, &sources)?.into(),
-                wanted,
-                holes,
-                _lent: None,
-            },
+            None => {
+                Contents { blocks: self.gather(look, inode, &sources)?.into(), wanted, holes, _lent: None }
+            }
         };
         self.note_query(Query::Read { inode, offset, bytes: length });
         self.touch_accessed(caller, &file);
@@ -167,7 +181,8 @@ impl FileSystem {
         let all_dirty = pages.len() as u64 == blocks.end - blocks.start;
         let mut extents = if all_dirty { Vec::new() } else { store.whole_extents(file, blocks.clone())? };
         extents.retain(|extent| extent.written);
-        Ok(Sources { blocks, pages, extents, file_bytes: file.size.get() })
+        let sums = if extents.is_empty() { Vec::new() } else { store.sums(file, blocks.clone())? };
+        Ok(Sources { blocks, pages, extents, sums, file_bytes: file.size.get() })
     }
 
     fn borrow(&self, inode: InodeNo, sources: &Sources) -> Result<Option<&[u8]>> {
@@ -178,10 +193,10 @@ impl FileSystem {
         }
     }
 
-    /// Copies whole blocks together from wherever they are.
+    /// Copies whole blocks together from wherever they are, and checks those that are stored.
     pub(in crate::fs::ops) fn gather(
         &self,
-        wait: Wait,
+        look: Look,
         inode: InodeNo,
         sources: &Sources,
     ) -> Result<Vec<u8>> {
@@ -194,10 +209,17 @@ impl FileSystem {
                 tag: data_tag(inode),
                 file_bytes: sources.file_bytes,
                 extent: whole.addresses(),
-                wait,
+                wait: look.wait(),
             };
             let buffer = &mut bytes[offset_of(part.first)..offset_of(part.end())];
             self.journal().read_data(part.address, buffer, &reading)?;
+            for (number, bytes) in (0..).zip(buffer.chunks_mut(self.block_size().bytes())) {
+                let (index, address) = (part.first + number, part.address + number);
+                if sources.pages.binary_search_by_key(&index, |&(dirty, _)| dirty).is_err() {
+                    let sum = sources.sums[(index - sources.blocks.start) as usize];
+                    self.verify(look, StoredBlock { inode, index, address, sum }, bytes)?;
+                }
+            }
         }
         for (index, page) in &sources.pages {
             bytes[offset_of(*index)..][..page.len()].copy_from_slice(page);

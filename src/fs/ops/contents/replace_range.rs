@@ -213,10 +213,7 @@ impl FileSystem {
         let _no_readers = active.exclude_readers();
         self.update(|store| {
             let (mut file, mut other) = (store.file(active.inode)?, store.file(draft.inode())?);
-            let (new, old) = (&mut *file, &mut *other);
-            std::mem::swap(&mut new.content_root, &mut old.content_root);
-            std::mem::swap(&mut new.content_blocks, &mut old.content_blocks);
-            std::mem::swap(&mut new.size, &mut old.size);
+            file.swap_contents(&mut other);
             stamp(store, &mut file)?;
             store.save(&file)?;
             store.save(&other)

@@ -10,6 +10,7 @@ use crate::fs::format::FileBlock;
 use crate::fs::ops::FileSystem;
 use crate::fs::ops::contents::active::Active;
 use crate::fs::ops::contents::read::check_regular;
+use crate::fs::ops::contents::verify::Look;
 use crate::fs::ops::write_back::write_out::Segment;
 use crate::fs::wait::Wait;
 
@@ -30,11 +31,13 @@ impl FileSystem {
         let end_offset = offset + data.len() as u64;
         let file_bytes = self.volume.attempt(wait, |store| Ok(self.size_of(&store.file(active.inode)?)))?;
 
+        let current_block =
+            |index| self.read_checked(wait, active, |look| self.current_block(look, active, index));
         let mut segments = Vec::new();
         // A write that starts beyond the last block brings the rest of that block into the file.
         let old_last = size.block_at(file_bytes);
         if old_last < size.block_at(offset) && size.within_block(file_bytes) > 0 {
-            let cleaned = self.current_block(wait, active, old_last)?;
+            let cleaned = current_block(old_last)?;
             segments.extend(cleaned.map(|bytes| Segment { first: old_last, bytes: bytes.into() }));
         }
         let complete = |part: &[u8], at: u64| -> Result<Segment> {
@@ -42,7 +45,7 @@ impl FileSystem {
             // A block of which the write leaves nothing is not read, so that writing over a damaged one cures it.
             let keeps_some =
                 size.offset_of(first) < file_bytes && (size.within_block(at) > 0 || end_offset < file_bytes);
-            let kept = if keeps_some { self.current_block(wait, active, first)? } else { None };
+            let kept = if keeps_some { current_block(first)? } else { None };
             let mut bytes = kept.unwrap_or_else(|| vec![0; size.bytes()]);
             bytes[size.within_block(at)..][..part.len()].copy_from_slice(part);
             Ok(Segment { first, bytes: bytes.into() })
@@ -60,8 +63,8 @@ impl FileSystem {
     }
 
     /// One block as the file has it now, with zeros past the file's end. `None` if it is stored nowhere.
-    fn current_block(&self, wait: Wait, active: &Active, index: FileBlock) -> Result<Option<Vec<u8>>> {
-        let found = self.volume.attempt(wait, |store| {
+    fn current_block(&self, look: Look, active: &Active, index: FileBlock) -> Result<Option<Vec<u8>>> {
+        let found = self.volume.attempt(look.wait(), |store| {
             let file = store.file(active.inode)?;
             check_regular(&file)?;
             let meaningful_bytes = self.size_of(&file).saturating_sub(self.block_size().offset_of(index));
@@ -70,7 +73,7 @@ impl FileSystem {
             Ok(sources.transpose()?.filter(|sources| !sources.is_empty()).zip(Some(meaningful_bytes)))
         })?;
         let Some((sources, meaningful_bytes)) = found else { return Ok(None) };
-        let mut bytes = self.gather(wait, active.inode, &sources)?;
+        let mut bytes = self.gather(look, active.inode, &sources)?;
         bytes.truncate(meaningful_bytes as usize);
         bytes.resize(self.block_size().bytes(), 0);
         Ok(Some(bytes))

@@ -58,7 +58,7 @@ impl FileSystem {
         let mut progress = self.update(|store| {
             let mut file = store.file(active.inode)?;
             also(store, &mut file)?;
-            edges.log(store)?;
+            edges.log(store, &mut file)?;
             file.size = size.into();
             let progress = step(store, &mut file)?;
             self.update_pages(active, |pages| pages.truncate(size, self.block_size()));

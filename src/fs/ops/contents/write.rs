@@ -156,10 +156,13 @@ impl FileSystem {
         caller.wait().check().map(|()| (Way::Through, mode_changed))
     }
 
-    /// Leaves the data to write-back. If that is due at once, it works from the caller's bytes.
+    /// Leaves the data to write-back. If that is due at once, it works from the caller's bytes. But an overwrite that
+    /// takes a commit waits, to share that with the next ones.
     fn write_delayed(&self, active: &Active, segments: Vec<Segment>, bytes: Range<u64>) -> Result<usize> {
         let length = (bytes.end - bytes.start) as usize;
-        if self.is_due_at_once(length) {
+        if self.is_due_at_once(length)
+            && !self.would_mark(active.inode, self.block_size().blocks_touching(bytes.clone()))?
+        {
             self.write_back(active, Route::Home);
             self.write_out(active, segments, bytes.end, Budget::Reserved, Route::Home)?;
         } else {

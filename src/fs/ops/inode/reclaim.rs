@@ -1,7 +1,7 @@
 //! Freeing files that have no name and no reference, and finishing what a crash left on the orphan list.
 
 use crate::fs::error::Result;
-use crate::fs::format::{FileKind, InodeNo, MAX_FILE_BYTES};
+use crate::fs::format::{FileKind, InodeNo, MAX_FILE_BYTES, Unfinished};
 use crate::fs::ops::FileSystem;
 use crate::fs::store::{File, Progress, Store};
 use crate::fs::wait::Wait;
@@ -59,7 +59,7 @@ impl FileSystem {
     pub(in crate::fs::ops) fn recover_orphans(&self) -> Result<()> {
         let mut last_kept = None;
         while let Some(file) = self.volume.transact(|store| store.next_orphan(last_kept))? {
-            match self.reclaim(file.number) {
+            match self.recover_orphan(&file) {
                 // A deleted file only takes up space. A named file would show the blocks past its end.
                 Err(error) if file.links == 0 && !self.is_read_only() => {
                     log::error!("inode {} stays on the orphan list: {error}", file.number);
@@ -67,6 +67,23 @@ impl FileSystem {
                 }
                 reclaimed => reclaimed?,
             }
+        }
+        Ok(())
+    }
+
+    fn recover_orphan(&self, file: &File) -> Result<()> {
+        if file.unfinished() != Unfinished::OVERWRITE || file.links == 0 {
+            self.reclaim(file.number)?;
+        }
+        if file.unfinished().contains(Unfinished::OVERWRITE) && file.links > 0 {
+            // A block that stays without its sum is only unprotected, which is no reason to refuse the disk.
+            if let Err(error) = self.add_sums(file.number) {
+                log::error!(
+                    "{}: some blocks are left without checksums: {error}",
+                    self.name_for_log(file.number)
+                );
+            }
+            self.update(|store| store.set_unfinished(file.number, Unfinished::OVERWRITE, false))?;
         }
         Ok(())
     }
@@ -83,7 +100,8 @@ impl FileSystem {
             store.save(&file)?;
             return Ok(stopped);
         }
-        store.set_orphan(inode, false)?;
+        let done = if file.links == 0 { Unfinished::all() } else { Unfinished::FREEING };
+        store.set_unfinished(inode, done, false)?;
         if file.links > 0 {
             store.save(&file)?;
             return Ok(Progress::Done);

@@ -15,3 +15,4 @@ pub mod path;
 pub mod create;
 pub mod remove;
 pub mod rename;
+mod search;

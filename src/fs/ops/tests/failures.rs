@@ -13,7 +13,10 @@ fn every_fsync_reports_lost_data_until_the_file_is_written_again() {
     let fs = FileSystem::mount(attached.disk.clone(), Options::default()).unwrap();
     let inode = new_file(&fs, "f").inode();
     let place = Place::File { inode: inode.0, name: "f".into(), sectors: Vec::new() };
-    attached.faults.add(Fault { kind: FaultKind::WriteError, place, when: When::default() }).unwrap();
+    attached
+        .faults
+        .add(Fault { below_checksums: false, kind: FaultKind::WriteError, place, when: When::default() })
+        .unwrap();
     fs.write(ROOT, inode, 0, b"lost").unwrap();
     assert_errno(fs.sync(), libc::EIO);
     attached.faults.clear();
@@ -47,7 +50,10 @@ fn on_faulty_disk(memory: Arc<MemoryDisk>, options: Options) -> (Attached, Arc<F
 }
 
 fn arm(attached: &Attached, kind: FaultKind, place: Place, once: bool) {
-    attached.faults.add(Fault { kind, place, when: When { once, ..When::default() } }).unwrap();
+    attached
+        .faults
+        .add(Fault { below_checksums: false, kind, place, when: When { once, ..When::default() } })
+        .unwrap();
 }
 
 fn file_place(inode: InodeNo) -> Place {
@@ -158,11 +164,11 @@ fn fsynced_data_whose_home_is_unwritable_stays_in_the_journal() {
     recorder.take();
     fs.close().unwrap();
 
-    let mut was_refused_to_older_releases = false;
+    let (mut was_refused_to_older_releases, lasting_flags) = (false, image[24]);
     for request in recorder.take() {
         let Recorded::Write { first, bytes, .. } = request else { continue };
         image[first.0 as usize * 512..][..bytes.len()].copy_from_slice(&bytes);
-        was_refused_to_older_releases |= image[24] != 0;
+        was_refused_to_older_releases |= image[24] != lasting_flags;
         let cut = Arc::new(MemoryDisk::new(memory.geometry()));
         cut.write(Sector(0), &image, Tag::default()).unwrap();
         assert_clean(&*cut);
@@ -171,7 +177,7 @@ fn fsynced_data_whose_home_is_unwritable_stays_in_the_journal() {
         fs.close().unwrap();
         assert_clean(&*cut);
     }
-    assert!(was_refused_to_older_releases && image[24] == 0);
+    assert!(was_refused_to_older_releases && image[24] == lasting_flags);
 
     // Once the sector works again, the data goes home.
     FileSystem::mount(memory.clone(), Options::default()).unwrap().close().unwrap();

@@ -6,6 +6,7 @@ mod flags;
 mod limits;
 mod races;
 mod random;
+mod sums;
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use super::*;
 use crate::disk::{Disk, Geometry, MemoryDisk, Sector, Tag, TestDisk};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::FileKind;
+use crate::fs::fsck;
 use crate::fs::wait::Wait;
 use crate::seeds::for_seeds;
 
@@ -76,8 +78,9 @@ fn resize(fs: &FileSystem, inode: InodeNo, size: u64) -> Result<()> {
 
 #[track_caller]
 fn assert_clean(disk: &dyn Disk) {
-    let problems = crate::fs::fsck::check(disk).unwrap();
-    assert!(problems.is_empty(), "{problems:#?}");
+    let fsck::Report { problems, unsummed_blocks, .. } =
+        fsck::report(disk, fsck::Depth::Data, &|_, _, _| {}).unwrap();
+    assert!(problems.is_empty() && unsummed_blocks == 0, "{problems:#?}, {unsummed_blocks} without sums");
 }
 
 #[track_caller]

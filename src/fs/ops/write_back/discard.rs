@@ -25,7 +25,8 @@ impl FileSystem {
             self.reclaim_deleted();
             self.journal().commit()?;
         }
-        self.release_freed()?;
+        self.journal().flush_mark()?;
+        self.journal().wipe_now()?;
         Ok(self.discard_free(blocks, least_bytes.div_ceil(block_bytes))? * block_bytes)
     }
 

@@ -15,6 +15,7 @@ mod companions;
 pub mod dirty;
 mod discard;
 pub mod error;
+pub mod in_place;
 mod sync;
 pub mod write_out;
 

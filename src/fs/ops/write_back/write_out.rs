@@ -1,7 +1,7 @@
 //! A write-out takes one file's data to the disk, in three steps. A crash after any of them is safe.
 //!
 //! 1. **Allocate** unwritten extents. They read as zeros, so the file never shows what the blocks held before.
-//! 2. **Write** the data: to its home, or into the running transactions.
+//! 2. **Write** the data: to its home, or into the running transactions. Its sums go with it ([`in_place`](super::in_place)).
 //! 3. **Publish** it: mark the extents written and set the size. The commit that makes this durable flushes
 //!    the data first (see `journal/commit.rs`).
 //!
@@ -64,7 +64,7 @@ impl<'a> WriteOut<'a> {
     pub fn run(&self, route: Route) -> Result<Vec<DataRun<'_>>> {
         let steps = || {
             let runs = self.locate(&self.allocate()?)?;
-            self.fs.journal().write_data(&runs, route)?;
+            self.fs.write_runs(self.inode, &runs, route, self.budget)?;
             self.publish().map(|()| runs)
         };
         let release = |store: &mut Store| {
@@ -88,7 +88,7 @@ impl<'a> WriteOut<'a> {
         let block_bytes = self.fs.block_size().bytes();
         let (mut extents, mut overwrites) = (extents.iter(), false);
         let (mut runs, mut room) = (Vec::with_capacity(self.segments.len()), BlockNo(0)..BlockNo(0));
-        for mut rest in self.segments.iter().map(|segment| &*segment.bytes) {
+        for (mut first, mut rest) in self.segments.iter().map(|segment| (segment.first, &*segment.bytes)) {
             while !rest.is_empty() {
                 if room.is_empty() {
                     let extent = extents.next().ok_or(Error::damaged(room.end, Corruption::Extent))?;
@@ -97,10 +97,12 @@ impl<'a> WriteOut<'a> {
                 let (bytes, later) =
                     rest.split_at(rest.len().min((room.end - room.start) as usize * block_bytes));
                 runs.push(DataRun {
+                    first,
                     run: BlockRun { address: room.start, bytes, tag: data_tag(self.inode) },
                     overwrites,
                 });
-                (room.start, rest) = (room.start + (bytes.len() / block_bytes) as u64, later);
+                let blocks = (bytes.len() / block_bytes) as u64;
+                (first, room.start, rest) = (first + blocks, room.start + blocks, later);
             }
         }
         Ok(runs)
@@ -207,7 +209,8 @@ impl<'a> WriteOut<'a> {
         for done_blocks in (0..extent.length).step_by(zeros.len() / block_bytes) {
             let bytes = &zeros[..zeros.len().min((extent.length - done_blocks) as usize * block_bytes)];
             let run = BlockRun { address: extent.address + done_blocks, bytes, tag: data_tag(self.inode) };
-            self.fs.journal().write_data(&[DataRun { run, overwrites: false }], Route::Home)?;
+            let zeros = DataRun { first: extent.first + done_blocks, run, overwrites: false };
+            self.fs.write_runs(self.inode, &[zeros], Route::Home, self.budget)?;
         }
         Ok(())
     }
