@@ -59,14 +59,6 @@ impl Caller for Onlooker {
         0
     }
 
-    fn is_in_group(&self, _: u32) -> bool {
-        true
-    }
-
-    fn is_privileged(&self) -> bool {
-        true
-    }
-
     fn leaves_access_time(&self) -> bool {
         true
     }

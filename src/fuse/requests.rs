@@ -318,7 +318,7 @@ impl fuser::Filesystem for Requests {
         caller.writes_mapping = origin == Origin::WrittenBack;
         caller.may_append = opened.0 & libc::O_APPEND != 0 && !caller.writes_mapping;
         let is_direct = opened.0 & libc::O_DIRECT != 0 && !caller.writes_mapping;
-        // All three end in `fs/contents/write.rs`. A plain write(2) takes `Bridge::write`.
+        // All three end in `fs/ops/contents/write.rs`. A plain write(2) takes `Bridge::write`.
         let write = match opened.0 & libc::O_APPEND {
             _ if caller.writes_mapping => Bridge::write_pages,
             0 => Bridge::write,
@@ -365,7 +365,7 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    // fdatasync is served as fsync. It goes on in `fs/write_back/sync.rs`.
+    // fdatasync is served as fsync. It goes on in `fs/ops/write_back/sync.rs`.
     fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let inode = self.numbering.inode(node);
         let what = format_args!("fsync inode={inode}");

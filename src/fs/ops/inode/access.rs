@@ -30,9 +30,13 @@ pub trait Caller {
     fn uid(&self) -> u32;
     fn gid(&self) -> u32;
     /// Whether `gid` is the caller's group, or one of its secondary groups.
-    fn is_in_group(&self, gid: u32) -> bool;
+    fn is_in_group(&self, gid: u32) -> bool {
+        gid == self.gid()
+    }
     /// Whether the caller overrides permissions and keeps setuid bits, as root does.
-    fn is_privileged(&self) -> bool;
+    fn is_privileged(&self) -> bool {
+        self.uid() == 0
+    }
     /// Whether it does so at least for files of this owner and group, as root in a user namespace may.
     fn is_privileged_over(&self, _uid: u32, _gid: u32) -> bool {
         self.is_privileged()

@@ -24,14 +24,6 @@ impl Caller for Restorer {
         0
     }
 
-    fn is_in_group(&self, gid: u32) -> bool {
-        gid == 0
-    }
-
-    fn is_privileged(&self) -> bool {
-        true
-    }
-
     fn ignores_flags(&self) -> bool {
         true
     }
