@@ -16,7 +16,7 @@ const FILE_BYTES: usize = 256 * PAGE;
 
 /// The start of a script: a process that maps `mnt/file`, and does what it is asked. The test's own mapping
 /// would not do beside other programs, since a child's exec writes it back.
-const MAPPER: &str = r#"
+pub const MAPPER: &str = r#"
     coproc python3 -c 'if 1:
         import mmap, os, sys
         file = os.open("mnt/file", os.O_RDWR | os.O_CREAT)

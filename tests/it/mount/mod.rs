@@ -15,6 +15,9 @@ mod install;
 mod system_tools;
 mod owners;
 mod flags;
+mod syncs;
+mod survival;
+mod habits;
 mod refusals;
 mod synchronous;
 
