@@ -117,7 +117,7 @@ fn prepare(words: &[OsString], directory: &Path, mount: &Path) -> Command {
 }
 
 /// Resolves `..` by the names alone. Asking the mount would warm its caches before the story begins.
-fn without_dots(path: &Path) -> PathBuf {
+pub fn without_dots(path: &Path) -> PathBuf {
     let mut plain = PathBuf::new();
     for component in path.components() {
         match component {

@@ -3,11 +3,12 @@
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 
+use super::explain::without_dots;
 use crate::disk::{Fault, FaultKind, Place, When};
 use crate::fs::fault_patterns::FilePattern;
 use crate::fuse::control_socket::{ControlClient, FaultRequest};
@@ -115,18 +116,6 @@ fn within_mount(path: &Path, mount_names: &[PathBuf]) -> PathBuf {
     let whole = without_dots(&std::path::absolute(path).unwrap_or_default());
     let inside = mount_names.iter().find_map(|mount| whole.strip_prefix(without_dots(mount)).ok());
     Path::new("/").join(inside.unwrap_or(path))
-}
-
-fn without_dots(path: &Path) -> PathBuf {
-    let mut plain = PathBuf::new();
-    for component in path.components() {
-        if component == Component::ParentDir {
-            plain.pop();
-        } else {
-            plain.push(component);
-        }
-    }
-    plain
 }
 
 fn parse_sectors(text: &str) -> anyhow::Result<Range<u64>> {

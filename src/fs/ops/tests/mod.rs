@@ -36,14 +36,6 @@ impl Caller for Reader {
         0
     }
 
-    fn is_in_group(&self, gid: u32) -> bool {
-        gid == 0
-    }
-
-    fn is_privileged(&self) -> bool {
-        true
-    }
-
     fn wait(&self) -> Wait {
         self.0.get()
     }
