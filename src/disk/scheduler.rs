@@ -31,7 +31,9 @@ impl Scheduler {
     pub const ALL: [Self; 6] = [Self::Fcfs, Self::Sstf, Self::Scan, Self::Look, Self::Cscan, Self::Clook];
 
     pub fn named(name: &str) -> std::io::Result<Self> {
-        crate::units::choose(name, &Self::ALL.map(|scheduler| (scheduler.name(), scheduler)), "unknown")
+        // Books write C-LOOK.
+        let name = name.trim().to_ascii_lowercase().replace(['-', '_', ' '], "");
+        crate::units::choose(&name, &Self::ALL.map(|scheduler| (scheduler.name(), scheduler)), "unknown")
     }
 
     /// The value of `scheduler=` that chooses it.

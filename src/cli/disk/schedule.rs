@@ -1,12 +1,13 @@
 //! `platterfs disk schedule`.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use crate::cli::{WrongUsage, text_file};
 use crate::course::schedule::{self, Given};
 use crate::disk::Scheduler;
+use crate::trial::compare::read_text;
 use crate::view::report::schedule_slide;
 
 /// Work a head-scheduling exercise with each of the drive's schedulers
@@ -20,14 +21,14 @@ use crate::view::report::schedule_slide;
   platterfs disk schedule --seed 7 --quiz
   platterfs disk schedule --seed 7 --svg answers.svg")]
 pub struct DiskScheduleArgs {
-    /// The cylinders of the waiting requests, in order of arrival
-    #[arg(value_name = "CYLINDER", required_unless_present = "seed", value_parser = parse_cylinders)]
-    requests: Vec<CylinderList>,
+    /// The cylinders of the waiting requests, in order of arrival; or a file that holds them, or -
+    #[arg(value_name = "CYLINDER", required_unless_present = "seed")]
+    requests: Vec<String>,
     /// How many cylinders the disk has
-    #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 200, value_parser = schedule::parse_number)]
     cylinders: u32,
     /// The cylinder on which the head starts
-    #[arg(long, value_name = "CYLINDER", required_unless_present = "seed")]
+    #[arg(long, value_name = "CYLINDER", required_unless_present = "seed", value_parser = schedule::parse_number)]
     head: Option<u32>,
     /// The head is moving towards cylinder 0
     #[arg(long, conflicts_with = "up")]
@@ -49,21 +50,29 @@ pub struct DiskScheduleArgs {
     svg: Option<PathBuf>,
 }
 
-/// One argument. Books print the requests with commas, and they may be pasted that way.
-#[derive(Clone)]
-struct CylinderList(Vec<u32>);
-
-fn parse_cylinders(text: &str) -> Result<CylinderList, &'static str> {
-    let numbers = text.split([',', ' ']).filter(|word| !word.is_empty()).map(str::parse);
-    numbers.collect::<Result<_, _>>().map(CylinderList).map_err(|_| "a cylinder is a whole number, from 0")
+/// The arguments, or the text of the one file that they name.
+fn text_of(arguments: &[String]) -> anyhow::Result<String> {
+    let is_list = |word: &str| word.chars().all(|it| it.is_ascii_digit() || ", ".contains(it));
+    let names_file = |word: &str| word == "-" || !is_list(word) && Path::new(word).exists();
+    Ok(match arguments {
+        [path] if names_file(path) => String::from_utf8_lossy(&read_text(path.as_ref())?.bytes).into(),
+        _ => arguments.join(" "),
+    })
 }
 
 pub fn run(args: DiskScheduleArgs) -> anyhow::Result<ExitCode> {
+    let requests = schedule::parse_requests(&text_of(&args.requests)?, args.cylinders);
+    let requests = requests.map_err(|error| match &args.requests[..] {
+        [word] if word.contains(char::is_alphabetic) && !Path::new(word).exists() => {
+            WrongUsage(format!("{error}, and no file has that name"))
+        }
+        _ => WrongUsage(error.to_string()),
+    })?;
     let given = Given {
         cylinders: args.cylinders,
         head: args.head,
         heading_up: (args.up || args.down).then_some(args.up),
-        requests: args.requests.iter().flat_map(|list| list.0.clone()).collect(),
+        requests,
         seed: args.seed,
     };
     let exercise = given.complete().map_err(|error| WrongUsage(error.to_string()))?;

@@ -33,6 +33,21 @@ fn a_long_queue_is_served_by_the_rule_alone() {
 }
 
 #[test]
+fn an_exercise_is_read_as_the_textbook_prints_it() {
+    let answer = "clook  2296 1212 2069  total 2087\n";
+    let flags = "--cylinders 5,000 --head 2,150 --scheduler C-LOOK";
+    assert_eq!(schedule(&format!("{flags} 2,069, 1,212, 2,296")).succeeds(), answer);
+    let saved = "\u{feff}# the queue\r\n2069; 1212\r\n\r\n2296\r\n";
+    for file in ["-", "/dev/stdin"] {
+        assert_eq!(
+            schedule(&format!("{flags} {file}")).start_with_input(saved.as_bytes()).wait().exits(0),
+            answer
+        );
+    }
+    schedule(&format!("{flags} 1,212")).run().refuses(2, "write 1212 or 1 212");
+}
+
+#[test]
 fn an_impossible_exercise_is_refused() {
     schedule("--head 53 200").run().refuses(2, "no cylinder 200");
     schedule("--head 200 5").run().refuses(2, "no cylinder 200");
