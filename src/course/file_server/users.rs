@@ -1,8 +1,9 @@
 //! The user table: a file that has no name, so that neither front end can read it.
 //!
 //! It is empty, or the line `platterfs users 1` and then a line `UID HASH NAME` for each user. The
-//! administrator's has uid 0. A line that cannot be read is kept, and skipped. Each edit is one
-//! `replace_range`, so a crash leaves the old table or the new one.
+//! administrator's has uid 0. A line that cannot be read is kept, and skipped. A line `retired UID`
+//! has the highest uid of a deleted user, whose files no new user may inherit. Each edit is one `replace_range`,
+//! so a crash leaves the old table or the new one.
 
 use std::ops::Range;
 
@@ -14,6 +15,7 @@ use crate::text::Escaped;
 
 pub const ADMINISTRATOR: &str = "root";
 const HEADER: &str = "platterfs users 1\n";
+const RETIRED: &str = "retired ";
 pub const MAX_USERS: usize = 10_000;
 /// Room for the most users, with the longest names.
 const MAX_TABLE_BYTES: u64 = 4 << 20;
@@ -40,6 +42,8 @@ impl Account {
 #[derive(Default)]
 pub struct UserTable {
     pub accounts: Vec<Account>,
+    pub retired: u32,
+    text: Vec<u8>,
     size_bytes: u64,
     /// The last line has no newline.
     lacks_newline: bool,
@@ -56,10 +60,11 @@ impl UserTable {
         let mut table = Self::default();
         for line in bytes.split_inclusive(|&byte| byte == b'\n') {
             table.accounts.extend(Account::parse(line, table.size_bytes));
+            table.retired = table.retired.max(retired_in(line).unwrap_or(0));
             table.size_bytes += line.len() as u64;
             table.lacks_newline = !line.ends_with(b"\n");
         }
-        Ok(table)
+        Ok(Self { text: bytes.to_vec(), ..table })
     }
 
     pub fn by_name(&self, name: &[u8]) -> Option<&Account> {
@@ -81,19 +86,33 @@ impl UserTable {
             None if self.size_bytes == 0 => (0..0, HEADER),
             None => (self.size_bytes..self.size_bytes, if self.lacks_newline { "\n" } else { "" }),
         };
-        replace_range(file_system, place, &format!("{before}{uid} {hash} {name}\n"))
+        replace_range(file_system, place, format!("{before}{uid} {hash} {name}\n").as_bytes())
+    }
+
+    /// Removes a user's line, retires their uid, and makes that durable.
+    pub fn delete(&self, file_system: &FileSystem, account: &Account) -> Outcome {
+        let (before, after) =
+            (&self.text[HEADER.len()..account.line.start as usize], &self.text[account.line.end as usize..]);
+        let lines = [before, after].into_iter().flat_map(|part| part.split_inclusive(|&byte| byte == b'\n'));
+        let mut text = format!("{HEADER}{RETIRED}{}\n", self.retired.max(account.uid)).into_bytes();
+        text.extend(lines.filter(|line| retired_in(line).is_none()).flatten());
+        replace_range(file_system, 0..self.size_bytes, &text)
     }
 
     /// Takes back the lines added since this was read. It needs no free space.
     pub fn take_back_additions(&self, file_system: &FileSystem) -> Outcome {
-        replace_range(file_system, self.size_bytes..u64::MAX, "")
+        replace_range(file_system, self.size_bytes..u64::MAX, b"")
     }
 }
 
-fn replace_range(file_system: &FileSystem, place: Range<u64>, text: &str) -> Outcome {
+fn retired_in(line: &[u8]) -> Option<u32> {
+    str::from_utf8(line).ok()?.strip_prefix(RETIRED)?.trim_end().parse().ok()
+}
+
+fn replace_range(file_system: &FileSystem, place: Range<u64>, text: &[u8]) -> Outcome {
     let file = file_system.ensure_user_table()?;
     let removed_bytes = place.end - place.start;
-    file_system.replace_range(&User::ROOT, file.inode(), place.start, removed_bytes, text.as_bytes())?;
+    file_system.replace_range(&User::ROOT, file.inode(), place.start, removed_bytes, text)?;
     Ok(file_system.fsync(&User::ROOT, file.inode())?)
 }
 

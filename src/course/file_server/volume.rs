@@ -74,6 +74,20 @@ impl ServedFs {
         })
     }
 
+    /// A user who is among those `present` is refused, since their connections would keep their rights.
+    pub fn delete_user(&self, name: &[u8], present: impl FnOnce() -> FxHashSet<u32>) -> Outcome {
+        self.edit_users(|table| match table.by_name(name) {
+            _ if name == ADMINISTRATOR.as_bytes() => {
+                Err(Refusal::because("the administrator cannot be deleted"))
+            }
+            None => Err(Refusal::because("no such user")),
+            Some(account) if present().contains(&account.uid) => {
+                Err(Refusal::because("the user is logged in"))
+            }
+            Some(account) => table.delete(&self.file_system, account),
+        })
+    }
+
     /// A uid that is unused in the table and on the host, and owns nothing in `/` for a new user to inherit.
     fn free_uid(&self, table: &UserTable, mut taken: FxHashSet<u32>) -> Outcome<u32> {
         taken.extend(table.accounts.iter().map(|account| account.uid));
@@ -81,7 +95,9 @@ impl ServedFs {
             taken.extend(entry.map(|entry| entry.metadata.uid));
         })?;
         let is_free = |uid: &u32| !taken.contains(uid) && !identity::is_taken_on_host(*uid);
-        (FIRST_UID..u32::MAX).find(is_free).ok_or_else(|| Refusal::because("no uid is free"))
+        (FIRST_UID.max(table.retired.saturating_add(1))..u32::MAX)
+            .find(is_free)
+            .ok_or_else(|| Refusal::because("no uid is free"))
     }
 
     pub fn set_hash(&self, name: &[u8], hash: &str) -> Outcome {

@@ -96,6 +96,7 @@ pub fn on_refusal(line: &[u8], reply: &[u8]) -> Option<String> {
         }
         "mkfs" | "format" => "`f` formats the disk".into(),
         "useradd" | "adduser" => "`cr name key` creates a user".into(),
+        "userdel" | "rmuser" => "`deluser name` deletes a user".into(),
         "su" | "sudo" => "`login name key` changes the user".into(),
         "whoami" | "id" => "`p` shows the user and the directory".into(),
         "man" => "`help` lists the commands".into(),

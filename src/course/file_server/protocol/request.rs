@@ -21,6 +21,7 @@ pub enum FileCommand<'a> {
     Logout,
     Stats,
     CreateUser { name: Word, key: Word },
+    DeleteUser(Word),
     SetKey { name: Option<Word>, key: Word },
     ChangeDirectory(Word),
     ShowDirectory,
@@ -103,6 +104,7 @@ impl Arguments<'_> {
             "logout" => Logout,
             "stats" => Stats,
             "cr" => CreateUser { name: self.word("the name")?, key: check_key(self.word("the key")?)? },
+            "deluser" => DeleteUser(self.word("the name")?),
             "passwd" => match (self.word("the key")?, self.optional()?) {
                 (name, Some(key)) => SetKey { name: Some(name), key: check_key(key)? },
                 (key, None) => SetKey { name: None, key: check_key(key)? },

@@ -14,7 +14,7 @@ const fn verb(usage: &'static str, purpose: &'static str) -> Verb {
 }
 
 /// The commands that people type.
-pub const TYPED: [Verb; 24] = [
+pub const TYPED: [Verb; 25] = [
     verb("ls [path]", "list a directory"),
     verb("cd path", "change directory"),
     verb("pwd", "show the directory"),
@@ -35,6 +35,7 @@ pub const TYPED: [Verb; 24] = [
     verb("login name key | login uid", "become a user, and go to their home"),
     verb("logout", "stop being a user, and stay connected"),
     verb("cr name key", "create a user with a private home"),
+    verb("deluser name", "delete a user, and keep their files"),
     verb("passwd [name] key", "change a key"),
     verb("f", "format the disk, erasing every file and user"),
     verb("stats", "count the disk's requests and the cache's hits"),

@@ -1,4 +1,4 @@
-//! `login`, `logout`, `cr` and `passwd`. A login that fails leaves the connection as it was.
+//! `login`, `logout`, `cr`, `deluser` and `passwd`. A login that fails leaves the connection as it was.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -55,6 +55,8 @@ impl Session<'_> {
             std::thread::sleep(FAILED_LOGIN_PAUSE);
             return Err(Refusal::because("wrong name or key"));
         };
+        // A `deluser` may have come between the reading of the table and the reserving of the uid.
+        volume.users()?.by_name(name.as_bytes()).ok_or_else(|| Refusal::because("wrong name or key"))?;
         Ok(self.become_user(Some(volume), user, name))
     }
 
@@ -104,6 +106,11 @@ impl Session<'_> {
         self.administrator()?;
         let name = check_name(name)?;
         volume.add_user(name, &self.server.keys.hash(key)?, self.server.reserved_uids())
+    }
+
+    pub(super) fn delete_user(&self, volume: &ServedFs, name: &[u8]) -> Outcome {
+        self.administrator()?;
+        volume.delete_user(name, || self.server.reserved_uids())
     }
 
     pub(super) fn set_key(&self, volume: &ServedFs, name: Option<Vec<u8>>, key: &[u8]) -> Outcome {

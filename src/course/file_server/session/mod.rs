@@ -112,6 +112,7 @@ impl<'a> Session<'a> {
                 return self.log_in_by_key(volume, &name, &key);
             }
             (FileCommand::CreateUser { name, key }, Some(volume)) => self.create_user(volume, &name, &key)?,
+            (FileCommand::DeleteUser(name), Some(volume)) => self.delete_user(volume, &name)?,
             (FileCommand::SetKey { name, key }, Some(volume)) => self.set_key(volume, name, &key)?,
             (command, Some(volume)) => return self.run_on_files(volume, command),
         }
