@@ -2,5 +2,7 @@
 
 pub mod file_server;
 pub mod shell;
+pub mod manners;
+pub mod connection;
 pub mod disk_client;
 pub mod schedule;

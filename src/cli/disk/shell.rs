@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use crate::course::disk_client::shell;
+use crate::course::shell::Transport;
 use crate::disk::remote::Address;
 
 /// Type requests to a disk server
@@ -15,8 +16,12 @@ pub struct DiskShellArgs {
     /// The server: HOST:PORT, or a port on this machine
     #[arg(value_name = "ADDR", value_parser = Address::of_disk_server)]
     address: Address,
+    /// The server reads lines, not frames
+    #[arg(long)]
+    lines: bool,
 }
 
 pub fn run(args: DiskShellArgs) -> anyhow::Result<ExitCode> {
-    Ok(if shell::run(args.address)? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    let transport = if args.lines { Transport::Lines } else { Transport::Frames };
+    Ok(if shell::run(args.address, transport)? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -1,22 +1,20 @@
-//! The sector shell. Each typed line goes to the server as one frame, just as it was typed.
+//! The sector shell. Each typed line goes to the server as one request, just as it was typed.
 
 use std::io::{self, ErrorKind, IsTerminal, Write};
-use std::time::Duration;
 
 use anyhow::Context;
 use rustyline::error::ReadlineError;
 
 use super::sector_view;
+use crate::course::connection::{Connection, Hope, Request};
 use crate::course::file_server::protocol::verbs::Verb;
-use crate::course::shell::{advice, history_path, read_script};
+use crate::course::shell::reply::{is_no, is_refusal};
+use crate::course::shell::{Transport, advice, history_path, read_script};
 use crate::disk::Geometry;
-use crate::disk::remote::framing::{Incoming, first_line};
-use crate::disk::remote::net::Stream;
+use crate::disk::remote::framing::{Counted, Incoming, first_line};
 use crate::disk::remote::sectors::{self, Dialect, Parser};
 use crate::disk::remote::{self, Address};
 use crate::text::Escaped;
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 const HELP: &str = "\
 I               the number of cylinders, and of sectors in each
@@ -27,8 +25,8 @@ W c s text      write the rest of the line
 E               leave";
 
 /// Runs a shell on standard input and output. Returns whether all went well: at a terminal, or with no `No`.
-pub fn run(address: Address) -> anyhow::Result<bool> {
-    let mut shell = SectorShell::open(address)?;
+pub fn run(address: Address, transport: Transport) -> anyhow::Result<bool> {
+    let mut shell = SectorShell::open(address, transport)?;
     if io::stdin().is_terminal() {
         return converse(&mut shell).map(|()| true);
     }
@@ -59,26 +57,26 @@ fn converse(shell: &mut SectorShell) -> anyhow::Result<()> {
 
 struct SectorShell {
     address: Address,
-    stream: Stream,
+    server: Connection,
     /// Cylinders, and sectors in each.
     shape: (u32, u32),
     was_refused: bool,
 }
 
 impl SectorShell {
-    fn open(address: Address) -> anyhow::Result<Self> {
-        let stream = address.connect(CONNECT_TIMEOUT).with_context(|| address.to_string())?;
-        stream.set_timeout(Some(remote::RECONNECT_FOR))?;
-        let reply =
-            remote::ask(&stream, b"I\0").map_err(io::Error::from).with_context(|| address.to_string())?;
+    fn open(address: Address, transport: Transport) -> anyhow::Result<Self> {
+        let (server, reply) = super::connect(&address, transport).with_context(|| address.to_string())?;
         let stranger =
             || io::Error::new(ErrorKind::ConnectionAborted, "not a disk server: it has no answer to I");
         let shape = remote::parse_shape(&reply).ok_or_else(stranger).with_context(|| address.to_string())?;
-        Ok(Self { address, stream, shape, was_refused: false })
+        Ok(Self { address, server, shape, was_refused: false })
     }
 
-    fn ask(&self, request: &[u8]) -> anyhow::Result<Vec<u8>> {
-        remote::ask(&self.stream, request).with_context(|| self.address.to_string())
+    fn ask(&mut self, request: &Request) -> anyhow::Result<Vec<u8>> {
+        // Only a pause shows that a sector of unknown size has ended.
+        let hope =
+            Hope { is_listing: matches!(request.bytes.trim_ascii(), [b'R' | b'X', ..]), ..Hope::ANYTHING };
+        self.server.ask(request, hope).with_context(|| self.address.to_string())
     }
 
     /// Sends a line and prints the reply. False means that the session is over.
@@ -104,10 +102,7 @@ impl SectorShell {
     /// A note on data that the count left out, or on a request that is meant for a file server.
     fn advise(&self, name: &[u8], line: &[u8], reply: &str) -> Option<String> {
         if !reply.starts_with("No") {
-            // The size of a sector matters only to data in hex, which has no count.
-            let geometry = Geometry::new(self.shape.0, self.shape.1, 256).ok()?;
-            let counted = Parser { geometry, dialect: Dialect::default() }.find_counted(first_line(line))?;
-            return advice::on_surplus(line, counted);
+            return advice::on_surplus(line, self.find_counted(line)?);
         }
         match name {
             b"i" | b"r" | b"x" | b"w" | b"e" | b"q" => Some("a disk's requests are capital letters".into()),
@@ -120,14 +115,33 @@ impl SectorShell {
         if line.len() > 4096 && line.len() >= sectors::limit_bytes(self.geometry()?) {
             return Ok((self.refuse("the line is longer than any request"), true));
         }
-        // Course servers want a NUL at the end, but it must not pass for a missing byte of data.
-        let reply = self.ask(&[line, if name == b"W" { b"" } else { b"\0" }].concat())?;
+        // A server of lines would wait for the missing data, or take the next request for it.
+        if self.server.manners.transport == Transport::Lines && self.lacks_data(line) {
+            let reason = self.reason(line)?;
+            return Ok((self.refuse(&reason), true));
+        }
+        let reply = self.ask(&Request { bytes: line.into(), wants_nul: name != b"W" })?;
         let text = reply.split(|&byte| byte == 0).next().unwrap_or_default().trim_ascii();
-        Ok(match remote::parse_sector(&reply).filter(|_| name == b"R") {
-            Some(sector) => (sector_view::show(sector), true),
-            None if text.eq_ignore_ascii_case(b"no") => (self.refuse(&self.reason(line)?), true),
-            None => (Escaped(text).to_string(), !matches!(name, b"E" | b"Q")),
-        })
+        if let Some(sector) = remote::parse_sector(&reply).filter(|_| name == b"R") {
+            return Ok((sector_view::show(sector), true));
+        } else if !is_refusal(text) {
+            return Ok((Escaped(text).to_string(), !matches!(name, b"E" | b"Q")));
+        }
+        let reason = match without_noes(text) {
+            [] => self.reason(line)?,
+            own_words => Escaped(own_words).to_string(),
+        };
+        Ok((self.refuse(&reason), true))
+    }
+
+    /// The size of a sector matters only to data in hex, which has no count.
+    fn find_counted(&self, line: &[u8]) -> Option<Counted> {
+        let geometry = Geometry::new(self.shape.0, self.shape.1, 256).ok()?;
+        Parser { geometry, dialect: Dialect::default() }.find_counted(first_line(line))
+    }
+
+    fn lacks_data(&self, line: &[u8]) -> bool {
+        self.find_counted(line).is_some_and(|data| ((line.len() - data.start) as u64) < data.length_bytes)
     }
 
     fn refuse(&mut self, reason: &str) -> String {
@@ -136,21 +150,16 @@ impl SectorShell {
     }
 
     /// The geometry, with the largest sector if the server will not show one.
-    fn geometry(&self) -> anyhow::Result<Geometry> {
-        let sector_bytes = match remote::sector_bytes_in_hex(&self.ask(b"X 0 0\0")?) {
-            Some(sector_bytes) => sector_bytes,
-            None => {
-                let reply = self.ask(b"R 0 0\0")?;
-                let raw = remote::parse_sector(&reply).map(<[u8]>::len);
-                remote::sector_bytes_in_hex(&reply).or(raw).unwrap_or(4096)
-            }
-        };
+    fn geometry(&mut self) -> anyhow::Result<Geometry> {
+        let reply = self.ask(&Request::text("R 0 0"))?;
+        let raw = remote::parse_sector(&reply).map(<[u8]>::len);
+        let sector_bytes = remote::sector_bytes_in_hex(&reply).or(raw).unwrap_or(4096);
         Geometry::new(self.shape.0, self.shape.1, sector_bytes as u32)
             .with_context(|| self.address.to_string())
     }
 
     /// The protocol's `No` gives no reason, so the line goes through the server's own parser here.
-    fn reason(&self, line: &[u8]) -> anyhow::Result<String> {
+    fn reason(&mut self, line: &[u8]) -> anyhow::Result<String> {
         let parse_error = |geometry| {
             let parser = Parser { geometry, dialect: Dialect::default() };
             parser.parse(&Incoming::from_message(line.to_vec(), |head| parser.find_counted(head))).err()
@@ -164,4 +173,13 @@ impl SectorShell {
             "the disk is in use or read-only, or the server has --hex or --linear; its log says which";
         Ok(parse_error(self.geometry()?).unwrap_or_else(|| other.into()))
     }
+}
+
+/// A refusal's own words. The course's library puts a `No` before them, and some start with another.
+fn without_noes(mut text: &[u8]) -> &[u8] {
+    let is_mark = |byte: &&u8| b" .,:;!-".contains(byte);
+    if is_no(text) {
+        text = &text[2 + text[2..].iter().take_while(is_mark).count()..];
+    }
+    if is_no(text) && text[2..].iter().all(|byte| is_mark(&byte)) { b"" } else { text }
 }

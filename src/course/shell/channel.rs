@@ -26,6 +26,16 @@ pub enum Transport {
     Lines,
 }
 
+impl Transport {
+    /// What to try if a server does not answer.
+    pub fn advice(self) -> &'static str {
+        match self {
+            Self::Frames => "a server that reads lines needs --lines",
+            Self::Lines => "if it reads frames, leave out --lines",
+        }
+    }
+}
+
 pub struct ServerChannel {
     stream: Stream,
     transport: Transport,

@@ -9,8 +9,8 @@
 //! `docs/students.md` lists the few requests that the shell sends of its own accord.
 
 mod interrupt;
-mod reply;
-mod lines;
+pub mod reply;
+pub mod lines;
 mod channel;
 mod server_kind;
 mod whereabouts;
@@ -122,6 +122,10 @@ impl Shell<'_> {
             return Err(ShellError::No(refusal.reply(Verb::of(line)).into()));
         }
         let reply = self.link.ask(line)?;
+        // Another server may refuse without saying `No`. A listing can hold any word.
+        if !self.link.is_ours() && name != b"ls" && reply::is_refusal(&reply) {
+            return Err(ShellError::No(reply));
+        }
         self.show_stray().map_err(ShellError::Fatal)?;
         match self.link.is_ours() && name == b"ls" {
             true => self.screen.listing(&reply),
@@ -129,7 +133,6 @@ impl Shell<'_> {
         }
         .map_err(ShellError::Fatal)?;
         let surplus = request::count_in(line).and_then(|counted| advice::on_surplus(line, counted));
-        // Another server may refuse without saying `No`.
         let is_unknown = Verb::of(line).is_none() && !reply::is_yes(&reply);
         surplus
             .or_else(|| advice::on_refusal(line, &reply).filter(|_| is_unknown))

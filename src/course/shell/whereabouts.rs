@@ -41,6 +41,8 @@ impl Step {
 #[derive(Default)]
 pub struct Whereabouts {
     steps: Vec<Step>,
+    /// How many steps there were when the directory was last worth asking for, if no answer has come.
+    unanswered_at: usize,
 }
 
 impl Whereabouts {
@@ -48,7 +50,7 @@ impl Whereabouts {
     pub fn follow(&mut self, line: &[u8], reply: &[u8]) -> bool {
         let typed = |path| Step { request: line.into(), reply: reply.into(), path };
         match (Verb::name_in(line), is_yes(reply)) {
-            ("login" | "logout", true) => self.steps = vec![typed(None)],
+            ("login" | "logout", true) => *self = Self { steps: vec![typed(None)], unanswered_at: 0 },
             ("login" | "logout", false) => self.steps.push(typed(None)),
             ("cd", is_done) => {
                 let path = Words::new(line).nth(1).and_then(Result::ok).unwrap_or_default();
@@ -57,7 +59,11 @@ impl Whereabouts {
                 }
                 self.steps.push(typed(Some(path)));
                 let first_bytes = self.steps.iter().find_map(|step| step.path.as_ref()).map_or(0, Vec::len);
-                return self.steps.len() > first_bytes / PATH_BYTES_PER_MOVE;
+                // A directory that is too deep has no path, so each failure doubles the wait.
+                let is_due =
+                    self.steps.len() > (first_bytes / PATH_BYTES_PER_MOVE).max(2 * self.unanswered_at);
+                self.unanswered_at = if is_due { self.steps.len() } else { self.unanswered_at };
+                return is_due;
             }
             // A format leaves the connection in `/`, and a new login would go home.
             ("f", true) if !self.steps.is_empty() => self.confirm_directory(b"/"),
@@ -87,6 +93,7 @@ impl Whereabouts {
 
     fn forget_moves(&mut self) {
         self.steps.retain(|step| step.path.is_none());
+        self.unanswered_at = 0;
     }
 
     /// Repeats the steps on a new connection, through `ask`. What cannot be restored is forgotten, and the inner

@@ -56,14 +56,18 @@ impl Server {
             return Some(format!("{} 64 64\0", self.yes).into());
         }
         let mut sectors = self.sectors.lock().unwrap();
-        let sector = sectors.chunks_mut(self.sector_bytes).nth(number(1)? * 64 + number(2)?)?;
+        let sector =
+            sectors.chunks_mut(self.sector_bytes).nth(number(1)? * 64 + number(2).filter(|&it| it < 64)?)?;
         match words[0] {
             b"R" if self.habit == Habit::Hex => {
                 return Some(format!("{} {}", self.yes, hex::encode(sector)).into());
             }
             b"R" => return Some([self.yes.as_bytes(), b" ", sector].concat()),
             b"W" if self.habit == Habit::Forgetful => {}
-            b"W" => sector[..number(3)?].copy_from_slice(words.get(4)?),
+            b"W" => {
+                sector.fill(0);
+                sector[..number(3)?].copy_from_slice(words.get(4)?);
+            }
             _ => return None,
         }
         Some(self.yes.into())

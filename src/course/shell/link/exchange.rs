@@ -86,7 +86,7 @@ impl ServerLink<'_> {
         let is_alive = channel.has_answered || self.kind.is_settled();
         // A log gets the tip with the failure, which stays one line.
         if !is_alive && self.heard == Heard::Nothing && io::stderr().is_terminal() {
-            advice::note(&format!("the server has not answered yet; {}", self.other_transport()));
+            advice::note(&format!("the server has not answered yet; {}", self.transport.advice()));
         }
         let is_due = may_be_slow && is_alive && verb.is_some_and(Verb::is_of_the_course);
         if is_due || self.is_ours() {
@@ -105,13 +105,6 @@ impl ServerLink<'_> {
 
     /// The error for a peer from which nothing that the shell understands has come.
     pub(super) fn no_answer(&self, error: io::Error) -> io::Error {
-        io::Error::other(format!("no answer from a file server: {error}; {}", self.other_transport()))
-    }
-
-    fn other_transport(&self) -> &'static str {
-        match self.transport {
-            Transport::Frames => "a server that reads lines needs --lines",
-            Transport::Lines => "if it reads frames, leave out --lines",
-        }
+        io::Error::other(format!("no answer from a file server: {error}; {}", self.transport.advice()))
     }
 }
