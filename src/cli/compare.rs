@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{ArgGroup, value_parser};
 
-use crate::trial::compare::{Script, Steps, Verdict, Work, compare};
+use crate::trial::compare::{Script, Steps, Verdict, Work, compare, narrow};
 
 /// Run scripts or random system calls on platterfs and on ext4, and show where they differ
 ///
@@ -38,6 +38,12 @@ pub struct CompareArgs {
     /// Compare with the file system that holds DIR, instead of a fresh ext4, which only root can mount
     #[arg(long, value_name = "DIR")]
     reference: Option<PathBuf>,
+    /// Compare only these, such as contents,size,stdout; with --random or --replay, make only these calls
+    #[arg(long, value_name = "WHAT,...", value_delimiter = ',')]
+    only: Vec<String>,
+    /// Leave these out, such as times,links,xattrs, or calls such as symlink
+    #[arg(long, value_name = "WHAT,...", value_delimiter = ',')]
+    ignore: Vec<String>,
     /// How long one run of a script may take
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = super::parse_timeout)]
     #[arg(conflicts_with_all = ["random", "replay"])]
@@ -45,6 +51,7 @@ pub struct CompareArgs {
 }
 
 pub fn run(args: CompareArgs) -> anyhow::Result<ExitCode> {
+    narrow(&args.only, &args.ignore, args.scripts.is_empty())?;
     let work = if let Some(count) = args.random {
         Work::Random { count, seed: args.seed.unwrap_or_else(|| fastrand::u32(..).into()) }
     } else if let Some(path) = &args.replay {

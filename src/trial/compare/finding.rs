@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::Pair;
+use super::{Pair, focus};
 use crate::trial::harness::printing::{printable, printf, quoted, say};
 
 const SHOWN_DIFFERENCES: usize = 10;
@@ -58,7 +58,7 @@ pub fn clipped(text: &str) -> String {
 
 /// Prints a shell command that runs `compare ARGUMENTS` on the same sides, with `input` if there is any.
 pub fn report_repeat(pair: &Pair, arguments: &str, input: Option<&[u8]>) {
-    let mut command = String::from("platterfs compare");
+    let mut command = format!("platterfs compare{}", focus::arguments());
     for (flag, side) in [("--subject", &pair.subject), ("--reference", &pair.reference)] {
         if let Some(directory) = side.given_directory() {
             let _ = write!(command, " {flag} {}", quoted(directory.as_os_str().as_encoded_bytes()));

@@ -5,8 +5,9 @@
 //! is shrunk to a few steps. An `Err` from here means that nothing could be compared, never a finding.
 //! `docs/compare.md` lists what is left out of the comparison.
 
-mod watchdog;
-mod status;
+pub mod watchdog;
+mod focus;
+pub mod status;
 mod inode_flags;
 mod side;
 mod contents;
@@ -27,8 +28,9 @@ use crate::text::shown;
 use crate::trial::harness::interrupt;
 use crate::trial::harness::printing::say;
 use crate::trial::harness::shrink::ShrinkLimit;
+pub use focus::narrow;
 pub use random::Steps;
-pub use script::Script;
+pub use script::{Script, read_text};
 use side::{Ext4Layout, Side};
 
 /// Mounting, reading a tree and removing it each get this long, however short a script's time limit is.

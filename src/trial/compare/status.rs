@@ -10,6 +10,8 @@ use nix::NixPath;
 use nix::errno::Errno;
 use nix::fcntl::AtFlags;
 
+use super::focus::told;
+
 /// Stands for any time within the run.
 pub const NOW: &str = "now";
 /// The first and the last second that ext4 can store.
@@ -45,7 +47,7 @@ pub fn file_type(status: &Statx) -> libc::mode_t {
 
 /// The type, mode, owner and link count, and the size or device number where it means anything.
 pub fn describe_status(status: &Statx) -> String {
-    let size = || format!(" size {}", status.stx_size);
+    let size = || told("size", format!(" size {}", status.stx_size));
     let device = || format!(" device {}:{}", status.stx_rdev_major, status.stx_rdev_minor);
     let (kind, detail) = match file_type(status) {
         libc::S_IFREG => ("RegularFile", size()),
@@ -57,8 +59,9 @@ pub fn describe_status(status: &Statx) -> String {
         libc::S_IFBLK => ("BlockDevice", device()),
         _ => ("Unknown", size()),
     };
-    let (mode, links) = (status.stx_mode & 0o7777, status.stx_nlink);
-    format!("{kind} mode {mode:o} owner {}:{} links {links}{detail}", status.stx_uid, status.stx_gid)
+    let mode = told("mode", format!(" mode {:o}", status.stx_mode & 0o7777));
+    let owner = told("owner", format!(" owner {}:{}", status.stx_uid, status.stx_gid));
+    format!("{kind}{mode}{owner}{}{detail}", told("links", format!(" links {}", status.stx_nlink)))
 }
 
 /// The name of an error as C knows it, such as `ENOENT`.

@@ -14,7 +14,7 @@ use nix::unistd::geteuid;
 use serde::{Deserialize, Serialize};
 
 use super::status::{RunClock, describe_status, error_name, file_type, statx};
-use super::{contents, inode_flags, interrupt, shown};
+use super::{contents, focus, inode_flags, interrupt, shown};
 use crate::proc;
 use crate::text::Escaped;
 
@@ -88,13 +88,17 @@ impl TreeReader {
         let status = statx(AT_FDCWD, place, AtFlags::AT_SYMLINK_NOFOLLOW, wanted)?;
         let first_name = self.first_names.entry(status.stx_ino).or_insert_with(|| name.into());
         self.tree.set(name, "status", describe_status(&status));
-        if first_name != name {
+        if first_name != name && focus::has("links") {
             self.tree.links.insert(shown(name).to_string(), shown(first_name).to_string());
             return Ok(None);
         }
-        self.tree.set(name, "birth time", self.clock.describe_birth(&status));
+        if focus::has("birth") {
+            self.tree.set(name, "birth time", self.clock.describe_birth(&status));
+        }
         let times = [status.stx_atime, status.stx_mtime, status.stx_ctime];
-        for (property, time) in ["atime", "mtime", "ctime"].into_iter().zip(times) {
+        for (property, time) in
+            ["atime", "mtime", "ctime"].into_iter().zip(times).filter(|(it, _)| focus::has(it))
+        {
             self.tree.set(name, property, self.clock.describe(time));
         }
         let kind = file_type(&status);
@@ -102,18 +106,25 @@ impl TreeReader {
         if status.stx_mode & needed_mode != needed_mode && kind != libc::S_IFLNK && !geteuid().is_root() {
             fs::set_permissions(place, Permissions::from_mode((status.stx_mode | needed_mode).into()))?;
         }
-        if let Err(error) = self.describe_xattrs(place, name) {
+        if focus::has("xattrs")
+            && let Err(error) = self.describe_xattrs(place, name)
+        {
             self.tree.set(name, "attributes", error_name(error));
         }
-        if matches!(kind, libc::S_IFREG | libc::S_IFDIR)
+        if focus::has("flags")
+            && matches!(kind, libc::S_IFREG | libc::S_IFDIR)
             && let Ok(flags) = inode_flags::get(&File::open(place)?)
             && !flags.is_empty()
         {
             self.tree.set(name, "flags", flags.letters());
         }
         match kind {
-            libc::S_IFREG => self.tree.set(name, "contents", contents::of_file(&File::open(place)?)?),
-            libc::S_IFLNK => self.tree.set(name, "target", shown(&fs::read_link(place)?).to_string()),
+            libc::S_IFREG if focus::has("contents") => {
+                self.tree.set(name, "contents", contents::of_file(&File::open(place)?)?)
+            }
+            libc::S_IFLNK if focus::has("target") => {
+                self.tree.set(name, "target", shown(&fs::read_link(place)?).to_string())
+            }
             libc::S_IFDIR => {
                 let entries = fs::read_dir(place)?.map(|entry| Ok(PathBuf::from(entry?.file_name())));
                 let mut entries = entries.collect::<io::Result<Vec<_>>>()?;

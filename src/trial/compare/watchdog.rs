@@ -74,18 +74,36 @@ pub fn in_child<T: Serialize + DeserializeOwned>(
     limit: Duration,
     work: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
-    let mut reply = memory_file()?;
-    // SAFETY: compare has one thread, so the child finds no lock taken.
-    let ForkResult::Parent { child } = unsafe { fork() }.context("cannot start a process")? else {
-        let _ = catch_unwind(AssertUnwindSafe(|| deliver(work, &reply)));
-        // The guards on this stack are the parent's to run.
-        signal_hook::low_level::exit(0)
-    };
-    wait(child, limit, || waitpid(child, Some(WaitPidFlag::WNOHANG)) != Ok(WaitStatus::StillAlive))?;
-    reply.rewind()?;
-    let outcome: Result<T, String> =
-        serde_json::from_reader(BufReader::new(reply)).context("a child process ended without its result")?;
-    outcome.map_err(|why| anyhow!(why))
+    Errand::start(work)?.finish(limit)
+}
+
+/// Work that a child process is doing.
+pub struct Errand {
+    child: Pid,
+    reply: File,
+}
+
+impl Errand {
+    /// As [`in_child`], but without waiting.
+    pub fn start<T: Serialize>(work: impl FnOnce() -> Result<T>) -> Result<Self> {
+        let reply = memory_file()?;
+        // SAFETY: compare and grade have one thread, so the child finds no lock taken.
+        let ForkResult::Parent { child } = unsafe { fork() }.context("cannot start a process")? else {
+            let _ = catch_unwind(AssertUnwindSafe(|| deliver(work, &reply)));
+            // The guards on this stack are the parent's to run.
+            signal_hook::low_level::exit(0)
+        };
+        Ok(Self { child, reply })
+    }
+
+    pub fn finish<T: DeserializeOwned>(self, limit: Duration) -> Result<T> {
+        let Self { child, mut reply } = self;
+        wait(child, limit, || waitpid(child, Some(WaitPidFlag::WNOHANG)) != Ok(WaitStatus::StillAlive))?;
+        reply.rewind()?;
+        let outcome: Result<T, String> = serde_json::from_reader(BufReader::new(reply))
+            .context("a child process ended without its result")?;
+        outcome.map_err(|why| anyhow!(why))
+    }
 }
 
 fn deliver<T: Serialize>(work: impl FnOnce() -> Result<T>, reply: &File) -> Result<()> {

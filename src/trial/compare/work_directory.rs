@@ -6,17 +6,18 @@
 use std::cell::Cell;
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt, chown};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
+use nix::sys::stat::{Mode, umask};
 use nix::unistd::{getegid, geteuid};
 
 use super::side::Side;
 use super::status::RunClock;
 use super::tree::TreeListing;
-use super::{inode_flags, interrupt, shown};
+use super::{focus, inode_flags, interrupt, shown};
 use crate::fs::format::InodeFlags;
 
 const RANDOM_LETTERS: usize = 10;
@@ -27,6 +28,30 @@ pub enum Visibility {
     Ordinary,
     /// Every user may write, but only through a descriptor that this process has opened.
     Private,
+}
+
+impl Visibility {
+    /// Of the wrapper, and of the work directory.
+    fn modes(self) -> (u32, u32) {
+        match self {
+            Self::Ordinary => (0o755, 0o755),
+            Self::Private => (0o700, 0o777),
+        }
+    }
+}
+
+/// It changes the umask, so it is for a child process.
+fn make_directory(path: &Path, mode: u32) -> io::Result<()> {
+    umask(Mode::empty());
+    DirBuilder::new().mode(mode).create(path)
+}
+
+/// A file system that has no chmod can still be compared, and its modes then show as a difference.
+fn correct_mode(path: &Path, mode: u32) -> io::Result<()> {
+    if path.metadata()?.mode() & 0o7777 != mode {
+        let _ = fs::set_permissions(path, Permissions::from_mode(mode));
+    }
+    Ok(())
 }
 
 pub struct WorkDirectory<'a> {
@@ -50,25 +75,27 @@ impl<'a> WorkDirectory<'a> {
         let workdir =
             Self { side, wrapper, may_exist: Cell::new(!side.is_stuck()), clock: RunClock::start() };
         // If mkdir fails the name is not ours to remove. If it hangs, the directory may yet appear.
-        side.in_child(|| Ok(DirBuilder::new().mode(0o700).create(&workdir.wrapper)?))
+        side.in_child(|| Ok(make_directory(&workdir.wrapper, access.modes().0)?))
             .inspect_err(|_| workdir.may_exist.set(workdir.may_exist.get() && side.is_stuck()))?;
         side.in_child(|| Ok(workdir.prepare(access)?))?;
         Ok(workdir)
     }
 
     fn prepare(&self, access: Visibility) -> io::Result<()> {
-        let (wrapper_mode, mode) = match access {
-            Visibility::Ordinary => (0o755, 0o755),
-            Visibility::Private => (0o700, 0o777),
-        };
+        let (wrapper_mode, mode) = access.modes();
         // A file system that has no ACLs, groups or flags refuses these, and has nothing to inherit either.
         let _ = xattr::remove(&self.wrapper, "system.posix_acl_default");
         let _ = xattr::remove(&self.wrapper, "system.posix_acl_access");
-        let _ = chown(&self.wrapper, None, Some(getegid().as_raw()));
-        let _ = inode_flags::set(&File::open(&self.wrapper)?, InodeFlags::empty());
-        fs::set_permissions(&self.wrapper, Permissions::from_mode(wrapper_mode))?;
-        fs::create_dir(self.path())?;
-        fs::set_permissions(self.path(), Permissions::from_mode(mode))
+        if self.wrapper.metadata()?.gid() != getegid().as_raw() {
+            let _ = chown(&self.wrapper, None, Some(getegid().as_raw()));
+        }
+        let wrapper = File::open(&self.wrapper)?;
+        if inode_flags::get(&wrapper).is_ok_and(|flags| !flags.is_empty()) {
+            let _ = inode_flags::set(&wrapper, InodeFlags::empty());
+        }
+        correct_mode(&self.wrapper, wrapper_mode)?;
+        make_directory(&self.path(), mode)?;
+        correct_mode(&self.path(), mode)
     }
 
     pub fn path(&self) -> PathBuf {
@@ -89,6 +116,7 @@ impl<'a> WorkDirectory<'a> {
         match self.describe() {
             Err(error) if self.side.is_stuck() => troubled(error.context("reading it")),
             Err(error) => Err(error),
+            Ok(tree) if !focus::has("removal") => Ok(tree),
             Ok(tree) => self.remove().context("removing it").map_or_else(troubled, |()| Ok(tree)),
         }
     }

@@ -25,6 +25,7 @@ use super::path::Inside;
 use super::step::Call;
 use super::{data, protect, xattrs};
 use crate::proc;
+use crate::trial::compare::focus::told;
 use crate::trial::compare::inode_flags;
 use crate::trial::compare::status::{RunClock, describe_status, file_type, statx};
 
@@ -60,7 +61,9 @@ fn id(number: i64) -> Option<u32> {
 /// An access time can be compared only just after it was set, before any read has had a chance to move it.
 fn stored_atime(given: &Time, clock: RunClock, status: Option<Statx>) -> io::Result<String> {
     let status = status.filter(|_| given.0.tv_nsec() != libc::UTIME_OMIT);
-    Ok(status.map_or("ok".into(), |status| format!("ok, atime {}", clock.describe(status.stx_atime))))
+    Ok(status.map_or("ok".into(), |status| {
+        format!("ok{}", told("atime", format!(", atime {}", clock.describe(status.stx_atime))))
+    }))
 }
 
 impl Descriptors {
@@ -156,7 +159,8 @@ impl Descriptors {
 
             Call::Stat { path, flags } => {
                 let status = statx(root, path.bytes(), following(flags), STATX_BASIC_STATS | STATX_BTIME)?;
-                Ok(format!("{} born {}", describe_status(&status), clock.describe_birth(&status)))
+                Ok(describe_status(&status)
+                    + &told("birth", format!(" born {}", clock.describe_birth(&status))))
             }
             Call::Faccessat { path, mode } => {
                 let mode = AccessFlags::from_bits_retain(mode.bits as i32);

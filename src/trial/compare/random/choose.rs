@@ -7,8 +7,9 @@ use fastrand::Rng;
 
 use super::argument::{Below, FileSlot, Object, SLOTS};
 use super::path::{Inside, LinkTarget};
-use super::step::{CHOICES, Call, Step};
+use super::step::{CALL_NAMES, CHOICES, Call, Step};
 use super::user::{TestUser, USERS};
+use crate::trial::compare::focus;
 
 /// The calls that fill slots come first in the table, and no round does without them.
 const OPENING_CALLS: usize = 2;
@@ -34,6 +35,12 @@ impl Chooser {
             CHOICES.iter().map(|(weight, _)| weight * [0, 1, 1, 3][random.usize(..4)]).collect();
         for at in 0..OPENING_CALLS {
             weights[at] = weights[at].max(CHOICES[at].0);
+        }
+        let is_made = |at: usize| focus::has(CALL_NAMES[at]);
+        // The few calls that `--only` names may all have been left out of this round.
+        let is_idle = (0..weights.len()).all(|at| weights[at] == 0 || !is_made(at));
+        for (at, weight) in weights.iter_mut().enumerate() {
+            *weight = u32::from(is_made(at)) * if is_idle { CHOICES[at].0 } else { *weight };
         }
         let mut users = vec![None; random.usize(1..8)];
         if several_users {

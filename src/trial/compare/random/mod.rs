@@ -29,12 +29,13 @@ use super::finding::{self, Difference};
 use super::script::read_text;
 use super::side::Side;
 use super::tree::TreeListing;
-use super::{Pair, Verdict, matching, shown};
+use super::{Pair, Verdict, focus, matching, shown};
 use crate::trial::harness::printing::say;
 use crate::trial::harness::progress;
 use choose::Chooser;
 use player::{Player, Rules};
 use reduce::reduce;
+pub use step::CALL_NAMES;
 use step::Step;
 
 const ROUND_STEPS: u64 = 2000;
@@ -52,6 +53,7 @@ impl Steps {
                 steps.push(line.parse().with_context(|| format!("{}: line {number}", shown(path)))?);
             }
         }
+        steps.retain(|step: &Step| focus::has(step.call.name()));
         anyhow::ensure!(!steps.is_empty(), "{}: holds no steps", shown(path));
         Ok(Self(steps))
     }

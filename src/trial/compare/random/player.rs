@@ -23,7 +23,7 @@ use crate::trial::compare::side::Side;
 use crate::trial::compare::status::{describe_status, error_name, file_type};
 use crate::trial::compare::tree::TreeListing;
 use crate::trial::compare::work_directory::{Visibility, WorkDirectory};
-use crate::trial::compare::{Pair, inode_flags, interrupt};
+use crate::trial::compare::{Pair, focus, inode_flags, interrupt};
 use crate::trial::harness::printing::say;
 
 /// What both sides allow to be compared.
@@ -103,7 +103,8 @@ impl Rules {
     fn stamps_finely(workdir: &WorkDirectory<'_>) -> Result<bool> {
         let mut stamps = std::collections::HashSet::new();
         for _ in 0..Self::CLOCK_PROBES {
-            std::fs::set_permissions(workdir.path(), Permissions::from_mode(0o777))?;
+            // A file system that has no chmod shows no times here either.
+            let _ = std::fs::set_permissions(workdir.path(), Permissions::from_mode(0o777));
             let metadata = workdir.path().metadata()?;
             stamps.insert((metadata.ctime(), metadata.ctime_nsec()));
         }
@@ -184,13 +185,18 @@ impl<'a> Player<'a> {
 
     fn describe(&self, status: &Statx, before: &[Statx], call: &Call) -> String {
         let clock = self.workdir.clock;
-        let mut text = format!("{} mtime {}", describe_status(status), clock.describe(status.stx_mtime));
+        let mut text = describe_status(status)
+            + &focus::told("mtime", format!(" mtime {}", clock.describe(status.stx_mtime)));
         // These calls close a file first, and its inode number may at once be another's.
         let reuses_slot = matches!(call, Call::Create { .. } | Call::Tmpfile { .. } | Call::Open { .. });
         let mut earlier = before.iter().filter(|old| !(reuses_slot && old.stx_nlink == 0));
         if let Some(old) = earlier.find(|old| old.stx_ino == status.stx_ino).filter(|_| self.rules.fine_times)
         {
-            text += match (moved(old.stx_mtime, status.stx_mtime), moved(old.stx_ctime, status.stx_ctime)) {
+            let has_moved = |time, old, new| focus::has(time) && moved(old, new);
+            text += match (
+                has_moved("mtime", old.stx_mtime, status.stx_mtime),
+                has_moved("ctime", old.stx_ctime, status.stx_ctime),
+            ) {
                 (true, true) => " (mtime and ctime moved)",
                 (true, false) => " (mtime moved)",
                 (false, true) => " (ctime moved)",

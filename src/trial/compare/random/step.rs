@@ -23,6 +23,8 @@ macro_rules! calls {
         }
 
         /// How often each call is made, and how to pick its arguments.
+        pub const CALL_NAMES: &[&str] = &[$($name),*];
+
         pub const CHOICES: &[(u32, fn(&mut Chooser) -> Call)] =
             &[$(($weight, |_chooser| Call::$variant { $($field: _chooser.$pick()),* })),*];
 

@@ -19,7 +19,7 @@ use super::finding::{self, Difference};
 use super::side::{Ext4Layout, Side};
 use super::tree::TreeListing;
 use super::work_directory::{Visibility, WorkDirectory};
-use super::{Pair, SCRATCH_PREFIX, SHRINK_LIMIT, Verdict, interrupt, matching, shown};
+use super::{Pair, SCRATCH_PREFIX, SHRINK_LIMIT, Verdict, focus, interrupt, matching, shown};
 use crate::trial::harness::printing::{quoted, say};
 use crate::trial::harness::scratch_directory;
 use crate::trial::harness::shrink::shrink;
@@ -155,9 +155,13 @@ impl Judge<'_> {
         };
         if !self.pair.subject.is_stuck() && still_differs(&script.body())? {
             let shrunken = script.with_body(&shrink(script.body(), SHRINK_LIMIT, still_differs)?);
-            say(
-                "This script has lost lines, and ran only with all other files read-only. Read it before you run it.",
-            );
+            let lines = |it: &Script| it.body().iter().filter(|line| !line.is_empty()).count();
+            if lines(&shrunken) < lines(script) {
+                say(
+                    "Below are only the lines that it takes to show the first difference. They ran with all other",
+                );
+                say("files read-only, so read them before you run them.");
+            }
             finding::report_repeat(self.pair, "-", Some(shrunken.text()));
         } else if script.is_on_disk() {
             let name = quoted(script.name.as_os_str().as_encoded_bytes());
@@ -189,10 +193,15 @@ fn compare_runs(runs: [&(ScriptRun, TreeListing); 3], hints: &OutputHints) -> Ju
         let (Ok(ending) | Err(ending)) = &run.ending;
         ending
     });
-    let differences = Vec::from_iter(Difference::between("ending", subject_ending, reference_ending));
+    // A run that had to be stopped is a difference in any case.
+    let ending = Difference::between("ending", subject_ending, reference_ending);
+    let differences = Vec::from_iter(ending.filter(|_| focus::has("exit") || runs[0].0.ending.is_err()));
     let mut judgement = Judgement { differences, ..Judgement::default() };
     if runs[0].0.ending.is_ok() {
         for (at, stream) in ["standard output", "standard error"].into_iter().enumerate() {
+            if !focus::has(["stdout", "stderr"][at]) {
+                continue;
+            }
             let outputs = runs.map(|(run, _)| run.streams[at].as_str());
             let found = output::differences(stream, outputs, hints);
             judgement.reordered |= !found.is_empty() && output::is_reordered(outputs[0], outputs[1]);
