@@ -8,9 +8,10 @@ use std::process::ExitCode;
 use anyhow::Context;
 use indicatif::ProgressBar;
 
+use super::span::SpanArgs;
 use super::{meter, warn};
 use crate::disk::Disk;
-use crate::fs::attach::{self, DriveOptions, Location, OpenMode};
+use crate::fs::attach::{self, Location, OpenMode};
 use crate::fs::error::Result;
 use crate::fs::fsck::{self, Depth, Problem, Remedy, Report};
 use crate::text::{Escaped, counted};
@@ -47,13 +48,15 @@ pub struct FsckArgs {
     /// Ignored: a terminal always shows progress
     #[arg(short = 'C', value_name = "FD", hide = true)]
     _progress: Option<i32>,
+    #[command(flatten)]
+    span: SpanArgs,
 }
 
 pub fn run(args: FsckArgs) -> anyhow::Result<ExitCode> {
     let location = &args.disk;
     let may_write = args.yes || (args.preen && !args.no);
     let access = if may_write { OpenMode::ReadWrite } else { OpenMode::Observe };
-    let attached = attach::open_damaged(location, access, &DriveOptions::default())?;
+    let attached = attach::open_damaged(location, access, &args.span.drive_options())?;
     if attached.live {
         warn(format_args!("{location}: it is in use, so what changes meanwhile may look like damage"));
     }

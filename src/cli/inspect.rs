@@ -7,8 +7,9 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
+use super::span::SpanArgs;
 use super::{meter, warn};
-use crate::fs::attach::{self, DriveOptions, Location, OpenMode};
+use crate::fs::attach::{self, Location, OpenMode};
 use crate::fs::format::BlockNo;
 use crate::fs::fsck;
 use crate::view::inspect::{InspectError, Map, Page, Style, block, file, overview};
@@ -32,6 +33,8 @@ pub struct InspectArgs {
     /// Print one JSON object
     #[arg(long, global = true)]
     json: bool,
+    #[command(flatten)]
+    span: SpanArgs,
 }
 
 #[derive(clap::Subcommand)]
@@ -64,7 +67,7 @@ enum View {
 
 pub fn run(args: InspectArgs) -> anyhow::Result<ExitCode> {
     let location = &args.disk;
-    let attached = attach::open_damaged(location, OpenMode::Observe, &DriveOptions::default())?;
+    let attached = attach::open_damaged(location, OpenMode::Observe, &args.span.drive_options())?;
     if attached.live {
         warn(format_args!("{location}: it is in use, so changes that are not yet synced do not show"));
     }

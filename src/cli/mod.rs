@@ -9,6 +9,8 @@ mod text_file;
 mod meter;
 mod logging;
 mod options;
+mod span;
+mod admission;
 mod aliases;
 mod observe;
 mod hints;

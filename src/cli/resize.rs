@@ -6,8 +6,9 @@ use std::process::ExitCode;
 use anyhow::Context;
 use indicatif::HumanBytes;
 
+use super::span::SpanArgs;
 use super::{disk_location, meter};
-use crate::fs::attach::{self, DriveOptions, Location};
+use crate::fs::attach::{self, Location};
 use crate::fs::format::Layout;
 use crate::fs::resize::{self, Growth};
 
@@ -32,10 +33,12 @@ pub struct ResizeArgs {
     /// Say nothing unless it fails
     #[arg(short, long)]
     quiet: bool,
+    #[command(flatten)]
+    span: SpanArgs,
 }
 
-pub fn run(ResizeArgs { disk, size, quiet }: ResizeArgs) -> anyhow::Result<ExitCode> {
-    let attached = attach::open_to_grow(&disk, size, &DriveOptions::default())?;
+pub fn run(ResizeArgs { disk, size, quiet, span }: ResizeArgs) -> anyhow::Result<ExitCode> {
+    let attached = attach::open_to_grow(&disk, size, &span.drive_options())?;
     let (bar, progress) = meter::new();
     if quiet {
         bar.set_draw_target(indicatif::ProgressDrawTarget::hidden());

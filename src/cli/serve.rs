@@ -9,10 +9,13 @@ use std::process::ExitCode;
 
 use anyhow::{Context, bail};
 
+use super::admission::Admission;
 use super::options::{OptionSet, Scope};
+use super::span::SpanArgs;
 use super::{WrongUsage, disk_location, hints, logging, shown, warn_if_exposed};
 use crate::course::file_server::protocol::mode::Mode;
 use crate::course::file_server::{PORT, Server, Settings};
+use crate::disk::remote::Permission;
 use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::{Content, Sector, Tag};
 use crate::fs::attach::{self, Attached, Location, Shape};
@@ -39,9 +42,12 @@ pub struct ServeArgs {
     /// Listen on a Unix socket, where root and the server's own user are trusted
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-    /// Trust TCP clients too, as course clients expect; loopback only
+    /// Trust TCP clients whose user could open the disk, as course clients expect; loopback only
     #[arg(long)]
     trust: bool,
+    /// With --trust, trust every user of this machine
+    #[arg(long, requires = "trust")]
+    allow_other: bool,
     /// The administrator's uid
     #[arg(long, value_name = "UID", default_value_t = 0, value_parser = clap::value_parser!(u32).range(..i64::from(u32::MAX)))]
     admin: u32,
@@ -57,12 +63,14 @@ pub struct ServeArgs {
     /// The mode, in octal, that `f` gives to / [default: 755]
     #[arg(long, value_name = "MODE", value_parser = parse_root_mode)]
     root_mode: Option<u16>,
+    #[command(flatten)]
+    span: SpanArgs,
     #[arg(short, value_name = "OPTION,...", value_delimiter = ',', help = OPTIONS_HELP)]
     options: Vec<String>,
 }
 
 pub fn run(args: ServeArgs) -> anyhow::Result<ExitCode> {
-    let options = OptionSet::parse(&args.options, Scope::Files)?;
+    let options = OptionSet::parse(&args.span.after(&args.options), Scope::Files)?;
     let stop = Stop::on_signals()?;
     let address = args.listen.or_else(|| args.socket.is_none().then(|| PORT.to_string()));
     let tcp = address.map(|address| listen_on_tcp(&address, args.trust)).transpose()?;
@@ -71,7 +79,6 @@ pub fn run(args: ServeArgs) -> anyhow::Result<ExitCode> {
     let settings = Settings {
         administrator: args.admin,
         recursive_rmdir: args.recursive_rmdir,
-        trusts_tcp: args.trust,
         prompts: args.prompt,
         resumes: args.resume,
         root_mode: args.root_mode,
@@ -81,11 +88,15 @@ pub fn run(args: ServeArgs) -> anyhow::Result<ExitCode> {
         if !args.trust {
             hints::on_users(server, &args.disk, args.socket.as_deref()).print();
         }
+        let admission = args.trust.then(|| Admission::to(&args.disk, args.allow_other)).transpose()?;
+        let needed = if options.files.read_only { Permission::Read } else { Permission::Write };
         for listener in &listeners {
             warn_if_exposed(listener, "keys and files cross the network unencrypted");
             writeln!(io::stdout(), "listening on {listener}").ok();
         }
-        server.listen(&listeners, &stop)
+        server.listen(&listeners, &stop, |client| {
+            admission.as_ref().is_some_and(|it| it.permission_of(client) >= needed)
+        })
     })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -12,6 +12,7 @@ use anyhow::{bail, ensure};
 
 use super::options::{OptionSet, Scope};
 use super::serve::{OPTIONS_HELP, with_server};
+use super::span::SpanArgs;
 use super::{WrongUsage, disk_location, hints, shown};
 use crate::course::file_server::{PORT, Server, Settings};
 use crate::course::shell::{self, Transport};
@@ -34,16 +35,19 @@ pub struct ShellArgs {
     #[arg(value_name = "DISK|DIR", value_parser = disk_location(), required_unless_present = "connect")]
     place: Option<Location>,
     /// A file server: HOST:PORT, a port on this machine, or the path of its socket
-    #[arg(long, value_name = "ADDR-OR-SOCKET", conflicts_with_all = ["place", "options"])]
+    #[arg(long, value_name = "ADDR-OR-SOCKET", conflicts_with_all = ["place", "options", "offset", "sizelimit"])]
     connect: Option<OsString>,
     /// Speak lines, to a server that reads lines and not frames
     #[arg(long, requires = "connect", conflicts_with = "place")]
     lines: bool,
+    #[command(flatten)]
+    span: SpanArgs,
     #[arg(short, value_name = "OPTION,...", value_delimiter = ',', help = OPTIONS_HELP)]
     options: Vec<String>,
 }
 
 pub fn run(args: ShellArgs) -> anyhow::Result<ExitCode> {
+    let words = args.span.after(&args.options);
     let went_well = match &args.place {
         None => {
             let transport = if args.lines { Transport::Lines } else { Transport::Frames };
@@ -51,7 +55,7 @@ pub fn run(args: ShellArgs) -> anyhow::Result<ExitCode> {
         }
         Some(Location::Image(directory)) if is_directory(directory) => {
             let why = format!("{}: a mount keeps its own options; leave out -o", shown(directory));
-            ensure!(args.options.is_empty(), WrongUsage(why));
+            ensure!(words.is_empty(), WrongUsage(why));
             shell::run(
                 &|| Ok(control_socket::ControlClient::connect(directory)?.shell()?.into()),
                 Transport::Frames,
@@ -61,7 +65,7 @@ pub fn run(args: ShellArgs) -> anyhow::Result<ExitCode> {
             bail!(WrongUsage(format!("{}: it is a socket; put --connect before it", shown(path))))
         }
         Some(disk) => {
-            let options = OptionSet::parse(&args.options, Scope::Files)?;
+            let options = OptionSet::parse(&words, Scope::Files)?;
             with_server(disk, &options, Settings::default(), |server| {
                 hints::on_drive(&args.options, &options).print();
                 run_embedded(server)

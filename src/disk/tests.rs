@@ -130,7 +130,7 @@ fn short_delays_are_not_each_rounded_up_to_a_sleep() {
 fn an_image_lends_what_was_written_and_outlives_being_truncated() {
     let file = tempfile::tempfile().unwrap();
     file.set_len(geometry().total_bytes()).unwrap();
-    let image = Arc::new(Image::new(file.try_clone().unwrap(), geometry()).unwrap());
+    let image = Arc::new(Image::new(file.try_clone().unwrap(), 0, geometry()).unwrap());
     let drive = Drive::new(image, Mechanics::default(), None);
     drive.write(Sector(1001), &[7; 1 << 16], DATA).unwrap();
     assert_eq!(drive.lend(Sector(1001), 1 << 16, DATA).unwrap().unwrap(), [7; 1 << 16]);
@@ -161,7 +161,7 @@ fn an_image_notices_any_truncation_whatever_follows_it() {
         for (index, succeeds) in requests.iter().enumerate() {
             let file = tempfile::tempfile().unwrap();
             file.set_len(total_bytes).unwrap();
-            let image = Image::new(file.try_clone().unwrap(), geometry()).unwrap();
+            let image = Image::new(file.try_clone().unwrap(), 0, geometry()).unwrap();
             // The canary is neither in the image nor hurt by requests for its page.
             assert_eq!(image.lend(Sector(last.0 - 127), 1 << 16, DATA).unwrap().unwrap(), [0; 1 << 16]);
             assert!(requests.iter().all(|succeeds| succeeds(&image, last)));

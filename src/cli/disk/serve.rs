@@ -3,16 +3,19 @@
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::Context;
 
+use crate::cli::admission::Admission;
 use crate::cli::options::{OptionSet, Scope};
+use crate::cli::span::SpanArgs;
 use crate::cli::{hints, logging, warn_if_exposed};
 use crate::disk::remote::framing::Conversation;
-use crate::disk::remote::net::{Listener, StandardStreams, Stop};
+use crate::disk::remote::net::{Listener, StandardStreams, Stop, Stream};
 use crate::disk::remote::sectors::{self, Dialect};
-use crate::disk::remote::{DiskServer, NBD_PORT};
-use crate::fs::attach::{self, Location, Shape};
+use crate::disk::remote::{DiskServer, NBD_PORT, Permission, Warden};
+use crate::fs::attach::{self, Attached, Location, Shape};
 
 /// Serve an image's sectors, to text clients, NBD clients and tcp:// mounts
 ///
@@ -41,6 +44,9 @@ pub struct DiskServeArgs {
     /// Serve stock NBD clients here as well
     #[arg(long, value_name = "ADDR")]
     nbd: Option<String>,
+    /// Serve every user of this machine, and not only those who could open the image
+    #[arg(long)]
+    allow_other: bool,
     /// Answer R in hex, and take `W c s data` as hex
     #[arg(long)]
     hex: bool,
@@ -50,13 +56,15 @@ pub struct DiskServeArgs {
     /// Answer I with `Yes CYLINDERS SECTORS`
     #[arg(long)]
     yes_geometry: bool,
+    #[command(flatten)]
+    span: SpanArgs,
     /// seek-delay=TIME, profile=hdd, clock=real|virtual, scheduler=NAME, trace=FILE, log=FILE, ro
     #[arg(short, value_name = "OPTION,...", value_delimiter = ',')]
     options: Vec<String>,
 }
 
 pub fn run(args: DiskServeArgs) -> anyhow::Result<ExitCode> {
-    let options = OptionSet::parse(&args.options, Scope::Drive)?;
+    let options = OptionSet::parse(&args.span.after(&args.options), Scope::Drive)?;
     let stop = Stop::on_signals()?;
     let text = (!args.stdio).then(|| Listener::tcp(&args.listen, sectors::PORT)).transpose()?;
     let nbd = args.nbd.as_ref().map(|address| Listener::tcp(address, NBD_PORT)).transpose()?;
@@ -67,9 +75,12 @@ pub fn run(args: DiskServeArgs) -> anyhow::Result<ExitCode> {
     let location = Location::Image(args.image);
     let DiskServeArgs { cylinders, sectors, sector_size: sector_bytes, .. } = args;
     let shape = Shape { size_bytes: None, cylinders, sectors, sector_bytes };
-    let attached = attach::open_raw(&location, &shape, &options.drive)?;
+    let attached = Arc::new(attach::open_to_serve(&location, &shape, options.access(), &options.drive)?);
+    let warden =
+        ImageWarden { attached: attached.clone(), admission: Admission::to(&location, args.allow_other)? };
     let dialect = Dialect { hex: args.hex, linear: args.linear, yes_geometry: args.yes_geometry };
-    let server = DiskServer::new(attached.disk.clone(), dialect, !options.files.read_only);
+    let server = DiskServer::new(attached.disk.clone(), dialect, !options.files.read_only)
+        .with_warden(Arc::new(warden));
     hints::on_drive(&args.options, &options).print();
     for (index, listener) in listeners.iter().enumerate() {
         announce(listener, nbd_listener == Some(index), args.stdio);
@@ -84,6 +95,25 @@ pub fn run(args: DiskServeArgs) -> anyhow::Result<ExitCode> {
     attached.disk.flush().with_context(|| format!("{location}: cannot flush"))?;
     outcome?;
     Ok(ExitCode::SUCCESS)
+}
+
+struct ImageWarden {
+    attached: Arc<Attached>,
+    admission: Admission,
+}
+
+impl Warden for ImageWarden {
+    fn permission_of(&self, client: &Stream) -> Permission {
+        self.admission.permission_of(client)
+    }
+
+    fn begin_writing(&self) -> io::Result<()> {
+        self.attached.claim()
+    }
+
+    fn end_writing(&self) {
+        self.attached.erase_claim();
+    }
 }
 
 /// Says where the server listens. A closed output does not stop the server.

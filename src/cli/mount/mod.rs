@@ -52,6 +52,8 @@ use lifecycle::RunningMount;
   profile=hdd             time requests as a 7,200 rpm drive would
   clock=real|virtual      wait that time out, or only add it up (default real)
   scheduler=NAME          fcfs, sstf, scan, look, cscan or clook (default clook)
+  offset=BYTES, sizelimit=BYTES
+                          where the disk lies in an image or a device that has partitions
   reconnect=SECONDS       how long a disk server may be unreachable (default 30)
   trace=FILE              record each disk request, for `platterfs report`
   log=FILE                write a line for each operation

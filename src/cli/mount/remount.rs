@@ -71,6 +71,9 @@ impl MountDaemon {
             *options = new;
         }
         changed?;
+        if options.files.read_only {
+            self.attached.stop_writing()?;
+        }
         Ok(flags)
     }
 }

@@ -25,13 +25,18 @@ const MAX_ANONYMOUS_REQUEST_BYTES: usize = 8 << 10;
 const YES: &[u8] = b"Yes ";
 
 impl Server {
-    /// Serves until `stop` is asked for.
-    pub fn listen(&self, listeners: &[Listener], stop: &Stop) -> io::Result<()> {
+    /// Serves until `stop` is asked for. `is_trusted` judges each connection over TCP.
+    pub fn listen(
+        &self,
+        listeners: &[Listener],
+        stop: &Stop,
+        is_trusted: impl Fn(&Stream) -> bool + Sync,
+    ) -> io::Result<()> {
         net::serve(listeners, MAX_CONNECTIONS, stop, |connection| {
             let local_user = if connection.stream().socket().local_addr()?.is_unix() {
                 identity::trusted_peer(connection.stream())?
             } else {
-                self.settings.trusts_tcp.then(identity::own)
+                is_trusted(connection.stream()).then(identity::own)
             };
             self.converse(connection.clone(), local_user, connection.peer(), || {
                 connection.exempt_from_eviction()

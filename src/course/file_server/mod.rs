@@ -21,6 +21,7 @@ mod conversation;
 #[cfg(test)]
 mod tests;
 
+pub use identity::on_host as user_on_host;
 #[cfg(fuzzing)]
 pub use protocol::request::fuzz;
 pub use server::{PORT, Server, Settings};

@@ -26,8 +26,6 @@ pub struct Settings {
     pub administrator: u32,
     /// Plain `rmdir` acts as `rmdir -r`.
     pub recursive_rmdir: bool,
-    /// Connections over TCP are trusted.
-    pub trusts_tcp: bool,
     /// The prompt is sent on connecting and after each reply.
     pub prompts: bool,
     /// A user starts in the directory where their last connection ended.

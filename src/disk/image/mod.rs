@@ -9,6 +9,7 @@
 
 mod canary;
 mod discard;
+mod host;
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
@@ -29,6 +30,7 @@ use crate::{proc, signals};
 
 /// Below this size, copying the bytes is faster than mapping their pages.
 const MIN_LENT_BYTES: usize = 64 << 10;
+const WORD_BYTES: u64 = size_of::<u32>() as u64;
 const LARGEST_PAGE_BYTES: u64 = 64 << 10;
 
 nix::ioctl_read_bad!(is_read_only_device, nix::request_code_none!(0x12, 94), libc::c_int);
@@ -36,6 +38,8 @@ nix::ioctl_read_bad!(is_read_only_device, nix::request_code_none!(0x12, 94), lib
 /// A disk that takes no time, kept in a file of the host.
 pub struct Image {
     file: File,
+    /// Where in the file the disk starts.
+    offset: u64,
     geometry: Geometry,
     /// Missing where the host refuses to map the file. Nothing is lent then.
     map: Option<Mmap>,
@@ -49,19 +53,19 @@ pub struct Image {
 }
 
 impl Image {
-    /// Uses `file`, which is at least as long as `geometry` says.
-    pub fn new(file: File, geometry: Geometry) -> io::Result<Self> {
+    /// Uses the part of `file` that starts at `offset`, and no other.
+    pub fn new(file: File, offset: u64, geometry: Geometry) -> io::Result<Self> {
         let is_device = !file.metadata()?.is_file();
         let in_memory = !is_device && fstatfs(&file)?.filesystem_type() == TMPFS_MAGIC;
         let map = usize::try_from(geometry.total_bytes()).ok().and_then(|length| {
             // SAFETY: the map is read-only and reached only through `lend`. The image's lock keeps
             // other writers away, and a borrower does not write the sectors that it has borrowed.
-            unsafe { MmapOptions::new().len(length).map(&file) }.ok()
+            unsafe { MmapOptions::new().offset(offset).len(length).map(&file) }.ok()
         });
-        let last_word = geometry.total_bytes() - size_of::<u32>() as u64;
+        let last_word = ((offset + geometry.total_bytes()) / WORD_BYTES - 1) * WORD_BYTES;
         let canary = if is_device { None } else { Canary::new(&file, last_word).ok() };
         let (is_truncated, flush_failure) = Default::default();
-        Ok(Self { file, geometry, map, canary, is_truncated, is_device, in_memory, flush_failure })
+        Ok(Self { file, offset, geometry, map, canary, is_truncated, is_device, in_memory, flush_failure })
     }
 
     /// Fails if writes to `file` would, though it could be opened for them.
@@ -75,16 +79,14 @@ impl Image {
         if is_read_only == 0 { Ok(()) } else { Err(Errno::EROFS.into()) }
     }
 
-    /// Puts a writable open file in the place of the read-only one, which it returns: the lock belongs to that.
-    pub fn reopen_for_writing(&self) -> io::Result<File> {
-        let (number, locked) = (self.file.as_raw_fd(), self.file.try_clone()?);
-        // This changes nothing where the lock is exclusive already. On NFS it is shared, and this fails.
-        locked.try_lock()?;
+    /// Puts a writable open file in the place of the one that it has.
+    pub fn reopen_for_writing(&self) -> io::Result<()> {
+        let number = self.file.as_raw_fd();
         let writable = File::options().read(true).write(true).open(proc::path_of(&number))?;
         Self::check_writable(&writable)?;
         // SAFETY: both descriptors are open, and `number` stays open on the same file without a gap.
         Errno::result(unsafe { libc::dup3(writable.as_raw_fd(), number, libc::O_CLOEXEC) })?;
-        Ok(locked)
+        Ok(())
     }
 
     /// Fails if a truncation may have removed `bytes`, or if any truncation was noticed earlier.
@@ -95,7 +97,7 @@ impl Image {
             // The canary outlives a truncation inside its own page, which only the length shows.
             Some(_) if bytes.end + LARGEST_PAGE_BYTES <= self.geometry.total_bytes() => true,
             // Unlike fstat, lseek does not make the host record a fresh time for the next write.
-            _ => (&self.file).seek(SeekFrom::End(0))? >= self.geometry.total_bytes(),
+            _ => (&self.file).seek(SeekFrom::End(0))? >= self.offset + self.geometry.total_bytes(),
         };
         if is_whole { Ok(()) } else { Err(self.note_truncation()) }
     }
@@ -116,7 +118,7 @@ impl Disk for Image {
 
     fn read(&self, first: Sector, buffer: &mut [u8], _: Tag) -> io::Result<()> {
         let bytes = self.geometry.byte_range(first, buffer.len())?;
-        match self.file.read_exact_at(buffer, bytes.start) {
+        match self.file.read_exact_at(buffer, self.offset + bytes.start) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(self.note_truncation()),
             // The check comes last, so that it also sees a truncation during the read.
             result => result.and_then(|()| self.check_whole(&bytes)),
@@ -128,13 +130,13 @@ impl Disk for Image {
         // The check comes first, since the file may hold something else by now. If the truncation slips
         // in between, the next request fails.
         self.check_whole(&place)?;
-        self.file.write_all_at(bytes, place.start)
+        self.file.write_all_at(bytes, self.offset + place.start)
     }
 
     fn discard(&self, first: Sector, length_bytes: usize) -> io::Result<()> {
         let place = self.geometry.byte_range(first, length_bytes)?;
         self.check_whole(&place)?;
-        discard::discard(&self.file, self.is_device, place)
+        discard::discard(&self.file, self.is_device, self.offset + place.start..self.offset + place.end)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -51,7 +51,7 @@ pub fn clients(bytes: &[u8]) {
     course::sector_bytes_in_hex(bytes);
     assert!(course::parse_sector(bytes).is_none_or(|sector| [256, 512, 4096].contains(&sector.len())));
     for prefix in [&b"NBDMAGIC"[..], b"NBDMAGICIHAVEOPT\0\x03"] {
-        if let Ok(offer) = handshake::negotiate(&mut ScriptedPeer::new([prefix, bytes]), "", true, None) {
+        if let Ok(offer) = handshake::negotiate(&mut ScriptedPeer::new([prefix, bytes]), "", None, None) {
             assert!(offer.alignment_bytes > 0 && offer.payload_limit_bytes >= offer.alignment_bytes);
         }
     }

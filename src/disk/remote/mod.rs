@@ -19,6 +19,8 @@ pub mod fuzz;
 mod tests;
 
 pub use client::course::{ask, parse_sector, parse_shape, sector_bytes_in_hex};
-pub use client::{Address, ConnectOptions, Contact, LABEL_BYTES, RECONNECT_FOR, RemoteDisk};
-pub use nbd::PORT as NBD_PORT;
-pub use server::DiskServer;
+pub use client::{
+    Address, ConnectOptions, Contact, LABEL_BYTES, NOTICE_BYTES, RECONNECT_FOR, RemoteDisk, Route,
+};
+pub use nbd::{LockKind, PORT as NBD_PORT, WHOLE_DISK};
+pub use server::{DiskServer, Permission, Warden};

@@ -1,9 +1,10 @@
 //! The messages of the Network Block Device protocol, as its specification lays them out.
 //!
-//! Only simple replies are used. Our additions are two kinds of information that a client asks for
-//! with `GO`, which other servers ignore, and an option that is sent only to a server that has granted a lock.
+//! Our additions are kinds of information that a client asks for with `GO`, which other servers ignore, options that
+//! they refuse, and commands that are sent only to a server that has granted a lock.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::ops::Range;
 
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -19,6 +20,17 @@ pub const PADDING_BYTES: usize = 124;
 
 /// The secret with which a client that has lost its connection reclaims its lock.
 pub type LockToken = [u8; 16];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LockKind {
+    /// Keeps writers out.
+    Shared,
+    /// Keeps everybody out.
+    Exclusive,
+}
+
+/// What a lock covers, unless its client has named a range.
+pub const WHOLE_DISK: Range<u64> = 0..u64::MAX;
 
 pub mod magic {
     pub const GREETING: [u8; 8] = *b"NBDMAGIC";
@@ -43,6 +55,8 @@ pub mod option {
     pub const GO: u32 = 7;
     /// Ours: move the lock that has this token to this connection, and fence the one that had it.
     pub const RECLAIM: u32 = u32::from_be_bytes(*b"PHRE");
+    /// Ours: the start and the end of the bytes that the lock is to cover.
+    pub const RANGE: u32 = u32::from_be_bytes(*b"PHRA");
 }
 
 pub mod answer {
@@ -64,6 +78,8 @@ pub mod info {
     pub const GEOMETRY: u16 = u16::from_be_bytes(*b"PG");
     /// Ours: lock the disk until this connection ends. The answer is the lock's token.
     pub const LOCK: u16 = u16::from_be_bytes(*b"PH");
+    /// Ours: the same for a shared lock. The answer is of the kind `LOCK`.
+    pub const SHARE: u16 = u16::from_be_bytes(*b"PS");
     /// How the `POLICY` answer starts when another client has the lock.
     pub const LOCKED: &str = "the disk is in use";
 }
@@ -83,6 +99,9 @@ pub mod command {
     pub const DISCONNECT: u16 = 2;
     pub const FLUSH: u16 = 3;
     pub const TRIM: u16 = 4;
+    /// Ours: make the connection's lock exclusive, or shared.
+    pub const LOCK: u16 = super::info::LOCK;
+    pub const SHARE: u16 = super::info::SHARE;
     /// A flag: the write is durable once it is answered.
     pub const FORCE_UNIT_ACCESS: u16 = 1 << 0;
 }

@@ -19,6 +19,8 @@ pub(super) struct Medium<'a> {
     pub total_bytes: u64,
     /// The geometry that a disk server reports, which cannot be changed.
     pub served: Option<Geometry>,
+    /// Whether it is all of an image file, which a disk must fill and may extend.
+    pub is_resizable: bool,
     /// For an image file only: the first offset, from this one on, that is not in a hole.
     pub next_data: Option<&'a dyn Fn(u64) -> u64>,
     pub read_at: ReadAt<'a>,
@@ -37,6 +39,8 @@ pub(super) enum Expect {
     },
     Anything {
         shape: Shape,
+        /// It is for a disk server, which writes only what its clients do.
+        for_clients: bool,
     },
     /// A file system that is about to grow to this size, or to fill the medium. The geometry is the new one.
     Growing {
@@ -50,7 +54,7 @@ impl Expect {
         match self {
             Self::FileSystem | Self::DamagedFileSystem | Self::Growing { .. } => None,
             Self::Blank { shape, .. } => Some(shape.geometry().and_then(check_formattable)),
-            Self::Anything { shape } => Some(shape.geometry()),
+            Self::Anything { shape, .. } => Some(shape.geometry()),
         }
     }
 }
@@ -79,8 +83,8 @@ impl Medium<'_> {
                 }
                 Ok(geometry)
             }
-            (Expect::Anything { shape }, Ok(superblock)) => shape.confirm(self.geometry_of(&superblock)?),
-            (Expect::Anything { shape }, Err(_)) => match self.backup()? {
+            (Expect::Anything { shape, .. }, Ok(superblock)) => shape.confirm(self.geometry_of(&superblock)?),
+            (Expect::Anything { shape, .. }, Err(_)) => match self.backup()? {
                 Some(superblock) if shape == Shape::default() => self.geometry_of(&superblock),
                 _ => self.fit(shape),
             },
@@ -113,7 +117,7 @@ impl Medium<'_> {
     fn fit(&self, shape: Shape) -> io::Result<Geometry> {
         match self.served {
             Some(served) => shape.confirm(served),
-            None => shape.geometry_within(self.total_bytes, self.next_data.is_some()),
+            None => shape.geometry_within(self.total_bytes, self.is_resizable),
         }
     }
 
@@ -134,8 +138,8 @@ impl Medium<'_> {
             let remedy = "copy its files to a new, smaller disk";
             return Err(invalid(format!("it has {old_bytes} bytes, and cannot shrink to {asked}; {remedy}")));
         }
-        if asked > found && self.next_data.is_none() {
-            let remedy = "grow the device first, or stop the server and resize its image";
+        if asked > found && !self.is_resizable {
+            let remedy = "grow the device or the partition first, or stop the server and resize its image";
             return Err(invalid(format!("the disk has only {found} bytes, not {asked}; {remedy}")));
         }
         let shape = Shape {

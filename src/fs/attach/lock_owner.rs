@@ -5,7 +5,7 @@
 //! when it exits. The sockets decide only how long a command waits. The disk's own lock does the excluding.
 
 use std::ffi::OsString;
-use std::hash::Hasher;
+use std::hash::{Hash, Hasher};
 use std::io::{self, IsTerminal, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
@@ -14,6 +14,8 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::Span;
+use super::custody::Occupant;
 use crate::disk::remote::Address;
 use crate::proc::{self, Mount};
 use crate::text::shown;
@@ -36,6 +38,7 @@ pub(super) enum DaemonStage {
 /// The process, if any, that has locked the disk named `source`.
 pub(super) struct LockOwner {
     pub source: OsString,
+    pub span: Span,
 }
 
 impl LockOwner {
@@ -54,16 +57,16 @@ impl LockOwner {
             let is_leaving = self.is_at(DaemonStage::Leaving);
             let is_unseen = self.is_at(DaemonStage::Mounted) && self.mount_point().is_none();
             let waited = began.elapsed();
-            match attempt() {
-                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
+            let busy = match attempt() {
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => error,
                 result => return result,
-            }
+            };
             if is_leaving || is_unseen {
                 let limit = if is_leaving { TIMEOUT_WHILE_LEAVING } else { TIMEOUT_WHILE_UNSEEN };
                 timeout = limit.min(waited + TIMEOUT);
             }
             if waited >= timeout {
-                return Err(self.refusal());
+                return Err(self.refusal(busy));
             }
             if waited > SPEAK_AFTER && !has_spoken && io::stderr().is_terminal() {
                 has_spoken = true;
@@ -73,21 +76,15 @@ impl LockOwner {
         }
     }
 
-    /// For a disk that has no lock: waits for a daemon that is exiting, and returns whether a daemon remains.
-    pub fn daemon_stays(&self) -> bool {
-        let is_gone = || !self.is_at(DaemonStage::Mounted) && !self.is_at(DaemonStage::Leaving);
-        self.retry_while_busy(|| if is_gone() { Ok(()) } else { Err(io::ErrorKind::ResourceBusy.into()) })
-            .is_err()
-    }
-
     /// The error for a busy disk, naming its mount point if this namespace has it.
-    pub fn refusal(&self) -> io::Error {
+    fn refusal(&self, busy: io::Error) -> io::Error {
         let why = match self.mount_point() {
             Some(directory) => format!("in use: it is mounted on {}; unmount it first", shown(&directory)),
             None if self.is_at(DaemonStage::Mounted) => {
                 "in use by a mount that is detached or in another namespace; close its files and unmount it"
                     .into()
             }
+            None if busy.get_ref().is_some_and(|cause| cause.is::<Occupant>()) => return busy,
             None => "in use by another mount, server or command; stop that first".into(),
         };
         io::Error::new(io::ErrorKind::ResourceBusy, why)
@@ -96,6 +93,7 @@ impl LockOwner {
     fn address(&self, stage: DaemonStage) -> io::Result<SocketAddr> {
         let mut hasher = siphasher::sip::SipHasher13::new();
         hasher.write(self.source.as_bytes());
+        self.span.hash(&mut hasher);
         SocketAddr::from_abstract_name(format!("platterfs/disk/{:016x}/{stage:?}", hasher.finish()))
     }
 

@@ -1,16 +1,22 @@
 //! How every command gets its disk: found, locked, identified, and put behind the simulated drive.
 //!
-//! Nothing is written to a disk that is refused. Each error is one line that begins with the disk's name.
+//! A disk has one writer, or any number of readers. The [`lock`] of its host or server ensures that among those who
+//! share that, and the disk's own [`custody`] among those who reach it by other ways.
+//!
+//! A disk that is refused is left as it was. Each error is one line that begins with the disk's name.
 
 mod location;
+mod span;
 mod options;
 mod shape;
+mod custody;
+mod lock;
 mod lock_owner;
 mod identify;
 mod signatures;
+mod source;
 mod image;
 mod network;
-mod writable;
 #[cfg(test)]
 mod tests;
 
@@ -24,19 +30,21 @@ use parking_lot::Mutex;
 use crate::disk::{Counters, Disk, Drive, Faults, PowerSwitch, Trace};
 use crate::text::shown;
 use crate::units::invalid;
+use custody::{Custody, Guarded, Site};
 use identify::Expect;
 pub use identify::recognise;
 pub use location::Location;
 use lock_owner::{DaemonStage, LockOwner};
 pub use options::DriveOptions;
 pub use shape::Shape;
-use writable::Writability;
+use source::Source;
+pub use span::Span;
 
 /// What a command will do with a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OpenMode {
     ReadWrite,
-    /// Reads it and locks other programs out, as a read-only mount does.
+    /// Reads it and locks writers out, as a read-only mount does.
     ReadOnly,
     /// Reads it, even while another program has it: see [`Attached::live`].
     Observe,
@@ -54,7 +62,8 @@ pub struct Attached {
     pub live: bool,
     power: Arc<PowerSwitch>,
     owner: Option<LockOwner>,
-    writability: Mutex<Writability>,
+    guarded: Option<Arc<Guarded<Source>>>,
+    access: Mutex<OpenMode>,
     /// Declared last, and so dropped last: other commands keep waiting until the lock is released.
     announcements: Mutex<Vec<UnixDatagram>>,
 }
@@ -91,7 +100,42 @@ pub fn open_to_grow(
 
 /// Opens or makes a disk, whatever it holds. A formatted one keeps its geometry.
 pub fn open_raw(location: &Location, shape: &Shape, options: &DriveOptions) -> io::Result<Attached> {
-    attach(location, OpenMode::ReadWrite, Expect::Anything { shape: *shape }, options)
+    attach(location, OpenMode::ReadWrite, Expect::Anything { shape: *shape, for_clients: false }, options)
+}
+
+/// As [`open_raw`], for a disk server. It is left to the server to [claim](Attached::claim) the disk.
+pub fn open_to_serve(
+    location: &Location,
+    shape: &Shape,
+    access: OpenMode,
+    options: &DriveOptions,
+) -> io::Result<Attached> {
+    attach(location, access, Expect::Anything { shape: *shape, for_clients: true }, options)
+}
+
+/// How a medium is to be opened.
+#[derive(Clone, Copy)]
+struct Request {
+    access: OpenMode,
+    expect: Expect,
+    span: Span,
+    /// An observer has found the disk in use, and reads it all the same.
+    is_live: bool,
+}
+
+impl Request {
+    fn take_custody(self, site: Site) -> io::Result<Option<Custody>> {
+        if self.access == OpenMode::Observe {
+            return if self.is_live { Ok(None) } else { Custody::glance(&site).map(|()| None) };
+        }
+        let custody = Custody::enter(site)?;
+        match (self.access, self.expect) {
+            (OpenMode::ReadOnly, _) => custody.begin_reading()?,
+            (_, Expect::Anything { for_clients: true, .. }) => {}
+            _ => custody.begin_writing()?,
+        }
+        Ok(Some(custody))
+    }
 }
 
 fn attach(
@@ -100,21 +144,24 @@ fn attach(
     expect: Expect,
     options: &DriveOptions,
 ) -> io::Result<Attached> {
-    let owner = LockOwner { source: location.source() };
-    let opened = match location {
-        Location::Image(path) => image::open(path, access, expect, &owner).map(|(image, live)| {
-            let image = Arc::new(image);
-            (image.clone() as Arc<dyn Disk>, Writability::ReopenImage(image), live)
-        }),
-        Location::Remote(address) => network::open(address, access, expect, options, &owner)
-            .map(|(disk, live)| (disk.clone() as Arc<dyn Disk>, Writability::AskServer(disk), live)),
+    let owner = LockOwner { source: location.source(), span: options.span };
+    let open = |is_live| {
+        let request = Request { access, expect, span: options.span, is_live };
+        match location {
+            Location::Image(path) => image::open(path, request),
+            Location::Remote(address) => network::open(address, request, options),
+        }
     };
-    let (medium, writability, live) = opened.map_err(|error| prefixed(location, error))?;
-    let mut attached = Attached { live, owner: Some(owner), ..Attached::over(medium, options)? };
-    if access == OpenMode::ReadOnly {
-        attached.writability = writability.into();
-    }
-    Ok(attached)
+    let is_busy = |error: &io::Error| error.kind() == io::ErrorKind::ResourceBusy;
+    let (opened, live) = match owner.retry_while_busy(|| open(false)) {
+        Err(refusal) if is_busy(&refusal) && access == OpenMode::Observe => {
+            (open(true).map_err(|error| if is_busy(&error) { refusal } else { error }), true)
+        }
+        opened => (opened, false),
+    };
+    let guarded = Arc::new(opened.map_err(|error| prefixed(location, error))?);
+    let attached = Attached::over(guarded.clone(), options)?;
+    Ok(Attached { live, owner: Some(owner), guarded: Some(guarded), access: access.into(), ..attached })
 }
 
 impl Attached {
@@ -138,7 +185,8 @@ impl Attached {
             live: false,
             power,
             owner: None,
-            writability: Writability::Writable { _locked: None }.into(),
+            guarded: None,
+            access: OpenMode::ReadWrite.into(),
             announcements,
         })
     }

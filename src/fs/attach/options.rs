@@ -4,9 +4,10 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::Span;
 use crate::disk::remote::RECONNECT_FOR;
 use crate::disk::{Clock, Mechanics, Scheduler, Timing};
-use crate::units::{BareNumber, choose, invalid, parse_duration};
+use crate::units::{BareNumber, choose, invalid, parse_duration, parse_size};
 
 const CLOCKS: [(&str, Clock); 2] = [("real", Clock::Real), ("virtual", Clock::Virtual)];
 const MAX_SEEK_DELAY: Duration = Duration::from_secs(3600);
@@ -19,11 +20,12 @@ pub struct DriveOptions {
     pub trace: Option<PathBuf>,
     /// How long a disk across a network may be unreachable before its requests fail.
     pub reconnect: Duration,
+    pub span: Span,
 }
 
 impl Default for DriveOptions {
     fn default() -> Self {
-        Self { mechanics: Mechanics::default(), trace: None, reconnect: RECONNECT_FOR }
+        Self { mechanics: Mechanics::default(), trace: None, reconnect: RECONNECT_FOR, span: Span::default() }
     }
 }
 
@@ -51,6 +53,8 @@ impl DriveOptions {
                 time if time > MAX_RECONNECT => return Err(invalid("the longest wait is a week")),
                 time => self.reconnect = time,
             },
+            "offset" => self.span.offset_bytes = parse_size(value)?,
+            "sizelimit" => self.span.limit_bytes = parse_size(value)?,
             _ => return Ok(false),
         }
         Ok(true)

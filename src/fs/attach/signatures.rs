@@ -1,6 +1,7 @@
 //! The marks that other formats leave on a disk: recognising them, and erasing them.
 
 use std::io;
+use std::ops::Range;
 
 use super::identify::Medium;
 use crate::disk::Geometry;
@@ -30,26 +31,28 @@ pub fn find(start: &[u8]) -> Option<&'static str> {
     SIGNATURES.iter().find(|(offset, mark, _)| is_there(*offset, mark)).map(|&(.., what)| what)
 }
 
-/// Zeroes both ends of a disk that is about to be formatted with `geometry`, and so every format's signature.
-pub fn erase(
-    medium: &Medium,
-    geometry: Geometry,
-    write_at: impl Fn(u64, &[u8]) -> io::Result<()>,
-) -> io::Result<()> {
+/// The data at both ends of a disk that is about to be formatted with `geometry`, where every format has its signature.
+pub fn remains(medium: &Medium, geometry: Geometry) -> Vec<Range<u64>> {
     // What rounding to whole cylinders left over belongs to the disk. What the user left out is not ours.
     let cylinder_bytes = geometry.total_bytes() / u64::from(geometry.cylinders());
     let is_whole = medium.total_bytes - geometry.total_bytes() < cylinder_bytes;
     let end = if is_whole { medium.total_bytes } else { geometry.total_bytes() };
     let tail = (end.saturating_sub(TAIL_BYTES) / CHUNK_BYTES * CHUNK_BYTES).max(HEAD_BYTES);
     let chunks = |start, end| (start..end).step_by(CHUNK_BYTES as usize);
-    for offset in chunks(0, HEAD_BYTES.min(end)).chain(chunks(tail, end)) {
-        // Zeros are left alone, so an image stays sparse. A bad sector need not stop mkfs.
-        if let Ok(mut chunk) = medium.read(offset, CHUNK_BYTES.min(end - offset))
-            && chunk.iter().any(|&byte| byte != 0)
-        {
-            chunk.fill(0);
-            write_at(offset, &chunk)?;
-        }
-    }
-    Ok(())
+    let all = chunks(0, HEAD_BYTES.min(end))
+        .chain(chunks(tail, end))
+        .map(|start| start..end.min(start + CHUNK_BYTES));
+    // Zeros are left alone, so an image stays sparse. A bad sector need not stop mkfs.
+    let has_data = |chunk: &Range<u64>| {
+        medium
+            .read(chunk.start, chunk.end - chunk.start)
+            .is_ok_and(|bytes| bytes.iter().any(|&byte| byte != 0))
+    };
+    all.filter(has_data).collect()
+}
+
+pub fn erase(remains: Vec<Range<u64>>, write_at: impl Fn(u64, &[u8]) -> io::Result<()>) -> io::Result<()> {
+    remains
+        .into_iter()
+        .try_for_each(|chunk| write_at(chunk.start, &vec![0; (chunk.end - chunk.start) as usize]))
 }

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::{Disk, Run, eventually};
+use crate::support::{Disk, Mount, Run, eventually};
 
 #[test]
 fn a_mounted_disk_is_refused_under_any_name_but_can_be_observed() {
@@ -23,6 +23,48 @@ fn a_mounted_disk_is_refused_under_any_name_but_can_be_observed() {
     disk.scratch.sh("platterfs inspect disk.img super").succeeds();
     mount.unmount();
     disk.assert_clean();
+}
+
+#[test]
+fn readers_share_a_disk_and_keep_writers_out() {
+    let disk = Disk::new("--size 8M");
+    disk.scratch.sh("cp disk.img before; mkdir other").succeeds();
+    let (first, second) = (disk.mount("ro"), Mount::new(&disk.image, &disk.scratch.join("second"), "ro"));
+    disk.scratch.sh("platterfs fsck -n disk.img 2>said; test ! -s said").succeeds();
+    first.unmount();
+    disk.scratch.sh("platterfs mount disk.img other").run().refuses(1, "in use");
+    second.unmount();
+    disk.scratch.sh("cmp disk.img before").succeeds();
+}
+
+#[test]
+fn a_mount_whose_image_is_overwritten_stops_writing() {
+    for sector_size in [256, 512, 4096] {
+        let disk = Disk::new(&format!("--size 8M --sector-size {sector_size}"));
+        disk.scratch.sh("cp disk.img before").succeeds();
+        let mount = disk.mount("commit=600");
+        mount.sh("echo old >file; sync file; dd if=../before of=../disk.img conv=notrunc").succeeds();
+        mount.sh("echo new >file; sync file").run().exits(1);
+        mount.command("unmount").run();
+        assert!(mount.wait().stderr.contains("taken the disk over"));
+        disk.scratch.sh("cmp disk.img before").succeeds();
+    }
+}
+
+#[test]
+fn a_claim_is_erased_by_an_unmount_and_by_the_mount_after_a_crash() {
+    for sector_size in [256, 512, 4096] {
+        let disk = Disk::new(&format!("--size 8M --sector-size {sector_size}"));
+        let is_claimed = || std::fs::read(&disk.image).unwrap()[256..4096].iter().any(|&byte| byte != 0);
+        assert!(!is_claimed());
+        let mount = disk.mount("");
+        mount.sh("touch file; chattr +d file; sync file").succeeds();
+        mount.kill();
+        assert!(is_claimed());
+        disk.assert_clean();
+        disk.mount("").unmount();
+        assert!(!is_claimed());
+    }
 }
 
 #[test]
@@ -48,7 +90,8 @@ fn a_repair_waits_for_the_last_writes_of_a_slow_mount() {
 #[test]
 fn a_daemon_that_has_not_noticed_its_unmount_is_waited_for() {
     let disk = Disk::new("--size 8M");
-    let mount = disk.mount("commit=600");
+    // The unmount of a mount that hears syncs would itself wait for the daemon.
+    let mount = disk.mount("commit=600,nosyncfs");
     mount.sh("echo last words >file").succeeds();
     mount.daemon().signal(Signal::SIGSTOP);
     disk.scratch.sh("fusermount3 -uz mnt").succeeds();

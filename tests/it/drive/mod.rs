@@ -2,6 +2,7 @@
 
 mod opening;
 mod holding;
+mod names;
 mod host;
 mod mechanics;
 mod traces;

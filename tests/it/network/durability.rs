@@ -12,7 +12,7 @@ use super::rig::Rig;
 use crate::support::Run;
 
 const NO_FLUSH: &str = "flushes cannot reach it";
-const IN_FLIGHT: &str = "in flight on the old connection";
+const IN_FLIGHT: &str = "with a write in flight";
 const SAVE: &str = "seq 9999 | dd of=mnt/numbers conv=fsync status=none";
 
 fn unmount_and_check(rig: &Rig) {
@@ -73,9 +73,9 @@ fn each_connection_is_taken_at_its_own_flags() {
 }
 
 #[test]
-fn writes_that_another_server_may_still_hold_get_a_warning() {
-    for (flags, mishap, warns) in [
-        (FLUSH | MULTI_CONN, Mishap::HangUp, true),
+fn a_mount_goes_on_until_a_write_that_another_server_may_still_hold_could_do_harm() {
+    for (flags, mishap, stops) in [
+        (FLUSH | MULTI_CONN, Mishap::Hold, true),
         (FLUSH, Mishap::HangUpAfterAnswer, true),
         (FLUSH | MULTI_CONN, Mishap::HangUpAfterAnswer, false),
     ] {
@@ -84,9 +84,17 @@ fn writes_that_another_server_may_still_hold_get_a_warning() {
         rig.mount("nbd://$NBD", "-o log=log,commit=600").sh(SAVE);
         server.state().mishap = Some(mishap);
         rig.sh("mkdir mnt/more; sync mnt");
-        unmount_and_check(&rig);
-        assert!(has_logged(&rig, "reconnected"));
-        assert_eq!(has_logged(&rig, IN_FLIGHT), warns);
+        // The journal comes round to the place of the record that was in flight.
+        let script =
+            "for n in $(seq 200); do echo $n >mnt/more/$n && sync mnt/more/$n || break; echo $n; done";
+        let synced = rig.sh(script);
+        assert_eq!((synced.lines().count() < 200, has_logged(&rig, IN_FLIGHT)), (stops, stops));
+        rig.command("platterfs unmount mnt").run();
+        let held = server.state().held.take();
+        held.into_iter().for_each(|(offset, bytes)| server.store(offset, &bytes, false).unwrap());
+        rig.sh("platterfs fsck nbd://$NBD");
+        let read = format!("for n in $(seq {}); do cat mnt/more/$n; done", synced.lines().count());
+        assert_eq!(rig.mount("nbd://$NBD", "-o ro").sh(&format!("{read}; platterfs unmount mnt")), synced);
     }
 }
 

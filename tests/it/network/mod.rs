@@ -10,4 +10,5 @@ mod stock_clients;
 mod mounts;
 mod outages;
 mod durability;
+mod users;
 mod manual;

@@ -25,6 +25,8 @@ const LINGER: Duration = Duration::from_millis(700);
 pub enum Mishap {
     /// The connection closes without an answer.
     HangUp,
+    /// The same, and it is kept in `State::held`.
+    Hold,
     /// It is answered, and the connection closes before any flush.
     HangUpAfterAnswer,
     /// ESHUTDOWN, and the connection stays open for a while.
@@ -38,6 +40,8 @@ pub struct State {
     /// For connections that are yet to come.
     pub flags: u32,
     pub mishap: Option<Mishap>,
+    /// The offset and the bytes of a write that was never carried out.
+    pub held: Option<(u64, Vec<u8>)>,
     pub unreadable: Range<u64>,
     pub forced_writes: usize,
     pub plain_writes: usize,
@@ -96,10 +100,15 @@ impl OddServer {
                 }
                 1 => {
                     stream.read_exact(&mut data)?;
-                    let mishap = self.state().mishap.take();
+                    // A heartbeat comes at any time, so it meets none.
+                    let mishap = self.state().mishap.take_if(|_| offset != 512);
                     match mishap {
                         None => self.store(offset, &data, header[5] & 1 != 0)?,
                         Some(Mishap::HangUp) => return Ok(()),
+                        Some(Mishap::Hold) => {
+                            self.state().held = Some((offset, data));
+                            return Ok(());
+                        }
                         Some(Mishap::HangUpAfterAnswer) => return answer_until_flush(stream, &reply(0)),
                         Some(Mishap::SlowShutdown) => return self.linger(stream, &reply(ESHUTDOWN)),
                         Some(Mishap::Nonsense) => return self.linger(stream, &[b'?'; 16]),
@@ -115,7 +124,7 @@ impl OddServer {
         }
     }
 
-    fn store(&self, offset: u64, data: &[u8], is_forced: bool) -> io::Result<()> {
+    pub fn store(&self, offset: u64, data: &[u8], is_forced: bool) -> io::Result<()> {
         let state = &mut *self.state();
         *if is_forced { &mut state.forced_writes } else { &mut state.plain_writes } += 1;
         self.image.write_all_at(data, offset)

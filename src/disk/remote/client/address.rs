@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fmt;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -60,23 +60,27 @@ impl Address {
         })
     }
 
-    /// Whether this is `nbd://`, whose server may not support locks.
-    pub fn is_nbd(&self) -> bool {
+    fn is_nbd(&self) -> bool {
         self.export.is_some()
     }
 
-    /// Opens a connection to the server.
+    /// Opens a connection to the server. `ConnectionRefused` means that none is there.
     pub fn connect(&self, timeout: Duration) -> io::Result<Stream> {
         self.server.connect(timeout).map_err(|error| {
-            let is_absent = matches!(error.raw_os_error(), Some(libc::ECONNREFUSED | libc::ENOENT));
-            let remedy = if is_absent { "; is the server running?" } else { "" };
-            io::Error::new(error.kind(), format!("cannot connect: {error}{remedy}"))
+            let (kind, remedy) = match error.raw_os_error() {
+                Some(libc::ECONNREFUSED | libc::ENOENT) => {
+                    (ErrorKind::ConnectionRefused, "; is the server running?")
+                }
+                _ => (error.kind(), ""),
+            };
+            io::Error::new(kind, format!("cannot connect: {error}{remedy}"))
         })
     }
 
     fn from_parts(scheme: &str, rest: &str) -> Result<Self, String> {
         match scheme {
             "tcp" => match rest.split_once('/').unwrap_or((rest, "")) {
+                (server, _) if server.contains('?') => Err("a tcp:// disk has no parameters".into()),
                 (server, "") => Ok(Self { server: Endpoint::tcp(server, sectors::PORT)?, export: None }),
                 _ => Err("a tcp:// disk has no path".into()),
             },
@@ -86,7 +90,7 @@ impl Address {
         }
     }
 
-    /// Reads `[USER@]HOST[:PORT][/EXPORT][?QUERY][#FRAGMENT]`. The user and the other parameters concern TLS.
+    /// Reads `[USER@]HOST[:PORT][/EXPORT][?QUERY][#FRAGMENT]`. The user concerns TLS.
     fn from_nbd_uri(is_unix: bool, rest: &str) -> Result<Self, String> {
         let rest = rest.split_once('#').map_or(rest, |(before, _)| before);
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
@@ -96,7 +100,7 @@ impl Address {
             Ok(name) if !name.contains('\0') => name,
             _ => return Err("the export's name must be UTF-8, with no NUL".into()),
         };
-        let server = match (is_unix, query.split('&').find_map(|pair| pair.strip_prefix("socket="))) {
+        let server = match (is_unix, socket_in(query)?) {
             (true, None | Some("")) => return Err("the socket's path is missing".into()),
             (true, Some(socket)) => Endpoint::unix(percent_decode_str(socket).collect())?,
             (false, Some(_)) => return Err("a socket's path needs nbd+unix://".into()),
@@ -110,6 +114,22 @@ impl Address {
         };
         Ok(Self { server, export: Some(export) })
     }
+}
+
+/// The value of `socket=`. Any other parameter is refused, since it may have been meant to choose or protect the disk.
+fn socket_in(query: &str) -> Result<Option<&str>, String> {
+    let mut socket = None;
+    for parameter in query.split(['&', ';']).filter(|parameter| !parameter.is_empty()) {
+        match parameter.split_once('=').unwrap_or((parameter, "")) {
+            ("socket", _) if socket.is_some() => return Err("the parameter socket is given twice".into()),
+            ("socket", path) => socket = Some(path),
+            (name, _) if name.starts_with("tls-") => {
+                return Err(format!("the parameter {} needs TLS, which is not supported", shown(name)));
+            }
+            (name, _) => return Err(format!("the parameter \"{}\" is unknown", shown(name))),
+        }
+    }
+    Ok(socket)
 }
 
 impl Endpoint {
@@ -180,11 +200,11 @@ mod tests {
             ("nbd://[::1]", "nbd://[::1]:10809"),
             ("nbd://:7/a/b", "nbd://127.0.0.1:7/a/b"),
             ("nbd:///a", "nbd://localhost:10809/a"),
-            ("nbd://me@h:/my disk?x-tip=1#part", "nbd://h:10809/my%20disk"),
+            ("nbd://me@h:/my disk?#part", "nbd://h:10809/my%20disk"),
             ("nbd://h//%c3%a9%2F%3f100%", "nbd://h:10809//%C3%A9/%3F100%25"),
             ("nbd://[fe80::1%25eth0]:7", "nbd://[fe80::1%25eth0]:7"),
             ("nbd+unix://?socket=/run/a%26b", "nbd+unix:///?socket=/run/a%26b"),
-            ("nbd+unix:///e?x-tip=1&socket=%2Fs", "nbd+unix:///e?socket=/s"),
+            ("nbd+unix:///e?&socket=%2Fs", "nbd+unix:///e?socket=/s"),
         ] {
             assert_eq!(shown(text), Some(Some(full.into())));
             assert_eq!(shown(full), Some(Some(full.into())));
@@ -196,6 +216,17 @@ mod tests {
         }
         for bad in ["nbd://h/%ff", "nbd://h/%00", "nbd://h?socket=/s", "nbd://[::1", "nbd+unix:///?socket="] {
             assert_eq!(shown(bad), Some(None), "{bad}");
+        }
+        for (bad, cause) in [
+            ("nbd://h?exportname=a", "\"exportname\" is unknown"),
+            ("nbd://h/?x-tip", "\"x-tip\" is unknown"),
+            ("nbd+unix:///?socket=/s;ro=1", "\"ro\" is unknown"),
+            ("nbd+unix:///?socket=/s&socket=/t", "twice"),
+            ("nbd://h?tls-verify-peer=1", "TLS"),
+            ("tcp://h:1?ro", "no parameters"),
+        ] {
+            let error = Address::parse(bad).unwrap().unwrap_err().to_string();
+            assert!(error.contains(cause), "{bad}: {error}");
         }
         for path in ["disk.img", "tcp:/h", "./tcp://h"] {
             assert_eq!(shown(path), None, "{path}");

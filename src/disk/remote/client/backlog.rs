@@ -9,8 +9,9 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::LABEL_BYTES;
-use super::link::{Link, LinkError, Reported, Ticket};
+use super::late::LateWrites;
+use super::link::{Link, LinkError, Reported, Ticket, Unanswered};
+use super::{LABEL_BYTES, NOTICE_BYTES};
 
 const BATCH_LIMIT_BYTES: usize = 16 << 20;
 const BATCH_LIMIT_WRITES: usize = 16 << 10;
@@ -29,8 +30,8 @@ impl WriteBatch {
         })
     }
 
-    fn superblocks(&self) -> impl Iterator<Item = &[u8]> {
-        self.iter().filter(|&(offset, _)| offset == 0).map(|(_, bytes)| superblock(bytes))
+    fn superblocks(&self, origin: u64) -> impl Iterator<Item = &[u8]> {
+        self.iter().filter(move |&(offset, _)| offset == origin).map(|(_, bytes)| superblock(bytes))
     }
 }
 
@@ -59,12 +60,16 @@ pub struct Backlog {
     durable_superblock: Vec<u8>,
     /// The bytes whose last write reports at `confirm`, and has not been confirmed as good.
     unconfirmed: RangeSet<u64>,
+    /// Where in the export the disk starts.
+    origin: u64,
+    pub late: LateWrites,
 }
 
 impl Backlog {
-    /// Starts with nothing to send, on a disk whose first bytes are `start`.
-    pub fn new(start: &[u8]) -> Self {
-        Self { durable_superblock: superblock(start).to_vec(), ..Self::default() }
+    /// Starts with nothing to send, on a disk at `origin` whose first bytes are `start`.
+    pub fn new(origin: u64, start: &[u8]) -> Self {
+        let late = LateWrites::exempting(origin + NOTICE_BYTES.start..origin + NOTICE_BYTES.end);
+        Self { durable_superblock: superblock(start).to_vec(), origin, late, ..Self::default() }
     }
 
     fn batches(&self) -> impl Iterator<Item = &WriteBatch> {
@@ -72,7 +77,7 @@ impl Backlog {
     }
 
     /// Whether every write is durable.
-    pub fn is_empty(&self) -> bool {
+    fn is_empty(&self) -> bool {
         self.batches().all(|batch| batch.writes.is_empty())
     }
 
@@ -85,7 +90,7 @@ impl Backlog {
     pub fn explains(&self, start: &[u8]) -> bool {
         let found = superblock(start);
         found == self.durable_superblock
-            || self.batches().flat_map(WriteBatch::superblocks).any(|ours| ours == found)
+            || self.batches().flat_map(|batch| batch.superblocks(self.origin)).any(|ours| ours == found)
     }
 
     /// Keeps a write and sends it.
@@ -96,6 +101,7 @@ impl Backlog {
         bytes: &[u8],
         report: Reported,
     ) -> Result<(), LinkError> {
+        self.late.check_write(offset, bytes)?;
         for (piece, offset) in bytes.chunks(BATCH_LIMIT_BYTES).zip((offset..).step_by(BATCH_LIMIT_BYTES)) {
             self.make_room(link, piece.len())?;
             // Send first, so that the server works while the copy is made. Keep the copy even if the send
@@ -147,7 +153,7 @@ impl Backlog {
         while let Some((_, mut batch)) =
             self.flushing.pop_front_if(|(flush, _)| flush.number <= finished.number)
         {
-            if let Some(last) = batch.superblocks().last() {
+            if let Some(last) = batch.superblocks(self.origin).last() {
                 self.durable_superblock = last.to_vec();
             }
             if batch.bytes.capacity() > self.spare.bytes.capacity() {
@@ -156,6 +162,19 @@ impl Backlog {
                 self.spare = batch;
             }
         }
+    }
+
+    /// Notes what the server of a lost link may still carry out. If it `may_cache`, that is every unflushed write.
+    pub fn expect_late(&mut self, unanswered: Unanswered, may_cache: bool) {
+        let mut late = std::mem::take(&mut self.late);
+        unanswered.trims.iter().for_each(|bytes| late.add_trim(bytes.clone()));
+        for (offset, bytes) in self.batches().flat_map(WriteBatch::iter) {
+            let place = offset..offset + bytes.len() as u64;
+            if may_cache || unanswered.writes.overlaps(&place) || unanswered.trims.overlaps(&place) {
+                late.add_write(offset, bytes);
+            }
+        }
+        self.late = late;
     }
 
     /// Sends everything again on a new link, and makes it durable.

@@ -6,12 +6,12 @@
 use std::io::ErrorKind;
 use std::net::Shutdown;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::link::{Link, LinkError, Reported, Ticket};
+use super::link::{Link, LinkError, Reported, Ticket, Unanswered};
 use super::refused::RefusedWrites;
 use crate::disk::remote::framing::{read_frame, write_frame};
 use crate::disk::remote::net::Stream;
@@ -100,7 +100,8 @@ pub struct CourseLink {
     geometry: Geometry,
     /// Why the link was lost, if it was. Its lock keeps exchanges one at a time.
     lost: Mutex<Option<LinkError>>,
-    was_lost_in_write: AtomicBool,
+    /// The offset of the sector that was being written when the link was lost.
+    last_write: OnceLock<u64>,
     refused: RefusedWrites,
     timeout: Duration,
 }
@@ -114,8 +115,8 @@ impl CourseLink {
         refuse_hex(&stream, &reply, (cylinders, sectors))?;
         let sector = parse_sector(&reply).ok_or_else(|| unexpected("R 0 0", &reply))?;
         let geometry = Geometry::new(cylinders, sectors, sector.len() as u32)?;
-        let (lost, was_lost_in_write, refused) = Default::default();
-        Ok((Self { stream, geometry, lost, was_lost_in_write, refused, timeout }, geometry))
+        let (lost, last_write, refused) = Default::default();
+        Ok((Self { stream, geometry, lost, last_write, refused, timeout }, geometry))
     }
 
     /// Sends `name c s` and `tail` for the sector at `offset`. `accept` says if the reply will do.
@@ -141,7 +142,9 @@ impl CourseLink {
             }
             Err(failure) => failure,
         };
-        self.was_lost_in_write.store(name == 'W', Relaxed);
+        if name == 'W' {
+            self.last_write.get_or_init(|| offset);
+        }
         self.stream.shut(Shutdown::Both);
         Err(lost.insert(failure).clone())
     }
@@ -207,8 +210,10 @@ impl Link for CourseLink {
         self.lost.lock().get_or_insert(LinkError::ended());
     }
 
-    fn has_unanswered_writes(&self) -> bool {
-        self.was_lost_in_write.load(Relaxed)
+    fn unanswered(&self) -> Unanswered {
+        let sector =
+            self.last_write.get().map(|&offset| offset..offset + self.geometry.sector_bytes() as u64);
+        Unanswered { writes: sector.into_iter().collect(), ..Unanswered::default() }
     }
 
     fn refused(&self) -> &RefusedWrites {

@@ -2,12 +2,13 @@
 
 use std::io::ErrorKind::{NotFound, PermissionDenied, ResourceBusy, Unsupported};
 use std::io::{self, Read, Write};
+use std::ops::Range;
 
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::disk::Geometry;
-use crate::disk::remote::nbd::{self, AnswerHeader, Export, LockToken, OptionHeader};
+use crate::disk::remote::nbd::{self, AnswerHeader, Export, LockKind, LockToken, OptionHeader, WHOLE_DISK};
 use crate::disk::remote::nbd::{answer, export_flag, handshake_flag, info, magic, option};
 use crate::text::Escaped;
 
@@ -74,7 +75,7 @@ impl Offer {
 pub fn negotiate(
     stream: &mut (impl Read + Write),
     name: &str,
-    exclusive: bool,
+    lock: Option<(LockKind, Range<u64>)>,
     earlier: Option<LockToken>,
 ) -> io::Result<Offer> {
     let not_nbd = || nbd::protocol_error("the server does not speak NBD");
@@ -94,9 +95,12 @@ pub fn negotiate(
     stream.write_all(&u32::from(flags).to_be_bytes())?;
     if flags & handshake_flag::FIXED_NEW_STYLE != 0 {
         if let Some(token) = earlier {
-            reclaim(stream, token)?;
+            advise(stream, option::RECLAIM, &token)?;
         }
-        if let Some(offer) = go(stream, name, exclusive)? {
+        if let Some((_, bytes)) = lock.as_ref().filter(|(_, bytes)| *bytes != WHOLE_DISK) {
+            advise(stream, option::RANGE, [bytes.start, bytes.end].map(U64::new).as_bytes())?;
+        }
+        if let Some(offer) = go(stream, name, lock.map(|(kind, _)| kind))? {
             return Ok(offer);
         }
     }
@@ -114,17 +118,17 @@ fn send_option(stream: &mut impl Write, option: u32, data: &[u8]) -> io::Result<
     nbd::send(stream, header.as_bytes(), data)
 }
 
-/// The answer is ignored: if the old connection still has the lock, the `GO` that follows fails.
-fn reclaim(stream: &mut (impl Read + Write), token: LockToken) -> io::Result<()> {
-    send_option(stream, option::RECLAIM, &token)?;
+/// Sends an option about the lock. The answer is ignored: if the lock cannot be had, the `GO` that follows fails.
+fn advise(stream: &mut (impl Read + Write), option: u32, data: &[u8]) -> io::Result<()> {
+    send_option(stream, option, data)?;
     let header: AnswerHeader = nbd::receive(stream)?;
     nbd::receive_data(stream, header.length_bytes).map(drop)
 }
 
 /// `None` means that the server does not know `GO`.
-fn go(stream: &mut (impl Read + Write), name: &str, exclusive: bool) -> io::Result<Option<Offer>> {
-    let requested = [info::BLOCK_SIZE, info::GEOMETRY, info::LOCK].map(U16::new);
-    let requested = &requested[..if exclusive { 3 } else { 2 }];
+fn go(stream: &mut (impl Read + Write), name: &str, lock: Option<LockKind>) -> io::Result<Option<Offer>> {
+    let lock = lock.map(|kind| if kind == LockKind::Shared { info::SHARE } else { info::LOCK });
+    let requested = Vec::from_iter([info::BLOCK_SIZE, info::GEOMETRY].into_iter().chain(lock).map(U16::new));
     let (name_bytes, count) = (U32::new(name.len() as u32), U16::new(requested.len() as u16));
     let data = [name_bytes.as_bytes(), name.as_bytes(), count.as_bytes(), requested.as_bytes()].concat();
     send_option(stream, option::GO, &data)?;
@@ -157,6 +161,7 @@ fn refusal(answer: u32, name: &str, message: &[u8]) -> io::Error {
         answer::POLICY if message.starts_with(info::LOCKED.as_bytes()) => {
             (ResourceBusy, format!("{said}; unmount it or stop that program first"))
         }
+        answer::POLICY if !message.is_empty() => (PermissionDenied, format!("the server refused: {said}")),
         answer::UNKNOWN_EXPORT => {
             (NotFound, format!("the server has no export \"{name}\"; `nbdinfo --list` shows its names"))
         }

@@ -6,7 +6,10 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use super::refused::RefusedWrites;
+use crate::disk::remote::nbd::LockKind;
 use crate::disk::remote::net::Stream;
 
 /// Why a request did not succeed.
@@ -21,6 +24,11 @@ pub enum LinkError {
     /// The timeout passed without an answer.
     #[error("the server does not answer")]
     Silent,
+    /// To go on would let a write from a lost link land on newer data.
+    #[error(
+        "the connection dropped with a write in flight, which this server could still carry out over newer data"
+    )]
+    Unfenced,
 }
 
 impl LinkError {
@@ -43,7 +51,7 @@ impl From<LinkError> for io::Error {
     fn from(failure: LinkError) -> Self {
         let kind = match failure {
             LinkError::Refused(kind, _) => kind,
-            LinkError::Lost(_) => ErrorKind::ConnectionAborted,
+            LinkError::Lost(_) | LinkError::Unfenced => ErrorKind::ConnectionAborted,
             LinkError::Silent => ErrorKind::TimedOut,
         };
         Self::new(kind, failure.to_string())
@@ -63,6 +71,13 @@ pub enum Reported {
 #[derive(Clone, Copy)]
 pub struct Ticket(pub u64);
 
+/// The bytes of the changes that were sent and never answered.
+#[derive(Default)]
+pub struct Unanswered {
+    pub writes: RangeSet<u64>,
+    pub trims: RangeSet<u64>,
+}
+
 /// Any number of threads may read at once. Writes, and the starts of flushes, come one at a time.
 pub trait Link: Send + Sync {
     /// Sees every write that has returned.
@@ -76,6 +91,11 @@ pub trait Link: Send + Sync {
 
     /// Sends TRIM, and waits for the answer. A server without it is sent nothing.
     fn trim(&self, _bytes: Range<u64>) -> Result<(), LinkError> {
+        Ok(())
+    }
+
+    /// Makes the link's lock exclusive, or shared. A server that has granted none is sent nothing.
+    fn convert_lock(&self, _kind: LockKind) -> Result<(), LinkError> {
         Ok(())
     }
 
@@ -94,8 +114,7 @@ pub trait Link: Send + Sync {
     /// Cuts the connection. From now on nothing succeeds, not even a flush with nothing left to do.
     fn cut(&self);
 
-    /// Whether a write was sent and never answered.
-    fn has_unanswered_writes(&self) -> bool;
+    fn unanswered(&self) -> Unanswered;
 
     /// The bytes whose last write was refused.
     fn refused(&self) -> &RefusedWrites;

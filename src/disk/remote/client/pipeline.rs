@@ -17,9 +17,9 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use zerocopy::IntoBytes;
 
 use super::handshake::{FlushMethod, Offer};
-use super::link::{Link, LinkError, Reported, Ticket};
+use super::link::{Link, LinkError, Reported, Ticket, Unanswered};
 use super::refused::RefusedWrites;
-use crate::disk::remote::nbd::{self, RequestHeader, SimpleReply, command, error, magic};
+use crate::disk::remote::nbd::{self, LockKind, RequestHeader, SimpleReply, command, error, magic};
 use crate::disk::remote::net::{Stream, Wire};
 
 /// Their replies must fit the socket's buffer, or the server would block while this side is still sending.
@@ -35,7 +35,7 @@ struct InFlight {
     bytes: Range<u64>,
     report: Reported,
     /// For a read that has been answered: its error, or 0 if its data is next on the connection. Likewise for a
-    /// trim, which has no data.
+    /// trim or a lock, which has no data.
     answer: Option<u32>,
 }
 
@@ -95,7 +95,9 @@ impl LinkState {
             self.pending.swap_remove(position);
             return Err(LinkError::Lost("the server is shutting down".into()));
         }
-        if let command @ (command::READ | command::TRIM) = self.pending[position].command {
+        if let command @ (command::READ | command::TRIM | command::LOCK | command::SHARE) =
+            self.pending[position].command
+        {
             self.pending[position].answer = Some(error);
             // The data follows on the socket, which stays reserved until the read's own thread has taken it.
             self.receiving = command == command::READ && error == 0;
@@ -264,7 +266,7 @@ impl Pipeline {
         Ok(state)
     }
 
-    /// Waits for the answer to a read or a trim, and fails if it was refused.
+    /// Waits for the answer to a read, a trim or a lock, and fails if it was refused.
     fn answered(&self, cookie: u64, what: &str) -> Result<Locked<'_>, LinkError> {
         let answer = |state: &LinkState| state.pending[state.position(cookie)?].answer;
         let mut state = self.wait_until(|state| answer(state).is_some())?;
@@ -336,6 +338,16 @@ impl Link for Pipeline {
         starts.try_for_each(|start| self.trim_piece(start..bytes.end.min(start + limit_bytes)))
     }
 
+    fn convert_lock(&self, kind: LockKind) -> Result<(), LinkError> {
+        if self.offer.lock_token.is_none() {
+            return Ok(());
+        }
+        let command = if kind == LockKind::Shared { command::SHARE } else { command::LOCK };
+        let state = self.wait_until(|state| state.writes().next().is_none())?;
+        let cookie = self.send(state, command, 0..0, &[], Reported::AtFlush)?;
+        self.answered(cookie, "lock").map(drop)
+    }
+
     fn settle(&self) -> Result<(), LinkError> {
         self.settled().map(drop)
     }
@@ -368,8 +380,10 @@ impl Link for Pipeline {
         self.lose(&mut self.state.lock(), LinkError::ended());
     }
 
-    fn has_unanswered_writes(&self) -> bool {
-        self.state.lock().writes().next().is_some()
+    fn unanswered(&self) -> Unanswered {
+        let state = self.state.lock();
+        let of = |command| state.writes().filter(move |it| it.command == command).map(|it| it.bytes.clone());
+        Unanswered { writes: of(command::WRITE).collect(), trims: of(command::TRIM).collect() }
     }
 
     fn refused(&self) -> &RefusedWrites {

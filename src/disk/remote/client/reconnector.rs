@@ -6,7 +6,8 @@
 //!
 //! A write on the old link must not land after a write on the new one. Our own server ensures this: it fences
 //! the old link when the lock is reclaimed. With any other server, the old link is closed before the next is
-//! dialled. A proxy may have closed it while the server is still writing, so unanswered writes get a warning.
+//! dialled. A proxy may have closed it while the server is still writing, so the backlog keeps
+//! track of what may land [late](super::late), until nothing listens at the address and so the server has exited.
 
 use std::io;
 use std::sync::Arc;
@@ -17,9 +18,10 @@ use parking_lot::{Condvar, Mutex};
 use super::backlog::Backlog;
 use super::handshake::{FlushMethod, Offer};
 use super::link::{Link, LinkError};
-use super::{ConnectOptions, Contact, Identify, Requirements};
+use super::{Contact, Identify, Requirements, Route};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(20);
+/// Short, so that the gap between a server and its successor is seen.
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(320);
 
 enum LinkStatus {
@@ -38,7 +40,7 @@ impl LinkStatus {
 }
 
 pub struct Reconnector {
-    route: ConnectOptions,
+    route: Route,
     /// What the server offered on the first connection.
     pub offer: Offer,
     identify: Identify,
@@ -57,7 +59,7 @@ impl Reconnector {
             offer: first.offer,
             identify,
             needs: needs.into(),
-            backlog: Mutex::new(Backlog::new(&first.start)),
+            backlog: Mutex::new(Backlog::new(first.route.bytes.start, &first.start)),
             status: Mutex::new(LinkStatus::Up(first.link.clone())),
             changed: Condvar::new(),
         });
@@ -67,13 +69,25 @@ impl Reconnector {
         Ok(reconnector)
     }
 
-    /// Fails if the first server was read-only. From now on, one that comes back read-only is not accepted.
-    pub fn need_writes(&self) -> Result<(), LinkError> {
-        let needs = Requirements { writable: true, ..*self.needs.lock() };
+    /// Changes the lock to suit. To write fails if the first server was read-only, and from then on a server that
+    /// comes back read-only is not accepted.
+    pub fn set_writable(&self, writable: bool) -> io::Result<()> {
+        let old = *self.needs.lock();
+        let needs = Requirements { writable, ..old };
         needs.check(self.offer)?;
         *self.needs.lock() = needs;
+        self.run(|link| link.convert_lock(needs.lock())).inspect_err(|_| *self.needs.lock() = old)?;
         self.warn_if_never_durable(self.offer);
         Ok(())
+    }
+
+    /// Runs `request` if the link is up. Its failure never abandons the disk.
+    pub fn run_once(&self, request: impl FnOnce(&dyn Link) -> Result<(), LinkError>) -> io::Result<()> {
+        let link = match &*self.status.lock() {
+            LinkStatus::Up(link) => link.clone(),
+            _ => return Err(io::ErrorKind::NotConnected.into()),
+        };
+        Ok(request(&*link)?)
     }
 
     /// Runs `request` on the link, and again on the next one each time that the link is lost.
@@ -87,6 +101,9 @@ impl Reconnector {
                 Err(LinkError::Lost(why)) => lost = Some((link, why)),
                 Err(silent @ LinkError::Silent) => {
                     return Err(self.give_up(&mut self.status.lock(), &silent.to_string()));
+                }
+                Err(unfenced @ LinkError::Unfenced) => {
+                    return Err(self.abandon(&mut self.status.lock(), unfenced.to_string()));
                 }
             }
         }
@@ -189,21 +206,13 @@ impl Reconnector {
     /// Closes a link before the next is dialled. `None` means that the disk has been abandoned.
     fn close_link(&self, Contact { link, offer, .. }: &Contact) -> Option<()> {
         // Read the replies that arrived before the connection ended, so their writes count as answered.
-        let drained = link.settle();
+        link.settle().ok();
         link.cut();
-        if let Err(silent @ LinkError::Silent) = drained {
-            self.give_up(&mut self.status.lock(), &silent.to_string());
-        }
         if self.status.lock().is_abandoned() {
             return None;
         }
-        let may_be_cached = offer.may_cache_per_connection && !self.backlog.lock().is_empty();
-        if offer.lock_token.is_none() && (link.has_unanswered_writes() || may_be_cached) {
-            log::warn!(
-                "{}: writes were in flight on the old connection, and this server cannot fence it; \
-                 if one lands late, it overwrites newer data, so run fsck after unmounting",
-                self.route.address
-            );
+        if offer.lock_token.is_none() {
+            self.backlog.lock().expect_late(link.unanswered(), offer.may_cache_per_connection);
         }
         Some(())
     }
@@ -218,7 +227,12 @@ impl Reconnector {
                 return None;
             }
             drop(status);
-            let why = match Contact::reclaim(&self.route, token) {
+            let route = Route { lock: Some(self.needs.lock().lock()), ..self.route.clone() };
+            let why = match Contact::reclaim(&route, token) {
+                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                    self.backlog.lock().late.forget();
+                    error.to_string()
+                }
                 Err(error) => error.to_string(),
                 Ok(contact) => {
                     token = contact.offer.lock_token;
@@ -249,6 +263,10 @@ impl Reconnector {
         }
         if let Some(difference) = self.difference(contact, &backlog) {
             self.abandon(&mut self.status.lock(), difference.into());
+            return None;
+        }
+        if let Err(unfenced) = backlog.late.check() {
+            self.abandon(&mut self.status.lock(), unfenced.to_string());
             return None;
         }
         if let Err(unfit) = self.needs.lock().check(contact.offer) {

@@ -10,8 +10,10 @@ mod stream;
 mod stop;
 mod listener;
 mod accept;
+mod peer;
 
 pub use accept::{Connection, STALL_TIMEOUT, serve};
 pub use listener::Listener;
+pub use peer::Peer;
 pub use stop::Stop;
 pub use stream::{StandardStreams, Stream, Wire};

@@ -1,17 +1,26 @@
 //! The server's side of NBD's fixed newstyle handshake. There is one export, and any name finds it.
 
 use std::io::{self, Read, Write};
+use std::ops::Range;
 
-use zerocopy::big_endian::{U16, U32};
+use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::Permission;
 use super::shared::DiskClient;
-use crate::disk::remote::nbd::{self, AnswerHeader, Export, OptionHeader};
+use crate::disk::remote::nbd::{self, AnswerHeader, Export, LockKind, OptionHeader, WHOLE_DISK};
 use crate::disk::remote::nbd::{answer, export_flag, handshake_flag, info, magic, option};
 
 /// A client that is still negotiating after this many options is dropped.
 const OPTION_LIMIT: usize = 64;
 const PREFERRED_BLOCK_BYTES: u32 = 4096;
+
+/// What a client has asked for so far.
+struct Terms {
+    is_padded: bool,
+    /// What its lock is to cover.
+    bytes: Range<u64>,
+}
 
 /// True means that transmission begins, and false that the client chose to leave.
 pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskClient) -> io::Result<bool> {
@@ -21,6 +30,7 @@ pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskCl
     if flags & !u32::from(handshake_flag::KNOWN) != 0 {
         return Err(nbd::protocol_error(format!("unknown NBD client flags {flags:#x}")));
     }
+    let mut terms = Terms { is_padded: flags & u32::from(handshake_flag::NO_ZEROES) == 0, bytes: WHOLE_DISK };
     for _ in 0..OPTION_LIMIT {
         let header: OptionHeader = nbd::receive(input)?;
         if header.magic != magic::OPTION {
@@ -28,7 +38,7 @@ pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskCl
         }
         let data = nbd::receive_data(input, header.length_bytes)?;
         let mut answers = Answers { option: header.option, bytes: Vec::new() };
-        let outcome = answers.consider(&data, client, flags & u32::from(handshake_flag::NO_ZEROES) == 0);
+        let outcome = answers.consider(&data, client, &mut terms);
         output.write_all(&answers.bytes)?;
         if let Some(transmit) = outcome {
             return Ok(transmit);
@@ -73,11 +83,21 @@ impl Answers {
     }
 
     /// Answers the option. `Some` ends the handshake, as [`negotiate`] returns it.
-    fn consider(&mut self, data: &[u8], client: &DiskClient, padded: bool) -> Option<bool> {
+    fn consider(&mut self, data: &[u8], client: &DiskClient, terms: &mut Terms) -> Option<bool> {
+        if let Err(refusal) = client.check_permission(Permission::Read) {
+            log::info!("{}: NBD: No: {refusal}", client.peer);
+            // These two have no answer that refuses.
+            if matches!(self.option.get(), option::EXPORT_NAME | option::ABORT) {
+                return Some(false);
+            }
+            self.push(answer::POLICY, refusal.to_string().as_bytes());
+            return None;
+        }
         match (self.option.get(), requested(data)) {
             (option::EXPORT_NAME, _) => {
                 self.bytes.extend(export(client).as_bytes());
-                self.bytes.extend(&[0; nbd::PADDING_BYTES][..if padded { nbd::PADDING_BYTES } else { 0 }]);
+                self.bytes
+                    .extend(&[0; nbd::PADDING_BYTES][..if terms.is_padded { nbd::PADDING_BYTES } else { 0 }]);
                 return Some(true);
             }
             (option::ABORT, _) => {
@@ -92,17 +112,24 @@ impl Answers {
                 client.reclaim(data);
                 self.push(answer::ACK, &[]);
             }
+            (option::RANGE, _) if let Ok([start, end]) = <[U64; 2]>::read_from_bytes(data) => {
+                terms.bytes = start.get()..end.get();
+                self.push(answer::ACK, &[]);
+            }
             (option::INFO, Some(requested)) => self.describe(client, requested),
-            (option::GO, Some(requested)) => return self.go(client, requested).then_some(true),
-            (option::LIST | option::INFO | option::GO, _) => self.push(answer::INVALID, b"malformed option"),
+            (option::GO, Some(requested)) => return self.go(client, requested, terms).then_some(true),
+            (option::LIST | option::INFO | option::GO | option::RANGE, _) => {
+                self.push(answer::INVALID, b"malformed option")
+            }
             _ => self.push(answer::UNSUPPORTED, &[]),
         }
         None
     }
 
-    fn go(&mut self, client: &DiskClient, requested: &[U16]) -> bool {
-        if requested.contains(&info::LOCK.into()) {
-            match client.lock() {
+    fn go(&mut self, client: &DiskClient, requested: &[U16], terms: &Terms) -> bool {
+        let kinds = [(info::LOCK, LockKind::Exclusive), (info::SHARE, LockKind::Shared)];
+        if let Some((_, kind)) = kinds.into_iter().find(|&(info, _)| requested.contains(&info.into())) {
+            match client.lock(kind, terms.bytes.clone()) {
                 Ok(token) => self.push_info(info::LOCK, &token),
                 Err(refusal) => {
                     log::info!("{}: lock: No: {refusal}", client.peer);

@@ -1,8 +1,9 @@
 //! The disk server: many clients on one drive, in the sector protocol ([`text`]) or in NBD ([`handshake`],
-//! then [`transmission`]). Every request reaches the drive through [`shared`], which enforces the lock.
+//! then [`transmission`]). Every request reaches the drive through [`shared`], which enforces the [`locks`].
 //!
 //! Connections, threads and buffers all have limits, so no client can exhaust the server's memory.
 
+mod locks;
 mod shared;
 mod text;
 mod handshake;
@@ -15,23 +16,43 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::framing::Conversation;
-use super::net::{self, Connection, Listener, STALL_TIMEOUT, Stop, Wire};
+use super::nbd::LockKind;
+use super::net::{self, Connection, Listener, STALL_TIMEOUT, Stop, Stream, Wire};
 use super::sectors::{Dialect, Parser};
 use crate::disk::Disk;
 use shared::{Allowance, DiskClient, SharedDisk};
 use text::TextEnding;
 
 const CONNECTION_LIMIT: usize = 512;
-/// How many NBD clients, besides the lock's owner, are exempt from eviction.
+/// How many NBD clients, besides the owners of exclusive locks, are exempt from eviction.
 const EXEMPT_LIMIT: usize = 64;
 /// How much of a request is in memory at a time: for those clients, and for the rest.
 const LARGE_PIECE_BYTES: usize = 1 << 20;
 const SMALL_PIECE_BYTES: usize = 64 << 10;
 /// How many threads all connections together may add, to keep several requests waiting at the drive.
 const HELPER_LIMIT: usize = 64;
-/// TCP_USER_TIMEOUT for the lock's owner, so that a vanished owner loses the lock. It is shorter than the
+/// TCP_USER_TIMEOUT for a lock's owner, so that a vanished owner loses the lock. It is shorter than the
 /// time for which a mount tries to reconnect.
 const LOCK_OWNER_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// What a client's user may do with the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Permission {
+    Nothing,
+    Read,
+    Write,
+}
+
+/// Speaks for the medium that a server's disk lies on, which others can reach without the server.
+pub trait Warden: Send + Sync {
+    fn permission_of(&self, client: &Stream) -> Permission;
+
+    /// A client is about to get the whole disk to itself. An error refuses it the lock.
+    fn begin_writing(&self) -> io::Result<()>;
+
+    /// That client has left, or shares the disk from now on.
+    fn end_writing(&self);
+}
 
 /// Serves one disk. It logs each request, and the reason for each refusal, at the level `info`.
 pub struct DiskServer {
@@ -54,10 +75,18 @@ impl DiskServer {
         }
     }
 
+    /// Without a warden, every client may do everything.
+    pub fn with_warden(mut self, warden: Arc<dyn Warden>) -> Self {
+        self.disk.warden = Some(warden);
+        self
+    }
+
     /// Serves until `stop`. Clients of the listener at `nbd_listener` speak NBD from their first byte.
     pub fn listen(&self, listeners: &[Listener], nbd_listener: Option<usize>, stop: &Stop) -> io::Result<()> {
         net::serve(listeners, CONNECTION_LIMIT, stop, |connection| {
-            let client = self.disk.client(connection.peer());
+            let permission =
+                self.disk.warden.as_ref().map(|warden| warden.permission_of(connection.stream()));
+            let client = self.disk.client(connection.peer(), permission.unwrap_or(Permission::Write));
             let mut conversation = Conversation::new(connection.clone());
             if nbd_listener == Some(connection.listener())
                 || text::converse(&mut conversation, &client, self.parser, true)? == TextEnding::Nbd
@@ -73,7 +102,8 @@ impl DiskServer {
 
     /// Serves the sector protocol to one client, until it leaves.
     pub fn converse(&self, mut conversation: Conversation<impl Wire>, peer: &str) -> io::Result<()> {
-        text::converse(&mut conversation, &self.disk.client(peer), self.parser, false).map(drop)
+        text::converse(&mut conversation, &self.disk.client(peer, Permission::Write), self.parser, false)
+            .map(drop)
     }
 
     fn serve_nbd(
@@ -88,10 +118,10 @@ impl DiskServer {
             return Ok(());
         }
         let exemption = self.exemptions.take();
-        if client.is_lock_owner() {
+        if client.lock_kind().is_some() {
             stream.socket().set_tcp_user_timeout(Some(LOCK_OWNER_TIMEOUT))?;
         }
-        let is_exempt = client.is_lock_owner() || exemption.is_some();
+        let is_exempt = client.lock_kind() == Some(LockKind::Exclusive) || exemption.is_some();
         if is_exempt {
             connection.exempt_from_eviction();
         }
@@ -102,7 +132,7 @@ impl DiskServer {
     /// Serves NBD to a client whose every byte is given beforehand, in pieces of an awkward size.
     #[cfg(any(test, fuzzing))]
     pub(super) fn replay_nbd(&self, mut input: &[u8], output: &mut Vec<u8>) -> io::Result<()> {
-        let client = self.disk.client("script");
+        let client = self.disk.client("script", Permission::Write);
         if !handshake::negotiate(&mut input, output, &client)? {
             return Ok(());
         }

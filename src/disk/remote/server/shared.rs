@@ -1,36 +1,28 @@
-//! The disk that clients share, and the exclusive lock with which one client shuts the others out.
+//! The disk that clients share, and what each of them may do with it.
 //!
-//! - Every read, write and discard has `owner` read-locked while it is at the drive. So the lock is granted, or moved,
+//! - Every read, write and discard has `locks` read-locked while it is at the drive. So a lock is granted, or moved,
 //!   only when no such request is in flight.
-//! - The lock is released when its owner's [`DiskClient`] is dropped.
+//! - A lock is released when its owner's [`DiskClient`] is dropped.
 //! - An owner that reconnects reclaims the lock by its token. The old connection is then fenced for good, so a
 //!   write that is still on its way there cannot land after the writes of the new one.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use crate::disk::remote::nbd::{LockToken, info::LOCKED};
+use super::locks::{Lock, Locks};
+use super::{Permission, Warden};
+use crate::disk::remote::nbd::{LockKind, LockToken, WHOLE_DISK, info::LOCKED};
 use crate::disk::{Disk, Geometry, Operation, Sector, Tag};
-
-struct LockingClient {
-    client: u64,
-    peer: String,
-    token: LockToken,
-}
-
-impl LockingClient {
-    fn refusal(&self) -> io::Error {
-        io::Error::new(ErrorKind::ResourceBusy, format!("{LOCKED}: {} holds it", self.peer))
-    }
-}
 
 pub struct SharedDisk {
     disk: Arc<dyn Disk>,
     writable: bool,
-    owner: RwLock<Option<LockingClient>>,
+    pub warden: Option<Arc<dyn Warden>>,
+    locks: RwLock<Locks>,
     clients: AtomicU64,
     /// Held to change part of a sector, so that two such changes do not undo each other.
     patching: Mutex<()>,
@@ -38,11 +30,22 @@ pub struct SharedDisk {
 
 impl SharedDisk {
     pub fn new(disk: Arc<dyn Disk>, writable: bool) -> Self {
-        Self { disk, writable, owner: RwLock::new(None), clients: 0.into(), patching: Mutex::new(()) }
+        let (locks, clients, patching) = Default::default();
+        Self { disk, writable, warden: None, locks, clients, patching }
     }
 
-    pub fn client<'a>(&'a self, peer: &'a str) -> DiskClient<'a> {
-        DiskClient { shared: self, number: self.clients.fetch_add(1, Relaxed), has_owned: false.into(), peer }
+    pub fn client<'a>(&'a self, peer: &'a str, permission: Permission) -> DiskClient<'a> {
+        let number = self.clients.fetch_add(1, Relaxed);
+        DiskClient { shared: self, number, has_owned: false.into(), permission, peer }
+    }
+
+    /// Changes the locks, and tells the warden if that leaves the disk without its sole writer.
+    fn change_locks(&self, locks: &mut Locks, change: impl FnOnce(&mut Locks)) {
+        let had_writer = locks.has_sole_writer();
+        change(locks);
+        if let Some(warden) = self.warden.as_ref().filter(|_| had_writer && !locks.has_sole_writer()) {
+            warden.end_writing();
+        }
     }
 }
 
@@ -50,8 +53,9 @@ impl SharedDisk {
 pub struct DiskClient<'a> {
     shared: &'a SharedDisk,
     number: u64,
-    /// A client that has owned the lock, and no longer does, is fenced.
+    /// A client that has owned a lock, and no longer does, is fenced.
     has_owned: AtomicBool,
+    permission: Permission,
     pub peer: &'a str,
 }
 
@@ -61,56 +65,91 @@ impl<'a> DiskClient<'a> {
     }
 
     pub fn is_writable(&self) -> bool {
-        self.shared.writable
+        self.shared.writable && self.permission == Permission::Write
     }
 
     pub fn would_wait(&self, operation: Operation) -> bool {
         self.shared.disk.hints().would_wait(operation)
     }
 
-    pub fn is_lock_owner(&self) -> bool {
-        self.shared.owner.read().as_ref().is_some_and(|owner| owner.client == self.number)
+    /// Fails unless the client's user may do what `needed` allows.
+    pub fn check_permission(&self, needed: Permission) -> io::Result<()> {
+        if self.permission >= needed {
+            return Ok(());
+        }
+        let verb = if self.permission == Permission::Read { "write" } else { "open" };
+        let why = format!("this user may not {verb} the image; `disk serve --allow-other` serves every user");
+        Err(io::Error::new(ErrorKind::PermissionDenied, why))
     }
 
-    /// Refuses other clients' reads and writes from now on.
-    pub fn lock(&self) -> io::Result<LockToken> {
+    pub fn lock_kind(&self) -> Option<LockKind> {
+        self.shared.locks.read().of(self.number).map(|lock| lock.kind)
+    }
+
+    /// Takes a lock on `bytes`, or changes the one that this client has.
+    pub fn lock(&self, kind: LockKind, bytes: Range<u64>) -> io::Result<LockToken> {
         // Check under the read lock first: waiting for the write lock would stall the owner's requests.
-        drop(self.admit()?);
-        let mut owner = self.shared.owner.write();
-        let owner = owner.get_or_insert_with(|| self.become_owner(uuid::Uuid::new_v4().into_bytes()));
-        if owner.client == self.number { Ok(owner.token) } else { Err(owner.refusal()) }
+        drop(self.admit(&bytes, kind)?);
+        let mut locks = self.shared.locks.write();
+        self.check(&locks, &bytes, kind)?;
+        if let Some(warden) = &self.shared.warden
+            && (kind, &bytes) == (LockKind::Exclusive, &WHOLE_DISK)
+            && self.is_writable()
+        {
+            warden.begin_writing().map_err(|error| match error.kind() {
+                ErrorKind::ResourceBusy => {
+                    io::Error::new(error.kind(), format!("{LOCKED}: its image is {error}"))
+                }
+                _ => error,
+            })?;
+        }
+        let token =
+            locks.of(self.number).map_or_else(|| uuid::Uuid::new_v4().into_bytes(), |lock| lock.token);
+        let lock = Lock { client: self.number, peer: self.peer.into(), token, kind, bytes };
+        self.shared.change_locks(&mut locks, |locks| locks.insert(lock));
+        self.has_owned.store(true, Relaxed);
+        Ok(token)
+    }
+
+    /// Makes this client's lock exclusive, or shared.
+    pub fn convert_lock(&self, kind: LockKind) -> io::Result<()> {
+        let bytes = self.shared.locks.read().of(self.number).map(|lock| lock.bytes.clone());
+        self.lock(kind, bytes.unwrap_or(WHOLE_DISK)).map(drop)
     }
 
     /// Takes over the lock that has `token`, if there still is one.
     pub fn reclaim(&self, token: &[u8]) {
-        let has_token = |owner: &LockingClient| owner.token == token;
         // As in `lock`, check first, so that a client without the token cannot stall the owner.
-        if !self.shared.owner.read().as_ref().is_some_and(has_token) {
+        if self.shared.locks.read().with_token(token).is_none() {
             return;
         }
         // The write lock waits for the old connection's requests that are at the drive.
-        if let Some(owner) = self.shared.owner.write().as_mut().filter(|owner| has_token(owner)) {
-            log::info!("{}: lock reclaimed from {}", self.peer, owner.peer);
-            *owner = self.become_owner(owner.token);
-        }
-    }
-
-    fn become_owner(&self, token: LockToken) -> LockingClient {
-        self.has_owned.store(true, Relaxed);
-        LockingClient { client: self.number, peer: self.peer.into(), token }
-    }
-
-    /// Fails if this client is locked out or fenced. The lock cannot move while the guard lives.
-    fn admit(&self) -> io::Result<RwLockReadGuard<'a, Option<LockingClient>>> {
-        let guard = self.shared.owner.read();
-        match &*guard {
-            Some(owner) if owner.client == self.number => Ok(guard),
-            _ if self.has_owned.load(Relaxed) => {
-                Err(io::Error::new(ErrorKind::ConnectionAborted, "a newer connection has reclaimed the lock"))
+        self.shared.change_locks(&mut self.shared.locks.write(), |locks| {
+            let owner = locks.with_token(token).map(|lock| lock.client);
+            if let Some(old) = owner.and_then(|owner| locks.remove(owner)) {
+                log::info!("{}: lock reclaimed from {}", self.peer, old.peer);
+                locks.insert(Lock { client: self.number, peer: self.peer.into(), ..old });
+                self.has_owned.store(true, Relaxed);
             }
-            Some(owner) => Err(owner.refusal()),
-            None => Ok(guard),
+        });
+    }
+
+    /// Fails if this client may not read `bytes` (`Shared`) or write them. No lock can move while the guard lives.
+    fn admit(&self, bytes: &Range<u64>, kind: LockKind) -> io::Result<RwLockReadGuard<'a, Locks>> {
+        self.check_permission(if kind == LockKind::Shared { Permission::Read } else { Permission::Write })?;
+        let locks = self.shared.locks.read();
+        self.check(&locks, bytes, kind)?;
+        Ok(locks)
+    }
+
+    fn check(&self, locks: &Locks, bytes: &Range<u64>, kind: LockKind) -> io::Result<()> {
+        if self.has_owned.load(Relaxed) && locks.of(self.number).is_none() {
+            return Err(io::Error::new(
+                ErrorKind::ConnectionAborted,
+                "a newer connection has reclaimed the lock",
+            ));
         }
+        locks.check(self.number, bytes, kind)
     }
 
     /// The whole sectors around some bytes: the first, the bytes to skip in it, and their length.
@@ -128,10 +167,10 @@ impl<'a> DiskClient<'a> {
         length_bytes: usize,
         buffer: &'b mut Vec<u8>,
     ) -> io::Result<&'b [u8]> {
-        let owner = self.admit()?;
+        let locks = self.admit(&(offset..offset + length_bytes as u64), LockKind::Shared)?;
         let (first, skipped_bytes, whole_bytes) = self.surround(offset, length_bytes);
-        // Lent bytes could change while they are sent, so only the lock's owner, the one writer, gets them.
-        let lent = owner.is_some().then(|| self.shared.disk.lend(first, whole_bytes, Tag::default()));
+        // Lent bytes could change while they are sent, so only a lock's owner, who keeps writers out, gets them.
+        let lent = locks.of(self.number).map(|_| self.shared.disk.lend(first, whole_bytes, Tag::default()));
         let sectors = match lent.flatten() {
             Some(lent) => lent?,
             None => {
@@ -143,8 +182,8 @@ impl<'a> DiskClient<'a> {
         Ok(&sectors[skipped_bytes..][..length_bytes])
     }
 
-    fn admit_change(&self) -> io::Result<RwLockReadGuard<'a, Option<LockingClient>>> {
-        let admitted = self.admit()?;
+    fn admit_change(&self, offset: u64, length_bytes: u64) -> io::Result<RwLockReadGuard<'a, Locks>> {
+        let admitted = self.admit(&(offset..offset + length_bytes), LockKind::Exclusive)?;
         if !self.is_writable() {
             return Err(io::Error::new(ErrorKind::ReadOnlyFilesystem, "the disk is served read-only"));
         }
@@ -153,7 +192,7 @@ impl<'a> DiskClient<'a> {
 
     /// Discards the whole sectors among some bytes. It is only advice, so a disk that cannot is no failure.
     pub fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
-        let _admitted = self.admit_change()?;
+        let _admitted = self.admit_change(offset, length_bytes)?;
         let sector_bytes = self.geometry().sector_bytes() as u64;
         let first = offset.div_ceil(sector_bytes);
         let sectors = ((offset + length_bytes) / sector_bytes).saturating_sub(first);
@@ -164,7 +203,7 @@ impl<'a> DiskClient<'a> {
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let _admitted = self.admit_change()?;
+        let _admitted = self.admit_change(offset, bytes.len() as u64)?;
         let disk = &self.shared.disk;
         let (first, skipped_bytes, whole_bytes) = self.surround(offset, bytes.len());
         if whole_bytes == bytes.len() {
@@ -185,10 +224,13 @@ impl<'a> DiskClient<'a> {
 
 impl Drop for DiskClient<'_> {
     fn drop(&mut self) {
-        // Another connection may reclaim the lock after `is_lock_owner`, so check again under the write lock.
-        if self.is_lock_owner() && self.shared.owner.write().take_if(|it| it.client == self.number).is_some()
-        {
-            log::info!("{}: lock released", self.peer);
+        if self.lock_kind().is_some() {
+            self.shared.change_locks(&mut self.shared.locks.write(), |locks| {
+                // Another connection may have reclaimed it meanwhile.
+                if locks.remove(self.number).is_some() {
+                    log::info!("{}: lock released", self.peer);
+                }
+            });
         }
     }
 }

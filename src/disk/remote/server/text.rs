@@ -2,6 +2,7 @@
 
 use std::io;
 
+use super::Permission;
 use super::shared::DiskClient;
 use crate::disk::Sector;
 use crate::disk::remote::framing::{Conversation, Incoming};
@@ -80,6 +81,7 @@ fn execute(
     let offset = |sector: Sector| sector.0 * geometry.sector_bytes() as u64;
     let text: String = match command {
         SectorCommand::Geometry => {
+            client.check_permission(Permission::Read)?;
             let yes = if dialect.yes_geometry { "Yes " } else { "" };
             format!("{yes}{} {}", geometry.cylinders(), geometry.sectors_per_cylinder())
         }

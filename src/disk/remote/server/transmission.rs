@@ -18,7 +18,7 @@ use zerocopy::IntoBytes;
 
 use super::shared::{Allowance, DiskClient, ensure_length};
 use crate::disk::Operation;
-use crate::disk::remote::nbd::{self, RequestHeader, SimpleReply, command, error, magic};
+use crate::disk::remote::nbd::{self, LockKind, RequestHeader, SimpleReply, command, error, magic};
 use crate::disk::remote::net::{Stream, Wire};
 
 /// The most threads, and so the most requests at the drive, for one connection.
@@ -232,6 +232,7 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
             command::READ | command::TRIM if beyond => (ErrorKind::InvalidInput, "past the end of the disk"),
             command::WRITE if beyond => (ErrorKind::StorageFull, "past the end of the disk"),
             command::READ | command::WRITE | command::FLUSH | command::TRIM => return Ok(()),
+            command::LOCK | command::SHARE => return Ok(()),
             _ => (ErrorKind::InvalidInput, "unknown command"),
         };
         Err(io::Error::new(kind, why))
@@ -243,6 +244,8 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
             command::READ if outcome.is_ok() => return self.answer_read(&request, buffer),
             command::WRITE => outcome.and_then(|()| self.finish_write(&request, buffer)),
             command::TRIM => outcome.and_then(|()| self.trim(&request)),
+            command::LOCK => outcome.and_then(|()| self.client.convert_lock(LockKind::Exclusive)),
+            command::SHARE => outcome.and_then(|()| self.client.convert_lock(LockKind::Shared)),
             _ => outcome.and_then(|()| self.client.flush()),
         };
         let reply = self.conclude(&request, outcome.as_ref().err());
@@ -286,7 +289,9 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
             Some(failure) => log::info!("{peer}: {}: No: {failure}", describe(request)),
         }
         let error = failure.map_or(0, |failure| match failure.kind() {
-            ErrorKind::ResourceBusy | ErrorKind::ReadOnlyFilesystem => error::NOT_PERMITTED,
+            ErrorKind::ResourceBusy | ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => {
+                error::NOT_PERMITTED
+            }
             ErrorKind::ConnectionAborted => error::SHUTTING_DOWN,
             ErrorKind::InvalidInput => error::INVALID,
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => error::NO_SPACE,

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use crate::disk::remote::net::{Listener, Stop};
 use crate::disk::remote::sectors::Dialect;
-use crate::disk::remote::{Address, ConnectOptions, Contact, DiskServer, RECONNECT_FOR, RemoteDisk};
+use crate::disk::remote::{Address, Contact, DiskServer, RECONNECT_FOR, RemoteDisk, Route};
+use crate::disk::remote::{LockKind, WHOLE_DISK};
 use crate::disk::{Content, Defect, Disk, Geometry, MemoryDisk, Sector, Tag, TestDisk};
 
 const SECTOR_BYTES: usize = 512;
@@ -56,7 +57,7 @@ impl Site {
     fn connect(&self, timeout: Duration) -> io::Result<RemoteDisk> {
         let address = Address::of_disk_server(&self.listener[0].to_string())?;
         RemoteDisk::new(
-            Contact::connect(&ConnectOptions { address, exclusive: true, timeout })?,
+            Contact::reach(&Route { address, lock: Some(LockKind::Exclusive), bytes: WHOLE_DISK, timeout })?,
             geometry(),
             true,
             |start| uuid::Uuid::from_slice(&start[..16]).ok(),

@@ -38,6 +38,6 @@ fn a_write_that_meets_nonsense_is_sent_again_only_once_the_server_has_closed() {
         }
         let failure = link.write(0, &[1; 256], Reported::AtFlush).unwrap_err();
         assert_eq!((matches!(failure, LinkError::Lost(_)), failure == LinkError::Silent), (closes, !closes));
-        assert!(link.has_unanswered_writes());
+        assert!(link.unanswered().writes.contains(&255));
     }
 }

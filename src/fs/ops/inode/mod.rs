@@ -17,3 +17,4 @@ pub mod flags;
 pub mod reference;
 pub mod reclaim;
 mod handle;
+mod on_host;
