@@ -155,6 +155,9 @@ impl Store<'_, '_> {
             words[index] = (u64::from_le_bytes(words[index]) ^ mask).to_le_bytes();
         }
         self.space.bookmarks.set_full(group, false);
+        if matches!((bitmap, set), (Bitmap::Used, false) | (Bitmap::SpareSlots, true)) {
+            self.space.bookmarks.note_inode_room(group);
+        }
         if self.changed_groups.last() != Some(&group) {
             self.changed_groups.push(group);
         }

@@ -13,6 +13,8 @@ pub struct Bookmarks {
     groups: FxHashMap<Group, GroupBookmarks>,
     /// The groups that have no free block and no free inode slot.
     full_groups: RangeSet<u64>,
+    /// The groups that have no free inode slot, and no free block where inodes lie.
+    pub without_inode_room: RangeSet<u64>,
 }
 
 #[derive(Default)]
@@ -59,6 +61,7 @@ impl Bookmarks {
 
     pub fn forget(&mut self, group: Group) {
         self.groups.remove(&group);
+        self.note_inode_room(group);
         self.set_full(group, false);
     }
 
@@ -68,6 +71,20 @@ impl Bookmarks {
         } else if self.full_groups.contains(&group.0) {
             self.full_groups.remove(group.0..group.0 + 1);
         }
+    }
+
+    pub fn note_inode_room(&mut self, group: Group) {
+        if self.without_inode_room.contains(&group.0) {
+            self.without_inode_room.remove(group.0..group.0 + 1);
+        }
+    }
+
+    /// The first group from `group` on that may have room for an inode.
+    pub fn skip_to_inode_room(&self, mut group: Group) -> Group {
+        while let Some(crowded) = self.without_inode_room.get(&self.skip_full(group).0) {
+            group = Group(crowded.end);
+        }
+        group
     }
 
     /// The first group from `group` on that is not known to be full.

@@ -10,8 +10,6 @@ use super::{Store, add};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Bitmap, BlockKind, BlockNo, Corruption, Group, INODE_BYTES, Inode, InodeNo};
 
-/// How many groups' inode zones are tried before any free block will do.
-const MAX_ZONES_TRIED: usize = 8;
 /// The inodes of a small directory's files lie in the directory's own block and the next few.
 const SIBLING_BLOCKS: u64 = 4;
 
@@ -113,8 +111,10 @@ impl Store<'_, '_> {
         let near = self.layout.group_of(goal);
         // The root alone lies at the start of its group, where the layout expects it.
         let is_root = self.ledger()?.inodes == 0;
-        let mut zones_left = if is_root || self.available_blocks()? == 0 { 0 } else { MAX_ZONES_TRIED };
-        let found = self.search_groups(near, |store, group, free_blocks, spare_blocks| {
+        let (has_room, numbers_end) =
+            (!is_root && self.available_blocks()? > 0, self.groups_for_inodes().end);
+        let first = self.space.bookmarks.skip_to_inode_room(near);
+        let found = self.search_groups(first, |store, group, free_blocks, spare_blocks| {
             if spare_blocks > 0 {
                 let Some(bits) = store.searchable_bits(group, Bitmap::SpareSlots)? else { return Ok(None) };
                 let area = store.layout.file_area(group);
@@ -124,11 +124,14 @@ impl Store<'_, '_> {
                     .and_then(|blocks| bits.find(true, blocks))
                     .or_else(|| bits.find_last_set(area)));
             }
-            if free_blocks == 0 || zones_left == 0 {
+            let is_crowded = store.space.bookmarks.without_inode_room.contains(&group.0);
+            if free_blocks == 0 || !has_room || is_crowded || group >= numbers_end {
                 return Ok(None);
             }
-            zones_left -= 1;
             let address = store.allocate_in_zone(group, Zone::Inodes)?;
+            if address.is_none() {
+                store.space.bookmarks.without_inode_room.insert(group.0..group.0 + 1);
+            }
             address.map(|address| store.begin_inode_block(address)).transpose()
         });
         if let Some(address) = found? {

@@ -63,7 +63,7 @@ impl Store<'_, '_> {
 
     /// The last groups in which an inode's number fits 32 bits, on a disk that goes on past them. File data takes
     /// them last of all, so that 32-bit programs can still stat the files that come after the first TiB of it.
-    fn groups_for_inodes(&self) -> Range<Group> {
+    pub(super) fn groups_for_inodes(&self) -> Range<Group> {
         let end = self.group_of_inode(InodeNo(1 << 32));
         if end.0 < self.layout.group_count() { Group(end.0 - GROUPS_FOR_INODES)..end } else { end..end }
     }

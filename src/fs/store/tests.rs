@@ -149,6 +149,22 @@ fn full_groups_are_passed_over_once() {
 }
 
 #[test]
+fn inodes_go_on_in_the_next_group_however_many_are_full_of_them() {
+    let bench = Bench::new(2 << 20);
+    for group in (0..10).map(Group) {
+        let fill = |store: &mut Store| {
+            while store.allocate_in_zone(group, placement::Zone::Inodes)?.is_some() {}
+            Ok(())
+        };
+        bench.volume.transact(fill).unwrap();
+    }
+    let mut last = bench.root();
+    let probes = probes_of(|| (0..200).for_each(|_| last = bench.create(bench.root(), FileKind::File)));
+    assert!(probes < 200 * 4, "{probes} probes");
+    assert_eq!(bench.volume.transact(|store| Ok(store.group_of_inode(last))).unwrap(), Group(10));
+}
+
+#[test]
 fn bookmarks_hide_no_block() {
     for_seeds(0..4, |seed| {
         let (bench, mut rng) = (Bench::new(1), fastrand::Rng::with_seed(seed));
