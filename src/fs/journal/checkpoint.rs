@@ -16,6 +16,7 @@ use crate::fs::format::{BlockKind, BlockNo, Feature, JournalHeader, Layout, Mark
 
 /// A move that a crash cuts short leaves a sound record behind, whose epoch must not come round again.
 const EPOCHS_PER_MOVE: u64 = 1 << 32;
+const EARLY_CHECKPOINT_BLOCKS: u64 = 512;
 
 impl Journal {
     /// Whether the journal must be emptied before the running blocks are logged.
@@ -28,7 +29,11 @@ impl Journal {
         let room_to_carry = self.record_blocks(log.data_blocks + running_data) + MARK_BLOCKS;
         let is_full = record_end + room_to_carry > journal_blocks
             || log.data_blocks > journal_blocks / 4 + self.stranded_blocks.load(Relaxed) as u64;
-        log.end > 0 && (is_full || state.logged.len() > self.cache.budget_blocks() / 4)
+        // Records that only repeat a few blocks are cheap to be rid of, unless that takes seeks. Starting again keeps
+        // the journal on pages that the host has already, and leaves little to wipe.
+        let is_repetitive = log.end > EARLY_CHECKPOINT_BLOCKS.max(16 * state.logged.len() as u64)
+            && !self.cache.disk().hints().rewards_batching;
+        log.end > 0 && (is_full || is_repetitive || state.logged.len() > self.cache.budget_blocks() / 4)
     }
 
     /// Takes what is committed out of the journal, so that it is next read and written at its home.
