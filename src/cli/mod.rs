@@ -18,6 +18,8 @@ mod mkfs;
 mod mount;
 mod unmount;
 mod fsck;
+mod scrub;
+mod checksum;
 mod resize;
 mod inspect;
 mod disk;
@@ -67,6 +69,8 @@ enum CommandLine {
     #[command(alias = "umount")]
     Unmount(unmount::UnmountArgs),
     Fsck(fsck::FsckArgs),
+    Scrub(scrub::ScrubArgs),
+    Checksum(checksum::ChecksumArgs),
     Resize(resize::ResizeArgs),
     Inspect(inspect::InspectArgs),
     Disk(disk::DiskArgs),
@@ -105,7 +109,7 @@ pub fn main() -> ExitCode {
     };
     // fsck(8) and mount(8) define their own codes. The commands that test keep 1 for a finding, as diff does.
     let (failure_code, usage_code) = match words.first().and_then(|command| command.to_str()) {
-        Some("fsck") => (8, 8),
+        Some("fsck" | "scrub") => (8, 8),
         Some("compare" | "crashtest" | "faulttest") => (2, 2),
         _ => alias.and_then(Alias::failure_code).map_or((1, 2), |code| (code, 1)),
     };
@@ -129,6 +133,8 @@ fn run(words: Vec<OsString>) -> anyhow::Result<ExitCode> {
         CommandLine::Mount(args) => mount::run(args),
         CommandLine::Unmount(args) => unmount::run(args),
         CommandLine::Fsck(args) => fsck::run(args),
+        CommandLine::Scrub(args) => scrub::run(args),
+        CommandLine::Checksum(args) => checksum::run(args),
         CommandLine::Resize(args) => resize::run(args),
         CommandLine::Inspect(args) => inspect::run(args),
         CommandLine::Disk(args) => disk::run(args),

@@ -1,4 +1,4 @@
-//! Both ends of what `explain` and `watch` say to a mount's daemon, once the control socket has handed over.
+//! Both ends of what `explain`, `watch` and `scrub` say to a mount's daemon, once the control socket has handed over.
 //!
 //! The client always asks and the daemon answers, on the connection's own thread and with no lock held. So a
 //! client that is slow or stopped holds up nothing else. When it hangs up, the daemon stops listening.
@@ -11,8 +11,8 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::fs::FileSystem;
 use crate::fs::attach::Attached;
+use crate::fs::{FileSystem, Scrubbed, scrub};
 use crate::fuse::Mounted;
 use crate::fuse::control_socket::{ControlClient, receive, send};
 use crate::view::explain::{Ending, StoryRecorder, StoryStep};
@@ -33,6 +33,18 @@ enum Question {
     Map {
         cells: u64,
     },
+    /// Answered with [`ScrubNews`] until its end.
+    Scrub {
+        records_losses: bool,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+enum ScrubNews {
+    /// A path, what was found there, and about how many bytes the whole scrub reads.
+    Found(Vec<u8>, Scrubbed, u64),
+    /// Whether the disk has sums.
+    End(Result<bool, String>),
 }
 
 /// The parts of a mount that can be observed.
@@ -49,6 +61,7 @@ impl Observed<'_> {
         loop {
             match receive(stream)? {
                 Question::Explain { checkpoint } => return self.explain(stream, checkpoint),
+                Question::Scrub { records_losses } => return self.scrub(stream, records_losses),
                 Question::Glance => {
                     listening.get_or_insert_with(|| self.attached.drive.probe.listen(recent.clone()));
                     send(stream, &Glance::take(self.files, &self.attached.drive, &recent))?;
@@ -58,6 +71,19 @@ impl Observed<'_> {
                 }
             }
         }
+    }
+
+    fn scrub(&self, stream: &UnixStream, records_losses: bool) -> io::Result<()> {
+        let outcome = self.files.usage().and_then(|usage| {
+            let used_bytes = (usage.blocks - usage.free_blocks) * u64::from(usage.block_bytes);
+            scrub::scrub(self.files, records_losses, |path, news| {
+                Ok(send(stream, &ScrubNews::Found(path.into(), news, used_bytes))?)
+            })
+        });
+        send(
+            stream,
+            &ScrubNews::End(outcome.map(|()| self.files.has_sums()).map_err(|error| error.to_string())),
+        )
     }
 
     fn explain(&self, stream: &UnixStream, checkpoint: bool) -> io::Result<()> {
@@ -114,6 +140,17 @@ impl Observation {
             steps.extend(std::mem::replace(&mut part, receive(&self.0)?));
         }
         Ok((steps, receive(&self.0)?))
+    }
+
+    /// Returns whether the disk has sums.
+    pub fn scrub(self, records_losses: bool, mut hear: impl FnMut(&[u8], Scrubbed, u64)) -> io::Result<bool> {
+        send(&self.0, &Question::Scrub { records_losses })?;
+        loop {
+            match receive(&self.0).map_err(|_| io::Error::other("the mount ended before the scrub did"))? {
+                ScrubNews::Found(path, news, total_bytes) => hear(&path, news, total_bytes),
+                ScrubNews::End(outcome) => return outcome.map_err(io::Error::other),
+            }
+        }
     }
 
     pub fn glance(&self) -> io::Result<Glance> {

@@ -4,6 +4,7 @@ mod fsck;
 mod bad_sectors;
 mod inspect;
 mod pages;
+mod sums;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;

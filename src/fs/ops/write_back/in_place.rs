@@ -96,9 +96,9 @@ impl FileSystem {
         self.journal().route_before_commit(blocks) == Route::Home
     }
 
-    /// Whether writing `blocks` home would take marks, and so a commit.
+    /// Whether writing `blocks` home would take marks, on a disk where their commit takes time.
     pub(in crate::fs::ops) fn would_mark(&self, inode: InodeNo, blocks: Range<FileBlock>) -> Result<bool> {
-        if !self.has_sums() {
+        if !self.has_sums() || !self.journal().cache().disk().hints().flushes_wait {
             return Ok(false);
         }
         let extents = self.volume.transact(|store| store.extents(&store.file(inode)?, blocks.clone()))?;
