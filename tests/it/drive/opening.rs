@@ -85,7 +85,7 @@ fn what_cannot_be_opened_is_named() {
 fn a_write_protected_image_can_only_be_read() {
     let user = OrdinaryUser::new();
     user.sh("mkdir mnt; platterfs mkfs disk.img --size 1M; chmod 400 disk.img").succeeds();
-    user.sh("platterfs mount disk.img mnt").run().refuses(1, "-o ro");
+    user.sh("platterfs mount disk.img mnt; platterfs unmount mnt").run().refuses(0, "mounted read-only");
     user.sh("platterfs fsck -y disk.img").run().refuses(8, "write-protected");
     user.sh("platterfs fsck disk.img; platterfs mount disk.img mnt -o ro; platterfs unmount mnt").succeeds();
     user.sh("chmod 0 disk.img; platterfs fsck -y disk.img").run().refuses(8, "disk.img: Permission denied");

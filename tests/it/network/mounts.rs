@@ -98,7 +98,7 @@ fn older_and_fussier_nbd_servers_will_do() {
     rig.refuses("platterfs mkfs nbd://$NBD --force --sector-size 256", "--sector-size");
     drop(server);
     let _server = rig.serve_stock("nbdkit", "--oldstyle --readonly file disk.img");
-    rig.refuses("platterfs mount nbd://$NBD mnt", "-o ro");
+    rig.refuses("platterfs mkfs nbd://$NBD --force", "read-only");
     rig.mount("nbd://$NBD", "-o ro").sh("cmp numbers mnt/numbers; platterfs unmount mnt");
 }
 
