@@ -43,7 +43,7 @@ mod library;
 mod cli;
 
 pub use fs::format::FileKind;
-pub use library::{Disk, FileSystem, Metadata};
+pub use library::{Build, Disk, FileSystem, Metadata};
 #[cfg(feature = "trial")]
 pub use library::{Ran, Trial, TrialVerdict};
 

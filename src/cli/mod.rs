@@ -21,6 +21,8 @@ mod fsck;
 mod scrub;
 mod checksum;
 mod resize;
+mod export;
+mod snapshot;
 mod inspect;
 mod disk;
 mod serve;
@@ -72,6 +74,8 @@ enum CommandLine {
     Scrub(scrub::ScrubArgs),
     Checksum(checksum::ChecksumArgs),
     Resize(resize::ResizeArgs),
+    Export(export::ExportArgs),
+    Snapshot(snapshot::SnapshotArgs),
     Inspect(inspect::InspectArgs),
     Disk(disk::DiskArgs),
     Serve(serve::ServeArgs),
@@ -136,6 +140,8 @@ fn run(words: Vec<OsString>) -> anyhow::Result<ExitCode> {
         CommandLine::Scrub(args) => scrub::run(args),
         CommandLine::Checksum(args) => checksum::run(args),
         CommandLine::Resize(args) => resize::run(args),
+        CommandLine::Export(args) => export::run(args),
+        CommandLine::Snapshot(args) => snapshot::run(args),
         CommandLine::Inspect(args) => inspect::run(args),
         CommandLine::Disk(args) => disk::run(args),
         CommandLine::Serve(args) => serve::run(args),

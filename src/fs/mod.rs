@@ -9,6 +9,7 @@
 //! | [`store`] | free space, inodes, the B+tree, extents, directories, xattrs and orphans |
 //! | [`ops`] | [`FileSystem`]: mkfs and the POSIX operations |
 //! | [`fsck`] | checking and repair. It shares no allocator or lookup with [`store`]. |
+//! | [`archive`] | building an image from a tree, unpacking one, and snapshots |
 //!
 //! The rest are tools that work on a [`FileSystem`] or its disk.
 
@@ -17,6 +18,7 @@
 pub mod format;
 pub mod error;
 pub mod wait;
+pub mod gate;
 pub mod attach;
 pub mod cache;
 pub mod journal;
@@ -24,6 +26,7 @@ mod store;
 mod ops;
 pub mod fsck;
 pub mod resize;
+pub mod archive;
 pub mod name_index;
 pub mod fault_patterns;
 pub mod scrub;

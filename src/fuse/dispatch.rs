@@ -157,7 +157,10 @@ impl Dispatcher {
         };
         let _busy = bridge.files.busy();
         request.caller.shown_owner = bridge.owner;
-        let work = || (request.work)(bridge, &request.caller, bytes);
+        let work = || {
+            let _passing = bridge.files.gate().pass(request.caller.wait())?;
+            (request.work)(bridge, &request.caller, bytes)
+        };
         match catch_unwind(AssertUnwindSafe(work)) {
             Ok(Ok(value)) => {
                 request.line.inspect(|line| log::info!("{line} = {}", R::describe(&value)));

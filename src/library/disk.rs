@@ -35,6 +35,16 @@ impl Disk {
             .map(Self)
     }
 
+    /// As [`Disk::open`], for checking and exporting. Nothing is written, and a damaged disk is not refused.
+    pub fn open_read_only(location: impl AsRef<OsStr>) -> io::Result<Self> {
+        attach::open_damaged(
+            &Location::parse(location.as_ref())?,
+            OpenMode::ReadOnly,
+            &DriveOptions::default(),
+        )
+        .map(Self)
+    }
+
     /// Replaces whatever the disk holds with an empty file system, whose root this process's user owns.
     pub fn format(&mut self) -> io::Result<()> {
         fs::format(self.0.disk.clone(), &Format::owned_by(geteuid().as_raw(), getegid().as_raw()))?;

@@ -11,6 +11,7 @@ mod conformance;
 mod shell;
 mod repair;
 mod space;
+mod images;
 mod power;
 mod errors;
 mod library;

@@ -12,6 +12,7 @@ use crate::cli::observe::Observed;
 use crate::cli::options::OptionSet;
 use crate::course::file_server;
 use crate::disk::{Fault, FaultKind, FaultStatus, Place};
+use crate::fs::archive::snapshot::{self, Receiver};
 use crate::fs::attach::Attached;
 use crate::fs::error::Error;
 use crate::fs::fault_patterns::{FaultPatterns, FilePattern};
@@ -152,6 +153,10 @@ impl control_socket::Daemon for MountDaemon {
     fn remount(&self, options: &[String], is_trial: bool) -> io::Result<libc::c_ulong> {
         let flags = self.change_options(options, is_trial);
         Ok(flags.map_err(|error| io::Error::other(format!("{error:#}")))?.bits())
+    }
+
+    fn snapshot(&self, receiver: &mut dyn Receiver) -> io::Result<()> {
+        snapshot::send(&self.files, &self.attached, || Ok(self.mounted.collect_stores()?), receiver)
     }
 
     fn check_shell(&self) -> io::Result<()> {

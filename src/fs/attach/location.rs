@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::invalid;
 use crate::disk::remote::Address;
@@ -30,6 +30,11 @@ impl Location {
         }
     }
 
+    /// `None` for a disk across a network.
+    pub fn path(&self) -> Option<&Path> {
+        if let Self::Image(path) = self { Some(path) } else { None }
+    }
+
     /// The canonical name of this disk, which a mount table shows as the source. An image's has no colon, since
     /// `df -l` and others take that for the sign of a remote file system.
     pub fn source(&self) -> OsString {
@@ -46,7 +51,7 @@ impl Location {
     /// The `DISK` that a mount table's source stands for.
     pub fn from_source(source: OsString) -> OsString {
         match source.to_str() {
-            Some(text) if text.starts_with('/') && !std::path::Path::new(text).exists() => {
+            Some(text) if text.starts_with('/') && !Path::new(text).exists() => {
                 text.replace(COLON, ":").into()
             }
             _ => source,

@@ -22,6 +22,11 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// Whether it says how large the disk is.
+    pub fn is_sized(self) -> bool {
+        self.size_bytes.is_some() || (self.cylinders.is_some() && self.sectors.is_some())
+    }
+
     /// The geometry of a new disk: 1 GiB when nothing is given. A size that cannot be cut into
     /// cylinders of a sensible size is rounded down.
     pub fn geometry(self) -> io::Result<Geometry> {
@@ -46,8 +51,7 @@ impl Shape {
     /// The geometry of a disk that exists, which is never resized. The user's geometry must fill an image
     /// file exactly (`must_fill`), and must fit in a device or an export.
     pub(super) fn geometry_within(self, total_bytes: u64, must_fill: bool) -> io::Result<Geometry> {
-        let is_sized = self.size_bytes.is_some() || (self.cylinders.is_some() && self.sectors.is_some());
-        if !is_sized {
+        if !self.is_sized() {
             return Self { size_bytes: Some(total_bytes), ..self }.geometry();
         }
         let geometry = self.geometry()?;

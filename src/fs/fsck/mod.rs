@@ -16,6 +16,7 @@ mod repair;
 #[cfg(test)]
 mod tests;
 
+pub use block_set::blocks_in;
 pub use problem::{Problem, Remedy, Subject};
 pub use repair::repair;
 pub use scan::{NameCache, Scan};

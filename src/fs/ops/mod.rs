@@ -26,6 +26,7 @@ mod names;
 mod inode;
 mod contents;
 mod write_back;
+mod restore;
 
 #[cfg(test)]
 mod tests;
@@ -41,6 +42,7 @@ pub use contents::scrub::Scrubbed;
 pub use contents::write::Written;
 pub use events::{FsCall, FsEvent, Interceptor, Kernel, Observer};
 pub use inode::access::{Access, CAPABILITIES, Caller, User};
+pub use inode::acl::{ACCESS_ACL, Acl, AclTag, DEFAULT_ACL};
 pub use inode::flags::Restorer;
 pub use inode::metadata::{Entry, Metadata, SetMetadata, SetTime, Usage};
 pub use inode::reference::InodeRef;
@@ -51,8 +53,10 @@ pub use names::create::NewFile;
 pub use names::list::{Listed, ListingPlus};
 pub use names::path::FollowLast;
 pub use names::rename::{NameAt, RenameMode};
+pub use restore::{Attributes, Times};
 
 use crate::fs::format::{BlockSize, InodeNo, Layout, Timestamp};
+use crate::fs::gate::Gate;
 use crate::fs::journal::Journal;
 use crate::fs::store::Volume;
 use crate::probe::Probe;
@@ -79,6 +83,10 @@ pub struct FileSystem {
 }
 
 impl FileSystem {
+    pub fn gate(&self) -> &Gate {
+        &self.volume.gate
+    }
+
     pub fn layout(&self) -> &Layout {
         &self.journal().superblock().layout
     }

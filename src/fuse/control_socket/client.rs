@@ -14,6 +14,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::messages::{ControlReply, ControlRequest, is_trusted, receive, send, socket_prefix};
 use super::{FaultRequest, MountPoint, Stats};
 use crate::disk::FaultStatus;
+use crate::fs::archive::snapshot::Receiver;
 use crate::fs::attach::prefixed;
 use crate::proc;
 use crate::text::shown;
@@ -56,6 +57,13 @@ impl ControlClient {
     /// Returns once the mount is gone, and the disk is free.
     pub fn cut_power(self, seed: Option<u64>) -> io::Result<()> {
         self.ask(&ControlRequest::PowerCut { seed })
+    }
+
+    /// Gives `receiver` the disk, as of one moment.
+    pub fn snapshot(self, receiver: &mut dyn Receiver) -> io::Result<()> {
+        // If the daemon has gone, the missing reply says so.
+        send(&self.stream, &ControlRequest::Snapshot).ok();
+        super::snapshot::receive(&self.stream, || self.reply(), receiver)
     }
 
     /// A stream that speaks the file protocol, as the caller.

@@ -35,6 +35,8 @@ pub enum ControlRequest {
         options: Vec<String>,
         is_trial: bool,
     },
+    /// The replies are the pieces of a copy of the disk.
+    Snapshot,
     /// After the reply the connection speaks the file protocol.
     Shell,
     /// After the reply the connection belongs to `explain` or `watch`.

@@ -8,6 +8,7 @@
 
 mod table;
 mod messages;
+mod snapshot;
 mod client;
 mod server;
 

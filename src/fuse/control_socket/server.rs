@@ -15,6 +15,7 @@ use serde::Serialize;
 use super::messages::{ControlReply, ControlRequest, is_trusted, receive, send, socket_prefix};
 use super::{FaultRequest, MountPoint, Stats};
 use crate::disk::FaultStatus;
+use crate::fs::archive::snapshot::Receiver;
 
 const MAX_CONNECTIONS: usize = 256;
 /// The pause after a failed accept, which usually means that descriptors ran out.
@@ -30,6 +31,7 @@ pub trait Daemon: Send + Sync + 'static {
     fn faults(&self, request: FaultRequest) -> io::Result<Vec<FaultStatus>>;
     /// Changes the daemon's options, unless it is a trial. Returns the flags that the kernel should have.
     fn remount(&self, options: &[String], is_trial: bool) -> io::Result<libc::c_ulong>;
+    fn snapshot(&self, receiver: &mut dyn Receiver) -> io::Result<()>;
     /// Fails if this mount can have no shell beside it.
     fn check_shell(&self) -> io::Result<()>;
     fn shell(&self, stream: UnixStream) -> io::Result<()>;
@@ -150,6 +152,9 @@ impl ControlState {
             ControlRequest::Observe => reply(stream, Ok(())).and_then(|()| self.daemon.observe(stream)),
             ControlRequest::Remount { options, is_trial } => {
                 reply(stream, self.daemon.remount(&options, is_trial))
+            }
+            ControlRequest::Snapshot => {
+                super::snapshot::serve(stream, |receiver| self.daemon.snapshot(receiver))
             }
             ControlRequest::Unmount => self.serve_unmount(stream),
             ControlRequest::PrepareAbort => self.serve_abort(stream),

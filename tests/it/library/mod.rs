@@ -1,5 +1,6 @@
 //! The public library, as another crate sees it.
 
+mod images;
 mod trial;
 
 use std::io::ErrorKind;

@@ -21,6 +21,7 @@ use super::protocol::{NOT_FORMATTED, NOT_LOGGED_IN, listing};
 use super::server::Server;
 use super::volume::ServedFs;
 use crate::fs::format::FileKind;
+use crate::fs::wait::Wait;
 use crate::fs::{Entry, FollowLast, Listed, User};
 use crate::text::Escaped;
 
@@ -121,6 +122,7 @@ impl<'a> Session<'a> {
 
     fn run_on_files<'v>(&mut self, volume: &'v Arc<ServedFs>, command: FileCommand) -> Outcome<Answer<'v>> {
         let (server, user) = (self.server, self.user()?);
+        let _passing = volume.file_system.gate().pass(Wait::Allowed)?;
         let Workspace { directory, draft, .. } = self.workspace_in(volume);
         let files = Files { file_system: &volume.file_system, user: &user, directory };
         let no_draft = || Refusal::because("there is no draft; draft f starts one");

@@ -20,6 +20,7 @@ const OWNING_GROUP: u16 = 0x04;
 const NAMED_GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHERS: u16 = 0x20;
+const NO_ID: u32 = u32::MAX;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
@@ -27,6 +28,17 @@ struct AclEntry {
     tag: U16,
     permissions: U16,
     id: U32,
+}
+
+/// Whom an entry is for, in the order of the entries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum AclTag {
+    Owner,
+    User(u32),
+    OwningGroup,
+    Group(u32),
+    Mask,
+    Others,
 }
 
 /// A well-formed ACL.
@@ -43,6 +55,37 @@ impl Acl {
             && (usize::from(named > 0)..=1).contains(&count(MASK))
             && entries.len() == 3 + named + count(MASK);
         well_formed.then(|| Self(entries.to_vec()))
+    }
+
+    /// The ACL that grants these permissions, if that is a well-formed one.
+    pub fn of(mut entries: Vec<(AclTag, u16)>) -> Option<Self> {
+        entries.sort_unstable();
+        let encode = |(tag, permissions): (AclTag, u16)| {
+            let (tag, id) = match tag {
+                AclTag::Owner => (OWNER, NO_ID),
+                AclTag::User(uid) => (NAMED_USER, uid),
+                AclTag::OwningGroup => (OWNING_GROUP, NO_ID),
+                AclTag::Group(gid) => (NAMED_GROUP, gid),
+                AclTag::Mask => (MASK, NO_ID),
+                AclTag::Others => (OTHERS, NO_ID),
+            };
+            AclEntry { tag: tag.into(), permissions: permissions.into(), id: id.into() }
+        };
+        Self::parse(&Self(entries.into_iter().map(encode).collect()).to_value())
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (AclTag, u16)> {
+        self.0.iter().map(|entry| {
+            let tag = match entry.tag.get() {
+                OWNER => AclTag::Owner,
+                NAMED_USER => AclTag::User(entry.id.get()),
+                OWNING_GROUP => AclTag::OwningGroup,
+                NAMED_GROUP => AclTag::Group(entry.id.get()),
+                MASK => AclTag::Mask,
+                _ => AclTag::Others,
+            };
+            (tag, entry.permissions.get())
+        })
     }
 
     /// One of a file's two ACLs.

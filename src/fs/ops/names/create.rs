@@ -31,7 +31,7 @@ impl<'a> NewFile<'a> {
         Self { target, ..Self::of(FileKind::Symlink, 0o777) }
     }
 
-    fn check(&self, caller: &dyn Caller) -> Result<()> {
+    pub(in crate::fs::ops) fn check(&self, caller: &dyn Caller) -> Result<()> {
         match self.kind {
             FileKind::Symlink if self.target.is_empty() => Err(Error::NotFound),
             FileKind::Symlink if self.target.len() > MAX_SYMLINK_BYTES => Err(Error::NameTooLong),
