@@ -12,8 +12,8 @@ use nix::unistd::geteuid;
 
 use crate::course::file_server::user_on_host;
 use crate::disk::remote::Permission;
-use crate::disk::remote::net::{Peer, Stream};
-use crate::fs::attach::Location;
+use crate::disk::remote::net::{Peer, PeerFinder, Stream};
+use crate::fs::attach::{Location, prefixed};
 use crate::fs::{Access, User};
 use crate::proc;
 
@@ -22,21 +22,21 @@ const NO_ID: u32 = u32::MAX;
 
 pub enum Admission {
     Everyone,
-    /// The handle follows the image if it is renamed.
-    ByImage(File),
-    /// The disk is on another server, which has admitted this process's user.
-    OwnUser,
+    /// The handle follows the image if it is renamed. A disk on another server has none: that has admitted only
+    /// this process's user.
+    ByUser(PeerFinder, Option<File>),
 }
 
 impl Admission {
     pub fn to(disk: &Location, allows_other: bool) -> io::Result<Self> {
-        Ok(match disk {
-            _ if allows_other => Self::Everyone,
-            Location::Image(path) => {
-                Self::ByImage(File::options().read(true).custom_flags(libc::O_PATH).open(path)?)
-            }
-            Location::Remote(_) => Self::OwnUser,
-        })
+        let image = match disk {
+            _ if allows_other => return Ok(Self::Everyone),
+            Location::Image(path) => Some(File::options().read(true).custom_flags(libc::O_PATH).open(path)?),
+            Location::Remote(_) => None,
+        };
+        let remedy = "without --allow-other, the kernel has to name each client's user";
+        let peers = PeerFinder::new().map_err(|error| prefixed(remedy, error))?;
+        Ok(Self::ByUser(peers, image))
     }
 
     pub fn permission_of(&self, client: &Stream) -> Permission {
@@ -47,12 +47,8 @@ impl Admission {
     }
 
     fn judge(&self, client: &Stream) -> io::Result<Permission> {
-        let image = match self {
-            Self::Everyone => return Ok(Permission::Write),
-            Self::ByImage(image) => Some(image),
-            Self::OwnUser => None,
-        };
-        match (Peer::of(client)?, image) {
+        let Self::ByUser(peers, image) = self else { return Ok(Permission::Write) };
+        match (peers.peer_of(client)?, image) {
             (Peer::Remote, _) => Ok(Permission::Write),
             (Peer::Local { uid, .. }, _) if uid == 0 || uid == geteuid().as_raw() => Ok(Permission::Write),
             (_, None) => Ok(Permission::Nothing),

@@ -152,6 +152,11 @@ impl Faults {
             Ok(())
         })
     }
+
+    /// Whether every request passes through unchanged.
+    pub fn is_transparent(&self) -> bool {
+        !self.any_armed.load(SeqCst) && !self.any_cached.load(SeqCst)
+    }
 }
 
 impl Disk for Faults {

@@ -21,6 +21,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use memmap2::{Advice, Mmap, MmapOptions};
 use nix::errno::Errno;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+use nix::unistd::{Whence, lseek};
 use parking_lot::Mutex;
 
 use super::{Disk, Geometry, Hints, Sector, Tag};
@@ -87,6 +88,25 @@ impl Image {
         // SAFETY: both descriptors are open, and `number` stays open on the same file without a gap.
         Errno::result(unsafe { libc::dup3(writable.as_raw_fd(), number, libc::O_CLOEXEC) })?;
         Ok(())
+    }
+
+    /// Whether [`Image::next_data`] and [`Image::next_hole`] can be trusted.
+    pub fn has_holes(&self) -> bool {
+        !self.is_device && self.check_whole(&(0..self.geometry.total_bytes())).is_ok()
+    }
+
+    /// The first of the disk's bytes, from `offset` on, that may not be in a hole. It may lie past the end.
+    pub fn next_data(&self, offset: u64) -> u64 {
+        match lseek(&self.file, (self.offset + offset) as i64, Whence::SeekData) {
+            Err(Errno::ENXIO) => u64::MAX,
+            found => found.map_or(offset, |data| data as u64 - self.offset),
+        }
+    }
+
+    /// The first byte, from `offset` on, that is known to be in a hole. It may lie past the end.
+    pub fn next_hole(&self, offset: u64) -> u64 {
+        let found = lseek(&self.file, (self.offset + offset) as i64, Whence::SeekHole);
+        found.map_or(u64::MAX, |hole| hole as u64 - self.offset)
     }
 
     /// Fails if a truncation may have removed `bytes`, or if any truncation was noticed earlier.

@@ -39,6 +39,7 @@ pub mod magic {
     pub const OPTION_REPLY: u64 = 0x3_e889_0455_65a9;
     pub const REQUEST: u32 = 0x2560_9513;
     pub const REPLY: u32 = 0x6744_6698;
+    pub const CHUNK: u32 = 0x668e_33ef;
 }
 
 pub mod handshake_flag {
@@ -53,6 +54,9 @@ pub mod option {
     pub const LIST: u32 = 3;
     pub const INFO: u32 = 6;
     pub const GO: u32 = 7;
+    pub const STRUCTURED_REPLY: u32 = 8;
+    pub const LIST_CONTEXTS: u32 = 9;
+    pub const SET_CONTEXTS: u32 = 10;
     /// Ours: move the lock that has this token to this connection, and fence the one that had it.
     pub const RECLAIM: u32 = u32::from_be_bytes(*b"PHRE");
     /// Ours: the start and the end of the bytes that the lock is to cover.
@@ -63,6 +67,7 @@ pub mod answer {
     pub const ACK: u32 = 1;
     pub const SERVER: u32 = 2;
     pub const INFO: u32 = 3;
+    pub const CONTEXT: u32 = 4;
     pub const ERROR: u32 = 1 << 31;
     pub const UNSUPPORTED: u32 = ERROR + 1;
     pub const POLICY: u32 = ERROR + 2;
@@ -80,6 +85,8 @@ pub mod info {
     pub const LOCK: u16 = u16::from_be_bytes(*b"PH");
     /// Ours: the same for a shared lock. The answer is of the kind `LOCK`.
     pub const SHARE: u16 = u16::from_be_bytes(*b"PS");
+    /// Ours: the server's flush also covers the writes that it has received and not yet answered.
+    pub const ORDERED_FLUSH: u16 = u16::from_be_bytes(*b"PO");
     /// How the `POLICY` answer starts when another client has the lock.
     pub const LOCKED: &str = "the disk is in use";
 }
@@ -90,6 +97,7 @@ pub mod export_flag {
     pub const SEND_FLUSH: u16 = 1 << 2;
     pub const SEND_FORCE_UNIT_ACCESS: u16 = 1 << 3;
     pub const SEND_TRIM: u16 = 1 << 5;
+    pub const SEND_WRITE_ZEROES: u16 = 1 << 6;
     pub const MANY_CONNECTIONS: u16 = 1 << 8;
 }
 
@@ -99,11 +107,29 @@ pub mod command {
     pub const DISCONNECT: u16 = 2;
     pub const FLUSH: u16 = 3;
     pub const TRIM: u16 = 4;
+    pub const WRITE_ZEROES: u16 = 6;
+    pub const BLOCK_STATUS: u16 = 7;
     /// Ours: make the connection's lock exclusive, or shared.
     pub const LOCK: u16 = super::info::LOCK;
     pub const SHARE: u16 = super::info::SHARE;
     /// A flag: the write is durable once it is answered.
     pub const FORCE_UNIT_ACCESS: u16 = 1 << 0;
+    /// A flag of `WRITE_ZEROES`: the bytes are to stay allocated.
+    pub const NO_HOLE: u16 = 1 << 1;
+    /// A flag of `BLOCK_STATUS`: only the first stretch is wanted.
+    pub const ONLY_ONE: u16 = 1 << 3;
+}
+
+/// The parts of a structured reply.
+pub mod chunk {
+    pub const NONE: u16 = 0;
+    pub const DATA: u16 = 1;
+    pub const BLOCK_STATUS: u16 = 5;
+    pub const ERROR: u16 = (1 << 15) + 1;
+    /// A flag: the reply ends with this chunk.
+    pub const LAST: u16 = 1 << 0;
+    /// A state in `base:allocation`.
+    pub const HOLE_OF_ZEROS: u32 = 0b11;
 }
 
 pub mod error {
@@ -155,6 +181,16 @@ pub struct SimpleReply {
     pub magic: U32,
     pub error: U32,
     pub cookie: U64,
+}
+
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+pub struct ChunkHeader {
+    pub magic: U32,
+    pub flags: U16,
+    pub kind: U16,
+    pub cookie: U64,
+    pub length_bytes: U32,
 }
 
 const _: () = assert!(size_of::<OptionHeader>() == 16 && size_of::<AnswerHeader>() == 20);

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use super::custody::{Custody, Guarded};
 use super::lock::ImageLock;
 use super::{Attached, OpenMode, prefixed};
-use crate::disk::Image;
 use crate::disk::remote::RemoteDisk;
+use crate::disk::{Image, Timing};
 
 pub(super) enum Source {
     /// An observer of a disk that is in use has no lock.
@@ -72,6 +72,13 @@ impl Attached {
 
     pub fn erase_claim(&self) {
         self.custody().map(Custody::stand_by);
+    }
+
+    /// The image, for as long as the drive reads zeros wherever that has a hole, and takes no time over them.
+    pub fn sparse_image(&self) -> Option<&Image> {
+        let Source::Image(image, _) = &self.guarded.as_ref()?.lock else { return None };
+        let is_plain = self.drive.mechanics().timing == Timing::Instant && self.faults.is_transparent();
+        (is_plain && image.has_holes()).then_some(image)
     }
 
     fn custody(&self) -> Option<&Custody> {

@@ -22,6 +22,21 @@ fn nbdinfo_nbdcopy_and_qemu_io_work_on_a_quick_drive_and_a_slow_one() {
 }
 
 #[test]
+fn zeros_are_written_to_exactly_the_bytes_named() {
+    for options in ["", "-o seek-delay=1"] {
+        let rig = Rig::new();
+        rig.sh("head -c 1M /dev/urandom >disk.img");
+        let (mut expected, _server) = (rig.read("disk.img"), rig.serve(options));
+        for (flags, offset, length) in [("-u", 1001, 300_001), ("-u", 400_000, 10), ("", 500_001, 200_000)] {
+            rig.sh(&format!("qemu-io -f raw -c 'write -z {flags} {offset} {length}' nbd://$NBD"));
+            expected[offset..][..length].fill(0);
+        }
+        rig.sh("qemu-img convert -f raw nbd://$NBD copy");
+        assert!(rig.read("disk.img") == expected && rig.read("copy") == expected);
+    }
+}
+
+#[test]
 fn ext4_formatted_through_nbdfuse_passes_e2fsck() {
     let rig = Rig::new();
     let server = rig.serve("--cylinders 64 --sectors 512");

@@ -37,6 +37,8 @@ pub struct Offer {
     pub flush_method: FlushMethod,
     /// Each connection may have a write cache of its own, which a flush on another does not reach.
     pub may_cache_per_connection: bool,
+    /// A flush covers the writes that were sent before it, answered or not, and is answered after them.
+    pub orders_flushes: bool,
     /// Only our own server grants locks.
     pub lock_token: Option<LockToken>,
     /// Offsets and lengths are multiples of this.
@@ -63,6 +65,7 @@ impl Offer {
             flush_method,
             may_cache_per_connection: flush_method == FlushMethod::Flush
                 && !has(export_flag::MANY_CONNECTIONS),
+            orders_flushes: false,
             lock_token: None,
             alignment_bytes: 1,
             payload_limit_bytes: nbd::PAYLOAD_LIMIT_BYTES,
@@ -128,7 +131,9 @@ fn advise(stream: &mut (impl Read + Write), option: u32, data: &[u8]) -> io::Res
 /// `None` means that the server does not know `GO`.
 fn go(stream: &mut (impl Read + Write), name: &str, lock: Option<LockKind>) -> io::Result<Option<Offer>> {
     let lock = lock.map(|kind| if kind == LockKind::Shared { info::SHARE } else { info::LOCK });
-    let requested = Vec::from_iter([info::BLOCK_SIZE, info::GEOMETRY].into_iter().chain(lock).map(U16::new));
+    let requested = Vec::from_iter(
+        [info::BLOCK_SIZE, info::GEOMETRY, info::ORDERED_FLUSH].into_iter().chain(lock).map(U16::new),
+    );
     let (name_bytes, count) = (U32::new(name.len() as u32), U16::new(requested.len() as u16));
     let data = [name_bytes.as_bytes(), name.as_bytes(), count.as_bytes(), requested.as_bytes()].concat();
     send_option(stream, option::GO, &data)?;
@@ -178,6 +183,7 @@ fn assemble(facts: &[Vec<u8>]) -> io::Result<Offer> {
     let export = fact(info::EXPORT).and_then(|bytes| Export::read_from_bytes(bytes).ok());
     let export = export.ok_or_else(|| nbd::protocol_error("the server did not give the export's size"))?;
     let mut offer = Offer::new(export.total_bytes.get(), export.flags.get());
+    offer.orders_flushes = fact(info::ORDERED_FLUSH).is_some();
     offer.lock_token = fact(info::LOCK).and_then(|bytes| bytes.try_into().ok());
     if let Some([least, _, most]) = numbers(info::BLOCK_SIZE) {
         if !least.is_power_of_two() || least > PAGE_BYTES || most < PAGE_BYTES {

@@ -5,7 +5,7 @@
 //!
 //! - At most one thread reads the socket at a time: the one that `receiving` stands for.
 //! - A server may reorder unanswered requests. So a request is sent only after the writes that it overlaps have
-//!   been answered, and a flush only after all writes have.
+//!   been answered, and a flush only after all writes have. Our own server orders a flush itself, which saves a round trip.
 //! - Once the server refuses a flush, or a write that reports at the flush, all later writes and flushes fail.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
@@ -353,7 +353,8 @@ impl Link for Pipeline {
     }
 
     fn begin_flush(&self) -> Result<Ticket, LinkError> {
-        let state = self.settled()?;
+        let state = self.wait_until(|state| self.offer.orders_flushes || state.writes().next().is_none())?;
+        state.check_writable()?;
         match self.offer.flush_method {
             FlushMethod::Flush => self.send(state, command::FLUSH, 0..0, &[], Reported::AtFlush).map(Ticket),
             // Every write has been answered, and no more can be asked of such a server.

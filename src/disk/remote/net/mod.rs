@@ -14,6 +14,6 @@ mod peer;
 
 pub use accept::{Connection, STALL_TIMEOUT, serve};
 pub use listener::Listener;
-pub use peer::Peer;
+pub use peer::{Peer, PeerFinder};
 pub use stop::Stop;
 pub use stream::{StandardStreams, Stream, Wire};

@@ -6,6 +6,8 @@ use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr};
 
 use nix::ifaddrs::getifaddrs;
+use nix::sys::socket::SockaddrStorage;
+use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 use zerocopy::big_endian::U16;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -75,32 +77,52 @@ struct Answer {
     inode: u32,
 }
 
-impl Peer {
-    pub fn of(stream: &Stream) -> io::Result<Self> {
+/// It gets its descriptor beforehand, so it still works when a flood of clients has taken all the others.
+pub struct PeerFinder {
+    kernel: Mutex<Socket>,
+    /// This machine's addresses, as they were when they could last be listed.
+    addresses: Mutex<Vec<IpAddr>>,
+}
+
+impl PeerFinder {
+    pub fn new() -> io::Result<Self> {
+        let kernel =
+            Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(libc::NETLINK_SOCK_DIAG.into()))?;
+        Ok(Self { kernel: kernel.into(), addresses: own_addresses()?.into() })
+    }
+
+    pub fn peer_of(&self, stream: &Stream) -> io::Result<Peer> {
         let not_tcp = || io::Error::from(io::ErrorKind::InvalidInput);
         let theirs = stream.socket().peer_addr()?.as_socket().ok_or_else(not_tcp)?;
         let ours = stream.socket().local_addr()?.as_socket().ok_or_else(not_tcp)?;
-        if !is_of_this_machine(theirs.ip().to_canonical())? {
-            return Ok(Self::Remote);
+        if !self.is_of_this_machine(theirs.ip().to_canonical()) {
+            return Ok(Peer::Remote);
         }
-        let Answer { header, state, uid, inode, .. } = look_up(theirs, ours)?;
+        let Answer { header, state, uid, inode, .. } = look_up(&mut self.kernel.lock(), theirs, ours)?;
         // Without such a connection, the kernel answers with an error, or with a listener on the same port.
         // A socket that has been closed has no inode, and may show as root's.
         let is_known = header.kind == SOCK_DIAG_BY_FAMILY && state != TCP_LISTEN && (uid, inode) != (0, 0);
-        Ok(if is_known { Self::Local { uid, inode } } else { Self::Departed })
+        Ok(if is_known { Peer::Local { uid, inode } } else { Peer::Departed })
+    }
+
+    fn is_of_this_machine(&self, address: IpAddr) -> bool {
+        address.is_loopback() || {
+            let mut addresses = self.addresses.lock();
+            own_addresses().map(|present| *addresses = present).ok();
+            addresses.contains(&address)
+        }
     }
 }
 
-fn is_of_this_machine(address: IpAddr) -> io::Result<bool> {
-    Ok(address.is_loopback()
-        || getifaddrs()?.filter_map(|interface| interface.address).any(|own| match address {
-            IpAddr::V4(address) => own.as_sockaddr_in().is_some_and(|own| own.ip() == address),
-            IpAddr::V6(address) => own.as_sockaddr_in6().is_some_and(|own| own.ip() == address),
-        }))
+fn own_addresses() -> io::Result<Vec<IpAddr>> {
+    let ip = |own: SockaddrStorage| {
+        own.as_sockaddr_in().map(|own| own.ip().into()).or(own.as_sockaddr_in6().map(|own| own.ip().into()))
+    };
+    Ok(getifaddrs()?.filter_map(|interface| ip(interface.address?)).collect())
 }
 
 /// What the kernel knows of the socket at `from` that is connected to `to`.
-fn look_up(from: SocketAddr, to: SocketAddr) -> io::Result<Answer> {
+fn look_up(kernel: &mut Socket, from: SocketAddr, to: SocketAddr) -> io::Result<Answer> {
     let octets = |end: SocketAddr| match end.ip().to_canonical() {
         IpAddr::V4(address) => (u128::from(address.to_bits()) << 96).to_be_bytes(),
         IpAddr::V6(address) => address.octets(),
@@ -123,8 +145,6 @@ fn look_up(from: SocketAddr, to: SocketAddr) -> io::Result<Answer> {
             cookie: ANY_COOKIE,
         },
     };
-    let mut kernel =
-        Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(libc::NETLINK_SOCK_DIAG.into()))?;
     kernel.write_all(question.as_bytes())?;
     let mut answer = Answer::new_zeroed();
     // One read is one message, and the attributes that do not fit are dropped.

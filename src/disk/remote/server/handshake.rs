@@ -7,30 +7,44 @@ use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::Permission;
+use super::replies::ALLOCATION_ID;
 use super::shared::DiskClient;
 use crate::disk::remote::nbd::{self, AnswerHeader, Export, LockKind, OptionHeader, WHOLE_DISK};
 use crate::disk::remote::nbd::{answer, export_flag, handshake_flag, info, magic, option};
 
 /// A client that is still negotiating after this many options is dropped.
 const OPTION_LIMIT: usize = 64;
+const ALLOCATION: &[u8] = b"base:allocation";
 const PREFERRED_BLOCK_BYTES: u32 = 4096;
 
 /// What a client has asked for so far.
-struct Terms {
+#[derive(Default)]
+pub struct Terms {
     is_padded: bool,
     /// What its lock is to cover.
     bytes: Range<u64>,
+    pub is_structured: bool,
+    /// It may send `BLOCK_STATUS`.
+    pub wants_holes: bool,
 }
 
-/// True means that transmission begins, and false that the client chose to leave.
-pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskClient) -> io::Result<bool> {
+/// `None` means that the client chose to leave.
+pub fn negotiate(
+    input: &mut impl Read,
+    output: &mut impl Write,
+    client: &DiskClient,
+) -> io::Result<Option<Terms>> {
     let greeting = [&magic::GREETING[..], &magic::OPTION, &handshake_flag::KNOWN.to_be_bytes()].concat();
     output.write_all(&greeting)?;
     let flags = nbd::receive::<U32>(input)?.get();
     if flags & !u32::from(handshake_flag::KNOWN) != 0 {
         return Err(nbd::protocol_error(format!("unknown NBD client flags {flags:#x}")));
     }
-    let mut terms = Terms { is_padded: flags & u32::from(handshake_flag::NO_ZEROES) == 0, bytes: WHOLE_DISK };
+    let mut terms = Terms {
+        is_padded: flags & u32::from(handshake_flag::NO_ZEROES) == 0,
+        bytes: WHOLE_DISK,
+        ..Terms::default()
+    };
     for _ in 0..OPTION_LIMIT {
         let header: OptionHeader = nbd::receive(input)?;
         if header.magic != magic::OPTION {
@@ -41,7 +55,7 @@ pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskCl
         let outcome = answers.consider(&data, client, &mut terms);
         output.write_all(&answers.bytes)?;
         if let Some(transmit) = outcome {
-            return Ok(transmit);
+            return Ok(transmit.then_some(terms));
         }
     }
     Err(nbd::protocol_error("too many NBD options"))
@@ -49,15 +63,32 @@ pub fn negotiate(input: &mut impl Read, output: &mut impl Write, client: &DiskCl
 
 fn export(client: &DiskClient) -> Export {
     use export_flag::*;
-    let access = if client.is_writable() { SEND_TRIM } else { READ_ONLY };
+    let access = if client.is_writable() { SEND_TRIM | SEND_WRITE_ZEROES } else { READ_ONLY };
     let flags = HAS_FLAGS | SEND_FLUSH | SEND_FORCE_UNIT_ACCESS | MANY_CONNECTIONS | access;
     Export { total_bytes: client.geometry().total_bytes().into(), flags: flags.into() }
 }
 
+/// A string with its length before it, and what follows.
+fn split_string(data: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (length_bytes, rest) = U32::read_from_prefix(data).ok()?;
+    rest.split_at_checked(length_bytes.get() as usize)
+}
+
+/// The names of the contexts that an option asks about, after the export's name.
+fn queries(data: &[u8]) -> Option<Vec<&[u8]>> {
+    let (count, mut rest) = U32::read_from_prefix(split_string(data)?.1).ok()?;
+    let mut queries = Vec::new();
+    for _ in 0..count.get() {
+        let query;
+        (query, rest) = split_string(rest)?;
+        queries.push(query);
+    }
+    rest.is_empty().then_some(queries)
+}
+
 /// The kinds of information that `INFO` or `GO` asks for, after the export's name.
 fn requested(data: &[u8]) -> Option<&[U16]> {
-    let (name_bytes, rest) = U32::read_from_prefix(data).ok()?;
-    let (count, rest) = U16::read_from_prefix(rest.get(name_bytes.get() as usize..)?).ok()?;
+    let (count, rest) = U16::read_from_prefix(split_string(data)?.1).ok()?;
     <[U16]>::ref_from_bytes_with_elems(rest, count.get().into()).ok()
 }
 
@@ -82,7 +113,7 @@ impl Answers {
         self.push(answer::INFO, &[&kind.to_be_bytes(), data].concat());
     }
 
-    /// Answers the option. `Some` ends the handshake, as [`negotiate`] returns it.
+    /// Answers the option. `Some` ends the handshake, and says whether transmission begins.
     fn consider(&mut self, data: &[u8], client: &DiskClient, terms: &mut Terms) -> Option<bool> {
         if let Err(refusal) = client.check_permission(Permission::Read) {
             log::info!("{}: NBD: No: {refusal}", client.peer);
@@ -108,6 +139,21 @@ impl Answers {
                 self.push(answer::SERVER, &0_u32.to_be_bytes());
                 self.push(answer::ACK, &[]);
             }
+            (option::STRUCTURED_REPLY, _) if data.is_empty() => {
+                terms.is_structured = true;
+                self.push(answer::ACK, &[]);
+            }
+            (option::LIST_CONTEXTS, _) if let Some(queries) = queries(data) => {
+                let is_wanted =
+                    queries.is_empty() || queries.iter().any(|&it| it == b"base:" || it == ALLOCATION);
+                self.offer_holes(is_wanted.then_some(0));
+            }
+            (option::SET_CONTEXTS, _)
+                if let Some(queries) = queries(data).filter(|_| terms.is_structured) =>
+            {
+                terms.wants_holes = queries.contains(&ALLOCATION);
+                self.offer_holes(terms.wants_holes.then_some(ALLOCATION_ID));
+            }
             (option::RECLAIM, _) => {
                 client.reclaim(data);
                 self.push(answer::ACK, &[]);
@@ -118,12 +164,19 @@ impl Answers {
             }
             (option::INFO, Some(requested)) => self.describe(client, requested),
             (option::GO, Some(requested)) => return self.go(client, requested, terms).then_some(true),
-            (option::LIST | option::INFO | option::GO | option::RANGE, _) => {
+            (option::LIST | option::INFO..=option::SET_CONTEXTS | option::RANGE, _) => {
                 self.push(answer::INVALID, b"malformed option")
             }
             _ => self.push(answer::UNSUPPORTED, &[]),
         }
         None
+    }
+
+    fn offer_holes(&mut self, id: Option<u32>) {
+        if let Some(id) = id {
+            self.push(answer::CONTEXT, &[&id.to_be_bytes(), ALLOCATION].concat());
+        }
+        self.push(answer::ACK, &[]);
     }
 
     fn go(&mut self, client: &DiskClient, requested: &[U16], terms: &Terms) -> bool {
@@ -147,6 +200,9 @@ impl Answers {
         self.push_info(info::EXPORT, export(client).as_bytes());
         let block_sizes = [1, PREFERRED_BLOCK_BYTES, nbd::PAYLOAD_LIMIT_BYTES];
         self.push_info(info::BLOCK_SIZE, block_sizes.map(U32::new).as_bytes());
+        if requested.contains(&info::ORDERED_FLUSH.into()) {
+            self.push_info(info::ORDERED_FLUSH, &[]);
+        }
         if requested.contains(&info::GEOMETRY.into()) {
             let geometry = client.geometry();
             let numbers =

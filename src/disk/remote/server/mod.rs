@@ -5,6 +5,8 @@
 
 mod locks;
 mod shared;
+mod holes;
+mod replies;
 mod text;
 mod handshake;
 mod transmission;
@@ -19,7 +21,7 @@ use super::framing::Conversation;
 use super::nbd::LockKind;
 use super::net::{self, Connection, Listener, STALL_TIMEOUT, Stop, Stream, Wire};
 use super::sectors::{Dialect, Parser};
-use crate::disk::Disk;
+use crate::disk::{Disk, Image};
 use shared::{Allowance, DiskClient, SharedDisk};
 use text::TextEnding;
 
@@ -52,6 +54,11 @@ pub trait Warden: Send + Sync {
 
     /// That client has left, or shares the disk from now on.
     fn end_writing(&self);
+
+    /// The image, if its holes are the disk's at present.
+    fn sparse_image(&self) -> Option<&Image> {
+        None
+    }
 }
 
 /// Serves one disk. It logs each request, and the reason for each refusal, at the level `info`.
@@ -114,9 +121,9 @@ impl DiskServer {
     ) -> io::Result<()> {
         let stream = connection.stream();
         stream.socket().set_read_timeout(Some(self.stall_timeout))?;
-        if !handshake::negotiate(&mut input, &mut stream.clone(), client)? {
+        let Some(terms) = handshake::negotiate(&mut input, &mut stream.clone(), client)? else {
             return Ok(());
-        }
+        };
         let exemption = self.exemptions.take();
         if client.lock_kind().is_some() {
             stream.socket().set_tcp_user_timeout(Some(LOCK_OWNER_TIMEOUT))?;
@@ -126,18 +133,16 @@ impl DiskServer {
             connection.exempt_from_eviction();
         }
         let piece_bytes = if is_exempt { LARGE_PIECE_BYTES } else { SMALL_PIECE_BYTES };
-        transmission::serve(input, stream.clone(), client, &self.helpers, piece_bytes, stream)
+        transmission::serve(input, stream.clone(), client, &terms, &self.helpers, piece_bytes, stream)
     }
 
     /// Serves NBD to a client whose every byte is given beforehand, in pieces of an awkward size.
     #[cfg(any(test, fuzzing))]
     pub(super) fn replay_nbd(&self, mut input: &[u8], output: &mut Vec<u8>) -> io::Result<()> {
         let client = self.disk.client("script", Permission::Write);
-        if !handshake::negotiate(&mut input, output, &client)? {
-            return Ok(());
-        }
+        let Some(terms) = handshake::negotiate(&mut input, output, &client)? else { return Ok(()) };
         // A socket whose peer has gone is always readable, so the server never waits for input.
         let socket = std::os::unix::net::UnixStream::pair()?.0.into();
-        transmission::serve(input, output, &client, &self.helpers, 500, &socket)
+        transmission::serve(input, output, &client, &terms, &self.helpers, 500, &socket)
     }
 }

@@ -16,7 +16,7 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use super::locks::{Lock, Locks};
 use super::{Permission, Warden};
 use crate::disk::remote::nbd::{LockKind, LockToken, WHOLE_DISK, info::LOCKED};
-use crate::disk::{Disk, Geometry, Operation, Sector, Tag};
+use crate::disk::{Disk, Geometry, Image, Operation, Sector, Tag};
 
 pub struct SharedDisk {
     disk: Arc<dyn Disk>,
@@ -66,6 +66,14 @@ impl<'a> DiskClient<'a> {
 
     pub fn is_writable(&self) -> bool {
         self.shared.writable && self.permission == Permission::Write
+    }
+
+    pub fn sparse_image(&self) -> Option<&Image> {
+        self.shared.warden.as_ref()?.sparse_image()
+    }
+
+    pub fn check_readable(&self, bytes: &Range<u64>) -> io::Result<()> {
+        self.admit(bytes, LockKind::Shared).map(drop)
     }
 
     pub fn would_wait(&self, operation: Operation) -> bool {

@@ -19,6 +19,7 @@ const GREETING_BYTES: usize = 28;
 const REPLY_BYTES: usize = 16;
 const READ: u8 = 0;
 const WRITE: u8 = 1;
+const FLUSH: u8 = 3;
 
 fn slow_disk() -> Arc<TestDisk> {
     Arc::new(TestDisk::new(Arc::new(MemoryDisk::new(Geometry::new(16, 16, 256).unwrap()))).slow())
@@ -58,6 +59,24 @@ fn eventually(condition: impl Fn() -> bool) {
         assert!(began.elapsed() < TIME_LIMIT, "timed out");
         thread::sleep(Duration::from_millis(2));
     }
+}
+
+#[test]
+fn a_flush_waits_for_the_write_before_it() {
+    let (disk, listener) = (slow_disk(), Listener::tcp("0", 0).unwrap());
+    let server = DiskServer::new(disk.clone(), Dialect::default(), true);
+    while_serving(&server, &listener, || {
+        let stall = disk.stall(|_| true);
+        let reads = request(READ).repeat(8);
+        let mut client =
+            connect(&listener, &[HELLO, &request(WRITE), &[1; 256], &request(FLUSH), &reads].concat());
+        // The reads came later, so the flush has had its chance to reach the disk.
+        eventually(|| disk.stalled_requests() >= 9);
+        thread::sleep(HELPER_TIMEOUT);
+        assert_eq!(disk.stalled_requests(), 9);
+        drop(stall);
+        client.read_exact(&mut [0; GREETING_BYTES + 10 * REPLY_BYTES + 8 * 256]).unwrap();
+    });
 }
 
 #[test]

@@ -4,21 +4,27 @@
 //! serves a request that must wait, it passes the input on to another thread. Several requests then wait at the
 //! drive together, and its scheduler has a choice. Payloads move in pieces of a bounded size.
 //!
+//! A flush waits for the writes that came before it, so our clients send it without waiting for their answers.
+//!
 //! Those other threads are helpers, and all connections share one limit on them. A helper exits as soon as
 //! it is not needed, so an idle connection has none.
 
+use std::collections::BTreeSet;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, Scope};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
-use zerocopy::IntoBytes;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::handshake::Terms;
+use super::holes::STRETCH_LIMIT;
+use super::replies::Replier;
 use super::shared::{Allowance, DiskClient, ensure_length};
 use crate::disk::Operation;
-use crate::disk::remote::nbd::{self, LockKind, RequestHeader, SimpleReply, command, error, magic};
+use crate::disk::remote::nbd::{self, LockKind, RequestHeader, command, error, magic};
 use crate::disk::remote::net::{Stream, Wire};
 
 /// The most threads, and so the most requests at the drive, for one connection.
@@ -38,6 +44,10 @@ struct Transmission<'a, R, W> {
     input: Mutex<Option<BufReader<R>>>,
     output: Mutex<W>,
     client: &'a DiskClient<'a>,
+    terms: &'a Terms,
+    /// The writes that have been read and that a thread is still carrying out, and how many requests have been read.
+    writes: Mutex<(BTreeSet<u64>, u64)>,
+    written: Condvar,
     helpers: &'a Allowance,
     piece_bytes: usize,
     /// The socket beneath `input`, to poll and to shut down.
@@ -51,6 +61,8 @@ struct Transmission<'a, R, W> {
 /// A request that has been read. The last piece of a write is in its thread's buffer.
 struct Received {
     request: RequestHeader,
+    /// Its place in the order of arrival.
+    number: u64,
     /// Whether all has gone well so far.
     outcome: io::Result<()>,
 }
@@ -61,6 +73,7 @@ pub fn serve(
     input: impl Read + Send,
     output: impl Write + Send,
     client: &DiskClient,
+    terms: &Terms,
     helpers: &Allowance,
     piece_bytes: usize,
     socket: &Stream,
@@ -69,6 +82,9 @@ pub fn serve(
         input: Mutex::new(Some(BufReader::new(input))),
         output: Mutex::new(output),
         client,
+        terms,
+        writes: Mutex::default(),
+        written: Condvar::new(),
         helpers,
         piece_bytes,
         socket,
@@ -78,6 +94,10 @@ pub fn serve(
     };
     thread::scope(|scope| transmission.work(scope, ThreadRole::Main));
     transmission.failure.into_inner().map_or(Ok(()), Err)
+}
+
+fn bytes_of(request: &RequestHeader) -> Range<u64> {
+    request.offset.get()..request.offset.get() + u64::from(request.length_bytes.get())
 }
 
 /// A request's bytes, as offsets and lengths of at most one piece.
@@ -163,7 +183,7 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
 
     fn must_wait(&self, request: &RequestHeader) -> bool {
         self.client.would_wait(match request.command.get() {
-            command::READ => Operation::Read,
+            command::READ | command::BLOCK_STATUS => Operation::Read,
             command::WRITE if request.flags == 0 => Operation::Write,
             _ => Operation::Flush,
         })
@@ -216,40 +236,86 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
             }
             _ => {}
         }
-        Ok(Some(Received { request, outcome }))
+        let (writes, count) = &mut *self.writes.lock();
+        *count += 1;
+        writes.extend((request.command == command::WRITE).then_some(*count));
+        Ok(Some(Received { request, number: *count, outcome }))
     }
 
     fn check(&self, request: &RequestHeader) -> io::Result<()> {
         let end = request.offset.get().saturating_add(request.length_bytes.get().into());
         let beyond = end > self.client.geometry().total_bytes();
+        let known_flags = match request.command.get() {
+            command::WRITE_ZEROES => command::FORCE_UNIT_ACCESS | command::NO_HOLE,
+            command::BLOCK_STATUS => command::FORCE_UNIT_ACCESS | command::ONLY_ONE,
+            _ => command::FORCE_UNIT_ACCESS,
+        };
         let (kind, why) = match request.command.get() {
-            _ if request.flags & !command::FORCE_UNIT_ACCESS != 0 => {
-                (ErrorKind::InvalidInput, "unknown flags")
-            }
+            _ if request.flags & !known_flags != 0 => (ErrorKind::InvalidInput, "unknown flags"),
             command::READ | command::WRITE if request.length_bytes > nbd::PAYLOAD_LIMIT_BYTES => {
                 (ErrorKind::InvalidInput, "more than 32 MiB")
             }
-            command::READ | command::TRIM if beyond => (ErrorKind::InvalidInput, "past the end of the disk"),
-            command::WRITE if beyond => (ErrorKind::StorageFull, "past the end of the disk"),
+            command::READ | command::TRIM | command::BLOCK_STATUS if beyond => {
+                (ErrorKind::InvalidInput, "past the end of the disk")
+            }
+            command::WRITE | command::WRITE_ZEROES if beyond => {
+                (ErrorKind::StorageFull, "past the end of the disk")
+            }
             command::READ | command::WRITE | command::FLUSH | command::TRIM => return Ok(()),
-            command::LOCK | command::SHARE => return Ok(()),
+            command::WRITE_ZEROES | command::LOCK | command::SHARE => return Ok(()),
+            command::BLOCK_STATUS if self.terms.wants_holes && request.length_bytes > 0 => return Ok(()),
             _ => (ErrorKind::InvalidInput, "unknown command"),
         };
         Err(io::Error::new(kind, why))
     }
 
     /// Carries the request out and replies. An error means that the connection is of no more use.
-    fn answer(&self, Received { request, outcome }: Received, buffer: &mut Vec<u8>) -> io::Result<()> {
+    fn answer(
+        &self,
+        Received { request, number, outcome }: Received,
+        buffer: &mut Vec<u8>,
+    ) -> io::Result<()> {
         let outcome = match request.command.get() {
             command::READ if outcome.is_ok() => return self.answer_read(&request, buffer),
             command::WRITE => outcome.and_then(|()| self.finish_write(&request, buffer)),
+            command::WRITE_ZEROES => outcome.and_then(|()| self.write_zeros(&request)),
+            command::BLOCK_STATUS => match outcome.and_then(|()| self.stretches(&request)) {
+                Ok(stretches) => {
+                    self.conclude(&request, None);
+                    return self.output.lock().write_all(&self.replier(&request).stretches(&stretches));
+                }
+                Err(failure) => Err(failure),
+            },
             command::TRIM => outcome.and_then(|()| self.trim(&request)),
             command::LOCK => outcome.and_then(|()| self.client.convert_lock(LockKind::Exclusive)),
             command::SHARE => outcome.and_then(|()| self.client.convert_lock(LockKind::Shared)),
-            _ => outcome.and_then(|()| self.client.flush()),
+            _ => outcome.and_then(|()| self.flush_after(number)),
         };
         let reply = self.conclude(&request, outcome.as_ref().err());
-        self.output.lock().write_all(reply.as_bytes())
+        let sent = self.output.lock().write_all(&reply);
+        // Only now, so that a client hears of a failed write before the flush that followed it succeeds.
+        if self.writes.lock().0.remove(&number) {
+            self.written.notify_all();
+        }
+        sent
+    }
+
+    fn flush_after(&self, number: u64) -> io::Result<()> {
+        self.written
+            .wait_while(&mut self.writes.lock(), |(writes, _)| writes.first().is_some_and(|&it| it < number));
+        self.client.flush()
+    }
+
+    fn write_zeros(&self, request: &RequestHeader) -> io::Result<()> {
+        self.client.write_zeros(bytes_of(request), request.flags & command::NO_HOLE != 0)?;
+        self.flush_if_forced(request)
+    }
+
+    fn stretches(&self, request: &RequestHeader) -> io::Result<Vec<(u32, bool)>> {
+        self.client.stretches(
+            bytes_of(request),
+            if request.flags & command::ONLY_ONE != 0 { 1 } else { STRETCH_LIMIT },
+        )
     }
 
     fn finish_write(&self, request: &RequestHeader, buffer: &[u8]) -> io::Result<()> {
@@ -269,20 +335,40 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
     }
 
     fn answer_read(&self, request: &RequestHeader, buffer: &mut Vec<u8>) -> io::Result<()> {
+        if self.terms.is_structured && request.length_bytes > 0 {
+            return self.answer_read_in_chunks(request, buffer);
+        }
         let mut pieces = pieces(request, self.piece_bytes);
         let first =
             pieces.next().map_or(Ok(&[][..]), |(offset, length)| self.client.read(offset, length, buffer));
         let reply = self.conclude(request, first.as_ref().err());
         let mut output = self.output.lock();
-        let Ok(first) = first else { return output.write_all(reply.as_bytes()) };
-        nbd::send(&mut *output, reply.as_bytes(), first)?;
+        let Ok(first) = first else { return output.write_all(&reply) };
+        nbd::send(&mut *output, &reply, first)?;
         // The reply has already reported success. NBD cannot take that back, so a later failure ends the
         // connection.
         pieces.try_for_each(|(offset, length)| output.write_all(self.client.read(offset, length, buffer)?))
     }
 
+    fn answer_read_in_chunks(&self, request: &RequestHeader, buffer: &mut Vec<u8>) -> io::Result<()> {
+        for (offset, length_bytes) in pieces(request, self.piece_bytes) {
+            let is_last = offset + length_bytes as u64 == bytes_of(request).end;
+            let header = self.replier(request).before_data(offset, length_bytes, is_last);
+            match self.client.read(offset, length_bytes, buffer) {
+                Ok(piece) => nbd::send(&mut *self.output.lock(), &header, piece)?,
+                Err(failure) => return self.output.lock().write_all(&self.conclude(request, Some(&failure))),
+            }
+        }
+        self.conclude(request, None);
+        Ok(())
+    }
+
+    fn replier(&self, request: &RequestHeader) -> Replier {
+        Replier { cookie: request.cookie, is_structured: self.terms.is_structured }
+    }
+
     /// Logs how a request ended, and makes its reply.
-    fn conclude(&self, request: &RequestHeader, failure: Option<&io::Error>) -> SimpleReply {
+    fn conclude(&self, request: &RequestHeader, failure: Option<&io::Error>) -> Vec<u8> {
         let peer = self.client.peer;
         match failure {
             None => log::info!("{peer}: {}: Yes", describe(request)),
@@ -297,7 +383,7 @@ impl<R: Read + Send, W: Write + Send> Transmission<'_, R, W> {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded => error::NO_SPACE,
             _ => error::INPUT_OUTPUT,
         });
-        SimpleReply { magic: magic::REPLY.into(), error: error.into(), cookie: request.cookie }
+        self.replier(request).outcome(error)
     }
 }
 
@@ -306,6 +392,8 @@ fn describe(RequestHeader { command, offset, length_bytes, .. }: &RequestHeader)
         command::READ => format!("NBD read of {length_bytes} bytes at {offset}"),
         command::WRITE => format!("NBD write of {length_bytes} bytes at {offset}"),
         command::TRIM => format!("NBD trim of {length_bytes} bytes at {offset}"),
+        command::WRITE_ZEROES => format!("NBD write of {length_bytes} zeros at {offset}"),
+        command::BLOCK_STATUS => format!("NBD status of {length_bytes} bytes at {offset}"),
         command::FLUSH => "NBD flush".into(),
         other => format!("NBD command {other}"),
     }

@@ -7,13 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::claim::{Claim, Name};
-use super::presence::{Asked, Question, users_of};
+use super::presence::{Heard, LOOK_INTERVAL, Line, Question, users_of};
 use super::site::Site;
 
 /// A holder that shows no heartbeat for this long has ended, or will check its claim before it goes on. It is more
 /// than three of its intervals: a writer of a plain file can take that long to wake.
 pub const PATIENCE: Duration = Duration::from_secs(7);
-const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Who is using a disk. It is the cause in an error of the kind `ResourceBusy`.
 #[derive(Debug, thiserror::Error)]
@@ -30,17 +29,17 @@ pub fn check_no_writer(site: &Site, patience: Duration) -> io::Result<()> {
     let Some(claim) = current().filter(|claim| !claim.holder.has_other_file_than(site.file_id)) else {
         return Ok(());
     };
-    let asked = Asked::new(&claim.holder, Question::Beat)?;
+    let line = Line::to(&claim.holder)?;
     // A holder of the same file would have the lock that this process has.
-    if asked.is_none()
+    if line.is_none()
         && (claim.would_be_in_reach() || (site.file_id != 0 && claim.holder.file == site.file_id))
     {
         return Ok(());
     }
     let deadline = Instant::now() + patience;
     loop {
-        let has_beaten = match &asked {
-            Some(asked) => asked.answer(LOOK_INTERVAL).is_some(),
+        let is_settled = match &line {
+            Some(line) => !matches!(line.ask(Question::Beat), Heard::Silence),
             None => {
                 thread::sleep(LOOK_INTERVAL);
                 false
@@ -48,7 +47,7 @@ pub fn check_no_writer(site: &Site, patience: Duration) -> io::Result<()> {
         };
         match site.read()?.claim() {
             Some(found) if found != claim => return Err(occupied_by(found)),
-            Some(_) if !has_beaten && Instant::now() < deadline => {}
+            Some(_) if !is_settled && Instant::now() < deadline => {}
             _ => return Ok(()),
         }
     }
@@ -63,15 +62,15 @@ pub fn check_no_witness(ours: &Claim, replaced: Option<Claim>) -> io::Result<()>
     let others = others.filter(|user| !is_known(user) && !user.has_other_file_than(ours.holder.file.get()));
     let deadline = Instant::now() + PATIENCE;
     for user in others {
-        // One that ends meanwhile never answers, so the question is put again. One that stays silent will find
-        // itself overtaken.
-        while let Some(asked) = Asked::new(&user, Question::Look)?.filter(|_| Instant::now() < deadline) {
-            match asked.answer(LOOK_INTERVAL * 10) {
-                Some(beat) if beat == ours.beat.get() => {
+        let Some(line) = Line::to(&user)? else { continue };
+        loop {
+            match line.ask(Question::Look) {
+                Heard::Answer(beat) if beat == ours.beat.get() => {
                     return Err(occupied_by("a read-only mount, a server or a command, under another name"));
                 }
-                Some(_) => break,
-                None => {}
+                Heard::Silence if Instant::now() < deadline => {}
+                // One that stays silent will find itself overtaken.
+                _ => break,
             }
         }
     }

@@ -17,6 +17,7 @@ mod guarded;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -71,13 +72,17 @@ impl Custody {
         // A reader must not start to write what another has changed.
         self.tenure.renew(&mut *self.tenure.role()?).ok();
         self.tenure.check()?;
-        let claimed = match (head, &*presence) {
-            (Some(head), Some(presence)) => self.stake(head, presence)?,
-            _ => None,
-        };
-        *self.tenure.role()? = claimed.map_or(Role::Heir, |claim| Role::Writer(claim.into(), tenure::now()));
+        self.tenure.is_staking.store(true, SeqCst);
+        let staked =
+            head.zip(presence.as_ref()).map_or(Ok(None), |(head, presence)| self.stake(head, presence));
+        let outcome = staked.and_then(|claim| {
+            *self.tenure.role()? =
+                claim.map_or(Role::Heir, |claim| Role::Writer(claim.into(), tenure::now()));
+            Ok(())
+        });
+        self.tenure.is_staking.store(false, SeqCst);
         presence.as_ref().map(Presence::wake);
-        Ok(())
+        outcome
     }
 
     /// Erases the claim. Writers on this machine are still kept out.

@@ -25,7 +25,8 @@ use crate::disk::Image;
 use crate::proc;
 
 pub const BEAT_INTERVAL: Duration = Duration::from_secs(2);
-/// After a heartbeat on request, so that questions cannot keep a disk busy.
+pub const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+/// After each answer, so that questions cannot keep a disk busy.
 const REST: Duration = Duration::from_millis(10);
 const PREFIX: &str = "platterfs/user/";
 
@@ -49,28 +50,34 @@ pub fn users_of(family: u64) -> Vec<Name> {
     sockets.lines().filter_map(name_in).filter(|name| name.family == family).collect()
 }
 
-/// A question that has been sent.
-pub struct Asked(UnixDatagram);
+/// A line to a user of a disk.
+pub struct Line(UnixDatagram);
 
-impl Asked {
+pub enum Heard {
+    Answer(u64),
+    Silence,
+    /// The user has ended.
+    Gone,
+}
+
+impl Line {
     /// `None` means that no such user is in reach.
-    pub fn new(user: &Name, question: Question) -> io::Result<Option<Self>> {
+    pub fn to(user: &Name) -> io::Result<Option<Self>> {
         let own = SocketAddr::from_abstract_name(format!("platterfs/question/{:x}", random()))?;
         let socket = UnixDatagram::bind_addr(&own)?;
-        if socket.connect_addr(&address_of(user)?).is_err() {
-            return Ok(None);
-        }
-        // A user that is stopped takes no more questions, which is the same as to answer none.
-        socket.set_nonblocking(true)?;
-        socket.send(&[question as u8]).ok();
-        socket.set_nonblocking(false)?;
-        Ok(Some(Self(socket)))
+        socket.set_read_timeout(Some(LOOK_INTERVAL))?;
+        socket.set_write_timeout(Some(LOOK_INTERVAL))?;
+        Ok(socket.connect_addr(&address_of(user)?).is_ok().then_some(Self(socket)))
     }
 
-    pub fn answer(&self, timeout: Duration) -> Option<u64> {
+    /// Waits for about [`LOOK_INTERVAL`]. The answer may be to an earlier call.
+    pub fn ask(&self, question: Question) -> Heard {
         let mut answer = 0_u64;
-        self.0.set_read_timeout(Some(timeout)).and_then(|()| self.0.recv(answer.as_mut_bytes())).ok()?;
-        Some(answer)
+        match self.0.send(&[question as u8]) {
+            Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => Heard::Gone,
+            _ if self.0.recv(answer.as_mut_bytes()).is_ok() => Heard::Answer(answer),
+            _ => Heard::Silence,
+        }
     }
 }
 

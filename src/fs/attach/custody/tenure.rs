@@ -4,7 +4,7 @@
 //! medium, and it is far shorter than a contender waits for a heartbeat.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
@@ -35,6 +35,8 @@ pub struct Tenure {
     /// Held while the head is written.
     role: Mutex<Role>,
     lease_end_nanos: AtomicU64,
+    /// A claim may be on the disk already, though the role does not say so yet.
+    pub is_staking: AtomicBool,
 }
 
 /// This clock also runs while the machine is suspended, as a contender's does.
@@ -44,7 +46,7 @@ pub fn now() -> Duration {
 
 impl Tenure {
     pub fn new(site: Site) -> Self {
-        Self { site, role: Mutex::new(Role::Bystander), lease_end_nanos: 0.into() }
+        Self { site, role: Mutex::new(Role::Bystander), lease_end_nanos: 0.into(), is_staking: false.into() }
     }
 
     /// The role, to be changed. Fails if this process has been overtaken.
@@ -103,6 +105,10 @@ impl Tenure {
 
     /// Changes the claim, if this process still has it.
     pub fn beat(&self) -> io::Result<()> {
+        // To report success with the claim unchanged would make the disk pass for a copy.
+        if self.is_staking.load(SeqCst) {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
         let mut role = self.role.lock();
         let (Some(head), Role::Writer(claim, _)) = (self.renew(&mut role)?, &mut *role) else {
             return Ok(());
