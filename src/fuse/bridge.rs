@@ -60,6 +60,8 @@ pub struct FuseDevice {
     pub device: OwnedFd,
     /// How many shells are connected. They call the file system directly, unseen by the kernel.
     pub shells: AtomicUsize,
+    /// The kernel ends a `fuseblk` mount with a request, and waits for the reply.
+    pub ends_with_destroy: bool,
 }
 
 impl FuseDevice {
@@ -81,9 +83,9 @@ impl FuseDevice {
         !self.state(PollTimeout::ZERO).is_empty()
     }
 
-    /// Waits until there is news, or a signal.
-    pub fn await_news(&self) {
-        self.state(PollTimeout::NONE);
+    /// Waits until there is news, or a signal, or the time is up. Returns whether there is news.
+    pub fn await_news(&self, timeout: PollTimeout) -> bool {
+        !self.state(timeout).is_empty()
     }
 
     fn state(&self, timeout: PollTimeout) -> PollFlags {
@@ -95,6 +97,7 @@ impl FuseDevice {
 impl Bridge {
     /// WRITE. Returns how many bytes the file took.
     pub fn write(&self, caller: &Requester, inode: InodeNo, offset: u64, data: &[u8]) -> Result<usize> {
+        self.page_cache.note_pages(inode);
         let written = self.files.write(caller, inode, offset, data);
         Ok(self.finish_write(inode, written.inspect_err(|error| self.note_failed_write(error))?))
     }

@@ -21,6 +21,8 @@ pub struct Requester {
     pub thread_id: u32,
     /// Set if the kernel has said whether the caller may keep setuid bits.
     pub keeps_set_id: Option<bool>,
+    /// Set if it has said whether an ACL from this caller leaves the setgid bit. procfs may show other ids, or none.
+    pub keeps_set_gid: Option<bool>,
     pub writes_mapping: bool,
     /// Under `-o writeback` the kernel dates changes of contents itself.
     pub has_dated_change: bool,
@@ -45,6 +47,7 @@ impl From<&fuser::Request> for Requester {
             ids: request.uid().zip(request.gid()),
             thread_id: request.pid(),
             keeps_set_id: None,
+            keeps_set_gid: None,
             writes_mapping: false,
             has_dated_change: false,
             may_append: false,
@@ -143,6 +146,10 @@ impl Caller for Requester {
 
     fn is_privileged_over(&self, uid: u32, gid: u32) -> bool {
         self.is_privileged() || self.has(self.privilege, Some((uid, gid)))
+    }
+
+    fn keeps_set_gid(&self) -> Option<bool> {
+        self.keeps_set_gid
     }
 
     fn may_append(&self) -> bool {

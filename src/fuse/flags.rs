@@ -1,18 +1,22 @@
 //! Turns the modes and flags of system calls into the file system's types. Unknown flags are refused as on ext4.
 
-use fuser::RenameFlags;
+use fuser::{FileType, Mode, RenameFlags, Whence};
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::FileKind;
 use crate::fs::{FallocateMode, NewFile, RenameMode, Seek, XattrMode};
 
-pub fn new_file(mode: u32, umask: u32, device: u32) -> Result<NewFile<'static>> {
-    let kind = FileKind::from_code((mode >> 12) as u8).ok_or(Error::Invalid("not a type of file"))?;
-    Ok(NewFile { umask: permissions(umask), device, ..NewFile::of(kind, permissions(mode)) })
-}
-
-pub fn permissions(mode: u32) -> u16 {
-    (mode & 0o7777) as u16
+pub fn new_file(kind: FileType, mode: Mode, umask: Mode, device: u32) -> NewFile<'static> {
+    let kind = match kind {
+        FileType::NamedPipe => FileKind::Fifo,
+        FileType::CharDevice => FileKind::CharacterDevice,
+        FileType::Directory => FileKind::Directory,
+        FileType::BlockDevice => FileKind::BlockDevice,
+        FileType::RegularFile => FileKind::File,
+        FileType::Symlink => FileKind::Symlink,
+        FileType::Socket => FileKind::Socket,
+    };
+    NewFile { umask: umask.bits(), device, ..NewFile::of(kind, mode.bits()) }
 }
 
 pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
@@ -37,11 +41,10 @@ pub fn fallocate(mode: i32) -> Result<FallocateMode> {
     }
 }
 
-pub fn seek(whence: i32) -> Result<Seek> {
+pub fn seek(whence: Whence) -> Seek {
     match whence {
-        libc::SEEK_DATA => Ok(Seek::Data),
-        libc::SEEK_HOLE => Ok(Seek::Hole),
-        _ => Err(Error::Invalid("not a place to seek from")),
+        Whence::Data => Seek::Data,
+        Whence::Hole => Seek::Hole,
     }
 }
 

@@ -9,9 +9,14 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::SeqCst;
 
+use nix::errno::Errno;
+use zerocopy::IntoBytes;
+
 use super::bridge::Bridge;
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{Caller, FsEvent, RenameMode, SetMetadata};
+
+const FUSE_NOTIFY_INVAL_INODE: u32 = 2;
 
 impl Bridge {
     /// Called after every change, on the thread that made it. The kernel knows of its own, but not of a shell's.
@@ -91,13 +96,24 @@ impl Bridge {
         // First, or the old last page would show zeros where the new bytes belong.
         self.drop_contents(inode);
         // A file with no name is the shell's own draft.
-        if self.files.metadata(inode).is_ok_and(|file| file.links > 0) {
+        if self.files.metadata(inode).is_ok_and(|file| file.links > 0) && !self.evict(inode) {
             let told = self.own_calls.tell_size(inode);
             self.has_untold_size.fetch_or(told.is_err(), SeqCst);
             self.report(told);
             // Until now, the kernel may have been appending to the wrong pages.
             self.drop_contents(inode);
         }
+    }
+
+    /// Has the kernel forget a file that no program is using, and says whether it is gone. It then has no size to mend.
+    fn evict(&self, inode: InodeNo) -> bool {
+        let node = self.numbering.node(inode);
+        // Before Linux 6.18 this fails, and only a file that the kernel never had is found gone.
+        self.notifier.prune(&[node]).ok();
+        // INVAL_INODE of the attributes alone. fuser would hide the ENOENT.
+        let header = [size_of::<[u64; 5]>() as u32, FUSE_NOTIFY_INVAL_INODE, 0, 0];
+        let notification = [header.as_bytes(), [node.0 as i64, -1, 0].as_bytes()].concat();
+        nix::unistd::write(&self.connection.device, &notification) == Err(Errno::ENOENT)
     }
 
     /// Drops a name, or the knowledge that it is missing, and the directory's listing.

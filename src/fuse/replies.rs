@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
+    Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCopyFileRange,
+    ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyXattr, StatxAttr,
 };
 
 use super::bridge::Bridge;
@@ -80,9 +80,9 @@ replies! {
     ReplyData: Contents<'a> => |data| describe_bytes(data.len()), |reply, _, data| reply.data(&data);
     LinkReply[0]: Vec<u8> => |path| format!("\"{}\"", Escaped(path)), |reply, _, path| reply.0.data(&path);
     XattrReply[reply]: Vec<u8> => |bytes| describe_bytes(bytes.len()), send_xattr;
-    ReplyWrite: usize => |&count| describe_bytes(count), |reply, _, count| reply.written(count as u32);
+    ReplyCopyFileRange: usize => |&count| describe_bytes(count), |reply, _, count| reply.copied(count as u64);
     ReplyIoctl: Vec<u8> => |bytes| describe_bytes(bytes.len()), |reply, _, bytes| reply.ioctl(0, &bytes);
-    ReplyLseek: u64 => u64::to_string, |reply, _, offset| reply.offset(offset as i64);
+    ReplyLseek: u64 => u64::to_string, |reply, _, offset| reply.offset(offset);
     ReplyStatfs: Usage => |it| format!("{} of {} blocks free", it.free_blocks, it.blocks), send_usage;
     ReplyDirectoryPlus: ListingPlus => |all| format!("{} entries", all.len()), send_listing;
 }
@@ -235,29 +235,22 @@ fn send_usage(reply: ReplyStatfs, _: &Bridge, usage: Usage) {
 /// The kernel takes a reference to each entry that fits, except `.` and `..`.
 fn send_listing(mut reply: ReplyDirectoryPlus, bridge: &Bridge, listing: ListingPlus) {
     for (listed, entry) in listing {
-        let node = bridge.numbering.node(listed.inode);
-        let (reference, timeout, attributes, generation) = match entry {
-            Some(Entry { reference, metadata }) => (
-                reference,
-                bridge.lookup_timeout(&metadata),
-                attributes(bridge, &metadata),
-                generation(bridge, &metadata),
-            ),
-            // For an impossible size the kernel lists the name, and forgets the rest at once. Made-up
-            // attributes that it believed would spoil the file for programs that have it open.
-            None => (
-                bridge.files.reference(listed.inode),
-                Duration::ZERO,
-                FileAttr { size: u64::MAX, ..bare_attributes(node, listed.kind) },
-                Generation(0),
-            ),
+        let name = OsStr::from_bytes(&listed.name);
+        let is_full = match &entry {
+            Some(Entry { metadata, .. }) => {
+                let (timeout, attributes) = (bridge.lookup_timeout(metadata), attributes(bridge, metadata));
+                reply.add(listed.cookie, name, &timeout, &attributes, generation(bridge, metadata))
+            }
+            None => {
+                let node = bridge.numbering.node(listed.inode);
+                reply.add_without_attr(node, listed.cookie, file_type(listed.kind), name)
+            }
         };
-        if reply.add(node, listed.cookie, OsStr::from_bytes(&listed.name), &timeout, &attributes, generation)
-        {
+        if is_full {
             break;
         }
-        if !matches!(&listed.name[..], b"." | b"..") {
-            reference.into_lookup();
+        if let Some(entry) = entry.filter(|_| !matches!(&listed.name[..], b"." | b"..")) {
+            entry.reference.into_lookup();
         }
     }
     reply.ok();

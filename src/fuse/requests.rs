@@ -10,19 +10,19 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, INodeNo, InitFlags, IoctlFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
-    ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    CopyFileRangeFlags, Errno, FallocateFlags, FileHandle, FileType, INodeNo, InitFlags, IoctlFlags,
+    KernelConfig, LockOwner, Mode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCopyFileRange, ReplyCreate,
+    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, SecurityContext, SetAttr, StatxMask, TimeOrNow, Whence,
+    WriteFlags, XattrFlags,
 };
 
 use super::bridge::{Bridge, Numbering};
 use super::caller::Requester;
 use super::dispatch::Dispatcher;
-use super::flags::{fallocate, new_file, permissions, rename_mode, seek, xattr_mode};
+use super::flags::{fallocate, new_file, rename_mode, seek, xattr_mode};
 use super::replies::{LinkReply, SetattrReply, UncachedEntry, XattrReply};
 use super::workarounds::procfs::CAP_SYS_ADMIN;
 use super::workarounds::refused::{Origin, WriteReply};
@@ -53,7 +53,7 @@ pub struct Requests {
     pub dispatcher: Dispatcher,
     pub numbering: Numbering,
     pub syncs: Arc<Syncs>,
-    /// Whether the kernel checks who calls chattr. It is known once the kernel has sent INIT.
+    /// Whether the kernel checks who calls chattr, and who may keep a setgid bit under a new ACL. INIT tells.
     pub may_set_flags: bool,
     /// `-o writeback`.
     pub caches_writes: bool,
@@ -100,6 +100,8 @@ impl fuser::Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // Nothing announces that check, but this capability came with it, in Linux 5.13.
         self.may_set_flags = config.capabilities().contains(InitFlags::FUSE_SETXATTR_EXT);
+        // With it, a short direct write becomes EIO, and the parts of a large one come in any order.
+        config.remove_capabilities(InitFlags::FUSE_ASYNC_DIO);
         config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
         self.syncs.ask_for(config);
         if self.allows_idmap && config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP).is_err() {
@@ -167,19 +169,17 @@ impl fuser::Filesystem for Requests {
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| Ok(bridge.getattr(caller, inode, open)?));
     }
 
-    fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
-        reply: ReplyStatx) {
+    fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: StatxMask, reply: ReplyStatx) {
         let inode = self.numbering.inode(node);
         let what = format_args!("statx inode={inode}");
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| Ok(bridge.stat(caller, inode, false)?));
     }
 
-    fn setattr(&self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
-        size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, changed: Option<SystemTime>,
-        open: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
-        _: Option<BsdFileFlags>, kills_set_id: bool, reply: ReplyAttr) {
+    fn setattr(&self, request: &Request, node: INodeNo, changes: SetAttr, open: Option<FileHandle>,
+        kills_set_id: bool, reply: ReplyAttr) {
+        let SetAttr { mode, uid, gid, size, atime, mtime, ctime: changed, .. } = changes;
         let inode = self.numbering.inode(node);
-        let (permissions, accessed, modified) = (mode.map(permissions), atime.map(set_time), mtime.map(set_time));
+        let (permissions, accessed, modified) = (mode.map(|it| it.bits()), atime.map(set_time), mtime.map(set_time));
         let set = SetMetadata { permissions, uid, gid, size, accessed, modified, changed, ..SetMetadata::default() };
         // FATTR_KILL_SUIDGID reflects the caller's privilege only in a truncate. A chown always has it.
         let mut caller = self.changer(request);
@@ -204,24 +204,26 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    fn mknod(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
-        owner: Owner, reply: ReplyEntry) {
+    fn mknod(&self, request: &Request, parent: INodeNo, name: &OsStr, kind: FileType, mode: Mode, umask: Mode,
+        device: u32, owner: Owner, _: &[SecurityContext], reply: ReplyEntry) {
         let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
-        let verb = match mode & libc::S_IFMT { libc::S_IFREG => "create", libc::S_IFDIR => "mkdir", _ => "mknod" };
+        let verb = match kind { FileType::RegularFile => "create", FileType::Directory => "mkdir", _ => "mknod" };
+        let new = new_file(kind, mode, umask, device);
+        let (mode, umask) = ((new.kind as u32) << 12 | u32::from(mode.bits()), umask.bits());
         let what = format_args!("{verb} parent={parent} name=\"{}\" mode={mode:o} umask={umask:03o}", Escaped(name));
         let caller = Requester::creating(request, Some(owner));
         self.dispatcher.answer(caller, reply, what, [name], move |bridge, caller, [name]| {
-            bridge.create(caller, parent, name, &new_file(mode, umask, device)?)
+            bridge.create(caller, parent, name, &new)
         });
     }
 
-    fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
-        reply: ReplyEntry) {
-        self.mknod(request, parent, name, libc::S_IFDIR | mode, umask, 0, owner, reply);
+    fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: Mode, umask: Mode, owner: Owner,
+        labels: &[SecurityContext], reply: ReplyEntry) {
+        self.mknod(request, parent, name, FileType::Directory, mode, umask, 0, owner, labels, reply);
     }
 
     fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
-        reply: ReplyEntry) {
+        _: &[SecurityContext], reply: ReplyEntry) {
         let (parent, name, target) = (self.numbering.inode(parent), name.as_bytes(), target.as_os_str().as_bytes());
         let what = format_args!("symlink parent={parent} name=\"{}\" target=\"{}\"", Escaped(name), Escaped(target));
         let caller = Requester::creating(request, Some(owner));
@@ -230,13 +232,13 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    fn tmpfile(&self, request: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner,
-        reply: ReplyCreate) {
-        let parent = self.numbering.inode(parent);
+    fn tmpfile(&self, request: &Request, parent: INodeNo, mode: Mode, umask: Mode, _: OpenFlags, _: bool,
+        owner: Owner, _: &[SecurityContext], reply: ReplyCreate) {
+        let (parent, mode, umask) = (self.numbering.inode(parent), mode.bits(), umask.bits());
         let what = format_args!("tmpfile parent={parent} mode={mode:o} umask={umask:03o}");
         let caller = Requester::creating(request, Some(owner));
         self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
-            Ok(bridge.files.create_unnamed(caller, parent, permissions(mode), permissions(umask))?)
+            Ok(bridge.files.create_unnamed(caller, parent, mode, umask)?)
         });
     }
 
@@ -335,7 +337,8 @@ impl fuser::Filesystem for Requests {
     }
 
     fn copy_file_range(&self, request: &Request, source: INodeNo, _: FileHandle, source_offset: u64,
-        node: INodeNo, _: FileHandle, offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite) {
+        node: INodeNo, _: FileHandle, offset: u64, length: u64, _: CopyFileRangeFlags,
+        reply: ReplyCopyFileRange) {
         let [source, inode] = [source, node].map(|node| self.numbering.inode(node));
         let length = length.min(i32::MAX as u64) as usize;
         let what = format_args!(
@@ -347,21 +350,20 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    fn fallocate(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32,
-        reply: ReplyEmpty) {
-        let inode = self.numbering.inode(node);
+    fn fallocate(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, length: u64,
+        mode: FallocateFlags, reply: ReplyEmpty) {
+        let (inode, mode) = (self.numbering.inode(node), mode.bits());
         let what = format_args!("fallocate inode={inode} offset={offset} length={length} mode={mode:#x}");
         self.dispatcher.answer(self.changer(request), reply, what, [], move |bridge, caller, []| {
             Ok(bridge.fallocate(caller, inode, fallocate(mode)?, offset, length)?)
         });
     }
 
-    fn lseek(&self, request: &Request, node: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(&self, request: &Request, node: INodeNo, _: FileHandle, offset: u64, whence: Whence, reply: ReplyLseek) {
         let inode = self.numbering.inode(node);
-        let what = format_args!("lseek inode={inode} offset={offset} whence={whence}");
-        // A negative offset counts as one past the end, as in ext4.
+        let what = format_args!("lseek inode={inode} offset={offset} whence={whence:?}");
         self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
-            Ok(bridge.seek(caller, inode, offset as u64, seek(whence)?)?)
+            Ok(bridge.seek(caller, inode, offset, seek(whence))?)
         });
     }
 
@@ -422,11 +424,13 @@ impl fuser::Filesystem for Requests {
         });
     }
 
-    fn setxattr(&self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
-        reply: ReplyEmpty) {
+    fn setxattr(&self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: XattrFlags, _: u32,
+        kills_set_gid: bool, reply: ReplyEmpty) {
+        let (mut caller, flags) = (Requester::from(request), flags.bits());
+        caller.keeps_set_gid = self.may_set_flags.then_some(!kills_set_gid);
         let (inode, name, length) = (self.numbering.inode(node), name.as_bytes(), value.len());
         let what = format_args!("setxattr inode={inode} name=\"{}\" length={length} flags={flags}", Escaped(name));
-        self.dispatcher.answer(request, reply, what, [name, value], move |bridge, caller, [name, value]| {
+        self.dispatcher.answer(caller, reply, what, [name, value], move |bridge, caller, [name, value]| {
             let mode = xattr_mode(flags, || bridge.files.xattr(caller, inode, name))?;
             Ok(bridge.files.set_xattr(caller, inode, name, Some(value), mode)?)
         });

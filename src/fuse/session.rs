@@ -8,7 +8,6 @@ use std::{fs, io, thread};
 
 use fuser::Session;
 
-use super::Audience;
 use super::bridge::{Bridge, FuseDevice, Numbering};
 use super::connect::{Connection, KernelOptions, connect};
 use super::dispatch::Dispatcher;
@@ -46,7 +45,11 @@ pub fn mount(files: Arc<FileSystem>, place: &Path, options: &KernelOptions) -> i
     };
     let Connection { session, point, sync_route } =
         connect(requests, place, options, dispatcher.reader_count())?;
-    let connection = Arc::new(FuseDevice { device: session.as_fd().try_clone_to_owned()?, shells: 0.into() });
+    let connection = Arc::new(FuseDevice {
+        device: session.as_fd().try_clone_to_owned()?,
+        shells: 0.into(),
+        ends_with_destroy: sync_route == Some(SyncRoute::BlockDevice),
+    });
     let bridge = Arc::new(Bridge {
         page_cache: PageCache::new(!files.is_read_only()),
         writers: Default::default(),
@@ -72,8 +75,7 @@ pub fn mount(files: Arc<FileSystem>, place: &Path, options: &KernelOptions) -> i
     if sync_route.is_some() {
         syncs.watch(&point, &bdi);
     }
-    // Under `allow_root`, fuser refuses the syncs of other users.
-    let hears_syncs = sync_route.is_some() && options.audience != Audience::RootAndOwner;
+    let hears_syncs = sync_route.is_some();
     let mounted = Mounted { point, connection, dispatcher, hears_syncs, ended: Arc::default() };
     start_readers(session, Arc::clone(&mounted.ended))
         .inspect_err(|_| mounted.ended.set(()).unwrap_or(()))?;

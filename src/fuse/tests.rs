@@ -168,12 +168,15 @@ fn telling_the_kernel_a_size_leaves_no_trace() {
     let (files, path) = (&rig.files, rig.directory.path().join("program"));
     let new = NewFile::of(FileKind::File, 0o6755);
     let inode = files.create(&User::ROOT, files.root(), b"program", &new).unwrap().metadata.inode;
+    // The kernel would forget a file that is not in use, and need no size.
+    let in_use = File::open(&path).unwrap();
     let changes = Arc::new(AtomicUsize::new(0));
     let counter = Arc::clone(&changes);
     files.observe(Box::new(move |_, _| _ = counter.fetch_add(1, SeqCst)));
     files.write(&User::ROOT, inode, 0, b"text").unwrap();
     assert_eq!((changes.load(SeqCst), path.metadata().unwrap().mode() & 0o7777), (1, 0o6755));
 
+    drop(in_use);
     fs::remove_file(path).unwrap();
     let began = Instant::now();
     while files.has_referenced_orphans() {
@@ -189,6 +192,7 @@ fn a_name_lent_to_a_file_is_of_no_use_to_others() {
     let files = &rig.files;
     let new = NewFile::of(FileKind::File, 0o4755);
     let inode = files.create(&User::ROOT, files.root(), b"program", &new).unwrap().metadata.inode;
+    let _in_use = File::open(rig.directory.path().join("program")).unwrap();
     let directory = CString::new(rig.directory.path().to_str().unwrap()).unwrap();
     // SAFETY: the path outlives the call, and the new descriptor, which the assertion shows valid, has no other owner.
     let mut watcher = unsafe {

@@ -158,6 +158,9 @@ impl FileSystem {
         self.background.stop();
         self.references.lock().release_all();
         let synced = self.sync();
+        for active in self.active.all().iter().filter(|active| active.has_waiting_pages()) {
+            log::error!("stores through a mapping of inode {} are lost: {}", active.inode, Error::NoSpace);
+        }
         self.finish_discarding();
         self.journal().close().and(synced)
     }

@@ -2,7 +2,7 @@
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::InodeFlags;
-use crate::fs::ops::{Caller, FileSystem, FsEvent, User};
+use crate::fs::ops::{Caller, FileSystem, FsEvent};
 use crate::fs::store::Store;
 use crate::fs::wait::Wait;
 
@@ -89,9 +89,7 @@ impl FileSystem {
         };
         for inode in [inode].into_iter().chain(other) {
             if self.current_options().synchronous || self.has_any_flag(inode, flags)? {
-                // This fsync is no call of the kernel's, so it must pass the interceptor by: that may wait for
-                // a page which the write has locked.
-                return self.fsync(&User::ROOT, inode);
+                return self.sync_change(inode);
             }
         }
         Ok(())

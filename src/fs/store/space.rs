@@ -31,6 +31,10 @@ use crate::fs::format::{Bitmap, BlockNo, Corruption, Group, Sums, Superblock};
 
 const PARTLY_FULL_NODES: u64 = 4;
 
+/// One block in this many is kept for stores through mappings, up to a size that few programs have unwritten.
+const STORES_SHARE: u64 = 64;
+const MAX_STORES_BYTES: u64 = 1 << 30;
+
 /// What is known about space in memory only.
 pub struct Space {
     file_blocks: u64,
@@ -38,6 +42,8 @@ pub struct Space {
     kept_back_blocks: u64,
     /// Kept back besides, for the sums of what is written to preallocated space on a full disk.
     kept_for_sums_blocks: u64,
+    /// Kept back besides, for stores through mappings, which cannot be refused when they are made.
+    kept_for_stores_blocks: u64,
     /// How many blocks of a large file bring a node of sums with them.
     blocks_per_sum_node: u64,
     pub(super) reservations: Reservations,
@@ -62,6 +68,8 @@ impl Space {
             kept_back_blocks: (file_blocks / 128).clamp(4, 1024),
             // Writes in random order leave nodes half full.
             kept_for_sums_blocks: 2 * file_blocks / blocks_per_sum_node,
+            kept_for_stores_blocks: (file_blocks / STORES_SHARE)
+                .min(MAX_STORES_BYTES / superblock.layout.block_size() as u64),
             blocks_per_sum_node,
             reservations: Reservations::default(),
             sound_free_blocks: 0,
@@ -70,6 +78,11 @@ impl Space {
             next_generation: superblock.nonce as u32,
         }
     }
+
+    /// What an ordinary allocation leaves alone, and statfs leaves out.
+    fn all_kept_blocks(&self) -> u64 {
+        self.kept_back_blocks + self.kept_for_sums_blocks + self.kept_for_stores_blocks
+    }
 }
 
 /// Which free blocks a transaction may take.
@@ -77,6 +90,8 @@ impl Space {
 pub enum Budget {
     /// Those that are neither reserved for a write nor kept back.
     Available,
+    /// Also those kept for stores through mappings.
+    Stores,
     /// Also those kept for sums, and half of the others: for tree nodes, so that preallocated space can be written on a
     /// full disk.
     Emergency,
@@ -98,10 +113,9 @@ impl Store<'_, '_> {
     }
 
     fn room_for_data(&self, taken_blocks: u64) -> u64 {
-        let Space { file_blocks, kept_back_blocks, kept_for_sums_blocks, blocks_per_sum_node, .. } =
-            *self.space;
+        let Space { file_blocks, blocks_per_sum_node, .. } = *self.space;
         let left_blocks =
-            file_blocks.saturating_sub(kept_back_blocks + kept_for_sums_blocks).saturating_sub(taken_blocks);
+            file_blocks.saturating_sub(self.space.all_kept_blocks()).saturating_sub(taken_blocks);
         if !self.has_sums() {
             return left_blocks;
         }
@@ -119,7 +133,8 @@ impl Store<'_, '_> {
     /// How many blocks a transaction with this budget could take.
     pub fn blocks_within(&self, budget: Budget) -> Result<u64> {
         let kept_back_blocks = match budget {
-            Budget::Available => self.space.kept_back_blocks + self.space.kept_for_sums_blocks,
+            Budget::Available => self.space.all_kept_blocks(),
+            Budget::Stores => self.space.kept_back_blocks + self.space.kept_for_sums_blocks,
             Budget::Emergency => self.space.kept_back_blocks / 2,
             Budget::Reserved => return Ok(u64::MAX),
         };

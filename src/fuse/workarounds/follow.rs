@@ -7,7 +7,8 @@
 //! program waits for an answer, and the answer puts the program back on the same CPU.
 //!
 //! Any thread may enter `SCHED_IDLE`, but only a privileged one may leave it. So the follower is one thread for
-//! life, and is parked while it is not needed. That way root and ordinary users share one mechanism.
+//! life, and is parked while it is not needed. But it parks inside a call of fuser's, and fuser answers a DESTROY only
+//! once all those have returned. So on `fuseblk`, which only root can mount, it reads like the others meanwhile.
 //!
 //! Invariants:
 //! - While the follower works, one ordinary reader is its *monitor* and the other stands aside. The follower gets
@@ -25,10 +26,12 @@ use std::sync::{Arc, OnceLock};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use nix::poll::PollTimeout;
 use nix::sched::sched_getcpu;
 use nix::unistd::{Pid, gettid};
 use parking_lot::Mutex;
 
+use super::procfs::{CAP_SYS_NICE, daemon_has};
 use super::scheduler::{self, cpu_count, cpu_of, is_every_cpu_busy, pin, set_policy, unpin};
 use crate::fuse::bridge::FuseDevice;
 
@@ -49,6 +52,8 @@ const MAX_SLEEP_TICKS: u32 = 4;
 /// A caller in another session or cgroup often waits for the follower to sleep. Finding it still on the same CPU
 /// costs as much as a request, so that is not tried each time.
 const SEARCHES_TO_SKIP: u32 = 16;
+/// How long the follower may hold a DESTROY up that another reader has taken.
+const DESTROY_DELAY_MILLISECONDS: u8 = 10;
 /// No thread has this id.
 const NO_MONITOR: i32 = -1;
 
@@ -130,7 +135,7 @@ impl Follow {
                 self.switches.fetch_add(1, Relaxed);
             }
         }
-        ROLE.with(|role| match role.get_or_init(|| self.take_role()) {
+        ROLE.with(|role| match role.get_or_init(|| self.take_role(device)) {
             ReaderRole::Follower => self.await_request(device),
             ReaderRole::Ordinary(_) if self.is_following() => drop(self.pacing.lock()),
             ReaderRole::Ordinary(_) if self.requests.load(Relaxed) >= REQUESTS_PER_LOOK => self.consider(),
@@ -139,11 +144,16 @@ impl Follow {
     }
 
     /// The kernel wakes its readers in turn, so each has a role after the mount's first few requests.
-    fn take_role(self: &Arc<Self>) -> ReaderRole {
+    fn take_role(self: &Arc<Self>, device: &FuseDevice) -> ReaderRole {
         let is_last = self.readers_seen.fetch_add(1, Relaxed) == ORDINARY_READERS;
         if is_last {
             scheduler::shorten_time_slice();
-            if set_policy(gettid(), libc::SCHED_IDLE) {
+            let can_follow = if device.ends_with_destroy {
+                daemon_has(CAP_SYS_NICE)
+            } else {
+                set_policy(gettid(), libc::SCHED_IDLE)
+            };
+            if can_follow {
                 self.follower.get_or_init(|| (gettid(), thread::current()));
                 return ReaderRole::Follower;
             }
@@ -155,7 +165,7 @@ impl Follow {
     fn await_request(&self, device: &FuseDevice) {
         loop {
             while !self.is_following() {
-                if self.has_ended.load(SeqCst) {
+                if device.ends_with_destroy || self.has_ended.load(SeqCst) {
                     return;
                 }
                 thread::park();
@@ -165,8 +175,9 @@ impl Follow {
                 return;
             }
             self.seek_caller();
-            device.await_news();
-            if self.is_following() {
+            let timeout =
+                if device.ends_with_destroy { DESTROY_DELAY_MILLISECONDS.into() } else { PollTimeout::NONE };
+            if device.await_news(timeout) && self.is_following() {
                 return;
             }
         }

@@ -27,10 +27,6 @@ use crate::fs::format::InodeNo;
 use crate::fs::{Contents, FallocateMode, Metadata, Seek, Written};
 use crate::fuse::{Bridge, RequestError, Requester};
 
-/// The smallest page that Linux has.
-const PAGE_BYTES: usize = 4096;
-/// With less room than this, collecting could lose stores.
-const MIN_FREE_BYTES: u64 = 64 << 10;
 /// Past this many, a file's nearest holes are noted as one, with the data between them.
 const MAX_NOTED_HOLES: usize = 32;
 /// The other workers are left for the writes that these wait for.
@@ -41,6 +37,8 @@ pub struct PageCache {
     /// False for as long as the mount has only been read-only.
     takes_stores: AtomicBool,
     state: Mutex<KernelPages>,
+    /// Locked by [`Bridge::collect_all`], since a second call would pass over the files that the first has taken.
+    sweep: Mutex<()>,
     /// Grows for as long as collecting gets anywhere.
     progress: AtomicU64,
     /// How many workers are collecting.
@@ -49,6 +47,8 @@ pub struct PageCache {
 
 #[derive(Default)]
 struct KernelPages {
+    /// The files of which it may have pages. Each page comes with a READ or a WRITE, except under `-o writeback`.
+    files: FxHashSet<InodeNo>,
     cached_holes: FxHashMap<InodeNo, CachedHoles>,
     collections_begun: u64,
     /// The files whose new mode the kernel has yet to fetch.
@@ -104,6 +104,7 @@ impl PageCache {
         Self {
             takes_stores: takes_stores.into(),
             state: Mutex::default(),
+            sweep: Mutex::default(),
             progress: 0.into(),
             collectors: 0.into(),
         }
@@ -111,6 +112,11 @@ impl PageCache {
 
     fn takes_stores(&self) -> bool {
         self.takes_stores.load(Relaxed)
+    }
+
+    /// Call before the reply that leaves the kernel with pages of a file.
+    pub fn note_pages(&self, inode: InodeNo) {
+        self.state.lock().files.insert(inode);
     }
 
     pub fn has_cached_holes(&self, inode: InodeNo) -> bool {
@@ -136,6 +142,7 @@ impl Bridge {
         length: usize,
     ) -> Result<Contents<'_>> {
         let contents = self.files.lend(caller, inode, offset, length)?;
+        self.page_cache.note_pages(inode);
         self.note_cached_holes(inode, &contents.holes);
         Ok(contents)
     }
@@ -201,11 +208,13 @@ impl Bridge {
     pub fn forget(&self, inode: InodeNo, count: u64) {
         self.files.forget(inode, count);
         let mut state = self.page_cache.state.lock();
-        let is_known = state.cached_holes.contains_key(&inode)
+        let is_known = state.files.contains(&inode)
+            || state.cached_holes.contains_key(&inode)
             || state.stale_modes.contains(&inode)
             || state.refused_stores.contains(&inode);
         // A new lookup may have overtaken this FORGET.
         if is_known && !self.files.is_referenced(inode) {
+            state.files.remove(&inode);
             state.cached_holes.remove(&inode);
             state.stale_modes.remove(&inode);
             state.refused_stores.remove(&inode);
@@ -243,7 +252,7 @@ impl Bridge {
 
     /// SEEK_DATA and SEEK_HOLE. The kernel locks the file for them, so holes can only shrink meanwhile.
     pub fn seek(&self, caller: &Requester, inode: InodeNo, mut offset: u64, wanted: Seek) -> Result<u64> {
-        if !self.page_cache.takes_stores() {
+        if !self.may_have_stores_in_holes(inode) {
             return self.files.seek(caller, inode, offset, wanted);
         }
         self.collect_writes(caller, inode)?;
@@ -273,6 +282,17 @@ impl Bridge {
         }
     }
 
+    /// False if each page that the kernel has of the file lies over data.
+    fn may_have_stores_in_holes(&self, inode: InodeNo) -> bool {
+        // A page can cover small blocks that no read has met, and one whose write-back failed has lost its block.
+        let is_each_hole_noted = self.files.layout().block_size() as u64 >= ::procfs::page_size()
+            && !self.files.has_write_error(inode);
+        self.page_cache.takes_stores()
+            && (!is_each_hole_noted
+                || self.page_cache.has_cached_holes(inode)
+                || self.writers.has_open(inode))
+    }
+
     /// A WRITE of dirty pages. The kernel overlooks a short count, and forgets an error with the inode.
     /// So the reply is success, and the file remembers the error for msync, fsync and the unmount.
     pub fn write_pages(
@@ -282,39 +302,22 @@ impl Bridge {
         offset: u64,
         pages: &[u8],
     ) -> Result<usize> {
-        let write =
-            |at: usize, bytes: &[u8]| match self.files.write(caller, inode, offset + at as u64, bytes)? {
-                written if self.finish_write(inode, written) < bytes.len() => Err(Error::NoSpace),
-                _ => Ok(()),
-            };
-        let outcome = match write(0, pages) {
+        let outcome = match self.files.write(caller, inode, offset, pages) {
             Err(Error::WouldBlock) => return Err(Error::WouldBlock),
-            // A page that has its blocks already is kept, though one before it found no room.
-            Err(Error::NoSpace) => {
-                let mut outcome = Ok(());
-                for (at, page) in (0..).step_by(PAGE_BYTES).zip(pages.chunks(PAGE_BYTES)) {
-                    // Each refusal comes after a search for space, so one is enough.
-                    let bytes = offset + at as u64..offset + (at + page.len()) as u64;
-                    if outcome.is_ok() || self.files.has_space_for(inode, bytes).unwrap_or(true) {
-                        outcome = outcome.and(write(at, page));
-                    }
-                }
-                outcome
-            }
-            outcome => outcome,
+            Ok(written) if self.finish_write(inode, written) < pages.len() => Err(Error::NoSpace),
+            outcome => outcome.map(drop),
         };
         if let Err(cause) = &outcome {
             let is_cached = self.files.kernel_caches_writes();
             let what = if is_cached { "cached writes to" } else { "stores through a mapping of" };
             log::error!("{what} inode {inode} are lost: {cause}");
             self.files.record_write_error(inode, cause);
-            if !matches!(cause, Error::NoSpace) {
-                self.page_cache.state.lock().refused_stores.insert(inode);
-                // An open checks the mode, so with no attributes cached it sends a GETATTR.
-                self.drop_attributes(inode);
-            }
+            self.page_cache.state.lock().refused_stores.insert(inode);
+            // An open checks the mode, so with no attributes cached it sends a GETATTR.
+            self.drop_attributes(inode);
         }
-        self.tell_writers(inode, outcome.err());
+        let is_waiting = self.files.waiting_blocks(inode) > 0;
+        self.tell_writers(inode, outcome.err().or(is_waiting.then_some(Error::NoSpace)));
         self.page_cache.progress.fetch_add(1, Relaxed);
         Ok(pages.len())
     }
@@ -326,9 +329,12 @@ impl Bridge {
         }
         let collect = |inode| {
             self.page_cache.progress.fetch_add(1, Relaxed);
-            self.collect(inode, 0..i64::MAX as u64)
+            self.collect(inode, 0..i64::MAX as u64).inspect_err(|_| self.page_cache.note_pages(inode))
         };
-        let collected = self.files.referenced_files().into_iter().map(collect).fold(Ok(()), Result::and);
+        let _only_sweep = self.page_cache.sweep.lock();
+        let mut files = std::mem::take(&mut self.page_cache.state.lock().files);
+        files.extend(self.writers.open_files());
+        let collected = files.into_iter().map(collect).fold(Ok(()), Result::and);
         collected.and(self.date_open_files())
     }
 
@@ -361,18 +367,10 @@ impl Bridge {
         let Some((number, holes)) = self.page_cache.state.lock().begin_collection(inode) else {
             return Ok(true);
         };
-        for mut hole in holes {
-            while !hole.is_empty() {
-                let room_bytes = self.room_for_stores(inode)?;
-                if room_bytes < MIN_FREE_BYTES {
-                    return Ok(false);
-                }
-                // The other half is for extent trees, and for other writers.
-                let end = hole.end.min(hole.start + room_bytes / 2);
-                self.collect(inode, hole.start..end)?;
-                hole.start = end;
-            }
+        if self.files.is_read_only() || self.files.has_write_error(inode) {
+            return Ok(false);
         }
+        holes.into_iter().try_for_each(|hole| self.collect(inode, hole))?;
         self.page_cache.state.lock().end_collection(inode, number);
         Ok(true)
     }
@@ -394,14 +392,6 @@ impl Bridge {
             Err(error) if self.connection.is_open() => Err(error.into()),
             _ => Ok(()),
         }
-    }
-
-    fn room_for_stores(&self, inode: InodeNo) -> Result<u64> {
-        if self.files.is_read_only() || self.files.has_write_error(inode) {
-            return Ok(0);
-        }
-        let usage = self.files.usage()?;
-        Ok(usage.free_blocks * u64::from(usage.block_bytes))
     }
 }
 

@@ -21,6 +21,7 @@ pub type Capability = u64;
 pub const CAP_FOWNER: Capability = 1 << 3;
 pub const CAP_FSETID: Capability = 1 << 4;
 pub const CAP_SYS_ADMIN: Capability = 1 << 21;
+pub const CAP_SYS_NICE: Capability = 1 << 23;
 
 /// A thread's own credentials. All ids are as the daemon sees them.
 pub struct Credentials {
@@ -82,9 +83,13 @@ pub fn credentials(thread_id: u32) -> Option<Credentials> {
 
 /// Whether this process has CAP_SYS_ADMIN, which MNT_FORCE and MS_REMOUNT need.
 pub fn has_sys_admin() -> bool {
+    daemon_has(CAP_SYS_ADMIN)
+}
+
+pub fn daemon_has(capability: Capability) -> bool {
     proc::text("self", "status")
         .and_then(|text| capabilities_in(&text))
-        .is_some_and(|all| all & CAP_SYS_ADMIN != 0)
+        .is_some_and(|all| all & capability != 0)
 }
 
 fn capabilities_in(status: &str) -> Option<u64> {

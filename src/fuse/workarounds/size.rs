@@ -109,6 +109,7 @@ impl Bridge {
         {
             return self.write(caller, inode, offset, data);
         }
+        self.page_cache.note_pages(inode);
         let written = self.files.write_at_end(caller, inode, data)?;
         Ok(self.finish_write(inode, written))
     }

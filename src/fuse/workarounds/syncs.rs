@@ -33,7 +33,6 @@ const STALL_POLL_INTERVAL: Duration = Duration::from_millis(100);
 const FLUSHER_TIMEOUT: Duration = Duration::from_millis(100);
 const FLUSHER_POLL_INTERVAL: Duration = Duration::from_micros(200);
 
-const FUSE_HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
 /// The protocol of Linux 6.18.
 const FIRST_MINOR_WITH_FUSEBLK_SYNCS: u32 = 45;
 
@@ -69,7 +68,7 @@ impl SyncRoute {
     fn in_init(request: &[u8]) -> Option<Self> {
         // Ten words of header come first, then the major and minor versions, the read-ahead and two words of flags.
         let word = |index: usize| request.as_chunks().0.get(index).map(|&bytes| u32::from_ne_bytes(bytes));
-        if InitFlags::from_bits_retain(u64::from(word(14)?) << 32).contains(FUSE_HAS_SYNCFS) {
+        if InitFlags::from_bits_retain(u64::from(word(14)?) << 32).contains(InitFlags::FUSE_HAS_SYNCFS) {
             return Some(Self::Flag);
         }
         (word(11)? >= FIRST_MINOR_WITH_FUSEBLK_SYNCS).then_some(Self::BlockDevice)
@@ -93,7 +92,7 @@ impl Syncs {
     /// Takes [`SyncRoute::Flag`] where it is offered.
     pub fn ask_for(&self, config: &mut KernelConfig) {
         if self.is_stalled.is_some() {
-            config.add_capabilities(FUSE_HAS_SYNCFS).ok();
+            config.add_capabilities(InitFlags::FUSE_HAS_SYNCFS).ok();
         }
     }
 

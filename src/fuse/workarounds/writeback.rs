@@ -82,6 +82,10 @@ impl Writers {
         self.any(inode, |_| true)
     }
 
+    pub fn open_files(&self) -> Vec<InodeNo> {
+        self.0.lock().files.keys().copied().collect()
+    }
+
     pub fn is_writing(&self, inode: InodeNo) -> bool {
         self.any(inode, |writer| writer.is_writing)
     }

@@ -227,13 +227,60 @@ fn a_store_that_finds_no_room_fails_msync_and_fsync() {
         let mount = nearly_full(&disk);
         // One request carries all of these pages, and the first of them fit.
         let script = format!(
-            "ask 'pages[-65536:] = b\"x\" * 65536'; ask '{sync}' 'No space left on device'
-             cp mnt/file copy; test $(tr -cd x <copy | wc -c) = 65536; quit"
+            "ask 'pages[-524288:] = b\"x\" * 524288'; ask '{sync}' 'No space left on device'
+             cp mnt/file copy; test $(tr -cd x <copy | wc -c) = 524288; quit"
         );
         with_mapper(&disk, &script);
         mount.unmount();
         disk.assert_clean();
         assert!(fs::read(disk.mount("").join("file")).unwrap().ends_with(&[b'x'; PAGE]));
+    }
+}
+
+#[test]
+fn a_full_disk_has_a_reserve_for_stores_that_no_write_can_take() {
+    let disk = Disk::new("--size 16M");
+    let mount = nearly_full(&disk);
+    let script = "for round in 1 2 3; do cat /dev/zero >>mnt/fill || sync mnt/fill; done
+                  test $(stat -f -c %a mnt) = 0
+                  ask 'pages[:131072] = b\"x\" * 131072'; ask 'pages.flush()'; platterfs powercut mnt; quit";
+    with_mapper(&disk, script);
+    mount.wait();
+    disk.assert_clean();
+    assert!(fs::read(disk.mount("").join("file")).unwrap().starts_with(&[b'x'; 128 << 10]));
+}
+
+/// Each change is made to `model` too, which is on the host.
+const CHANGES_TO_WAITING_STORES: &str = r#"
+    ask 'pages[:] = b"x" * len(pages)'; quit; head -c 1M /dev/zero | tr '\0' x >model
+    same() { cmp model mnt/file; dd if=mnt/file iflag=direct bs=1M status=none | cmp model; cp mnt/file copy; cmp model copy; }
+    both() { for file in model mnt/file; do "$@" $file; done; same; }
+    punch() { fallocate -p -o 700001 -l 20000 "$1" || test "$1" != model; } # It ends with an fsync.
+    overwrite() { echo new | dd of="$1" bs=1 seek=800000 conv=notrunc status=none; }
+    same; test $(stat -c %b mnt/file) -ge 2048
+    both truncate -s 1000000; both truncate -s 1010000; both punch
+    sync mnt/file && exit 1; mv mnt/file mnt/fill && exit 1
+    truncate -s -64K mnt/fill; sync mnt/file && exit 1; same
+    rm mnt/fill; both overwrite
+"#;
+
+#[test]
+fn stores_without_room_are_part_of_the_file_and_are_written_once_there_is_some() {
+    let cut = "platterfs powercut mnt";
+    let timer = "until cp disk.img image; echo 'get file copy' | platterfs shell image && cmp model copy; do sleep 0.2; done";
+    let endings = [
+        ("--size 16M", format!("sync mnt/file; {cut}")),
+        ("--size 16M", format!("{timer}; {cut}")),
+        ("--size 6M", "platterfs unmount mnt".into()),
+    ];
+    for (geometry, ending) in endings {
+        let disk = Disk::new(geometry);
+        let mount = disk.mount("commit=1");
+        mount.sh("cat /dev/zero >fill || sync fill").succeeds();
+        with_mapper(&disk, &format!("{CHANGES_TO_WAITING_STORES}{ending}"));
+        mount.wait();
+        disk.assert_clean();
+        disk.mount("").sh("cmp file ../model").succeeds();
     }
 }
 

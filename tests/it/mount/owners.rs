@@ -53,21 +53,43 @@ assert libc.syscall(MOVE_MOUNT, tree, b"", -100, b"mapped", 4) == 0
 "#;
 
 #[test]
-fn an_idmapped_mount_stores_the_mapped_owner_as_root() {
+fn an_idmapped_mount_stores_the_mapped_owner_and_judges_setgid_by_it_as_root() {
     require_root();
     let disk = Disk::new("--size 8M");
     let script = r#"
         mkdir mnt mapped; platterfs mount disk.img mnt -o idmap,allow_other 2>warning; chmod 777 mnt
         python3 -c "$0"
         setpriv --reuid 5007 --regid 5008 --clear-groups sh -ec 'cd mapped; echo a >f; mkdir d; ln -s f l'
-        stat -c %u:%g {mapped,mnt}/{f,d,l} | uniq"#;
-    let outcome = isolated(disk.scratch.sh(script).arg(MAP)).run();
+        stat -c %u:%g {mapped,mnt}/{f,d,l} | uniq
+        set_acls mapped 5007 5050
+        # This is the stored number of the directory's group, and another group in the mapped view.
+        set_acls mapped 5007 50"#;
+    let outcome = isolated(disk.scratch.sh(&format!("{SET_ACLS}{script}")).arg(MAP)).run();
     let warning = std::fs::read_to_string(disk.scratch.join("warning")).unwrap();
     let kernel_has_them = disk.scratch.sh(r#"printf '6.12\n%s\n' "$(uname -r)" | sort -CV"#).run().code == 0;
     assert_eq!(warning.contains("only from Linux 6.12"), !kernel_has_them, "{warning}");
     if kernel_has_them {
-        assert_eq!(outcome.exits(0), "5007:5008\n7:8\n");
+        assert_eq!(outcome.exits(0), "5007:5008\n7:8\n2775\n775\n775\n775\n");
     } else {
         assert!(outcome.stderr.ends_with(&format!("AssertionError: {}\n", libc::EINVAL)), "{outcome:#?}");
     }
+}
+
+/// Prints a setgid directory's mode after an ACL from its owner, who is first in its group and then not.
+const SET_ACLS: &str = r#"
+    set_acls() {
+        for groups in "$3" 77; do
+            rm -rf mnt/d; mkdir mnt/d; chown 7:50 mnt/d; chmod 2775 mnt/d
+            setpriv --reuid "$2" --regid 77 --groups $groups setfacl -m g:5004:rx "$1/d"; stat -c %a mnt/d
+        done
+    }
+"#;
+
+#[test]
+fn the_kernel_decides_whether_an_acl_keeps_setgid_for_a_daemon_in_a_pid_namespace_as_root() {
+    require_root();
+    let disk = Disk::new("--size 8M");
+    let script = "mkdir mnt; unshare -pf platterfs mount -f disk.img mnt -o allow_other &
+                  until mountpoint -q mnt; do kill -0 $!; sleep 0.01; done; set_acls mnt 7 50";
+    assert_eq!(isolated(&disk.scratch.sh(&format!("{SET_ACLS}{script}"))).succeeds(), "2775\n775\n");
 }

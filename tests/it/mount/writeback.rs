@@ -84,7 +84,7 @@ fn a_full_disk_refuses_a_write_but_not_a_seek() {
     let mount = disk.mount("writeback");
     let mut file = File::options().write(true).open(mount.join("empty")).unwrap();
     assert_eq!(lseek(&file, 0, Whence::SeekEnd), Ok(0));
-    assert!(file.write_all(b"x").and_then(|()| file.sync_all()).is_err());
+    assert!(file.write_all(&[1; 1 << 20]).and_then(|()| file.sync_all()).is_err());
 }
 
 #[test]
@@ -172,10 +172,38 @@ fn a_shell_is_refused_beside_it() {
     mount.unmount();
 }
 
+/// Changes files in each way, twice within one tick of the kernel's clock, and prints the mtimes that stat shows.
+const CHANGES: &str = r#"
+import ctypes, itertools, mmap, os
+page = mmap.mmap(-1, 4096)
+changes = [
+    lambda file, name: os.pwrite(file, b"x", 9),
+    lambda file, name: os.pwrite(direct := os.open(name, os.O_WRONLY | os.O_DIRECT), page, 0) and os.close(direct),
+    lambda file, name: os.ftruncate(file, 4000),
+    lambda file, name: os.truncate(name, os.fstat(file).st_size),
+    lambda file, name: os.posix_fallocate(file, 0, 30000),
+    lambda file, name: ctypes.CDLL(None).fallocate(file, 3, ctypes.c_long(0), ctypes.c_long(100)),
+    lambda file, name: os.copy_file_range(file, file, 100, 0, 2000),
+]
+for number, pair in enumerate(itertools.product(changes, repeat=2)):
+    with open(name := f"{number:02}", "w+b", 0) as file:
+        file.write(bytes(8192)), os.fsync(file)
+        for change in pair:
+            change(file.fileno(), name)
+"#;
+
 fn assert_mtimes_last(disk: &Disk, mount: Mount) {
     let shown = mount.sh("stat -c '%n %y' *").succeeds();
     mount.unmount();
     assert_eq!(disk.mount("").sh("stat -c '%n %y' *").succeeds(), shown);
+}
+
+#[test]
+fn the_mtime_that_stat_shows_is_the_one_that_is_stored() {
+    let disk = Disk::new("--size 16M");
+    let mount = disk.mount("writeback");
+    mount.sh("python3 -c \"$0\"; touch -d 2999-01-01 late").arg(CHANGES).succeeds();
+    assert_mtimes_last(&disk, mount);
 }
 
 #[test]

@@ -11,10 +11,11 @@ use std::sync::{Arc, Weak};
 use parking_lot::{ArcRwLockReadGuard, Mutex, RawRwLock, RwLock, RwLockWriteGuard};
 use rustc_hash::FxHashMap;
 
-use crate::fs::error::Result;
+use crate::fs::error::{Error, Result};
 use crate::fs::format::InodeNo;
 use crate::fs::ops::write_back::dirty::DirtyPages;
 use crate::fs::ops::write_back::error::WriteBackError;
+use crate::fs::ops::write_back::waiting::WaitingPages;
 use crate::fs::ops::{FileSystem, InodeRef};
 use crate::fs::wait::Wait;
 
@@ -32,6 +33,8 @@ pub struct ActiveFile {
     extent_lock: Arc<RwLock<()>>,
     /// Locked only for a moment, and may be taken inside a transaction.
     pub pages: Mutex<DirtyPages>,
+    /// Likewise, and never together with `pages`.
+    pub waiting: Mutex<WaitingPages>,
     pub write_back_error: WriteBackError,
     /// Files are written back in the order in which they came into use.
     pub arrival: u64,
@@ -48,6 +51,17 @@ impl ActiveFile {
         self.extent_lock.write()
     }
 
+    pub fn has_waiting_pages(&self) -> bool {
+        !self.waiting.lock().pages.is_empty()
+    }
+
+    /// Fails if some of the file's data was lost, or waits for space. Notes that a program has heard so.
+    pub fn report_unwritten(&self) -> Result<()> {
+        self.waiting.lock().was_reported = true;
+        self.write_back_error.report()?;
+        if self.has_waiting_pages() { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
     /// Whether another thread is changing the file, or writing it back.
     pub fn is_busy(&self) -> bool {
         self.writer.is_locked() || self.write_back.is_locked()
@@ -59,6 +73,7 @@ pub struct ActiveFiles {
     files: Mutex<FxHashMap<InodeNo, Arc<ActiveFile>>>,
     arrivals: AtomicU64,
     dirty_pages: AtomicUsize,
+    waiting_pages: AtomicUsize,
 }
 
 /// Keeps a file in the table. The last guard to be dropped removes it, unless something is left to write or report.
@@ -91,9 +106,17 @@ impl ActiveFiles {
         all
     }
 
-    /// How far a file's dirty pages reach.
+    /// How far a file's dirty and waiting pages reach.
     pub fn end_offset(&self, inode: InodeNo) -> u64 {
-        self.files.lock().get(&inode).map_or(0, |file| file.pages.lock().end_offset())
+        self.files.lock().get(&inode).map_or(0, |file| {
+            let waiting_end = file.waiting.lock().pages.end_offset();
+            waiting_end.max(file.pages.lock().end_offset())
+        })
+    }
+
+    /// How many pages of all files wait for space.
+    pub fn waiting_pages(&self) -> usize {
+        self.waiting_pages.load(Relaxed)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -120,7 +143,11 @@ impl Drop for Active<'_> {
         // Taken under the lock, so that of two guards that go at once, one is the last.
         let Some(file) = self.file.take() else { return };
         // The two references are this guard and the table.
-        if Arc::strong_count(&file) == 2 && file.pages.lock().is_empty() && file.write_back_error.is_clear() {
+        if Arc::strong_count(&file) == 2
+            && !file.has_waiting_pages()
+            && file.pages.lock().is_empty()
+            && file.write_back_error.is_clear()
+        {
             files.remove(&self.inode);
         }
     }
@@ -134,5 +161,17 @@ impl FileSystem {
         change(&mut pages);
         self.active.dirty_pages.fetch_add(pages.len().wrapping_sub(before), Relaxed);
         self.journal().cache().charge(before, pages.len());
+    }
+
+    /// Changes a file's waiting pages. No write-back could make room for these, so the cache is not charged.
+    pub(in crate::fs::ops) fn update_waiting(
+        &self,
+        active: &ActiveFile,
+        change: impl FnOnce(&mut WaitingPages),
+    ) {
+        let mut waiting = active.waiting.lock();
+        let before = waiting.pages.len();
+        change(&mut waiting);
+        self.active.waiting_pages.fetch_add(waiting.pages.len().wrapping_sub(before), Relaxed);
     }
 }

@@ -42,7 +42,12 @@ impl FileSystem {
             let _writer = active.writer.lock();
             // From here on the extents alone say what the file holds.
             self.write_back_unasked(&active);
-            self.with_room(Wait::Allowed, || self.fallocate_locked(caller, &active, how, offset..end))?
+            let mode_changed =
+                self.with_room(Wait::Allowed, || self.fallocate_locked(caller, &active, how, offset..end))?;
+            if !matches!(how, FallocateMode::Allocate { .. }) {
+                self.update_waiting(&active, |waiting| waiting.zero(offset..end, self.block_size()));
+            }
+            mode_changed
         };
         self.finish_operation(caller, &FsEvent::Fallocated { inode, how, offset, length })?;
         Ok(mode_changed)

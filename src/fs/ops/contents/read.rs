@@ -1,6 +1,7 @@
 //! Reading a file: its dirty pages first, then its written extents, and zeros for the rest.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::ops::{Deref, Range};
 
 use crate::disk::{Content, Tag};
@@ -11,6 +12,7 @@ use crate::fs::ops::contents::active::{Active, SharedExtentLock};
 use crate::fs::ops::contents::verify::{Look, StoredBlock};
 use crate::fs::ops::inode::access;
 use crate::fs::ops::probe::Query;
+use crate::fs::ops::write_back::dirty::DirtyPages;
 use crate::fs::ops::{Access, Caller, FileSystem, FsCall};
 use crate::fs::store::{File, Store};
 
@@ -177,7 +179,12 @@ impl FileSystem {
         file: &File,
         blocks: Range<FileBlock>,
     ) -> Result<Sources> {
-        let pages = active.pages.lock().snapshot(blocks.clone());
+        // In this order, since a write adds its dirty pages before it removes the waiting ones.
+        let waiting = active.waiting.lock().pages.snapshot(blocks.clone());
+        let mut pages = active.pages.lock().snapshot(blocks.clone());
+        if !waiting.is_empty() {
+            pages = BTreeMap::from_iter(waiting.into_iter().chain(pages)).into_iter().collect();
+        }
         let all_dirty = pages.len() as u64 == blocks.end - blocks.start;
         let mut extents = if all_dirty { Vec::new() } else { store.whole_extents(file, blocks.clone())? };
         extents.retain(|extent| extent.written);
@@ -227,15 +234,6 @@ impl FileSystem {
         Ok(bytes)
     }
 
-    /// Whether any block of `bytes` has its space already: on the disk, or reserved by a dirty page.
-    pub fn has_space_for(&self, inode: InodeNo, bytes: Range<u64>) -> Result<bool> {
-        let (active, blocks) = (self.active.enter(inode), self.block_size().blocks_touching(bytes));
-        self.volume.transact(|store| {
-            let is_dirty = active.pages.lock().range(blocks.clone()).next().is_some();
-            Ok(is_dirty || !store.extents(&store.file(inode)?, blocks.clone())?.is_empty())
-        })
-    }
-
     /// The first offset from `offset` on that has data, or has none. The end of the file counts as a hole.
     pub fn seek(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
         let active = self.active.enter(inode);
@@ -271,14 +269,17 @@ struct Stretch {
 }
 
 fn stretch_at(store: &Store, active: &Active, file: &File, from: FileBlock, wanted: Seek) -> Result<Stretch> {
-    let pages = active.pages.lock();
-    let next_page = pages.range(from..).next().map_or(FileBlock(u64::MAX), |(index, _)| index);
-    if next_page == from {
+    let next_run = |pages: &DirtyPages| match pages.range(from..).next() {
         // A seek for data ends here, and need not walk the run.
-        let end = if wanted == Seek::Hole { pages.end_of_run(from) } else { from + 1 };
+        Some((first, _)) if first == from && wanted == Seek::Hole => (first, pages.end_of_run(from)),
+        Some((first, _)) => (first, first + 1),
+        None => (FileBlock(u64::MAX), FileBlock(u64::MAX)),
+    };
+    let waiting = next_run(&active.waiting.lock().pages);
+    let (next_page, end) = waiting.min(next_run(&active.pages.lock()));
+    if next_page == from {
         return Ok(Stretch { holds: Seek::Data, end });
     }
-    drop(pages);
     let hole = |end: FileBlock| Stretch { holds: Seek::Hole, end: end.min(next_page) };
     Ok(match store.next_extent(file, from)? {
         Some(extent) if extent.first > from => hole(extent.first),

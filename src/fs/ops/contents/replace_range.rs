@@ -122,9 +122,13 @@ impl FileSystem {
         self.finish_operation(caller, &FsEvent::RangeReplaced { inode })
     }
 
-    /// Writes a file back, and fails if it has lost data that no fsync has reported.
+    /// Writes a file back, and fails if it has lost data that no fsync has reported, or has stores that do not fit.
     fn write_back_intact(&self, active: &Active) -> Result<()> {
         self.write_back_unasked(active);
+        self.place_all_waiting(active);
+        if active.has_waiting_pages() {
+            return Err(Error::NoSpace);
+        }
         active.write_back_error.check_unreported()?;
         active.write_back_error.clear_if_reported();
         Ok(())

@@ -36,7 +36,9 @@ impl FileSystem {
         let mut segments = Vec::new();
         // A write that starts beyond the last block brings the rest of that block into the file.
         let old_last = size.block_at(file_bytes);
-        if old_last < size.block_at(offset) && size.within_block(file_bytes) > 0 {
+        // A page that waits for space has zeros there already, and must not become dirty without a reservation.
+        let is_waiting = || active.waiting.lock().pages.range(old_last..old_last + 1).next().is_some();
+        if old_last < size.block_at(offset) && size.within_block(file_bytes) > 0 && !is_waiting() {
             let cleaned = current_block(old_last)?;
             segments.extend(cleaned.map(|bytes| Segment { first: old_last, bytes: bytes.into() }));
         }

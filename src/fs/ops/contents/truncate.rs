@@ -62,6 +62,7 @@ impl FileSystem {
             file.size = size.into();
             let progress = step(store, &mut file)?;
             self.update_pages(active, |pages| pages.truncate(size, self.block_size()));
+            self.update_waiting(active, |waiting| waiting.truncate(size, self.block_size()));
             Ok(progress)
         })?;
 

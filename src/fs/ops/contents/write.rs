@@ -4,6 +4,7 @@
 //! - With that space the write is *delayed*. Its data stays in memory as dirty pages, and
 //!   [`write_back`](crate::fs::ops::write_back) takes them to the disk later.
 //! - Without it the write goes *through* to the disk. Only that can tell whether it fits, and write(2) must say so.
+//! - A store through a mapping is past refusing. It may [wait](crate::fs::ops::write_back::waiting) for space.
 //!
 //! Invariant: a write that has returned success never lacks space afterwards.
 
@@ -129,8 +130,14 @@ impl FileSystem {
             self.update_for(caller, |store| self.admit(store, caller, active, &bytes))?;
         let bytes = match way {
             Way::Delayed => self.write_delayed(active, segments, bytes)?,
-            Way::Through => self.write_through(active, offset, data)?,
+            Way::Through if caller.writes_mapping() => {
+                self.keep_stores(active, self.pages_of(&segments), bytes.end)?;
+                return Ok(Written { bytes: data.len(), mode_changed });
+            }
+            Way::Through => self.write_through(active, offset, data, Budget::Available)?,
         };
+        let blocks = self.block_size().blocks_touching(offset..offset + bytes as u64);
+        self.update_waiting(active, |waiting| waiting.pages.remove(blocks));
         Ok(Written { bytes, mode_changed })
     }
 
@@ -172,14 +179,20 @@ impl FileSystem {
     }
 
     /// Allocates what fits, and writes that. Returns how many bytes it is.
-    fn write_through(&self, active: &Active, offset: u64, data: &[u8]) -> Result<usize> {
+    pub(in crate::fs::ops) fn write_through(
+        &self,
+        active: &Active,
+        offset: u64,
+        data: &[u8],
+        budget: Budget,
+    ) -> Result<usize> {
         self.write_back_unasked(active);
         let blocks = self.block_size().blocks_touching(offset..offset + data.len() as u64);
-        let allocated_end = self.allocate_what_fits(active.inode, blocks.clone())?;
+        let allocated_end = self.allocate_what_fits(active.inode, blocks.clone(), budget)?;
         let fitting = &data[..data.len().min((self.block_size().offset_of(allocated_end) - offset) as usize)];
         let segments = self.cut_into_blocks(Wait::Allowed, active, offset, fitting)?;
         let route = self.journal().route_unasked((allocated_end - blocks.start) as usize);
-        self.write_out(active, segments, offset + fitting.len() as u64, Budget::Available, route)?;
+        self.write_out(active, segments, offset + fitting.len() as u64, budget, route)?;
         Ok(fitting.len())
     }
 
@@ -200,31 +213,40 @@ impl FileSystem {
     ) -> Result<bool> {
         let (mode, now) = (file.mode, self.now());
         access::drop_privileges_on_write(store, caller, file)?;
-        // A kernel that caches writes has dated them already, and sends those times in a request of its own.
-        if !(caller.writes_mapping() && self.kernel_caches_writes()) {
+        if !caller.has_dated_change() {
             (file.modified, file.changed) = (now, now);
         }
         Ok(file.mode != mode)
     }
 
-    fn add_pages(&self, active: &Active, segments: &[Segment], end_offset: u64) {
+    fn pages_of(&self, segments: &[Segment]) -> Vec<(FileBlock, Block)> {
         let pages = segments.iter().flat_map(|segment| {
             (segment.first.0..)
                 .map(FileBlock)
                 .zip(segment.bytes.chunks(self.block_size().bytes()).map(Block::raw))
         });
-        let pages = pages.collect();
+        pages.collect()
+    }
+
+    fn add_pages(&self, active: &Active, segments: &[Segment], end_offset: u64) {
+        let pages = self.pages_of(segments);
         self.update_pages(active, |dirty| dirty.add(pages, end_offset));
         self.schedule_background_work();
     }
 
     /// Allocates as many of the first `blocks` as fit, and returns where they end.
-    fn allocate_what_fits(&self, inode: InodeNo, blocks: Range<FileBlock>) -> Result<FileBlock> {
+    fn allocate_what_fits(
+        &self,
+        inode: InodeNo,
+        blocks: Range<FileBlock>,
+        budget: Budget,
+    ) -> Result<FileBlock> {
         let mut reached = blocks.start;
         while reached < blocks.end {
             let step = |store: &mut Store| {
+                store.budget = budget;
                 // Half of what is left, so that the other half is there for the tree's nodes.
-                let stride = (store.blocks_within(Budget::Available)? / 2).max(1);
+                let stride = (store.blocks_within(budget)? / 2).max(1);
                 Ok(self.allocate_step(store, inode, reached..blocks.end.min(reached + stride))?.0)
             };
             reached = match self.with_room(Wait::Allowed, || self.update(step)) {

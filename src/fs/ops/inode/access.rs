@@ -41,6 +41,10 @@ pub trait Caller {
     fn is_privileged_over(&self, _uid: u32, _gid: u32) -> bool {
         self.is_privileged()
     }
+    /// Whether it may leave the file's setgid bit, if the kernel has decided that.
+    fn keeps_set_gid(&self) -> Option<bool> {
+        None
+    }
     /// Whether the caller may write at the end of an append-only file. Through the kernel, that takes `O_APPEND`.
     fn may_append(&self) -> bool {
         true
@@ -172,7 +176,8 @@ pub fn check_removal(store: &Store, caller: &dyn Caller, directory: &File, victi
 
 /// Whether the caller may leave a setgid bit on this file, or on a new one that gets its group.
 pub fn may_keep_set_gid(caller: &dyn Caller, file: &File) -> bool {
-    caller.is_in_group(file.gid.get()) || caller.is_privileged_over(file.uid.get(), file.gid.get())
+    let (uid, gid) = (file.uid.get(), file.gid.get());
+    caller.keeps_set_gid().unwrap_or_else(|| caller.is_in_group(gid) || caller.is_privileged_over(uid, gid))
 }
 
 /// Drops a program's setuid and setgid bits and its capabilities, because its contents are being changed.

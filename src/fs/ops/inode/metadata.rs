@@ -105,7 +105,8 @@ impl FileSystem {
             device: if file.kind().is_device() { file.device.get() } else { 0 },
             flags: file.flags(),
             size: self.size_of(file),
-            allocated_bytes: store.blocks_used_by(file) * self.block_size() as u64,
+            allocated_bytes: (store.blocks_used_by(file) + self.waiting_blocks(file.number))
+                * self.block_size() as u64,
             accessed: file.accessed.into(),
             modified: file.modified.into(),
             changed: file.changed.into(),

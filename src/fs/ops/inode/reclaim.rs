@@ -50,6 +50,7 @@ impl FileSystem {
         if let Some(active) = self.active.find(inode) {
             let _no_write_back = wait.lock(&active.write_back)?;
             self.update_pages(&active, |pages| pages.truncate(0, self.block_size()));
+            self.update_waiting(&active, |waiting| waiting.pages.remove(..));
             active.write_back_error.clear();
         }
         self.attempt_update(wait, |store| self.finish_orphan(store, inode))

@@ -76,11 +76,12 @@ impl FileSystem {
         let Some(active) = replacement.and_then(|source| self.active.find(source.inode)) else {
             return Ok(());
         };
+        self.place_waiting(caller.wait(), &active)?;
         self.decide(caller, &active, Job::Change(0))?;
         if !self.options.volatile {
             self.write_back(&active, Route::Home);
         }
-        active.write_back_error.report()
+        active.report_unwritten()
     }
 }
 

@@ -268,7 +268,8 @@ impl FileSystem {
         }
         self.write_back_files(|active| {
             may_go_on() && active.write_back.try_lock_for(BUSY_FILE_TIMEOUT).is_some()
-        })
+        });
+        self.place_waiting_behind();
     }
 
     fn commit_for(&self, task: Task) -> Result<()> {

@@ -72,6 +72,10 @@ impl DirtyPages {
         }
     }
 
+    pub fn remove(&mut self, blocks: impl RangeBounds<FileBlock>) {
+        self.retire(&self.snapshot(blocks));
+    }
+
     /// Drops the pages that lie wholly past a file's new size.
     pub fn truncate(&mut self, size: u64, block_size: BlockSize) {
         self.pages.split_off(&block_size.end_block(size));

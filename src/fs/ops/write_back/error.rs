@@ -67,7 +67,7 @@ impl FileSystem {
 
     /// Notes that a program has heard of the file's error by another way than fsync.
     pub fn note_write_error_reported(&self, inode: InodeNo) {
-        self.active.enter(inode).write_back_error.report().ok();
+        self.active.enter(inode).report_unwritten().ok();
     }
 
     /// Whether the file's fsync would report that some of its data was not kept.
@@ -75,8 +75,10 @@ impl FileSystem {
         self.active.find(inode).is_some_and(|active| !active.write_back_error.is_clear())
     }
 
-    /// Fails while any file has such an error that no fsync has reported.
+    /// Fails while any file has such an error, or a page that waits for space, that no fsync has reported.
     pub fn check_write_errors(&self) -> Result<()> {
-        self.active.all().iter().try_for_each(|active| active.write_back_error.check_unreported())
+        self.active.all().iter().try_for_each(|active| {
+            active.write_back_error.check_unreported().and(active.waiting.lock().check_unreported())
+        })
     }
 }

@@ -17,6 +17,7 @@ mod discard;
 pub mod error;
 pub mod in_place;
 mod sync;
+pub mod waiting;
 pub mod write_out;
 
 use std::borrow::Cow;
