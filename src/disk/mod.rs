@@ -17,7 +17,6 @@ mod image;
 mod platter;
 mod mechanics;
 mod scheduler;
-mod exercise;
 mod arm;
 mod counters;
 pub mod trace;
@@ -34,7 +33,6 @@ use std::io;
 
 pub use counters::{Counters, Totals};
 pub use drive::{Drive, DriveListener, Served};
-pub use exercise::{Exercise, Solution};
 pub use fault::{Fault, FaultKind, FaultStatus, Faults, Place, When};
 pub use geometry::{Geometry, Sector};
 pub use hints::Hints;
@@ -42,7 +40,7 @@ pub use image::Image;
 pub use mechanics::{Clock, Mechanics, Timing};
 pub use memory::MemoryDisk;
 pub use power::PowerSwitch;
-pub use scheduler::Scheduler;
+pub use scheduler::{Queue, Scheduler};
 pub use tag::{Content, Tag};
 #[cfg(test)]
 pub use test_disk::{Defect, Quirk, Recorded, TestDisk};

@@ -50,14 +50,14 @@ struct Waiting {
 }
 
 /// The request to serve now.
-pub(super) struct Turn {
+pub struct Turn {
     pub ticket: u64,
     /// The edges of the disk that the head visits on its way: one as SCAN turns, and both as C-SCAN returns.
     pub via: Vec<u32>,
 }
 
 /// The waiting requests, oldest first. Each has a thread blocked on it, which bounds their number.
-pub(super) struct Queue {
+pub struct Queue {
     scheduler: Scheduler,
     geometry: Geometry,
     waiting: Vec<Waiting>,

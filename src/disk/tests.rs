@@ -25,17 +25,6 @@ fn drive(timing: Timing, clock: Clock) -> Drive {
 }
 
 #[test]
-fn schedulers_travel_as_in_the_textbook() {
-    let requests = vec![98, 183, 37, 122, 14, 124, 65, 67];
-    for (heading_up, expected) in
-        [(true, [640, 236, 331, 299, 382, 322]), (false, [640, 236, 236, 208, 386, 326])]
-    {
-        let exercise = Exercise::new(200, 53, heading_up, requests.clone()).unwrap();
-        assert_eq!(Scheduler::ALL.map(|scheduler| exercise.solve(scheduler).total), expected);
-    }
-}
-
-#[test]
 fn a_lone_client_moves_the_head_alike_under_every_scheduler_and_clock() {
     for scheduler in Scheduler::ALL {
         for clock in [Clock::Real, Clock::Virtual] {

@@ -1,10 +1,12 @@
 //! The textbook's exercise in head scheduling: making one up, and writing out its answers.
 
+mod exercise;
 mod requests;
 
 use std::io::{self, Write};
 
-use crate::disk::{Exercise, Scheduler, Solution};
+use crate::disk::Scheduler;
+pub use exercise::{Exercise, Solution};
 pub use requests::{parse_number, parse_requests};
 
 /// As many as the textbook's exercise has.

@@ -24,7 +24,8 @@ pub fn parse_number(word: &str) -> Result<u32> {
 
 /// A line without its comment and brackets. A spreadsheet quotes a number that has a comma in it.
 fn bare(line: &str) -> String {
-    let line = line.split('#').next().unwrap_or_default().trim();
+    // A spreadsheet's `#N/A` is no comment.
+    let line = line.split("# ").next().unwrap_or_default().trim().trim_end_matches('#');
     let line = line.trim_start_matches(['[', '(', '{']).trim_end_matches([']', ')', '}', '.']);
     let part = |(at, part): (usize, &str)| match at % 2 == 1 && is_grouped(part.trim()) {
         true => part.replace(',', ""),
@@ -71,7 +72,17 @@ fn a_list_is_read_right_or_refused() {
     for text in ["98,183,137", "98, 183, 137,", "[98, 183, 137]", "98\t183 # two\n\n137", "098,183,137"] {
         assert_eq!(read(text, 200), Some(vec![98, 183, 137]), "{text}");
     }
-    for text in ["1,212", "1,212 2,296", "2,069,1,212", "2 069", "1\u{a0}212", "1.212", "-1", "cylinder\n5"] {
+    for text in [
+        "1,212",
+        "1,212 2,296",
+        "2,069,1,212",
+        "2 069",
+        "1\u{a0}212",
+        "1.212",
+        "-1",
+        "#N/A, 5",
+        "cylinder\n5",
+    ] {
         assert_eq!(read(text, 5000), None, "{text}");
     }
 }

@@ -3,7 +3,8 @@
 use super::slide;
 use super::svg::{Axis, Chart, Size, text};
 use super::units;
-use crate::disk::{Exercise, Scheduler, Solution};
+use crate::course::schedule::{Exercise, Solution};
+use crate::disk::Scheduler;
 
 const PANEL: Size = Size(460.0, 300.0);
 const CAPTION_HEIGHT: f64 = 30.0;

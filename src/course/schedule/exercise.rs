@@ -1,10 +1,8 @@
-//! The textbook's exercise: a head, and requests that all wait at once. The drive's own queue and head solve it.
+//! The textbook's exercise: a head, and requests that all wait at once. The drive's own queue solves it.
 
 use std::{fmt, io};
 
-use super::mechanics::Head;
-use super::scheduler::Queue;
-use super::{Geometry, Operation, Scheduler, Sector, Timing};
+use crate::disk::{Geometry, Queue, Scheduler, Sector};
 use crate::text::counted;
 use crate::units::invalid;
 
@@ -58,20 +56,31 @@ impl Exercise {
     }
 
     pub fn solve(&self, scheduler: Scheduler) -> Solution {
-        let sectors = |cylinder: u32| u64::from(cylinder)..u64::from(cylinder) + 1;
-        let mut head = Head::new(self.geometry, Timing::Instant);
-        head.serve(Operation::Read, sectors(self.head), &[]);
+        let mut head = self.head;
         let mut queue = Queue::for_batch(scheduler, self.geometry, self.heading_up);
         for &cylinder in &self.requests {
             queue.join(Sector(cylinder.into()));
         }
         let mut solution = Solution { scheduler, stops: Vec::new(), total: 0 };
-        while let Some(turn) = queue.next(head.cylinder()) {
+        while let Some(turn) = queue.next(head) {
             let cylinder = self.requests[turn.ticket as usize];
-            let edges = turn.via.iter().filter(|&&edge| edge != head.cylinder() && edge != cylinder);
-            solution.stops.extend(edges.map(|&edge| (edge, false)).chain([(cylinder, true)]));
-            solution.total += head.serve(Operation::Read, sectors(cylinder), &turn.via).travelled_cylinders;
+            let edges = Vec::from_iter(turn.via.into_iter().filter(|&edge| edge != head && edge != cylinder));
+            for stop in edges.into_iter().map(|edge| (edge, false)).chain([(cylinder, true)]) {
+                solution.total += u64::from(std::mem::replace(&mut head, stop.0).abs_diff(stop.0));
+                solution.stops.push(stop);
+            }
         }
         solution
+    }
+}
+
+#[test]
+fn schedulers_travel_as_in_the_textbook() {
+    let requests = vec![98, 183, 37, 122, 14, 124, 65, 67];
+    for (heading_up, expected) in
+        [(true, [640, 236, 331, 299, 382, 322]), (false, [640, 236, 236, 208, 386, 326])]
+    {
+        let exercise = Exercise::new(200, 53, heading_up, requests.clone()).unwrap();
+        assert_eq!(Scheduler::ALL.map(|scheduler| exercise.solve(scheduler).total), expected);
     }
 }
