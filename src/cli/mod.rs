@@ -36,6 +36,7 @@ mod trial;
 mod crashtest;
 mod faulttest;
 mod compare;
+mod grade;
 mod report;
 mod manuals;
 
@@ -88,6 +89,7 @@ enum CommandLine {
     Crashtest(crashtest::CrashtestArgs),
     Faulttest(faulttest::FaulttestArgs),
     Compare(compare::CompareArgs),
+    Grade(grade::GradeArgs),
     Report(report::ReportArgs),
     #[command(hide = true)]
     Manuals(manuals::ManualsArgs),
@@ -114,7 +116,7 @@ pub fn main() -> ExitCode {
     // fsck(8) and mount(8) define their own codes. The commands that test keep 1 for a finding, as diff does.
     let (failure_code, usage_code) = match words.first().and_then(|command| command.to_str()) {
         Some("fsck" | "scrub") => (8, 8),
-        Some("compare" | "crashtest" | "faulttest") => (2, 2),
+        Some("compare" | "grade" | "crashtest" | "faulttest") => (2, 2),
         _ => alias.and_then(Alias::failure_code).map_or((1, 2), |code| (code, 1)),
     };
     hints::around(run, words).unwrap_or_else(|error| {
@@ -154,6 +156,7 @@ fn run(words: Vec<OsString>) -> anyhow::Result<ExitCode> {
         CommandLine::Crashtest(args) => crashtest::run(args),
         CommandLine::Faulttest(args) => faulttest::run(args),
         CommandLine::Compare(args) => compare::run(args),
+        CommandLine::Grade(args) => grade::run(args),
         CommandLine::Report(args) => report::run(args),
         CommandLine::Manuals(args) => manuals::run(args),
     }

@@ -6,6 +6,7 @@ mod mount;
 mod drive;
 mod report;
 mod lecture;
+mod grade;
 mod network;
 mod conformance;
 mod shell;

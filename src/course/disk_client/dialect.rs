@@ -6,7 +6,7 @@
 use std::fmt;
 use std::io::{self, ErrorKind};
 
-use crate::course::connection::{Connection, Hope, Request};
+use crate::course::connection::{Hope, Request};
 use crate::course::manners::Manners;
 use crate::course::shell::Transport;
 use crate::course::shell::reply::{after_yes, is_no, is_yes};
@@ -16,6 +16,11 @@ const SECTOR_SIZES: [usize; 6] = [128, 256, 512, 1024, 2048, 4096];
 const SHORT_BYTES: usize = 16;
 const COMPARED_BYTES: usize = 8;
 
+/// Sends a request, and returns the reply.
+pub trait Ask: FnMut(&Request, Hope) -> io::Result<Vec<u8>> {}
+
+impl<F: FnMut(&Request, Hope) -> io::Result<Vec<u8>>> Ask for F {}
+
 /// A cylinder and a sector in it. Either may be off the disk.
 pub type Place = (i64, i64);
 
@@ -23,6 +28,7 @@ pub type Place = (i64, i64);
 pub struct SectorDialect {
     pub manners: Manners,
     pub shape: Place,
+    /// It is 0 for as long as it is not known.
     pub sector_bytes: usize,
     /// Whether the server takes less than a sector.
     pub has_short_writes: bool,
@@ -58,15 +64,19 @@ impl WriteForm {
 
 impl SectorDialect {
     /// Learns what reading alone can tell. `geometry` is the reply to `I`. Also returns the first sector.
-    pub fn of_reads(server: &mut Connection, geometry: &[u8]) -> io::Result<(Self, Option<Vec<u8>>)> {
+    pub fn of_reads(
+        manners: Manners,
+        geometry: &[u8],
+        mut ask: impl Ask,
+    ) -> io::Result<(Self, Option<Vec<u8>>)> {
         let stranger =
             || io::Error::new(ErrorKind::ConnectionAborted, "not a disk server: it has no answer to I");
         let (cylinders, sectors) =
             parse_shape(geometry).filter(|&(c, s)| c > 0 && s > 0).ok_or_else(stranger)?;
         let mut dialect = Self {
-            manners: server.manners,
+            manners,
             shape: (cylinders.into(), sectors.into()),
-            sector_bytes: SECTOR_SIZES[1],
+            sector_bytes: 0,
             has_short_writes: true,
             geometry_has_yes: is_yes(geometry),
             reads_hex: false,
@@ -75,26 +85,23 @@ impl SectorDialect {
         };
         // Only a pause shows that a sector of unknown size has ended.
         let whole = Hope { is_listing: true, ..Hope::ANYTHING };
-        let mut reply = server.ask(&dialect.read((0, 0)), whole)?;
+        let mut reply = ask(&dialect.read((0, 0)), whole)?;
         if !is_yes(&reply) {
-            let by_index = server.ask(&Request::text("R 0"), whole)?;
-            dialect.reads_by_index = is_yes(&by_index);
-            reply = by_index;
+            reply = ask(&Request::text("R 0"), whole)?;
+            dialect.reads_by_index = is_yes(&reply);
         }
         let Some(data) = after_yes(&reply) else { return Ok((dialect, None)) };
         let digits = data.iter().take_while(|byte| byte.is_ascii_hexdigit()).count();
         dialect.reads_hex = SECTOR_SIZES.contains(&(digits / 2));
         // A terminator or two may follow a sector, and a bug may have cut a byte off it.
         let found_bytes = if dialect.reads_hex { digits / 2 } else { data.len() };
-        match SECTOR_SIZES.into_iter().find(|size| size.abs_diff(found_bytes) <= 3) {
-            Some(size) if dialect.reads_hex || !dialect.manners.is_padded => dialect.sector_bytes = size,
-            _ => dialect.sector_bytes = 0,
-        }
+        let size = SECTOR_SIZES.into_iter().find(|size| size.abs_diff(found_bytes) <= 3);
+        dialect.sector_bytes = size.filter(|_| dialect.reads_hex || !manners.is_padded).unwrap_or(0);
         Ok((dialect, dialect.data_in(&reply)))
     }
 
-    /// Learns the rest, and so overwrites the second sector. `ask` is to survive a server that hangs up.
-    pub fn learn_writes(&mut self, mut ask: impl FnMut(&Request, Hope) -> io::Result<Vec<u8>>) {
+    /// Learns the rest, and so overwrites the second sector.
+    pub fn learn_writes(&mut self, mut ask: impl Ask) {
         let is_sized = self.sector_bytes > 0;
         self.sector_bytes = if is_sized { self.sector_bytes } else { SECTOR_SIZES[1] };
         let (mut accepted, mut found) = (None, None);
@@ -123,11 +130,7 @@ impl SectorDialect {
     }
 
     /// Whether a write of so many bytes reads back, or `None` if it is not even accepted.
-    fn stores(
-        self,
-        length_bytes: usize,
-        ask: &mut impl FnMut(&Request, Hope) -> io::Result<Vec<u8>>,
-    ) -> Option<bool> {
+    fn stores(self, length_bytes: usize, ask: &mut impl Ask) -> Option<bool> {
         let place = if self.shape.1 > 1 { (0, 1) } else { (1.min(self.shape.0 - 1), 0) };
         let data = Vec::from_iter((0..length_bytes).map(|_| fastrand::u8(b'g'..=b'z')));
         ask(&self.write(place, &data), Hope::ANYTHING).ok().filter(|reply| is_yes(reply))?;

@@ -15,7 +15,7 @@ use super::manners::Manners;
 use super::shell::Transport;
 use crate::disk::remote::{Address, RECONNECT_FOR};
 use crate::fs::attach;
-use dialect::SectorDialect;
+use dialect::{Ask, SectorDialect};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The marks of other file systems lie within this many bytes of a disk's start.
@@ -39,15 +39,12 @@ fn connect(address: &Address, transport: Transport) -> io::Result<(Connection, V
     })
 }
 
-/// Fails if the disk holds a file system, or might. `first` is its first sector.
+/// Fails if the disk holds a file system. `start` is its first sector.
 pub fn spare_file_system(
-    server: &mut Connection,
     dialect: SectorDialect,
-    first: Option<Vec<u8>>,
+    mut start: Vec<u8>,
+    mut ask: impl Ask,
 ) -> anyhow::Result<()> {
-    let Some(mut start) = first else {
-        bail!("its first sector is unreadable, or the disk is in use; use --force to go ahead");
-    };
     let sector_bytes = dialect.sector_bytes.max(1);
     let whole = |reply: &[u8]| dialect.data_in(reply).filter(|data| data.len() >= sector_bytes);
     let places = (1..).map(|index| (index / dialect.shape.1, index % dialect.shape.1));
@@ -55,7 +52,7 @@ pub fn spare_file_system(
         if dialect.sector_bytes == 0 || !dialect.has(place) {
             break;
         }
-        let reply = server.ask(&dialect.read(place), Hope::that(&|reply| whole(reply).is_some()))?;
+        let reply = ask(&dialect.read(place), Hope::that(&|reply| whole(reply).is_some()))?;
         start.resize(index * sector_bytes, 0);
         start.extend(whole(&reply).unwrap_or_default());
     }

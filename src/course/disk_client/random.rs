@@ -9,7 +9,7 @@ use anyhow::{Context, bail, ensure};
 use rustc_hash::FxHashMap;
 
 use super::dialect::{Place, SectorDialect};
-use crate::course::connection::{Connection, Hope};
+use crate::course::connection::{Connection, Hope, Request};
 use crate::course::shell::Transport;
 use crate::course::shell::lines::without_line_end;
 use crate::course::shell::reply::{is_refusal, is_yes};
@@ -36,11 +36,15 @@ pub fn exercise(
     RandomRun { transport, count, seed, force }: RandomRun,
 ) -> anyhow::Result<()> {
     let (mut server, geometry) = super::connect(address, transport)?;
-    let (mut dialect, first) = SectorDialect::of_reads(&mut server, &geometry)?;
+    let manners = server.manners;
+    let mut ask = |request: &Request, hope: Hope| server.ask(request, hope);
+    let (mut dialect, first) = SectorDialect::of_reads(manners, &geometry, &mut ask)?;
     if !force {
-        super::spare_file_system(&mut server, dialect, first)?;
+        let first = first
+            .context("its first sector is unreadable, or the disk is in use; use --force to go ahead")?;
+        super::spare_file_system(dialect, first, &mut ask)?;
     }
-    dialect.learn_writes(|request, hope| server.ask(request, hope));
+    dialect.learn_writes(ask);
     let (written, patterns, totals) = Default::default();
     let random = fastrand::Rng::with_seed(seed);
     let mut exerciser = Exerciser { server, dialect, random, written, patterns, totals };

@@ -18,9 +18,7 @@ pub mod fuzz;
 #[cfg(test)]
 mod tests;
 
-pub use client::course::{ask, parse_sector, parse_shape, sector_bytes_in_hex};
-pub use client::{
-    Address, ConnectOptions, Contact, LABEL_BYTES, NOTICE_BYTES, RECONNECT_FOR, RemoteDisk, Route,
-};
+pub use client::course::{parse_sector, parse_shape, sector_bytes_in_hex};
+pub use client::{Address, Contact, LABEL_BYTES, NOTICE_BYTES, RECONNECT_FOR, RemoteDisk, Route};
 pub use nbd::{LockKind, PORT as NBD_PORT, WHOLE_DISK};
 pub use server::{DiskServer, Permission, Warden};

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::course::{self, CourseLink};
 use super::handshake::{self, Offer};
-use super::link::{Link, LinkError, Reported};
+use super::link::{Link, LinkError};
 use super::pipeline::Pipeline;
 use super::{Address, LABEL_BYTES};
 use crate::disk::Geometry;
@@ -23,13 +23,6 @@ const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 const LEAST_TIMEOUT: Duration = Duration::from_secs(1);
 /// Enough for any sector, and for the marks of other file systems.
 const START_BYTES: u64 = 4096;
-
-/// How to reach a whole served disk.
-pub struct ConnectOptions {
-    pub address: Address,
-    pub exclusive: bool,
-    pub timeout: Duration,
-}
 
 /// How to reach a served disk.
 #[derive(Clone, Debug)]
@@ -53,11 +46,6 @@ pub struct Contact {
 }
 
 impl Contact {
-    pub fn connect(options: &ConnectOptions) -> io::Result<Self> {
-        let (address, lock) = (options.address.clone(), options.exclusive.then_some(LockKind::Exclusive));
-        Self::reach(&Route { address, lock, bytes: WHOLE_DISK, timeout: options.timeout })
-    }
-
     /// Connects, in whichever protocol the server speaks. A disk that another client has locked is `ResourceBusy`.
     pub fn reach(route: &Route) -> io::Result<Self> {
         Self::reclaim(route, None)
@@ -125,12 +113,6 @@ impl Contact {
         self.link.read(self.route.bytes.start + offset - skipped_bytes as u64, &mut aligned)?;
         buffer.copy_from_slice(&aligned[skipped_bytes..][..buffer.len()]);
         Ok(())
-    }
-
-    /// Stores whole sectors, and waits until the server has acknowledged them.
-    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.link.write(self.route.bytes.start + offset, bytes, Reported::AtFlush)?;
-        Ok(self.link.settle()?)
     }
 }
 

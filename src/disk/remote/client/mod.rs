@@ -30,7 +30,7 @@ use parking_lot::Mutex;
 use crate::disk::remote::nbd::LockKind;
 use crate::disk::{Content, Disk, Geometry, Hints, Sector, Tag};
 pub use address::Address;
-pub use contact::{ConnectOptions, Contact, Route};
+pub use contact::{Contact, Route};
 use handshake::Offer;
 use link::{Link, LinkError, Reported};
 use reconnector::Reconnector;
