@@ -36,6 +36,13 @@ pub fn start(path: Option<&Path>) -> anyhow::Result<()> {
     Ok(builder.try_init()?)
 }
 
+/// Shows as notes what is logged while a disk is identified, which can be slow.
+pub fn show_identifying() {
+    let mut builder = env_logger::Builder::new();
+    builder.filter_module("platterfs::fs::attach::identify", LevelFilter::Info);
+    builder.format(|line, record| writeln!(line, "platterfs: note: {}", record.args())).try_init().ok();
+}
+
 fn open_log(path: &Path) -> anyhow::Result<File> {
     text_file::check(path)?;
     Ok(File::options().append(true).create(true).mode(0o600).open(path)?)

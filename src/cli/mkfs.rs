@@ -68,6 +68,9 @@ pub struct MkfsArgs {
 pub fn run(args: MkfsArgs) -> anyhow::Result<ExitCode> {
     let MkfsArgs { disk, size: size_bytes, cylinders, sectors, sector_size: sector_bytes, .. } = args;
     let MkfsArgs { from, owner, uuid, no_checksums, force, quiet, span, .. } = args;
+    if !quiet {
+        super::logging::show_identifying();
+    }
     let shape = Shape { size_bytes, cylinders, sectors, sector_bytes };
     let recipe = Recipe {
         shape,

@@ -1,6 +1,7 @@
 //! What a disk holds, and so what its geometry is, and whether it may be used as asked.
 
 use std::io;
+use std::time::{Duration, Instant};
 
 use super::{OpenMode, Shape, invalid, signatures};
 use crate::disk::Geometry;
@@ -10,6 +11,7 @@ use crate::fs::format::{SUPERBLOCK_BYTES, Superblock};
 const CHUNK_BYTES: u64 = 64 << 10;
 /// How much of each end of a disk is searched for data, when SEEK_DATA is not available.
 const END_BYTES: u64 = 1 << 20;
+const PATIENCE: Duration = Duration::from_millis(200);
 
 /// Fills a buffer from a byte offset. Both are multiples of 256, unless the medium ends there.
 pub(super) type ReadAt<'a> = &'a dyn Fn(u64, &mut [u8]) -> io::Result<()>;
@@ -204,8 +206,12 @@ impl Medium<'_> {
         let last_end = self.total_bytes.saturating_sub(END_BYTES) / CHUNK_BYTES * CHUNK_BYTES;
         let skip_middle = |offset: u64| if offset < END_BYTES { offset } else { offset.max(last_end) };
         let next = self.next_data.unwrap_or(&skip_middle);
-        let mut offset = next(0);
+        let (mut offset, mut began) = (next(0), self.served.map(|_| Instant::now()));
         while offset < self.total_bytes {
+            // A course's server gives one sector for each request, and may seek for each.
+            if began.take_if(|began| began.elapsed() > PATIENCE).is_some() {
+                log::info!("reading both ends of the disk, to see that it is blank; --force skips that");
+            }
             if self.read(offset, CHUNK_BYTES)?.iter().fold(0, |all, byte| all | byte) != 0 {
                 return Ok(false);
             }

@@ -45,6 +45,8 @@ fn chart(run: &TracedRun, curve: &Curve, size: Size, doublings: u32) -> Card {
     let mut remark = format!("At best {}: the other reads are each block's first.", units::percent(last.lru));
     if !run.records.iter().any(|record| record.event == Event::CacheHit) {
         remark += " This trace has only the reads that got past its client's own cache.";
+    } else {
+        remark += " Blocks read ahead count as misses here, but not in stats.";
     }
     if curve.is_sampled {
         remark += " Estimated from a sample.";

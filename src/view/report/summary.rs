@@ -61,7 +61,8 @@ pub fn totals(run: &TracedRun) -> String {
     if run.is_cut_short {
         remarks.push("the trace was cut short".into());
     }
-    format!("<dl>{figures}</dl>{}{}", note(&remarks.join(" · ")), note(&run.drive.replace(',', ", ")))
+    let scope = note("For the whole trace, with the work of mounting and unmounting.");
+    format!("<dl>{figures}</dl>{scope}{}{}", note(&remarks.join(" · ")), note(&run.drive.replace(',', ", ")))
 }
 
 /// A transfer that goes straight on has no seek, but may begin on the next cylinder.

@@ -83,6 +83,13 @@ fn random_catches_a_server_that_forgets() {
 }
 
 #[test]
+fn mkfs_says_why_it_reads_a_slow_server() {
+    let rig = Rig::new();
+    let _server = rig.serve("--cylinders 64 --sectors 16 -o seek-delay=10ms");
+    assert!(rig.sh("platterfs mkfs tcp://$TEXT 2>&1").contains("to see that it is blank"));
+}
+
+#[test]
 fn random_spares_a_formatted_disk_unless_forced() {
     for format in ["platterfs mkfs disk.img --size 4M", "truncate -s 4M disk.img; mkfs.ext4 -q disk.img"] {
         let rig = Rig::new();

@@ -138,6 +138,7 @@ fn each_kind_of_user_has_its_own_commands() {
         ("passwd owner key", [true, false, true, false]),
         ("passwd root key", [false, false, true, false]),
         ("cr third key", [false, false, true, false]),
+        ("deluser third", [false, false, true, false]),
         ("f", [false, false, true, false]),
     ];
     let disk = Disk::new("--size 4M");
@@ -157,6 +158,22 @@ fn each_kind_of_user_has_its_own_commands() {
             "{request}"
         );
     }
+}
+
+#[test]
+fn a_deleted_user_cannot_log_in_and_nobody_inherits_their_files() {
+    let disk = Disk::new("--size 4M");
+    run_script(&disk.image, "mkdir all\nchmod all 777\ncr al key\ncr bo key\n").exits(0);
+    let mut server = Server::on(&disk.image, "--trust");
+    let mut bo = server.framed();
+    bo.play("login bo key\n mk /all/secret\n chmod /all/secret 600 => Yes…");
+    server.framed().play("deluser bo => No the user is logged in\n deluser root => No the administrator…");
+    bo.play("logout");
+    server
+        .framed()
+        .play("deluser bo\n deluser bo => No no such user\n rmdir /bo\n deluser al\n stat /al => Yes…");
+    server.kill_and_restart();
+    server.framed().play("login bo key => No wrong…\n cr bo new\n login bo new\n cat /all/secret => No…");
 }
 
 #[test]
