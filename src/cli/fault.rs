@@ -23,7 +23,7 @@ use crate::fuse::control_socket::{ControlClient, FaultRequest};
   platterfs fault mnt add write-error --file mnt/notes.txt --once"
 )]
 pub struct FaultArgs {
-    /// The mount point
+    /// The mount point, or the address of a `disk serve` on this machine
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
     #[command(subcommand)]
@@ -80,7 +80,7 @@ struct Add {
 }
 
 pub fn run(args: FaultArgs) -> anyhow::Result<ExitCode> {
-    let (client, mut output) = (ControlClient::connect(&args.directory)?, io::stdout());
+    let (client, mut output) = (ControlClient::connect_to_drive(&args.directory)?, io::stdout());
     match args.action {
         Action::Add(Add { kind, sectors, file, below_checksums, once, after, probability, seed }) => {
             let when = When { after, once, probability, seed };

@@ -54,23 +54,26 @@ pub struct Observed<'a> {
     pub mounted: &'a Mounted,
 }
 
-impl Observed<'_> {
-    /// Answers until the client hangs up.
-    pub fn attend(&self, stream: &UnixStream) -> io::Result<()> {
-        let (recent, mut listening) = (Arc::new(RecentRequests::default()), None);
-        loop {
-            match receive(stream)? {
-                Question::Explain { checkpoint } => return self.explain(stream, checkpoint),
-                Question::Scrub { records_losses } => return self.scrub(stream, records_losses),
-                Question::Glance => {
-                    listening.get_or_insert_with(|| self.attached.drive.probe.listen(recent.clone()));
-                    send(stream, &Glance::take(self.files, &self.attached.drive, &recent))?;
-                }
-                Question::Map { cells } => {
-                    send(stream, &MapPicture::draw(self.attached.medium(), cells).ok())?
-                }
+/// Answers until the client hangs up. A disk server has no `mount`.
+pub fn attend(stream: &UnixStream, attached: &Attached, mount: Option<&Observed>) -> io::Result<()> {
+    let (recent, mut listening) = (Arc::new(RecentRequests::default()), None);
+    loop {
+        match (receive(stream)?, mount) {
+            (Question::Glance, _) => {
+                listening.get_or_insert_with(|| attached.drive.probe.listen(recent.clone()));
+                send(stream, &Glance::take(mount.map(|mount| mount.files), &attached.drive, &recent))?;
             }
+            (Question::Map { cells }, _) => send(stream, &MapPicture::draw(attached.medium(), cells).ok())?,
+            (Question::Explain { checkpoint }, Some(mount)) => return mount.explain(stream, checkpoint),
+            (Question::Scrub { records_losses }, Some(mount)) => return mount.scrub(stream, records_losses),
+            (_, None) => return Err(io::ErrorKind::Unsupported.into()),
         }
+    }
+}
+
+impl Observed<'_> {
+    pub fn attend(&self, stream: &UnixStream) -> io::Result<()> {
+        attend(stream, self.attached, Some(self))
     }
 
     fn scrub(&self, stream: &UnixStream, records_losses: bool) -> io::Result<()> {
@@ -123,6 +126,11 @@ impl Observation {
         let client = ControlClient::connect(directory)?;
         let place = client.point.directory.clone();
         Ok((Self(client.observe()?), place))
+    }
+
+    /// Of a mount, or of a disk server.
+    pub fn of_drive(place: &Path) -> io::Result<Self> {
+        Ok(Self(ControlClient::connect_to_drive(place)?.observe()?))
     }
 
     fn ask<T: DeserializeOwned>(&self, question: &impl Serialize) -> io::Result<T> {

@@ -15,7 +15,7 @@ use crate::fuse::control_socket::ControlClient;
   echo unsaved >mnt/notes.txt
   platterfs powercut mnt")]
 pub struct PowercutArgs {
-    /// The mount point
+    /// The mount point, or the address of a `disk serve` on this machine
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
     /// Keep a torn, random part of what was not yet durable
@@ -24,6 +24,6 @@ pub struct PowercutArgs {
 }
 
 pub fn run(args: PowercutArgs) -> anyhow::Result<ExitCode> {
-    ControlClient::connect(&args.directory)?.cut_power(args.seed)?;
+    ControlClient::connect_to_drive(&args.directory)?.cut_power(args.seed)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -10,6 +10,9 @@ use crate::fuse::control_socket::{ControlClient, Stats};
 use crate::proc;
 use crate::view::report::units::count;
 
+/// `explain` and `report` count otherwise, and students compare the three.
+const SCOPE: &str = "\n(since the start or the last --reset; blocks read ahead are no misses)";
+
 /// Show what a mount has asked of its disk and its cache
 ///
 /// The figures count from the mount, or from the last --reset. A change reaches the disk when it is
@@ -20,7 +23,7 @@ use crate::view::report::units::count;
   cp notes.txt mnt && sync mnt/notes.txt
   platterfs stats mnt")]
 pub struct StatsArgs {
-    /// The mount point
+    /// The mount point, or the address of a `disk serve` on this machine
     #[arg(value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     directory: PathBuf,
     /// Print one JSON object
@@ -32,9 +35,9 @@ pub struct StatsArgs {
 }
 
 pub fn run(args: StatsArgs) -> anyhow::Result<ExitCode> {
-    let Stats { figures, caveats } = ControlClient::connect(&args.directory)?.stats(args.reset)?;
+    let Stats { figures, caveats } = ControlClient::connect_to_drive(&args.directory)?.stats(args.reset)?;
     let notes = hints::on_stats(caveats, &args.directory);
-    let text = if args.json { serde_json::to_string_pretty(&figures)? } else { table(&figures) };
+    let text = if args.json { serde_json::to_string_pretty(&figures)? } else { table(&figures) + SCOPE };
     writeln!(io::stdout(), "{text}")?;
     // `stats --reset >/dev/null` shows no figure that a note could explain.
     if !std::fs::read_link(proc::path_of(&io::stdout())).is_ok_and(|output| output == *"/dev/null") {

@@ -6,3 +6,4 @@ pub mod manners;
 pub mod connection;
 pub mod disk_client;
 pub mod schedule;
+pub mod last_write;

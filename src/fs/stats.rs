@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Counters, Mechanics, Timing, Totals};
+use crate::disk::{Counters, Drive, Mechanics, Timing, Totals};
 use crate::fs::ops::FileSystem;
 
 /// One reading of the meter.
@@ -33,6 +33,18 @@ pub struct Figures {
 pub struct Caveats {
     pub has_unsynced_changes: bool,
     pub is_untimed: bool,
+}
+
+impl Stats {
+    /// For a drive with no file system above it.
+    pub fn of_drive(drive: &Drive, reset: bool) -> Self {
+        let disk = if reset { drive.counters().reset() } else { drive.counters().totals() };
+        let is_untimed = drive.mechanics().timing == Timing::Instant;
+        Self {
+            figures: Figures { disk, cache_hits: 0, cache_misses: 0, journal_commits: 0 },
+            caveats: Caveats { has_unsynced_changes: false, is_untimed },
+        }
+    }
 }
 
 impl Figures {

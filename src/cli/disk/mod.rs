@@ -1,5 +1,6 @@
 //! `platterfs disk`: the bare drive, with no file system in the way.
 
+mod control;
 mod serve;
 mod shell;
 mod random;

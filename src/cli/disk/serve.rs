@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 
+use super::control::ServedDrive;
 use crate::cli::admission::Admission;
 use crate::cli::options::{OptionSet, Scope};
 use crate::cli::span::SpanArgs;
@@ -16,6 +17,7 @@ use crate::disk::remote::net::{Listener, StandardStreams, Stop, Stream};
 use crate::disk::remote::sectors::{self, Dialect};
 use crate::disk::remote::{DiskServer, NBD_PORT, Permission, Warden};
 use crate::fs::attach::{self, Attached, Location, Shape};
+use crate::fuse::control_socket::ControlServer;
 
 /// Serve an image's sectors, to text clients, NBD clients and tcp:// mounts
 ///
@@ -56,6 +58,9 @@ pub struct DiskServeArgs {
     /// Answer I with `Yes CYLINDERS SECTORS`
     #[arg(long)]
     yes_geometry: bool,
+    /// Lose power after storing this many writes, to show what a client's file system is left with
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    stop_after_writes: Option<u64>,
     #[command(flatten)]
     span: SpanArgs,
     /// seek-delay=TIME, profile=hdd, clock=real|virtual, scheduler=NAME, trace=FILE, log=FILE, ro
@@ -79,20 +84,31 @@ pub fn run(args: DiskServeArgs) -> anyhow::Result<ExitCode> {
     let warden =
         ImageWarden { attached: attached.clone(), admission: Admission::to(&location, args.allow_other)? };
     let dialect = Dialect { hex: args.hex, linear: args.linear, yes_geometry: args.yes_geometry };
-    let server = DiskServer::new(attached.disk.clone(), dialect, !options.files.read_only)
-        .with_warden(Arc::new(warden));
+    let drive = ServedDrive::new(attached.clone(), stop.clone());
+    let disk = args.stop_after_writes.map_or(attached.disk.clone(), |writes| drive.lasting(writes));
+    let controls = Vec::from_iter(listeners.iter().filter_map(|listener| drive.control_at(listener)));
+    let server = DiskServer::new(disk, dialect, !options.files.read_only).with_warden(Arc::new(warden));
     hints::on_drive(&args.options, &options).print();
     for (index, listener) in listeners.iter().enumerate() {
         announce(listener, nbd_listener == Some(index), args.stdio);
     }
 
     let listen = || server.listen(&listeners, nbd_listener, &stop);
-    let outcome = match args.stdio {
-        true => serve_standard_streams(&server, &stop, listen),
-        false => listen().map_err(Into::into),
-    };
-    // Flush even if serving failed: clients were told that their writes were done.
-    attached.disk.flush().with_context(|| format!("{location}: cannot flush"))?;
+    let outcome = std::thread::scope(|scope| {
+        scope.spawn(|| drive.end_stalls_at_stop());
+        let outcome = match args.stdio {
+            true => serve_standard_streams(&server, &stop, listen),
+            false => listen().map_err(Into::into),
+        };
+        stop.request();
+        outcome
+    });
+    let flushed = drive.finish().with_context(|| format!("{location}: cannot flush"));
+    let waiters = Vec::from_iter(controls.into_iter().map(ControlServer::stop));
+    // `powercut` returns once the disk and the port are free.
+    drop((server, drive, attached, listeners));
+    waiters.into_iter().for_each(|waiters| waiters.announce(&Ok(())));
+    flushed?;
     outcome?;
     Ok(ExitCode::SUCCESS)
 }

@@ -11,6 +11,7 @@ use std::{fs, thread};
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use super::listeners::{as_address, listening_at};
 use super::messages::{ControlReply, ControlRequest, is_trusted, receive, send, socket_prefix};
 use super::{FaultRequest, MountPoint, Stats};
 use crate::disk::FaultStatus;
@@ -38,6 +39,23 @@ impl ControlClient {
         let named = |error| prefixed(shown(directory), error);
         let point = MountPoint::at(directory).map_err(named)?;
         Ok(Self { stream: reach(&point).map_err(named)?, point })
+    }
+
+    /// As [`Self::connect`], but if nothing is mounted on `place`, it may be the address of a disk server.
+    pub fn connect_to_drive(place: &Path) -> io::Result<Self> {
+        let Some(address) = place.to_str().and_then(as_address).filter(|_| MountPoint::at(place).is_err())
+        else {
+            return Self::connect(place);
+        };
+        let connect = || {
+            let point = listening_at(&address)?;
+            // The list of sockets can miss one, so it is read twice.
+            if socket_names(&point)?.is_empty() && socket_names(&point)?.is_empty() {
+                return Err(io::Error::other("the program that listens there is not `platterfs disk serve`"));
+            }
+            Ok(Self { stream: reach(&point)?, point })
+        };
+        connect().map_err(|error| prefixed(shown(place), error))
     }
 
     /// With `reset`, counting starts again after these figures.

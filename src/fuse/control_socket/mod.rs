@@ -9,11 +9,13 @@
 mod table;
 mod messages;
 mod snapshot;
+mod listeners;
 mod client;
 mod server;
 
 pub use crate::fs::stats::Stats;
 pub use client::ControlClient;
+pub use listeners::listening_at;
 pub use messages::{FaultRequest, receive, send};
 pub use server::{ControlServer, Daemon};
 pub use table::{MountPoint, SUBTYPE};

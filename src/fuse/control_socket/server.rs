@@ -23,27 +23,47 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 /// How often a client hears that the write-back of mmap pages goes on.
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
-/// What a mount does for its socket's clients.
+/// What a mount does for its socket's clients. A disk server does only what has no default here.
 pub trait Daemon: Send + Sync + 'static {
     /// Whether the kernel still has the mount.
-    fn is_mounted(&self) -> bool;
+    fn is_mounted(&self) -> bool {
+        true
+    }
     fn stats(&self, reset: bool) -> Stats;
     fn faults(&self, request: FaultRequest) -> io::Result<Vec<FaultStatus>>;
     /// Changes the daemon's options, unless it is a trial. Returns the flags that the kernel should have.
-    fn remount(&self, options: &[String], is_trial: bool) -> io::Result<libc::c_ulong>;
-    fn snapshot(&self, receiver: &mut dyn Receiver) -> io::Result<()>;
+    fn remount(&self, _options: &[String], _is_trial: bool) -> io::Result<libc::c_ulong> {
+        needs_mount()
+    }
+    fn snapshot(&self, _receiver: &mut dyn Receiver) -> io::Result<()> {
+        needs_mount()
+    }
     /// Fails if this mount can have no shell beside it.
-    fn check_shell(&self) -> io::Result<()>;
-    fn shell(&self, stream: UnixStream) -> io::Result<()>;
+    fn check_shell(&self) -> io::Result<()> {
+        needs_mount()
+    }
+    fn shell(&self, _stream: UnixStream) -> io::Result<()> {
+        needs_mount()
+    }
     fn observe(&self, stream: &UnixStream) -> io::Result<()>;
     /// A client has unmounted. `None` if that ends the mount; otherwise, how writing everything went.
-    fn unmounted(&self) -> Option<io::Result<()>>;
+    fn unmounted(&self) -> Option<io::Result<()>> {
+        Some(needs_mount())
+    }
     /// A client is about to abort the connection: takes from the kernel what would be lost with it.
-    fn prepare_abort(&self) -> io::Result<()>;
+    fn prepare_abort(&self) -> io::Result<()> {
+        needs_mount()
+    }
     /// A number that grows for as long as [`Daemon::prepare_abort`] makes progress.
-    fn progress(&self) -> u64;
+    fn progress(&self) -> u64 {
+        0
+    }
     /// Asks the daemon to end the mount with a power cut.
     fn cut_power(&self, seed: Option<u64>);
+}
+
+fn needs_mount<T>() -> io::Result<T> {
+    Err(io::Error::other("it is a disk server, and that needs a mount"))
 }
 
 pub struct ControlServer {
@@ -123,7 +143,7 @@ impl ControlState {
             return None;
         }
         let greeting: ControlReply<()> = if !is_trusted(&stream, &self.point) {
-            Err(format!("only its owner (uid {}) and root may control this mount", self.point.owner))
+            Err(format!("only its owner (uid {}) and root may control it", self.point.owner))
         } else if others >= MAX_CONNECTIONS {
             Err(format!("its daemon has {MAX_CONNECTIONS} connections already; close some shells"))
         } else {

@@ -19,7 +19,7 @@ const READINGS: usize = 3;
 /// The kernel's own device numbers have this many bits of minor.
 const MINOR_BITS: u32 = 20;
 
-/// One mount of a platterfs.
+/// One mount of a platterfs. A disk server has a control socket of the same kind, and stands as one.
 #[derive(Clone, Debug)]
 pub struct MountPoint {
     pub directory: PathBuf,
@@ -65,6 +65,12 @@ impl MountPoint {
             id: u64::MAX,
             has_our_subtype: false,
         })
+    }
+
+    /// A disk server, which is known by the inode of the socket on which it listens.
+    pub(super) fn of_listener(address: &str, inode: u64, owner: u32) -> Self {
+        let (directory, device) = (address.into(), format!("tcp:{inode}"));
+        Self { directory, device, owner, source: OsString::new(), id: u64::MAX, has_our_subtype: false }
     }
 
     fn with_id(id: Option<u64>) -> io::Result<Option<Self>> {

@@ -2,7 +2,7 @@
 
 use crossterm::style::Color;
 
-use super::glance::{Glance, PastRequest};
+use super::glance::{FilesGlance, Glance, PastRequest};
 use crate::disk::trace::{Event, kind_name};
 use crate::disk::{Content, Operation};
 use crate::view::inspect::MapPicture;
@@ -26,6 +26,13 @@ pub struct WatchFrame<'a> {
 /// How many letters the map has room for, on a screen of this many columns and rows.
 pub fn map_cells((columns, rows): (usize, usize)) -> u64 {
     (track_width(columns) * map_rows(rows)) as u64
+}
+
+/// The screen between one mount and the next.
+pub fn waiting_rows(title: &str, (columns, _): (usize, usize)) -> Vec<Row> {
+    let mut row = plain(&format!("It has ended; waiting for {title}. q quits"));
+    row.truncate(columns.saturating_sub(1));
+    vec![row]
 }
 
 fn track_width(columns: usize) -> usize {
@@ -147,34 +154,46 @@ impl WatchFrame<'_> {
     }
 
     fn figures(&self) -> Vec<Row> {
-        let Glance { cache_hits: hits, cache_misses: misses, journal, totals, .. } = self.glance;
-        let rate = match hits + misses {
-            0 => "-".into(),
-            references => units::percent(*hits as f64 / references as f64),
-        };
-        let cache =
-            format!("{} {rate}: {} of {}", gauge(*hits, hits + misses), count(*hits), count(hits + misses));
-        let size = journal.size_blocks;
-        let fill = match journal.used_blocks {
-            Some(used) => {
-                format!("{} {} of {} blocks", gauge(used, size), count(used), count(size))
-            }
-            None => format!("[{:^GAUGE_WIDTH$}]", "writing"),
-        };
-        let (running, logged) = (count(journal.running_blocks as u64), count(journal.logged_blocks as u64));
-        let commits = counted(journal.records_written, "commit");
+        let Glance { files, totals, .. } = self.glance;
         let (reads, writes, flushes) = (count(totals.reads), count(totals.writes), count(totals.flushes));
         let travel = counted(totals.cylinders_travelled, "cylinder");
         let rows = [
-            ("cache hit rate", cache),
-            ("journal", fill),
-            ("", format!("{commits}; blocks: {running} uncommitted, {logged} not yet home")),
             ("requests", format!("reads {reads}, writes {writes}, flushes {flushes}")),
             (
                 "seeks",
                 format!("{}, over {travel}; disk time {:.3} s", count(totals.seeks), totals.disk_seconds),
             ),
         ];
-        rows.map(|(label, text)| labelled(label, plain(&text))).into()
+        files
+            .iter()
+            .flat_map(file_figures)
+            .chain(rows)
+            .map(|(label, text)| labelled(label, plain(&text)))
+            .collect()
     }
+}
+
+fn file_figures(
+    FilesGlance { cache_hits: hits, cache_misses: misses, journal }: &FilesGlance,
+) -> [(&'static str, String); 3] {
+    let rate = match hits + misses {
+        0 => "-".into(),
+        references => units::percent(*hits as f64 / references as f64),
+    };
+    let cache =
+        format!("{} {rate}: {} of {}", gauge(*hits, hits + misses), count(*hits), count(hits + misses));
+    let size = journal.size_blocks;
+    let fill = match journal.used_blocks {
+        Some(used) => {
+            format!("{} {} of {} blocks", gauge(used, size), count(used), count(size))
+        }
+        None => format!("[{:^GAUGE_WIDTH$}]", "writing"),
+    };
+    let (running, logged) = (count(journal.running_blocks as u64), count(journal.logged_blocks as u64));
+    let commits = counted(journal.records_written, "commit");
+    [
+        ("cache hit rate", cache),
+        ("journal", fill),
+        ("", format!("{commits}; blocks: {running} uncommitted, {logged} not yet home")),
+    ]
 }

@@ -1,11 +1,11 @@
-//! A mount at one moment. Taking it never waits for the disk.
+//! A mount or a disk server at one moment. Taking it never waits for the disk.
 
 use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{Content, Drive, DriveListener, Operation, Served, Totals};
+use crate::disk::{Content, Disk, Drive, DriveListener, Operation, Served, Totals};
 use crate::fs::FileSystem;
 use crate::fs::journal::probe::JournalGauge;
 
@@ -51,27 +51,43 @@ pub struct Glance {
     pub queue: Vec<u32>,
     pub recent: Vec<PastRequest>,
     pub totals: Totals,
+    /// A disk server has none.
+    pub files: Option<FilesGlance>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct FilesGlance {
     pub cache_hits: u64,
     pub cache_misses: u64,
     pub journal: JournalGauge,
 }
 
 impl Glance {
-    pub fn take(files: &FileSystem, drive: &Drive, recent: &RecentRequests) -> Self {
-        let (position, cache) = (drive.position(), files.cache_counts());
+    pub fn take(files: Option<&FileSystem>, drive: &Drive, recent: &RecentRequests) -> Self {
+        let position = drive.position();
         let recent = recent.0.lock().iter().copied().collect();
         Self {
             drive: drive.mechanics().to_string(),
             can_queue: drive.mechanics().sleeps(),
-            cylinders: files.layout().geometry().cylinders(),
+            cylinders: drive.geometry().cylinders(),
             head: position.cylinder,
             target: position.target,
             queue: position.queue,
             recent,
             totals: drive.counters().totals(),
-            cache_hits: cache.hits,
-            cache_misses: cache.misses,
-            journal: files.journal_gauge(),
+            files: files.map(|files| {
+                let cache = files.cache_counts();
+                FilesGlance {
+                    cache_hits: cache.hits,
+                    cache_misses: cache.misses,
+                    journal: files.journal_gauge(),
+                }
+            }),
         }
+    }
+
+    /// A number that grows whenever the map may have changed.
+    pub fn changes(&self) -> u64 {
+        self.files.as_ref().map_or(self.totals.flushes, |files| files.journal.records_written)
     }
 }

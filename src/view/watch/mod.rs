@@ -7,6 +7,6 @@ mod glance;
 mod frame;
 mod terminal;
 
-pub use frame::{WatchFrame, map_cells};
+pub use frame::{WatchFrame, map_cells, waiting_rows};
 pub use glance::{Glance, RecentRequests};
 pub use terminal::FullScreen;

@@ -10,14 +10,18 @@ struct Viewer<'a>(&'a Disk);
 
 impl<'a> Viewer<'a> {
     fn open(disk: &'a Disk, environment: &str) -> Self {
+        Self::of(disk, "mnt", environment)
+    }
+
+    fn of(disk: &'a Disk, place: &str, environment: &str) -> Self {
         let script = format!(
-            "stty -g >before; echo earlier; env -u NO_COLOR {environment} platterfs watch mnt
+            "stty -g >before; echo earlier; env -u NO_COLOR {environment} platterfs watch {place}
              echo left with $?; stty -g >after; sleep 240"
         );
         std::fs::write(disk.scratch.join("view.sh"), script).unwrap();
         let viewer = Self(disk);
         viewer.tmux("-f /dev/null new-session -d -x 80 -y 24 env \"PATH=$PATH\" sh view.sh");
-        viewer.expect("# data");
+        viewer.expect("S superblock");
         viewer
     }
 
@@ -72,7 +76,7 @@ fn it_follows_the_mount_and_q_works_even_if_the_daemon_is_stopped() {
 }
 
 #[test]
-fn it_needs_no_colour_costs_the_drive_nothing_and_ends_with_the_mount() {
+fn it_needs_no_colour_costs_the_drive_nothing_and_outlasts_the_mount() {
     let disk = Disk::new("--size 16M");
     let mount = disk.mount("commit=600");
     mount.sh("seq 100000 >a; sync a").succeeds();
@@ -82,7 +86,23 @@ fn it_needs_no_colour_costs_the_drive_nothing_and_ends_with_the_mount() {
     assert!(!viewer.has_colour());
     assert_eq!(mount.command("stats").succeeds(), before);
     mount.unmount();
-    viewer.expect("the mount has ended");
+    viewer.expect("waiting for");
+    let _again = disk.mount("seek-delay=7us");
+    viewer.expect("seek-delay=7us");
+    viewer.tmux("send-keys q");
+    viewer.assert_restored();
+}
+
+#[test]
+fn it_watches_a_disk_server() {
+    let disk = Disk::new("--size 16M");
+    let server = disk.scratch.sh("exec platterfs disk serve disk.img --listen 127.0.0.1:0").start();
+    eventually("the server", || server.stdout().ends_with('\n'));
+    let address = server.stdout().replace("listening on", "").trim().to_owned();
+    let viewer = Viewer::of(&disk, &address, "");
+    disk.scratch.sh(&format!("platterfs disk shell {address} <<<'R 900 0'")).succeeds();
+    viewer.expect("head 900");
+    viewer.tmux("send-keys q");
     viewer.assert_restored();
 }
 

@@ -6,6 +6,7 @@ mod odd_server;
 mod protocol;
 mod bad_peers;
 mod tools;
+mod breaking;
 mod stock_clients;
 mod mounts;
 mod outages;

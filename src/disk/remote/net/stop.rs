@@ -32,6 +32,11 @@ impl Stop {
         Ok(stop)
     }
 
+    /// Returns once the stop has been asked for.
+    pub fn wait(&self) {
+        let _ = super::stream::first_ready(&[self.as_fd()], None);
+    }
+
     /// Asks for the stop.
     pub fn request(&self) {
         // A full socket means that it has been asked for already.
