@@ -3,6 +3,7 @@
 mod opening;
 mod holding;
 mod names;
+mod spans;
 mod host;
 mod mechanics;
 mod traces;
