@@ -12,6 +12,7 @@ use crate::cli::admission::Admission;
 use crate::cli::options::{OptionSet, Scope};
 use crate::cli::span::SpanArgs;
 use crate::cli::{hints, logging, warn_if_exposed};
+use crate::disk::Image;
 use crate::disk::remote::framing::Conversation;
 use crate::disk::remote::net::{Listener, StandardStreams, Stop, Stream};
 use crate::disk::remote::sectors::{self, Dialect};
@@ -129,6 +130,10 @@ impl Warden for ImageWarden {
 
     fn end_writing(&self) {
         self.attached.erase_claim();
+    }
+
+    fn sparse_image(&self) -> Option<&Image> {
+        self.attached.sparse_image()
     }
 }
 

@@ -22,6 +22,16 @@ fn nbdinfo_nbdcopy_and_qemu_io_work_on_a_quick_drive_and_a_slow_one() {
 }
 
 #[test]
+fn holes_are_kept_on_the_way_in_and_out() {
+    let rig = Rig::new();
+    rig.sh("head -c 2M /dev/urandom >disk.img; truncate -s 256M disk.img sparse");
+    let _server = rig.serve("");
+    rig.sh("seq 999 | dd of=sparse bs=1 seek=$((100 << 20)) conv=notrunc; nbdcopy sparse nbd://$NBD; nbdcopy nbd://$NBD copy");
+    rig.sh("cmp sparse disk.img; cmp sparse copy; for file in disk.img copy; do test $(stat -c %b $file) -lt 1024; done");
+    assert_eq!(rig.sh("nbdinfo --map nbd://$NBD | awk '{ print $4 }'"), "hole,zero\ndata\nhole,zero\n");
+}
+
+#[test]
 fn zeros_are_written_to_exactly_the_bytes_named() {
     for options in ["", "-o seek-delay=1"] {
         let rig = Rig::new();

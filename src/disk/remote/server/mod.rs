@@ -56,9 +56,7 @@ pub trait Warden: Send + Sync {
     fn end_writing(&self);
 
     /// The image, if its holes are the disk's at present.
-    fn sparse_image(&self) -> Option<&Image> {
-        None
-    }
+    fn sparse_image(&self) -> Option<&Image>;
 }
 
 /// Serves one disk. It logs each request, and the reason for each refusal, at the level `info`.

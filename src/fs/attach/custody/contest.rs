@@ -23,10 +23,9 @@ pub fn occupied_by(who: impl ToString) -> io::Error {
     io::Error::new(io::ErrorKind::ResourceBusy, Occupant(who.to_string()))
 }
 
-/// Fails if a live process has claimed the disk. One that cannot be asked is watched for `patience`.
-pub fn check_no_writer(site: &Site, patience: Duration) -> io::Result<()> {
-    let current = || site.read().ok().and_then(|head| head.claim());
-    let Some(claim) = current().filter(|claim| !claim.holder.has_other_file_than(site.file_id)) else {
+/// Fails if `claim`, which the disk shows, is that of a live process. One that cannot be asked is watched for `patience`.
+pub fn check_no_writer(site: &Site, claim: Option<Claim>, patience: Duration) -> io::Result<()> {
+    let Some(claim) = claim.filter(|claim| !claim.holder.has_other_file_than(site.file_id)) else {
         return Ok(());
     };
     let line = Line::to(&claim.holder)?;

@@ -38,17 +38,23 @@ pub struct Custody {
     tenure: Arc<Tenure>,
     /// Missing while the disk has no superblock. Locked during a change of role, and before the role.
     presence: Mutex<Option<Presence>>,
+    /// A claim that was found to be nobody's, and is not waited for again.
+    dismissed: Mutex<Option<Claim>>,
 }
 
 impl Custody {
     /// Fails if the disk is being written, as far as a glance can tell.
     pub fn glance(site: &Site) -> io::Result<()> {
-        contest::check_no_writer(site, GLANCE)
+        contest::check_no_writer(site, site.read().ok().and_then(|head| head.claim()), GLANCE)
     }
 
     /// Fails if the disk is being written. From now on, writers on this machine are kept out.
     pub fn enter(site: Site) -> io::Result<Self> {
-        let custody = Self { tenure: Arc::new(Tenure::new(site)), presence: Mutex::default() };
+        let custody = Self {
+            tenure: Arc::new(Tenure::new(site)),
+            presence: Mutex::default(),
+            dismissed: Mutex::default(),
+        };
         custody.await_vacancy(&mut custody.presence.lock())?;
         Ok(custody)
     }
@@ -101,7 +107,9 @@ impl Custody {
         if family != presence.as_ref().map(|presence| presence.name.family.get()) {
             *presence = family.map(|family| Presence::start(family, self.tenure.clone())).transpose()?;
         }
-        contest::check_no_writer(site, contest::PATIENCE)?;
+        let (claim, mut dismissed) = (site.read().ok().and_then(|head| head.claim()), self.dismissed.lock());
+        contest::check_no_writer(site, claim.filter(|_| claim != *dismissed), contest::PATIENCE)?;
+        *dismissed = claim;
         site.forget_cache();
         Ok(site.read().ok())
     }
