@@ -8,10 +8,12 @@ mod write_cache;
 #[cfg(test)]
 mod tests;
 
+use std::cell::Cell;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
@@ -21,6 +23,11 @@ pub use spec::{Fault, FaultKind, FaultStatus, Place, When};
 use write_cache::WriteCache;
 
 const MAX_FAULTS: usize = 256;
+
+thread_local! {
+    /// When a stall lets this thread's reads go.
+    static READS_GO_AT: Cell<Option<Instant>> = const { Cell::new(None) };
+}
 
 #[derive(Default)]
 struct FaultTable {
@@ -87,6 +94,14 @@ impl Faults {
         self.cleared.notify_all();
     }
 
+    /// Runs `work`, whose reads a stall holds up only until `limit` has passed. Its writes wait like any others.
+    pub fn reading_past_stalls<T>(limit: Duration, work: impl FnOnce() -> T) -> T {
+        READS_GO_AT.set(Some(Instant::now() + limit));
+        let outcome = work();
+        READS_GO_AT.set(None);
+        outcome
+    }
+
     fn sectors(&self, first: Sector, length_bytes: usize) -> Range<u64> {
         first.0..first.0.saturating_add((length_bytes / self.geometry().sector_bytes()) as u64)
     }
@@ -115,7 +130,10 @@ impl Faults {
         let is_uncleared = |table: &mut FaultTable| table.times_cleared == times_cleared;
         // Waiting on the condition variable releases the table, so `clear` can end the wait.
         if effect.stalls {
-            self.cleared.wait_while(&mut table, is_uncleared);
+            match READS_GO_AT.get().filter(|_| request.operation == Operation::Read) {
+                Some(deadline) => drop(self.cleared.wait_while_until(&mut table, is_uncleared, deadline)),
+                None => self.cleared.wait_while(&mut table, is_uncleared),
+            }
         } else if !effect.delay.is_zero() {
             self.cleared.wait_while_for(&mut table, is_uncleared, effect.delay);
         }

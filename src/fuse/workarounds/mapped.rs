@@ -16,12 +16,14 @@
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use fuser::Errno;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::disk::Faults;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::InodeNo;
 use crate::fs::{Contents, FallocateMode, Metadata, Seek, Written};
@@ -31,6 +33,8 @@ use crate::fuse::{Bridge, RequestError, Requester};
 const MAX_NOTED_HOLES: usize = 32;
 /// The other workers are left for the writes that these wait for.
 const MAX_COLLECTORS: usize = crate::fuse::workers::MAX_THREADS / 2;
+/// How long a stall may hold up the metadata that written-back pages need.
+const STALLED_READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What the daemon knows of the kernel's page cache.
 pub struct PageCache {
@@ -302,7 +306,9 @@ impl Bridge {
         offset: u64,
         pages: &[u8],
     ) -> Result<usize> {
-        let outcome = match self.files.write(caller, inode, offset, pages) {
+        // The host's sync waits for this reply, so a stall must not keep the pages from reaching the cache.
+        let write = || self.files.write(caller, inode, offset, pages);
+        let outcome = match Faults::reading_past_stalls(STALLED_READ_TIMEOUT, write) {
             Err(Error::WouldBlock) => return Err(Error::WouldBlock),
             Ok(written) if self.finish_write(inode, written) < pages.len() => Err(Error::NoSpace),
             outcome => outcome.map(drop),

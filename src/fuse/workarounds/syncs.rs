@@ -11,8 +11,8 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, OnceLock};
-use std::thread::{self, JoinHandle};
+use std::sync::{Arc, OnceLock, Weak};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use fuser::{InitFlags, KernelConfig};
@@ -80,13 +80,14 @@ pub struct Syncs {
     /// `None` if the mount wants none.
     is_stalled: Option<StallCheck>,
     gauges: OnceLock<Gauges>,
-    /// The last sync that was left behind in a stall.
-    abandoned: Mutex<Option<JoinHandle<()>>>,
+    /// Alive until the last sync that was left behind in a stall has ended.
+    abandoned: Mutex<Weak<()>>,
 }
 
 impl Syncs {
     pub fn new(is_stalled: Option<StallCheck>) -> Arc<Self> {
-        Arc::new(Self { is_stalled, gauges: OnceLock::new(), abandoned: Mutex::default() })
+        let (gauges, abandoned) = Default::default();
+        Arc::new(Self { is_stalled, gauges, abandoned })
     }
 
     /// Takes [`SyncRoute::Flag`] where it is offered.
@@ -104,16 +105,28 @@ impl Syncs {
         }
     }
 
-    /// Runs on a worker.
+    /// SYNCFS, on a worker.
     pub fn serve(self: &Arc<Self>, dispatcher: &Dispatcher) -> Result<()> {
+        let syncs = Arc::clone(self);
+        self.unless_stalled(dispatcher, move |bridge| syncs.make_durable(bridge))
+    }
+
+    fn unless_stalled(
+        &self,
+        dispatcher: &Dispatcher,
+        sync: impl FnOnce(&Bridge) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
         let is_stalled = || self.is_stalled.as_ref().is_some_and(|check| check());
         let stall = || Err(io::Error::other("a sync fails, since the disk is stalled").into());
-        if self.abandoned.lock().as_ref().is_some_and(|sync| !sync.is_finished()) && is_stalled() {
+        if self.abandoned.lock().strong_count() > 0 && is_stalled() {
             return stall();
         }
-        let (syncs, dispatcher, (done, outcome)) = (Arc::clone(self), dispatcher.clone(), mpsc::channel());
-        let work = move || dispatcher.now(|bridge| drop(done.send(syncs.make_durable(bridge))));
-        let sync = thread::Builder::new().name("sync".into()).spawn(work)?;
+        let (running, (done, outcome)) = (Arc::new(()), mpsc::channel());
+        let this_sync = Arc::downgrade(&running);
+        dispatcher.aside(move |bridge| {
+            let _running = running;
+            done.send(sync(bridge)).ok();
+        });
         let mut last_unstalled = Instant::now();
         while last_unstalled.elapsed() < STALL_TIMEOUT {
             match outcome.recv_timeout(STALL_POLL_INTERVAL) {
@@ -125,7 +138,7 @@ impl Syncs {
                 Err(RecvTimeoutError::Timeout) => last_unstalled = Instant::now(),
             }
         }
-        *self.abandoned.lock() = Some(sync);
+        *self.abandoned.lock() = this_sync;
         stall()
     }
 

@@ -67,6 +67,18 @@ fn a_stall_fails_a_sync_of_its_mount_and_of_one_whose_image_is_on_it_as_root() {
 }
 
 #[test]
+fn a_stall_fails_a_sync_that_finds_stores_and_loses_none_as_root() {
+    // Nothing has been written yet, so the first store needs a bitmap from the disk.
+    let script = format!(
+        "platterfs mount disk.img mnt -o commit=999,readahead=0; {MAPPER} ask 'pages[:] = b\"x\" * len(pages)'
+         platterfs fault mnt add stall >/dev/null; (sleep 30; platterfs fault mnt clear) >/dev/null &
+         sync -f mnt 2>&1 | grep -c Input/output || true
+         platterfs fault mnt clear; sync -f mnt; durable file | tr -dc x | wc -c"
+    );
+    prints(&script, "1\n1048576\n");
+}
+
+#[test]
 fn the_mount_table_names_the_disk_and_only_a_mount_that_wants_syncs_has_a_device_as_root() {
     let script = r#"
         for options in volatile nosyncfs; do platterfs mount disk.img mnt -o $options; kind; umount mnt; done
