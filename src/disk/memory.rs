@@ -33,6 +33,11 @@ impl MemoryDisk {
         Self { geometry, pages: RwLock::new(self.pages.read().clone()) }
     }
 
+    /// How much memory it takes, with what it shares.
+    pub fn stored_bytes(&self) -> u64 {
+        (self.pages.read().len() * PAGE_BYTES) as u64
+    }
+
     /// Gives `visit` each piece that is not all zeros, with its offset in bytes, in no particular order.
     pub fn each_written(&self, mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>) -> io::Result<()> {
         let pages = self.pages.read();

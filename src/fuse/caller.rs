@@ -24,6 +24,8 @@ pub struct Requester {
     /// Set if it has said whether an ACL from this caller leaves the setgid bit. procfs may show other ids, or none.
     pub keeps_set_gid: Option<bool>,
     pub writes_mapping: bool,
+    pub syncs_data: bool,
+    pub syncs_metadata: bool,
     /// Under `-o writeback` the kernel dates changes of contents itself.
     pub has_dated_change: bool,
     pub may_append: bool,
@@ -49,6 +51,8 @@ impl From<&fuser::Request> for Requester {
             keeps_set_id: None,
             keeps_set_gid: None,
             writes_mapping: false,
+            syncs_data: false,
+            syncs_metadata: false,
             has_dated_change: false,
             may_append: false,
             ignores_flags: false,
@@ -186,5 +190,13 @@ impl Caller for Requester {
 
     fn writes_mapping(&self) -> bool {
         self.writes_mapping
+    }
+
+    fn syncs_data(&self) -> bool {
+        self.syncs_data
+    }
+
+    fn syncs_metadata(&self) -> bool {
+        self.syncs_metadata
     }
 }

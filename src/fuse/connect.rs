@@ -35,6 +35,8 @@ pub struct KernelOptions {
     pub trace: Option<std::sync::Arc<crate::disk::Trace>>,
     /// Asks to hear of syncs. Every sync on the host then waits for this mount, unless this says that it is stalled.
     pub syncs_unless: Option<StallCheck>,
+    /// The mount is for a few requests, so more than one reader would not repay its start.
+    pub is_brief: bool,
 }
 
 impl Default for KernelOptions {
@@ -47,6 +49,7 @@ impl Default for KernelOptions {
             allows_idmap: false,
             trace: None,
             syncs_unless: None,
+            is_brief: false,
         }
     }
 }
@@ -77,7 +80,7 @@ pub fn connect(
 ) -> io::Result<Connection> {
     let mut config = Config::default();
     config.mount_options = vec![MountOption::DefaultPermissions];
-    config.n_threads = Some(reader_count);
+    config.n_threads = Some(if options.is_brief { 1 } else { reader_count });
     // The kernel keeps to the other audiences by itself, and fuser's check would refuse another user's sync.
     let admitted = if options.audience == Audience::RootAndOwner { options.audience } else { Audience::All };
     if let Some(number) = given_device(place) {

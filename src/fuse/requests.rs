@@ -28,7 +28,7 @@ use super::workarounds::procfs::CAP_SYS_ADMIN;
 use super::workarounds::refused::{Origin, WriteReply};
 use super::workarounds::syncs::Syncs;
 use crate::fs::format::MAX_NAME_BYTES;
-use crate::fs::{NewFile, SetMetadata, SetTime};
+use crate::fs::{FsCall, NewFile, SetMetadata, SetTime};
 use crate::text::Escaped;
 
 /// Without these the mount would behave differently. Linux has had them all since 5.11.
@@ -125,12 +125,15 @@ impl fuser::Filesystem for Requests {
     }
 
     fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        if !self.caches_writes {
+        if !self.caches_writes && !self.dispatcher.bridge().is_some_and(|bridge| bridge.files.is_intercepted()) {
             return reply.error(Errno::ENOSYS);
         }
         let inode = self.numbering.inode(node);
         let what = format_args!("close inode={inode}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| Ok(bridge.close(caller, inode, handle)?));
+        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+            bridge.files.begin_call(caller, &FsCall::Close { inode })?;
+            Ok(bridge.close(caller, inode, handle)?)
+        });
     }
 
     fn release(&self, _: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
@@ -192,6 +195,7 @@ impl fuser::Filesystem for Requests {
         let fields = std::fmt::from_fn(move |f| describe(&set, f));
         let what = format_args!("setattr inode={inode}{fields}");
         self.dispatcher.answer(caller, SetattrReply(reply), what, [], move |bridge, caller, []| {
+            if size.is_some() { bridge.files.begin_call(caller, &FsCall::Truncate { inode })?; }
             Ok(bridge.set_metadata(caller, inode, &set)?)
         });
     }
@@ -246,6 +250,7 @@ impl fuser::Filesystem for Requests {
         let (inode, parent, name) = (self.numbering.inode(node), self.numbering.inode(parent), name.as_bytes());
         let what = format_args!("link inode={inode} parent={parent} name=\"{}\"", Escaped(name));
         self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            bridge.files.begin_call(caller, &FsCall::Link { inode, place: (parent, name) })?;
             Ok(Some(bridge.files.link(caller, inode, parent, name)?))
         });
     }
@@ -254,6 +259,7 @@ impl fuser::Filesystem for Requests {
         let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
         let what = format_args!("unlink parent={parent} name=\"{}\"", Escaped(name));
         self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            bridge.files.begin_call(caller, &FsCall::Remove { place: (parent, name) })?;
             Ok(bridge.files.unlink(caller, parent, name)?)
         });
     }
@@ -262,6 +268,7 @@ impl fuser::Filesystem for Requests {
         let (parent, name) = (self.numbering.inode(parent), name.as_bytes());
         let what = format_args!("rmdir parent={parent} name=\"{}\"", Escaped(name));
         self.dispatcher.answer(request, reply, what, [name], move |bridge, caller, [name]| {
+            bridge.files.begin_call(caller, &FsCall::Remove { place: (parent, name) })?;
             Ok(bridge.files.rmdir(caller, parent, name)?)
         });
     }
@@ -276,7 +283,9 @@ impl fuser::Filesystem for Requests {
         );
         let caller = Requester::creating(request, owner);
         self.dispatcher.answer(caller, reply, what, names, move |bridge, caller, [name, new_name]| {
-            Ok(bridge.rename(caller, (parent, name), (new_parent, new_name), rename_mode(flags)?)?)
+            let (from, to) = ((parent, name), (new_parent, new_name));
+            bridge.files.begin_call(caller, &FsCall::Rename { from, to })?;
+            Ok(bridge.rename(caller, from, to, rename_mode(flags)?)?)
         });
     }
 
@@ -318,6 +327,7 @@ impl fuser::Filesystem for Requests {
         caller.has_dated_change &= !is_uncached;
         caller.keeps_set_id = Some(!how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
         caller.writes_mapping = origin == Origin::WrittenBack;
+        caller.syncs_data = opened.0 & libc::O_DSYNC != 0;
         caller.may_append = opened.0 & libc::O_APPEND != 0 && !caller.writes_mapping;
         let is_direct = opened.0 & libc::O_DIRECT != 0 && !caller.writes_mapping;
         // All three end in `fs/ops/contents/write.rs`. A plain write(2) takes `Bridge::write`.
@@ -355,6 +365,7 @@ impl fuser::Filesystem for Requests {
         let (inode, mode) = (self.numbering.inode(node), mode.bits());
         let what = format_args!("fallocate inode={inode} offset={offset} length={length} mode={mode:#x}");
         self.dispatcher.answer(self.changer(request), reply, what, [], move |bridge, caller, []| {
+            bridge.files.begin_call(caller, &FsCall::Fallocate { inode })?;
             Ok(bridge.fallocate(caller, inode, fallocate(mode)?, offset, length)?)
         });
     }
@@ -368,10 +379,12 @@ impl fuser::Filesystem for Requests {
     }
 
     // fdatasync is served as fsync. It goes on in `fs/ops/write_back/sync.rs`.
-    fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, only_data: bool, reply: ReplyEmpty) {
         let inode = self.numbering.inode(node);
+        let mut caller = Requester::from(request);
+        (caller.syncs_data, caller.syncs_metadata) = (true, !only_data);
         let what = format_args!("fsync inode={inode}");
-        self.dispatcher.answer(request, reply, what, [], move |bridge, caller, []| {
+        self.dispatcher.answer(caller, reply, what, [], move |bridge, caller, []| {
             Ok(bridge.fsync(caller, inode, handle)?)
         });
     }

@@ -91,6 +91,28 @@ pub enum FsCall<'a> {
     Fsync {
         inode: InodeNo,
     },
+    Rename {
+        from: NameAt<'a>,
+        to: NameAt<'a>,
+    },
+    /// By unlink or rmdir.
+    Remove {
+        place: NameAt<'a>,
+    },
+    Link {
+        inode: InodeNo,
+        place: NameAt<'a>,
+    },
+    Truncate {
+        inode: InodeNo,
+    },
+    Fallocate {
+        inode: InodeNo,
+    },
+    /// Of any descriptor. Only an interceptor cares.
+    Close {
+        inode: InodeNo,
+    },
 }
 
 /// Called before each [`FsCall`], with no lock held but a write's `writer` lock. Its error becomes the call's.
@@ -115,7 +137,13 @@ impl FileSystem {
         assert!(self.interceptor.set(interceptor).is_ok(), "a file system has one interceptor");
     }
 
-    pub(in crate::fs::ops) fn begin_call(&self, caller: &dyn Caller, call: &FsCall) -> Result<()> {
+    pub fn is_intercepted(&self) -> bool {
+        self.interceptor.get().is_some()
+    }
+
+    /// Comes before the call's first effect. Reads, writes, creates and fsyncs do this themselves, since other
+    /// operations are made of them.
+    pub fn begin_call(&self, caller: &dyn Caller, call: &FsCall) -> Result<()> {
         let Some(interceptor) = self.interceptor.get().filter(|_| caller.is_kernel()) else { return Ok(()) };
         caller.wait().check()?;
         interceptor(caller, call)

@@ -86,6 +86,9 @@ impl MountPoint {
 
     /// Where this very mount is now. Renaming a directory above it moves it.
     pub fn present_directory(&self) -> PathBuf {
+        if locate(&self.directory).is_ok_and(|(id, place)| id == Some(self.id) && place == self.directory) {
+            return self.directory.clone();
+        }
         let now = Self::of_fuse().into_iter().flatten().find(|mount| mount.id == self.id);
         now.map_or_else(|| self.directory.clone(), |mount| mount.directory)
     }

@@ -1,5 +1,6 @@
 //! What [`follow`](super::follow) asks of Linux's scheduler. A failure here costs only speed, so none is reported.
 
+use std::sync::LazyLock;
 use std::thread;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -54,8 +55,10 @@ fn set_affinity(threads: [Pid; 2], cpus: &CpuSet) {
     }
 }
 
+/// Asking reads several files, and a trial mounts hundreds of times a second.
 pub fn cpu_count() -> usize {
-    thread::available_parallelism().map_or(1, usize::from)
+    static COUNT: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+    *COUNT
 }
 
 /// Where the daemon may run, which `taskset` can change at any time. Its main thread is never pinned.

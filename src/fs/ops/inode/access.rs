@@ -79,6 +79,14 @@ pub trait Caller {
     fn writes_mapping(&self) -> bool {
         false
     }
+    /// Whether the request is an FSYNC, or a write with `O_DSYNC` or `O_SYNC`, which one will follow.
+    fn syncs_data(&self) -> bool {
+        false
+    }
+    /// Whether it is an FSYNC that asks for more than fdatasync does.
+    fn syncs_metadata(&self) -> bool {
+        false
+    }
 }
 
 /// A caller that is checked here.
