@@ -4,6 +4,8 @@ use std::process::ExitCode;
 
 use super::trial::TrialArgs;
 use crate::trial::crashtest::{CrashPromises, CrashRules, crashtest};
+use crate::trial::rig::TrialPlan;
+use crate::trial::rig::real::RealFs;
 use crate::units::{choose, invalid, parse_size};
 
 /// Test whether a program's files survive a power cut at any moment
@@ -25,9 +27,16 @@ pub struct CrashtestArgs {
     /// Which states a cut can leave: all that posix allows, or only those that ext4 can
     #[arg(long, value_name = "posix|ext4", default_value = "posix", value_parser = parse_model)]
     model: CrashPromises,
-    /// A write is torn only at multiples of this many bytes
-    #[arg(long, value_name = "N", default_value_t = CrashRules::default().atomic_bytes, value_parser = parse_unit)]
-    atomic_bytes: u64,
+    /// Use this real file system in place of a model, and cut its disk's writes; all but platterfs need root
+    #[arg(long, value_name = "ext4|xfs|btrfs|platterfs", conflicts_with = "model", value_parser = parse_file_system)]
+    fs: Option<RealFs>,
+    /// A write is torn only at multiples of this many bytes [default: 512, or 4096 under a kernel's file system]
+    #[arg(long, value_name = "N", value_parser = parse_unit)]
+    atomic_bytes: Option<u64>,
+}
+
+fn parse_file_system(word: &str) -> std::io::Result<RealFs> {
+    choose(word, &RealFs::NAMES, "not a file system that can be tested")
 }
 
 fn parse_model(word: &str) -> std::io::Result<CrashPromises> {
@@ -44,6 +53,6 @@ fn parse_unit(text: &str) -> std::io::Result<u64> {
 }
 
 pub fn run(args: CrashtestArgs) -> anyhow::Result<ExitCode> {
-    let rules = CrashRules { model: args.model, atomic_bytes: args.atomic_bytes };
-    args.trial.conduct(|plan| crashtest(plan, rules))
+    let rules = CrashRules::new(args.model, args.atomic_bytes, args.fs);
+    args.trial.conduct("crashtest", |plan| crashtest(&TrialPlan { file_system: args.fs, ..plan }, rules))
 }

@@ -5,12 +5,12 @@ use std::process::ExitCode;
 use super::trial::TrialArgs;
 use crate::trial::faulttest::faulttest;
 
-/// Test whether a program's files survive a read, write or fsync that fails
+/// Test whether a program's files survive a call that fails
 ///
 /// Each command runs through `sh -c` in the root of a fresh mount, with $OLDPWD naming the directory that you
-/// are in. The run is made once cleanly, and then again for each call that could fail: with EIO from a read,
-/// write or fsync, ENOSPC from a write, create or mkdir, or a short write. The check then sees the disk as after
-/// a restart, with the run's exit status in $PLATTERFS_STATUS.
+/// are in. The run is made once cleanly, and then again for each call that could fail: with EIO or ENOSPC, once
+/// or from then on. The check then sees the disk as after a restart and as after a power cut, with the run's
+/// exit status in $PLATTERFS_STATUS.
 /// Exits 0 if every check passes, 1 if not, and 2 if it could not test, as when the clean run fails.
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -21,8 +21,11 @@ Example:
 pub struct FaulttestArgs {
     #[command(flatten)]
     trial: TrialArgs,
+    /// Also sweep bit rot and stale blocks through the files; $PLATTERFS_DAMAGE names the damaged one
+    #[arg(long)]
+    damage: bool,
 }
 
 pub fn run(args: FaulttestArgs) -> anyhow::Result<ExitCode> {
-    args.trial.conduct(faulttest)
+    args.trial.conduct("faulttest", |plan| faulttest(&plan, args.damage))
 }

@@ -1,14 +1,17 @@
-//! Makes a [`CrashState`] real, on a copy of the disk that the setup left.
+//! Makes a [`Crash`] real, on a copy of the disk that the setup left.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::crash::Crash;
 use super::recorder::attributes_of;
 use super::recording::{Attributes, Effect, FileNumber, RunRecording};
-use super::state::{CrashState, CrashedFile, Source};
+use super::state::{CrashedFile, Source};
+use super::times::{self, Times};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{
-    FallocateMode, FileSystem, InodeRef, NameAt, NewFile, RenameMode, Restorer, SetMetadata, XattrMode,
+    FallocateMode, FileSystem, InodeRef, NameAt, NewFile, RenameMode, Restorer, SetMetadata, SetTime,
+    XattrMode,
 };
 
 /// The setup may have left files immutable or append-only, which the run then changed after a chattr.
@@ -16,42 +19,43 @@ const ROOT: &Restorer = &Restorer;
 /// References the files that lose a name, until they have their new ones. It is removed before the check runs.
 const LIMBO: &[u8] = b"\x01 files on their way \x01";
 
-pub fn build(file_system: &FileSystem, recording: &RunRecording, state: &CrashState) -> Result<()> {
+pub fn build(file_system: &FileSystem, recording: &RunRecording, crash: &Crash) -> Result<()> {
+    let state = crash.state(recording);
     let visible = state.visible(recording);
-    let limbo =
-        file_system.create(ROOT, file_system.root(), LIMBO, &NewFile::of(FileKind::Directory, 0o700))?;
-    let (limbo, (handles, displaced)) = (limbo.reference, Default::default());
-    let mut builder = Builder { file_system, recording, limbo, handles, displaced };
-    for &directory in &visible {
-        for (name, binding) in state.names_in(directory) {
-            binding.original.map_or(Ok(()), |node| builder.displace(directory, name, node))?;
-        }
+    let bindings =
+        || visible.iter().flat_map(|&directory| state.names_in(directory).map(move |it| (directory, it)));
+    let moved = bindings().flat_map(|(_, (_, binding))| [binding.original, binding.current]).flatten();
+    let touched = BTreeSet::from_iter(visible.iter().copied().chain(moved).chain([RunRecording::ROOT]));
+    let old_files =
+        touched.iter().filter_map(|&node| Some((node, file_system.reference(recording.origin(node).inode?))));
+    let mut builder = Builder {
+        file_system,
+        recording,
+        limbo: None,
+        handles: old_files.collect(),
+        displaced: BTreeSet::new(),
+    };
+    for (directory, (name, binding)) in bindings() {
+        binding.original.map_or(Ok(()), |node| builder.displace(directory, name, node))?;
     }
-    for &directory in &visible {
-        for (name, binding) in state.names_in(directory) {
-            binding.current.map_or(Ok(()), |node| builder.name(directory, name, node))?;
-        }
-    }
-    for node in visible {
-        match state.files.get(&node) {
-            Some(file) => builder.complete(node, file)?,
-            None if recording.origin(node).inode.is_none() => {
-                builder.complete(node, &CrashedFile::original(recording, node))?
-            }
-            None => {}
-        }
+    for (directory, (name, binding)) in bindings() {
+        binding.current.map_or(Ok(()), |node| builder.name(directory, name, node))?;
     }
     builder.remove_displaced()?;
-    file_system.rmdir(ROOT, file_system.root(), LIMBO)?;
-    // That has moved the root's times.
-    state.files.get(&RunRecording::ROOT).map_or(Ok(()), |root| builder.complete(RunRecording::ROOT, root))
+    let times = times::after(recording, crash);
+    for node in touched {
+        let file =
+            state.files.get(&node).cloned().unwrap_or_else(|| CrashedFile::original(recording, node).into());
+        builder.complete(node, &file, times.get(&node).copied().unwrap_or(recording.origin(node).times))?;
+    }
+    Ok(())
 }
 
 struct Builder<'a> {
     file_system: &'a FileSystem,
     recording: &'a RunRecording,
-    limbo: InodeRef,
-    /// The run's own files, once they are made.
+    limbo: Option<InodeNo>,
+    /// The files that are touched: the setup's, and the run's own once they are made.
     handles: BTreeMap<FileNumber, InodeRef>,
     /// What is in limbo, and the number that it is named by there.
     displaced: BTreeSet<(FileNumber, usize)>,
@@ -59,7 +63,7 @@ struct Builder<'a> {
 
 impl Builder<'_> {
     fn inode(&self, node: FileNumber) -> Option<InodeNo> {
-        self.recording.origin(node).inode.or_else(|| self.handles.get(&node).map(InodeRef::inode))
+        self.handles.get(&node).map(InodeRef::inode)
     }
 
     fn existing(&self, node: FileNumber) -> InodeNo {
@@ -69,7 +73,14 @@ impl Builder<'_> {
     fn displace(&mut self, directory: FileNumber, name: &[u8], node: FileNumber) -> Result<()> {
         let number = self.displaced.len();
         self.displaced.insert((node, number));
-        self.rename((self.existing(directory), name), (self.limbo.inode(), number.to_string().as_bytes()))
+        let limbo = self.limbo()?;
+        self.rename((self.existing(directory), name), (limbo, number.to_string().as_bytes()))
+    }
+
+    fn limbo(&mut self) -> Result<InodeNo> {
+        let (files, new) = (self.file_system, NewFile::of(FileKind::Directory, 0o700));
+        let make = || files.create(ROOT, files.root(), LIMBO, &new).map(|entry| entry.metadata.inode);
+        Ok(*self.limbo.insert(self.limbo.map_or_else(make, Ok)?))
     }
 
     fn rename(&self, from: NameAt, to: NameAt) -> Result<()> {
@@ -85,7 +96,8 @@ impl Builder<'_> {
             (self.file_system, self.existing(directory), self.recording.origin(node));
         if let Some(&(_, number)) = self.displaced.range((node, 0)..(node, usize::MAX)).next() {
             self.displaced.remove(&(node, number));
-            return self.rename((self.limbo.inode(), number.to_string().as_bytes()), (parent, name));
+            let limbo = self.limbo()?;
+            return self.rename((limbo, number.to_string().as_bytes()), (parent, name));
         }
         if let Some(inode) = self.inode(node) {
             return file_system.link(ROOT, inode, parent, name).map(drop);
@@ -100,23 +112,36 @@ impl Builder<'_> {
     }
 
     /// The order matters: writing and chown drop capabilities and setuid bits, and an ACL sets the mode.
-    fn complete(&self, node: FileNumber, file: &CrashedFile) -> Result<()> {
-        let (inode, kind) = (self.existing(node), self.recording.origin(node).kind);
-        let CrashedFile { ownership, times: [accessed, modified], .. } = *file;
-        let set = |set| self.set(inode, set);
-        if kind == FileKind::File {
+    fn complete(
+        &self,
+        node: FileNumber,
+        file: &CrashedFile,
+        Times([accessed, modified, changed]): Times,
+    ) -> Result<()> {
+        let Some(inode) = self.inode(node) else { return Ok(()) };
+        let (present, ownership) = (self.file_system.metadata(inode)?, file.ownership);
+        if present.links == 0 {
+            return Ok(());
+        }
+        if present.kind == FileKind::File {
             self.fill(node, file)?;
         }
-        set(SetMetadata { uid: Some(ownership.uid), gid: Some(ownership.gid), ..Default::default() })?;
+        if (present.uid, present.gid) != (ownership.uid, ownership.gid) {
+            self.set(
+                inode,
+                SetMetadata { uid: Some(ownership.uid), gid: Some(ownership.gid), ..Default::default() },
+            )?;
+        }
         self.replace_attributes(inode, &file.attributes)?;
-        let permissions = (kind != FileKind::Symlink).then_some(ownership.permissions);
-        set(SetMetadata {
-            permissions,
-            accessed,
-            modified,
-            flags: Some(ownership.flags),
+        let rest = SetMetadata {
+            permissions: (present.kind != FileKind::Symlink).then_some(ownership.permissions),
+            accessed: Some(SetTime::To(accessed)),
+            modified: Some(SetTime::To(modified)),
+            changed: Some(changed),
+            flags: Some(ownership.flags).filter(|&flags| flags != present.flags),
             ..Default::default()
-        })
+        };
+        self.set(inode, rest)
     }
 
     fn fill(&self, node: FileNumber, file: &CrashedFile) -> Result<()> {
@@ -125,7 +150,8 @@ impl Builder<'_> {
         for gap in file.contents.gaps(&(0..origin.size)).filter(|gap| !gap.is_empty()) {
             file_system.fallocate(ROOT, inode, FallocateMode::PunchHole, gap.start, gap.end - gap.start)?;
         }
-        if file.size != origin.size {
+        let written_end = file.contents.last_range_value().map_or(0, |(bytes, _)| bytes.end);
+        if file.size != origin.size.max(written_end) {
             self.set(inode, SetMetadata { size: Some(file.size), ..Default::default() })?;
         }
         for (bytes, source) in file.contents.iter() {
@@ -157,7 +183,8 @@ impl Builder<'_> {
 
     /// What is left has no name in the state, or has one only in a directory that was lost.
     fn remove_displaced(&self) -> Result<()> {
-        let mut doomed = vec![self.limbo.inode()];
+        let Some(limbo) = self.limbo else { return Ok(()) };
+        let mut doomed = vec![limbo];
         let mut names = Vec::new();
         while let Some(directory) = doomed.pop() {
             for listed in self.file_system.list(ROOT, directory, 0, usize::MAX)?.into_iter().skip(2) {
@@ -168,6 +195,7 @@ impl Builder<'_> {
         names.iter().rev().try_for_each(|(directory, listed)| match listed.kind {
             FileKind::Directory => self.file_system.rmdir(ROOT, *directory, &listed.name),
             _ => self.file_system.unlink(ROOT, *directory, &listed.name),
-        })
+        })?;
+        self.file_system.rmdir(ROOT, self.file_system.root(), LIMBO)
     }
 }

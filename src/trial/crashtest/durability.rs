@@ -6,7 +6,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::recording::{Edit, EditId, Effect, FileNumber, RunRecording, RunStep, is_exchange};
+use super::recording::{Edit, EditId, Effect, FileNumber, Moment, RunRecording, RunStep, is_exchange};
 use super::scope::SyncScope;
 use crate::fs::format::FileKind;
 use crate::trial::rig::actors::Actor;
@@ -27,7 +27,7 @@ impl SyncTracker {
         recording: &mut RunRecording,
         mut effect: Effect,
         actor: Actor,
-        printed_before: usize,
+        Moment { began, printed: printed_before }: Moment,
     ) {
         let index = recording.steps.len();
         match effect {
@@ -36,28 +36,42 @@ impl SyncTracker {
                 self.order_directory_moves(recording, index, edits);
                 join_halves(index, edits);
             }
-            Effect::Fsync { node, ref scope } => {
-                self.unsynced_steps.entry(node).or_default().retain(|&step| {
-                    let step = &mut recording.steps[step];
-                    step.pinned_by = saves(scope, &step.effect).then_some(index);
-                    step.pinned_by.is_none()
-                });
-                pin(recording, self.unsynced_edits.remove(&node).unwrap_or_default(), index);
-            }
+            Effect::Fsync { node, ref scope } => self.save(recording, node, scope, began),
             Effect::Sync => {
-                for step in std::mem::take(&mut self.unsynced_steps).into_values().flatten() {
-                    recording.steps[step].pinned_by = Some(index);
-                }
-                pin(
-                    recording,
-                    std::mem::take(&mut self.unsynced_edits).into_values().flatten().collect(),
-                    index,
-                );
+                let nodes =
+                    Vec::from_iter(self.unsynced_steps.keys().chain(self.unsynced_edits.keys()).copied());
+                nodes.into_iter().for_each(|node| self.save(recording, node, &SyncScope::WHOLE, began));
             }
             _ => self.unsynced_steps.entry(effect.owner()).or_default().push(index),
         }
         let pinned_by = effect.is_sync().then_some(index);
-        recording.steps.push(RunStep { effect, actor, printed_before, pinned_by });
+        recording.steps.push(RunStep { effect, actor, began, times: Vec::new(), printed_before, pinned_by });
+    }
+
+    /// The next step is a sync of `node`, which began after `began` steps.
+    fn save(&mut self, recording: &mut RunRecording, node: FileNumber, scope: &SyncScope, began: usize) {
+        let index = recording.steps.len();
+        let mut steps = self.unsynced_steps.remove(&node).unwrap_or_default();
+        steps.retain(|&place| {
+            let step = &mut recording.steps[place];
+            step.pinned_by = (place < began && saves(scope, &step.effect)).then_some(index);
+            step.pinned_by.is_none()
+        });
+        let mut edits = self.unsynced_edits.remove(&node).unwrap_or_default();
+        pin(recording, edits.extract_if(.., |edit| edit.step < began).collect(), index);
+        self.unsynced_steps.extend((!steps.is_empty()).then_some((node, steps)));
+        self.unsynced_edits.extend((!edits.is_empty()).then_some((node, edits)));
+    }
+
+    /// When write-back fails, Linux marks the pages clean all the same. They read back from memory, the next fsync
+    /// finds nothing to do, and the disk keeps what it had. The file keeps its size, which is metadata. Only another
+    /// write to a page makes it dirty again, and that step has all of the page.
+    pub fn drop_data(&self, recording: &mut RunRecording, node: FileNumber) {
+        for &step in self.unsynced_steps.get(&node).into_iter().flatten() {
+            if let Effect::Write { units, .. } = &mut recording.steps[step].effect {
+                *units = Vec::new();
+            }
+        }
     }
 
     /// An edit needs the last one of its name, and whatever emptied a directory that it removes.

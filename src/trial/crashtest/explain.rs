@@ -5,58 +5,111 @@ use serde_json::json;
 
 use super::causes::Cause;
 use super::crash::Crash;
-use super::paths::Paths;
+use super::recorded::{FailedCheck, Recorded};
 use super::recording::Effect;
 use super::state::Fate;
-use super::{CrashTrial, FailedCheck};
 use crate::text::Escaped;
 use crate::trial::rig::keep::KeptState;
-use crate::trial::rig::report::{MAX_LINES, ReportedStep, TrialFinding, abridged};
-use crate::trial::rig::versions::FileVersions;
+use crate::trial::rig::report::{MAX_LINES, Mishap, ReportedStep, TrialFinding};
+use crate::trial::rig::versions::{FileVersions, MountedFiles};
 
 /// How many of the last steps before the cut are shown of a long run.
 const RECENT_STEPS: usize = 3;
 const SHOWN_PARTS: usize = 4;
 
-impl CrashTrial<'_> {
-    pub(super) fn finding(&self, cause: Cause) -> Result<TrialFinding> {
-        let on_ext4 = self.shows_on_ext4(&cause)?;
-        let (FailedCheck { crash, checked }, states) = (cause.smallest, cause.crashes.len());
-        let (crashed, finished) =
-            (self.aftermath(&crash)?, self.aftermath(&Crash::harmless(&self.recording))?);
-        let before = self.sandbox.after_the_setup()?.files;
+pub fn finding(cause: Cause) -> Result<TrialFinding> {
+    let (recorded, plan) = (cause.recorded, cause.recorded.sandbox.plan);
+    let on_ext4 = if plan.file_system.is_some() { None } else { cause.shows_on_ext4()? };
+    let FailedCheck { crash, checked } = cause.smallest;
+    let blamed = recorded.blamed(&crash);
+    let (mut advice, unsynced) = match plan.file_system {
+        Some(_) => (
+            vec!["These are writes to the disk. Without --fs, the steps are the program's own calls.".into()],
+            Vec::new(),
+        ),
+        None if checked.was_stopped() => (Vec::new(), recorded.unsynced(&crash, &blamed)?),
+        None => (recorded.advice(&crash, &blamed)?, recorded.unsynced(&crash, &blamed)?),
+    };
+    advice.extend(on_ext4.map(|does| {
+        if does { "ext4 can show this." } else { "ext4 cannot show this state, but POSIX allows it." }.into()
+    }));
+    let mut details = vec![("ext4", json!(on_ext4)), ("fsync", json!(unsynced))];
+    let (mishap, second_cut, when) = match &recorded.first {
+        None => (recorded.mishap(&crash, &blamed), None, ""),
+        Some((run, first)) => (
+            run.mishap(first, &[]),
+            Some(recorded.mishap(&crash, &blamed)),
+            "in a second cut, during recovery, ",
+        ),
+    };
+    details.push(("cut", json!(recorded.first.as_ref().map_or(crash.cut, |(_, first)| first.cut))));
+    details.extend(second_cut.is_some().then(|| ("recovery_cut", json!(crash.cut))));
+    let crashed = recorded.aftermath(&crash)?;
+    let headline = match checked.was_stopped() {
+        true => format!("the {} {}.", checked.role, checked.ending),
+        false => recorded.headline(&crash, &blamed),
+    };
+    Ok(TrialFinding {
+        cause: format!("{when}{headline}"),
+        mishap,
+        second_cut,
+        advice,
+        files: recorded.files(&crash)?,
+        states: cause.states,
+        run_output: crashed.run.output.clone(),
+        checked,
+        kept: KeptState::save(plan, "crash", crashed),
+        details,
+    })
+}
+
+impl Recorded<'_> {
+    fn mishap(&self, crash: &Crash, blamed: &[usize]) -> Mishap {
+        let (went, act) = if self.first.is_some() { ("went again", "recovery") } else { ("went", "run") };
+        let moment = match (crash.cut, self.recording.steps.len()) {
+            (0, _) => format!("The power {went} before the {act} had changed anything."),
+            (cut, all) if cut == all => format!("The power {went} after the {act}'s last step:"),
+            (cut, all) if self.first.is_some() => {
+                format!("The power went again after step {cut} of the recovery's {all}:")
+            }
+            (cut, all) => format!("The power went after step {cut} of {all}:"),
+        };
+        Mishap { moment, steps: self.telling_steps(crash, blamed) }
+    }
+
+    /// A line for each file that is not as it would be with no cut.
+    fn files(&self, crash: &Crash) -> Result<Vec<String>> {
+        let run = self.first.as_ref().map_or(self, |(run, _)| run);
+        let [before, crashed, finished] = [
+            self.sandbox.after_the_setup()?,
+            self.aftermath(crash)?.disk,
+            self.aftermath(&Crash::harmless(&self.recording))?.disk,
+        ];
+        if self.sandbox.plan.file_system.is_some() {
+            let job = self.sandbox.alone()?;
+            let read = |disk| job.mounted(disk, || MountedFiles::read(&job.directory()));
+            // If the file system refuses its disk, the finding says so.
+            let Ok(crashed) = read(&crashed) else { return Ok(Vec::new()) };
+            return Ok(MountedFiles::describe([read(&before)?, crashed, read(&finished)?]));
+        }
         let versions =
-            FileVersions { before: &before, crashed: &crashed.disk.files, finished: &finished.disk.files };
+            FileVersions { before: &before.files, crashed: &crashed.files, finished: &finished.files };
         // The files of lost steps come first, since a long list is cut short.
-        let touched = crash.losses.keys().copied().chain(0..crash.cut);
-        let files = versions.describe(touched.flat_map(|index| self.words[index].paths.clone()))?;
-        let blamed = self.blamed(&crash);
-        let unsynced = self.unsynced(&crash, &blamed, Paths::before_the_run(&self.recording, &before)?);
-        let verdict =
-            if on_ext4 { "ext4 can show this." } else { "ext4 cannot show this state, but POSIX allows it." };
-        Ok(TrialFinding {
-            cause: self.headline(&crash, &blamed),
-            moment: match (crash.cut, self.recording.steps.len()) {
-                (0, _) => "The power went before the run had changed anything.".into(),
-                (cut, all) if cut == all => "The power went after the run's last step:".into(),
-                (cut, all) => format!("The power went after step {cut} of {all}:"),
-            },
-            steps: self.telling_steps(&crash, &blamed),
-            advice: self.advice(&crash, &blamed, &unsynced).into_iter().chain([verdict.into()]).collect(),
-            files,
-            states,
-            run_output: crashed.run.output.clone(),
-            checked,
-            kept: KeptState::save("crash", crashed),
-            details: vec![("ext4", json!(on_ext4)), ("fsync", json!(unsynced)), ("cut", json!(crash.cut))],
-        })
+        let touched = crash.losses.keys().copied().chain(0..crash.cut).map(|index| &self.words[index]);
+        let earlier = self.first.iter().flat_map(|(_, first)| &run.words[..first.cut]);
+        versions.describe(touched.chain(earlier).flat_map(|words| words.paths.clone()))
     }
 
     pub(super) fn reported(&self, index: usize, label: &'static str, has_stack: bool) -> ReportedStep {
         let (words, actor) = (&self.words[index], &self.recording.steps[index].actor);
         let file = words.paths.last().map(|path| Escaped(path).to_string());
         let stack = if has_stack { actor.stack() } else { Vec::new() };
-        ReportedStep { stack, ..ReportedStep::new(index, label, words.action.clone(), file, actor) }
+        let began = self.recording.steps[index].began;
+        let since = if began < index { format!(", begun before step {}", began + 1) } else { String::new() };
+        ReportedStep {
+            stack,
+            ..ReportedStep::new(index, label, format!("{}{since}", words.action), file, actor)
+        }
     }
 
     fn headline(&self, crash: &Crash, blamed: &[usize]) -> String {
@@ -82,42 +135,6 @@ impl CrashTrial<'_> {
             step
         };
         earlier.chain(recent..crash.cut).map(step).collect()
-    }
-
-    /// What lacked an fsync, by the name that it had at the lost step.
-    fn unsynced(&self, crash: &Crash, blamed: &[usize], mut paths: Paths) -> Vec<String> {
-        let mut names = Vec::new();
-        for (index, step) in self.recording.steps[..crash.cut].iter().enumerate() {
-            let kind = if matches!(step.effect, Effect::Names { .. }) { "the directory " } else { "" };
-            for owner in blamed
-                .binary_search(&index)
-                .iter()
-                .flat_map(|_| self.recording.unsynced_owners(index, crash.cut))
-            {
-                names.push(format!("{kind}{}", Escaped(&paths.of(owner))));
-            }
-            paths.follow(&step.effect);
-        }
-        names.sort();
-        names.dedup();
-        abridged(names)
-    }
-
-    fn advice(&self, crash: &Crash, blamed: &[usize], unsynced: &[String]) -> Vec<String> {
-        let Some(&last) = blamed.last() else {
-            return vec!["No fsync can prevent this: the program has to recover from stopping here.".into()];
-        };
-        let is_overtaken =
-            |&index: &usize| !self.recording.steps[index].effect.is_sync() && crash.fate(index) == Fate::Kept;
-        let has_printed = crash.printed > self.recording.steps[last].printed_before;
-        let remedy = match (last + 1..crash.cut).rfind(is_overtaken) {
-            None if !has_printed && crash.fate(last) != Fate::Lost => {
-                "The power can go before any fsync returns, so write a new file and rename it, or add a checksum.".into()
-            }
-            Some(later) => format!("Step {} overtook it. Add that fsync right after step {}.", later + 1, last + 1),
-            None => format!("Add that fsync right after step {}, before the run reports success.", last + 1),
-        };
-        vec![format!("No fsync of {} had made that durable.", unsynced.join(" or ")), remedy]
     }
 }
 

@@ -5,14 +5,13 @@ use fastrand::Rng;
 use rustc_hash::FxHashSet;
 
 use super::crash::Crash;
-use super::paths::StepWords;
+use super::recorded::Recorded;
 use super::recording::{Effect, RunRecording};
 use super::state::{CrashState, Fate};
 use super::systematic::{KINDS, planned_cuts};
 use super::tears::edge_tears;
 use super::{CrashPromises, CrashRules, ext4};
-use crate::trial::harness::interrupt;
-use crate::trial::rig::TrialPlan;
+use crate::trial::rig::pace::Pace;
 use crate::trial::rig::report::{Coverage, Covered};
 
 /// Once every pattern has had a turn, one state in this many is left for random draws.
@@ -32,24 +31,22 @@ pub struct Selection {
 }
 
 impl Selection {
-    /// The harmless crash is first, and the rest are in order of time.
-    pub fn choose(
-        recording: &RunRecording,
-        words: &[StepWords],
-        rules: CrashRules,
-        plan: &TrialPlan,
-    ) -> Result<(Vec<Crash>, Coverage)> {
+    /// The harmless crash is first. Of the rest, any first part is a fair sample, since time may run out.
+    pub fn choose(recorded: &Recorded, limit: usize) -> Result<(Vec<Crash>, Coverage)> {
+        let Recorded { ref recording, rules, sandbox, .. } = *recorded;
         let begin = || {
             let mut selection = Self { crashes: Vec::new(), rules, seen: FxHashSet::default() };
             selection.add(recording, Crash::harmless(recording));
             selection
         };
-        let mut selection = begin();
-        let exhaustive = selection.add_all(recording, plan.max_states).is_some();
-        let mut coverage = Coverage { exhaustive, seed: plan.seed, ..Coverage::default() };
-        if !exhaustive {
+        let (mut selection, seed) = (begin(), sandbox.plan.seed);
+        let exhaustive = selection.add_all(recording, limit, &sandbox.pace).is_some();
+        let mut coverage = Coverage { exhaustive, seed, ..Coverage::default() };
+        if exhaustive {
+            Rng::with_seed(seed).shuffle(&mut selection.crashes[1..]);
+        } else {
             selection = begin();
-            coverage.covered = selection.add_sample(recording, words, plan)?;
+            coverage.covered = selection.add_sample(recorded, limit)?;
             let unfinished = coverage.covered.iter().filter(|it| it.checked < it.total);
             coverage
                 .not_covered
@@ -58,14 +55,6 @@ impl Selection {
                 .not_covered
                 .push("other tears and combinations of losses, beyond the random draws".into());
         }
-        if rules.model == CrashPromises::Ext4 {
-            coverage.not_covered.push("states that POSIX allows and ext4 does not".into());
-        }
-        coverage.not_covered.push(format!(
-            "tears within a unit of {} bytes, and files outside the mount",
-            rules.atomic_bytes
-        ));
-        selection.crashes[1..].sort_by_key(|crash| (crash.cut, crash.printed, crash.losses.len()));
         coverage.states = selection.crashes.len();
         Ok((selection.crashes, coverage))
     }
@@ -78,12 +67,12 @@ impl Selection {
     }
 
     /// Goes through the run with every state that it can be in. `None` if there are too many.
-    fn add_all(&mut self, recording: &RunRecording, limit: usize) -> Option<()> {
+    fn add_all(&mut self, recording: &RunRecording, limit: usize, pace: &Pace) -> Option<()> {
         let mut work_left = MAX_SEARCH_WORK.max(limit.saturating_mul(100));
         let start = || vec![(CrashState::default(), Crash::at_the_start(0))];
         let (mut frontier, mut played) = (start(), 0);
         for cut in 0..=recording.steps.len() {
-            interrupt::check().ok()?;
+            pace.check().ok()?;
             if cut > 0 && recording.steps[cut - 1].effect.is_sync() {
                 (frontier, played) = (start(), 0);
             }
@@ -117,14 +106,13 @@ impl Selection {
     /// The planned cases, pattern by pattern, and then random ones. Returns how many of each kind were reached.
     fn add_sample(
         &mut self,
-        recording: &RunRecording,
-        words: &[StepWords],
-        plan: &TrialPlan,
+        Recorded { recording, words, sandbox, .. }: &Recorded,
+        limit: usize,
     ) -> Result<Vec<Covered>> {
-        let (limit, mut random) = (plan.max_states, Rng::with_seed(plan.seed));
+        let mut random = Rng::with_seed(sandbox.plan.seed);
         let mut covered = KINDS.map(|kind| Covered { kind, checked: 0, total: 0 });
         for (played, (round, case)) in planned_cuts(recording, words, &mut random).into_iter().enumerate() {
-            interrupt::check()?;
+            sandbox.pace.check()?;
             covered[case.kind()].total += 1;
             let budget = if round == 0 { limit } else { limit - limit / RANDOM_SHARE };
             if self.crashes.len() < budget && played < limit * CASES_PER_STATE {
@@ -134,7 +122,7 @@ impl Selection {
         }
         let (planned, mut fruitless) = (self.crashes.len(), 0);
         while self.crashes.len() < limit && fruitless < MAX_FRUITLESS_DRAWS {
-            interrupt::check()?;
+            sandbox.pace.check()?;
             fruitless = if self.add(recording, draw(recording, &mut random)) { 0 } else { fruitless + 1 };
         }
         let drawn = self.crashes.len() - planned;

@@ -7,12 +7,16 @@
 //! - Data is written late and in any order. An overwrite needs no commit, but a new size does.
 //!   The zeros with which a truncation or a hole fills a part of a block are such an overwrite.
 //! - New blocks show whole or as zeros: their extents are unwritten until the data is there (`dioread_nolock`).
-//! - A rename that replaces a file writes the new file's data first (`auto_da_alloc`).
+//! - A rename that replaces a file writes the new file's data first, if some of that has no blocks yet
+//!   (`auto_da_alloc`).
 
+use std::ops::Range;
+
+use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 
 use super::crash::Crash;
-use super::recording::{Effect, RunRecording};
+use super::recording::{Effect, FileNumber, RunRecording};
 use super::state::Fate;
 use super::tears::{PAGE_BYTES, WriteSpan};
 use crate::fs::format::FileKind;
@@ -21,13 +25,21 @@ use crate::fs::format::FileKind;
 fn committed(recording: &RunRecording, cut: usize) -> usize {
     // For each file, how many steps its fdatasync and its fsync would commit, beside those that they make durable.
     let (mut count, mut created_until, mut changed_until) = (0, FxHashMap::default(), FxHashMap::default());
+    let mut syncs = Vec::from_iter(recording.steps[..cut].iter().filter(|step| step.effect.is_sync()));
+    syncs.sort_by_key(|step| step.began);
+    let mut syncs = syncs.into_iter().peekable();
     for (index, step) in recording.steps[..cut].iter().enumerate() {
+        while let Some(sync) = syncs.next_if(|sync| sync.began == index) {
+            count = match &sync.effect {
+                Effect::Fsync { node, scope } if recording.origin(*node).kind != FileKind::Directory => {
+                    let until = if scope.has_metadata { &changed_until } else { &created_until };
+                    count.max(until.get(node).copied().unwrap_or(0))
+                }
+                _ => index,
+            };
+        }
         match &step.effect {
-            Effect::Fsync { node, scope } if recording.origin(*node).kind != FileKind::Directory => {
-                let until = if scope.has_metadata { &changed_until } else { &created_until };
-                count = count.max(until.get(node).copied().unwrap_or(0));
-            }
-            Effect::Fsync { .. } | Effect::Sync => count = index,
+            Effect::Fsync { .. } | Effect::Sync => {}
             // An overwrite changes only the mtime. A later one may fall in the same tick, and change nothing.
             Effect::Write { node, span, .. } if !span.grows() => {
                 changed_until.entry(*node).or_insert(index);
@@ -53,18 +65,56 @@ pub fn journal_end(recording: &RunRecording, crash: &Crash, committed: usize) ->
     lost.find(|&index| !matches!(recording.steps[index].effect, Effect::Write { .. })).unwrap_or(usize::MAX)
 }
 
-pub fn conform(recording: &RunRecording, crash: &Crash) -> Crash {
-    let end = journal_end(recording, crash, committed(recording, crash.cut)).min(crash.cut);
-    let mut replaces_at = FxHashMap::default();
+/// For each file whose data a rename among the first `end` steps has written, the last such step.
+fn flushing_renames(recording: &RunRecording, end: usize) -> FxHashMap<FileNumber, usize> {
+    // For each file, where it has blocks or has reserved them, and whether it has any such reservation.
+    let (mut renames, mut files) = (FxHashMap::default(), FxHashMap::<_, (RangeSet<u64>, bool)>::default());
+    let whole =
+        |bytes: &Range<u64>| bytes.start - bytes.start % PAGE_BYTES..bytes.end.next_multiple_of(PAGE_BYTES);
     for (index, step) in recording.steps[..end].iter().enumerate() {
-        if let Effect::Names { edits } = &step.effect
-            && let [from, to] = &edits[..]
-            && to.before.is_some()
-            && from.after != to.before
-        {
-            replaces_at.extend(to.after.map(|node| (node, index)));
+        let node = step.effect.owner();
+        let original =
+            || Some(whole(&(0..recording.origin(node).size))).filter(|it| !it.is_empty()).into_iter();
+        let (blocks, is_delayed) = files.entry(node).or_insert_with(|| (original().collect(), false));
+        match &step.effect {
+            Effect::Write { span, .. } => {
+                *is_delayed |= blocks.gaps(&span.written).next().is_some();
+                blocks.insert(whole(&span.written));
+            }
+            Effect::Truncate { size, .. } => {
+                *is_delayed = false;
+                blocks.remove(size.next_multiple_of(PAGE_BYTES)..u64::MAX);
+            }
+            Effect::Fallocate { allocated, .. } => {
+                *is_delayed = false;
+                blocks.extend((!allocated.is_empty()).then(|| whole(allocated)));
+            }
+            Effect::Fsync { .. } => *is_delayed = false,
+            Effect::Sync => files.values_mut().for_each(|file| file.1 = false),
+            Effect::Names { edits } => {
+                if let [from, to] = &edits[..]
+                    && to.before.is_some()
+                    && from.after != to.before
+                    && let Some(moved) = to.after
+                    && files.get_mut(&moved).is_some_and(|file| std::mem::take(&mut file.1))
+                {
+                    renames.insert(moved, index);
+                }
+            }
+            _ => {}
         }
     }
+    renames
+}
+
+/// Whether the model trusts a rename to write data. ext4 starts those writes, and does not promise to wait for them.
+pub fn trusts_a_rename(recording: &RunRecording) -> bool {
+    !flushing_renames(recording, recording.steps.len()).is_empty()
+}
+
+pub fn conform(recording: &RunRecording, crash: &Crash) -> Crash {
+    let end = journal_end(recording, crash, committed(recording, crash.cut)).min(crash.cut);
+    let replaces_at = flushing_renames(recording, end);
     // Once the journal has ended, a write reaches only the blocks that its file had then and still has.
     let (mut reach, mut fates) = (FxHashMap::default(), Vec::new());
     for (index, step) in recording.steps[..crash.cut].iter().enumerate() {

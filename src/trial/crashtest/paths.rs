@@ -14,7 +14,7 @@ use crate::fs::format::FileKind;
 use crate::fs::name_index::NameIndex;
 use crate::fs::wait::Wait;
 use crate::text::Escaped;
-use crate::trial::rig::sample::shape_of;
+use crate::trial::rig::sample::PathShapes;
 
 /// A step, by the names that its files had at the time.
 pub struct StepWords {
@@ -42,19 +42,21 @@ impl Paths {
     }
 
     pub fn narrate(mut self, recording: &RunRecording) -> Vec<StepWords> {
-        let mut words = Vec::new();
+        let (mut words, mut shapes) = (Vec::new(), PathShapes::default());
         for step in &recording.steps {
-            let paths = match &step.effect {
+            let paths: Vec<_> = match &step.effect {
                 Effect::Names { edits } => edits.iter().map(|edit| self.of_slot(&edit.slot)).collect(),
                 effect => vec![self.of(effect.owner())],
             };
-            let (action, shapes) = (
-                self.describe(recording, &step.effect),
-                Vec::from_iter(paths.iter().map(|path| shape_of(path))),
-            );
-            let shape = FxBuildHasher.hash_one((action.split(' ').next(), shapes, &step.actor.name));
-            words.push(StepWords { action, paths, shape });
+            if let [from, to] = &paths[..] {
+                shapes.note_rename(from, to);
+            }
+            words.push(StepWords { action: self.describe(recording, &step.effect), paths, shape: 0 });
             self.follow(&step.effect);
+        }
+        for (StepWords { action, paths, shape }, step) in words.iter_mut().zip(&recording.steps) {
+            let paths = Vec::from_iter(paths.iter().map(|path| shapes.of(path)));
+            *shape = FxBuildHasher.hash_one((action.split(' ').next(), paths, &step.actor.name));
         }
         words
     }

@@ -8,18 +8,19 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::durability::SyncTracker;
 use super::recording::{
-    Attributes, Edit, Effect, FileNumber, MODE_BITS, Origin, Ownership, OwnershipChange, RunRecording,
+    Attributes, Edit, Effect, FileNumber, MODE_BITS, Moment, Origin, Ownership, OwnershipChange, RunRecording,
 };
+use super::scope::SyncScope;
 use super::tears::WriteSpan;
+use super::times::Times;
 use crate::fs::error::Error;
 use crate::fs::format::{FileKind, InodeNo};
 use crate::fs::{CAPABILITIES, FallocateMode, FileSystem, FsEvent, Metadata, RenameMode, SetMetadata, User};
 use crate::trial::rig::actors::Actor;
 
 const MAX_STEPS: usize = 100_000;
-const MAX_WRITTEN_BYTES: usize = 256 << 20;
 /// Each write is kept as whole units, which can be far larger than it is.
-const MAX_KEPT_BYTES: usize = 1 << 30;
+pub const MAX_KEPT_BYTES: usize = 2 << 30;
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const SET_ID_BITS: u16 = 0o6000;
@@ -38,9 +39,8 @@ struct Known {
     nodes: FxHashMap<InodeNo, FileNumber>,
     /// By node.
     latest: Vec<Latest>,
+    times: Vec<Times>,
     durability: SyncTracker,
-    written_bytes: usize,
-    kept_bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -68,7 +68,16 @@ fn xattr(file_system: &FileSystem, inode: InodeNo, name: &[u8]) -> Result<Option
 fn origin_of(file_system: &FileSystem, metadata: &Metadata) -> Result<Origin> {
     let Metadata { inode, kind, size, device, .. } = *metadata;
     let (ownership, attributes) = (metadata.into(), attributes_of(file_system, inode)?);
-    Ok(Origin { inode: None, kind, size, ownership, attributes, device, target: Vec::new() })
+    Ok(Origin {
+        inode: None,
+        kind,
+        size,
+        ownership,
+        attributes,
+        device,
+        target: Vec::new(),
+        times: metadata.into(),
+    })
 }
 
 impl RunRecorder {
@@ -84,12 +93,13 @@ impl RunRecorder {
         let (node, Origin { size, ownership, .. }) = (FileNumber(self.recording.origins.len()), &origin);
         let has_capabilities = origin.attributes.contains_key(CAPABILITIES);
         self.known.latest.push(Latest { size: *size, ownership: *ownership, has_capabilities });
+        self.known.times.push(origin.times);
         self.known.nodes.insert(inode, node);
         self.recording.origins.push(origin);
         node
     }
 
-    pub fn node(&mut self, inode: InodeNo) -> Result<FileNumber> {
+    fn node(&mut self, inode: InodeNo) -> Result<FileNumber> {
         if let Some(&node) = self.known.nodes.get(&inode) {
             return Ok(node);
         }
@@ -108,16 +118,54 @@ impl RunRecorder {
         Ok(Edit { slot, before: node(before)?, after: node(after)?, needs: Vec::new(), pinned_by: None })
     }
 
-    pub fn note(&mut self, live: &FileSystem, change: &FsEvent, actor: &Actor, printed: usize) -> Result<()> {
-        self.effects(live, change)?.into_iter().try_for_each(|effect| self.append(effect, actor, printed))
+    pub fn note(&mut self, live: &FileSystem, change: &FsEvent, actor: &Actor, now: Moment) -> Result<()> {
+        for (effect, began) in self.effects(live, change)?.into_iter().zip(now.began..) {
+            self.append(effect, actor, Moment { began, ..now })?;
+        }
+        self.note_times(live, now.began, &dated_by(change));
+        Ok(())
     }
 
-    pub fn append(&mut self, effect: Effect, actor: &Actor, printed: usize) -> Result<()> {
+    pub fn note_fsync(
+        &mut self,
+        live: &FileSystem,
+        inode: InodeNo,
+        scope: SyncScope,
+        actor: &Actor,
+        now: Moment,
+    ) -> Result<()> {
+        let (node, index) = (self.node(inode)?, self.recording.steps.len());
+        self.append(Effect::Fsync { node, scope }, actor, now)?;
+        // A call that changes nothing else, such as a chmod to the same mode, is no step. Its time is saved here.
+        self.note_times(live, index, &[inode]);
+        Ok(())
+    }
+
+    pub fn note_refusal(&mut self, drops_data_of: Option<InodeNo>, now: Moment) -> Result<()> {
+        self.recording.first_refusal.get_or_insert(now);
+        if let Some(inode) = drops_data_of {
+            let node = self.node(inode)?;
+            self.known.durability.drop_data(&mut self.recording, node);
+        }
+        Ok(())
+    }
+
+    /// Puts the new times of some files down to the step at `index`, if there is one.
+    fn note_times(&mut self, live: &FileSystem, index: usize, files: &[InodeNo]) {
+        let Some(step) = self.recording.steps.get_mut(index) else { return };
+        for inode in files {
+            if let (Some(&node), Ok(metadata)) = (self.known.nodes.get(inode), live.metadata(*inode)) {
+                step.times.extend(self.known.times[node.0].advance(node, (&metadata).into()));
+            }
+        }
+    }
+
+    pub fn append(&mut self, effect: Effect, actor: &Actor, now: Moment) -> Result<()> {
         ensure!(
             self.recording.steps.len() < MAX_STEPS,
             "it made more than {MAX_STEPS} changes; test a shorter run"
         );
-        self.known.durability.append(&mut self.recording, effect, actor.clone(), printed);
+        self.known.durability.append(&mut self.recording, effect, actor.clone(), now);
         Ok(())
     }
 
@@ -188,15 +236,11 @@ impl RunRecorder {
                 };
                 let length = span.written.end.next_multiple_of(self.unit_bytes) - span.start();
                 let units = live.read(&User::ROOT, inode, span.start(), length as usize)?;
-                self.known.kept_bytes += units.len();
+                self.recording.kept_bytes += units.len();
                 ensure!(
-                    self.known.kept_bytes <= MAX_KEPT_BYTES,
-                    "its writes touch more than 1 GiB; lower --atomic-bytes"
-                );
-                self.known.written_bytes += data.len();
-                ensure!(
-                    self.known.written_bytes <= MAX_WRITTEN_BYTES,
-                    "it wrote more than 256 MiB; test a smaller run"
+                    self.recording.kept_bytes <= MAX_KEPT_BYTES,
+                    "it wrote more than {} GiB, counted in units of --atomic-bytes; test a smaller run",
+                    MAX_KEPT_BYTES >> 30
                 );
                 let digest = FxBuildHasher.hash_one((span.start(), &units));
                 Some(Effect::Write { node, span, units, digest })
@@ -208,6 +252,7 @@ impl RunRecorder {
                     offset..offset + length
                 };
                 Some(Effect::Fallocate {
+                    allocated: if how == FallocateMode::PunchHole { 0..0 } else { offset..offset + length },
                     node,
                     old_size,
                     cleared,
@@ -220,6 +265,23 @@ impl RunRecorder {
             FsEvent::RangeReplaced { .. } => bail!("the shell changed a file, which cannot be recorded"),
             _ => None,
         })
+    }
+}
+
+/// The files whose times a change may have moved.
+fn dated_by(change: &FsEvent) -> Vec<InodeNo> {
+    match *change {
+        FsEvent::Created { parent, .. } => vec![parent],
+        FsEvent::Linked { parent, inode, .. } | FsEvent::Removed { parent, inode, .. } => vec![parent, inode],
+        FsEvent::Renamed { from, to, inode, replaced, .. } => {
+            [from.0, to.0, inode].into_iter().chain(replaced).collect()
+        }
+        FsEvent::Wrote { inode, .. }
+        | FsEvent::RangeReplaced { inode }
+        | FsEvent::Fallocated { inode, .. }
+        | FsEvent::MetadataSet { inode, .. }
+        | FsEvent::XattrSet { inode, .. }
+        | FsEvent::Synced { inode } => vec![inode],
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::scope::SyncScope;
 use super::tears::{WriteSpan, partial_pages};
+use super::times::{TimeChange, Times};
 use crate::fs::format::{FileKind, InodeFlags, InodeNo};
 use crate::fs::{Metadata, SetTime};
 use crate::trial::rig::actors::Actor;
@@ -30,6 +31,7 @@ pub struct Origin {
     pub attributes: Attributes,
     pub device: u32,
     pub target: Vec<u8>,
+    pub times: Times,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -103,7 +105,7 @@ pub enum Effect {
     Names {
         edits: Vec<Edit>,
     },
-    /// `units` are the whole units that the write touches, as it left them.
+    /// `units` are the whole units that the write touches, as it left them. There are none if write-back has failed.
     Write {
         node: FileNumber,
         span: WriteSpan,
@@ -119,6 +121,8 @@ pub enum Effect {
         node: FileNumber,
         old_size: u64,
         cleared: Range<u64>,
+        /// The bytes that it gives blocks to.
+        allocated: Range<u64>,
         least_size: u64,
     },
     /// The access and modification times are given where they were set.
@@ -173,10 +177,22 @@ impl Effect {
     }
 }
 
+/// A point in a run.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    /// How many steps came before what began then.
+    pub began: usize,
+    /// The length of the output.
+    pub printed: usize,
+}
+
 pub struct RunStep {
     pub effect: Effect,
     pub actor: Actor,
-    /// The length of the output when this began.
+    /// How many steps came before this began. For a sync, which others can overtake, that may be less than its place.
+    pub began: usize,
+    pub times: Vec<TimeChange>,
+    /// The length of the output just before this returned.
     pub printed_before: usize,
     /// The step that makes this one durable, if any does.
     pub pinned_by: Option<usize>,
@@ -188,6 +204,13 @@ pub struct RunRecording {
     pub origins: Vec<Origin>,
     pub steps: Vec<RunStep>,
     pub output: Vec<u8>,
+    /// The memory that the writes take.
+    pub kept_bytes: usize,
+    pub has_mapped_stores: bool,
+    /// How many syncs save no data only because their range could not be seen.
+    pub doubtful_syncs: usize,
+    /// When a call was first made to fail.
+    pub first_refusal: Option<Moment>,
 }
 
 impl RunRecording {

@@ -48,7 +48,8 @@ pub struct CrashedFile {
     pub size: u64,
     pub contents: RangeMap<u64, Source>,
     pub ownership: Ownership,
-    pub times: [Option<SetTime>; 2],
+    /// Those that the run has set on purpose.
+    times: [Option<SetTime>; 2],
     pub attributes: Attributes,
 }
 
@@ -125,6 +126,7 @@ impl CrashState {
                     file.size = file.size.max(if *is_sized { span.written.end } else { 0 });
                 } else {
                     file.write(start..end, index);
+                    file.size = file.size.max(span.written.end);
                 }
             }
             (

@@ -89,6 +89,12 @@ pub fn planned_cuts(
         Vec::from_iter((0..=steps.len()).filter(|&cut| steps.get(cut).is_none_or(|it| it.effect.is_sync())));
     let shape = |index: usize| words.get(index).map(|words| words.shape);
     let printed = |index: usize| steps.get(index).map_or(recording.output.len(), |step| step.printed_before);
+    // Whether the last sync before a cut had other steps inside it. Those are still at risk, and easily overlooked.
+    let follows_overlap = |cut: usize| {
+        window_ends[..window_ends.partition_point(|&end| end < cut)]
+            .last()
+            .is_some_and(|&sync| steps[sync].began < sync)
+    };
     let mut cases = Vec::new();
     // Two cases are one pattern if they do the same to like steps, and the power goes between like steps.
     let mut add = |cut: usize, step: usize, variant: u8, mishap| {
@@ -98,7 +104,7 @@ pub fn planned_cuts(
             _ => false,
         };
         let case = PlannedCut { cut, mishap, is_at_other_moment };
-        let surroundings = (shape(cut - 1), shape(cut), printed(cut) > printed(step));
+        let surroundings = (shape(cut - 1), shape(cut), printed(cut) > printed(step), follows_overlap(cut));
         cases.push(((case.kind(), variant, shape(step), surroundings), case));
     };
     for (index, step) in steps.iter().enumerate() {

@@ -13,6 +13,14 @@ pub enum CallKind {
     /// Of anything but a directory.
     Create,
     Mkdir,
+    Rename,
+    /// unlink or rmdir.
+    Remove,
+    Link,
+    Truncate,
+    Fallocate,
+    /// Of a file that has been written.
+    Close,
 }
 
 impl CallKind {
@@ -27,6 +35,12 @@ impl CallKind {
             Self::Fsync | Self::DirectoryFsync => "fsync",
             Self::Create => "create",
             Self::Mkdir => "mkdir",
+            Self::Rename => "rename",
+            Self::Remove => "remove",
+            Self::Link => "link",
+            Self::Truncate => "truncate",
+            Self::Fallocate => "fallocate",
+            Self::Close => "close",
         }
     }
 }
@@ -60,7 +74,7 @@ impl fmt::Display for CallError {
 }
 
 /// Every fault that is tried, with its name in the report's coverage.
-pub const FAULTS: [(CallKind, CallError, &str); 8] = [
+pub const FAULTS: [(CallKind, CallError, &str); 16] = [
     (CallKind::Read, CallError::Io, "reads with EIO"),
     (CallKind::Write, CallError::Io, "writes with EIO"),
     (CallKind::Write, CallError::NoSpace, "writes with ENOSPC"),
@@ -69,6 +83,14 @@ pub const FAULTS: [(CallKind, CallError, &str); 8] = [
     (CallKind::DirectoryFsync, CallError::Io, "fsyncs of directories with EIO"),
     (CallKind::Create, CallError::NoSpace, "creates with ENOSPC"),
     (CallKind::Mkdir, CallError::NoSpace, "mkdirs with ENOSPC"),
+    (CallKind::Rename, CallError::Io, "renames with EIO"),
+    (CallKind::Rename, CallError::NoSpace, "renames with ENOSPC"),
+    (CallKind::Remove, CallError::Io, "removals with EIO"),
+    (CallKind::Link, CallError::Io, "links with EIO"),
+    (CallKind::Link, CallError::NoSpace, "links with ENOSPC"),
+    (CallKind::Truncate, CallError::Io, "truncations with EIO"),
+    (CallKind::Fallocate, CallError::NoSpace, "fallocates with ENOSPC"),
+    (CallKind::Close, CallError::Io, "closes with EIO"),
 ];
 
 /// Finds a call again in another run. It goes by no path, since temporary names differ from run to run.
@@ -84,21 +106,37 @@ pub struct CallNumber {
 pub struct Injection {
     pub call: CallNumber,
     pub error: CallError,
+    /// Whether the disk stays full, or stays failed.
+    pub lasts: bool,
 }
 
 impl Injection {
-    /// Few programs treat a write's ENOSPC differently from its EIO.
+    /// Few programs treat a call's ENOSPC differently from its EIO.
     pub fn is_second_error(self) -> bool {
-        (self.call.kind, self.error) == (CallKind::Write, CallError::NoSpace)
+        self.error == CallError::NoSpace
+            && matches!(self.call.kind, CallKind::Write | CallKind::Rename | CallKind::Link)
+    }
+
+    /// A directory's fsync is a commit of the journal. When that fails, ext4 becomes read-only.
+    pub fn fails_journal(self) -> bool {
+        self.call.kind == CallKind::DirectoryFsync
+    }
+
+    /// What has become of the disk, if the fault lasts.
+    pub fn state_of_disk(self) -> Option<&'static str> {
+        let lasting = if self.error == CallError::Io { "failed" } else { "full" };
+        self.lasts.then_some(if self.fails_journal() { "read-only" } else { lasting })
     }
 }
 
-/// A call that could fail, or a change of names that helps to tell the story.
+/// A call that could fail.
 #[derive(Clone)]
 pub struct WatchedStep {
     /// Its place in the run, from 0.
     pub index: usize,
-    pub call: Option<CallNumber>,
+    pub call: CallNumber,
+    /// How it has failed, if it has.
+    pub error: Option<&'static str>,
     /// In words, and safe to print.
     pub action: String,
     pub path: Vec<u8>,
@@ -110,10 +148,17 @@ pub struct WatchedStep {
 impl WatchedStep {
     /// The ways in which this step can fail.
     pub fn injections(&self) -> impl Iterator<Item = Injection> {
-        FAULTS.iter().filter_map(|&(kind, error, _)| {
-            let call = self.call.filter(|call| call.kind == kind)?;
-            // Half of one byte is none, which a write never returns.
-            (error != CallError::Short || self.bytes > 1).then_some(Injection { call, error })
+        let call = self.call;
+        let durations: &[bool] = match call.kind {
+            CallKind::DirectoryFsync => &[true],
+            CallKind::Close => &[false],
+            _ => &[false, true],
+        };
+        // Half of one byte is none, which a write never returns.
+        let errors =
+            FAULTS.iter().filter(move |it| it.0 == call.kind && (it.1 != CallError::Short || self.bytes > 1));
+        errors.flat_map(move |&(_, error, _)| {
+            durations.iter().map(move |&lasts| Injection { call, error, lasts })
         })
     }
 }

@@ -4,13 +4,14 @@
 pub mod interrupt;
 pub mod printing;
 pub mod progress;
-#[allow(dead_code)]
 pub mod junit;
 pub mod shrink;
 pub mod namespace;
 pub mod group;
 pub mod capture;
 pub mod process;
+#[cfg(feature = "cli")]
+pub mod keeper;
 
 use anyhow::{Context, Result};
 

@@ -34,6 +34,7 @@ static LEADERS: Mutex<Vec<Pid>> = Mutex::new(Vec::new());
 /// Is read-locked from the start of a command until it is among the [`LEADERS`], so commands can start side by side.
 static STARTING: RwLock<()> = RwLock::new(());
 
+#[derive(Clone)]
 pub enum ProcessEnd {
     Exited(ExitStatus),
     TimedOut(Duration),
@@ -81,24 +82,73 @@ pub fn run(
     streams: [&Capture; 2],
     on_survivor: impl Fn(Escaped<'_>),
 ) -> Result<ProcessEnd> {
-    command.stdin(Stdio::null()).stdout(streams[0].writer()?).stderr(streams[1].writer()?);
-    let program = Escaped(command.get_program().as_encoded_bytes()).to_string();
-    let starting = STARTING.read();
-    let mut group = ProcessGroup::spawn(command).with_context(|| format!("cannot run {program}"))?;
-    LEADERS.lock().push(group.id());
-    drop(starting);
-    let exceeded = watch(group.id(), limit, streams);
-    group.kill().iter().take(MAX_SURVIVORS).for_each(|process| on_survivor(Escaped(process)));
-    LEADERS.lock().retain(|&leader| leader != group.id());
-    interrupt::check()?;
-    match exceeded {
-        Some(ending) => Ok(ending),
-        None => Ok(ProcessEnd::Exited(group.leader.wait()?)),
+    command.stdout(streams[0].writer()?).stderr(streams[1].writer()?);
+    let started = Instant::now();
+    let exceeded = || (started.elapsed() >= limit).then_some(ProcessEnd::TimedOut(limit));
+    Started::new(command)?.finish(exceeded, streams, on_survivor)
+}
+
+/// A command that has been started with no input. Dropping it kills its process group.
+pub struct Started {
+    group: ProcessGroup,
+    is_killed: bool,
+}
+
+impl Started {
+    pub fn new(command: &mut Command) -> Result<Self> {
+        let program = Escaped(command.get_program().as_encoded_bytes()).to_string();
+        let _starting = STARTING.read();
+        let group = ProcessGroup::spawn(command.stdin(Stdio::null()));
+        let group = group.with_context(|| format!("cannot run {program}"))?;
+        LEADERS.lock().push(group.id());
+        Ok(Self { group, is_killed: false })
+    }
+
+    /// Waits until it ends, or `exceeded` gives the ending. The other arguments are those of [`run`].
+    pub fn finish(
+        mut self,
+        exceeded: impl Fn() -> Option<ProcessEnd>,
+        streams: [&Capture; 2],
+        on_survivor: impl Fn(Escaped<'_>),
+    ) -> Result<ProcessEnd> {
+        let exceeded = watch(self.group.id(), exceeded, streams);
+        self.kill().iter().take(MAX_SURVIVORS).for_each(|process| on_survivor(Escaped(process)));
+        interrupt::check()?;
+        exceeded.map_or_else(|| Ok(ProcessEnd::Exited(self.group.leader.wait()?)), Ok)
+    }
+
+    /// How it has ended, unless it is running or has succeeded.
+    pub fn failure(&mut self) -> Result<Option<ProcessEnd>> {
+        let status = waitid(Id::Pid(self.group.id()), PEEK);
+        if !matches!(status, Ok(WaitStatus::Exited(_, 1..) | WaitStatus::Signaled(..))) {
+            return Ok(None);
+        }
+        self.kill();
+        Ok(Some(ProcessEnd::Exited(self.group.leader.wait()?)))
+    }
+
+    fn kill(&mut self) -> Vec<Vec<u8>> {
+        if std::mem::replace(&mut self.is_killed, true) {
+            return Vec::new();
+        }
+        let survivors = self.group.kill();
+        LEADERS.lock().retain(|&leader| leader != self.group.id());
+        survivors
+    }
+}
+
+impl Drop for Started {
+    fn drop(&mut self) {
+        self.kill();
     }
 }
 
 /// Collects output until `leader` exits, Ctrl-C is pressed or a limit is passed. Returns that limit, if any.
-fn watch(leader: Pid, limit: Duration, streams: [&Capture; 2]) -> Option<ProcessEnd> {
+fn watch(
+    leader: Pid,
+    exceeded: impl Fn() -> Option<ProcessEnd>,
+    streams: [&Capture; 2],
+) -> Option<ProcessEnd> {
     // SAFETY: pidfd_open takes no pointer, and the descriptor that it returns has no other owner.
     let exit = unsafe {
         let descriptor = Errno::result(libc::syscall(libc::SYS_pidfd_open, leader.as_raw(), 0));
@@ -106,7 +156,6 @@ fn watch(leader: Pid, limit: Duration, streams: [&Capture; 2]) -> Option<Process
     };
     let events = streams.iter().map(|stream| stream.as_fd()).chain(exit.as_ref().map(AsFd::as_fd));
     let mut events: Vec<_> = events.map(|event| PollFd::new(event, PollFlags::POLLIN)).collect();
-    let started = Instant::now();
     loop {
         // The leader is not reaped here, so that its id still names the group when that is killed.
         // It shows as stopped while its stack is being taken.
@@ -118,8 +167,8 @@ fn watch(leader: Pid, limit: Duration, streams: [&Capture; 2]) -> Option<Process
             return Some(ending);
         } else if !is_running || interrupt::check().is_err() {
             return None;
-        } else if started.elapsed() >= limit {
-            return Some(ProcessEnd::TimedOut(limit));
+        } else if let Some(ending) = exceeded() {
+            return Some(ending);
         }
         // A signal only ends the wait early.
         let _ = poll(&mut events, POLL_MILLISECONDS);
@@ -161,6 +210,26 @@ impl Reaper {
                 let _ = waitpid(child, None);
             }
         }
+    }
+}
+
+/// Kills the processes that the calling thread has started, and their descendants.
+pub fn kill_children_of_this_thread() {
+    let is_own = |id| waitid(id, PEEK | WaitPidFlag::__WNOTHREAD) != Err(Errno::ECHILD);
+    if !is_own(Id::All) {
+        return;
+    }
+    let own = Vec::from_iter(children().into_iter().filter(|&child| is_own(Id::Pid(child))));
+    let parent_of = |id: i32| crate::proc::ids(&crate::proc::text(id, "status")?, "PPid").next();
+    let processes = all_processes().into_iter().flatten().flatten();
+    let parents = Vec::from_iter(processes.filter_map(|it| Some((it.pid, parent_of(it.pid)? as i32))));
+    let mut doomed = own.clone();
+    while let Some(process) = doomed.pop() {
+        let _ = kill(process, Signal::SIGKILL);
+        doomed.extend(parents.iter().filter(|it| it.1 == process.as_raw()).map(|it| Pid::from_raw(it.0)));
+    }
+    for child in own {
+        let _ = waitpid(child, None);
     }
 }
 

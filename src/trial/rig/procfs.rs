@@ -28,6 +28,7 @@ pub struct FileMapping {
     pub addresses: Range<u64>,
     pub is_code: bool,
     pub offset: u64,
+    pub inode: u64,
     pub file: PathBuf,
 }
 
@@ -43,6 +44,10 @@ impl BlockedCall {
             line = proc::text(thread_id, "syscall").unwrap_or_default();
             !line.starts_with("running")
         });
+        Self::parse(&line)
+    }
+
+    pub fn parse(line: &str) -> Option<Self> {
         let (number, registers) = line.split_once(' ')?;
         let registers = Vec::from_iter(registers.split_whitespace().map_while(hexadecimal));
         let (&arguments, &[stack_pointer, program_counter]) = registers.split_first_chunk()? else {
@@ -60,7 +65,13 @@ pub fn file_mappings(thread_id: u32) -> Option<Vec<FileMapping>> {
         let map = MemoryMaps::from_buf_read(line.as_bytes()).ok()?.0.pop()?;
         let MMapPath::Path(file) = map.pathname else { return None };
         let is_code = map.perms.contains(MMPermissions::EXECUTE);
-        Some(FileMapping { addresses: map.address.0..map.address.1, is_code, offset: map.offset, file })
+        Some(FileMapping {
+            addresses: map.address.0..map.address.1,
+            is_code,
+            offset: map.offset,
+            inode: map.inode,
+            file,
+        })
     };
     Some(proc::text(thread_id, "maps")?.lines().filter_map(parse).collect())
 }

@@ -3,20 +3,26 @@
 //! Every string here is already safe to print: names and output have been through [`Escaped`].
 
 use std::fmt::{self, Write};
+use std::fs;
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::TrialPlan;
 use super::actors::Actor;
 use super::keep::KeptState;
-use super::sandbox::Checked;
+use super::phase::Checked;
 use crate::text::{Escaped, counted, shown};
+use crate::trial::harness::interrupt;
+use crate::trial::harness::junit::{JunitCase, JunitOutcome, JunitSuite};
 
 /// How many lines of a list, or of a phase's output, are shown as text.
 pub const MAX_LINES: usize = 12;
 const MAX_LINE_BYTES: usize = 200;
 
+#[derive(Default)]
 pub struct TrialReport {
     /// The size of the run and of the search, as it was announced.
     pub opening: String,
@@ -25,9 +31,11 @@ pub struct TrialReport {
     pub coverage: Coverage,
     /// Whatever limits the trust that the verdict deserves.
     pub notes: Vec<String>,
+    /// Whether a signal has ended the trial early. It has not passed then.
+    pub was_interrupted: bool,
     /// What follows `PASSED: ` or `FAILED: `.
     pub summary: String,
-    /// One for each cause, the smallest first. The trial has passed if there is none.
+    /// One for each cause, the smallest first.
     pub findings: Vec<TrialFinding>,
     /// More members for the JSON object.
     pub details: Vec<(&'static str, Value)>,
@@ -71,12 +79,18 @@ pub struct ReportedStep {
     pub stack: Vec<String>,
 }
 
-pub struct TrialFinding {
-    /// One sentence: what went wrong, in which file and in which process.
-    pub cause: String,
+pub struct Mishap {
     /// The line above the steps, which says when it went wrong.
     pub moment: String,
     pub steps: Vec<ReportedStep>,
+}
+
+pub struct TrialFinding {
+    /// One sentence: what went wrong, in which file and in which process.
+    pub cause: String,
+    pub mishap: Mishap,
+    /// A cut during the recovery from that.
+    pub second_cut: Option<Mishap>,
     /// Sentences on what would prevent it.
     pub advice: Vec<String>,
     /// A line for each file that is not as it should be.
@@ -118,7 +132,11 @@ impl ReportedStep {
 
 impl fmt::Display for ReportedStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let fate = if self.fate.is_empty() { String::new() } else { format!("{:<4}  ", self.fate) };
+        let fate = if self.fate.is_empty() {
+            String::new()
+        } else {
+            format!("{:<1$}  ", self.fate, f.width().unwrap_or(0))
+        };
         writeln!(f, "{:>4}  {fate}{}  [{}]", self.number, self.action, self.process)?;
         self.stack.iter().try_for_each(|frame| writeln!(f, "              at {frame}"))
     }
@@ -126,12 +144,70 @@ impl fmt::Display for ReportedStep {
 
 impl TrialReport {
     pub fn has_passed(&self) -> bool {
-        self.findings.is_empty()
+        self.findings.is_empty() && !self.was_interrupted
+    }
+
+    /// The verdict in the text, and in the JSON.
+    fn verdict(&self) -> [&'static str; 2] {
+        match self.findings.is_empty() {
+            false => ["FAILED", "fail"],
+            true if self.was_interrupted => ["INTERRUPTED", "error"],
+            true => ["PASSED", "pass"],
+        }
+    }
+
+    /// Sums up the coverage, and keeps the report if the plan asks for that. `left` states were chosen and not reached.
+    pub fn conclude(mut self, plan: &TrialPlan, left: usize, noun: &str) -> Result<Self> {
+        let Coverage { states, failed, seed, .. } = self.coverage;
+        self.was_interrupted = interrupt::check().is_err();
+        if self.summary.is_empty() {
+            self.summary = match failed {
+                0 => format!("the check holds in {}.", counted(states, noun)),
+                _ => format!("the check fails in {failed} of {states} states."),
+            };
+        }
+        if left > 0 {
+            let covered = vec![Covered { kind: "chosen states", checked: states, total: states + left }];
+            let why = if self.was_interrupted { ", for the interruption" } else { ", for lack of time" };
+            let why = if states == failed { "" } else { why };
+            let mut not_covered = std::mem::take(&mut self.coverage.not_covered);
+            not_covered.insert(0, format!("the other {}{why}", counted(left, "state")));
+            self.coverage = Coverage { states, failed, seed, exhaustive: false, covered, not_covered };
+        }
+        if let Some(folder) = &plan.findings {
+            fs::write(folder.join("report.txt"), format!("{}\n{self}", self.opening))
+                .and_then(|()| fs::write(folder.join("report.json"), self.json().to_string()))
+                .with_context(|| format!("--findings: {}", shown(folder)))?;
+        }
+        Ok(self)
+    }
+
+    /// A failed case for each finding, or else one case for the whole trial.
+    pub fn junit(&self, name: &str, time: Duration) -> JunitSuite {
+        let failure = |finding: &TrialFinding| JunitCase {
+            name: finding.cause.clone(),
+            outcome: JunitOutcome::Failed(finding.cause.clone()),
+            details: finding.to_string(),
+        };
+        let mut cases = Vec::from_iter(self.findings.iter().map(failure));
+        if cases.is_empty() {
+            let outcome = if self.has_passed() {
+                JunitOutcome::Passed
+            } else {
+                JunitOutcome::Error("interrupted".into())
+            };
+            cases.push(JunitCase {
+                name: name.into(),
+                outcome,
+                details: format!("{}\n{self}", self.opening),
+            });
+        }
+        JunitSuite { name: format!("platterfs {name}"), time, cases }
     }
 
     pub fn json(&self) -> Value {
         let mut object = json!({
-            "verdict": if self.has_passed() { "pass" } else { "fail" },
+            "verdict": self.verdict()[1],
             "summary": self.summary,
             "coverage": self.coverage,
             "notes": self.notes,
@@ -149,11 +225,11 @@ impl TrialReport {
 impl fmt::Display for TrialReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.steps.iter().flatten().try_for_each(|step| step.fmt(f))?;
-        if self.has_passed() {
+        if self.findings.is_empty() {
             self.coverage.fmt(f)?;
         }
         self.notes.iter().try_for_each(|note| writeln!(f, "Note: {note}"))?;
-        writeln!(f, "{}: {}", if self.has_passed() { "PASSED" } else { "FAILED" }, self.summary)?;
+        writeln!(f, "{}: {}", self.verdict()[0], self.summary)?;
         for (index, finding) in self.findings.iter().enumerate() {
             let (count, states) = (self.findings.len(), counted(finding.states, "state"));
             write!(f, "\nCause {} of {count}, in {states}: {finding}", index + 1)?;
@@ -182,15 +258,18 @@ impl TrialFinding {
         let mut object = json!({
             "cause": self.cause,
             "states": self.states,
-            "steps": self.steps,
+            "steps": self.mishap.steps,
             "advice": self.advice,
             "files": self.files,
             "run_output": text(&self.run_output),
-            "check": { "status": self.checked.ending.status(), "output": text(&self.checked.output) },
+            "check": { "phase": self.checked.role.to_string(), "status": self.checked.ending.status(), "output": text(&self.checked.output) },
             "image": kept.map(|kept| shown(&kept.image).to_string()),
             "output_file": kept.map(|kept| shown(&kept.output).to_string()),
             "command": kept.map(KeptState::rebuild),
         });
+        if let Some(second) = &self.second_cut {
+            object["recovery_steps"] = json!(second.steps);
+        }
         self.details.iter().for_each(|(name, value)| object[name] = value.clone());
         object
     }
@@ -198,8 +277,12 @@ impl TrialFinding {
 
 impl fmt::Display for TrialFinding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}\n{}", self.cause, self.moment)?;
-        self.steps.iter().try_for_each(|step| step.fmt(f))?;
+        writeln!(f, "{}", self.cause)?;
+        for Mishap { moment, steps } in [&self.mishap].into_iter().chain(&self.second_cut) {
+            writeln!(f, "{moment}")?;
+            let width = steps.iter().map(|step| step.fate.len()).fold(4, usize::max);
+            steps.iter().try_for_each(|step| write!(f, "{step:width$}"))?;
+        }
         self.advice.iter().try_for_each(|sentence| writeln!(f, "{sentence}"))?;
         if !self.files.is_empty() {
             writeln!(f, "\nAfterwards:\n  {}", abridged(self.files.clone()).join("\n  "))?;
@@ -207,12 +290,12 @@ impl fmt::Display for TrialFinding {
         f.write_char('\n')?;
         f.write_str(&printed("By then the run had printed", &self.run_output))?;
         f.write_str(&printed(
-            &format!("The check {} and printed", self.checked.ending),
+            &format!("The {} {} and printed", self.checked.role, self.checked.ending),
             &self.checked.output,
         ))?;
         match &self.kept {
             Ok(kept) => writeln!(f, "\nTo look at this state:\n  {}\n  {}", kept.mount(), kept.export()),
-            Err(error) => writeln!(f, "\nNo image of this state could be kept (set TMPDIR): {error:#}"),
+            Err(error) => writeln!(f, "\nNo image of this state could be kept: {error:#}"),
         }
     }
 }

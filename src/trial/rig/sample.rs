@@ -40,12 +40,39 @@ pub fn in_turns<T, P: Hash + Eq, R: Ord>(
     ordered
 }
 
-/// A path with each word that has a digit in it replaced by `#`. Logs, segments and hashed objects that differ
-/// only in their numbers then share a pattern.
-pub fn shape_of(path: &[u8]) -> Vec<u8> {
+/// Tells which paths play the same part in a run, although their names differ in a number or a random word. Logs,
+/// segments, hashed objects and temporary files then share a pattern.
+#[derive(Default)]
+pub struct PathShapes {
+    /// What each path was last renamed to.
+    successors: FxHashMap<Vec<u8>, Vec<u8>>,
+}
+
+impl PathShapes {
+    pub fn note_rename(&mut self, from: &[u8], to: &[u8]) {
+        self.successors.insert(from.into(), to.into());
+    }
+
+    /// No look at a name tells for sure that it is random. So one that is renamed goes by the name that it gets.
+    pub fn of(&self, path: &[u8]) -> Vec<u8> {
+        let ends = (1..=path.len()).rev().filter(|&end| path.get(end).is_none_or(|&byte| byte == b'/'));
+        let mut renamed = ends.filter_map(|end| Some((self.successors.get(&path[..end])?, &path[end..])));
+        renamed
+            .next()
+            .map_or_else(|| shape_of(path), |(to, below)| shape_of(&[to, &b"~"[..], below].concat()))
+    }
+}
+
+/// A path with `#` for each word that is a number, or looks as if mktemp had made it.
+fn shape_of(path: &[u8]) -> Vec<u8> {
+    let is_letter = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
     let mut shape = Vec::new();
-    for word in path.chunk_by(|a, b| a.is_ascii_alphanumeric() == b.is_ascii_alphanumeric()) {
-        shape.extend(if word.iter().any(u8::is_ascii_digit) { b"#" } else { word });
+    for word in path.chunk_by(|a, b| is_letter(a) == is_letter(b)) {
+        let has = |is_of_kind: fn(&u8) -> bool| word[1..].iter().any(is_of_kind);
+        let is_temporary = word.starts_with(b"tmp") || shape.ends_with(b"tmp.");
+        let is_random = word.len() >= 6
+            && (is_temporary || has(u8::is_ascii_uppercase) && word.iter().any(u8::is_ascii_lowercase));
+        shape.extend(if is_random || word.iter().any(u8::is_ascii_digit) { b"#" } else { word });
     }
     shape
 }
@@ -67,6 +94,20 @@ mod tests {
     #[test]
     fn numbered_files_have_one_shape() {
         assert_eq!(shape_of(b"db/000012.log"), b"db/#.log");
-        assert_eq!(shape_of(b"objects/3f/tmp_a9Zk"), b"objects/#/tmp_#");
+        assert_eq!(shape_of(b"objects/3f/tmp_a9Zk"), b"objects/#/#");
+    }
+
+    #[test]
+    fn random_names_have_one_shape() {
+        for name in ["f.aBcdEf", "f.Qwert1"] {
+            assert_eq!(shape_of(name.as_bytes()), b"f.#");
+        }
+        assert_eq!(shape_of(b"tmp.abcdefghij/CURRENT/Readme"), b"tmp.#/CURRENT/Readme");
+        let mut shapes = PathShapes::default();
+        ["f.abcdef", "f.ghijkl"].iter().for_each(|name| shapes.note_rename(name.as_bytes(), b"f"));
+        assert_eq!(
+            [shapes.of(b"f.abcdef"), shapes.of(b"f.ghijkl/a"), shapes.of(b"f")],
+            [&b"f~"[..], b"f~/a", b"f"]
+        );
     }
 }

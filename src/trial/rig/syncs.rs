@@ -1,10 +1,14 @@
-//! Sees a program's calls of sync(2) and syncfs(2), which the kernel does not pass on to a FUSE mount.
+//! Sees a program's syncs as their system calls begin.
 //!
-//! A seccomp filter holds those two calls until a supervisor has seen them, and costs any other call a few
+//! The kernel does not pass sync(2) and syncfs(2) on to a FUSE mount. It does pass fsync on, but locks the file
+//! meanwhile, as a disk's file system does not. So only here can an fsync wait while other threads write.
+//!
+//! A seccomp filter holds those calls until a supervisor has seen them, and costs any other call a few
 //! instructions. A filter belongs to a thread, and to all that the thread starts. So the run is started from a
 //! thread of its own, and the rest of this process is untouched.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Weak, mpsc};
@@ -16,18 +20,35 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::proc;
 
-/// Is given the id of a thread that syncs the mount. The thread waits until this returns.
-pub type OnSync = Arc<dyn Fn(u32) + Send + Sync>;
+#[derive(Clone, PartialEq, Eq)]
+pub enum SyncCall {
+    /// sync or syncfs.
+    Everything,
+    /// fsync or fdatasync. It may be of a file outside the mount, if procfs hides which it is.
+    File,
+    Directory,
+    /// msync of these addresses, whatever is mapped there.
+    Mapping(Range<u64>),
+}
 
-/// A value of `AUDIT_ARCH_*`, and the numbers of sync and syncfs there.
-type SyncNumbers = (u32, [u32; 2]);
+/// Is given the id of a thread that syncs in the mount. The thread waits until this returns.
+pub type OnSync = Arc<dyn Fn(u32, SyncCall) + Send + Sync>;
 
-const NATIVE_NUMBERS: [u32; 2] = [libc::SYS_sync as u32, libc::SYS_syncfs as u32];
-/// The machine's own calls, and those of its 32-bit programs.
-const ARCHITECTURES: &[SyncNumbers] = if cfg!(target_arch = "x86_64") {
-    &[(0xc000_003e, NATIVE_NUMBERS), (0x4000_0003, [36, 344])]
+/// The numbers of sync, syncfs, fsync, fdatasync and msync.
+type SyncNumbers = [u32; 5];
+
+const NATIVE_NUMBERS: SyncNumbers = [
+    libc::SYS_sync as u32,
+    libc::SYS_syncfs as u32,
+    libc::SYS_fsync as u32,
+    libc::SYS_fdatasync as u32,
+    libc::SYS_msync as u32,
+];
+/// The machine's own calls and those of its 32-bit programs, by the value of `AUDIT_ARCH_*`.
+const ARCHITECTURES: &[(u32, SyncNumbers)] = if cfg!(target_arch = "x86_64") {
+    &[(0xc000_003e, NATIVE_NUMBERS), (0x4000_0003, [36, 344, 118, 148, 144])]
 } else if cfg!(target_arch = "aarch64") {
-    &[(0xc000_00b7, NATIVE_NUMBERS), (0x4000_0028, [36, 373])]
+    &[(0xc000_00b7, NATIVE_NUMBERS), (0x4000_0028, [36, 373, 118, 148, 144])]
 } else {
     &[]
 };
@@ -44,7 +65,7 @@ pub fn watch<T: Send>(device: u64, on_sync: &OnSync, work: impl FnOnce() -> T + 
         let on_sync = Arc::downgrade(on_sync);
         let watched = receiver.recv().expect("the worker sends first").map(|listener| {
             // It is not joined: a thread that a closure left behind would get ENOSYS without its supervisor.
-            thread::spawn(move || supervise(&listener, device, &on_sync));
+            thread::spawn(move || supervise(&Arc::new(listener), device, &on_sync));
         });
         (worker.join().unwrap_or_else(|cause| panic::resume_unwind(cause)), watched)
     })
@@ -56,15 +77,16 @@ fn filter() -> Vec<sock_filter> {
     // The last two arguments say how many instructions to skip if the values are equal, and if they are not.
     let compare = |value, equal, unequal| instruction(BPF_JMP | BPF_JEQ, value, equal, unequal);
     let answer = |action| instruction(BPF_RET, action, 0, 0);
-    let tests = ARCHITECTURES.iter().flat_map(|&(architecture, [sync, syncfs])| {
-        [
+    let tests = ARCHITECTURES.iter().flat_map(|&(architecture, numbers)| {
+        let count = numbers.len() as u8;
+        let head = [
             load(mem::offset_of!(seccomp_data, arch)),
-            compare(architecture, 0, 4),
+            compare(architecture, 0, count + 2),
             load(mem::offset_of!(seccomp_data, nr)),
-            compare(sync, 1, 0),
-            compare(syncfs, 0, 1),
-            answer(libc::SECCOMP_RET_USER_NOTIF),
-        ]
+        ];
+        let calls =
+            (0..count).rev().zip(numbers).map(move |(left, call)| compare(call, left, u8::from(left == 0)));
+        head.into_iter().chain(calls).chain([answer(libc::SECCOMP_RET_USER_NOTIF)])
     });
     tests.chain([answer(libc::SECCOMP_RET_ALLOW)]).collect()
 }
@@ -98,7 +120,7 @@ fn install_filter() -> io::Result<OwnedFd> {
 }
 
 /// Lets each call go on once it is reported. Returns when no filtered thread is left.
-fn supervise(listener: &OwnedFd, device: u64, on_sync: &Weak<dyn Fn(u32) + Send + Sync>) {
+fn supervise(listener: &Arc<OwnedFd>, device: u64, on_sync: &Weak<dyn Fn(u32, SyncCall) + Send + Sync>) {
     loop {
         let mut events = [PollFd::new(listener.as_fd(), PollFlags::POLLIN)];
         match poll(&mut events, PollTimeout::NONE) {
@@ -116,22 +138,39 @@ fn supervise(listener: &OwnedFd, device: u64, on_sync: &Weak<dyn Fn(u32) + Send 
         if !received {
             continue;
         }
-        if let Some(on_sync) = on_sync.upgrade().filter(|_| syncs_device(&call, device)) {
-            on_sync(call.pid);
-        }
-        let flags = libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32;
-        let mut reply = libc::seccomp_notif_resp { id: call.id, val: 0, error: 0, flags };
-        // SAFETY: the ioctl only reads `reply`.
-        unsafe { libc::ioctl(listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SEND, &mut reply) };
+        let (listener, on_sync) = (Arc::clone(listener), on_sync.upgrade());
+        // One call may wait for another, so each has a thread.
+        thread::spawn(move || {
+            if let Some((on_sync, sync)) = on_sync.zip(sync_in(&call, device)) {
+                on_sync(call.pid, sync);
+            }
+            let flags = libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32;
+            let mut reply = libc::seccomp_notif_resp { id: call.id, val: 0, error: 0, flags };
+            // SAFETY: the ioctl only reads `reply`.
+            unsafe { libc::ioctl(listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SEND, &mut reply) };
+        });
     }
 }
 
-/// sync covers every file system, and syncfs only the one of its descriptor.
-fn syncs_device(call: &libc::seccomp_notif, device: u64) -> bool {
+/// What a call may sync of the file system `device`.
+fn sync_in(call: &libc::seccomp_notif, device: u64) -> Option<SyncCall> {
     let seccomp_data { arch, nr, args, .. } = call.data;
+    let &(_, [sync, syncfs, .., msync]) = ARCHITECTURES.iter().find(|it| it.0 == arch)?;
     let descriptor = proc::path(call.pid, format_args!("fd/{}", args[0] as i32));
+    let file = || fs::metadata(&descriptor);
     // The link's own mode shows how the file was opened. syncfs refuses O_PATH, which has no access at all.
     let is_open = || fs::symlink_metadata(&descriptor).is_ok_and(|link| link.mode() & 0o600 != 0);
-    ARCHITECTURES.iter().any(|&(architecture, [sync, _])| (architecture, sync) == (arch, nr as u32))
-        || is_open() && fs::metadata(&descriptor).is_ok_and(|file| file.dev() == device)
+    match nr as u32 {
+        number if number == sync => Some(SyncCall::Everything),
+        number if number == syncfs => {
+            (is_open() && file().ok()?.dev() == device).then_some(SyncCall::Everything)
+        }
+        number if number == msync => (args[2] as i32 & libc::MS_SYNC != 0)
+            .then(|| SyncCall::Mapping(args[0]..args[0].saturating_add(args[1]))),
+        _ => match file() {
+            Ok(file) if file.dev() != device => None,
+            Ok(file) if file.is_dir() => Some(SyncCall::Directory),
+            _ => Some(SyncCall::File),
+        },
+    }
 }

@@ -3,10 +3,11 @@
 use super::{OLD, OLD_OR_NEW, assert_finds, faulttest};
 use crate::support::{Run, Scratch};
 
-/// The distinct things that `look` prints after each run, sorted. It follows the run's own output.
-fn outcomes(setup: &str, run: &str, look: &str) -> Vec<String> {
+/// The distinct things that `look` prints after each run and its restart, sorted. It follows the run's own output.
+pub fn outcomes(setup: &str, run: &str, look: &str) -> Vec<String> {
     let scratch = Scratch::new();
-    let check = format!(r#"echo $(cat "$PLATTERFS_OUTPUT"; {look}) >>"$OLDPWD/seen""#);
+    let check =
+        format!(r#"[ "$PLATTERFS_CUT" ] || echo $(cat "$PLATTERFS_OUTPUT"; {look}) >>"$OLDPWD/seen""#);
     faulttest(&scratch, setup, run, &check).succeeds();
     scratch.sh("sort -u seen").succeeds().lines().map(Into::into).collect()
 }
@@ -16,7 +17,7 @@ fn outcomes(setup: &str, run: &str, look: &str) -> Vec<String> {
 fn after_a_failed_fsync(before: &str, after: &str) -> String {
     const TOOLS: &str = r#"put() { head -c $3 /dev/zero | tr '\0' $1 | dd of=f bs=1M iflag=fullblock oflag=seek_bytes seek=$2 conv=notrunc; }
         show() { tr '\0' 0 <f | tr -s 0a-z; echo " $(stat -c %s f)"; }"#;
-    let run = format!("set -e; {TOOLS}; {before}; sync f || {{ echo failed; {after}; sync f; show; }}");
+    let run = format!("set -e; {TOOLS}; {before}; sync f || {{ {after}; sync f; echo failed; show; }}");
     let seen = outcomes(&format!("{TOOLS}; put o 0 12288"), &run, &format!("{TOOLS}; show"));
     let failed: Vec<_> = seen.iter().filter_map(|line| line.strip_prefix("failed ")).collect();
     assert_eq!(failed.len(), 1, "{seen:?}");
@@ -50,9 +51,10 @@ fn a_failed_fsync_spares_the_file_that_takes_its_place() {
 }
 
 #[test]
-fn a_rename_is_lost_if_its_directory_fsync_fails_even_when_tried_again() {
-    let run = "echo new >t && sync t && mv t f && { sync . || sync .; } && echo saved";
-    assert_finds(OLD, run, OLD_OR_NEW, &["fsync EIO"]);
+fn a_failed_commit_loses_the_rename_and_leaves_the_file_system_read_only() {
+    let run = "mv f g && { sync . || { sync . || echo again; cat g; LC_ALL=C mkdir d 2>&1 | grep -o Read-only; }; }";
+    let seen = outcomes(OLD, run, "ls");
+    assert!(seen.contains(&"again old Read-only f".into()), "{seen:?}");
 }
 
 #[test]

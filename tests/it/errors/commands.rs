@@ -23,9 +23,10 @@ fn a_run_that_is_wrong_without_a_fault_fails() {
 
 #[test]
 fn a_run_that_hangs_after_an_error_fails() {
-    let run = "echo new >f && { mkdir d || sleep 1000; }";
-    let report = report(faulttest(&Scratch::new(), OLD, run, "true").arg("--timeout=3s"), 1);
+    let run = "{ mkdir d || sleep 1000; } && { mkdir e || sleep 1000; }";
+    let report = report(faulttest(&Scratch::new(), OLD, run, "true").arg("--timeout=2s"), 1);
     assert_eq!(report["findings"][0]["run_status"], 124, "{report:#}");
+    assert_eq!((&report["findings"][0]["states"], &report["findings"][1]), (&4.into(), &().into()));
 }
 
 #[test]

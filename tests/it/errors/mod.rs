@@ -2,6 +2,8 @@
 
 mod verdicts;
 mod calls;
+mod disks;
+mod damage;
 mod commands;
 mod patterns;
 

@@ -39,7 +39,12 @@ fn sqlite_with_synchronous_extra_passes() {
 
 #[test]
 fn each_ignored_error_is_one_finding() {
-    assert_finds(OLD, IGNORES_ERRORS, OLD_OR_NEW, &["create ENOSPC", "write EIO", "fsync EIO", "fsync EIO"]);
+    assert_finds(
+        OLD,
+        IGNORES_ERRORS,
+        OLD_OR_NEW,
+        &["create ENOSPC", "write EIO", "fsync EIO", "rename EIO", "fsync EIO"],
+    );
 }
 
 #[test]

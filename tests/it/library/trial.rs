@@ -42,7 +42,8 @@ fn assert_fails(verdict: TrialVerdict, words: &str) {
 #[test]
 fn closures_are_tested_against_errors() {
     assert_fails(careless(true).jobs(2).faulttest().unwrap(), "fsync of t failed with EIO");
-    assert!(careless(false).faulttest().unwrap().passed());
+    // A `File` that is dropped ignores what its close says.
+    assert_fails(careless(false).faulttest().unwrap(), "close of t failed with EIO");
 }
 
 #[test]
@@ -65,6 +66,86 @@ fn the_model_and_the_unit_decide_the_states() {
     assert_fails(overwrite.crashtest().unwrap(), "a mixture");
     assert!(overwrite.clone().atomic_bytes(1024).crashtest().unwrap().passed());
     assert!(overwrite.atomic_bytes(0).crashtest().is_err());
+}
+
+#[test]
+fn a_recovery_is_cut_and_its_panic_is_shown_once() {
+    let scratch = crate::support::Scratch::new();
+    let trial = Trial::new(
+        |directory, _| Ok(fs::write(directory.join("dirty"), "")?),
+        |directory, _| {
+            assert!(!fs::read(directory.join("f"))?.is_empty(), "f is empty");
+            Ok(())
+        },
+    )
+    .setup(|directory| Ok(fs::write(directory.join("f"), "old")?))
+    .recover(|directory| match fs::remove_file(directory.join("dirty")) {
+        Ok(()) => Ok(fs::write(directory.join("f"), "new")?),
+        Err(_) => Ok(()),
+    });
+    let verdict = trial.findings(scratch.path()).crashtest().unwrap();
+    assert!(verdict.junit().contains("<failure message=\"in a second cut"), "{verdict}");
+    assert_eq!(
+        verdict.to_string().matches("| panicked at tests/it/library/trial.rs").count(),
+        1,
+        "{verdict}"
+    );
+    assert!(scratch.join("report.txt").exists());
+}
+
+#[test]
+fn a_thread_that_reports_before_its_sync_returns_is_found() {
+    let trial = Trial::new(
+        |directory, output| {
+            let mut file = File::options().append(true).open(directory.join("f"))?;
+            file.write_all(b"x")?;
+            let syncer = std::thread::spawn(move || file.sync_all());
+            std::thread::sleep(std::time::Duration::from_millis(50));
+            output.write_all(b"saved")?;
+            Ok(syncer.join().unwrap()?)
+        },
+        |directory, run| match fs::read(directory.join("f"))? {
+            bytes if bytes != b"x" && !run.output.is_empty() => Err("a lost record".into()),
+            _ => Ok(()),
+        },
+    );
+    assert_fails(
+        trial.setup(|directory| Ok(fs::write(directory.join("f"), "")?)).crashtest().unwrap(),
+        "a lost record",
+    );
+}
+
+#[test]
+fn a_server_and_the_children_of_a_step_end_with_it() {
+    static CHILDREN: std::sync::Mutex<Vec<u32>> = std::sync::Mutex::new(Vec::new());
+    let pid = |directory: &std::path::Path| {
+        fs::read_to_string(directory.join("pid")).ok()?.trim().parse::<u32>().ok()
+    };
+    let is_alive = |pid: u32| fs::exists(format!("/proc/{pid}")).unwrap();
+    let trial = Trial::new(
+        move |directory, _| {
+            let child = std::process::Command::new("sleep").arg("600").spawn()?;
+            CHILDREN.lock().unwrap().extend([child.id(), pid(directory).unwrap()]);
+            Ok(())
+        },
+        |_, _| Ok(()),
+    );
+    let ready = move |directory: &std::path::Path| {
+        Ok(pid(directory).filter(|&it| is_alive(it)).map(drop).ok_or("not yet")?)
+    };
+    assert!(trial.server("echo $$ >pid; exec sleep 600", ready).crashtest().unwrap().passed());
+    assert_eq!(Vec::from_iter(CHILDREN.lock().unwrap().iter().map(|&pid| is_alive(pid))), [false; 2]);
+}
+
+#[test]
+fn damage_and_a_real_file_system_are_there_for_closures_too() {
+    assert!(careless(true).file_system("platterfs").max_states(10).crashtest().unwrap().passed());
+    assert!(careless(true).file_system("vfat").crashtest().is_err());
+    let trial = Trial::new(
+        |directory, _| Ok(fs::write(directory.join("f"), "1")?),
+        |_, run| run.damaged.as_ref().map_or(Ok(()), |path| Err(format!("harm to {path:?}").into())),
+    );
+    assert_fails(trial.damage().faulttest().unwrap(), r#"harm to "f""#);
 }
 
 #[test]

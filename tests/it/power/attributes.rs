@@ -97,6 +97,18 @@ fn times_and_attributes_bring_no_lost_chmod_back() {
 }
 
 #[test]
+fn times_that_were_synced_survive_and_lost_steps_take_theirs_along() {
+    let look = "stat -c '%n %y %z' . d d/old d/new kept";
+    let run = format!(r#"echo 2 >>d/old; echo 1 >d/t; mv d/t d/new; rm gone; sync d/* d .; {look} | cksum"#);
+    let check = format!(r#"test ! -s "$PLATTERFS_OUTPUT" || {look} | cksum | cmp - "$PLATTERFS_OUTPUT""#);
+    crashtest(&Scratch::new(), "mkdir d; echo 1 >d/old; : >kept; ln kept gone", &run, &check).succeeds();
+    assert_eq!(
+        states("touch -d @5 f", "echo 1 >>f", "stat -c %s f; stat -c %Y f | grep -x 5"),
+        ["0 5", "2", "2"]
+    );
+}
+
+#[test]
 fn a_directory_keeps_a_time_that_was_set_until_its_names_change() {
     for directory in [".", "d"] {
         let run = format!("touch -d @5 {directory}; sync {directory}; : >{directory}/f");

@@ -5,17 +5,17 @@ use nix::sys::signal::Signal;
 use super::{assert_says, crashtest};
 use crate::support::{Outcome, Run, Scratch, eventually};
 
-/// Nothing is mounted in `scratch` or left there but `kept`, and the processes listed in `pids` are gone.
+/// Nothing is left in `scratch` but `kept`. The processes listed in `pids` are gone, and so are the mounts that they had.
 #[track_caller]
-fn assert_tidy(scratch: &Scratch, kept: &str) {
+pub fn assert_tidy(scratch: &Scratch, kept: &str) {
     assert_eq!(scratch.sh("ls").succeeds(), kept);
-    scratch.sh(r#"if grep -F "$PWD" /proc/mounts; then false; fi"#).succeeds();
+    scratch.sh(r#"test ! -e .mount || test ! -e "$(dirname "$(dirname "$(cat .mount)")")""#).succeeds();
     scratch.sh("for pid in $(cat pids || true); do test ! -e /proc/$pid; done").succeeds();
 }
 
-const WAITS: &str = r#"echo $$ >"$OLDPWD/pids"; exec sleep 600"#;
+pub const WAITS: &str = r#"pwd >"$OLDPWD/.mount"; echo $$ >"$OLDPWD/pids"; exec sleep 600"#;
 
-fn has_pids(scratch: &Scratch) -> bool {
+pub fn has_pids(scratch: &Scratch) -> bool {
     scratch.join("pids").metadata().is_ok_and(|pids| pids.len() > 0)
 }
 
@@ -39,7 +39,6 @@ fn what_cannot_be_tested_exits_with_two_and_one_line() {
         ("", "no-such-program", "true", "the run exited with status 127"),
         ("", "kill -9 $$", "true", "the run was ended by signal: 9"),
         ("", "yes", "true", "the run printed more than the limit of 16 MiB"),
-        ("", "dd if=/dev/zero of=f bs=1M count=257", "true", "more than 256 MiB"),
         ("", ": >f", "no-such-program", "the check exited with status 127"),
         ("", ": >f", " ", "--check is empty"),
     ] {
@@ -91,10 +90,12 @@ fn a_run_that_hangs_is_stopped() {
 }
 
 #[test]
-fn a_check_that_hangs_after_a_cut_is_a_finding() {
-    let check = format!("test -e f || {{ {WAITS}; }}");
-    let (_, outcome) = with_timeout(": >f", &check, |outcome| !outcome.stderr.contains("no cut at all"));
-    assert_says(&outcome.exits(1), &["stopped in state 2", "The check was still running after"]);
+fn checks_that_hang_are_one_finding_and_the_search_goes_on() {
+    let check = format!("test -e f || {{ {WAITS}; }}; test -e g");
+    let (_, outcome) =
+        with_timeout(": >f; : >g", &check, |outcome| !outcome.stderr.contains("no cut at all"));
+    let words = ["fails in 3 of 4 states", "of 2, in 2 states: the check was still running after"];
+    assert_says(&outcome.exits(1), &words);
 }
 
 #[test]
@@ -115,6 +116,36 @@ fn an_interrupt_leaves_nothing_behind() {
         running.wait().refuses(2, "interrupted");
         assert_tidy(&scratch, "pids\n");
     }
+}
+
+#[test]
+fn a_kill_leaves_nothing_behind() {
+    let scratch = Scratch::new();
+    let run =
+        format!("setsid sh -c '{WAITS}' & wait").replace("$OLDPWD", &scratch.path().display().to_string());
+    let running = crashtest(&scratch, "", &run, "true").start();
+    eventually("the command", || has_pids(&scratch));
+    running.signal(Signal::SIGKILL);
+    eventually("the end", || scratch.sh("ls").succeeds() == "pids\n");
+    eventually("the unmount", || {
+        scratch.sh(r#"test -e "$(dirname "$(dirname "$(cat .mount)")")""#).run().code != 0
+    });
+    assert_tidy(&scratch, "pids\n");
+}
+
+#[test]
+fn a_large_file_fits() {
+    let check = r#"! grep -q saved "$PLATTERFS_OUTPUT" || [ "$(stat -c %s f)" = 3221225472 ]"#;
+    crashtest(&Scratch::new(), "", "fallocate -l 3G f && sync f . && echo saved", check).succeeds();
+}
+
+#[test]
+#[ignore = "it takes gigabytes of memory"]
+fn soak_a_run_may_write_much_but_not_without_end() {
+    let scratch = Scratch::new();
+    let test = |run| crashtest(&scratch, "", run, "true").args(["--max-states=4", "--timeout=10m"]).run();
+    test("dd if=/dev/zero of=f bs=1M count=300").exits(0);
+    test("cat /dev/zero >f").refuses(2, "more than 2 GiB");
 }
 
 #[test]

@@ -39,15 +39,34 @@ fn each_cause_is_reported_once_and_says_whether_ext4_shows_it() {
 }
 
 #[test]
+fn an_fsync_is_advised_only_where_it_would_help() {
+    let advice = |test| report(test, &[], 1)["findings"][0]["advice"].to_string();
+    assert_says(
+        &advice(["echo old >f", "echo new >t; mv t f", "grep -qx -e old -e new f"]),
+        &["Add that fsync right after step 2"],
+    );
+    let append = ["", "echo record >>log; sync log .; echo saved", "test ! -s log || grep -q record log"];
+    let advice = advice(append);
+    assert!(advice.contains("would not prevent this") && !advice.contains("Add"), "{advice}");
+}
+
+#[test]
+fn temporary_names_do_not_split_a_cause() {
+    let run = "for t in f.abcdef f.GHIJKL f.m1n2o3 $(mktemp -u f.XXXXXX); do echo new >$t; mv $t f; done";
+    let found = report(["echo old >f", run, "grep -qx -e old -e new f"], &["--max-states=60"], 1);
+    assert_eq!(found["findings"].as_array().unwrap().len(), 1, "{found:#}");
+}
+
+#[test]
 fn jobs_see_the_usual_path_and_checks_that_collide_are_run_alone() {
-    let same_path =
-        report(["pwd >here", ": >a; : >b; : >c", r#"[ "$(cat here)" = "$(pwd -P)" ]"#], &["--jobs", "3"], 0);
+    let same_path = report(
+        ["pwd >here", ": >a; : >b; : >c", r#"sleep 0.03; [ "$(cat here)" = "$(pwd -P)" ]"#],
+        &["--jobs", "3"],
+        0,
+    );
     assert_eq!(same_path["notes"], json!([]));
-    // Of the two states with one file, the check that comes first keeps the lock until the other has run into it.
-    let check = r#"[ "$(ls a b | wc -l)" = 1 ] && cd "$OLDPWD" && [ ! -e collided ] || exit 0
-        mkdir lock || { touch collided; exit 1; }
-        until [ -e collided ]; do sleep 0.01; done"#;
-    let collided = report(["", ": >a; : >b", check], &["--jobs", "3"], 0);
+    let check = r#"mkdir "$OLDPWD/lock" && sleep 0.2 && rmdir "$OLDPWD/lock""#;
+    let collided = report(["", ": >a; : >b; : >c", check], &["--jobs", "3"], 0);
     assert_says(collided["notes"][0].as_str().unwrap(), &["failed beside others and passed alone"]);
 }
 
@@ -69,9 +88,10 @@ fn root_can_run_the_commands_as_another_user_as_root() {
 #[test]
 fn jobs_need_no_root() {
     let script = r#"platterfs crashtest --jobs 3 --setup 'pwd >here' --run ': >a; : >b; : >c' --check "$0""#;
-    for (check, code) in
-        [(r#"[ "$(cat here)" = "$(pwd -P)" ] && touch mine"#, 0), ("[ -e a ] || [ ! -e b ]", 1)]
-    {
+    for (check, code) in [
+        (r#"sleep 0.03; [ "$(cat here)" = "$(pwd -P)" ] && touch mine"#, 0),
+        ("sleep 0.03; [ -e a ] || [ ! -e b ]", 1),
+    ] {
         OrdinaryUser::new().sh(script).arg(check).run().exits(code);
     }
 }

@@ -6,7 +6,14 @@ mod syncs;
 mod states;
 mod renames;
 mod attributes;
+mod threads;
+mod servers;
+mod recovery;
+mod real;
+mod model;
+mod passes;
 mod commands;
+mod ci;
 mod powercut;
 mod walk_through;
 

@@ -33,6 +33,56 @@ fn a_synchronous_write_saves_only_its_own_pages() {
 }
 
 #[test]
+fn a_copy_into_a_synchronous_file_is_saved() {
+    let copy = "g = open('g', 66); write(g, b'new'); copy_file_range(g, open('f', 1 | FLAG), 3, 0, 0)";
+    assert_saves(&copy.replace("FLAG", "O_SYNC"), 0);
+    assert_saves(&copy.replace("FLAG", "0"), 1);
+}
+
+/// Writes `new` to the first page of `f`, and then has io_uring carry out one entry.
+const URING: &str = r#"#include <fcntl.h>
+    #include <linux/fs.h>
+    #include <linux/io_uring.h>
+    #include <sys/mman.h>
+    #include <sys/syscall.h>
+    #include <unistd.h>
+    int main() {
+        struct io_uring_params p = {}; int f = open("f", O_WRONLY), ring = syscall(SYS_io_uring_setup, 1, &p);
+        char *queue = mmap(0, 4096, 3, MAP_SHARED, ring, IORING_OFF_SQ_RING);
+        struct io_uring_sqe *entry = mmap(0, 64, 3, MAP_SHARED, ring, IORING_OFF_SQES);
+        write(f, "new", 3);
+        *entry = (struct io_uring_sqe){.fd = f, ENTRY}; ++*(int *)(queue + p.sq_off.tail);
+        return syscall(SYS_io_uring_enter, ring, 1, 1, IORING_ENTER_GETEVENTS, 0, 0) != 1;
+    }"#;
+
+#[test]
+fn a_sync_through_io_uring_saves_only_its_own_range() {
+    let write = r#".opcode = IORING_OP_WRITE, .addr = (long)"x", .len = 1, .rw_flags = RWF_DSYNC, .off ="#;
+    for (entry, code) in [
+        (format!("{write} 100"), 0),
+        (format!("{write} 8192"), 1),
+        (".opcode = IORING_OP_FSYNC".into(), 0),
+        (".opcode = IORING_OP_FSYNC, .off = 8192, .len = 100".into(), 1),
+    ] {
+        let scratch = Scratch::new();
+        std::fs::write(scratch.join("u.c"), URING.replace("ENTRY", &entry)).unwrap();
+        scratch.sh("cc -w -o u u.c").succeeds();
+        let check = format!("grep -q new f || {UNSAVED}");
+        let output = crashtest(&scratch, "head -c 12288 /dev/zero >f", "$OLDPWD/u && echo saved", &check)
+            .run()
+            .exits(code);
+        assert!(!output.contains("could not be seen"), "{output}");
+    }
+}
+
+#[test]
+fn on_ext4_a_rename_does_not_write_a_file_that_was_preallocated() {
+    let run = "fallocate -l 4 t; echo new | dd of=t conv=notrunc; mv t f; sync .";
+    let test = ["echo old >f", run, "grep -q -e old -e new f"];
+    assert_eq!(report(test, &["--model", "ext4"], 1)["findings"][0]["ext4"], true);
+}
+
+#[test]
 fn fdatasync_saves_the_size_but_not_the_mode() {
     for (change, sync, result, code) in [
         ("truncate -s 0 f", "sync -d f", "! test -s f", 0),

@@ -28,3 +28,22 @@ fn the_pages_on_crashes_show_what_their_commands_print() {
     };
     assert_eq!(plain(&output), plain(&expected), "{output}");
 }
+
+#[test]
+#[ignore = "it starts Redis some hundred times"]
+fn soak_the_example_of_a_server_gives_its_verdicts() {
+    let script = PAGES
+        .split("```sh")
+        .find(|block| block.contains("redis-server"))
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
+    let without_repair = Vec::from_iter(script.lines().filter(|line| !line.contains("--recover"))).join("\n");
+    for (script, policy, code) in
+        [(script, "always", 0), (script, "everysec", 1), (&without_repair, "always", 1)]
+    {
+        let scratch = Scratch::new();
+        scratch.sh(script).env("POLICY", policy).env("TMPDIR", scratch.path()).run().exits(code);
+    }
+}
