@@ -35,7 +35,7 @@ fn an_answer_before_the_sync_is_found_however_slow_the_client() {
         &serve("APPEND; ANSWER; fdatasync(log)", 1),
         &["LOST  write 1 bytes to log", "had not returned"],
     );
-    serve(r#"ANSWER; write(open("log", O_WRONLY | O_APPEND | O_DSYNC), "x", 1)"#, 1);
+    serve(r#"ANSWER; write(open("log", O_WRONLY | O_DSYNC), "xx", 2)"#, 1);
     serve("APPEND; ANSWER; syncfs(log)", 1);
     serve("APPEND; fdatasync(log); ANSWER", 0);
 }
