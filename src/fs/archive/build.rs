@@ -185,6 +185,7 @@ impl<'a> Job<'a> {
         self.meter.begin("copying", self.need.data_bytes);
         fill(&files, &mut *self.tree, self.recipe, self.meter)?;
         files.close().map_err(failed)?;
+        draft.flush().map_err(Unfilled::Target)?;
         Ok((draft, layout))
     }
 }

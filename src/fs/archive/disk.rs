@@ -38,11 +38,13 @@ impl DiskTree {
     }
 
     pub fn on(disk: Arc<dyn Disk>) -> io::Result<Self> {
+        // fsck finds a backup of a damaged superblock.
         let volume = fsck::open(&*disk, &|_, _, _| {})?;
         let is_journal_damaged = volume.journal.header.is_none() || !volume.journal.damaged.is_empty();
+        let superblock = volume.superblock;
         drop(volume);
         let options = Options { read_only: true, cache_bytes: CACHE_BYTES, ..Options::default() };
-        let files = FileSystem::mount(disk, options)?;
+        let files = FileSystem::mount_as(disk, superblock, options)?;
         let (top, entered) = (files.root(), FxHashSet::default());
         Ok(Self { files, top, only: None, entered, is_journal_damaged, _attached: None })
     }

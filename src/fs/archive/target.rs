@@ -50,7 +50,7 @@ impl<'a> Target<'a> {
             return replacing(draft, None, asked);
         }
         if old.len() > 0 {
-            match attach::create(location, &recipe.shape, false, &recipe.drive) {
+            match attach::reserve(location, &recipe.shape, false, &recipe.drive) {
                 // Somebody has made this blank file the size that they want.
                 Ok(blank) => {
                     let geometry = blank.disk.geometry();
@@ -66,13 +66,7 @@ impl<'a> Target<'a> {
     }
 
     fn in_place(location: &'a Location, recipe: &Recipe) -> io::Result<Self> {
-        let reserved = match attach::create(location, &recipe.shape, false, &recipe.drive) {
-            // `create` would erase it now.
-            Err(error) if recipe.force && error.kind() == ErrorKind::AlreadyExists => {
-                attach::open_raw(location, &recipe.shape, &recipe.drive)?
-            }
-            blank => blank?,
-        };
+        let reserved = attach::reserve(location, &recipe.shape, recipe.force, &recipe.drive)?;
         let geometry = Some(reserved.disk.geometry());
         Ok(Self { location, way: Way::Copied { draft: scratch_file()?, reserved }, geometry })
     }

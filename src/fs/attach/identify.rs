@@ -38,6 +38,8 @@ pub(super) enum Expect {
     Blank {
         shape: Shape,
         force: bool,
+        /// Whether the signatures of what it holds are to go now.
+        erases: bool,
     },
     Anything {
         shape: Shape,
@@ -74,7 +76,7 @@ impl Medium<'_> {
             (start, _) => start?,
         };
         match (expect, Superblock::parse(&start)) {
-            (Expect::Blank { shape, force }, found) => {
+            (Expect::Blank { shape, force, .. }, found) => {
                 // Formatting again keeps the old geometry, unless the user gave a new one.
                 let kept = found.as_ref().ok().filter(|_| shape == Shape::default());
                 let kept = kept.and_then(|superblock| self.geometry_of(superblock).ok());

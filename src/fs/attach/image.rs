@@ -116,7 +116,7 @@ fn identify(file: &File, total_bytes: u64, request: Request) -> io::Result<(Geom
         read_at: &|offset, buffer| file.read_exact_at(buffer, origin + offset),
     };
     let geometry = medium.identify(request.expect, request.access)?;
-    let erases = matches!(request.expect, Expect::Blank { force: true, .. });
+    let erases = matches!(request.expect, Expect::Blank { erases: true, .. });
     Ok((geometry, if erases { signatures::remains(&medium, geometry) } else { Vec::new() }))
 }
 

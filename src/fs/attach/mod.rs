@@ -86,7 +86,17 @@ pub fn create(
     force: bool,
     options: &DriveOptions,
 ) -> io::Result<Attached> {
-    attach(location, OpenMode::ReadWrite, Expect::Blank { shape: *shape, force }, options)
+    attach(location, OpenMode::ReadWrite, Expect::Blank { shape: *shape, force, erases: force }, options)
+}
+
+/// As [`create`], for a disk that exists and may not be formatted after all. Nothing is erased.
+pub fn reserve(
+    location: &Location,
+    shape: &Shape,
+    force: bool,
+    options: &DriveOptions,
+) -> io::Result<Attached> {
+    attach(location, OpenMode::ReadWrite, Expect::Blank { shape: *shape, force, erases: false }, options)
 }
 
 /// Opens a formatted disk with the geometry that it will have once it has grown. An image file is extended.

@@ -46,7 +46,7 @@ fn connect(address: &Address, request: Request, options: &DriveOptions) -> io::R
     }
     let medium = Medium { total_bytes, served, is_resizable: false, next_data: None, read_at: &read_at };
     let geometry = medium.identify(expect, access)?;
-    let erases = matches!(expect, Expect::Blank { force: true, .. });
+    let erases = matches!(expect, Expect::Blank { erases: true, .. });
     let remains = if erases { signatures::remains(&medium, geometry) } else { Vec::new() };
     // Our own server has custody of its image, beneath its drive.
     let needs_custody = !(contact.is_locked() && span.is_whole());

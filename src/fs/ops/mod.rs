@@ -66,6 +66,7 @@ use crate::probe::Probe;
 /// [`FileSystem::close`] it when done. Dropping it without that loses what a killed process would.
 pub struct FileSystem {
     this: Weak<Self>,
+    gate: Gate,
     volume: Volume,
     options: Options,
     remounted: RwLock<Options>,
@@ -84,7 +85,7 @@ pub struct FileSystem {
 
 impl FileSystem {
     pub fn gate(&self) -> &Gate {
-        &self.volume.gate
+        &self.gate
     }
 
     pub fn layout(&self) -> &Layout {

@@ -96,8 +96,17 @@ fn read_superblock(disk: &dyn Disk, read_only: bool) -> Result<Superblock> {
 
 impl FileSystem {
     /// Opens the file system on `disk`, and recovers it if it was not closed.
-    pub fn mount(disk: Arc<dyn Disk>, mut options: Options) -> Result<Arc<Self>> {
-        let mut superblock = read_superblock(&*disk, options.read_only)?;
+    pub fn mount(disk: Arc<dyn Disk>, options: Options) -> Result<Arc<Self>> {
+        let superblock = read_superblock(&*disk, options.read_only)?;
+        Self::mount_as(disk, superblock, options)
+    }
+
+    /// As [`FileSystem::mount`], with a superblock that was found another way.
+    pub fn mount_as(
+        disk: Arc<dyn Disk>,
+        mut superblock: Superblock,
+        mut options: Options,
+    ) -> Result<Arc<Self>> {
         if !options.read_only {
             superblock.check_writable()?;
         }
@@ -114,6 +123,7 @@ impl FileSystem {
         let volume = Volume::new(Journal::open(cache, superblock, options.read_only)?);
         volume.journal.remember_freed(options.discard);
         let file_system = Arc::new_cyclic(|this| Self {
+            gate: Default::default(),
             this: this.clone(),
             volume,
             remounted: options.clone().into(),

@@ -40,7 +40,6 @@ pub use space::Budget;
 
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockKind, BlockSize, Group, HEADER_BYTES, InodeNo, Layout, Ledger};
-use crate::fs::gate::Gate;
 use crate::fs::journal::{Journal, Transaction};
 use crate::fs::wait::Wait;
 use reservations::ReservationChange;
@@ -50,7 +49,6 @@ use xattrs::{IndexedXattrs, KeptXattrs};
 /// One file system's structures.
 pub struct Volume {
     pub journal: Journal,
-    pub gate: Gate,
     /// Only ever locked inside a transaction.
     space: Mutex<Space>,
     kept_xattrs: Mutex<KeptXattrs>,
@@ -77,7 +75,7 @@ pub struct Store<'a, 't> {
 impl Volume {
     pub fn new(journal: Journal) -> Self {
         let space = Mutex::new(Space::new(journal.superblock()));
-        Self { journal, gate: Gate::default(), space, kept_xattrs: Mutex::default() }
+        Self { journal, space, kept_xattrs: Mutex::default() }
     }
 
     /// Runs `work` as one atomic change. See [`Journal::transact`].

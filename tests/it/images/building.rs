@@ -4,7 +4,7 @@ use std::fs;
 
 use super::{REPRODUCIBLY, make_tar};
 use crate::network::rig::{Rig, stop};
-use crate::support::{Run, Scratch};
+use crate::support::{Run, Scratch, isolated, require_root};
 
 /// `tar -tv` of an image, with single spaces and without the times.
 fn listing(scratch: &Scratch, image: &str) -> String {
@@ -185,4 +185,20 @@ fn a_partition_is_built_and_exported_and_nothing_outside_it_is_written() {
          cmp parts.img <(head -c 1M before; cat alone.img; tail -c 3M before)"
     );
     assert_eq!(Scratch::new().sh(&script).succeeds(), "hello\n");
+}
+
+#[test]
+fn a_full_host_gives_an_error_and_no_image_as_root() {
+    require_root();
+    let (scratch, mount) = (Scratch::new(), "mount -t tmpfs -o size=1M none small");
+    scratch.sh("mkdir t small; head -c 1100k /dev/urandom >t/f; platterfs mkfs a.img --from t").succeeds();
+    for command in ["mkfs small/b.img --from t", "export a.img -o small/a.tar"] {
+        let outcome =
+            isolated(&scratch.sh(&format!("{mount}; trap 'ls -A small' EXIT; platterfs {command}"))).run();
+        assert_eq!(outcome.stdout, "");
+        outcome.refuses(1, "No space left on device");
+    }
+    isolated(&scratch.sh(&format!("{mount}; platterfs export a.img --to small/d")))
+        .run()
+        .refuses(1, "it is incomplete");
 }

@@ -70,6 +70,7 @@ fn of_a_damaged_disk_all_that_can_be_read_is_saved_and_the_rest_is_named() {
     let script = "mkdir -p t/many t/links; for n in $(seq 100 399); do echo $n >t/many/name-$n; done
         for n in $(seq 9); do ln -s target-$n t/links/$n; done; seq 100000 102000 >t/numbers; platterfs mkfs a.img --from t";
     scratch.sh(script).succeeds();
+    zero_block(&scratch, |block| block.starts_with(b"PLATTRFS"));
     zero_block(&scratch, |block| holds(block, "name-200"));
     zero_block(&scratch, |block| holds(block, "target-5"));
     zero_block(&scratch, |block| holds(block, "101000\n"));

@@ -6,7 +6,9 @@
 
 use std::fs::{DirBuilder, File, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt, fchown, lchown};
+use std::os::unix::fs::{
+    DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown, lchown,
+};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -16,7 +18,7 @@ use std::thread;
 use nix::fcntl::{AT_FDCWD, AtFlags, OFlag};
 use nix::sys::stat::{Mode, SFlag, UtimensatFlags, futimens, mkdirat, mknodat, utimensat};
 use nix::sys::time::TimeSpec;
-use nix::unistd::{geteuid, linkat, symlinkat};
+use nix::unistd::{getegid, geteuid, linkat, symlinkat};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use xattr::FileExt as _;
@@ -39,7 +41,12 @@ const BATCHES_WAITING: usize = 32;
 /// Writes a tree into the directory `path`, which is made unless it is there and empty.
 pub fn unpack(tree: &mut dyn Tree, path: &Path, salvage: &Salvage) -> io::Result<()> {
     let top = Arc::new(make_top(path).map_err(|error| prefixed(shown(path), error))?);
-    let writer = Writer { salvage, failure: OnceLock::new(), lost_owners: false.into() };
+    let made_as = top
+        .metadata()
+        .map(|top| (top.uid(), top.gid()))
+        .ok()
+        .filter(|&ids| ids == (geteuid().as_raw(), getegid().as_raw()));
+    let writer = Writer { salvage, made_as, failure: OnceLock::new(), lost_owners: false.into() };
     let (sender, batches) = mpsc::sync_channel(BATCHES_WAITING);
     let batches = Mutex::new(batches);
     let trail = thread::scope(|scope| {
@@ -62,15 +69,17 @@ pub fn unpack(tree: &mut dyn Tree, path: &Path, salvage: &Salvage) -> io::Result
 }
 
 fn make_top(path: &Path) -> io::Result<File> {
-    match DirBuilder::new().mode(0o700).create(path) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-        made => made?,
-    }
+    let is_new = match DirBuilder::new().mode(0o700).create(path) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => false,
+        made => made.map(|()| true)?,
+    };
     let top = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
     if descent::entries(&top)?.next().is_some() {
         return Err(io::Error::new(ErrorKind::DirectoryNotEmpty, "it is not empty; name a new directory"));
     }
-    fchown(&top, Some(geteuid().as_raw()), None)?;
+    if !is_new {
+        fchown(&top, Some(geteuid().as_raw()), None)?;
+    }
     // It may have inherited them. It is no fault if it has none.
     [DEFAULT_ACL, ACCESS_ACL].iter().for_each(|name| drop(top.remove_xattr(os(name))));
     top.set_permissions(Permissions::from_mode(0o700))?;
@@ -165,6 +174,8 @@ impl<'a> Walker<'a> {
 /// What the threads share.
 struct Writer<'a> {
     salvage: &'a Salvage<'a>,
+    /// The owner and the group that a new file has, where that is certain.
+    made_as: Option<(u32, u32)>,
     /// Why nothing more can be written.
     failure: OnceLock<io::Error>,
     lost_owners: AtomicBool,
@@ -238,7 +249,9 @@ impl Writer<'_> {
     /// The order matters: a new owner drops setuid bits and capabilities, and a mode can forbid setting an xattr.
     fn set_attributes(&self, made: &Made, path: &[u8], member: &Member) -> io::Result<()> {
         let (attributes, mut mode) = (&member.attributes, u32::from(member.attributes.permissions));
-        if made.chown(Some(attributes.uid), Some(attributes.gid)).is_err() {
+        if self.made_as != Some((attributes.uid, attributes.gid))
+            && made.chown(Some(attributes.uid), Some(attributes.gid)).is_err()
+        {
             self.lost_owners.store(true, Relaxed);
             let set_ids =
                 [(Some(attributes.uid), None, libc::S_ISUID), (None, Some(attributes.gid), libc::S_ISGID)];

@@ -14,7 +14,7 @@ use super::sparse::{self, Map};
 use super::{BLOCK_BYTES, NAME_BYTES, acl, damaged, number, pax};
 use crate::fs::archive::tree::{Member, Xattrs, at, is_zeros};
 use crate::fs::format::{FileKind, InodeFlags, MAX_FILE_BYTES};
-use crate::fs::{Attributes, Times};
+use crate::fs::{ACCESS_ACL, Acl, Attributes, Times};
 
 /// The most that the headers before one entry may hold.
 const MAX_EXTENSION_BYTES: u64 = 16 << 20;
@@ -100,6 +100,10 @@ impl Extensions {
                 xattrs.insert(name.into(), acl::parse(text)?);
             }
         }
+        // GNU tar stores an ACL that says no more than the mode, too.
+        xattrs.retain(|name, value| {
+            name != ACCESS_ACL || Acl::parse(value).is_none_or(|acl| acl.is_extended())
+        });
         Ok(xattrs.into_iter().collect())
     }
 
