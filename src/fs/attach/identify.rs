@@ -139,7 +139,7 @@ impl Medium<'_> {
         let (old_bytes, asked, found) =
             (old.total_bytes(), size_bytes.unwrap_or(self.total_bytes), self.total_bytes);
         if asked < old_bytes {
-            let remedy = "copy its files to a new, smaller disk";
+            let remedy = "`platterfs mkfs NEW --from DISK` makes a smaller copy";
             return Err(invalid(format!("it has {old_bytes} bytes, and cannot shrink to {asked}; {remedy}")));
         }
         if asked > found && !self.is_resizable {

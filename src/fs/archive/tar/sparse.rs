@@ -24,10 +24,11 @@ pub type Map = Vec<u64>;
 /// Reads a GNU map. `next` is the offset after the header, and moves to the data.
 pub fn read_gnu_map(tar: &File, header: &GnuHeader, next: &mut u64) -> io::Result<Map> {
     let mut map = Map::new();
-    let mut add = |parts: &[GnuSparseHeader]| {
-        let add_one =
-            |part: &GnuSparseHeader| Ok::<_, io::Error>(map.extend([part.offset()?, part.length()?]));
-        parts.iter().filter(|part| !part.is_empty()).try_for_each(add_one)
+    let mut add = |parts: &[GnuSparseHeader]| -> io::Result<()> {
+        for part in parts.iter().filter(|part| !part.is_empty()) {
+            map.extend([part.offset()?, part.length()?]);
+        }
+        Ok(())
     };
     add(&header.sparse)?;
     let (mut goes_on, mut block) = (header.is_extended(), GnuExtSparseHeader::new());
