@@ -187,6 +187,18 @@ fn roots_endings_collect_the_stores_as_root() {
 }
 
 #[test]
+fn an_ending_collects_stores_to_pages_that_came_by_a_write_or_after_a_collection() {
+    for preparation in ["head -c 1M /dev/zero >mnt/file", "store 0; platterfs explain mnt -- true"] {
+        let disk = Disk::new("--size 16M");
+        let mount = disk.mount("volatile");
+        let end = format!("kill {}; while test -e mnt/file; do sleep 0.01; done; quit", mount.daemon().pid());
+        with_mapper(&disk, &format!("ask pass; {preparation}; store 70000; {end}"));
+        mount.wait().exits(0);
+        assert_eq!(&fs::read(disk.mount("").join("file")).unwrap()[70000..70005], b"hello");
+    }
+}
+
+#[test]
 fn force_collects_the_stores_from_behind_a_stall_as_root() {
     require_root();
     let disk = Disk::new("--size 16M");
