@@ -95,7 +95,7 @@ impl Dispatcher {
         reply: R,
         what: fmt::Arguments,
         bytes: [&[u8]; N],
-        work: impl for<'a> Fn(&'a Bridge, &Requester, [&[u8]; N]) -> Result<R::Value<'a>, RequestError>
+        work: impl Fn(&Bridge, &Requester, [&[u8]; N]) -> Result<R::Value, RequestError>
         + Send
         + 'static,
     ) {
@@ -149,7 +149,7 @@ impl Dispatcher {
         bytes: [&[u8]; N],
     ) -> Option<Unanswered<R, W>>
     where
-        W: for<'a> Fn(&'a Bridge, &Requester, [&[u8]; N]) -> Result<R::Value<'a>, RequestError>,
+        W: Fn(&Bridge, &Requester, [&[u8]; N]) -> Result<R::Value, RequestError>,
     {
         let open = self.enter();
         let Some(Some(bridge)) = open.as_deref() else {

@@ -23,10 +23,10 @@ const PREFERRED_IO_BYTES: u32 = 4096;
 
 /// The way back to the kernel for one request.
 pub trait KernelReply: Send + 'static {
-    type Value<'a>;
+    type Value;
 
-    fn describe(value: &Self::Value<'_>) -> String;
-    fn send(self, bridge: &Bridge, value: Self::Value<'_>);
+    fn describe(value: &Self::Value) -> String;
+    fn send(self, bridge: &Bridge, value: Self::Value);
     fn fail(self, errno: Errno);
 }
 
@@ -49,15 +49,15 @@ pub struct XattrReply {
 macro_rules! replies {
     ($($reply:ty $([$inner:tt])?: $value:ty => $describe:expr, $send:expr;)*) => {$(
         impl KernelReply for $reply {
-            type Value<'a> = $value;
+            type Value = $value;
 
-            fn describe(value: &Self::Value<'_>) -> String {
-                let describe: fn(&Self::Value<'_>) -> String = $describe;
+            fn describe(value: &Self::Value) -> String {
+                let describe: fn(&Self::Value) -> String = $describe;
                 describe(value)
             }
 
-            fn send(self, bridge: &Bridge, value: Self::Value<'_>) {
-                let send: fn(Self, &Bridge, Self::Value<'_>) = $send;
+            fn send(self, bridge: &Bridge, value: Self::Value) {
+                let send: fn(Self, &Bridge, Self::Value) = $send;
                 send(self, bridge, value)
             }
 
@@ -77,7 +77,7 @@ replies! {
     ReplyAttr: Metadata => describe_file, send_attributes;
     SetattrReply[0]: Metadata => describe_file, send_setattr;
     ReplyStatx: Metadata => describe_file, send_statx;
-    ReplyData: Contents<'a> => |data| describe_bytes(data.len()), |reply, _, data| reply.data(&data);
+    ReplyData: Contents => |data| describe_bytes(data.len()), |reply, _, data| reply.data(&data);
     LinkReply[0]: Vec<u8> => |path| format!("\"{}\"", Escaped(path)), |reply, _, path| reply.0.data(&path);
     XattrReply[reply]: Vec<u8> => |bytes| describe_bytes(bytes.len()), send_xattr;
     ReplyCopyFileRange: usize => |&count| describe_bytes(count), |reply, _, count| reply.copied(count as u64);

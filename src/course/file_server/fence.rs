@@ -30,7 +30,6 @@ impl Fence {
     }
 }
 
-/// It lends nothing, since lent bytes would outlive the request.
 impl Disk for Fence {
     fn geometry(&self) -> Geometry {
         self.disk.geometry()

@@ -78,17 +78,6 @@ impl Cache {
         file_bytes <= (self.size_blocks * self.block_bytes()) as u64
     }
 
-    /// Reads consecutive blocks of a file without a copy, if the disk is one that lends them.
-    pub fn borrow_data(&self, first: BlockNo, count: usize, tag: Tag) -> Result<Option<&[u8]>> {
-        if self.holds_data() || self.disk.hints().transfers_wait {
-            return Ok(None);
-        }
-        let lent =
-            self.disk.lend(self.layout.sector_of(first), count * self.block_bytes(), tag).transpose()?;
-        self.misses.fetch_add(lent.map_or(0, |_| count as u64), Relaxed);
-        Ok(lent)
-    }
-
     /// Fills `buffer` with consecutive blocks of a file. A disk as quick as memory is read directly.
     pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], reading: &Reading) -> Result<()> {
         let (wanted, tag) = (first..first + (buffer.len() / self.block_bytes()) as u64, reading.tag);

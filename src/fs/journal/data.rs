@@ -70,14 +70,6 @@ impl Journal {
         only_logged.chain(state.running.range(blocks)).map(|(&at, block)| (at, block.clone())).collect()
     }
 
-    /// Lends consecutive blocks of a file without a copy. `None` means that the caller must use `read_data`.
-    pub fn borrow_data(&self, blocks: Range<BlockNo>, tag: Tag) -> Result<Option<&[u8]>> {
-        if self.untrusted.overlaps(&blocks) || !self.pinned_within(blocks.clone()).is_empty() {
-            return Ok(None);
-        }
-        self.cache.borrow_data(blocks.start, (blocks.end - blocks.start) as usize, tag)
-    }
-
     /// Fills `buffer` with consecutive blocks of a file.
     pub fn read_data(&self, first: BlockNo, buffer: &mut [u8], reading: &Reading) -> Result<()> {
         self.read_data_by(first, buffer, reading.tag, |first, buffer| {

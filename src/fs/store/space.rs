@@ -16,7 +16,7 @@
 //! [`Store::allocate`] finds no free run, or [`Store::take`] would leave too little for the reservations.
 //! fallocate also refuses early, if it needs more than [`Store::free_blocks`].
 //!
-//! ENOSPC reports three other limits too: the size of a file's xattrs (`blob.rs`), the number of names with one
+//! ENOSPC reports three other limits too: the size of a file's xattrs (`xattrs.rs`), the number of names with one
 //! hash (`directory.rs`), and a transaction that is too large for one record (`journal/transaction.rs`).
 
 use std::ops::Range;

@@ -144,8 +144,8 @@ impl Bridge {
         inode: InodeNo,
         offset: u64,
         length: usize,
-    ) -> Result<Contents<'_>> {
-        let contents = self.files.lend(caller, inode, offset, length)?;
+    ) -> Result<Contents> {
+        let contents = self.files.read_pages(caller, inode, offset, length)?;
         self.page_cache.note_pages(inode);
         self.note_cached_holes(inode, &contents.holes);
         Ok(contents)

@@ -50,7 +50,7 @@ pub struct WriteReply {
 }
 
 impl KernelReply for WriteReply {
-    type Value<'a> = usize;
+    type Value = usize;
 
     fn describe(count: &usize) -> String {
         format!("{count} bytes")

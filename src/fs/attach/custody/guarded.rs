@@ -97,13 +97,6 @@ impl<T: Send + Sync> Disk for Guarded<T> {
         self.check()
     }
 
-    fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
-        if self.in_head(first).is_some() || self.check().is_err() {
-            return None;
-        }
-        self.disk.lend(first, length_bytes, tag)
-    }
-
     fn hints(&self) -> Hints {
         self.disk.hints()
     }

@@ -8,7 +8,7 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use parking_lot::{ArcRwLockReadGuard, Mutex, RawRwLock, RwLock, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rustc_hash::FxHashMap;
 
 use crate::fs::error::{Error, Result};
@@ -19,8 +19,6 @@ use crate::fs::ops::write_back::waiting::WaitingPages;
 use crate::fs::ops::{FileSystem, InodeRef};
 use crate::fs::wait::Wait;
 
-pub type SharedExtentLock = ArcRwLockReadGuard<RawRwLock, ()>;
-
 #[derive(Default)]
 pub struct ActiveFile {
     /// Locked by each write, truncate, fallocate and `replace_range`.
@@ -30,7 +28,7 @@ pub struct ActiveFile {
     /// Locked while data goes to the disk, and by changes that must not overlap with that.
     pub write_back: Mutex<()>,
     /// Shared by readers. Exclusive while blocks are taken from the file, so that none is read after that.
-    extent_lock: Arc<RwLock<()>>,
+    extent_lock: RwLock<()>,
     /// Locked only for a moment, and may be taken inside a transaction.
     pub pages: Mutex<DirtyPages>,
     /// Likewise, and never together with `pages`.
@@ -42,8 +40,8 @@ pub struct ActiveFile {
 
 impl ActiveFile {
     /// Keeps blocks from leaving the file while they are read.
-    pub fn share_extents(&self, wait: Wait) -> Result<SharedExtentLock> {
-        self.extent_lock.try_read_arc().map_or_else(|| wait.check().map(|()| self.extent_lock.read_arc()), Ok)
+    pub fn share_extents(&self, wait: Wait) -> Result<RwLockReadGuard<'_, ()>> {
+        self.extent_lock.try_read().map_or_else(|| wait.check().map(|()| self.extent_lock.read()), Ok)
     }
 
     /// Waits for the reads under way, so that blocks can be freed.

@@ -1,6 +1,5 @@
 //! Reading a file: its dirty pages first, then its written extents, and zeros for the rest.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::{Deref, Range};
 
@@ -8,7 +7,7 @@ use crate::disk::{Content, Tag};
 use crate::fs::cache::{Block, Reading};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{Extent, FileBlock, FileKind, InodeNo, Sum};
-use crate::fs::ops::contents::active::{Active, SharedExtentLock};
+use crate::fs::ops::contents::active::Active;
 use crate::fs::ops::contents::verify::{Look, StoredBlock};
 use crate::fs::ops::inode::access;
 use crate::fs::ops::probe::Query;
@@ -19,16 +18,15 @@ use crate::fs::store::{File, Store};
 /// A seek that passes this many extents and holes would hold up the reader of requests.
 const MANY_STRETCHES: u64 = 64;
 
-/// Bytes of a file. They may be borrowed from the image's memory map, and then the file cannot be truncated until this is dropped.
-pub struct Contents<'a> {
-    blocks: Cow<'a, [u8]>,
+/// Bytes of a file, within the whole blocks that were read for them.
+pub struct Contents {
+    blocks: Vec<u8>,
     wanted: Range<usize>,
     /// The parts of the range, in whole blocks, that are stored nowhere.
     pub holes: Vec<Range<u64>>,
-    _lent: Option<(SharedExtentLock, Active<'a>)>,
 }
 
-impl Deref for Contents<'_> {
+impl Deref for Contents {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -102,56 +100,38 @@ pub fn check_regular(file: &File) -> Result<()> {
 impl FileSystem {
     /// Reads `length` bytes, or fewer at the end of the file.
     pub fn read(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let Contents { blocks, wanted, .. } = self.read_contents(caller, inode, offset, length, false)?;
-        let mut bytes = blocks.into_owned();
-        bytes.truncate(wanted.end);
-        bytes.drain(..wanted.start);
-        Ok(bytes)
+        let Contents { mut blocks, wanted, .. } = self.read_contents(caller, inode, offset, length)?;
+        blocks.truncate(wanted.end);
+        blocks.drain(..wanted.start);
+        Ok(blocks)
     }
 
-    /// As [`FileSystem::read`], but the bytes may lie in the image's memory map. Only pass them to a system
-    /// call: if the image is truncated meanwhile, that gets EFAULT, where a copy would raise SIGBUS.
-    pub fn lend(
-        &self,
-        caller: &dyn Caller,
-        inode: InodeNo,
-        offset: u64,
-        length: usize,
-    ) -> Result<Contents<'_>> {
+    /// As [`FileSystem::read`], for a caller that caches pages, and so has to know which lie over holes.
+    pub fn read_pages(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Contents> {
         self.begin_call(caller, &FsCall::Read { inode, offset, length })?;
-        self.read_contents(caller, inode, offset, length, true)
+        self.read_contents(caller, inode, offset, length)
     }
 
-    fn read_contents(
-        &self,
-        caller: &dyn Caller,
-        inode: InodeNo,
-        offset: u64,
-        length: usize,
-        may_borrow: bool,
-    ) -> Result<Contents<'_>> {
+    fn read_contents(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Contents> {
         let active = self.active.enter(inode);
-        self.read_checked(caller.wait(), &active, |look| {
-            self.read_once(caller, look, inode, offset, length, may_borrow)
-        })
+        self.read_checked(caller.wait(), &active, |look| self.read_once(caller, look, &active, inode, offset, length))
     }
 
     fn read_once(
         &self,
         caller: &dyn Caller,
         look: Look,
+        active: &Active,
         inode: InodeNo,
         offset: u64,
         length: usize,
-        may_borrow: bool,
-    ) -> Result<Contents<'_>> {
-        let active = self.active.enter(inode);
-        let shared = active.share_extents(look.wait())?;
+    ) -> Result<Contents> {
+        let _shared = active.share_extents(look.wait())?;
         let (file, length, sources) = self.view(caller, |store| {
             let file = open_file(store, caller, inode, Access::READ)?;
             let length = self.size_of(&file).saturating_sub(offset).min(length as u64);
             let bytes = if length == 0 { 0..0 } else { offset..offset + length };
-            let sources = self.sources(store, &active, &file, self.block_size().blocks_touching(bytes))?;
+            let sources = self.sources(store, active, &file, self.block_size().blocks_touching(bytes))?;
             Ok((file, length as usize, sources))
         })?;
         let skipped = if length == 0 { 0 } else { self.block_size().within_block(offset) };
@@ -159,16 +139,10 @@ impl FileSystem {
         let offset_of = |block| self.block_size().offset_of(block);
         let holes =
             sources.holes().into_iter().map(|hole| offset_of(hole.start)..offset_of(hole.end)).collect();
-        let borrowed = if may_borrow && !self.has_sums() { self.borrow(inode, &sources)? } else { None };
-        let contents = match borrowed {
-            Some(blocks) => Contents { blocks: blocks.into(), wanted, holes, _lent: Some((shared, active)) },
-            None => {
-                Contents { blocks: self.gather(look, inode, &sources)?.into(), wanted, holes, _lent: None }
-            }
-        };
+        let blocks = self.gather(look, inode, &sources)?;
         self.note_query(Query::Read { inode, offset, bytes: length });
         self.touch_accessed(caller, &file);
-        Ok(contents)
+        Ok(Contents { blocks, wanted, holes })
     }
 
     /// A page is retired only after its extent is marked written, so inside a transaction the two agree.
@@ -190,14 +164,6 @@ impl FileSystem {
         extents.retain(|extent| extent.written);
         let sums = if extents.is_empty() { Vec::new() } else { store.sums(file, blocks.clone())? };
         Ok(Sources { blocks, pages, extents, sums, file_bytes: file.size.get() })
-    }
-
-    fn borrow(&self, inode: InodeNo, sources: &Sources) -> Result<Option<&[u8]>> {
-        let ([], [extent]) = (&sources.pages[..], &sources.extents[..]) else { return Ok(None) };
-        match extent.clipped(&sources.blocks).filter(|part| (part.first..part.end()) == sources.blocks) {
-            Some(part) => self.journal().borrow_data(part.addresses(), data_tag(inode)),
-            None => Ok(None),
-        }
     }
 
     /// Copies whole blocks together from wherever they are, and checks those that are stored.
