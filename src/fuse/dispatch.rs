@@ -95,9 +95,7 @@ impl Dispatcher {
         reply: R,
         what: fmt::Arguments,
         bytes: [&[u8]; N],
-        work: impl Fn(&Bridge, &Requester, [&[u8]; N]) -> Result<R::Value, RequestError>
-        + Send
-        + 'static,
+        work: impl Fn(&Bridge, &Requester, [&[u8]; N]) -> Result<R::Value, RequestError> + Send + 'static,
     ) {
         let caller = caller.into();
         let line = log::log_enabled!(log::Level::Info).then(|| format!("{what} uid={}", caller.uid()));

@@ -401,6 +401,10 @@ impl fuser::Filesystem for Requests {
         });
     }
 
+    fn destroy(&self) {
+        self.syncs.serve_unmount(&self.dispatcher);
+    }
+
     fn ioctl(&self, request: &Request, node: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, input: &[u8],
         _: u32, reply: ReplyIoctl) {
         let (inode, may_set_flags) = (self.numbering.inode(node), self.may_set_flags);

@@ -72,8 +72,8 @@ pub fn mount(files: Arc<FileSystem>, place: &Path, options: &KernelOptions) -> i
     let bdi = point.device.clone() + if sync_route == Some(SyncRoute::BlockDevice) { "-fuseblk" } else { "" };
     // Only root may write this. Other users' mounts keep the kernel's default.
     fs::write(format!("/sys/class/bdi/{bdi}/read_ahead_kb"), READ_AHEAD_KIB.to_string()).ok();
-    if sync_route.is_some() {
-        syncs.watch(&point, &bdi);
+    if let Some(route) = sync_route {
+        syncs.watch(route, &point, &bdi);
     }
     let hears_syncs = sync_route.is_some();
     let mounted = Mounted { point, connection, dispatcher, hears_syncs, ended: Arc::default() };

@@ -138,13 +138,7 @@ impl PageCache {
 
 impl Bridge {
     /// READ, which leaves the kernel with pages over any holes in the range.
-    pub fn read(
-        &self,
-        caller: &Requester,
-        inode: InodeNo,
-        offset: u64,
-        length: usize,
-    ) -> Result<Contents> {
+    pub fn read(&self, caller: &Requester, inode: InodeNo, offset: u64, length: usize) -> Result<Contents> {
         let contents = self.files.read_pages(caller, inode, offset, length)?;
         self.page_cache.note_pages(inode);
         self.note_cached_holes(inode, &contents.holes);

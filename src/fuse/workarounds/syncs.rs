@@ -1,4 +1,4 @@
-//! SYNCFS, which stands for sync(2), syncfs(2) and a remount.
+//! SYNCFS, which stands for sync(2), syncfs(2) and a remount, and the DESTROY for which an unmount of `fuseblk` waits.
 //!
 //! Limit: only root's daemon is sent it, and only by some kernels in some ways. The kernel starts to write mapped pages
 //! back before it, but does not wait for them. And every sync on the host waits for the reply, unkillably.
@@ -79,6 +79,7 @@ impl SyncRoute {
 pub struct Syncs {
     /// `None` if the mount wants none.
     is_stalled: Option<StallCheck>,
+    route: OnceLock<SyncRoute>,
     gauges: OnceLock<Gauges>,
     /// Alive until the last sync that was left behind in a stall has ended.
     abandoned: Mutex<Weak<()>>,
@@ -86,8 +87,8 @@ pub struct Syncs {
 
 impl Syncs {
     pub fn new(is_stalled: Option<StallCheck>) -> Arc<Self> {
-        let (gauges, abandoned) = Default::default();
-        Arc::new(Self { is_stalled, gauges, abandoned })
+        let (route, gauges, abandoned) = Default::default();
+        Arc::new(Self { is_stalled, route, gauges, abandoned })
     }
 
     /// Takes [`SyncRoute::Flag`] where it is offered.
@@ -98,7 +99,8 @@ impl Syncs {
     }
 
     /// `bdi` is the kernel's name for the mount's write-back.
-    pub fn watch(&self, point: &MountPoint, bdi: &str) {
+    pub fn watch(&self, route: SyncRoute, point: &MountPoint, bdi: &str) {
+        self.route.get_or_init(|| route);
         match Gauges::open(point, bdi) {
             Ok(gauges) => drop(self.gauges.set(gauges)),
             Err(error) => log::debug!("each sync will drop the kernel's cached pages: {error}"),
@@ -109,6 +111,13 @@ impl Syncs {
     pub fn serve(self: &Arc<Self>, dispatcher: &Dispatcher) -> Result<()> {
         let syncs = Arc::clone(self);
         self.unless_stalled(dispatcher, move |bridge| syncs.make_durable(bridge))
+    }
+
+    /// DESTROY. No mapping is left by now. Its reply has no errno, so a failure shows when the file system is closed.
+    pub fn serve_unmount(&self, dispatcher: &Dispatcher) {
+        if self.route.get() == Some(&SyncRoute::BlockDevice) {
+            self.unless_stalled(dispatcher, |bridge| bridge.files.sync()).ok();
+        }
     }
 
     fn unless_stalled(

@@ -31,7 +31,7 @@ fn make_install_honours_prefix_and_destdir_and_uninstall_undoes_it() {
     let script = r#"
         export DESTDIR="$PWD/stage here" PREFIX=/opt/fs
         make install; cd "$DESTDIR/opt/fs"
-        sbin/mkfs.platterfs --help | grep -c 'Make an empty'
+        sbin/mkfs.platterfs --help | grep -c 'Make a file system'
         man -l share/man/man1/platterfs-mount.1 | grep -c '^ *platterfs mount disk.img mnt -o'
         ls share/man/man1/platterfs{,-fsck,-disk-serve}.1 share/zsh/*/_platterfs share/fish/*/*.fish >/dev/null
         bash -c 'source share/bash-completion/completions/platterfs

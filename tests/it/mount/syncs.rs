@@ -48,6 +48,13 @@ fn the_hosts_sync_keeps_changes_and_stores_whoever_calls_it_as_root() {
 }
 
 #[test]
+fn an_unmount_by_the_system_call_waits_for_the_disk_as_root() {
+    let script = "platterfs mount disk.img mnt -o commit=999,seek-delay=1ms; echo kept >mnt/file
+                  umount -i mnt; durable file";
+    prints(script, "kept\n");
+}
+
+#[test]
 fn a_sync_leaves_the_kernels_cache_alone_as_root() {
     let script = "platterfs mount disk.img mnt -o log=log; head -c 64K /dev/zero >mnt/file; cat mnt/file >/dev/null
                   : >log; sync -f mnt; cat mnt/file >/dev/null; grep -c '] syncfs' log; grep -c '] read ' log || true";

@@ -107,14 +107,28 @@ impl FileSystem {
     }
 
     /// As [`FileSystem::read`], for a caller that caches pages, and so has to know which lie over holes.
-    pub fn read_pages(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Contents> {
+    pub fn read_pages(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+    ) -> Result<Contents> {
         self.begin_call(caller, &FsCall::Read { inode, offset, length })?;
         self.read_contents(caller, inode, offset, length)
     }
 
-    fn read_contents(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, length: usize) -> Result<Contents> {
+    fn read_contents(
+        &self,
+        caller: &dyn Caller,
+        inode: InodeNo,
+        offset: u64,
+        length: usize,
+    ) -> Result<Contents> {
         let active = self.active.enter(inode);
-        self.read_checked(caller.wait(), &active, |look| self.read_once(caller, look, &active, inode, offset, length))
+        self.read_checked(caller.wait(), &active, |look| {
+            self.read_once(caller, look, &active, inode, offset, length)
+        })
     }
 
     fn read_once(
