@@ -39,10 +39,13 @@ fn a_local_user_is_known_at_every_address_of_the_machine_as_root() {
         for mode in 600 660; do
             chgrp 50 $image; chmod $mode $image
             for host in 127.0.0.9 '[::1]' 192.0.2.1 '[2001:db8::1]'; do may 50 $host; done
-        done";
+        done
+        # This makes a whole network local, and has clients come from an address that no interface lists.
+        ip route add local 198.51.100.0/24 dev lo; chmod 600 $image; may 50 198.51.100.7
+        chmod 660 $image; may 50 198.51.100.7";
     let rig = Rig::new();
     std::fs::write(rig.path("script"), format!("{PRELUDE}{script}")).unwrap();
-    assert_eq!(rig.sh("unshare --net bash -euo pipefail script"), "00 00 00 00 11 11 11 11 ");
+    assert_eq!(rig.sh("unshare --net bash -euo pipefail script"), "00 00 00 00 11 11 11 11 00 11 ");
 }
 
 #[test]

@@ -95,14 +95,20 @@ impl PeerFinder {
         let not_tcp = || io::Error::from(io::ErrorKind::InvalidInput);
         let theirs = stream.socket().peer_addr()?.as_socket().ok_or_else(not_tcp)?;
         let ours = stream.socket().local_addr()?.as_socket().ok_or_else(not_tcp)?;
-        if !self.is_of_this_machine(theirs.ip().to_canonical()) {
-            return Ok(Peer::Remote);
-        }
+        // A route can make addresses local that no interface lists, so the kernel is asked about every peer.
         let Answer { header, state, uid, inode, .. } = look_up(&mut self.kernel.lock(), theirs, ours)?;
         // Without such a connection, the kernel answers with an error, or with a listener on the same port.
         // A socket that has been closed has no inode, and may show as root's.
         let is_known = header.kind == SOCK_DIAG_BY_FAMILY && state != TCP_LISTEN && (uid, inode) != (0, 0);
-        Ok(if is_known { Peer::Local { uid, inode } } else { Peer::Departed })
+        Ok(if is_known {
+            Peer::Local { uid, inode }
+        } else if ours.ip().to_canonical().is_loopback()
+            || self.is_of_this_machine(theirs.ip().to_canonical())
+        {
+            Peer::Departed
+        } else {
+            Peer::Remote
+        })
     }
 
     fn is_of_this_machine(&self, address: IpAddr) -> bool {
