@@ -1,5 +1,7 @@
 //! Whether an injected fault is holding a mount's disk up, so that a sync had better fail than hang the host.
 
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::disk::{FaultKind, FaultStatus, Faults};
@@ -9,12 +11,15 @@ use crate::fuse::{STALL_TIMEOUT, StallCheck};
 
 pub fn check(disk: &Location, faults: &Arc<Faults>) -> StallCheck {
     // Weak, because the disk stays locked for as long as anything has its faults.
-    let (faults, hosts) = (Arc::downgrade(faults), mounts_beneath(disk));
+    let (faults, hosts) = (Arc::downgrade(faults), drives_beneath(disk));
     Arc::new(move || {
-        let of_host = |host: &MountPoint| ControlClient::connect(&host.directory)?.faults(FaultRequest::List);
         let own = faults.upgrade().map(|faults| faults.list());
-        own.into_iter().chain(hosts.iter().flat_map(of_host)).flatten().any(holds_up)
+        own.into_iter().chain(hosts.iter().flat_map(|host| faults_at(host))).flatten().any(holds_up)
     })
+}
+
+fn faults_at(drive: &Path) -> io::Result<Vec<FaultStatus>> {
+    ControlClient::connect_to_drive(drive)?.faults(FaultRequest::List)
 }
 
 fn holds_up(FaultStatus { fault, fired }: FaultStatus) -> bool {
@@ -25,15 +30,18 @@ fn holds_up(FaultStatus { fault, fired }: FaultStatus) -> bool {
     }
 }
 
-/// The platterfs on which an image lies, the one on which that one's image lies, and so on.
-fn mounts_beneath(disk: &Location) -> Vec<MountPoint> {
+/// The platterfs on which an image lies, the one on which that one's image lies, and so on. Last comes the
+/// `disk serve` on this machine that has the lowest disk.
+fn drives_beneath(disk: &Location) -> Vec<PathBuf> {
     let mut hosts: Vec<MountPoint> = Vec::new();
     let mut image = disk.source();
-    while let Ok(Some(host)) = MountPoint::holding(Location::from_source(image).as_ref())
+    while let Ok(Some(host)) = MountPoint::holding(Location::from_source(image.clone()).as_ref())
         && hosts.iter().all(|seen| seen.device != host.device)
     {
         image = host.source.clone();
         hosts.push(host);
     }
-    hosts
+    let is_served =
+        matches!(Location::parse(&image), Ok(Location::Remote(_))) && faults_at(image.as_ref()).is_ok();
+    hosts.into_iter().map(|host| host.directory).chain(is_served.then(|| image.into())).collect()
 }

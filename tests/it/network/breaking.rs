@@ -73,3 +73,18 @@ fn only_its_owner_controls_a_server_as_root() {
     OrdinaryUser::new().sh(&format!("platterfs powercut {}", rig.text)).run().refuses(1, "only its owner");
     rig.sh("platterfs stats $TEXT");
 }
+
+#[test]
+fn a_servers_stall_fails_a_sync_of_its_mount_as_root() {
+    require_root();
+    let rig = Rig::new();
+    rig.sh("platterfs mkfs disk.img --size 4M");
+    let _server = rig.serve("");
+    // The stall ends with the timer, so that a sync which waits fails the test and does not hang it.
+    let script = "echo kept >mnt/file; platterfs fault $TEXT add stall >/dev/null
+        sleep 20 & timer=$!
+        (while kill -0 $timer 2>/dev/null; do sleep 0.05; done; platterfs fault $TEXT clear) &
+        sync -f mnt 2>&1 | grep -c Input/output || true
+        kill $timer; wait; sync -f mnt; platterfs unmount mnt";
+    assert_eq!(rig.mount("tcp://$TEXT", "-o commit=999").sh(script), "1\n");
+}
