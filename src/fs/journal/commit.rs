@@ -31,7 +31,7 @@ use super::Journal;
 use crate::disk::{Content, Hints};
 use crate::fs::cache::{Block, BlockRun};
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{BlockNo, Layout, MarkGap, RecordHeader};
+use crate::fs::format::{BlockKind, BlockNo, Layout, MarkGap, RecordHeader};
 
 /// A commit mark is an empty record, which takes one block.
 pub const MARK_BLOCKS: u64 = 1;
@@ -168,7 +168,7 @@ impl Journal {
             let why = "the journal is full of blocks whose homes cannot be written";
             return Err(Error::from(std::io::Error::other(why)));
         }
-        if blocks.iter().any(|(_, block)| block.kind().is_none()) {
+        if blocks.iter().any(|(_, block)| matches!(block.kind(), None | Some(BlockKind::BlobNode))) {
             self.state.lock().residue.add(log.end..end);
         }
         let contents = blocks.iter().map(|(address, block)| (*address, &**block));

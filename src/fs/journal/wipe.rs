@@ -1,4 +1,4 @@
-//! Erasing file data from records that no longer count.
+//! Erasing file data and xattrs from records that no longer count.
 //!
 //! A checkpoint only voids the records. Their copy of a block would outlive an overwrite of the block itself, and so
 //! defeat shred(1). An unmount and a trim therefore write zeros over them.

@@ -14,6 +14,23 @@ fn stored_mebibytes(image: &Path) -> u64 {
 }
 
 #[test]
+fn fstrim_leaves_no_copy_of_overwritten_data_or_xattrs() {
+    let disk = Disk::new("--size 8M");
+    let mount = disk.mount("commit=600");
+    let has_secret = || disk.scratch.sh("grep -q secret disk.img").run().code == 0;
+    let note = |text| format!("setfattr -n user.note -v 'too long for an inode, and {text}' f");
+    for (old, new) in [
+        ("echo secret >f".into(), "echo public | dd of=f conv=notrunc".into()),
+        (note("secret"), note("public")),
+    ] {
+        mount.sh(&format!("{old}; sync f; {new}")).succeeds();
+        assert!(has_secret());
+        mount.sh("fstrim .").succeeds();
+        assert!(!has_secret(), "after {new}");
+    }
+}
+
+#[test]
 fn fstrim_punches_holes_where_it_is_asked_to() {
     let disk = Disk::new("--size 32M");
     let mount = disk.mount("commit=600");

@@ -20,9 +20,11 @@ impl FileSystem {
             return Err(Error::Invalid("no free run is longer than a group"));
         }
         self.journal().check_writable()?;
-        // Users expect the space of what they have just deleted. `volatile` promises to commit nothing unasked.
+        // Users expect the space of what they have just deleted, and the end of what they have just overwritten.
+        // `volatile` promises to commit nothing unasked.
         if !self.options.volatile {
             self.reclaim_deleted();
+            self.write_back_all();
             self.journal().commit()?;
         }
         self.journal().flush_mark()?;
