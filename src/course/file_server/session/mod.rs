@@ -112,17 +112,21 @@ impl<'a> Session<'a> {
             (FileCommand::LoginByKey { name, key }, Some(volume)) => {
                 return self.log_in_by_key(volume, &name, &key);
             }
-            (FileCommand::CreateUser { name, key }, Some(volume)) => self.create_user(volume, &name, &key)?,
-            (FileCommand::DeleteUser(name), Some(volume)) => self.delete_user(volume, &name)?,
-            (FileCommand::SetKey { name, key }, Some(volume)) => self.set_key(volume, name, &key)?,
-            (command, Some(volume)) => return self.run_on_files(volume, command),
+            (command, Some(volume)) => {
+                let _passing = volume.file_system.gate().pass(Wait::Allowed)?;
+                match command {
+                    FileCommand::CreateUser { name, key } => self.create_user(volume, &name, &key)?,
+                    FileCommand::DeleteUser(name) => self.delete_user(volume, &name)?,
+                    FileCommand::SetKey { name, key } => self.set_key(volume, name, &key)?,
+                    command => return self.run_on_files(volume, command),
+                }
+            }
         }
         Ok(Answer::Yes)
     }
 
     fn run_on_files<'v>(&mut self, volume: &'v Arc<ServedFs>, command: FileCommand) -> Outcome<Answer<'v>> {
         let (server, user) = (self.server, self.user()?);
-        let _passing = volume.file_system.gate().pass(Wait::Allowed)?;
         let Workspace { directory, draft, .. } = self.workspace_in(volume);
         let files = Files { file_system: &volume.file_system, user: &user, directory };
         let no_draft = || Refusal::because("there is no draft; draft f starts one");
