@@ -10,18 +10,11 @@ use procfs::FromBufRead;
 use procfs::process::{MMPermissions, MMapPath, MemoryMaps};
 
 use crate::proc;
+pub use crate::proc::{BlockedCall, hexadecimal};
 use crate::trial::harness::group::wait_until;
 
 /// A caller goes to sleep just after it has sent its request. On a busy machine, that can take seconds.
 const SLEEP_LIMIT: Duration = Duration::from_secs(10);
-
-/// `/proc/TID/syscall`.
-pub struct BlockedCall {
-    pub number: libc::c_long,
-    pub arguments: [u64; 6],
-    pub stack_pointer: u64,
-    pub program_counter: u64,
-}
 
 /// A line of `/proc/TID/maps` that has a file.
 pub struct FileMapping {
@@ -30,10 +23,6 @@ pub struct FileMapping {
     pub offset: u64,
     pub inode: u64,
     pub file: PathBuf,
-}
-
-pub fn hexadecimal(text: &str) -> Option<u64> {
-    u64::from_str_radix(text.trim_start_matches("0x"), 16).ok()
 }
 
 impl BlockedCall {
@@ -45,17 +34,6 @@ impl BlockedCall {
             !line.starts_with("running")
         });
         Self::parse(&line)
-    }
-
-    pub fn parse(line: &str) -> Option<Self> {
-        let (number, registers) = line.split_once(' ')?;
-        let registers = Vec::from_iter(registers.split_whitespace().map_while(hexadecimal));
-        let (&arguments, &[stack_pointer, program_counter]) = registers.split_first_chunk()? else {
-            return None;
-        };
-        let call = Self { number: number.parse().ok()?, arguments, stack_pointer, program_counter };
-        // A worker of io_uring has no stack, and shows whichever call its parent was in when it started.
-        (stack_pointer != 0).then_some(call)
     }
 }
 
