@@ -134,8 +134,18 @@ impl Sums {
         }
     }
 
-    /// The room in a node that the sums of a file's first `blocks` take.
-    pub fn bytes_for(blocks: u64) -> usize {
+    /// The room in a node that the sums of `runs` take, which are in order. An item has places for the holes before them.
+    pub fn bytes_for_runs(runs: impl Iterator<Item = Range<FileBlock>>) -> usize {
+        let mut reached = FileBlock(0);
+        let bytes = |run: Range<FileBlock>| {
+            let from = std::mem::replace(&mut reached, run.end).max(Self::around(run.start).first);
+            Self::bytes_for(run.end.0).saturating_sub(Self::bytes_for(from.0))
+        };
+        runs.map(bytes).sum()
+    }
+
+    /// The same for a file's first `blocks`.
+    fn bytes_for(blocks: u64) -> usize {
         blocks as usize * SUM_BYTES + blocks.div_ceil(SUMS_PER_ITEM) as usize * Node::item_bytes(&[])
     }
 

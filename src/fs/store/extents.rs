@@ -177,6 +177,20 @@ impl Store<'_, '_> {
         {
             return Ok(());
         }
+        self.move_leaf_out_of_inode(file)
+    }
+
+    /// Follows a split of preallocated space, which must not take the room that the sums of the rest need in the inode.
+    /// What a full disk keeps back for sums is far from a node for each small file.
+    pub fn keep_room_for_sums(&mut self, file: &mut File) -> Result<()> {
+        let root = Node::checked_before(&file.content_root);
+        if root.used_bytes() + self.bytes_of_sums_to_come(root) <= file.content_root.len() {
+            return Ok(());
+        }
+        self.move_leaf_out_of_inode(file)
+    }
+
+    fn move_leaf_out_of_inode(&mut self, file: &mut File) -> Result<()> {
         let root = file.content_root;
         self.push_root_down(file, Tree::Content, 0, &Node::checked_before(&root).items().collect::<Vec<_>>())
     }
@@ -187,12 +201,24 @@ impl Store<'_, '_> {
         if !node.is_leaf() || file.kind() != FileKind::File {
             return 0;
         }
-        let extents = || node.items().filter_map(|(key, value)| Extent::parse(key, value, self.layout).ok());
         let file_end = self.block_size().end_block(file.size.get());
-        let past_end = extents().last().filter(|last| !last.written && last.end() > file_end);
-        let unsummed =
-            extents().filter(|extent| !extent.written && self.has_sums()).map(|extent| extent.length);
-        past_end.map_or(0, |last| Node::item_bytes(&last.value())) + Sums::bytes_for(unsummed.sum())
+        let past_end = self.extents_in(node).last().filter(|last| !last.written && last.end() > file_end);
+        past_end.map_or(0, |last| Node::item_bytes(&last.value())) + self.bytes_of_sums_to_come(node)
+    }
+
+    /// How much the only leaf of a file's content tree grows by the sums of its preallocated blocks.
+    fn bytes_of_sums_to_come(&self, node: Node) -> usize {
+        if !self.has_sums() || !node.is_leaf() || self.extents_in(node).all(|extent| extent.written) {
+            return 0;
+        }
+        let stored = node.items().filter(|&(key, _)| key >= FIRST_SUMS_KEY);
+        Sums::bytes_for_runs(self.extents_in(node).map(|extent| extent.first..extent.end()))
+            .saturating_sub(stored.map(|(_, value)| Node::item_bytes(value)).sum())
+    }
+
+    fn extents_in(&self, leaf: Node) -> impl Iterator<Item = Extent> {
+        let items = leaf.items().take_while(|&(key, _)| key < FIRST_SUMS_KEY);
+        items.filter_map(|(key, value)| Extent::parse(key, value, self.layout).ok())
     }
 
     /// Makes `blocks` a hole.

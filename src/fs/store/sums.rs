@@ -48,7 +48,12 @@ impl Store<'_, '_> {
         let first = sums[0].0;
         let mut item =
             self.sum_items(file, &(first..first + 1), 1)?.pop().unwrap_or_else(|| Sums::around(first));
-        sums.iter().for_each(|&(block, sum)| item.set(block, sum));
+        for &(block, sum) in sums {
+            // An overwrite may never arrive. Without its mark, a lost block would then be summed as it is.
+            if (item.get(block), sum) != (Sum::LOST, Sum::NONE) {
+                item.set(block, sum);
+            }
+        }
         if item.value().is_empty() { Ok(()) } else { self.put(file, Tree::Content, item.key(), item.value()) }
     }
 

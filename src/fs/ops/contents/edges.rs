@@ -18,6 +18,7 @@ use crate::fs::store::{File, Store};
 use crate::fs::wait::Wait;
 
 /// Stored blocks of a file, with parts of them zeroed.
+#[derive(Default)]
 pub struct Edges(Vec<LoggedData>);
 
 impl Edges {

@@ -79,8 +79,12 @@ impl FileSystem {
                     }
                 }
                 let rest = run_stages(store, &mut file, &rest)?;
-                if rest.is_empty() {
+                // A punch of a few extents is whole after its first step. Later ones only remove sums.
+                let has_edges = if how == FallocateMode::PunchHole { is_first } else { rest.is_empty() };
+                if has_edges {
                     plan.edges.log(store, &mut file)?;
+                }
+                if rest.is_empty() {
                     file.size = plan.size.into();
                     store.make_room_to_append(&mut file)?;
                 }
@@ -146,7 +150,7 @@ enum FallocateStage {
 
 type Stages = Vec<(FallocateStage, Range<FileBlock>)>;
 
-/// What one fallocate has to do. The edges and the size come in its last transaction.
+/// What one fallocate has to do. The size comes in its last transaction.
 struct FallocatePlan {
     stages: Stages,
     edges: Edges,

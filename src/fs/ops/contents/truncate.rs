@@ -4,6 +4,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::format::{InodeNo, MAX_FILE_BYTES};
 use crate::fs::ops::at_once::Job;
 use crate::fs::ops::contents::active::Active;
+use crate::fs::ops::contents::edges::Edges;
 use crate::fs::ops::contents::read::check_regular;
 use crate::fs::ops::inode::reclaim::save_with_orphan_state;
 use crate::fs::ops::{Caller, FileSystem, Metadata};
@@ -46,7 +47,13 @@ impl FileSystem {
         let stored_size = self.stored_size(active.inode)?;
         let kept_bytes = size.min(stored_size);
         let rest_of_last_block = kept_bytes..kept_bytes.next_multiple_of(self.block_size() as u64);
-        let edges = self.zeroed_edges(active.inode, [rest_of_last_block])?;
+        let last = self.block_size().block_at(kept_bytes);
+        let is_replaced = active.pages.lock().range(last..last + 1).next().is_some();
+        let edges = match self.zeroed_edges(active.inode, [rest_of_last_block]) {
+            // The write that cures the block is still in memory.
+            Err(Error::BadData { .. }) if is_replaced => Edges::default(),
+            edges => edges?,
+        };
         let _no_readers = active.exclude_readers();
         let step = |store: &mut Store, file: &mut File| {
             // As on ext4, growing keeps what was preallocated past the end, and shrinking does not.

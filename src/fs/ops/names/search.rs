@@ -19,6 +19,10 @@ impl FileSystem {
     }
 
     fn search_name(&self, inode: InodeNo) -> Option<(InodeNo, Vec<u8>)> {
+        // The search for a file that has no name would go through the whole tree, at each damaged block.
+        if self.volume.transact(|store| store.file(inode)).ok()?.links == 0 {
+            return None;
+        }
         // Damage seldom comes alone, so the place of the last find is tried first.
         let last_find = *self.last_name_found.lock();
         let (mut ahead, mut seen) =

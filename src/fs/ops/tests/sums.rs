@@ -209,6 +209,87 @@ fn all_that_is_called_free_can_be_written_and_then_overwritten() {
 }
 
 #[test]
+fn many_small_preallocated_files_can_be_written_on_a_full_disk() {
+    for (blocks, starts_early) in [(0..10, true), (0..12, false), (20..24, false)] {
+        let (disk, fs) = mounted(1);
+        let (size, mut files) = (fs.block_size() as u64, Vec::new());
+        let write = |inode, index| fs.write(ROOT, inode, index * size, &vec![1; size as usize]);
+        let (how, length) =
+            (FallocateMode::Allocate { keep_size: false }, (blocks.end - blocks.start) * size);
+        let new = NewFile::of(FileKind::File, 0o644);
+        while let Ok(entry) = fs.create(ROOT, fs.root(), files.len().to_string().as_bytes(), &new)
+            && let inode = entry.reference.inode()
+            && fs.fallocate(ROOT, inode, how, blocks.start * size, length).is_ok()
+        {
+            files.push(inode);
+            if starts_early {
+                write(inode, blocks.start).unwrap();
+            }
+        }
+        for index in blocks.clone() {
+            files.iter().for_each(|&inode| assert_eq!(write(inode, index).unwrap().bytes as u64, size));
+        }
+        assert!(
+            files.len() > 50 && files.iter().all(|&f| contents(&fs, f).ends_with(&vec![1; length as usize]))
+        );
+        fs.close().unwrap();
+        assert_clean(&*disk);
+    }
+}
+
+#[test]
+fn a_cured_block_can_be_cut_before_it_is_written_back() {
+    let (disk, fs, inode, data) = with_file(2);
+    store(&*disk, places(&fs, inode)[1], &[7; BLOCK]);
+    fs.write(ROOT, inode, 0, &data).unwrap();
+    resize(&fs, inode, BLOCK as u64 + 10).and_then(|()| resize(&fs, inode, 2 * BLOCK as u64)).unwrap();
+    assert!(contents(&fs, inode) == [&data[..BLOCK + 10], &[0; BLOCK - 10]].concat());
+    fs.close().unwrap();
+    assert_clean(&*disk);
+}
+
+#[test]
+fn a_lost_block_stays_lost_if_its_overwrite_never_arrives() {
+    let (disk, fs, inode, data) = with_file(100);
+    let places = places(&fs, inode);
+    store(&*disk, places[50], &[7; BLOCK]);
+    fs.scrub(inode, true, |_| Ok(())).and_then(|()| fs.close()).unwrap();
+    let (crashed, recording) = (Arc::new(disk.fork()), Arc::new(TestDisk::new(disk).recording()));
+    let fs = mount(recording.clone());
+    fs.write(ROOT, inode, 0, &data).and_then(|_| fs.fsync(ROOT, inode)).unwrap();
+    assert!(contents(&fs, inode) == data);
+    for request in recording.take() {
+        match request {
+            Recorded::Write { first, .. } if first == places[0] => break,
+            Recorded::Write { first, bytes, .. } => store(&*crashed, first, &bytes),
+            _ => {}
+        }
+    }
+    assert_clean(&*crashed);
+    assert_errno(mount(crashed).read(ROOT, inode, 50 * BLOCK as u64, 1), libc::EIO);
+}
+
+#[test]
+fn a_punch_is_whole_before_its_many_sums_are_gone() {
+    let (disk, length) = (formatted(32, 2048, 512), 6000 * BLOCK);
+    let fs = mount(disk.clone());
+    let (inode, late) = (new_file(&fs, "f").inode(), [2; BLOCK]);
+    fs.write(ROOT, inode, 0, &vec![1; length]).unwrap();
+    fs.write(ROOT, inode, 5000 * BLOCK as u64, &late).and_then(|_| fs.close()).unwrap();
+    // Damage to a leaf that only the second step reads ends the punch after the first, as a crash could.
+    let sum = &crc_fast::crc64_nvme(&late).to_le_bytes()[..6];
+    for place in (0..disk.geometry().total_sectors()).step_by(BLOCK / 512).map(Sector) {
+        let block = stored(&*disk, place);
+        if &block[4..8] == b"EXTS" && block.windows(6).any(|bytes| bytes == sum) {
+            store(&*disk, place, &[0; BLOCK]);
+        }
+    }
+    let fs = mount(disk);
+    assert_errno(fs.fallocate(ROOT, inode, FallocateMode::PunchHole, 1, length as u64 - 2), libc::EIO);
+    assert!(fs.read(ROOT, inode, 0, 2 * BLOCK).unwrap() == [&[1][..], &[0; 2 * BLOCK - 1]].concat());
+}
+
+#[test]
 fn a_large_overwrite_stays_in_place_and_is_summed_again_after_a_crash() {
     let (disk, fs, inode, _) = with_file(100);
     let places = places(&fs, inode);

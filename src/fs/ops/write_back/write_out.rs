@@ -133,6 +133,7 @@ impl<'a> WriteOut<'a> {
 
     fn mark_written(&self, store: &mut Store, from: FileBlock) -> Result<Progress> {
         let mut file = store.file(self.inode)?;
+        let old_root = file.content_root;
         store.budget = self.budget;
         for (index, blocks) in self.ranges_from(from).enumerate() {
             if index > 0 && store.transaction.is_step_full() {
@@ -142,6 +143,10 @@ impl<'a> WriteOut<'a> {
             if progress != Progress::Done {
                 return self.end_step(store, file, from, progress);
             }
+        }
+        // An overwrite changes no extent, and has reserved no node.
+        if file.content_root != old_root {
+            store.keep_room_for_sums(&mut file)?;
         }
         self.end_step(store, file, from, Progress::Done)
     }
