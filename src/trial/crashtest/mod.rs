@@ -194,6 +194,11 @@ impl Search<'_> {
             checked: states.len(),
             total: cuts.total,
         });
+        // With nothing to wait for, the server is killed as soon as it is started.
+        let misses_server = self.sandbox.plan.server.is_some() && self.sandbox.plan.ready.is_none();
+        coverage
+            .not_covered
+            .extend(misses_server.then(|| "cuts while the server starts again (see --ready)".into()));
         if cuts.unrecorded > 0 {
             coverage
                 .not_covered

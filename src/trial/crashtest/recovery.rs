@@ -61,7 +61,8 @@ impl<'a> SecondCuts<'a> {
             };
             cuts.is_exhaustive &= coverage.exhaustive;
             // With nothing of the recovery kept, the state is the first cut's.
-            let changing = crashes.into_iter().filter(|crash| crash.losses.len() < crash.cut).enumerate();
+            let keeps_any = |crash: &Crash| (0..crash.cut).any(|index| crash.fate(index) != Fate::Lost);
+            let changing = crashes.into_iter().filter(keeps_any).enumerate();
             let place = cuts.recoveries.len();
             cases.extend(changing.map(|(rank, crash)| (pattern(&recovery, &crash), (rank, place, crash))));
             cuts.recoveries.push(recovery);

@@ -161,10 +161,10 @@ impl Hold {
                 Activity::Timed(Timer::Sleep(length)) if length < limit && waited < limit => {
                     survey.is_pending = true
                 }
-                Activity::Timed(Timer::Sleep(_)) => survey.has_latecomer = true,
-                Activity::Timed(Timer::Timeout(length)) => {
-                    survey.is_pending |= length.max(waited) < limit.min(LONGEST_WAIT);
+                Activity::Timed(Timer::Timeout(length)) if length.max(waited) < limit.min(LONGEST_WAIT) => {
+                    survey.is_pending = true
                 }
+                Activity::Timed(_) => survey.has_latecomer = true,
                 Activity::Blocked => {}
             }
         }

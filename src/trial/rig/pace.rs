@@ -14,6 +14,7 @@ use crate::trial::harness::interrupt;
 /// the longest that it has needed.
 const PATIENCE_AFTER_A_HANG: u32 = 5;
 const LEAST_LIMIT: Duration = Duration::from_millis(500);
+const PROBE_LIMIT: Duration = Duration::from_secs(2);
 const QUICK_CHECK: Duration = Duration::from_millis(20);
 
 pub struct Pace {
@@ -60,9 +61,10 @@ impl Pace {
     pub fn limit(&self, role: Role) -> Duration {
         let phases = self.phases.lock();
         let hung = phases.get(&role).filter(|phase| phase.has_hung);
-        hung.map_or(self.limit, |it| {
+        let limit = if role == Role::Probe { self.limit.min(PROBE_LIMIT) } else { self.limit };
+        hung.map_or(limit, |it| {
             let shortened = (it.longest * PATIENCE_AFTER_A_HANG).max(LEAST_LIMIT);
-            Duration::from_millis(shortened.as_millis() as u64).min(self.limit)
+            Duration::from_millis(shortened.as_millis() as u64).min(limit)
         })
     }
 

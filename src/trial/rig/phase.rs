@@ -41,13 +41,15 @@ pub enum Role {
     /// Of a real file system, which recovers its disk.
     Mount,
     Recovery,
+    /// The test of readiness, before there is a server. It is expected to fail, or to wait in vain.
+    Probe,
     Server,
     Check,
 }
 
 impl fmt::Display for Role {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["setup", "run", "mount", "recovery", "server", "check"][*self as usize])
+        f.write_str(["setup", "run", "mount", "recovery", "probe", "server", "check"][*self as usize])
     }
 }
 

@@ -23,9 +23,9 @@ pub struct Server {
 
 impl Server {
     /// Whether the test of readiness succeeds now.
-    pub fn seems_ready(stage: &Stage) -> Result<bool> {
+    pub fn seems_ready(stage: &Stage, role: Role) -> Result<bool> {
         let ready = stage.sandbox.plan.ready.as_ref();
-        ready.map_or(Ok(false), |ready| Ok(stage.captured(Role::Server, ready, None)?.has_passed()))
+        ready.map_or(Ok(false), |ready| Ok(stage.captured(role, ready, None)?.has_passed()))
     }
 
     /// Starts the plan's server, if it has one. The inner error is for one that does not become ready.
@@ -35,7 +35,7 @@ impl Server {
         let (log, limit, started) = (stage.sandbox.log_file()?, pace.limit(Role::Server), Instant::now());
         let process = Started::new(stage.command(line)?.stdout(log.try_clone()?).stderr(log.try_clone()?))?;
         let (mut server, is_late) = (Self { process, log }, stage.deadline(limit));
-        while plan.ready.is_some() && !Self::seems_ready(stage)? {
+        while plan.ready.is_some() && !Self::seems_ready(stage, Role::Server)? {
             if let Some(failure) = server.failure()? {
                 return Ok(Err(failure));
             } else if is_late() {

@@ -36,7 +36,7 @@ impl Stage<'_> {
     /// The run's standard output goes to `output`.
     pub fn play(&self, act: Act, output: &Capture) -> Result<RunEnd> {
         let mut notes = Vec::new();
-        if act == Act::Run && Server::seems_ready(self)? {
+        if act == Act::Run && Server::seems_ready(self, Role::Probe)? {
             notes.push(
                 "--ready succeeds before the server is started, so it may be asking another one.".into(),
             );

@@ -51,3 +51,22 @@ fn the_start_of_a_server_is_cut_with_the_recovery() {
     );
     report(test, &flags, 1);
 }
+
+#[test]
+fn the_first_write_of_a_recovery_is_torn_too() {
+    let [old, new] = ["printf %01024d 0", "printf %01024d 0 | tr 0 1"];
+    let recover =
+        format!("{old} | cmp -s f || exit 0; {new} | dd of=f bs=1024 iflag=fullblock conv=notrunc,fsync");
+    let check = format!("{new} | cmp f");
+    let found = report([&format!("{old} >f"), ": >g", &check], &["--recover", &recover], 1);
+    assert_says(
+        found["findings"][0]["cause"].as_str().unwrap(),
+        &["in a second cut", "write 1024 bytes to f"],
+    );
+}
+
+#[test]
+fn a_server_that_is_not_waited_for_is_said_not_to_be_cut() {
+    let found = report(["", ": >f", "true"], &["--server", "sleep 600", "--recover", "true"], 0);
+    assert_says(&found["coverage"]["not_covered"].to_string(), &["server starts again (see --ready)"]);
+}

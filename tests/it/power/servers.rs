@@ -54,3 +54,11 @@ fn a_server_that_does_not_serve_the_run_is_no_verdict() {
         &["--ready succeeds before the server"],
     );
 }
+
+#[test]
+fn a_test_of_readiness_may_itself_wait_for_the_server() {
+    let scratch = Scratch::new();
+    let server = r#"sleep 0.7; : >"$OLDPWD/up"; exec sleep 600"#;
+    let ready = r#"until rm "$OLDPWD/up"; do sleep 0.05; done"#;
+    crashtest(&scratch, "", ": >f", "true").args(["--server", server, "--ready", ready]).succeeds();
+}

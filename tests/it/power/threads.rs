@@ -65,3 +65,14 @@ fn a_thread_that_never_settles_holds_no_run_up() {
     }"#;
     assert_says(&test_c(source, "", 0), &["what other threads would have done had 50 syncs taken longer"]);
 }
+
+#[test]
+fn a_pass_says_that_a_long_timeout_was_not_sat_out() {
+    let source = r#"#include <sys/epoll.h>
+    void *await(void *unused) { struct epoll_event event; epoll_wait(epoll_create(1), &event, 1, 30000); }
+    int main() {
+        pthread_t waiter; int log = open("log", O_WRONLY | O_APPEND); pthread_create(&waiter, 0, await, 0);
+        write(log, "x", 1); fdatasync(log);
+    }"#;
+    assert_says(&test_c(source, "", 0), &["what other threads would have done had 1 sync taken longer"]);
+}
