@@ -16,7 +16,7 @@ use crate::fs::wait::Wait;
 use crate::fs::{Caller, FileSystem, FsCall, FsEvent, NameAt};
 use crate::text::{Escaped, counted};
 use crate::trial::crashtest::{Meddler, Refusal};
-use crate::trial::rig::actors::Witness;
+use crate::trial::rig::actors::{Actor, Witness};
 use crate::trial::rig::procfs::BlockedCall;
 use crate::trial::rig::sample::PathShapes;
 
@@ -47,8 +47,8 @@ struct RunWatch {
     names: NameIndex,
     log: RunLog,
     counts: FxHashMap<CallKind, usize>,
-    /// The files that have been written since a close.
-    written: FxHashSet<InodeNo>,
+    /// The processes that have written to each file since they closed it.
+    writers: FxHashMap<InodeNo, FxHashSet<Option<u32>>>,
     failed_fsync: Option<InodeNo>,
     aftereffect: Aftereffect,
 }
@@ -62,7 +62,7 @@ impl Injector {
             names: NameIndex::scan(live, Wait::Allowed, Box::new(|_| true))?,
             log: RunLog::default(),
             counts: Default::default(),
-            written: Default::default(),
+            writers: Default::default(),
             failed_fsync: None,
             aftereffect: Aftereffect::None,
         })));
@@ -90,11 +90,6 @@ impl Meddler for Injector {
     fn has_failed_disk(&self) -> bool {
         matches!(self.0.lock().aftereffect, Aftereffect::Failed | Aftereffect::ReadOnly)
     }
-}
-
-/// The kernel also sends a close for dup2, exec and exit, none of which can report its error.
-fn is_in_close(caller: &dyn Caller) -> bool {
-    caller.thread_id().and_then(BlockedCall::of).is_some_and(|call| call.number == libc::SYS_close)
 }
 
 impl RunWatch {
@@ -128,9 +123,7 @@ impl RunWatch {
         let Request { kind, inode, .. } = request;
         if self.aftereffect.fails_retry(&request) {
             return Some(io_error());
-        } else if kind == CallKind::Close
-            && !(self.written.contains(&inode) && is_in_close(caller) && self.written.remove(&inode))
-        {
+        } else if kind == CallKind::Close && !self.ends_writing(caller, inode) {
             return None;
         }
         let mut error = self.aftereffect.error_for(live, &request);
@@ -151,6 +144,9 @@ impl RunWatch {
             bytes: (request.bytes.end - request.bytes.start) as usize,
             actor: Witness::new(self.takes_stack && injection.is_some()).identify(caller.thread_id()),
         };
+        if kind == CallKind::Write {
+            self.writers.entry(inode).or_default().insert(step.actor.pid);
+        }
         if let Some(injection) = injection {
             match (injection.error, call) {
                 (CallError::Short, FsCall::Write { length, .. }) => length.set((length.get() / 2).max(1)),
@@ -164,16 +160,24 @@ impl RunWatch {
         error
     }
 
+    /// Only the close of a file that the process has written can fail. The kernel also sends a close for dup2, exec and
+    /// exit, none of which can report its error.
+    fn ends_writing(&mut self, caller: &dyn Caller, inode: InodeNo) -> bool {
+        let Some(writers) = self.writers.get_mut(&inode).filter(|it| !it.is_empty()) else { return false };
+        let call = caller.thread_id().and_then(BlockedCall::of);
+        call.is_some_and(|it| it.number == libc::SYS_close)
+            && writers.remove(&Actor::of(caller.thread_id()).pid)
+    }
+
     fn after(&mut self, event: &FsEvent) {
         match *event {
-            FsEvent::Wrote { inode, .. } => drop(self.written.insert(inode)),
             FsEvent::Synced { inode } => self.log.retried_fsync |= self.failed_fsync == Some(inode),
             FsEvent::Renamed { from, to, .. } => {
                 self.log.shapes.note_rename(&self.names.path_at(from), &self.names.path_at(to));
             }
             // The inode is another file's now.
             FsEvent::Created { metadata, .. } => {
-                self.written.remove(&metadata.inode);
+                self.writers.remove(&metadata.inode);
                 self.failed_fsync.take_if(|inode| *inode == metadata.inode);
                 if matches!(self.aftereffect, Aftereffect::Unreported(inode) if inode == metadata.inode) {
                     self.aftereffect = Aftereffect::None;
