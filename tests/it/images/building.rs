@@ -202,3 +202,14 @@ fn a_full_host_gives_an_error_and_no_image_as_root() {
         .run()
         .refuses(1, "it is incomplete");
 }
+
+#[test]
+fn a_compressed_tar_may_have_several_frames_and_the_padding_of_bsdtar() {
+    let script = "mkdir t; seq 9000 >t/f; tar -C t -cf a.tar .
+        same() { platterfs mkfs -q a.img --force --from -; platterfs export a.img -o - | tar -xO ./f | cmp - t/f; }
+        for program in gzip zstd; do
+            bsdtar -C t --$program -cf - . | same
+            (head -c 7000 a.tar | $program; tail -c +7001 a.tar | $program) | same
+        done";
+    Scratch::new().sh(script).succeeds();
+}

@@ -1,12 +1,12 @@
 //! Compression, and tars that can be read only once.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use flate2::Compression;
-use flate2::read::MultiGzDecoder;
+use flate2::bufread::GzDecoder;
 use flate2::write::GzEncoder;
 
 use super::entry::is_header;
@@ -23,6 +23,7 @@ const NOT_A_SOURCE: &str = "it is not a directory, a tar (plain, gzip or zstd) o
 /// Copies a tar to a temporary file, without its compression.
 pub fn spool<'a>(stream: impl Read + 'a, meter: &dyn Meter) -> io::Result<File> {
     let (start, stream) = peek(stream)?;
+    let stream = BufReader::with_capacity(CHUNK_BYTES, stream);
     let undo = |program| {
         Err(damaged(format!(
             "it is compressed with {program}; pipe it through `{program} -dc` to `--from -`"
@@ -30,9 +31,12 @@ pub fn spool<'a>(stream: impl Read + 'a, meter: &dyn Meter) -> io::Result<File> 
     };
     let stream: Box<dyn Read + 'a> = match start[..] {
         _ if is_header(&start) => Box::new(stream),
-        [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(stream)),
+        [0x1f, 0x8b, ..] => {
+            Box::new(Frames::new(stream, |rest| Ok(GzDecoder::new(rest)), GzDecoder::into_inner)?)
+        }
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            Box::new(zstd::Decoder::new(stream)?)
+            let begin = |rest| zstd::Decoder::with_buffer(rest).map(zstd::Decoder::single_frame);
+            Box::new(Frames::new(stream, begin, zstd::Decoder::finish)?)
         }
         [0xfd, b'7', b'z', b'X', b'Z', ..] => return undo("xz"),
         [b'B', b'Z', b'h', ..] => return undo("bzip2"),
@@ -63,6 +67,44 @@ pub fn spool<'a>(stream: impl Read + 'a, meter: &dyn Meter) -> io::Result<File> 
     }
     file.set_len(offset).map_err(in_scratch)?;
     Ok(file)
+}
+
+/// Decodes one compressed frame after another. bsdtar pads the last with zeros, which a decoder takes for damage.
+struct Frames<R, D> {
+    /// `None` after the last frame.
+    decoder: Option<D>,
+    begin: fn(R) -> io::Result<D>,
+    end: fn(D) -> R,
+}
+
+impl<R, D> Frames<R, D> {
+    fn new(stream: R, begin: fn(R) -> io::Result<D>, end: fn(D) -> R) -> io::Result<Self> {
+        Ok(Self { decoder: Some(begin(stream)?), begin, end })
+    }
+}
+
+impl<R: BufRead, D: Read> Read for Frames<R, D> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while let Some(decoder) = &mut self.decoder {
+            let count = decoder.read(buffer)?;
+            if count > 0 || buffer.is_empty() {
+                return Ok(count);
+            }
+            let mut rest = self.decoder.take().map(self.end).expect("it was just read");
+            if rest.fill_buf()?.first().is_some_and(|&byte| byte != 0) {
+                self.decoder = Some((self.begin)(rest)?);
+            } else if !is_padding(rest)? {
+                return Err(damaged("more follows the end of its compressed data"));
+            }
+        }
+        Ok(0)
+    }
+}
+
+fn is_padding(rest: impl Read) -> io::Result<bool> {
+    let mut bytes = Vec::new();
+    let length = rest.take(MAX_PADDING_BYTES + 1).read_to_end(&mut bytes)?;
+    Ok(length as u64 <= MAX_PADDING_BYTES && is_zeros(&bytes))
 }
 
 /// A stream's first block, and the whole stream.
