@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::disk::DiskTree;
-use super::pending::Pending;
+use super::pending::{Pending, hold};
 use super::salvage::Salvage;
 use super::{Meter, host, source, tar};
 use crate::disk::Disk;
@@ -53,14 +53,17 @@ impl<'a> Export<'a> {
 
     /// Writes a tar, which is compressed if its name says so. It replaces a file of that name, once it is whole.
     pub fn into_file(mut self, path: &Path) -> io::Result<()> {
-        self.write_file(path).map_err(|error| prefixed(shown(path), error))?;
+        let named = |error| prefixed(shown(path), error);
+        if source::is_disk(path).unwrap_or(false) {
+            return Err(named(invalid("it is a platterfs disk, which a tar must not replace")));
+        }
+        // A disk that is damaged, or is a part of an image, starts with no superblock. It may be the one we read.
+        let _replaced = hold(path)?;
+        self.write_file(path).map_err(named)?;
         self.salvage.verdict()
     }
 
     fn write_file(&mut self, path: &Path) -> io::Result<()> {
-        if source::is_disk(path).unwrap_or(false) {
-            return Err(invalid("it is a platterfs disk, which a tar must not replace"));
-        }
         let mut write = |file: &File| {
             tar::compressed_as(path, file, |stream| tar::write(&mut self.tree, stream, &self.salvage))
         };

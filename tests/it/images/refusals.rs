@@ -75,6 +75,7 @@ fn a_source_that_is_cut_short_or_is_no_tar() {
         ("head -c -4 a.tar.gz", "cut short"),
         ("head -c -4 a.tar.zst", "cut short"),
         ("head -c -8 a.tar.gz; head -c 8 /dev/zero", "cannot be read to its end"),
+        ("cat a.tar.gz; head -c 9 /dev/zero; cat a.tar.gz", "more follows the end of its compressed data"),
         ("cat a.tar a.tar", "more follows the tar's end"),
         ("true", "it is empty"),
         ("echo hello", "it is not a directory, a tar"),
@@ -167,4 +168,16 @@ fn a_disk_that_holds_data_or_is_mounted_is_not_replaced() {
     run("platterfs snapshot mnt mnt/copy.img").refuses(1, "put it outside mnt");
     mount.unmount();
     assert_eq!(run("cat notes; ls -A").exits(0), "notes\ndisk.img\nmnt\nnotes\nt\n");
+}
+
+#[test]
+fn a_tar_does_not_replace_a_disk_in_use_that_starts_with_no_superblock() {
+    let scratch = Scratch::new();
+    let script = "truncate -s 3M parted.img; platterfs mkfs parted.img --offset 1M
+        platterfs mkfs damaged.img --size 1M; dd if=/dev/zero of=damaged.img count=1 conv=notrunc
+        md5sum *.img >sums";
+    scratch.sh(script).succeeds();
+    scratch.sh("platterfs export parted.img --offset 1M -o parted.img").run().refuses(1, "in use");
+    scratch.sh("platterfs export damaged.img -o damaged.img").run().refuses(1, "in use");
+    scratch.sh("md5sum -c sums").succeeds();
 }

@@ -78,7 +78,8 @@ fn make_top(path: &Path) -> io::Result<File> {
         return Err(io::Error::new(ErrorKind::DirectoryNotEmpty, "it is not empty; name a new directory"));
     }
     if !is_new {
-        fchown(&top, Some(geteuid().as_raw()), None)?;
+        fchown(&top, Some(geteuid().as_raw()), None)
+            .map_err(|error| prefixed("it cannot be made yours, so name a new directory", error))?;
     }
     // It may have inherited them. It is no fault if it has none.
     [DEFAULT_ACL, ACCESS_ACL].iter().for_each(|name| drop(top.remove_xattr(os(name))));
