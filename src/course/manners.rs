@@ -103,6 +103,9 @@ impl Manners {
     pub fn is_ending(self, tail: &[u8]) -> bool {
         let line_end = tail.strip_prefix(b"\0").filter(|rest| rest.contains(&b'\n')).unwrap_or(tail);
         let nuls = line_end.strip_prefix(b"\r\n").or(line_end.strip_prefix(b"\n")).unwrap_or(line_end);
+        // A line carries no line break as data, so a blank line after the reply is only layout.
+        let is_blank = |byte: &&u8| self.transport == Transport::Lines && b"\r\n".contains(byte);
+        let nuls = &nuls[nuls.iter().take_while(is_blank).count()..];
         nuls.iter().all(|&byte| byte == 0) && (nuls.len() <= 1 || self.is_padded)
     }
 }

@@ -97,8 +97,7 @@ pub fn on_stats(Caveats { has_unsynced_changes, is_untimed }: Caveats, directory
          wait for the next commit",
         typed(directory.join("FILE"))
     );
-    let untimed =
-        "disk seconds is 0 because the drive has no timing; mount with -o profile=hdd or -o seek-delay=TIME";
+    let untimed = "disk seconds is 0 because the drive has no timing; start it with -o profile=hdd or -o seek-delay=TIME";
     Notes::of([has_unsynced_changes.then_some(unsynced), is_untimed.then(|| untimed.into())])
 }
 

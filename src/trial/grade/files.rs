@@ -83,8 +83,17 @@ impl Entrance {
     fn works(&mut self, connection: &mut Connection) -> io::Result<bool> {
         self.log_in(connection)?;
         self.formats = self.format(connection)?;
-        grants(connection, &format!("mk p{}", fastrand::u32(..1_000_000)))
+        makes_files(connection)
     }
+
+    fn works_unformatted(&self, connection: &mut Connection) -> io::Result<bool> {
+        self.come_back(connection)?;
+        makes_files(connection)
+    }
+}
+
+fn makes_files(connection: &mut Connection) -> io::Result<bool> {
+    grants(connection, &format!("mk p{}", fastrand::u32(..1_000_000)))
 }
 
 pub fn meet(
@@ -143,6 +152,13 @@ fn find_entrance(host: &mut Host, login: Option<String>, is_ours: bool) -> Resul
         let mut entrance = Entrance { login, enrol, goes_to_root, formats: false };
         let Ok(connection) = host.first() else { break };
         let outcome = entrance.works(connection).inspect_err(|_| host.clients.clear());
+        // If it was the format that broke the server, that is for the check of `f` alone to find.
+        if outcome.is_err() && !entrance.formats {
+            if matches!(host.first().and_then(|it| entrance.works_unformatted(it)), Ok(true)) {
+                return Ok((entrance, false));
+            }
+            host.clients.clear();
+        }
         let merit = (matches!(outcome, Ok(true)), entrance.formats);
         if merit == (true, true) {
             return Ok((entrance, was_refused));
@@ -173,7 +189,7 @@ impl FileProtocol {
                     && self.entrance.login.is_none()
                     && !self.is_ours =>
             {
-                let is_open = self.entrance.format(host.first()?)?;
+                let is_open = self.entrance.formats && self.entrance.format(host.first()?)?;
                 Ok(if is_open { b"No user is kept from anything".into() } else { reply })
             }
             Ok(reply) if !is_refusal(&reply) => Ok(reply),

@@ -39,6 +39,7 @@ fn a_right_file_server_gets_full_marks_in_each_dialect() {
         ("lines login bare ignores", "lines; `login 1`"),
         ("lines banner prompt", "lines with a prompt"),
         ("lines padded", "lines; no login"),
+        ("lines prompt blank-line", "lines with a prompt"),
     ];
     each(&dialects, |(habits, dialect)| {
         assert!(rows(&assert_full_marks(mark("files", habits), dialect), "pass").contains(&"restart"));
@@ -70,6 +71,7 @@ fn a_bug_in_a_disk_server_loses_only_its_own_checks() {
         ("keeps-tail", "short-write-zeros"),
         ("one-sector-more", "bounds-read-sector bounds-write-sector"),
         ("wrong-index", "addresses"),
+        ("wraps", "addresses"),
         ("forgets", "restart"),
         ("one-client", "two-clients"),
     ];
@@ -84,6 +86,7 @@ fn a_bug_in_a_file_server_loses_only_its_own_checks() {
         ("small-files", "large-file"),
         ("deletes-one-more", "delete delete-blocks"),
         ("lacks-d", "delete delete-past-end delete-blocks"),
+        ("lacks-mk", "create"),
         ("lacks-mkdir", "mkdir"),
         ("format-keeps", "format"),
         ("lacks-f", "format"),
@@ -95,10 +98,23 @@ fn a_bug_in_a_file_server_loses_only_its_own_checks() {
 }
 
 #[test]
+fn a_request_that_is_missing_earns_nothing_for_its_refusals() {
+    let gaps = [
+        ("disk", "lacks-R lacks-W", "geometry unknown-request lost-client"),
+        ("files", "lacks-cat lacks-rm lacks-rmdir lacks-cd lacks-d", "create list mkdir format"),
+    ];
+    each(&gaps, |(kind, habits, passed)| {
+        let table = mark(kind, habits).exits(1);
+        assert_eq!(rows(&table, "pass").join(" "), *passed, "{table}");
+    });
+}
+
+#[test]
 fn a_crash_or_a_hang_costs_one_check() {
     let bugs = [
         ("disk", "crashes-in-bounds", "bounds-read-sector", "exited with status 3"),
         ("files", "crashes-in-d", "delete", "the server closed the connection"),
+        ("files", "login crashes-in-f", "format", "the server closed the connection"),
         ("files", "hangs-in-rmdir", "rmdir", "no reply in 3s"),
     ];
     each(&bugs, |(kind, habits, lost, words)| {

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 
 KIND, ADDRESS, HABITS = sys.argv[1], sys.argv[2], set(sys.argv[3:])
-CYLINDERS, SECTORS, SIZE = 8, 32, 512 if "512" in HABITS else 256
+CYLINDERS, SECTORS, SIZE = 64 if "wraps" in HABITS else 8, 32, 512 if "512" in HABITS else 256
 YES, NO = b"Yes", b"No"
 lock = threading.Lock()
 # Sectors by their number, or by each path its owner and its bytes, which a directory lacks.
@@ -54,6 +54,7 @@ class Disk:
             break_down("bounds")
             return NO
         index = cylinder * (CYLINDERS if "wrong-index" in HABITS else SECTORS) + sector
+        index %= 512 if "wraps" in HABITS else sys.maxsize
         old = stored.get(index, bytes(SIZE))
         if verb == "R":
             old = old.split(b"\0")[0] if "reads-to-nul" in HABITS else old
@@ -155,6 +156,7 @@ def converse(peer: socket.socket) -> None:
         if reply is None and "ignores" in HABITS:
             continue
         ending = b"" if "unended" in HABITS else b"\n" if "lines" in HABITS else b"\0"
+        ending += b"\n" * ("blank-line" in HABITS)
         reply = (b"Unknown command" if reply is None else reply) + ending
         send(reply.ljust(1024, b"\0") if "padded" in HABITS else reply)
 
