@@ -1,51 +1,15 @@
 //! Going through the data of every file: `scrub` checks it, and `checksum` gives an older disk its sums.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use crate::disk::Disk;
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{FileKind, InodeNo, Sums};
+use crate::fs::format::{InodeNo, Sums};
 use crate::fs::fsck::OnProgress;
 use crate::fs::name_index::NameIndex;
-use crate::fs::ops::{FileSystem, InodeRef, Options, Scrubbed};
+use crate::fs::ops::{FileSystem, Options, Scrubbed};
 use crate::fs::wait::Wait;
-
-/// Every regular file, in the order of their inodes, which is roughly that of their data.
-struct AllFiles<'a> {
-    files: &'a FileSystem,
-    names: NameIndex,
-    user_table: Option<InodeRef>,
-    inodes: Vec<InodeNo>,
-}
-
-impl<'a> AllFiles<'a> {
-    fn of(files: &'a FileSystem) -> Result<Self> {
-        let names = NameIndex::scan(files, Wait::Allowed, Box::new(|_| true))?;
-        let mut inodes = Vec::from_iter(names.files());
-        inodes.sort_unstable();
-        Ok(Self { files, names, user_table: files.user_table()?, inodes })
-    }
-
-    /// Those that are still there. One that cannot be found for damage comes with the error.
-    fn iter(&self) -> impl Iterator<Item = (InodeNo, Result<InodeRef>)> {
-        let open = |&inode: &InodeNo| match self.files.find_by_number(inode) {
-            Ok(entry) => (entry.metadata.kind == FileKind::File).then_some((inode, Ok(entry.reference))),
-            Err(Error::NotFound) => None,
-            Err(error) => Some((inode, Err(error))),
-        };
-        self.inodes
-            .iter()
-            .filter_map(open)
-            .chain(self.user_table.iter().map(|table| (table.inode(), Ok(table.clone()))))
-    }
-
-    fn path(&self, inode: InodeNo) -> Vec<u8> {
-        self.names
-            .paths(inode)
-            .next()
-            .map_or_else(|| format!("#{inode}").into(), |path| [b"/", &path[..]].concat())
-    }
-}
 
 /// Checks all file data on a mounted disk, while programs go on. See [`FileSystem::scrub`]. `tell` is given a file's
 /// path and a finding, with neighbouring blocks joined. Progress has no path. An error from `tell` ends the scrub.
@@ -54,8 +18,20 @@ pub fn scrub(
     records_losses: bool,
     mut tell: impl FnMut(&[u8], Scrubbed) -> Result<()>,
 ) -> Result<()> {
-    let all = AllFiles::of(files)?;
-    for (inode, file) in all.iter() {
+    // Names take memory, and a sound disk needs none.
+    let names = LazyCell::new(|| NameIndex::scan(files, Wait::Allowed, Box::new(|_| true)));
+    let path_of = |inode: InodeNo| {
+        let path = names.as_ref().ok().and_then(|names| names.paths(inode).next());
+        path.map_or_else(|| format!("#{inode}").into(), |path| [b"/", &path[..]].concat())
+    };
+    for file in files.regular_files() {
+        let file = match file {
+            Ok(file) => file,
+            Err(error) => {
+                tell(b"some files", Scrubbed::Failed(error.to_string()))?;
+                continue;
+            }
+        };
         let (mut findings, mut is_heard) = (Vec::new(), true);
         let note = |news| {
             match (news, findings.last_mut()) {
@@ -70,13 +46,12 @@ pub fn scrub(
             }
             Ok(())
         };
-        match file.and_then(|file| files.scrub(file.inode(), records_losses, note)) {
+        match files.scrub(file.inode(), records_losses, note) {
             Err(error) if !is_heard => return Err(error),
             outcome => findings.extend(outcome.err().map(|error| Scrubbed::Failed(error.to_string()))),
         }
-        findings.into_iter().try_for_each(|finding| tell(&all.path(inode), finding))?;
+        findings.into_iter().try_for_each(|finding| tell(&path_of(file.inode()), finding))?;
     }
-
     Ok(())
 }
 
@@ -100,11 +75,10 @@ pub fn add_sums(disk: &Arc<dyn Disk>, progress: OnProgress) -> Result<()> {
         flagged.and(files.close())?;
         files = mount()?;
     }
-    let summed = AllFiles::of(&files).and_then(|all| {
-        (0..).zip(all.iter()).try_for_each(|(done, (_, file))| {
-            progress("summing file data", done, all.inodes.len() as u64);
-            files.add_sums(file?.inode())
-        })
+    let total = files.regular_files().count() as u64;
+    let summed = (0..).zip(files.regular_files()).try_for_each(|(done, file)| {
+        progress("summing file data", done, total);
+        files.add_sums(file?.inode())
     });
     summed.and(files.close())
 }
@@ -113,9 +87,9 @@ pub fn add_sums(disk: &Arc<dyn Disk>, progress: OnProgress) -> Result<()> {
 fn check_room(files: &FileSystem) -> Result<()> {
     let (size, usage) = (files.layout().block_size(), files.usage()?);
     let mut needed_blocks = 2 * usage.blocks / Sums::blocks_per_node(size);
-    for (inode, _) in AllFiles::of(files)?.iter() {
+    for file in files.regular_files() {
         // A file's first node is needed as soon as its inode is full.
-        let blocks = files.metadata(inode)?.allocated_bytes / size as u64;
+        let blocks = files.metadata(file?.inode())?.allocated_bytes / size as u64;
         needed_blocks += if blocks > 8 { 1 + blocks / Sums::blocks_per_node(size) } else { 0 };
     }
     if needed_blocks <= usage.free_blocks {

@@ -56,6 +56,13 @@ impl Store<'_, '_> {
         is_in_use.then(|| self.file(number)).transpose()
     }
 
+    /// The blocks of a group that hold inodes.
+    pub fn inode_blocks(&self, group: Group) -> Result<Vec<BlockNo>> {
+        let (bits, area) = (self.bits(group, Bitmap::Inodes)?, self.layout.file_area(group));
+        let next = |from| bits.find(true, from..area.end);
+        Ok(std::iter::successors(next(area.start), |&block| next(block + 1)).collect())
+    }
+
     /// Stores a file, except its place on the orphan list, which may have changed since the copy was made.
     pub fn save(&mut self, file: &File) -> Result<()> {
         self.update_inode(file.number, |stored| {

@@ -93,6 +93,19 @@ fn scrub_sees_past_the_caches_and_exits_as_fsck_does() {
 }
 
 #[test]
+fn scrub_finds_damaged_data_behind_a_damaged_directory() {
+    let (disk, first) = with_file("--size 32M");
+    let mount = disk.mount("");
+    mount.sh("seq -f d/name-%g 40 | xargs touch").succeeds();
+    mount.unmount();
+    let inode = view(&disk, "inode /d/f")["inode"].as_u64().unwrap();
+    zero(&disk, view(&disk, "inode /d")["nodes"][0]["block"].as_u64().unwrap());
+    zero(&disk, first);
+    let said = disk.mount("").command("scrub").run().exits(4);
+    assert!(said.starts_with(&format!("#{inode}: its bytes 0 to 4095 do not match")), "{said}");
+}
+
+#[test]
 fn a_disk_without_checksums_gains_them() {
     let (disk, first) = with_file("--size 32M --no-checksums");
     let flagged = || on(&disk, "inspect", "super").succeeds().contains("data_sums");
