@@ -149,23 +149,6 @@ impl CrashModel {
         self.file(path).map_or(0, |file| file.data.now().len())
     }
 
-    /// The model after an msync has reported that the last store did not fit, and the file was found to
-    /// hold `contents`. `None` if more than that store is missing.
-    pub fn after_lost_store(&self, path: &str, contents: Vec<u8>, sector_bytes: usize) -> Option<Self> {
-        let mut next = self.clone();
-        let data = next.data(path)?;
-        let is_explained = |(index, sector): (usize, &[u8])| {
-            data.current().iter().any(|version| version.chunks(sector_bytes).nth(index) == Some(sector))
-        };
-        if contents.len() != data.now().len() || !contents.chunks(sector_bytes).enumerate().all(is_explained)
-        {
-            return None;
-        }
-        data.versions.push(contents.into());
-        data.unsent_stores = 0;
-        Some(next)
-    }
-
     /// The model after step `number`, or `None` if the step makes no sense here.
     pub fn after(&self, number: u32, step: &FsStep) -> Option<Self> {
         let mut next = self.clone();

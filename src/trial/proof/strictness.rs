@@ -96,18 +96,6 @@ fn mounted_model_after(steps: &[FsStep]) -> CrashModel {
 }
 
 #[test]
-fn a_reported_store_excuses_only_its_own_sectors() {
-    let steps = [FsStep::Write("a", 2048..2560), FsStep::Store("a", 0..1024)];
-    let [old, written, stored] = [0, 1, 2].map(|count| mounted_model_after(&steps[..count]));
-    let bytes = |model: &CrashModel| model.file("a").unwrap().data.now().to_vec();
-    let is_excused = |contents| stored.after_lost_store("a", contents, 512).is_some();
-    assert!(is_excused(bytes(&written)));
-    assert!(is_excused([&bytes(&stored)[..512], &bytes(&written)[512..]].concat()));
-    assert!(!is_excused(bytes(&old)));
-    assert!(!is_excused(bytes(&written)[..4096].to_vec()));
-}
-
-#[test]
 fn a_rename_takes_writes_along_and_only_an_fsync_takes_stores() {
     let versions_after = |last| {
         let model = mounted_model_after(&[

@@ -64,6 +64,8 @@ impl Tracker {
     pub fn vet(&self, step: &FsStep, outcome: &StepResult) -> Proved {
         match outcome {
             Ok(Done::Whole) => Ok(()),
+            // A sync also tells of others' stores that wait for space.
+            Err((Error::NoSpace, _)) if self.races_for_space && *step == FsStep::Sync => Ok(()),
             Ok(Done::Short) | Err((Error::NoSpace, _)) => {
                 let usage = self.file_system.usage().map_err(|error| format!("statfs: {error}"))?;
                 let free_blocks = if self.races_for_space { 0 } else { usage.free_blocks };
@@ -111,7 +113,7 @@ impl Tracker {
     }
 
     /// Adds a moment that no step brought about.
-    pub fn note(&mut self, what: &str, model: CrashModel, is_durable: bool) {
+    fn note(&mut self, what: &str, model: CrashModel, is_durable: bool) {
         let requests = self.disk.position()..self.disk.position();
         self.moments.push(Moment { step: what.into(), model, requests, is_durable, early: None });
     }

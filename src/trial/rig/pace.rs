@@ -31,6 +31,17 @@ struct PhaseHistory {
     has_hung: bool,
 }
 
+impl PhaseHistory {
+    fn patience(&self) -> Duration {
+        in_whole_millis((self.longest * PATIENCE_AFTER_A_HANG).max(LEAST_LIMIT))
+    }
+}
+
+/// For a time that the report will show.
+pub fn in_whole_millis(time: Duration) -> Duration {
+    Duration::from_millis(time.as_millis() as u64)
+}
+
 impl Pace {
     pub fn start(plan: &TrialPlan) -> Self {
         let total = plan.total_time.unwrap_or(Duration::MAX);
@@ -60,12 +71,16 @@ impl Pace {
 
     pub fn limit(&self, role: Role) -> Duration {
         let phases = self.phases.lock();
-        let hung = phases.get(&role).filter(|phase| phase.has_hung);
         let limit = if role == Role::Probe { self.limit.min(PROBE_LIMIT) } else { self.limit };
-        hung.map_or(limit, |it| {
-            let shortened = (it.longest * PATIENCE_AFTER_A_HANG).max(LEAST_LIMIT);
-            Duration::from_millis(shortened.as_millis() as u64).min(limit)
-        })
+        phases.get(&role).filter(|phase| phase.has_hung).map_or(limit, |phase| phase.patience().min(limit))
+    }
+
+    /// Whether a phase that the end of the trial's time has stopped had taken far longer than ever before. To leave it
+    /// unjudged would let a hang pass.
+    pub fn was_hanging(&self, role: Role, taken: Duration) -> bool {
+        let phases = self.phases.lock();
+        let known = phases.get(&role).filter(|phase| !phase.longest.is_zero());
+        self.has_used(1.0) && known.is_some_and(|phase| taken > phase.patience())
     }
 
     /// `None` for a phase that had to be stopped.

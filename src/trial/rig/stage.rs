@@ -12,6 +12,7 @@ use anyhow::Result;
 use super::hold::Hold;
 use super::job::{Act, RunEnd};
 use super::lanes::MOUNT;
+use super::pace::in_whole_millis;
 use super::phase::{self, Checked, Phase, PhaseContext, PhaseEnd, Role, RunOutcome};
 use super::sandbox::Sandbox;
 use super::server::Server;
@@ -93,7 +94,8 @@ impl Stage<'_> {
         pace.check()?;
         let limit = pace.limit(role);
         let is_late = self.deadline(limit);
-        let exceeded = || is_late().then_some(ProcessEnd::TimedOut(limit));
+        let exceeded =
+            || is_late().then(|| ProcessEnd::TimedOut(limit.min(in_whole_millis(started.elapsed()))));
         let ending = match phase {
             Phase::Closure(closure) => {
                 let (directory, stdout) = (self.directory(), streams[0].writer()?);
@@ -107,7 +109,7 @@ impl Stage<'_> {
                 PhaseEnd::Process(Started::new(&mut command)?.finish(exceeded, streams, |_| {})?)
             }
         };
-        if ending.status().is_none() {
+        if ending.status().is_none() && !pace.was_hanging(role, started.elapsed()) {
             pace.check()?;
         }
         pace.note(role, ending.status().map(|_| started.elapsed()));

@@ -28,12 +28,15 @@ fn a_signal_ends_the_search_with_a_report_and_is_never_a_pass() {
 
 #[test]
 fn the_time_ends_the_search_with_what_it_has() {
-    let output =
-        crashtest(&Scratch::new(), "", "mkdir 1 2 3 4 5", &stalling("true")).arg("--time=5s").succeeds();
-    assert_says(
-        &output,
-        &["Covered: 3 of 32 chosen states", "the other 29 states, for lack of time", "PASSED"],
-    );
+    let output = crashtest(&Scratch::new(), "", "mkdir 1 2 3 4 5", "sleep 1").arg("--time=6s").succeeds();
+    assert_says(&output, &[" of 32 chosen states", " states, for lack of time", "PASSED"]);
+}
+
+#[test]
+fn a_check_that_hangs_until_the_time_ends_is_a_finding() {
+    let outcome =
+        crashtest(&Scratch::new(), "", "mkdir 1 2 3 4 5", &stalling("true")).arg("--time=10s").run();
+    assert_says(&outcome.exits(1), &["the other 28 states, for lack of time", "FAILED"]);
 }
 
 #[test]

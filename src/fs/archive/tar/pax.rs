@@ -3,6 +3,7 @@
 use std::io;
 use std::time::{Duration, SystemTime};
 
+use base64ct::{Base64Unpadded, Encoding};
 use percent_encoding::percent_decode;
 
 use super::{damaged, number};
@@ -95,16 +96,7 @@ pub fn xattr_key(name: &[u8]) -> Vec<u8> {
 }
 
 fn from_base64(text: &[u8]) -> Option<Vec<u8>> {
-    const DIGITS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-    let (mut bytes, mut bits, mut count) = (Vec::new(), 0, 0);
-    for digit in text.iter().take_while(|&&digit| digit != b'=') {
-        (bits, count) = (bits << 6 | DIGITS.iter().position(|known| known == digit)?, count + 6);
-        if count >= 8 {
-            count -= 8;
-            bytes.push((bits >> count) as u8);
-        }
-    }
-    Some(bytes)
+    Base64Unpadded::decode_vec(str::from_utf8(text).ok()?.trim_end_matches('=')).ok()
 }
 
 /// Flags of other systems are ignored.

@@ -14,8 +14,8 @@ pub struct Lane {
     pub tracker: Tracker,
     pair: ProcessPair,
     random: Rng,
-    /// The sector size, if the disk may fill up. A store may then be lost, and only the next msync says so.
-    tight_sector_bytes: Option<usize>,
+    /// A store may then have to wait for space, and only the next msync says so.
+    may_fill_disk: bool,
     /// An `O_TMPFILE` that has not been linked yet.
     temporary: Option<FileId>,
     /// The steps that ran, and how they ended.
@@ -23,9 +23,9 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new(tracker: Tracker, pair: ProcessPair, seed: u64, tight_sector_bytes: Option<usize>) -> Self {
+    pub fn new(tracker: Tracker, pair: ProcessPair, seed: u64, may_fill_disk: bool) -> Self {
         let random = Rng::with_seed(seed);
-        Self { tracker, pair, random, tight_sector_bytes, temporary: None, log: Vec::new() }
+        Self { tracker, pair, random, may_fill_disk, temporary: None, log: Vec::new() }
     }
 
     /// Runs a step, and now and then reads its file back. A read can make the kernel send its stores.
@@ -43,10 +43,11 @@ impl Lane {
             let id = self.tracker.model().id_of(path).expect("the step made sense");
             self.pair.unmap(id).map_err(|error| format!("unmapping {path}: {error}"))?;
         }
-        if let (FsStep::Store(path, _), Some(sector_bytes)) = (step, self.tight_sector_bytes)
+        if let FsStep::Store(path, _) = step
+            && self.may_fill_disk
             && self.tracker.moment_count() > moments
         {
-            self.settle_store(path, sector_bytes)?;
+            self.settle_store(path)?;
         }
         match step.subject() {
             Some(path) if self.random.u8(..4) == 0 => self.read_back(path),
@@ -61,8 +62,8 @@ impl Lane {
             FsStep::Link(OPEN, _) => model
                 .id_of(OPEN)
                 .is_some_and(|id| self.temporary == Some(id) || model.names.values().any(|&it| it == id)),
-            // Finding out what was lost means closing the file, which would be the end of one with no name.
-            FsStep::Store(OPEN, _) => self.tight_sector_bytes.is_none(),
+            // Finding out what the daemon has kept means closing the file, which would be the end of one with no name.
+            FsStep::Store(OPEN, _) => !self.may_fill_disk,
             FsStep::Replace(..) => !self.pair.caches_writes(),
             _ => true,
         }
@@ -93,21 +94,19 @@ impl Lane {
         if was_cached { Ok(Done::Whole) } else { outcome }
     }
 
-    /// Syncs a store. It may be lost only if the disk is full and the sync says so, and nothing else may be.
-    fn settle_store(&mut self, path: StepPath, sector_bytes: usize) -> Proved {
+    /// Syncs a store. That may fail only if the disk is full, and even then the file must show the store.
+    fn settle_store(&mut self, path: StepPath) -> Proved {
         let outcome = self.attempt(&FsStep::Fsync(path));
         if !matches!(outcome, Err((Error::NoSpace, _))) {
             return self.tracker.vet(&FsStep::Fsync(path), &outcome);
         }
         self.tracker.vet(&FsStep::Write(path, 0..1), &outcome)?;
-        let model = self.tracker.model();
-        let left = self.pair.drop_cache(model, path).and_then(|()| self.pair.read(model, path));
-        let left = left.map_err(|error| format!("reading {path} after a lost store: {error}"))?;
-        let model = model.after_lost_store(path, left, sector_bytes);
-        let model = model.ok_or(format!("{path} lost more than its last store"))?;
-        self.tracker.note("a lost store", model, false);
-        // Every fsync of the file fails until it is changed again.
-        self.run(&FsStep::Truncate(path, self.tracker.model().size_of(path)))
+        self.pair
+            .drop_cache(self.tracker.model(), path)
+            .map_err(|error| format!("closing {path}: {error}"))?;
+        self.read_back(path)?;
+        // The model knows no data that a sync leaves in memory, so the store goes.
+        self.run(&FsStep::Truncate(path, 0))
     }
 
     fn read_back(&mut self, path: &str) -> Proved {

@@ -102,8 +102,7 @@ fn run(plan: &Scenario, quirk: Quirk) -> Proved<MountedRun> {
         tracker.races_for_space = plan.may_fill_disk() && plan.lanes.len() > 1;
         let path = directory.path().join(number.to_string());
         let pair = ProcessPair::start(&path, file_system.clone(), mounted.clone(), seed);
-        let tight_sector_bytes = plan.may_fill_disk().then_some(plan.rig.sector_bytes as usize);
-        lanes.push(Lane::new(tracker, pair, !seed, tight_sector_bytes));
+        lanes.push(Lane::new(tracker, pair, !seed, plan.may_fill_disk()));
     }
     for (number, (lane, workload)) in lanes.iter_mut().zip(&plan.lanes).enumerate() {
         let mut prelude = workload.prelude.iter().chain([&FsStep::Sync]);
