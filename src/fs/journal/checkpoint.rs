@@ -197,9 +197,12 @@ impl Journal {
             state.release_freeing(Default::default());
         }
         let closed = self.commit_running(&mut log).and_then(|()| self.checkpoint(&mut log, false));
+        let closed = closed.and_then(|()| self.clear_spaced_flag());
+        closed.inspect_err(|error| self.state.lock().failure = Some(error.clone()))?;
+        // Everything is durable by now. The next unmount wipes what this one cannot.
         let wipe = || if self.wipe(&log)? { self.write_header(&log, false) } else { Ok(()) };
-        let closed = closed.and_then(|()| wipe()).and_then(|()| self.clear_spaced_flag());
-        closed.inspect_err(|error| self.state.lock().failure = Some(error.clone()))
+        wipe().unwrap_or_else(|error| log::warn!("old file data may remain in the journal: {error}"));
+        Ok(())
     }
 
     /// Opens the disk to older releases again. The last header must be durable first, since they would replay

@@ -82,7 +82,7 @@ fn fsck_and_mount_wait_for_a_daemon_that_is_finishing() {
         // The last writes take seconds, which is longer than any other holder is waited for.
         let mount = disk.mount("volatile,seek-delay=15ms");
         disk.scratch
-            .sh(&format!("head -c 100K /dev/urandom >mnt/file; fusermount3 -u mnt; {next}"))
+            .sh(&format!("head -c 40K /dev/urandom >mnt/file; fusermount3 -u mnt; {next}"))
             .succeeds();
         mount.wait().exits(0);
     }

@@ -64,6 +64,11 @@ impl Server {
             }
             b"R" => return Some([self.yes.as_bytes(), b" ", sector].concat()),
             b"W" if self.habit == Habit::Forgetful => {}
+            b"W" if self.habit == Habit::Hex => {
+                let digits = words.get(4)?.get(..2 * number(3)?)?;
+                sector.fill(0);
+                hex::decode_to_slice(digits, sector.get_mut(..digits.len() / 2)?).ok()?;
+            }
             b"W" => {
                 sector.fill(0);
                 sector[..number(3)?].copy_from_slice(words.get(4)?);

@@ -75,8 +75,8 @@ fn a_course_server_that_answers_in_hex_is_told_from_a_sector_of_hex_digits() {
         let sectors = course_server::start(rig.text, sector_bytes, "Yes", Habit::Hex);
         let cause = format!("in hex ({} digits for {sector_bytes} bytes)", 2 * sector_bytes);
         rig.refuses("platterfs mkfs tcp://$TEXT", &cause);
-        rig.refuses("platterfs disk random $TEXT 9", &cause);
         assert!(sectors.lock().unwrap().iter().all(|&byte| byte == 0));
+        assert!(rig.sh("platterfs disk random $TEXT 40 --seed 1").contains(", as written"));
     }
     let rig = Rig::new();
     course_server::start(rig.text, 512, "Yes", Habit::Plain).lock().unwrap()[..512].fill(b'a');
