@@ -93,6 +93,10 @@ fn a_server_that_talks_nonsense_gets_one_line_from_each_client() {
         let listener = TcpListener::bind(rig.text).unwrap();
         std::thread::spawn(move || {
             let mut stream = listener.accept()?.0;
+            // These clients drop what a server says before it is asked.
+            if client.contains(" disk ") {
+                stream.read_exact(&mut [0])?;
+            }
             stream.write_all(&speech)?;
             stream.shutdown(std::net::Shutdown::Write)?;
             stream.read_to_end(&mut Vec::new())

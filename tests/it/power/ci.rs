@@ -36,7 +36,7 @@ fn the_time_ends_the_search_with_what_it_has() {
 fn a_check_that_hangs_until_the_time_ends_is_a_finding() {
     let outcome =
         crashtest(&Scratch::new(), "", "mkdir 1 2 3 4 5", &stalling("true")).arg("--time=10s").run();
-    assert_says(&outcome.exits(1), &["the other 28 states, for lack of time", "FAILED"]);
+    assert_says(&outcome.exits(1), &["fails in 1 of 4 states", "the check was still running"]);
 }
 
 #[test]

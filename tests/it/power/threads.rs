@@ -52,7 +52,7 @@ int main() {
 
 #[test]
 fn a_sync_saves_only_what_was_written_before_it_began() {
-    assert_says(&test_c(GROUP_COMMIT, "-DCOUNT=written", 1), &["LOST  write", "and so did not save it"]);
+    assert_says(&test_c(GROUP_COMMIT, "-DCOUNT=written", 1), &["1 bytes to log", "and so did not save it"]);
     assert_says(&test_c(GROUP_COMMIT, "-DCOUNT=before", 0), &["other orders of the run's threads"]);
 }
 
