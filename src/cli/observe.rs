@@ -21,6 +21,9 @@ use crate::view::watch::{Glance, RecentRequests};
 
 /// A story crosses in parts, since a message has a greatest length.
 const STEPS_A_MESSAGE: usize = 256;
+/// Around a story the kernel drops the pages of this many files, so that reading one of them is a part of it.
+/// A command's own stores need no collecting: the kernel writes them back when their mapping ends.
+const FILES_DROPPED: usize = 200;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -91,7 +94,7 @@ impl Observed<'_> {
 
     fn explain(&self, stream: &UnixStream, checkpoint: bool) -> io::Result<()> {
         let sync = || {
-            let collected = self.mounted.collect_stores();
+            let collected = self.mounted.collect_latest(FILES_DROPPED);
             self.files.settle().and(collected)
         };
         let empty_journal = || if checkpoint { self.files.checkpoint() } else { Ok(()) };
@@ -109,7 +112,7 @@ impl Observed<'_> {
         }
         drop(listening);
         let blocks_in_journal = self.files.journal_gauge().logged_blocks;
-        let (steps, ending) = recorder.finish(self.attached.medium());
+        let (steps, ending) = recorder.finish(self.files, self.attached.medium());
         for part in steps.chunks(STEPS_A_MESSAGE).chain([&[][..]]) {
             send(stream, &part)?;
         }

@@ -82,7 +82,7 @@ impl Connection {
             return Ok([&request.bytes[..], b"\n"].concat());
         }
         let mut frame = Vec::new();
-        write_frame(&mut frame, &[&request.bytes[..], if request.wants_nul { b"\0" } else { b"" }].concat())?;
+        write_frame(&mut frame, &[&request.bytes[..], if request.wants_nul { b"\0" } else { b"" }])?;
         Ok(frame)
     }
 

@@ -50,12 +50,12 @@ impl Manners {
         let mut heard = listen(stream, PAUSE)?;
         if transport != Some(Transport::Lines) {
             let frame = [request, b"\0"].concat();
-            write_frame(stream, &frame)?;
+            write_frame(stream, &[&frame])?;
             let first = listen(stream, if transport.is_some() { timeout } else { FRAME_TIMEOUT })?;
             // A server cannot frame a greeting that it sends before it has heard a frame.
             let is_framed = first.iter().position(|&byte| byte == 0).and_then(|at| frames(&first[at..]));
             if is_framed.is_some() || transport.is_some() {
-                write_frame(stream, &frame)?;
+                write_frame(stream, &[&frame])?;
                 let second = if first.is_empty() { Vec::new() } else { listen(stream, timeout)? };
                 return Self::of_frames(heard.len() + first.len(), &second);
             }

@@ -142,12 +142,6 @@ impl Disk for Drive {
         self.serve(Operation::Flush, (Sector(0), 0, Tag::default()), &[], || self.medium.flush())
     }
 
-    fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
-        let lent = self.medium.lend(first, length_bytes, tag)?;
-        let charge = || self.serve(Operation::Read, (first, length_bytes, tag), &[], || Ok(()));
-        Some(if lent.is_ok() { charge().and(lent) } else { lent })
-    }
-
     fn hints(&self) -> Hints {
         let hints = self.medium.hints().waiting_if(self.mechanics.sleeps());
         let is_timed = self.mechanics.timing != Timing::Instant;

@@ -106,11 +106,6 @@ pub trait Disk: Send + Sync {
     /// Makes every earlier write durable.
     fn flush(&self) -> io::Result<()>;
 
-    /// A read without a copy. `None` means that nothing was done: call [`Disk::read`].
-    fn lend(&self, _first: Sector, _length_bytes: usize, _tag: Tag) -> Option<io::Result<&[u8]>> {
-        None
-    }
-
     /// What requests cost at present. A layer starts from the hints of the disk inside it.
     fn hints(&self) -> Hints;
 

@@ -101,11 +101,6 @@ impl Disk for PowerSwitch {
         Ok(())
     }
 
-    fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
-        self.check().ok()?;
-        self.disk.lend(first, length_bytes, tag)
-    }
-
     fn hints(&self) -> Hints {
         self.disk.hints()
     }

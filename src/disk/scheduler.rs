@@ -5,6 +5,8 @@
 //! A sweep lasts only while requests wait. A head at rest goes straight to the next request, so a lone client
 //! sees the same moves under every scheduler, and under either clock.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::{Geometry, Sector};
 
 pub(super) const MAX_OVERTAKES: u32 = 128;
@@ -42,13 +44,6 @@ impl Scheduler {
     }
 }
 
-struct Waiting {
-    ticket: u64,
-    first: Sector,
-    cylinder: u32,
-    overtakes: u32,
-}
-
 /// The request to serve now.
 pub struct Turn {
     pub ticket: u64,
@@ -56,11 +51,13 @@ pub struct Turn {
     pub via: Vec<u32>,
 }
 
-/// The waiting requests, oldest first. Each has a thread blocked on it, which bounds their number.
+/// The waiting requests. Each has a thread blocked on it, which bounds their number.
 pub struct Queue {
     scheduler: Scheduler,
     geometry: Geometry,
-    waiting: Vec<Waiting>,
+    /// Each request's first sector, by its ticket, and the same pairs in the order of the disk.
+    by_age: BTreeMap<u64, Sector>,
+    by_place: BTreeSet<(Sector, u64)>,
     tickets_issued: u64,
     max_overtakes: u32,
     heading_up: bool,
@@ -75,45 +72,53 @@ impl Queue {
 
     /// A queue that a head finds in mid-sweep, and that no request joins later. So none can starve.
     pub fn for_batch(scheduler: Scheduler, geometry: Geometry, heading_up: bool) -> Self {
-        let (waiting, max_overtakes) = (Vec::new(), u32::MAX);
-        Self { scheduler, geometry, waiting, tickets_issued: 0, max_overtakes, heading_up, is_at_rest: false }
+        let ((by_age, by_place), max_overtakes) = (Default::default(), u32::MAX);
+        Self {
+            scheduler,
+            geometry,
+            by_age,
+            by_place,
+            tickets_issued: 0,
+            max_overtakes,
+            heading_up,
+            is_at_rest: false,
+        }
     }
 
     /// Adds a request, and returns the ticket by which it will be called. Tickets count from 0.
     pub fn join(&mut self, first: Sector) -> u64 {
-        let (ticket, (cylinder, _)) = (self.tickets_issued, self.geometry.locate(first));
+        let ticket = self.tickets_issued;
         self.tickets_issued += 1;
-        self.waiting.push(Waiting { ticket, first, cylinder, overtakes: 0 });
+        self.by_age.insert(ticket, first);
+        self.by_place.insert((first, ticket));
         ticket
     }
 
     /// The cylinders of the waiting requests, oldest first.
     pub fn cylinders(&self) -> Vec<u32> {
-        self.waiting.iter().map(|request| request.cylinder).collect()
+        self.by_age.values().map(|&first| self.geometry.locate(first).0).collect()
     }
 
     /// Takes out the request that a head at cylinder `head` should serve.
     pub fn next(&mut self, head: u32) -> Option<Turn> {
-        let was_at_rest = std::mem::replace(&mut self.is_at_rest, self.waiting.is_empty());
-        let is_starved = self.waiting.first()?.overtakes >= self.max_overtakes;
-        let (index, via) = match self.scheduler {
-            _ if is_starved => (0, Vec::new()),
-            Scheduler::Fcfs => (0, Vec::new()),
-            Scheduler::Sstf => (self.nearest(head, |_| true)?, Vec::new()),
+        let was_at_rest = std::mem::replace(&mut self.is_at_rest, self.by_age.is_empty());
+        let oldest = *self.by_age.keys().next()?;
+        // All requests before the oldest have been served, so the rest of the served ones overtook it.
+        let overtakes = self.tickets_issued - self.by_age.len() as u64 - oldest;
+        let (ticket, via) = match self.scheduler {
+            _ if overtakes >= self.max_overtakes.into() => (oldest, Vec::new()),
+            Scheduler::Fcfs => (oldest, Vec::new()),
+            Scheduler::Sstf => (self.nearest(head, &[false, true])?, Vec::new()),
             _ => self.sweep(head)?,
         };
-        self.waiting[..index].iter_mut().for_each(|older| older.overtakes += 1);
-        Some(Turn {
-            ticket: self.waiting.remove(index).ticket,
-            via: if was_at_rest { Vec::new() } else { via },
-        })
+        self.by_place.remove(&(self.by_age.remove(&ticket)?, ticket));
+        Some(Turn { ticket, via: if was_at_rest { Vec::new() } else { via } })
     }
 
     /// The four sweeping schedulers differ only in what they do once no request lies ahead.
-    fn sweep(&mut self, head: u32) -> Option<(usize, Vec<u32>)> {
-        let lies_ahead = |cylinder| if self.heading_up { cylinder >= head } else { cylinder <= head };
-        if let Some(index) = self.nearest(head, lies_ahead) {
-            return Some((index, Vec::new()));
+    fn sweep(&mut self, head: u32) -> Option<(u64, Vec<u32>)> {
+        if let Some(ticket) = self.nearest(head, &[self.heading_up]) {
+            return Some((ticket, Vec::new()));
         }
         let last = self.geometry.cylinders() - 1;
         let (edge_ahead, edge_behind) = if self.heading_up { (last, 0) } else { (0, last) };
@@ -124,13 +129,23 @@ impl Queue {
             _ => (false, Vec::new()),
         };
         self.heading_up ^= turns_round;
-        Some((self.nearest(if turns_round { head } else { edge_behind }, |_| true)?, via))
+        Some((self.nearest(if turns_round { head } else { edge_behind }, &[self.heading_up])?, via))
     }
 
-    /// Of the requests whose cylinder is `eligible`, the nearest to `cylinder`. A tie goes to the lower sector.
-    fn nearest(&self, cylinder: u32, eligible: impl Fn(u32) -> bool) -> Option<usize> {
-        let candidates = self.waiting.iter().enumerate().filter(|(_, request)| eligible(request.cylinder));
-        let nearest = candidates.min_by_key(|(_, it)| (it.cylinder.abs_diff(cylinder), it.first));
-        nearest.map(|(index, _)| index)
+    /// The ticket of the request nearest to `cylinder`, looking up, down or both. A tie goes to the lower sector.
+    fn nearest(&self, cylinder: u32, upwards: &[bool]) -> Option<u64> {
+        let cylinder_of = |&(first, _): &(Sector, u64)| self.geometry.locate(first).0;
+        let start = |cylinder: u32| {
+            (Sector(u64::from(cylinder) * u64::from(self.geometry.sectors_per_cylinder())), 0)
+        };
+        let first_from = |cylinder| self.by_place.range(start(cylinder)..).next();
+        let look = |&is_up: &bool| match is_up {
+            true => first_from(cylinder),
+            false => first_from(cylinder_of(self.by_place.range(..start(cylinder + 1)).next_back()?)),
+        };
+        let found = upwards.iter().filter_map(look);
+        found
+            .min_by_key(|&request| (cylinder_of(request).abs_diff(cylinder), request))
+            .map(|&(_, ticket)| ticket)
     }
 }

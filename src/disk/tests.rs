@@ -116,18 +116,19 @@ fn short_delays_are_not_each_rounded_up_to_a_sleep() {
 }
 
 #[test]
-fn an_image_lends_what_was_written_and_outlives_being_truncated() {
+fn an_image_outlives_being_truncated() {
     let file = tempfile::tempfile().unwrap();
     file.set_len(geometry().total_bytes()).unwrap();
     let image = Arc::new(Image::new(file.try_clone().unwrap(), 0, geometry()).unwrap());
     let drive = Drive::new(image, Mechanics::default(), None);
     drive.write(Sector(1001), &[7; 1 << 16], DATA).unwrap();
-    assert_eq!(drive.lend(Sector(1001), 1 << 16, DATA).unwrap().unwrap(), [7; 1 << 16]);
+    let mut found = vec![0; 1 << 16];
+    drive.read(Sector(1001), &mut found, DATA).unwrap();
+    assert_eq!(found, [7; 1 << 16]);
     assert_eq!(drive.counters().totals().bytes_read, 1 << 16);
     drive.flush().unwrap();
 
     file.set_len(4096).unwrap();
-    assert!(drive.lend(Sector(1001), 1 << 16, DATA).is_none());
     assert!(drive.read(Sector(1001), &mut [0; 512], DATA).unwrap_err().to_string().contains("truncated"));
     drive.flush().unwrap_err();
     file.set_len(geometry().total_bytes()).unwrap();
@@ -138,10 +139,9 @@ fn an_image_lends_what_was_written_and_outlives_being_truncated() {
 fn an_image_notices_any_truncation_whatever_follows_it() {
     let total_bytes = geometry().total_bytes();
     let last = Sector(geometry().total_sectors() - 1);
-    let requests: [fn(&Image, Sector) -> bool; 4] = [
+    let requests: [fn(&Image, Sector) -> bool; 3] = [
         |image, last| image.read(last, &mut [0; 512], DATA).is_ok(),
         |image, last| image.write(last, &[1; 512], DATA).is_ok(),
-        |image, last| image.lend(Sector(last.0 - 127), 1 << 16, DATA).is_some(),
         |image, _| image.flush().is_ok(),
     ];
     for lengths in
@@ -152,7 +152,9 @@ fn an_image_notices_any_truncation_whatever_follows_it() {
             file.set_len(total_bytes).unwrap();
             let image = Image::new(file.try_clone().unwrap(), 0, geometry()).unwrap();
             // The canary is neither in the image nor hurt by requests for its page.
-            assert_eq!(image.lend(Sector(last.0 - 127), 1 << 16, DATA).unwrap().unwrap(), [0; 1 << 16]);
+            let mut found = [1; 512];
+            image.read(last, &mut found, DATA).unwrap();
+            assert_eq!(found, [0; 512]);
             assert!(requests.iter().all(|succeeds| succeeds(&image, last)));
             lengths.iter().for_each(|&length| file.set_len(length).unwrap());
             assert!(!succeeds(&image, last), "request {index} after {lengths:?}");

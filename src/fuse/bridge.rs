@@ -12,13 +12,14 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::caller::Requester;
 use super::owner::ShownOwner;
+use super::workarounds::listings::Listings;
 use super::workarounds::mapped::PageCache;
 use super::workarounds::size::OwnCalls;
 use super::workarounds::writeback::Writers;
 use crate::disk::Trace;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::InodeNo;
-use crate::fs::{Entry, FileSystem, Kernel, ListingPlus};
+use crate::fs::{Entry, FileSystem, Kernel};
 
 /// Linux has no block device with smaller sectors, so ext4 never accepts less.
 const MIN_DIRECT_ALIGNMENT_BYTES: usize = 512;
@@ -30,6 +31,7 @@ pub struct Bridge {
     pub connection: Arc<FuseDevice>,
     pub own_calls: OwnCalls,
     pub page_cache: PageCache,
+    pub listings: Listings,
     pub writers: Writers,
     pub owner: ShownOwner,
     pub trace: Option<Arc<Trace>>,
@@ -128,17 +130,13 @@ impl Bridge {
         };
         match found {
             Err(Error::NotFound) => Ok(None),
-            found => found.inspect(|entry| self.note_name(entry.metadata.inode, parent, name)).map(Some),
+            Err(error) => Err(error),
+            Ok(entry) => {
+                self.note_name(entry.metadata.inode, parent, name);
+                self.note_lookup(parent, &entry);
+                Ok(Some(entry))
+            }
         }
-    }
-
-    /// READDIRPLUS.
-    pub fn list(&self, caller: &Requester, inode: InodeNo, after: u64, limit: usize) -> Result<ListingPlus> {
-        let listing = self.files.list_entries(caller, inode, after, limit)?;
-        for (listed, _) in &listing {
-            self.note_name(listed.inode, inode, &listed.name);
-        }
-        Ok(listing)
     }
 
     /// Tells the trace, if there is one, what a file is called.

@@ -52,6 +52,7 @@ pub fn mount(files: Arc<FileSystem>, place: &Path, options: &KernelOptions) -> i
     });
     let bridge = Arc::new(Bridge {
         page_cache: PageCache::new(!files.is_read_only()),
+        listings: Default::default(),
         writers: Default::default(),
         owner: options.owner,
         files,
@@ -129,7 +130,12 @@ impl Mounted {
     /// Brings in what programs have stored through their mappings. A store that the file system cannot keep
     /// becomes its file's write-back error.
     pub fn collect_stores(&self) -> crate::fs::error::Result<()> {
-        self.dispatcher.bridge().map_or(Ok(()), |bridge| bridge.collect_all())
+        self.collect_latest(usize::MAX)
+    }
+
+    /// The same for only `count` files, those read or written last. That drops the kernel's pages of them.
+    pub fn collect_latest(&self, count: usize) -> crate::fs::error::Result<()> {
+        self.dispatcher.bridge().map_or(Ok(()), |bridge| bridge.collect_latest(count))
     }
 
     /// Prepares for a remount that makes it writable.

@@ -142,7 +142,7 @@ impl ServedFs {
     ) -> Result<()> {
         let mut after = AFTER_DOTS;
         loop {
-            let page = self.file_system.list_entries(user, directory, after, LISTED_AT_ONCE)?;
+            let page = self.file_system.list_entries(user, directory, after, LISTED_AT_ONCE, |_| true)?;
             let Some((last, _)) = page.last() else { return Ok(()) };
             after = last.cookie;
             page.into_iter().for_each(|(listed, entry)| visit(listed, entry));

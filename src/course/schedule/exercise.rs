@@ -6,7 +6,7 @@ use crate::disk::{Geometry, Queue, Scheduler, Sector};
 use crate::text::counted;
 use crate::units::invalid;
 
-/// The queue is searched once for each request, so the work grows with the square of this.
+/// Each answer is one line, which lists them all.
 const MAX_REQUESTS: usize = 5000;
 
 pub struct Exercise {

@@ -108,9 +108,11 @@ impl ServerChannel {
         let sent = match self.transport {
             Transport::Lines => self.stream.write_all(&[request, b"\n"].concat()),
             // The NUL would take the longest request past our server's limit.
-            Transport::Frames if request.len() == MAX_REQUEST_BYTES => write_frame(&mut self.stream, request),
+            Transport::Frames if request.len() == MAX_REQUEST_BYTES => {
+                write_frame(&mut self.stream, &[request])
+            }
             // Course servers treat a frame as a C string.
-            Transport::Frames => write_frame(&mut self.stream, &[request, b"\0"].concat()),
+            Transport::Frames => write_frame(&mut self.stream, &[request, b"\0"]),
         };
         // A server that refuses a long request stops reading it. The send then fails, but the reply says why.
         if sent.is_err() && self.stream.wait(Duration::ZERO)? { Ok(()) } else { sent }

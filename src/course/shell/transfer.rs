@@ -19,7 +19,7 @@ use crate::course::file_server::protocol::verbs::Verb;
 use crate::course::file_server::protocol::words::{as_word, shown};
 use crate::text::Escaped;
 
-const PIECE_BYTES: u64 = 4 << 20;
+const PIECE_BYTES: u64 = 1 << 20;
 
 /// Copies from the first name to the second, and returns how many bytes that was.
 type Copy<'a> = fn(&mut Shell<'a>, &[u8], Option<&[u8]>) -> Result<u64, ShellError>;
@@ -62,15 +62,20 @@ impl<'a> Shell<'a> {
             return plain_transfer::put(&mut self.link, file, &target);
         }
         self.link.require(format!("draft {}", as_word(&target)).as_bytes(), ReplyLength::Line)?;
-        let mut copied_bytes = 0;
+        // Each piece is read in behind the room for its request's head, so that it need not be copied.
+        let head_of = |length_bytes: u64| format!("add {length_bytes} ");
+        let (room_bytes, mut request, mut copied_bytes) = (head_of(PIECE_BYTES).len(), Vec::new(), 0);
         let mut send = || loop {
-            let mut piece = Vec::new();
-            if (&mut file).take(PIECE_BYTES).read_to_end(&mut piece).map_err(failed)? == 0 {
+            request.resize(room_bytes, 0);
+            let piece_bytes = (&mut file).take(PIECE_BYTES).read_to_end(&mut request).map_err(failed)? as u64;
+            if piece_bytes == 0 {
                 return self.link.require(b"publish", ReplyLength::Line);
             }
-            self.link
-                .require(&[format!("add {} ", piece.len()).as_bytes(), &piece].concat(), ReplyLength::Line)?;
-            copied_bytes += piece.len() as u64;
+            let head = head_of(piece_bytes);
+            let request = &mut request[room_bytes - head.len()..];
+            request[..head.len()].copy_from_slice(head.as_bytes());
+            self.link.require(request, ReplyLength::Line)?;
+            copied_bytes += piece_bytes;
             progress.set_position(copied_bytes);
         };
         send().inspect_err(|_| drop(self.link.ask_if_connected(b"discard"))).map(|_| copied_bytes)

@@ -245,18 +245,6 @@ impl Disk for Faults {
         self.disk.flush()
     }
 
-    fn lend(&self, first: Sector, length_bytes: usize, tag: Tag) -> Option<io::Result<&[u8]>> {
-        // Bytes that differ from the medium's need a copy.
-        let corrupts = |armed: &Armed| armed.status.fault.kind == FaultKind::CorruptRead;
-        if self.any_cached.load(SeqCst)
-            || (self.any_armed.load(SeqCst) && self.table.lock().faults.iter().any(corrupts))
-        {
-            return None;
-        }
-        let lent = self.disk.lend(first, length_bytes, tag)?;
-        Some(self.admit(Operation::Read, first, length_bytes, tag).and(lent))
-    }
-
     fn hints(&self) -> Hints {
         let hints = self.disk.hints();
         if !self.any_armed.load(SeqCst) {

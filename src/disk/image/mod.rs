@@ -1,8 +1,7 @@
 //! An image: the bare sectors in a sparse file or on a block device.
 //!
 //! Touching a mapped page that the host cannot supply raises SIGBUS. So bytes are copied by system
-//! calls, which return errors, and a range of the map is lent only once the kernel has supplied it.
-//! It can still vanish, so a borrower passes it only to system calls.
+//! calls, which return errors.
 //!
 //! Once another program has truncated the file, every request fails, for good. The length alone cannot
 //! tell: a later write, ours or that program's, makes the file grow again, with zeros for what was lost.
@@ -18,7 +17,6 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use memmap2::{Advice, Mmap, MmapOptions};
 use nix::errno::Errno;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::unistd::{Whence, lseek};
@@ -29,8 +27,6 @@ use canary::Canary;
 
 use crate::{proc, signals};
 
-/// Below this size, copying the bytes is faster than mapping their pages.
-const MIN_LENT_BYTES: usize = 64 << 10;
 const WORD_BYTES: u64 = size_of::<u32>() as u64;
 const LARGEST_PAGE_BYTES: u64 = 64 << 10;
 
@@ -42,8 +38,6 @@ pub struct Image {
     /// Where in the file the disk starts.
     offset: u64,
     geometry: Geometry,
-    /// Missing where the host refuses to map the file. Nothing is lent then.
-    map: Option<Mmap>,
     /// On the last page. Missing for a device, and where the host refuses to map the file.
     canary: Option<Canary>,
     is_truncated: AtomicBool,
@@ -58,15 +52,10 @@ impl Image {
     pub fn new(file: File, offset: u64, geometry: Geometry) -> io::Result<Self> {
         let is_device = !file.metadata()?.is_file();
         let in_memory = !is_device && fstatfs(&file)?.filesystem_type() == TMPFS_MAGIC;
-        let map = usize::try_from(geometry.total_bytes()).ok().and_then(|length| {
-            // SAFETY: the map is read-only and reached only through `lend`. The image's lock keeps
-            // other writers away, and a borrower does not write the sectors that it has borrowed.
-            unsafe { MmapOptions::new().offset(offset).len(length).map(&file) }.ok()
-        });
         let last_word = ((offset + geometry.total_bytes()) / WORD_BYTES - 1) * WORD_BYTES;
         let canary = if is_device { None } else { Canary::new(&file, last_word).ok() };
         let (is_truncated, flush_failure) = Default::default();
-        Ok(Self { file, offset, geometry, map, canary, is_truncated, is_device, in_memory, flush_failure })
+        Ok(Self { file, offset, geometry, canary, is_truncated, is_device, in_memory, flush_failure })
     }
 
     /// Fails if writes to `file` would, though it could be opened for them.
@@ -167,16 +156,6 @@ impl Disk for Image {
         self.file.sync_data().inspect_err(|error| *failure = Some(error.to_string()))?;
         self.check_whole(&(0..self.geometry.total_bytes()))
             .inspect_err(|error| *failure = Some(error.to_string()))
-    }
-
-    fn lend(&self, first: Sector, length_bytes: usize, _: Tag) -> Option<io::Result<&[u8]>> {
-        let map = self.map.as_ref().filter(|_| length_bytes >= MIN_LENT_BYTES)?;
-        let bytes = self.geometry.byte_range(first, length_bytes).ok()?;
-        let start = bytes.start as usize;
-        // MADV_POPULATE_READ returns an error where touching the pages would raise SIGBUS.
-        map.advise_range(Advice::PopulateRead, start, length_bytes).ok()?;
-        self.check_whole(&bytes).ok()?;
-        Some(Ok(&map[start..start + length_bytes]))
     }
 
     fn hints(&self) -> Hints {

@@ -11,6 +11,7 @@ use crate::disk::{Content, Disk, Sector, Tag};
 use crate::fs::attach::Location;
 use crate::fs::format::{Bitmap, BlockNo, Layout};
 use crate::fs::fsck;
+use crate::fs::fsck::read::RawVolume;
 
 const DISCARD_BYTES: u64 = 1 << 30;
 
@@ -24,12 +25,10 @@ pub fn total_bytes(ranges: &RangeSet<u64>) -> u64 {
 
 /// The bytes that a mount could read, once it had replayed the journal. Where a bitmap is damaged, that is its
 /// whole group.
-pub fn bytes_in_use(disk: &dyn Disk) -> io::Result<RangeSet<u64>> {
-    let volume = fsck::open(disk, &|_, _, _| {})?;
+pub fn bytes_in_use(volume: &RawVolume, journal_end: BlockNo) -> io::Result<RangeSet<u64>> {
     let (layout, mut used) = (volume.layout, RangeSet::new());
     let mut add = |blocks| used.insert(bytes_of(&layout, blocks));
-    let has_records = volume.journal.header.is_none_or(|header| header.in_use);
-    add(BlockNo(0)..if has_records { layout.journal().end } else { layout.journal().start });
+    add(BlockNo(0)..journal_end);
     add(layout.ledger()..layout.group_table().end);
     layout.backups().chain(layout.later_table_blocks()).for_each(|block| add(block..block + 1));
     for (group, counts) in layout.groups().zip(volume.group_counts()?) {
@@ -70,7 +69,10 @@ pub fn read_all(
 /// Copies a file system that is not in use to a disk of the same geometry. The superblocks go last, so a copy
 /// that is cut short is not taken for a file system.
 pub fn copy(from: &dyn Disk, to: &dyn Disk, layout: &Layout, meter: &dyn Meter) -> io::Result<()> {
-    let mut rest = bytes_in_use(from)?;
+    let volume = fsck::open(from, &|_, _, _| {})?;
+    let has_records = volume.journal.header.is_none_or(|header| header.in_use);
+    let mut rest =
+        bytes_in_use(&volume, if has_records { layout.journal().end } else { layout.journal().start })?;
     meter.begin("writing", total_bytes(&rest));
     let superblocks = layout.backups().chain([BlockNo(0)]).map(|block| bytes_of(layout, block..block + 1));
     let superblocks = Vec::from_iter(superblocks);

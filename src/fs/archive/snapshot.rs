@@ -19,6 +19,7 @@ use super::pending::{Pending, hold};
 use super::tree::nonzero_runs;
 use crate::disk::{Disk, DriveListener, FaultKind, Geometry, Operation, Served};
 use crate::fs::attach::{Attached, prefixed};
+use crate::fs::fsck::read::RawVolume;
 use crate::fs::{FileSystem, Options};
 use crate::text::shown;
 
@@ -72,7 +73,8 @@ pub fn send(
     let _listening = attached.drive.probe.listen(sent.clone());
     // Returns how many bytes it has sent.
     let mut round = || {
-        let used = bytes_in_use(disk)?;
+        let committed = files.committed();
+        let used = bytes_in_use(&RawVolume::of_mount(disk, committed.blocks)?, committed.end)?;
         let lacking = {
             // They count as sent before they are read, so that no write in between is overlooked.
             let mut sent = sent.bytes.lock();

@@ -1,5 +1,6 @@
 //! The header of every metadata block, and the checksum that ties a block to its address and its disk.
 
+use crc_fast::{CrcAlgorithm, Digest};
 use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -71,17 +72,24 @@ impl BlockKind {
     }
 }
 
+/// The CRC32C of `bytes`, after bytes whose own was `before`. That of no bytes is 0.
+pub fn crc32c(before: u32, bytes: &[u8]) -> u32 {
+    let mut digest = Digest::new_with_init_state(CrcAlgorithm::Crc32Iscsi, (!before).into());
+    digest.update(bytes);
+    digest.finalize() as u32
+}
+
 /// Makes and checks one disk's checksums. Blocks left over from before the last mkfs fail them.
 #[derive(Clone, Copy, Debug)]
 pub struct ChecksumSeed(u32);
 
 impl ChecksumSeed {
     pub fn new(uuid: Uuid) -> Self {
-        Self(crc32c::crc32c(uuid.as_bytes()))
+        Self(crc32c(0, uuid.as_bytes()))
     }
 
     fn checksum(self, bytes: &[u8]) -> [u8; 4] {
-        crc32c::crc32c_append(self.0, &bytes[4..]).to_le_bytes()
+        crc32c(self.0, &bytes[4..]).to_le_bytes()
     }
 
     /// Stores in the first four bytes the checksum of the rest.

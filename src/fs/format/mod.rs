@@ -26,7 +26,7 @@ pub mod fuzz;
 mod tests;
 
 pub use address::{BlockNo, BlockSize, FileBlock, InodeNo};
-pub use block::{BlockKind, ChecksumSeed, HEADER_BYTES};
+pub use block::{BlockKind, ChecksumSeed, HEADER_BYTES, crc32c};
 pub use corruption::Corruption;
 pub use directory::{Cookie, DirectoryEntry, MAX_NAME_BYTES, name_keys};
 pub use extent::Extent;

@@ -4,6 +4,7 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::crc32c;
 use super::{BlockSize, Feature, Features, Layout};
 use crate::disk::Geometry;
 
@@ -35,7 +36,7 @@ const _: () = assert!(size_of::<Raw>() == SUPERBLOCK_BYTES);
 
 impl Raw {
     fn computed_checksum(&self) -> u32 {
-        crc32c::crc32c(&self.as_bytes()[std::mem::offset_of!(Self, version)..])
+        crc32c(0, &self.as_bytes()[std::mem::offset_of!(Self, version)..])
     }
 }
 

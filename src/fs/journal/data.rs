@@ -16,7 +16,7 @@ use super::Journal;
 use crate::disk::{Logging, Tag};
 use crate::fs::cache::{Block, BlockRun, Reading};
 use crate::fs::error::{Error, Result};
-use crate::fs::format::{BlockNo, Corruption, FileBlock};
+use crate::fs::format::{BlockNo, BlockSize, Corruption, FileBlock};
 
 /// Above this, writing data twice costs more than the seek and the flush that it saves.
 const MAX_LOGGED_BYTES: usize = 256 << 10;
@@ -38,6 +38,16 @@ pub struct DataRun<'a> {
     pub run: BlockRun<'a>,
     /// The extent is written already, so the file shows whatever reaches these blocks.
     pub overwrites: bool,
+}
+
+impl DataRun<'_> {
+    /// One run for each block.
+    pub fn blocks(self, size: BlockSize) -> impl Iterator<Item = Self> {
+        (0..).zip(self.run.bytes.chunks(size.bytes())).map(move |(number, bytes)| {
+            let run = BlockRun { address: self.run.address + number, bytes, ..self.run };
+            Self { first: self.first + number, run, ..self }
+        })
+    }
 }
 
 /// A block of a file that goes through the journal.
@@ -152,35 +162,37 @@ impl Journal {
 
     /// Splits runs into those that may go home, and single blocks that must be logged.
     fn divide<'a>(&self, runs: &[DataRun<'a>], route: Route) -> Result<(Vec<DataRun<'a>>, Vec<LoggedData>)> {
-        let block_bytes = self.superblock.layout.block_size().bytes();
         let state = self.state.lock();
         if state.read_only {
             return Err(state.failure.clone().unwrap_or(Error::ReadOnly));
         }
         let (mut home, mut logged) = (Vec::with_capacity(runs.len()), Vec::new());
-        for &DataRun { first, run, overwrites } in runs {
-            let blocks = self.cache.blocks_of(&run);
+        for &data in runs {
+            let blocks = self.cache.blocks_of(&data.run);
             assert!(
                 blocks.start > self.superblock.layout.ledger(),
                 "file data is written outside the file areas"
             );
             let may_go_home = |blocks: Range<BlockNo>| {
-                (route == Route::Home || (route == Route::Hidden && !overwrites))
+                (route == Route::Home || (route == Route::Hidden && !data.overwrites))
                     && [&state.running, &state.logged]
                         .iter()
                         .all(|stage| stage.range(blocks.clone()).next().is_none())
                     && state.unwritten.iter().all(|unwritten| !unwritten.overlaps(&blocks))
             };
-            if may_go_home(blocks.clone()) {
-                home.push(DataRun { first, run, overwrites });
+            if may_go_home(blocks) {
+                home.push(data);
                 continue;
             }
-            for (address, bytes) in (blocks.start.0..).map(BlockNo).zip(run.bytes.chunks(block_bytes)) {
-                let index = first + (address - run.address);
-                if may_go_home(address..address + 1) {
-                    home.push(DataRun { first: index, run: BlockRun { address, bytes, ..run }, overwrites });
+            for single @ DataRun { first, run, .. } in data.blocks(self.superblock.layout.block_size()) {
+                if may_go_home(run.address..run.address + 1) {
+                    home.push(single);
                 } else {
-                    logged.push(LoggedData { index, address, block: Block::raw(bytes) });
+                    logged.push(LoggedData {
+                        index: first,
+                        address: run.address,
+                        block: Block::raw(run.bytes),
+                    });
                 }
             }
         }

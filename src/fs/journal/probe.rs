@@ -1,8 +1,10 @@
-//! What the journal shows to `explain` and `watch`. Nothing here changes it.
+//! What the journal shows to `explain`, `watch` and `snapshot`. Nothing here changes it.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::Journal;
+use super::commit::MARK_BLOCKS;
 use crate::fs::cache::Block;
 use crate::fs::format::{BlockNo, InodeNo};
 
@@ -36,7 +38,22 @@ pub struct JournalGauge {
     pub records_written: u64,
 }
 
+/// What reading the journal from the disk would find.
+pub struct Committed {
+    pub blocks: BTreeMap<BlockNo, Block>,
+    /// Recovery needs none of the journal from here on.
+    pub end: BlockNo,
+}
+
 impl Journal {
+    /// Waits for a commit that is under way.
+    pub fn committed(&self) -> Committed {
+        let (log, journal) = (self.log.lock(), self.superblock.layout.journal());
+        let state = self.state.lock();
+        let end = if state.is_unrecovered { journal.end } else { journal.start + log.end + MARK_BLOCKS };
+        Committed { blocks: state.logged.clone(), end: end.min(journal.end) }
+    }
+
     /// Never waits for the disk.
     pub fn gauge(&self) -> JournalGauge {
         let used_blocks = self.log.try_lock().map(|log| log.end);

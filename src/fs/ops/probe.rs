@@ -1,10 +1,10 @@
-//! What the file system shows to `explain` and `watch`.
+//! What the file system shows to `explain`, `watch` and `snapshot`.
 
 use std::sync::Arc;
 
 use crate::fs::error::Result;
 use crate::fs::format::InodeNo;
-use crate::fs::journal::probe::{JournalGauge, JournalListener};
+use crate::fs::journal::probe::{Committed, JournalGauge, JournalListener};
 use crate::fs::ops::{FileSystem, FsEvent};
 use crate::probe::Listening;
 
@@ -32,6 +32,10 @@ impl FileSystem {
 
     pub fn journal_gauge(&self) -> JournalGauge {
         self.journal().gauge()
+    }
+
+    pub fn committed(&self) -> Committed {
+        self.journal().committed()
     }
 
     /// As [`FileSystem::sync`], but first waits for the kernel to let go of the files that were just deleted,

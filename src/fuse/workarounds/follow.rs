@@ -76,6 +76,11 @@ impl Drop for ReaderRole {
     }
 }
 
+/// Whether this thread is the follower. It may wait for other requests, since its monitor would soon read them.
+pub fn is_follower() -> bool {
+    ROLE.with(|role| matches!(role.get(), Some(ReaderRole::Follower)))
+}
+
 pub struct Follow {
     is_possible: bool,
     pub device: OnceLock<Arc<FuseDevice>>,

@@ -11,7 +11,7 @@
 //! - Where collecting would do harm, holes count as data, and `st_blocks` is not 0.
 //! - A store that cannot be kept is the file's write-back error, until an fsync has reported it.
 //! - Pages with stores that were refused are dropped after the reply. The next fsync, stat or open waits for that.
-//! - Collecting waits for READ and WRITE requests. So it runs on no reader's thread, and in no request
+//! - Collecting waits for READ and WRITE requests. So it runs on no ordinary reader's thread, and in no request
 //!   that locks pages or holds their write-back up: read, write and setattr.
 
 use std::ops::Range;
@@ -19,10 +19,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use fuser::Errno;
+use lru::LruCache;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
+use super::follow;
 use crate::disk::Faults;
 use crate::fs::error::{Error, Result};
 use crate::fs::format::InodeNo;
@@ -41,7 +43,7 @@ pub struct PageCache {
     /// False for as long as the mount has only been read-only.
     takes_stores: AtomicBool,
     state: Mutex<KernelPages>,
-    /// Locked by [`Bridge::collect_all`], since a second call would pass over the files that the first has taken.
+    /// Locked by [`Bridge::collect_latest`], since a second call would pass over the files that the first has taken.
     sweep: Mutex<()>,
     /// Grows for as long as collecting gets anywhere.
     progress: AtomicU64,
@@ -52,13 +54,27 @@ pub struct PageCache {
 #[derive(Default)]
 struct KernelPages {
     /// The files of which it may have pages. Each page comes with a READ or a WRITE, except under `-o writeback`.
-    files: FxHashSet<InodeNo>,
+    files: RecentFiles,
     cached_holes: FxHashMap<InodeNo, CachedHoles>,
     collections_begun: u64,
     /// The files whose new mode the kernel has yet to fetch.
     stale_modes: FxHashSet<InodeNo>,
     /// The files of which the kernel has pages with refused stores.
     refused_stores: FxHashSet<InodeNo>,
+}
+
+struct RecentFiles(LruCache<InodeNo, (), FxBuildHasher>);
+
+impl RecentFiles {
+    fn take_latest(&mut self, count: usize) -> FxHashSet<InodeNo> {
+        std::iter::from_fn(|| self.0.pop_mru()).take(count).map(|(inode, ())| inode).collect()
+    }
+}
+
+impl Default for RecentFiles {
+    fn default() -> Self {
+        Self(LruCache::unbounded_with_hasher(FxBuildHasher))
+    }
 }
 
 /// The offsets at which the kernel may have a page over a hole of one file.
@@ -120,7 +136,7 @@ impl PageCache {
 
     /// Call before the reply that leaves the kernel with pages of a file.
     pub fn note_pages(&self, inode: InodeNo) {
-        self.state.lock().files.insert(inode);
+        self.state.lock().files.0.put(inode, ());
     }
 
     pub fn has_cached_holes(&self, inode: InodeNo) -> bool {
@@ -206,13 +222,13 @@ impl Bridge {
     pub fn forget(&self, inode: InodeNo, count: u64) {
         self.files.forget(inode, count);
         let mut state = self.page_cache.state.lock();
-        let is_known = state.files.contains(&inode)
+        let is_known = state.files.0.contains(&inode)
             || state.cached_holes.contains_key(&inode)
             || state.stale_modes.contains(&inode)
             || state.refused_stores.contains(&inode);
         // A new lookup may have overtaken this FORGET.
         if is_known && !self.files.is_referenced(inode) {
-            state.files.remove(&inode);
+            state.files.0.pop(&inode);
             state.cached_holes.remove(&inode);
             state.stale_modes.remove(&inode);
             state.refused_stores.remove(&inode);
@@ -324,6 +340,11 @@ impl Bridge {
 
     /// Collects the stores to every file. Unlike syncfs, this needs no path to the mount.
     pub fn collect_all(&self) -> Result<()> {
+        self.collect_latest(usize::MAX)
+    }
+
+    /// Collects from the files with cached writes, and from the last `count` of which the kernel has been given pages.
+    pub fn collect_latest(&self, count: usize) -> Result<()> {
         if !self.page_cache.takes_stores() || !self.connection.is_open() {
             return Ok(());
         }
@@ -332,7 +353,7 @@ impl Bridge {
             self.collect(inode, 0..i64::MAX as u64).inspect_err(|_| self.page_cache.note_pages(inode))
         };
         let _only_sweep = self.page_cache.sweep.lock();
-        let mut files = std::mem::take(&mut self.page_cache.state.lock().files);
+        let mut files = self.page_cache.state.lock().files.take_latest(count);
         files.extend(self.writers.open_files());
         let collected = files.into_iter().map(collect).fold(Ok(()), Result::and);
         collected.and(self.date_open_files())
@@ -355,7 +376,10 @@ impl Bridge {
 
     /// Runs `collect` for a request, if a worker can be spared. On false, the holes have to count as data.
     fn as_collector(&self, caller: &Requester, collect: impl FnOnce() -> Result<bool>) -> Result<bool> {
-        caller.leave_reader()?;
+        // With no request queued it seldom waits, and the way to a worker and back would take ten times as long.
+        if !follow::is_follower() || self.connection.has_queued_requests() {
+            caller.leave_reader()?;
+        }
         let collectors = &self.page_cache.collectors;
         let collected = if collectors.fetch_add(1, Relaxed) < MAX_COLLECTORS { collect() } else { Ok(false) };
         collectors.fetch_sub(1, Relaxed);

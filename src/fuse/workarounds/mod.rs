@@ -6,6 +6,7 @@
 //! | part | the limit that it answers | Linux | see, in Linux |
 //! | --- | --- | --- | --- |
 //! | [`follow`] | The scheduler wakes a reader on an idle CPU, which is slower than sharing the caller's. | all | `select_idle_sibling` |
+//! | [`listings`] | A listing does not say whether its caller will stat the files. | all | `fuse_use_readdirplus` |
 //! | [`forgets`] | FORGET has no reply and a queue of its own, so later requests overtake it. | all | `fuse_dev_do_read` |
 //! | [`size`] | No notification sets a size: INVAL_INODE leaves it, and STORE only raises it. | all | `fuse_notify` |
 //! | [`mapped`] | No request announces a mapping, or a store through it. | all | `fuse_page_mkwrite` |
@@ -34,6 +35,7 @@ pub mod follow;
 mod forgets;
 pub mod guardian;
 mod implicit;
+pub mod listings;
 pub mod mapped;
 mod names;
 pub mod procfs;

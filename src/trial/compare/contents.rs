@@ -7,6 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use nix::errno::Errno;
 use nix::unistd::{Whence, lseek};
 
+use crate::fs::format::crc32c;
 use crate::text::Escaped;
 
 const SHOWN_BYTES: usize = 48;
@@ -23,7 +24,7 @@ pub fn of_bytes(bytes: &[u8]) -> String {
     } else if is_zero(bytes) {
         format!("{} zeros", bytes.len())
     } else {
-        format!("{} bytes with checksum {:08x}", bytes.len(), crc32c::crc32c(bytes))
+        format!("{} bytes with checksum {:08x}", bytes.len(), crc32c(0, bytes))
     }
 }
 
@@ -55,8 +56,7 @@ pub fn of_file(file: &File) -> io::Result<String> {
         file.read_exact_at(chunk, offset)?;
         for block in chunk.chunks(BLOCK_BYTES) {
             if !is_zero(block) {
-                checksum =
-                    crc32c::crc32c_append(crc32c::crc32c_append(checksum, &offset.to_le_bytes()), block);
+                checksum = crc32c(crc32c(checksum, &offset.to_le_bytes()), block);
             }
             offset += block.len() as u64;
         }

@@ -12,6 +12,7 @@ use rustc_hash::FxHashSet;
 use super::copy::each_piece;
 use crate::fs::error::Error;
 use crate::fs::format::FileKind;
+use crate::fs::format::crc32c;
 use crate::fs::{FileSystem, FollowLast, User};
 use crate::text::Escaped;
 
@@ -54,7 +55,7 @@ impl MountedFiles {
             let read =
                 metadata.is_file().then(|| File::open(&path)?.take(COMPARED_BYTES).read_to_end(&mut bytes));
             let version = match read {
-                Some(Ok(_)) => holding(metadata.len(), &bytes, crc32c::crc32c(&bytes)),
+                Some(Ok(_)) => holding(metadata.len(), &bytes, crc32c(0, &bytes)),
                 Some(Err(error)) => (format!("cannot be read ({error})"), 0),
                 None => ("exists".into(), 0),
             };
@@ -108,7 +109,7 @@ fn look(file_system: &FileSystem, path: &[u8]) -> Result<Version> {
         FileKind::File => {
             let mut digest = 0;
             each_piece(file_system, inode, |offset, bytes| {
-                digest = crc32c::crc32c_append(digest ^ offset as u32, bytes);
+                digest = crc32c(digest ^ offset as u32, bytes);
                 Ok(())
             })?;
             holding(entry.metadata.size, &file_system.read(&User::ROOT, inode, 0, SHOWN_BYTES)?, digest)

@@ -10,10 +10,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::step::{FileCall, StoryStep};
 use crate::ancestry::{Ancestry, Reach};
 use crate::disk::Disk;
+use crate::fs::FileSystem;
 use crate::fs::error::Result;
 use crate::fs::format::{FileKind, InodeNo};
-use crate::fs::fsck;
-use crate::fs::fsck::read::{Listing, RawTree};
+use crate::fs::fsck::read::{Listing, RawTree, RawVolume};
 use crate::text::Escaped;
 
 /// The search gives up after this many entries. A file that it has not found is told by its number.
@@ -44,7 +44,8 @@ struct NameTable {
 }
 
 /// `namings` are in order of their steps.
-pub fn fill_in(steps: &mut [StoryStep], namings: Vec<Naming>, root: InodeNo, medium: &dyn Disk) {
+pub fn fill_in(steps: &mut [StoryStep], namings: Vec<Naming>, files: &FileSystem, medium: &dyn Disk) {
+    let root = files.root();
     let mut table = NameTable { root, links: FxHashMap::default() };
     let mut later_links = FxHashSet::default();
     for Naming { since: (_, since), inode, link } in namings.iter().rev() {
@@ -56,10 +57,10 @@ pub fn fill_in(steps: &mut [StoryStep], namings: Vec<Naming>, root: InodeNo, med
             later_links.insert(link);
         }
     }
-    let files = steps.iter_mut().filter_map(StoryStep::file_mut).map(|file| InodeNo(file.inode));
-    let wanted = files.chain(namings.iter().map(|naming| naming.link.0));
+    let used = steps.iter_mut().filter_map(StoryStep::file_mut).map(|file| InodeNo(file.inode));
+    let wanted = used.chain(namings.iter().map(|naming| naming.link.0));
     let wanted = wanted.filter(|inode| *inode != root && !table.links.contains_key(inode)).collect();
-    if let Err(error) = table.search(wanted, &later_links, medium) {
+    if let Err(error) = table.search(wanted, &later_links, files, medium) {
         log::debug!("the search for names ended early: {error}");
     }
     let mut namings = namings.into_iter().peekable();
@@ -87,12 +88,13 @@ impl NameTable {
         &mut self,
         mut wanted: FxHashSet<InodeNo>,
         skipped: &FxHashSet<&NameInDirectory>,
+        files: &FileSystem,
         medium: &dyn Disk,
     ) -> Result<()> {
         if wanted.is_empty() {
             return Ok(());
         }
-        let volume = fsck::open(medium, &|_, _, _| {})?;
+        let volume = RawVolume::of_mount(medium, files.committed().blocks)?;
         let (mut directories, mut searched) = (VecDeque::from([self.root]), 0);
         while !wanted.is_empty()
             && searched < MAX_ENTRIES_SEARCHED

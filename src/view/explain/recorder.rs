@@ -13,7 +13,7 @@ use crate::fs::cache::Block;
 use crate::fs::format::{BlockKind, BlockNo, FileKind, InodeNo, Layout, RecordHeader};
 use crate::fs::journal::probe::{JournalListener, Transacted};
 use crate::fs::probe::{OperationListener, Query};
-use crate::fs::{FallocateMode, FsEvent, NameAt, RenameMode, SetMetadata};
+use crate::fs::{FallocateMode, FileSystem, FsEvent, NameAt, RenameMode, SetMetadata};
 use crate::text::Escaped;
 
 const MAX_STEPS: usize = 1_000_000;
@@ -46,9 +46,9 @@ impl StoryRecorder {
     }
 
     /// Call once the listening has ended. `medium` holds the sectors, and is read for names only.
-    pub fn finish(&self, medium: &dyn Disk) -> (Vec<StoryStep>, Ending) {
+    pub fn finish(&self, files: &FileSystem, medium: &dyn Disk) -> (Vec<StoryStep>, Ending) {
         let Observations { mut steps, steps_left_out, namings, .. } = std::mem::take(&mut *self.notes.lock());
-        names::fill_in(&mut steps, namings, self.layout.root(), medium);
+        names::fill_in(&mut steps, namings, files, medium);
         (steps, Ending { totals: self.counters.totals(), steps_left_out, ..Ending::default() })
     }
 

@@ -153,7 +153,7 @@ impl<'a> ServerLink<'a> {
             return Err(ShellError::no("the server's reply is too long"));
         }
         while self.unread_bytes() > 0 {
-            reply.extend(self.next_piece()?);
+            reply.extend_from_slice(&self.next_piece()?);
         }
         Ok(reply)
     }

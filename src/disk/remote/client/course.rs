@@ -24,7 +24,7 @@ pub const REPLY_LIMIT_BYTES: usize = 16 << 10;
 /// Sends one framed request and waits for its reply.
 pub fn ask(stream: &Stream, request: &[u8]) -> Result<Vec<u8>, LinkError> {
     let mut stream = stream.clone();
-    write_frame(&mut stream, request)?;
+    write_frame(&mut stream, &[request])?;
     // If the server writes a frame in two parts, Nagle's algorithm delays the second until the first is
     // acknowledged. TCP_QUICKACK avoids that wait.
     let _ = stream.socket().set_tcp_quickack(true);

@@ -29,9 +29,9 @@ pub(super) fn next<W: Wire>(
 }
 
 /// Sends one frame, as a client does.
-pub fn write_frame(output: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
-    let mut frame = ReplyWriter::begin(output, true, bytes.len() as u64)?;
-    frame.write_all(bytes)?;
+pub fn write_frame(output: &mut impl Write, parts: &[&[u8]]) -> io::Result<()> {
+    let mut frame = ReplyWriter::begin(output, true, parts.iter().map(|part| part.len() as u64).sum())?;
+    parts.iter().try_for_each(|part| frame.write_all(part))?;
     frame.finish()
 }
 

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use crate::disk::remote::net::Wire;
 
-const CHUNK_BYTES: usize = 16 << 10;
+/// One read asks for as much as has come of the request so far, within these bounds.
+const MIN_READ_BYTES: usize = 4 << 10;
+const MAX_READ_BYTES: usize = 256 << 10;
 
 pub(super) struct Input<W> {
     wire: W,
@@ -31,19 +33,21 @@ impl<W: Wire> Input<W> {
         if self.ended || !timeout.map_or(Ok(true), |timeout| self.wire.wait(timeout))? {
             return Ok(false);
         }
-        let mut chunk = [0; CHUNK_BYTES];
-        let count = loop {
-            match self.wire.read(&mut chunk) {
+        let known = self.bytes.len();
+        self.bytes.resize(known + known.clamp(MIN_READ_BYTES, MAX_READ_BYTES), 0);
+        let outcome = loop {
+            match self.wire.read(&mut self.bytes[known..]) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                outcome => break outcome?,
+                outcome => break outcome,
             }
         };
+        self.bytes.truncate(known + outcome.as_ref().unwrap_or(&0));
+        let count = outcome?;
         // If this side cut the input, the last line may be incomplete. It must not run: the first half of
         // `rmdir -r a/b` removes all of `a`.
         if count == 0 && !self.bytes.is_empty() && self.wire.is_cut_off() {
             return Err(io::Error::new(ErrorKind::ConnectionAborted, "closed in the middle of a request"));
         }
-        self.bytes.extend_from_slice(&chunk[..count]);
         self.ended = count == 0;
         Ok(!self.ended)
     }

@@ -31,7 +31,7 @@ fn requests(parts: &[impl AsRef<[u8]>]) -> Vec<String> {
 
 fn frame(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     let mut framed = Vec::new();
-    write_frame(&mut framed, bytes.as_ref()).unwrap();
+    write_frame(&mut framed, &[bytes.as_ref()]).unwrap();
     framed
 }
 

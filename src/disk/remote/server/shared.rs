@@ -168,25 +168,17 @@ impl<'a> DiskClient<'a> {
         (Sector(offset / sector_bytes as u64), skipped_bytes, whole_bytes)
     }
 
-    /// The bytes, lent by the disk if it can, and otherwise read into `buffer`.
+    /// The bytes, read into `buffer`.
     pub fn read<'b>(
-        &'b self,
+        &self,
         offset: u64,
         length_bytes: usize,
         buffer: &'b mut Vec<u8>,
     ) -> io::Result<&'b [u8]> {
-        let locks = self.admit(&(offset..offset + length_bytes as u64), LockKind::Shared)?;
+        let _admitted = self.admit(&(offset..offset + length_bytes as u64), LockKind::Shared)?;
         let (first, skipped_bytes, whole_bytes) = self.surround(offset, length_bytes);
-        // Lent bytes could change while they are sent, so only a lock's owner, who keeps writers out, gets them.
-        let lent = locks.of(self.number).map(|_| self.shared.disk.lend(first, whole_bytes, Tag::default()));
-        let sectors = match lent.flatten() {
-            Some(lent) => lent?,
-            None => {
-                let sectors = ensure_length(buffer, whole_bytes);
-                self.shared.disk.read(first, sectors, Tag::default())?;
-                sectors
-            }
-        };
+        let sectors = ensure_length(buffer, whole_bytes);
+        self.shared.disk.read(first, sectors, Tag::default())?;
         Ok(&sectors[skipped_bytes..][..length_bytes])
     }
 

@@ -12,7 +12,7 @@ fn link_hearing(replies: &[&[u8]]) -> (CourseLink, UnixStream) {
     let (ours, mut theirs) = UnixStream::pair().unwrap();
     let sector = [&b"Yes "[..], &[0; 256]].concat();
     for reply in [&b"16 16"[..], &sector].iter().chain(replies) {
-        write_frame(&mut theirs, reply).unwrap();
+        write_frame(&mut theirs, &[reply]).unwrap();
     }
     (CourseLink::open(ours.into(), Duration::from_millis(100)).unwrap().0, theirs)
 }

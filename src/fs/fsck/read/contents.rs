@@ -12,25 +12,30 @@ use crate::fs::format::{
 
 /// A file's extents, in order and without overlap.
 pub fn read_extents(volume: &RawVolume, tree: &RawTree) -> (Vec<Extent>, bool) {
-    let mut items = tree.items();
-    items.retain(|item| item.key < FIRST_SUMS_KEY);
-    let mut extents: Vec<Extent> = Vec::with_capacity(items.len());
-    for item in &items {
-        let extent = Extent::parse(item.key, item.value, &volume.layout).ok();
-        let end = extents.last().map(Extent::end).unwrap_or_default();
-        extents.extend(extent.filter(|extent| extent.first >= end));
-    }
-    let whole = extents.len() == items.len();
+    let (mut extents, mut whole) = (Vec::new(), true);
+    tree.each_item(|item| {
+        if item.key < FIRST_SUMS_KEY {
+            let end = extents.last().map(Extent::end).unwrap_or_default();
+            match Extent::parse(item.key, item.value, &volume.layout) {
+                Ok(extent) if extent.first >= end => extents.push(extent),
+                _ => whole = false,
+            }
+        }
+    });
     (extents, whole)
 }
 
 /// A file's sums, in order. Those of a suspect leaf are kept: a wrong one can only report its block as damaged.
 pub fn read_sums(tree: &RawTree) -> (Vec<Sums>, bool) {
-    let mut items = tree.items();
-    items.retain(|item| item.key >= FIRST_SUMS_KEY);
-    let mut sums = Vec::from_iter(items.iter().filter_map(|item| Sums::parse(item.key, item.value).ok()));
-    sums.dedup_by_key(|sums| sums.key());
-    let whole = sums.len() == items.len();
+    let (mut sums, mut whole) = (Vec::<Sums>::new(), true);
+    tree.each_item(|item| {
+        if item.key >= FIRST_SUMS_KEY {
+            match Sums::parse(item.key, item.value) {
+                Ok(next) if sums.last().is_none_or(|last| last.key() != item.key) => sums.push(next),
+                _ => whole = false,
+            }
+        }
+    });
     (sums, whole)
 }
 

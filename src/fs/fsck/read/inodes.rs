@@ -41,7 +41,7 @@ impl InodeBlock {
         let (block, damage) = volume.read_metadata(address, BlockKind::Inodes)?;
         let has_header = has_header(&block, BlockKind::Inodes, address);
         let is_something_else = !has_header && BlockKind::claimed_by(&block).is_some();
-        let slots = size.inode_slots().filter(|_| !is_something_else);
+        let slots = if is_something_else { 0..0 } else { size.inode_slots() };
         let slots =
             slots.map(|slot| (size.inode_at(address, slot), read_slot(&block, slot, damage.is_none())));
         Ok(Self { damage, has_header, slots: slots.collect() })

@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 
+use super::window::Window;
 use crate::disk::{Content, Disk, Tag};
 use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockNo, Layout};
@@ -34,11 +35,19 @@ pub struct RawMedium<'a> {
     /// Each bad block's stand-in: what was last written to it, or else its readable sectors among zeros.
     bad: RefCell<BTreeMap<BlockNo, (Health, Vec<u8>)>>,
     unflushed: RefCell<BTreeMap<BlockNo, Vec<u8>>>,
+    /// One for metadata and one for data, whose reads alternate. Emptied by each flush.
+    windows: RefCell<[Window; 2]>,
 }
 
 impl<'a> RawMedium<'a> {
     pub(super) fn new(disk: &'a dyn Disk, layout: Layout) -> Self {
-        Self { disk, layout, bad: RefCell::default(), unflushed: RefCell::default() }
+        Self {
+            disk,
+            layout,
+            bad: RefCell::default(),
+            unflushed: RefCell::default(),
+            windows: RefCell::default(),
+        }
     }
 
     pub(super) fn disk(&self) -> &'a dyn Disk {
@@ -82,9 +91,23 @@ impl<'a> RawMedium<'a> {
         Ok((block, bad.is_empty()))
     }
 
+    /// Shows `take` the blocks, if they continue earlier reads and can be read together with what follows them.
+    fn read_ahead<T>(
+        &self,
+        blocks: Range<BlockNo>,
+        content: Content,
+        take: impl FnOnce(&[u8]) -> T,
+    ) -> Option<T> {
+        let window = &mut self.windows.borrow_mut()[usize::from(content == Content::Data)];
+        window.read(self.disk, &self.layout, blocks, content).map(take)
+    }
+
     pub fn read(&self, address: BlockNo, content: Content) -> Result<Vec<u8>> {
         let stand_in = self.bad.borrow().get(&address).map(|(_, stand_in)| stand_in.clone());
         if let Some(block) = self.unflushed.borrow().get(&address).cloned().or(stand_in) {
+            return Ok(block);
+        }
+        if let Some(block) = self.read_ahead(address..address + 1, content, <[u8]>::to_vec) {
             return Ok(block);
         }
         let (block, is_whole) = self.read_disk(address, content)?;
@@ -99,10 +122,11 @@ impl<'a> RawMedium<'a> {
         let block_bytes = self.layout.block_size().bytes();
         let blocks = first..first + (buffer.len() / block_bytes) as u64;
         let has_stand_ins = self.bad.borrow().range(blocks.clone()).next().is_some()
-            || self.unflushed.borrow().range(blocks).next().is_some();
-        if has_stand_ins
-            || self.disk.read(self.layout.sector_of(first), buffer, Tag::of(Content::Data)).is_err()
-        {
+            || self.unflushed.borrow().range(blocks.clone()).next().is_some();
+        let is_read = !has_stand_ins
+            && (self.read_ahead(blocks, Content::Data, |bytes| buffer.copy_from_slice(bytes)).is_some()
+                || self.disk.read(self.layout.sector_of(first), buffer, Tag::of(Content::Data)).is_ok());
+        if !is_read {
             for (address, bytes) in (first.0..).map(BlockNo).zip(buffer.chunks_mut(block_bytes)) {
                 bytes.copy_from_slice(&self.read(address, Content::Data)?);
             }
@@ -127,6 +151,7 @@ impl<'a> RawMedium<'a> {
     /// Writes the queued blocks. Afterwards each is either durable or recorded as unusable.
     pub fn flush(&self) -> Result<()> {
         let blocks = self.unflushed.take();
+        self.windows.take();
         // The writes are tagged as data. If a remote server refuses a data write, only those sectors fail,
         // and `confirm` reports it. With any other tag, the refusal would fail every later request.
         let put = |(&address, block): (&BlockNo, &Vec<u8>)| {

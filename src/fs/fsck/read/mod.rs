@@ -3,6 +3,7 @@
 //!
 //! The `Raw` types are read straight from the disk, without the cache and without trusting any pointer.
 
+mod window;
 mod medium;
 mod superblocks;
 mod volume;

@@ -8,6 +8,8 @@ use super::volume::has_header;
 use crate::fs::error::Result;
 use crate::fs::format::{BlockKind, BlockNo, Corruption, HEADER_BYTES, Inode, Node, NodeMut};
 
+const MAX_ROOT_BYTES: usize = 112;
+
 /// One item of a leaf.
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
@@ -30,7 +32,9 @@ pub struct RawTree {
     /// The nodes that have a block, and whose checksums hold.
     pub nodes: Vec<BlockNo>,
     pub bad_nodes: Vec<BadNode>,
-    /// The bytes of each leaf, and whether it is suspect.
+    /// The root, if it is a leaf with items. Most trees have no other node, and so need no allocation.
+    root_leaf: Option<([u8; MAX_ROOT_BYTES], usize)>,
+    /// Each other leaf's block, and whether it is suspect.
     leaves: Vec<(Vec<u8>, bool)>,
     visited: FxHashSet<BlockNo>,
 }
@@ -50,33 +54,31 @@ impl RawTree {
 
     fn read(volume: &RawVolume, root: &[u8], kind: BlockKind) -> Result<Self> {
         let mut tree = Self::default();
-        tree.descend(volume, kind, root, (0, None), false)?;
+        let node = Node::checked_before(root);
+        if !node.is_leaf() {
+            tree.descend(volume, kind, node, (0, None))?;
+        } else if !node.is_empty() {
+            tree.root_leaf.insert(([0; MAX_ROOT_BYTES], root.len())).0[..root.len()].copy_from_slice(root);
+        }
         Ok(tree)
     }
 
     /// Each child is one level lower than its parent, which bounds the recursion.
-    fn descend(
-        &mut self,
-        volume: &RawVolume,
-        kind: BlockKind,
-        bytes: &[u8],
-        bounds: Bounds,
-        suspect: bool,
-    ) -> Result<()> {
-        let node = Node::checked_before(bytes);
-        if node.is_leaf() {
-            self.leaves.extend((!node.is_empty()).then(|| (bytes.to_vec(), suspect)));
-            return Ok(());
-        }
+    fn descend(&mut self, volume: &RawVolume, kind: BlockKind, node: Node, bounds: Bounds) -> Result<()> {
         for index in 0..node.len() {
             let low = if index == 0 { bounds.0 } else { node.key(index) };
             let high = if index + 1 == node.len() { bounds.1 } else { Some(node.key(index + 1)) };
             let (address, level) = (node.child(index), node.level() - 1);
             let Some((block, suspect)) = self.read_child(volume, kind, address, level)? else { continue };
-            if !keeps_within(Node::checked_before(&block[HEADER_BYTES..]), (low, high)) {
+            let child = Node::checked_before(&block[HEADER_BYTES..]);
+            if !keeps_within(child, (low, high)) {
                 self.bad_nodes.push(BadNode { block: address, cause: Corruption::NodeLayout, level });
             }
-            self.descend(volume, kind, &block[HEADER_BYTES..], (low, high), suspect)?;
+            if child.is_leaf() {
+                self.leaves.push((block, suspect));
+            } else {
+                self.descend(volume, kind, child, (low, high))?;
+            }
         }
         Ok(())
     }
@@ -112,16 +114,25 @@ impl RawTree {
         Ok(Some((block, suspect)))
     }
 
-    /// The items in order of key. Only a tree with bad_nodes can repeat a key.
+    /// Shows `visit` the items in order of key. Only a tree with bad nodes can repeat a key.
+    pub fn each_item<'a>(&'a self, visit: impl FnMut(Item<'a>)) {
+        let root = self.root_leaf.iter().map(|(bytes, length)| (&bytes[..*length], false));
+        let leaves =
+            root.chain(self.leaves.iter().map(|(block, suspect)| (&block[HEADER_BYTES..], *suspect)));
+        let items = leaves.flat_map(|(leaf, suspect)| {
+            Node::checked_before(leaf).items().map(move |(key, value)| Item { key, value, suspect })
+        });
+        if self.bad_nodes.is_empty() {
+            return items.for_each(visit);
+        }
+        let mut items = Vec::from_iter(items);
+        items.sort_by_key(|item| item.key);
+        items.into_iter().for_each(visit)
+    }
+
     pub fn items(&self) -> Vec<Item<'_>> {
         let mut items = Vec::new();
-        for (leaf, suspect) in &self.leaves {
-            let found = Node::checked_before(leaf).items();
-            items.extend(found.map(|(key, value)| Item { key, value, suspect: *suspect }));
-        }
-        if !self.bad_nodes.is_empty() {
-            items.sort_by_key(|item| item.key);
-        }
+        self.each_item(|item| items.push(item));
         items
     }
 }

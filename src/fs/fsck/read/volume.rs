@@ -1,12 +1,14 @@
 //! A disk's blocks as a mount would see them. The journal is replayed in memory only: a read returns the
 //! journal's copy of a block if there is one, and otherwise the disk's.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use zerocopy::FromBytes;
 
 use super::{RawMedium, superblocks};
 use crate::disk::{Content, Disk};
+use crate::fs::cache::Block;
 use crate::fs::error::Result;
 use crate::fs::format::{
     Bitmap, BlockKind, BlockNo, ChecksumSeed, Corruption, Group, GroupCounts, HEADER_BYTES, InodeNo, Layout,
@@ -29,6 +31,13 @@ impl<'a> RawVolume<'a> {
         Self::over(Rc::new(RawMedium::new(disk, superblock.layout)), superblock)
     }
 
+    /// A disk that is mounted. Its journal need not be read, since the file system has its `blocks` in memory.
+    pub fn of_mount(disk: &'a dyn Disk, blocks: BTreeMap<BlockNo, Block>) -> Result<Self> {
+        let superblock = superblocks::choose(disk)?;
+        let journal = Salvaged { blocks, ..Salvaged::default() };
+        Ok(Self::new(Rc::new(RawMedium::new(disk, superblock.layout)), superblock, journal))
+    }
+
     /// The same disk after a change. What is known of its bad blocks carries over.
     pub(in crate::fs::fsck) fn reopen(&self) -> Result<Self> {
         Self::over(self.medium.clone(), self.superblock)
@@ -40,8 +49,12 @@ impl<'a> RawVolume<'a> {
             // If a bad sector is the cause, this read records it in the medium.
             medium.read(Layout::JOURNAL_HEADER, Content::Journal)?;
         }
+        Ok(Self::new(medium, superblock, journal))
+    }
+
+    fn new(medium: Rc<RawMedium<'a>>, superblock: Superblock, journal: Salvaged) -> Self {
         let (layout, checksum_seed) = (superblock.layout, ChecksumSeed::new(superblock.uuid));
-        Ok(Self { medium, superblock, layout, checksum_seed, journal })
+        Self { medium, superblock, layout, checksum_seed, journal }
     }
 
     /// The block that holds an inode.

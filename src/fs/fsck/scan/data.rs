@@ -1,7 +1,5 @@
 //! Reads every file's data, so that the medium learns which of it is bad, and checks it against its sums.
 
-use std::collections::BTreeMap;
-
 use super::Scan;
 use crate::fs::error::Result;
 use crate::fs::format::{Extent, FileBlock, FileKind, Inode, Sum, Sums};
@@ -32,9 +30,12 @@ impl Scan<'_> {
     fn check_file_data(&self, inode: &Inode, buffer: &mut Vec<u8>) -> Result<(Vec<ProblemKind>, u64)> {
         let (volume, size) = (self.volume, self.volume.layout.block_size());
         let tree = RawTree::of_contents(volume, inode)?;
-        let items = BTreeMap::from_iter(read_sums(&tree).0.into_iter().map(|item| (item.key(), item)));
-        let sum_of =
-            |index: FileBlock| items.get(&Sums::key_of(index)).map_or(Sum::NONE, |item| item.get(index));
+        let items = read_sums(&tree).0;
+        let sum_of = |index: FileBlock| {
+            items
+                .binary_search_by_key(&Sums::key_of(index), Sums::key)
+                .map_or(Sum::NONE, |at| items[at].get(index))
+        };
         let (mut problems, mut unsummed) = (Vec::new(), 0);
         for batch in read_extents(volume, &tree).0.iter().filter(|extent| extent.written).flat_map(batches) {
             buffer.resize(batch.length as usize * size.bytes(), 0);

@@ -134,6 +134,10 @@ impl Scan<'_> {
         if evidence == Evidence::Reference {
             self.unreliable_groups.insert(group);
         }
+        // Directories wait until every listed block is counted. So does all that a search finds, which may be stale.
+        if evidence == Evidence::Listed && block.inodes().all(|(_, inode)| !inode.is_directory()) {
+            return self.examine_block(&block);
+        }
         self.pending.push_back(address);
         Ok(())
     }
@@ -167,12 +171,19 @@ impl Scan<'_> {
 
     /// Examining a directory can add to the queue, but no block is in it twice.
     fn examine_pending(&mut self) -> Result<()> {
+        let mut done = 0;
         while let Some(address) = self.pending.pop_front() {
-            for (number, inode) in InodeBlock::read(self.volume, address)?.inodes() {
-                if let Some(index) = self.summaries.index_of(number) {
-                    self.examine(number, inode)?;
-                    (self.progress)("checking files", index as u64, self.summaries.files.len() as u64);
-                }
+            self.examine_block(&InodeBlock::read(self.volume, address)?)?;
+            done += 1;
+            (self.progress)("checking files", done, done + self.pending.len() as u64);
+        }
+        Ok(())
+    }
+
+    fn examine_block(&mut self, block: &InodeBlock) -> Result<()> {
+        for (number, inode) in block.inodes() {
+            if self.summaries.index_of(number).is_some() {
+                self.examine(number, inode)?;
             }
         }
         Ok(())

@@ -71,6 +71,9 @@ impl Scan<'_> {
     }
 
     fn examine_xattrs(&mut self, number: InodeNo, inode: &Inode) -> Result<u8> {
+        if inode.has_no_xattrs() {
+            return Ok(0);
+        }
         let tree = RawTree::of_xattrs(self.volume, inode)?;
         let blocks = u8::try_from(tree.nodes.len());
         if self.claim_tree(&tree)?.is_some() || !read_xattrs(&tree).1 || blocks.is_err() {

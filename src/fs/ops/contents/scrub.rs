@@ -25,7 +25,7 @@ pub enum Scrubbed {
 }
 
 /// A block, and its bytes unless they cannot be read.
-type Fetched<'a> = (StoredBlock, Option<&'a mut [u8]>);
+pub type Fetched<'a> = (StoredBlock, Option<&'a mut [u8]>);
 
 impl FileSystem {
     /// Checks a regular file's data as the disk has it, and corrects flipped bits. With `records_losses`, a damaged
@@ -54,7 +54,7 @@ impl FileSystem {
                 is_lost.then_some(Sum::LOST)
             };
             let at_rest = active.write_back.lock();
-            from = self.review_chunk(inode, first, |sum| sum != Sum::LOST, check)?;
+            from = self.review_chunk(inode, first..FileBlock(u64::MAX), |sum| sum != Sum::LOST, check)?;
             drop(at_rest);
             // No lock is held here, so a slow listener holds up no program.
             news.into_iter().chain([Scrubbed::Progress(read_bytes)]).try_for_each(&mut tell)?;
@@ -74,12 +74,8 @@ impl FileSystem {
         inode: InodeNo,
         blocks: Range<FileBlock>,
     ) -> Result<()> {
-        let mut from = Some(blocks.start);
-        while let Some(first) = from.filter(|first| blocks.contains(first)) {
-            let sum = |(_, bytes): Fetched| bytes.map(|bytes| Sum::of(bytes));
-            from = self.review_chunk(inode, first, |sum| sum == Sum::NONE, sum)?;
-        }
-        Ok(())
+        let sum = |(_, bytes): Fetched| bytes.map(|bytes| Sum::of(bytes));
+        self.review(inode, blocks, |sum| sum == Sum::NONE, sum)
     }
 
     /// Gives a disk the flag for sums, from its next mount on. Call nothing but [`FileSystem::close`] afterwards.
@@ -91,12 +87,27 @@ impl FileSystem {
         })
     }
 
-    /// With the file at rest, fetches the next written blocks from `from` on. It shows `review` those whose sums are
-    /// wanted, and stores the sums that it returns. Returns where to go on, unless the file has no more.
+    /// With the file at rest, fetches the written ones of `blocks`. It shows `review` those whose sums are wanted, and
+    /// stores the sums that it returns.
+    pub(in crate::fs::ops) fn review(
+        &self,
+        inode: InodeNo,
+        mut blocks: Range<FileBlock>,
+        is_wanted: impl Fn(Sum) -> bool,
+        mut review: impl FnMut(Fetched) -> Option<Sum>,
+    ) -> Result<()> {
+        while !blocks.is_empty() {
+            blocks.start =
+                self.review_chunk(inode, blocks.clone(), &is_wanted, &mut review)?.unwrap_or(blocks.end);
+        }
+        Ok(())
+    }
+
+    /// One step of [`FileSystem::review`]. Returns where to go on, unless the file has no more.
     fn review_chunk(
         &self,
         inode: InodeNo,
-        from: FileBlock,
+        blocks: Range<FileBlock>,
         is_wanted: impl Fn(Sum) -> bool,
         mut review: impl FnMut(Fetched) -> Option<Sum>,
     ) -> Result<Option<FileBlock>> {
@@ -104,9 +115,9 @@ impl FileSystem {
         let next = self.volume.transact(|store| {
             let file = store.file(inode)?;
             check_regular(&file)?;
-            let Some(whole) = store.next_extent(&file, from)? else { return Ok(None) };
-            let first = from.max(whole.first);
-            let chunk = first..first + (CHUNK_BYTES / block_bytes) as u64;
+            let next = store.next_extent(&file, blocks.start)?.and_then(|whole| whole.clipped(&blocks));
+            let Some(whole) = next else { return Ok(None) };
+            let chunk = whole.first..whole.first + (CHUNK_BYTES / block_bytes) as u64;
             Ok(Some(match whole.clipped(&chunk).filter(|part| part.written) {
                 Some(part) => (part, store.sums(&file, part.first..part.end())?),
                 None => (whole, Vec::new()),

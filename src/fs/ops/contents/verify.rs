@@ -71,7 +71,7 @@ impl FileSystem {
         Err(error)
     }
 
-    pub(super) fn passes(&self, block: StoredBlock, bytes: &[u8]) -> bool {
+    pub(in crate::fs::ops) fn passes(&self, block: StoredBlock, bytes: &[u8]) -> bool {
         block.sum.accepts(bytes)
             || self
                 .journal()

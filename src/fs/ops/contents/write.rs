@@ -163,13 +163,10 @@ impl FileSystem {
         caller.wait().check().map(|()| (Way::Through, mode_changed))
     }
 
-    /// Leaves the data to write-back. If that is due at once, it works from the caller's bytes. But an overwrite that
-    /// takes a commit waits, to share that with the next ones.
+    /// Leaves the data to write-back. If that is due at once, it works from the caller's bytes.
     fn write_delayed(&self, active: &Active, segments: Vec<Segment>, bytes: Range<u64>) -> Result<usize> {
         let length = (bytes.end - bytes.start) as usize;
-        if self.is_due_at_once(length)
-            && !self.would_mark(active.inode, self.block_size().blocks_touching(bytes.clone()))?
-        {
+        if self.is_due_at_once(length) {
             self.write_back(active, Route::Home);
             self.write_out(active, segments, bytes.end, Budget::Reserved, Route::Home)?;
         } else {
@@ -196,9 +193,10 @@ impl FileSystem {
         Ok(fitting.len())
     }
 
-    /// Whether a write is large and the disk as quick as memory, so that a copy in the cache would only cost time.
+    /// Whether a copy in the cache would only cost time: the write is large, the disk as quick as memory, and no other
+    /// thread would write it behind while the caller goes on.
     fn is_due_at_once(&self, bytes: usize) -> bool {
-        bytes >= LARGE_WRITE_BYTES && !self.options.volatile && {
+        bytes >= LARGE_WRITE_BYTES && !self.options.volatile && !self.options.background_work && {
             let hints = self.journal().cache().disk().hints();
             !hints.rewards_batching && !hints.transfers_wait
         }

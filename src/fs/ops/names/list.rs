@@ -82,7 +82,7 @@ impl FileSystem {
     }
 
     /// A page of a listing that [ends](super::position) whatever the caller changes between pages, with each file
-    /// looked up. `after` is 0, 2 to skip the dots, or a `cookie` from this function. A file whose inode is
+    /// of a wanted kind looked up. `after` is 0, 2 to skip the dots, or a `cookie` from this function. A file whose inode is
     /// damaged or unreadable is listed without its entry. This is one transaction, so keep `limit` small.
     pub fn list_entries(
         &self,
@@ -90,6 +90,7 @@ impl FileSystem {
         inode: InodeNo,
         after: u64,
         limit: usize,
+        is_wanted: impl Fn(FileKind) -> bool,
     ) -> Result<ListingPlus> {
         // The cache keeps no damaged block, so asking for one again would start the transaction over for ever.
         let damaged = std::cell::RefCell::new(std::collections::BTreeSet::new());
@@ -106,7 +107,9 @@ impl FileSystem {
                 file => file.map(Some),
             };
             // Each file is tried before any failure counts, so that one restart loads all their blocks.
-            let files = Vec::from_iter(listing.iter().map(file_of));
+            let files = Vec::from_iter(
+                listing.iter().map(|it| if is_wanted(it.kind) { file_of(it) } else { Ok(None) }),
+            );
             let files = files.into_iter().collect::<Result<Vec<_>>>()?;
             let entries = files.iter().map(|file| file.as_ref().map(|file| self.entry(store, file)));
             Ok((directory, listing.into_iter().zip(entries).collect()))

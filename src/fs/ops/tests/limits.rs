@@ -149,7 +149,7 @@ fn a_listing_shows_what_stays_once_and_nothing_newer() {
         }
         let (mut position, mut seen) = (0, Vec::new());
         while let page @ [.., (last, _)] =
-            &fs.list_entries(ROOT, root, position, random.usize(1..40)).unwrap()[..]
+            &fs.list_entries(ROOT, root, position, random.usize(1..40), |_| true).unwrap()[..]
         {
             for (line, _) in page {
                 drop(new_file(&fs, &format!("new {}", seen.len())));
@@ -162,7 +162,7 @@ fn a_listing_shows_what_stays_once_and_nothing_newer() {
         [&mut seen, &mut expected].into_iter().for_each(|names| names.sort());
         assert_eq!(seen, expected);
         for made_up in [1 << 10, 5000, 1 << 30, (1 << 30) - 1, u64::MAX] {
-            fs.list_entries(ROOT, root, made_up, 5).unwrap();
+            fs.list_entries(ROOT, root, made_up, 5, |_| true).unwrap();
         }
     });
 }

@@ -297,7 +297,7 @@ impl RandomRun {
 }
 
 fn remove_all(fs: &FileSystem, directory: InodeNo) {
-    for (line, _held) in fs.list_entries(ROOT, directory, 2, usize::MAX).unwrap() {
+    for (line, _held) in fs.list_entries(ROOT, directory, 2, usize::MAX, |_| true).unwrap() {
         if line.kind == FileKind::Directory {
             remove_all(fs, line.inode);
             fs.rmdir(ROOT, directory, &line.name).unwrap();

@@ -249,24 +249,50 @@ fn a_cured_block_can_be_cut_before_it_is_written_back() {
 }
 
 #[test]
-fn a_lost_block_stays_lost_if_its_overwrite_never_arrives() {
-    let (disk, fs, inode, data) = with_file(100);
-    let places = places(&fs, inode);
-    store(&*disk, places[50], &[7; BLOCK]);
-    fs.scrub(inode, true, |_| Ok(())).and_then(|()| fs.close()).unwrap();
-    let (crashed, recording) = (Arc::new(disk.fork()), Arc::new(TestDisk::new(disk).recording()));
-    let fs = mount(recording.clone());
-    fs.write(ROOT, inode, 0, &data).and_then(|_| fs.fsync(ROOT, inode)).unwrap();
-    assert!(contents(&fs, inode) == data);
-    for request in recording.take() {
-        match request {
-            Recorded::Write { first, .. } if first == places[0] => break,
-            Recorded::Write { first, bytes, .. } => store(&*crashed, first, &bytes),
-            _ => {}
+fn damage_never_passes_for_data_wherever_its_overwrite_is_cut() {
+    for (is_known, has_head) in [(false, false), (true, false), (false, true)] {
+        let (disk, fs, inode, old) = with_file(100);
+        let (places, mut flipped) = (places(&fs, inode), old[60 * BLOCK..][..BLOCK].to_vec());
+        store(&*disk, places[50], &[7; BLOCK]);
+        if is_known {
+            fs.scrub(inode, true, |_| Ok(())).unwrap();
         }
+        fs.close().unwrap();
+        flipped[5] ^= 1;
+        store(&*disk, places[60], &flipped);
+        let (crashed, recording) = (disk.fork(), TestDisk::new(disk).recording());
+        let recording = Arc::new(if has_head { recording.slow() } else { recording });
+        let fs = mount(recording.clone());
+        fs.write(ROOT, inode, 0, &[9; 100 * BLOCK]).and_then(|_| fs.fsync(ROOT, inode)).unwrap();
+        for request in recording.take() {
+            let Recorded::Write { first, bytes, .. } = request else { continue };
+            store(&crashed, first, &bytes);
+            let fs = mount(Arc::new(crashed.fork()));
+            for (index, old) in old.chunks(BLOCK).enumerate() {
+                match fs.read(ROOT, inode, (index * BLOCK) as u64, BLOCK) {
+                    Ok(found) => assert!(found == old || found == [9; BLOCK], "block {index}"),
+                    Err(error) => assert_eq!((index, error.errno()), (50, libc::EIO)),
+                }
+            }
+        }
+        assert!(contents(&mount(Arc::new(crashed)), inode) == [9; 100 * BLOCK]);
     }
-    assert_clean(&*crashed);
-    assert_errno(mount(crashed).read(ROOT, inode, 50 * BLOCK as u64, 1), libc::EIO);
+}
+
+#[test]
+fn scattered_overwrites_on_a_disk_with_a_head_are_logged_and_so_need_no_reading() {
+    let (disk, fs, inode, _) = with_file(400);
+    let places = places(&fs, inode);
+    fs.close().unwrap();
+    let recording = Arc::new(TestDisk::new(disk).recording().slow());
+    let fs = mount(recording.clone());
+    for index in (0..400).step_by(2) {
+        fs.write(ROOT, inode, (index * BLOCK) as u64, &[9; BLOCK]).unwrap();
+    }
+    fs.fsync(ROOT, inode).unwrap();
+    let is_last_home =
+        |request: &Recorded| matches!(request, Recorded::Write { first, .. } if *first == places[398]);
+    assert!(!recording.take().iter().any(is_last_home));
 }
 
 #[test]

@@ -4,14 +4,16 @@
 //! - A block that is not published yet reads as zeros, whatever it holds.
 //! - A logged block and its sum are one transaction. So a small overwrite is logged.
 //! - A large overwrite may be torn anywhere. So its blocks are first *marked*: they lose their sums, the file joins the
-//!   orphan list, and that is committed. Recovery sums what the crash has left in them.
+//!   orphan list, and that is committed. Recovery sums what the crash has left in them. That would pass old damage
+//!   for data, so only a block that has just been read and found sound is marked. The others are logged.
 
-use std::ops::Range;
+use rangemap::RangeSet;
 
 use crate::fs::error::Result;
 use crate::fs::format::{FileBlock, InodeNo, Sum, Sums, Unfinished};
 use crate::fs::journal::{DataRun, LoggedData, Route};
 use crate::fs::ops::FileSystem;
+use crate::fs::ops::contents::scrub::Fetched;
 use crate::fs::store::{Budget, File, Store};
 
 /// A step ends after this many changes, so that other transactions get a turn.
@@ -38,10 +40,43 @@ impl FileSystem {
         let logs_overwrites = self.has_sums()
             && !self.is_too_much_to_log(overwritten.sum::<usize>() / self.block_size().bytes());
         let route = if route == Route::Home && logs_overwrites { Route::Hidden } else { route };
-        let (home, logged) = self.journal().route_data(runs, route)?;
+        let (mut home, mut logged) = self.journal().route_data(runs, route)?;
+        let unchecked = self.check_overwritten(inode, &home)?;
+        if !unchecked.is_empty() {
+            let blocks = home.iter().flat_map(|data| data.blocks(self.block_size()));
+            let (others, sound): (Vec<_>, _) = blocks.partition(|block| unchecked.contains(&block.first));
+            let (declined, also_logged) = self.journal().route_data(&others, Route::Logged)?;
+            logged.extend(also_logged);
+            home = [sound, declined].concat();
+            home.sort_by_key(|block| block.first);
+        }
         // A write to the disk may fail, and then none of the data is to show.
         self.write_home(inode, &home, budget)?;
         self.in_steps(inode, &logged, budget, log_block)
+    }
+
+    /// Reads the blocks that `home` would overwrite, and returns those that must not be marked.
+    fn check_overwritten(&self, inode: InodeNo, home: &[DataRun]) -> Result<RangeSet<FileBlock>> {
+        let (size, mut unchecked) = (self.block_size(), RangeSet::new());
+        let overwrites = home.iter().filter(|data| data.overwrites && self.has_sums());
+        let overwritten =
+            overwrites.map(|data| data.first..data.first + (data.run.bytes.len() / size.bytes()) as u64);
+        let reads_are_dear = self.journal().cache().disk().hints().rewards_batching;
+        for blocks in RangeSet::from_iter(overwritten) {
+            // Writing a few blocks twice takes less time than the seek or the round trip to read them.
+            if reads_are_dear && !self.is_too_much_to_log((blocks.end - blocks.start) as usize) {
+                unchecked.insert(blocks);
+                continue;
+            }
+            let check = |(block, bytes): Fetched| {
+                if !bytes.is_some_and(|bytes| self.passes(block, bytes)) {
+                    unchecked.insert(block.index..block.index + 1);
+                }
+                None
+            };
+            self.review(inode, blocks, |sum| sum != Sum::NONE, check)?;
+        }
+        Ok(unchecked)
     }
 
     fn write_home(&self, inode: InodeNo, home: &[DataRun], budget: Budget) -> Result<()> {
@@ -65,7 +100,10 @@ impl FileSystem {
             .and_then(|()| write());
         if written.is_err() {
             // Each block now holds its old data, its new data or some of both, as after a crash.
-            self.add_sums_at_rest(inode, marks[0].0..marks[marks.len() - 1].0 + 1).ok();
+            if self.add_sums_at_rest(inode, marks[0].0..marks[marks.len() - 1].0 + 1).is_err() {
+                // The file stays on the orphan list, so the next mount tries again.
+                return written;
+            }
         }
         written.and(set_unfinished(false))
     }
@@ -96,26 +134,14 @@ impl FileSystem {
         self.journal().route_before_commit(blocks) == Route::Home
     }
 
-    /// Whether writing `blocks` home would take marks, on a disk where their commit takes time.
-    pub(in crate::fs::ops) fn would_mark(&self, inode: InodeNo, blocks: Range<FileBlock>) -> Result<bool> {
-        if !self.has_sums() || !self.journal().cache().disk().hints().flushes_wait {
-            return Ok(false);
-        }
-        let extents = self.volume.transact(|store| store.extents(&store.file(inode)?, blocks.clone()))?;
-        let written_blocks: u64 =
-            extents.iter().filter(|extent| extent.written).map(|extent| extent.length).sum();
-        Ok(written_blocks > 0 && self.is_too_much_to_log(written_blocks as usize))
-    }
-
     fn sums_of<'a>(
         &self,
         runs: impl Iterator<Item = &'a DataRun<'a>>,
         sum: impl Fn(&[u8]) -> Sum,
     ) -> Vec<(FileBlock, Sum)> {
-        let blocks = |data: &'a DataRun| {
-            (data.first.0..).map(FileBlock).zip(data.run.bytes.chunks(self.block_size().bytes()))
-        };
-        runs.flat_map(blocks).map(|(index, bytes)| (index, sum(bytes))).collect()
+        runs.flat_map(|data| data.blocks(self.block_size()))
+            .map(|block| (block.first, sum(block.run.bytes)))
+            .collect()
     }
 
     /// `sums` are in the file's order.

@@ -53,8 +53,9 @@ impl FileSystem {
         }
         // This is megabytes of work, even on a disk that never waits.
         wait.check()?;
-        // The writer makes only some room, and leaves the rest to write-behind. Another file's write-back may be
-        // stalled for good, so it waits only for its own.
+        // The writer makes only some room, and leaves the rest to write-behind, which may be making enough already.
+        // Another file's write-back may be stalled for good, so it waits only for its own.
+        drop(active.write_back.try_lock_for(background::STUCK_AFTER));
         self.write_back_files(|other| {
             self.active.dirty_pages() >= self.dirty_limit() * 3 / 4
                 && (other.inode == active.inode || !other.write_back.is_locked())
