@@ -81,13 +81,16 @@ impl Sums {
         FIRST_SUMS_KEY + block.0 / SUMS_PER_ITEM
     }
 
-    pub fn parse(key: u64, value: &[u8]) -> Result<Self, Corruption> {
-        let is_sound = (FIRST_SUMS_KEY..Self::key_of(FileBlock(MAX_FILE_BYTES))).contains(&key)
+    pub fn is_sound(key: u64, value: &[u8]) -> bool {
+        (FIRST_SUMS_KEY..Self::key_of(FileBlock(MAX_FILE_BYTES))).contains(&key)
             && value.len().is_multiple_of(SUM_BYTES)
-            && (1..=SUMS_PER_ITEM as usize).contains(&(value.len() / SUM_BYTES));
+            && (1..=SUMS_PER_ITEM as usize).contains(&(value.len() / SUM_BYTES))
+    }
+
+    pub fn parse(key: u64, value: &[u8]) -> Result<Self, Corruption> {
         let item =
             || Self { first: FileBlock((key - FIRST_SUMS_KEY) * SUMS_PER_ITEM), value: value.to_vec() };
-        is_sound.then(item).ok_or(Corruption::Sums)
+        Self::is_sound(key, value).then(item).ok_or(Corruption::Sums)
     }
 
     pub fn key(&self) -> u64 {
@@ -121,6 +124,12 @@ impl Sums {
             self.value.resize(self.value.len().max(start + SUM_BYTES), 0);
             self.value[start..][..SUM_BYTES].copy_from_slice(&sum.0.to_le_bytes()[..SUM_BYTES]);
         }
+    }
+
+    /// Makes places for the blocks before `end`, as far as it can hold them.
+    pub fn extend_towards(&mut self, end: FileBlock) {
+        let bytes = (end - self.first).min(SUMS_PER_ITEM) as usize * SUM_BYTES;
+        self.value.resize(self.value.len().max(bytes), 0);
     }
 
     /// Forgets the sums of `blocks`.

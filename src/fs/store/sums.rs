@@ -6,9 +6,9 @@
 use std::ops::Range;
 
 use super::tree::Tree;
-use super::{File, Store};
+use super::{Budget, File, Store};
 use crate::fs::error::Result;
-use crate::fs::format::{FileBlock, Sum, Sums};
+use crate::fs::format::{FileBlock, Node, Sum, Sums};
 
 /// A step ends after this many items, since each node that it finds uncached makes it begin anew.
 const MAX_ITEMS_PER_STEP: usize = 128;
@@ -42,12 +42,32 @@ impl Store<'_, '_> {
         Ok(sums)
     }
 
+    fn item_around(&self, file: &File, block: FileBlock) -> Result<Sums> {
+        Ok(self.sum_items(file, &(block..block + 1), 1)?.pop().unwrap_or_else(|| Sums::around(block)))
+    }
+
+    /// Gives the ends of preallocated `blocks` the places for their sums, while there is still space. An item with one
+    /// sum may be as large as a full one, and what a full disk keeps back is enough only for full ones.
+    pub fn make_room_for_sums(&mut self, file: &mut File, blocks: Range<FileBlock>) -> Result<()> {
+        if !self.has_sums()
+            || Node::checked_before(&file.content_root).is_leaf()
+            || self.available_blocks()? == 0
+        {
+            return Ok(());
+        }
+        self.budget = Budget::Emergency;
+        for edge in [blocks.start, FileBlock(blocks.end.0 - 1)] {
+            let mut item = self.item_around(file, edge)?;
+            item.extend_towards(blocks.end);
+            self.put(file, Tree::Content, item.key(), item.value())?;
+        }
+        Ok(())
+    }
+
     /// Stores sums that all belong to one item. The caller saves the file.
     pub fn set_sums(&mut self, file: &mut File, sums: &[(FileBlock, Sum)]) -> Result<()> {
         assert!(self.has_sums(), "an older release would take the item for a damaged extent");
-        let first = sums[0].0;
-        let mut item =
-            self.sum_items(file, &(first..first + 1), 1)?.pop().unwrap_or_else(|| Sums::around(first));
+        let mut item = self.item_around(file, sums[0].0)?;
         for &(block, sum) in sums {
             // An overwrite may never arrive. Without its mark, a lost block would then be summed as it is.
             if (item.get(block), sum) != (Sum::LOST, Sum::NONE) {

@@ -121,3 +121,21 @@ fn failures_keep_their_codes_and_paths_mean_what_they_say() {
     outcome.refuses(1, "could not be made durable");
     drop(mount);
 }
+
+#[test]
+fn beside_many_cached_files_a_story_has_its_stores_and_leaves_the_other_pages() {
+    let disk = Disk::new("--size 64M");
+    let mount = disk.mount("");
+    mount.sh("for n in $(seq 1000); do head -c 4096 /dev/zero >$n; done").succeeds();
+    let calls = |script: &str| {
+        let story = story(&mount, script);
+        Vec::from_iter(
+            steps(&story, "operation")
+                .iter()
+                .map(|step| format!("{} {}", step["call"], step["file"]["path"])),
+        )
+    };
+    assert_eq!(calls("cat 1000 2 >/dev/null"), [r#""read" "/1000""#]);
+    let store = "python3 -c 'import mmap, os; mmap.mmap(os.open(\"1\", os.O_RDWR), 4096)[0] = 1'";
+    assert!(calls(store).contains(&r#""write" "/1""#.into()));
+}

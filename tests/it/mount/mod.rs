@@ -5,6 +5,7 @@ mod daemon;
 mod bad_input;
 mod concurrency;
 mod kernel;
+mod listings;
 mod mappings;
 mod writeback;
 mod bad_inodes;

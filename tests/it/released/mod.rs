@@ -24,6 +24,8 @@ fn opens_whole(name: &str) {
     let check = || platterfs().arg("fsck").arg(&image).arg("-n").succeeds();
     assert!(check().contains("replay"), "the journal has records");
 
+    let summed = scratch.join("summed");
+    Command::new("cp").arg(&image).arg(&summed).succeeds();
     fs::create_dir_all(&directory).unwrap();
     for options in ["ro", "rw", "rw"] {
         let mount = Mount::new(&image, &directory, options);
@@ -31,6 +33,14 @@ fn opens_whole(name: &str) {
         mount.unmount();
         check();
     }
+    // A copy gains its sums with its journal still to be replayed.
+    platterfs().arg("checksum").arg(&summed).succeeds();
+    assert!(!platterfs().arg("fsck").arg(&summed).succeeds().contains("without a checksum"));
+    assert!(platterfs().arg("inspect").arg(&summed).arg("super").succeeds().contains("data_sums"));
+    let mount = Mount::new(&summed, &directory, "ro");
+    assert_eq!(Command::new(images.join("list")).arg(mount.path()).succeeds(), expected);
+    mount.unmount();
+
     let script = b"login alice guess\nlogin alice wonderland\npwd\nmk new\n";
     let replies = platterfs().arg("shell").arg(&image).start_with_input(script).wait().stdout;
     let replies: Vec<_> = replies.lines().collect();

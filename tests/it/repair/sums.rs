@@ -53,6 +53,20 @@ fn every_way_out_corrects_a_flip_and_fails_only_the_damaged_block() {
 }
 
 #[test]
+fn the_library_corrects_a_flip_and_fails_only_the_damaged_block() {
+    let (disk, first) = with_file("--size 32M");
+    zero(&disk, first + 100);
+    flip(&disk, (first + 101) * BLOCK_BYTES + 77);
+    let original = fs::read(disk.image.with_file_name("original")).unwrap();
+    let files = platterfs::Disk::open(&disk.image).unwrap().mount().unwrap();
+    let read = |index: u64| files.read_at("d/f", index * BLOCK_BYTES, BLOCK_BYTES as usize);
+    assert!(read(100).is_err() && files.read("d/f").is_err());
+    for index in [99, 101] {
+        assert!(read(index).unwrap() == original[(index * BLOCK_BYTES) as usize..][..BLOCK_BYTES as usize]);
+    }
+}
+
+#[test]
 fn the_log_names_the_file_and_an_overwrite_cures_it() {
     let (disk, first) = with_file("--size 32M");
     zero(&disk, first + 3);

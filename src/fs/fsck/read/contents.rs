@@ -6,36 +6,46 @@ use rustc_hash::FxHashSet;
 use super::tree::Item;
 use super::{RawTree, RawVolume};
 use crate::fs::format::{
-    BLOB_CHUNK_BYTES, Cookie, DirectoryEntry, Extent, FIRST_SUMS_KEY, FileKind, Inode, MAX_XATTRS_BYTES,
-    Sums, Xattrs, name_keys,
+    BLOB_CHUNK_BYTES, Cookie, DirectoryEntry, Extent, FIRST_SUMS_KEY, FileBlock, FileKind, Inode,
+    MAX_XATTRS_BYTES, Sums, Xattrs, name_keys,
 };
 
-/// A file's extents, in order and without overlap.
-pub fn read_extents(volume: &RawVolume, tree: &RawTree) -> (Vec<Extent>, bool) {
-    let (mut extents, mut whole) = (Vec::new(), true);
-    tree.each_item(|item| {
-        if item.key < FIRST_SUMS_KEY {
-            let end = extents.last().map(Extent::end).unwrap_or_default();
-            match Extent::parse(item.key, item.value, &volume.layout) {
-                Ok(extent) if extent.first >= end => extents.push(extent),
-                _ => whole = false,
-            }
+/// Shows `visit` a file's extents, in order and without overlap.
+pub fn each_extent(volume: &RawVolume, tree: &RawTree, mut visit: impl FnMut(Extent)) -> bool {
+    let (mut end, mut whole) = (FileBlock(0), true);
+    tree.each_item(|item| match Extent::parse(item.key, item.value, &volume.layout) {
+        Ok(extent) if extent.first >= end => {
+            end = extent.end();
+            visit(extent)
         }
+        _ => whole &= item.key >= FIRST_SUMS_KEY,
     });
+    whole
+}
+
+pub fn read_extents(volume: &RawVolume, tree: &RawTree) -> (Vec<Extent>, bool) {
+    let mut extents = Vec::new();
+    let whole = each_extent(volume, tree, |extent| extents.push(extent));
     (extents, whole)
 }
 
-/// A file's sums, in order. Those of a suspect leaf are kept: a wrong one can only report its block as damaged.
-pub fn read_sums(tree: &RawTree) -> (Vec<Sums>, bool) {
-    let (mut sums, mut whole) = (Vec::<Sums>::new(), true);
+/// Shows `visit` a file's items of sums, in order. Those of a suspect leaf are kept: a wrong sum can only report its
+/// block as damaged.
+pub fn each_sums_item(tree: &RawTree, mut visit: impl FnMut(Item)) -> bool {
+    let (mut last_key, mut whole) = (0, true);
     tree.each_item(|item| {
-        if item.key >= FIRST_SUMS_KEY {
-            match Sums::parse(item.key, item.value) {
-                Ok(next) if sums.last().is_none_or(|last| last.key() != item.key) => sums.push(next),
-                _ => whole = false,
-            }
+        if Sums::is_sound(item.key, item.value) && std::mem::replace(&mut last_key, item.key) != item.key {
+            visit(item)
+        } else {
+            whole &= item.key < FIRST_SUMS_KEY;
         }
     });
+    whole
+}
+
+pub fn read_sums(tree: &RawTree) -> (Vec<Sums>, bool) {
+    let mut sums = Vec::new();
+    let whole = each_sums_item(tree, |item| sums.extend(Sums::parse(item.key, item.value)));
     (sums, whole)
 }
 

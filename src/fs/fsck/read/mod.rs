@@ -11,7 +11,9 @@ mod inodes;
 mod tree;
 mod contents;
 
-pub use contents::{Listing, file_extents, read_extents, read_sums, read_target, read_xattrs};
+pub use contents::{
+    Listing, each_extent, each_sums_item, file_extents, read_extents, read_sums, read_target, read_xattrs,
+};
 pub use inodes::{InodeBlock, InodeSlot};
 pub use medium::{Health, RawMedium, immovable};
 pub use tree::RawTree;

@@ -116,18 +116,21 @@ impl RawTree {
 
     /// Shows `visit` the items in order of key. Only a tree with bad nodes can repeat a key.
     pub fn each_item<'a>(&'a self, visit: impl FnMut(Item<'a>)) {
-        let root = self.root_leaf.iter().map(|(bytes, length)| (&bytes[..*length], false));
-        let leaves =
-            root.chain(self.leaves.iter().map(|(block, suspect)| (&block[HEADER_BYTES..], *suspect)));
-        let items = leaves.flat_map(|(leaf, suspect)| {
-            Node::checked_before(leaf).items().map(move |(key, value)| Item { key, value, suspect })
-        });
         if self.bad_nodes.is_empty() {
-            return items.for_each(visit);
+            return self.each_as_stored(visit);
         }
-        let mut items = Vec::from_iter(items);
+        let mut items = Vec::new();
+        self.each_as_stored(|item| items.push(item));
         items.sort_by_key(|item| item.key);
         items.into_iter().for_each(visit)
+    }
+
+    fn each_as_stored<'a>(&'a self, mut visit: impl FnMut(Item<'a>)) {
+        let mut visit_leaf = |leaf: &'a [u8], suspect: bool| {
+            Node::checked_before(leaf).items().for_each(|(key, value)| visit(Item { key, value, suspect }))
+        };
+        self.root_leaf.iter().for_each(|(bytes, length)| visit_leaf(&bytes[..*length], false));
+        self.leaves.iter().for_each(|(block, suspect)| visit_leaf(&block[HEADER_BYTES..], *suspect));
     }
 
     pub fn items(&self) -> Vec<Item<'_>> {

@@ -5,7 +5,7 @@ use crate::fs::error::{Error, Result};
 use crate::fs::format::{BlockNo, Cookie, Feature, FileKind, Inode, InodeNo, MAX_FILE_BYTES, Unfinished};
 use crate::fs::fsck::problem::{ProblemKind, Subject};
 use crate::fs::fsck::read::{
-    Listing, RawTree, file_extents, read_extents, read_sums, read_target, read_xattrs,
+    Listing, RawTree, each_extent, each_sums_item, file_extents, read_target, read_xattrs,
 };
 
 /// Trees that share nodes are each read in full, so a crafted disk could otherwise take quadratic time.
@@ -113,23 +113,25 @@ impl Scan<'_> {
         tree: &RawTree,
         blocks: &mut u64,
     ) -> Option<ProblemKind> {
-        let (extents, whole) = read_extents(self.volume, tree);
-        for extent in &extents {
+        let mut last_written = None;
+        let whole = each_extent(self.volume, tree, |extent| {
             self.used.claim(extent.addresses(), &mut self.contested);
             *blocks += extent.length;
-        }
+            last_written = extent.written.then_some(extent).or(last_written);
+        });
         let size = self.volume.layout.block_size();
         // A file on the orphan list may be in mid-truncate, so data past its size is no problem.
-        if let Some(last) = extents.iter().rfind(|extent| extent.written)
+        if let Some(last) = last_written
             && last.end() > size.end_block(inode.size.get())
             && !inode.unfinished().contains(Unfinished::FREEING)
         {
             let end = size.offset_of(last.end()).min(MAX_FILE_BYTES);
             self.note(Subject::File(number), ProblemKind::DataPastSize { end });
         }
-        let (sums, sums_are_whole) = read_sums(tree);
+        let mut has_sums = false;
+        let sums_are_whole = each_sums_item(tree, |_| has_sums = true);
         // In a damaged node, a flipped bit can turn an extent's key into that of an item of sums.
-        if !sums.is_empty() && tree.bad_nodes.is_empty() {
+        if has_sums && tree.bad_nodes.is_empty() {
             self.note_use_of(Feature::DataSums);
         }
         (!whole).then_some(ProblemKind::Extents).or((!sums_are_whole).then_some(ProblemKind::Sums))

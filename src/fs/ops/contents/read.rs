@@ -1,6 +1,7 @@
 //! Reading a file: its dirty pages first, then its written extents, and zeros for the rest.
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::{Deref, Range};
 
 use crate::disk::{Content, Tag};
@@ -216,29 +217,44 @@ impl FileSystem {
 
     /// The first offset from `offset` on that has data, or has none. The end of the file counts as a hole.
     pub fn seek(&self, caller: &dyn Caller, inode: InodeNo, offset: u64, wanted: Seek) -> Result<u64> {
-        let active = self.active.enter(inode);
         let mut from = self.block_size().block_at(offset);
-        let mut stretches = 0;
-        // One extent for each transaction, so that a fragmented file does not delay other operations.
+        // Several transactions, so that a fragmented file does not delay other operations.
         loop {
-            stretches += 1;
-            if stretches == MANY_STRETCHES {
-                caller.wait().check()?;
+            match self.view(caller, |store| self.seek_from(store, inode, from, offset, wanted))? {
+                Break(found) => return Ok(found),
+                Continue(reached) => from = reached,
             }
-            let (size, stretch) = self.view(caller, |store| {
-                let file = store.file(inode)?;
-                check_regular(&file)?;
-                Ok((self.size_of(&file), stretch_at(store, &active, &file, from, wanted)?))
-            })?;
+            caller.wait().check()?;
+        }
+    }
+
+    fn seek_from(
+        &self,
+        store: &Store,
+        inode: InodeNo,
+        mut from: FileBlock,
+        offset: u64,
+        wanted: Seek,
+    ) -> Result<ControlFlow<u64, FileBlock>> {
+        let (file, active) = (store.file(inode)?, self.active.find(inode));
+        check_regular(&file)?;
+        let size = self.size_of(&file);
+        for _ in 0..MANY_STRETCHES {
             let here = self.block_size().offset_of(from).max(offset);
             if here >= size {
-                return if offset < size && wanted == Seek::Hole { Ok(size) } else { Err(Error::PastTheEnd) };
+                return if offset < size && wanted == Seek::Hole {
+                    Ok(Break(size))
+                } else {
+                    Err(Error::PastTheEnd)
+                };
             }
+            let stretch = stretch_at(store, active.as_ref(), &file, from, wanted)?;
             if stretch.holds == wanted {
-                return Ok(here);
+                return Ok(Break(here));
             }
             from = stretch.end.min(self.block_size().end_block(size));
         }
+        Ok(Continue(from))
     }
 }
 
@@ -248,15 +264,22 @@ struct Stretch {
     end: FileBlock,
 }
 
-fn stretch_at(store: &Store, active: &Active, file: &File, from: FileBlock, wanted: Seek) -> Result<Stretch> {
+fn stretch_at(
+    store: &Store,
+    active: Option<&Active>,
+    file: &File,
+    from: FileBlock,
+    wanted: Seek,
+) -> Result<Stretch> {
+    let no_run = (FileBlock(u64::MAX), FileBlock(u64::MAX));
     let next_run = |pages: &DirtyPages| match pages.range(from..).next() {
         // A seek for data ends here, and need not walk the run.
         Some((first, _)) if first == from && wanted == Seek::Hole => (first, pages.end_of_run(from)),
         Some((first, _)) => (first, first + 1),
-        None => (FileBlock(u64::MAX), FileBlock(u64::MAX)),
+        None => no_run,
     };
-    let waiting = next_run(&active.waiting.lock().pages);
-    let (next_page, end) = waiting.min(next_run(&active.pages.lock()));
+    let waiting = active.map_or(no_run, |it| next_run(&it.waiting.lock().pages));
+    let (next_page, end) = waiting.min(active.map_or(no_run, |it| next_run(&it.pages.lock())));
     if next_page == from {
         return Ok(Stretch { holds: Seek::Data, end });
     }

@@ -146,20 +146,33 @@ pub fn check(store: &Store, caller: &dyn Caller, file: &File, wanted: Access) ->
 
 fn is_allowed(store: &Store, caller: &dyn Caller, file: &File, wanted: Access) -> Result<bool> {
     let mode = file.permissions();
-    let grants = |bits: u16| Access::from_bits_truncate(bits).contains(wanted);
     if caller.is_privileged() {
         return Ok(!wanted.contains(Access::EXECUTE) || file.is_directory() || mode & 0o111 != 0);
     }
-    if file.uid == caller.uid() {
+    mode_allows(caller, (file.uid.get(), file.gid.get()), mode, wanted, || {
+        Acl::stored(store, file, ACCESS_ACL)
+    })
+}
+
+/// Judges a caller as the file's owner, by its ACL, as one of its group, or as anybody else.
+pub fn mode_allows<E>(
+    caller: &dyn Caller,
+    (uid, gid): (u32, u32),
+    mode: u16,
+    wanted: Access,
+    acl: impl FnOnce() -> Result<Option<Acl>, E>,
+) -> Result<bool, E> {
+    let grants = |bits: u16| Access::from_bits_truncate(bits).contains(wanted);
+    if uid == caller.uid() {
         return Ok(grants(mode >> 6));
     }
     // As in Linux, an ACL whose mask grants nothing is not even looked at.
     if mode & 0o070 != 0
-        && let Some(acl) = Acl::stored(store, file, ACCESS_ACL)?
+        && let Some(acl) = acl()?
     {
-        return Ok(acl.allows(caller, file.gid.get(), wanted));
+        return Ok(acl.allows(caller, gid, wanted));
     }
-    Ok(grants(if caller.is_in_group(file.gid.get()) { mode >> 3 } else { mode }))
+    Ok(grants(if caller.is_in_group(gid) { mode >> 3 } else { mode }))
 }
 
 /// Fails unless the caller may act as the file's owner.

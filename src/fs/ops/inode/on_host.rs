@@ -6,22 +6,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use super::access::mode_allows;
 use super::acl::{ACCESS_ACL, Acl};
-use crate::fs::ops::{Access, Caller, User};
+use crate::fs::ops::{Access, User};
 
 impl User {
     /// Privilege does not count, and the directories above the file are not looked at.
     pub fn may_use_on_host(&self, path: &Path, wanted: Access) -> io::Result<bool> {
         let file = path.metadata()?;
-        let grants = |shift: u32| Access::from_bits_truncate((file.mode() >> shift) as u16).contains(wanted);
-        let acl = match xattr::get_deref(path, OsStr::from_bytes(ACCESS_ACL)) {
-            Err(error) if error.kind() == io::ErrorKind::Unsupported => None,
-            value => value?.and_then(|value| Acl::parse(&value)),
+        let acl = || match xattr::get_deref(path, OsStr::from_bytes(ACCESS_ACL)) {
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => Ok(None),
+            value => Ok(value?.and_then(|value| Acl::parse(&value))),
         };
-        Ok(match acl {
-            _ if self.uid == file.uid() => grants(6),
-            Some(acl) if file.mode() & 0o070 != 0 => acl.allows(self, file.gid(), wanted),
-            _ => grants(if self.is_in_group(file.gid()) { 3 } else { 0 }),
-        })
+        mode_allows(self, (file.uid(), file.gid()), file.mode() as u16, wanted, acl)
     }
 }

@@ -238,6 +238,24 @@ fn many_small_preallocated_files_can_be_written_on_a_full_disk() {
 }
 
 #[test]
+fn scattered_preallocated_blocks_can_be_written_on_a_full_disk() {
+    for (mebibytes, stride, length) in [(2, 32, 1), (16, 32, 1), (16, 77, 3), (16, 64, 34)] {
+        let (disk, fs) = mounted(mebibytes);
+        let (size, inode) = (fs.block_size() as u64, new_file(&fs, "f").inode());
+        let how = FallocateMode::Allocate { keep_size: false };
+        let offsets = (31..).step_by(stride).map(|index| index * size);
+        let offsets = offsets.take_while(|&at| fs.fallocate(ROOT, inode, how, at, length * size).is_ok());
+        let (offsets, data) = (Vec::from_iter(offsets), vec![1; (length * size) as usize]);
+        assert!(offsets.len() > 100);
+        for offset in offsets {
+            assert_eq!(fs.write(ROOT, inode, offset, &data).unwrap().bytes, data.len());
+        }
+        fs.close().unwrap();
+        assert_clean(&*disk);
+    }
+}
+
+#[test]
 fn a_cured_block_can_be_cut_before_it_is_written_back() {
     let (disk, fs, inode, data) = with_file(2);
     store(&*disk, places(&fs, inode)[1], &[7; BLOCK]);

@@ -25,6 +25,9 @@ const MAX_STUCK_FLUSHERS: usize = 64;
 /// A pause this long counts as idle. The commit then has the rest of a tenth of a second.
 const IDLE_AFTER: Duration = Duration::from_millis(70);
 
+/// Where a longer batch saves no seek, write-behind starts at this much, which the processor's cache still has.
+const EARLY_BYTES: usize = 4 << 20;
+
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 #[derive(Default)]
@@ -197,7 +200,10 @@ impl FileSystem {
     }
 
     fn has_many_dirty_pages(&self) -> bool {
-        self.active.dirty_pages() >= self.dirty_limit() / 2
+        let pages = self.active.dirty_pages();
+        pages >= self.dirty_limit() / 2
+            || (pages * self.block_size().bytes() >= EARLY_BYTES
+                && !self.journal().cache().disk().hints().rewards_batching)
     }
 
     /// Failures are not returned: each was logged where it happened, and is kept for the next fsync.
