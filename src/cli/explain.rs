@@ -81,7 +81,7 @@ pub fn run(args: ExplainArgs) -> anyhow::Result<ExitCode> {
         warn(format_args!("the command failed, with exit code {exit_code}"));
     } else if story.is_empty() {
         warn(
-            "note: the kernel answers repeated lookups itself, and a `>` belongs inside the command, \
+            "note: the kernel answers repeated lookups and some reads itself, and a `>` belongs inside the command, \
              as in -- sh -c 'echo hi >greeting'",
         );
     }

@@ -24,6 +24,7 @@ pub struct Requester {
     /// Set if it has said whether an ACL from this caller leaves the setgid bit. procfs may show other ids, or none.
     pub keeps_set_gid: Option<bool>,
     pub writes_mapping: bool,
+    pub writes_directly: bool,
     pub syncs_data: bool,
     pub syncs_metadata: bool,
     /// Under `-o writeback` the kernel dates changes of contents itself.
@@ -51,6 +52,7 @@ impl From<&fuser::Request> for Requester {
             keeps_set_id: None,
             keeps_set_gid: None,
             writes_mapping: false,
+            writes_directly: false,
             syncs_data: false,
             syncs_metadata: false,
             has_dated_change: false,
@@ -190,6 +192,10 @@ impl Caller for Requester {
 
     fn writes_mapping(&self) -> bool {
         self.writes_mapping
+    }
+
+    fn writes_directly(&self) -> bool {
+        self.writes_directly
     }
 
     fn syncs_data(&self) -> bool {

@@ -329,7 +329,7 @@ impl fuser::Filesystem for Requests {
         caller.writes_mapping = origin == Origin::WrittenBack;
         caller.syncs_data = opened.0 & libc::O_DSYNC != 0;
         caller.may_append = opened.0 & libc::O_APPEND != 0 && !caller.writes_mapping;
-        let is_direct = opened.0 & libc::O_DIRECT != 0 && !caller.writes_mapping;
+        caller.writes_directly = opened.0 & libc::O_DIRECT != 0 && !caller.writes_mapping;
         // All three end in `fs/ops/contents/write.rs`. A plain write(2) takes `Bridge::write`.
         let write = match opened.0 & libc::O_APPEND {
             _ if caller.writes_mapping => Bridge::write_pages,
@@ -340,7 +340,9 @@ impl fuser::Filesystem for Requests {
         let (dispatcher, bytes) = (self.dispatcher.clone(), offset..offset + length as u64);
         let reply = WriteReply { reply, dispatcher, origin, inode, bytes };
         self.dispatcher.answer(caller, reply, what, [data], move |bridge, caller, [data]| {
-            if is_direct { bridge.check_aligned(offset, length).inspect_err(|error| bridge.note_failed_write(error))?; }
+            if caller.writes_directly {
+                bridge.check_aligned(offset, length).inspect_err(|error| bridge.note_failed_write(error))?;
+            }
             let write = || write(bridge, caller, inode, offset, data);
             Ok(if is_uncached { bridge.write_uncached(caller, (inode, handle), opened.0, write) } else { write() }?)
         });

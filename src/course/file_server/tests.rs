@@ -159,5 +159,6 @@ fn pwd_costs_the_same_wherever_the_directory_stands_in_its_parent() {
         assert_eq!(replies(&server, &format!("cd {name}\npwd\n")), format!("Yes\nYes /{name}\n"));
         references() - before
     });
-    assert!(first > 0 && last <= first + 4, "{first} blocks for the first, {last} for the last");
+    // A hash that ends its leaf costs one block more. A search through the entries would cost over 40.
+    assert!(first > 0 && last <= first + 8, "{first} blocks for the first, {last} for the last");
 }

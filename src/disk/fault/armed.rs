@@ -147,6 +147,10 @@ impl Armed {
             {
                 overlaps && request.is_logged
             }
+            // The file system reads such data only to check or to sum it, and no program sees it.
+            (Operation::Read, _) if request.tag == Tag::of(Content::Data) => {
+                overlaps && matches!(place, Place::Disk | Place::Sectors(_)) && !self.status.fault.forges()
+            }
             (_, Place::Disk) => !request.is_logged,
             // A flush serves every file, so to delay it would delay them all.
             (Operation::Flush, _) => std::mem::take(&mut self.written_since_flush) && !self.may_delay(),

@@ -4,7 +4,7 @@
 //! points to it (ext4's `data=ordered`). It goes into the record instead (`data=journal`) in these cases:
 //! - a small write is about to be fsynced, and logging it saves a seek and a flush;
 //! - the journal already has a version of the block, which a replay would put over a write in place;
-//! - a small overwrite must reach the disk together with its checksum;
+//! - a short overwrite must reach the disk together with its checksum;
 //! - a crash could show the write, though it must not reach the disk yet.
 //!
 //! A block that is running or logged is *pinned*: it stays in memory, and a read must prefer it to its home.
@@ -41,6 +41,10 @@ pub struct DataRun<'a> {
 }
 
 impl DataRun<'_> {
+    pub fn end(&self, size: BlockSize) -> FileBlock {
+        self.first + (self.run.bytes.len() / size.bytes()) as u64
+    }
+
     /// One run for each block.
     pub fn blocks(self, size: BlockSize) -> impl Iterator<Item = Self> {
         (0..).zip(self.run.bytes.chunks(size.bytes())).map(move |(number, bytes)| {
@@ -58,12 +62,16 @@ pub struct LoggedData {
 }
 
 impl Journal {
+    /// The most data that one write-out should log.
+    pub fn max_logged_blocks(&self) -> usize {
+        (MAX_LOGGED_BYTES / self.superblock.layout.block_size().bytes()).min(self.running_limit() / 2)
+    }
+
     /// Chooses the quicker route for `blocks` blocks of data that a commit will follow at once.
     pub fn route_before_commit(&self, blocks: usize) -> Route {
-        let limit = MAX_LOGGED_BYTES / self.superblock.layout.block_size().bytes();
         // While stranded blocks crowd the journal, data goes home, where a failed write affects only its file.
         let has_room = self.stranded_blocks.load(SeqCst) <= self.capacity_blocks / 16;
-        let is_logged = has_room && blocks <= limit.min(self.running_limit() / 2);
+        let is_logged = has_room && blocks <= self.max_logged_blocks();
         if is_logged { Route::Logged } else { Route::Home }
     }
 

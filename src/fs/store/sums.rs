@@ -46,8 +46,8 @@ impl Store<'_, '_> {
         Ok(self.sum_items(file, &(block..block + 1), 1)?.pop().unwrap_or_else(|| Sums::around(block)))
     }
 
-    /// Gives the ends of preallocated `blocks` the places for their sums, while there is still space. An item with one
-    /// sum may be as large as a full one, and what a full disk keeps back is enough only for full ones.
+    /// Gives the preallocated blocks around both ends of `blocks` the places for their sums, while there is still space.
+    /// An item with one sum may be as large as a full one, and what a full disk keeps back is enough only for full ones.
     pub fn make_room_for_sums(&mut self, file: &mut File, blocks: Range<FileBlock>) -> Result<()> {
         if !self.has_sums()
             || Node::checked_before(&file.content_root).is_leaf()
@@ -56,10 +56,14 @@ impl Store<'_, '_> {
             return Ok(());
         }
         self.budget = Budget::Emergency;
-        for edge in [blocks.start, FileBlock(blocks.end.0 - 1)] {
-            let mut item = self.item_around(file, edge)?;
-            item.extend_towards(blocks.end);
-            self.put(file, Tree::Content, item.key(), item.value())?;
+        for edge in
+            [blocks.start, blocks.end].into_iter().flat_map(|end| [FileBlock(end.0.saturating_sub(1)), end])
+        {
+            if let Some(extent) = self.next_extent(file, edge)?.filter(|it| it.first <= edge && !it.written) {
+                let mut item = self.item_around(file, edge)?;
+                item.extend_towards(extent.end());
+                self.put(file, Tree::Content, item.key(), item.value())?;
+            }
         }
         Ok(())
     }
@@ -68,12 +72,7 @@ impl Store<'_, '_> {
     pub fn set_sums(&mut self, file: &mut File, sums: &[(FileBlock, Sum)]) -> Result<()> {
         assert!(self.has_sums(), "an older release would take the item for a damaged extent");
         let mut item = self.item_around(file, sums[0].0)?;
-        for &(block, sum) in sums {
-            // An overwrite may never arrive. Without its mark, a lost block would then be summed as it is.
-            if (item.get(block), sum) != (Sum::LOST, Sum::NONE) {
-                item.set(block, sum);
-            }
-        }
+        sums.iter().for_each(|&(block, sum)| item.set(block, sum));
         if item.value().is_empty() { Ok(()) } else { self.put(file, Tree::Content, item.key(), item.value()) }
     }
 

@@ -17,8 +17,8 @@ use crate::fuse::{Bridge, Requester};
 /// A thread's directories are bare from this one on. Until twice as many, only their first replies are, since a
 /// program may read all of a large directory before it stats any file.
 const FIRST_BARE_DIRECTORY: u32 = 8;
-/// With more bare listings than this, dropping them would hold a request up.
-const MAX_DROPPED_LISTINGS: usize = 16_384;
+/// Dropping more listings than this would hold a request up. The next lookup goes on.
+const MAX_DROPPED_LISTINGS: usize = 1024;
 
 #[derive(Default)]
 pub struct Listings(Mutex<Walk>);
@@ -43,9 +43,6 @@ impl Listings {
         let first_bare = if after == 0 { FIRST_BARE_DIRECTORY } else { 2 * FIRST_BARE_DIRECTORY };
         let is_bare = !walk.wants_attributes && walk.directories >= first_bare;
         if is_bare {
-            if walk.bare.len() == MAX_DROPPED_LISTINGS {
-                walk.bare.clear();
-            }
             walk.bare.insert(directory);
         }
         is_bare
@@ -69,9 +66,13 @@ impl Bridge {
         let mut walk = self.listings.0.lock();
         if entry.metadata.kind != FileKind::Directory && walk.bare.contains(&parent) {
             walk.wants_attributes = true;
-            let bare = std::mem::take(&mut walk.bare);
+            let bare =
+                Vec::from_iter(walk.bare.extract_if(|&other| other != parent).take(MAX_DROPPED_LISTINGS));
+            let is_last = walk.bare.len() == 1 && walk.bare.remove(&parent);
             drop(walk);
-            bare.into_iter().for_each(|directory| self.drop_contents(directory));
+            bare.into_iter()
+                .chain(is_last.then_some(parent))
+                .for_each(|directory| self.drop_contents(directory));
         }
     }
 }

@@ -284,7 +284,11 @@ impl Bridge {
             // A page that once held the end of the file can lie over a hole that no read has met.
             let collect =
                 || Ok(self.collect_cached_holes(inode)? && self.collect(inode, hole.clone()).map(|()| true)?);
-            if !hole.is_empty() && !self.as_collector(caller, collect)? {
+            // A sparse copy comes here after each read, and the way to a worker and back would take most of its time.
+            if !hole.is_empty() && (!follow::is_follower() || self.connection.has_queued_requests()) {
+                caller.leave_reader()?;
+            }
+            if !hole.is_empty() && !self.count_collector(collect)? {
                 return Ok(if wanted == Seek::Hole { size } else { offset });
             }
             let found = self.files.seek(caller, inode, start, wanted)?;
@@ -376,10 +380,11 @@ impl Bridge {
 
     /// Runs `collect` for a request, if a worker can be spared. On false, the holes have to count as data.
     fn as_collector(&self, caller: &Requester, collect: impl FnOnce() -> Result<bool>) -> Result<bool> {
-        // With no request queued it seldom waits, and the way to a worker and back would take ten times as long.
-        if !follow::is_follower() || self.connection.has_queued_requests() {
-            caller.leave_reader()?;
-        }
+        caller.leave_reader()?;
+        self.count_collector(collect)
+    }
+
+    fn count_collector(&self, collect: impl FnOnce() -> Result<bool>) -> Result<bool> {
         let collectors = &self.page_cache.collectors;
         let collected = if collectors.fetch_add(1, Relaxed) < MAX_COLLECTORS { collect() } else { Ok(false) };
         collectors.fetch_sub(1, Relaxed);

@@ -6,7 +6,6 @@
 //! | part | the limit that it answers | Linux | see, in Linux |
 //! | --- | --- | --- | --- |
 //! | [`follow`] | The scheduler wakes a reader on an idle CPU, which is slower than sharing the caller's. | all | `select_idle_sibling` |
-//! | [`listings`] | A listing does not say whether its caller will stat the files. | all | `fuse_use_readdirplus` |
 //! | [`forgets`] | FORGET has no reply and a queue of its own, so later requests overtake it. | all | `fuse_dev_do_read` |
 //! | [`size`] | No notification sets a size: INVAL_INODE leaves it, and STORE only raises it. | all | `fuse_notify` |
 //! | [`mapped`] | No request announces a mapping, or a store through it. | all | `fuse_page_mkwrite` |
@@ -16,6 +15,7 @@
 //! | [`implicit`] | The kernel's own SETATTR and REMOVEXATTR look like a program's. | all | `file_remove_privs`, `fuse_do_truncate` |
 //! | [`implicit`] | A reply to WRITE cannot say that the mode has changed. | all | `fuse_write_out` |
 //! | [`timeouts`] | A notification is lost if it overtakes the reply that it outdates. | all | `fuse_reverse_inval_inode` |
+//! | [`listings`] | A listing does not say whether its caller will stat the files. | all | `fuse_use_readdirplus` |
 //! | [`names`] | The kernel decides to create from its own cache of missing names. | all | `lookup_open` |
 //! | [`refused`] | The bytes of a refused write stay in the kernel's pages. | all in a mapping; for reads, newer ones | `fuse_send_write_pages` |
 //! | [`protected`] | The kernel does not know that a file is immutable or append-only. | all | `fuse_permission` |

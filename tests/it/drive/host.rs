@@ -2,7 +2,7 @@
 
 use crate::support::{Run, Scratch, isolated, require_root};
 
-/// Both copied and lent reads of `mnt/kept` must fail with EIO, and the daemon must live on.
+/// Small and large reads of `mnt/kept` must fail with EIO, and the daemon must live on.
 const READS_FAIL: &str = "
     for size in 4K 1M; do
         if dd if=mnt/kept of=/dev/null bs=$size iflag=direct 2>said; then exit 1; fi

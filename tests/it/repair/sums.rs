@@ -173,6 +173,62 @@ fn a_corrupting_fault_strikes_above_the_checksums_unless_told() {
 }
 
 #[test]
+fn an_overwrite_meets_no_fault_that_is_meant_for_a_programs_reads() {
+    let (disk, first) = with_file("--size 32M");
+    let mount = disk.mount("");
+    let fault = |words: &str| mount.command("fault").args(words.split_whitespace()).succeeds();
+    let overwrite = || mount.sh("dd if=../original of=d/f bs=1M conv=notrunc,fsync").run().code;
+    fault("add read-error --file d/f --once");
+    assert_eq!(overwrite(), 0);
+    assert_ne!(mount.sh("dd if=d/f of=/dev/null bs=4K iflag=direct").run().code, 0);
+    // The blocks of a failed overwrite are summed as they are, and not as a fault shows them.
+    let sectors = format!("--sectors {}-{}", first * 8, (first + 512) * 8 - 1);
+    fault(&format!("add corrupt {sectors}"));
+    fault(&format!("add write-error {sectors}"));
+    assert_ne!(overwrite(), 0);
+    fault("clear");
+    mount.unmount();
+    disk.assert_clean();
+    disk.mount("").sh("cmp d/f ../original").succeeds();
+}
+
+#[test]
+fn an_overwrite_of_dead_sectors_costs_only_its_file() {
+    for (options, overwrite) in [
+        ("", "dd if=/dev/zero of=d/f bs=1M count=2 conv=notrunc,fsync"),
+        (
+            "seek-delay=1us,clock=virtual",
+            "for n in $(seq 0 2 510); do dd if=/dev/zero of=d/f bs=4K count=1 seek=$n conv=notrunc; done; sync d/f",
+        ),
+    ] {
+        let (disk, first) = with_file("--size 32M");
+        let mount = disk.mount(options);
+        let sectors = format!("{}-{}", first * 8, (first + 512) * 8 - 1);
+        for kind in ["read-error", "write-error"] {
+            mount.command("fault").args(["add", kind, "--sectors", &sectors]).succeeds();
+        }
+        assert_ne!(mount.sh(overwrite).run().code, 0);
+        mount.sh("echo still >other; sync other").succeeds();
+        mount.command("fault").arg("clear").succeeds();
+        mount.unmount();
+        disk.assert_clean();
+    }
+}
+
+#[test]
+fn a_large_write_fails_itself_if_it_is_direct_or_follows_a_lost_one() {
+    let disk = Disk::new("--size 256M");
+    let mount = disk.mount("");
+    mount.command("fault").args(["add", "write-error", "--file", "f*"]).succeeds();
+    for script in [
+        "dd if=/dev/zero of=f1 bs=1M count=1 oflag=direct status=none",
+        "dd if=/dev/zero of=f2 bs=1M count=100 status=none",
+    ] {
+        mount.sh(script).run().refuses(1, "Input/output error");
+    }
+}
+
+#[test]
 fn shred_leaves_no_copy() {
     let disk = Disk::new("--size 32M");
     let mount = disk.mount("");

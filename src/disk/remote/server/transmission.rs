@@ -32,6 +32,9 @@ const THREAD_LIMIT: usize = 16;
 /// After this much silence, a connection's last helpers exit.
 pub(super) const HELPER_TIMEOUT: Duration = Duration::from_millis(100);
 
+/// One read takes a small record together with its flush.
+const INPUT_BYTES: usize = 32 << 10;
+
 #[derive(Clone, Copy, PartialEq)]
 enum ThreadRole {
     /// The connection's own thread, which stays to the end.
@@ -79,7 +82,7 @@ pub fn serve(
     socket: &Stream,
 ) -> io::Result<()> {
     let transmission = Transmission {
-        input: Mutex::new(Some(BufReader::new(input))),
+        input: Mutex::new(Some(BufReader::with_capacity(INPUT_BYTES, input))),
         output: Mutex::new(output),
         client,
         terms,

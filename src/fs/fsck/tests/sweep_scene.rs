@@ -185,7 +185,10 @@ impl SweepWork {
         // A failure here shows in the steps that follow.
         fs.checkpoint().ok();
         self.write(fs, "/large", 0, 20 * block);
-        self.write(fs, "/large", 10, 19 * block);
+        // What a failed fsync has lost, the next does not bring back.
+        if self.files["/large"].synced.is_some() {
+            self.write(fs, "/large", 10, 19 * block);
+        }
         self.replace(fs, "/settings");
         self.write(fs, "/sparse", block, 10);
         self.write(fs, "/log", 2 * block + 100, 50);

@@ -73,8 +73,7 @@ impl FileSystem {
                 let mode_changed = self.stamp_write(store, caller, &mut file)? || mode_changed;
                 if is_first {
                     // A range that cannot possibly fit is refused before it fills the disk.
-                    let needed_blocks =
-                        (plan.allocated.end - plan.allocated.start).saturating_sub(file.content_blocks.get());
+                    let needed_blocks = plan.allocated_blocks.saturating_sub(file.content_blocks.get());
                     if needed_blocks > store.free_blocks()? {
                         return Err(Error::NoSpace);
                     }
@@ -88,8 +87,8 @@ impl FileSystem {
                 if rest.is_empty() {
                     file.size = plan.size.into();
                     store.make_room_to_append(&mut file)?;
-                    if !plan.allocated.is_empty() {
-                        store.make_room_for_sums(&mut file, plan.allocated.clone())?;
+                    if let Some((_, blocks)) = plan.stages.first() {
+                        store.make_room_for_sums(&mut file, blocks.clone())?;
                     }
                 }
                 store.save(&file)?;
@@ -140,8 +139,8 @@ impl FileSystem {
         if size > old_size {
             to_zero.push(old_size..padded_size);
         }
-        let allocated = if how == FallocateMode::PunchHole { Range::default() } else { touched };
-        Ok(FallocatePlan { stages, edges: self.zeroed_edges(active.inode, to_zero)?, size, allocated })
+        let allocated_blocks = if how == FallocateMode::PunchHole { 0 } else { touched.end - touched.start };
+        Ok(FallocatePlan { stages, edges: self.zeroed_edges(active.inode, to_zero)?, size, allocated_blocks })
     }
 }
 
@@ -159,8 +158,8 @@ struct FallocatePlan {
     stages: Stages,
     edges: Edges,
     size: u64,
-    /// The file will have all of these.
-    allocated: Range<FileBlock>,
+    /// The file will have at least this many blocks.
+    allocated_blocks: u64,
 }
 
 /// Runs stages until the step is full, and returns what is left of them.

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::disk::{Content, Tag};
 use crate::fs::error::Result;
 use crate::fs::format::{Extent, Feature, FileBlock, InodeNo, Sum};
 use crate::fs::ops::FileSystem;
@@ -54,7 +55,13 @@ impl FileSystem {
                 is_lost.then_some(Sum::LOST)
             };
             let at_rest = active.write_back.lock();
-            from = self.review_chunk(inode, first..FileBlock(u64::MAX), |sum| sum != Sum::LOST, check)?;
+            from = self.review_chunk(
+                inode,
+                first..FileBlock(u64::MAX),
+                data_tag(inode),
+                |sum| sum != Sum::LOST,
+                check,
+            )?;
             drop(at_rest);
             // No lock is held here, so a slow listener holds up no program.
             news.into_iter().chain([Scrubbed::Progress(read_bytes)]).try_for_each(&mut tell)?;
@@ -66,16 +73,21 @@ impl FileSystem {
     pub fn add_sums(&self, inode: InodeNo) -> Result<()> {
         let active = self.active.enter(inode);
         let _at_rest = active.write_back.lock();
-        self.add_sums_at_rest(inode, FileBlock(0)..FileBlock(u64::MAX))
+        self.add_sums_at_rest(inode, FileBlock(0)..FileBlock(u64::MAX)).map(drop)
     }
 
+    /// Returns whether all could be read.
     pub(in crate::fs::ops) fn add_sums_at_rest(
         &self,
         inode: InodeNo,
         blocks: Range<FileBlock>,
-    ) -> Result<()> {
-        let sum = |(_, bytes): Fetched| bytes.map(|bytes| Sum::of(bytes));
-        self.review(inode, blocks, |sum| sum == Sum::NONE, sum)
+    ) -> Result<bool> {
+        let mut is_whole = true;
+        let sum = |(_, bytes): Fetched| {
+            is_whole &= bytes.is_some();
+            bytes.map(|bytes| Sum::of(bytes))
+        };
+        self.review(inode, blocks, |sum| sum == Sum::NONE, sum).map(|()| is_whole)
     }
 
     /// Gives a disk the flag for sums, from its next mount on. Call nothing but [`FileSystem::close`] afterwards.
@@ -88,7 +100,7 @@ impl FileSystem {
     }
 
     /// With the file at rest, fetches the written ones of `blocks`. It shows `review` those whose sums are wanted, and
-    /// stores the sums that it returns.
+    /// stores the sums that it returns. The reads name no file, so the faults that are meant for programs pass them by.
     pub(in crate::fs::ops) fn review(
         &self,
         inode: InodeNo,
@@ -97,8 +109,9 @@ impl FileSystem {
         mut review: impl FnMut(Fetched) -> Option<Sum>,
     ) -> Result<()> {
         while !blocks.is_empty() {
-            blocks.start =
-                self.review_chunk(inode, blocks.clone(), &is_wanted, &mut review)?.unwrap_or(blocks.end);
+            blocks.start = self
+                .review_chunk(inode, blocks.clone(), Tag::of(Content::Data), &is_wanted, &mut review)?
+                .unwrap_or(blocks.end);
         }
         Ok(())
     }
@@ -108,6 +121,7 @@ impl FileSystem {
         &self,
         inode: InodeNo,
         blocks: Range<FileBlock>,
+        tag: Tag,
         is_wanted: impl Fn(Sum) -> bool,
         mut review: impl FnMut(Fetched) -> Option<Sum>,
     ) -> Result<Option<FileBlock>> {
@@ -125,9 +139,8 @@ impl FileSystem {
         })?;
         let Some((Extent { first, address, length, .. }, sums)) = next else { return Ok(None) };
         if sums.iter().any(|&sum| is_wanted(sum)) {
-            let read = |address, bytes: &mut [u8]| {
-                self.journal().read_stored_data(address, bytes, data_tag(inode)).is_ok()
-            };
+            let read =
+                |address, bytes: &mut [u8]| self.journal().read_stored_data(address, bytes, tag).is_ok();
             let mut chunk = vec![0; sums.len() * block_bytes];
             let (is_whole, mut new_sums) = (read(address, &mut chunk), Vec::new());
             for ((number, sum), bytes) in (0..).zip(sums).zip(chunk.chunks_mut(block_bytes)) {

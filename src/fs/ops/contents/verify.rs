@@ -71,7 +71,7 @@ impl FileSystem {
         Err(error)
     }
 
-    pub(in crate::fs::ops) fn passes(&self, block: StoredBlock, bytes: &[u8]) -> bool {
+    pub(super) fn passes(&self, block: StoredBlock, bytes: &[u8]) -> bool {
         block.sum.accepts(bytes)
             || self
                 .journal()
@@ -81,7 +81,7 @@ impl FileSystem {
     }
 
     /// Corrects one flipped bit, in `bytes` and on the disk. The file is at rest.
-    pub(super) fn correct(&self, block: StoredBlock, bytes: &mut [u8]) -> Option<Scrubbed> {
+    pub(in crate::fs::ops) fn correct(&self, block: StoredBlock, bytes: &mut [u8]) -> Option<Scrubbed> {
         let offset = self.block_size().offset_of(block.index) + block.sum.correct(bytes)? as u64;
         // Only one sector changes, and the sum stays, so a crash can do no harm.
         let run = BlockRun { address: block.address, bytes, tag: data_tag(block.inode) };

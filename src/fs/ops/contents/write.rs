@@ -69,7 +69,7 @@ impl FileSystem {
         offset: impl Fn() -> Result<u64>,
     ) -> Result<Written> {
         let active = self.active.enter(inode);
-        if data.len() > CHUNK_BYTES || self.is_due_at_once(data.len()) {
+        if data.len() > CHUNK_BYTES || self.is_due_at_once(caller, &active, data.len()) {
             self.decide(caller, &active, Job::Change(data.len() as u64))?;
         }
         let writer = caller.wait().lock(&active.writer)?;
@@ -129,7 +129,7 @@ impl FileSystem {
         let (way, mode_changed) =
             self.update_for(caller, |store| self.admit(store, caller, active, &bytes))?;
         let bytes = match way {
-            Way::Delayed => self.write_delayed(active, segments, bytes)?,
+            Way::Delayed => self.write_delayed(caller, active, segments, bytes)?,
             Way::Through if caller.writes_mapping() => {
                 self.keep_stores(active, self.pages_of(&segments), bytes.end)?;
                 return Ok(Written { bytes: data.len(), mode_changed });
@@ -163,10 +163,20 @@ impl FileSystem {
         caller.wait().check().map(|()| (Way::Through, mode_changed))
     }
 
-    /// Leaves the data to write-back. If that is due at once, it works from the caller's bytes.
-    fn write_delayed(&self, active: &Active, segments: Vec<Segment>, bytes: Range<u64>) -> Result<usize> {
+    /// Leaves the data to write-back. If that is due at once, it works from the caller's bytes. But an overwrite that
+    /// takes a commit waits, to share that with the next ones.
+    fn write_delayed(
+        &self,
+        caller: &dyn Caller,
+        active: &Active,
+        segments: Vec<Segment>,
+        bytes: Range<u64>,
+    ) -> Result<usize> {
         let length = (bytes.end - bytes.start) as usize;
-        if self.is_due_at_once(length) {
+        if caller.wait() == Wait::Allowed
+            && self.is_due_at_once(caller, active, length)
+            && !self.would_mark(active.inode, self.block_size().blocks_touching(bytes.clone()))?
+        {
             self.write_back(active, Route::Home);
             self.write_out(active, segments, bytes.end, Budget::Reserved, Route::Home)?;
         } else {
@@ -193,10 +203,13 @@ impl FileSystem {
         Ok(fitting.len())
     }
 
-    /// Whether a copy in the cache would only cost time: the write is large, the disk as quick as memory, and no other
-    /// thread would write it behind while the caller goes on.
-    fn is_due_at_once(&self, bytes: usize) -> bool {
-        bytes >= LARGE_WRITE_BYTES && !self.options.volatile && !self.options.background_work && {
+    /// Whether a large write to a disk as quick as memory goes there at once. It does if no other thread would write it
+    /// behind while the caller goes on, or if the caller is to hear of a failure from the write itself.
+    fn is_due_at_once(&self, caller: &dyn Caller, active: &Active, bytes: usize) -> bool {
+        let is_urgent = || {
+            !self.options.background_work || caller.writes_directly() || !active.write_back_error.is_clear()
+        };
+        bytes >= LARGE_WRITE_BYTES && !self.options.volatile && is_urgent() && {
             let hints = self.journal().cache().disk().hints();
             !hints.rewards_batching && !hints.transfers_wait
         }

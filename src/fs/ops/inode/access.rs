@@ -79,6 +79,11 @@ pub trait Caller {
     fn writes_mapping(&self) -> bool {
         false
     }
+    /// The write is one of `O_DIRECT`.
+    fn writes_directly(&self) -> bool {
+        false
+    }
+
     /// Whether the request is an FSYNC, or a write with `O_DSYNC` or `O_SYNC`, which one will follow.
     fn syncs_data(&self) -> bool {
         false

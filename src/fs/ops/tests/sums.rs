@@ -239,15 +239,27 @@ fn many_small_preallocated_files_can_be_written_on_a_full_disk() {
 
 #[test]
 fn scattered_preallocated_blocks_can_be_written_on_a_full_disk() {
-    for (mebibytes, stride, length) in [(2, 32, 1), (16, 32, 1), (16, 77, 3), (16, 64, 34)] {
+    for (mebibytes, stride, length) in [(2, 32, 1), (16, 32, 1), (16, 77, 3), (16, 64, 34), (16, 320, 289)] {
         let (disk, fs) = mounted(mebibytes);
-        let (size, inode) = (fs.block_size() as u64, new_file(&fs, "f").inode());
+        let (size, [inode, filler]) =
+            (fs.block_size() as u64, ["f", "filler"].map(|name| new_file(&fs, name).inode()));
         let how = FallocateMode::Allocate { keep_size: false };
         let offsets = (31..).step_by(stride).map(|index| index * size);
-        let offsets = offsets.take_while(|&at| fs.fallocate(ROOT, inode, how, at, length * size).is_ok());
-        let (offsets, data) = (Vec::from_iter(offsets), vec![1; (length * size) as usize]);
-        assert!(offsets.len() > 100);
-        for offset in offsets {
+        let (mut preallocated, is_punched) = (Vec::new(), length > 64);
+        for start in offsets.take_while(|&at| fs.fallocate(ROOT, inode, how, at, length * size).is_ok()) {
+            if !is_punched {
+                preallocated.push((start, length));
+                continue;
+            }
+            for at in (0..length).step_by(32).map(|index| start + index * size) {
+                fs.fallocate(ROOT, inode, FallocateMode::PunchHole, at + size, 31 * size).unwrap();
+                preallocated.push((at, 1));
+            }
+        }
+        while fs.write_at_end(ROOT, filler, &vec![1; size as usize]).is_ok() {}
+        assert!(preallocated.len() > 100);
+        for (offset, blocks) in preallocated {
+            let data = vec![1; (blocks * size) as usize];
             assert_eq!(fs.write(ROOT, inode, offset, &data).unwrap().bytes, data.len());
         }
         fs.close().unwrap();

@@ -5,7 +5,9 @@
 //! - A logged block and its sum are one transaction. So a small overwrite is logged.
 //! - A large overwrite may be torn anywhere. So its blocks are first *marked*: they lose their sums, the file joins the
 //!   orphan list, and that is committed. Recovery sums what the crash has left in them. That would pass old damage
-//!   for data, so only a block that has just been read and found sound is marked. The others are logged.
+//!   for data, so each block is read first, and one that is not sound keeps its sum until its new one is stored.
+
+use std::ops::Range;
 
 use rangemap::RangeSet;
 
@@ -13,7 +15,7 @@ use crate::fs::error::Result;
 use crate::fs::format::{FileBlock, InodeNo, Sum, Sums, Unfinished};
 use crate::fs::journal::{DataRun, LoggedData, Route};
 use crate::fs::ops::FileSystem;
-use crate::fs::ops::contents::scrub::Fetched;
+use crate::fs::ops::contents::scrub::{Fetched, Scrubbed};
 use crate::fs::store::{Budget, File, Store};
 
 /// A step ends after this many changes, so that other transactions get a turn.
@@ -36,47 +38,33 @@ impl FileSystem {
     ) -> Result<()> {
         // Sums may take what is kept back for them.
         let budget = if budget == Budget::Reserved { budget } else { Budget::Emergency };
-        let overwritten = runs.iter().filter(|run| run.overwrites).map(|data| data.run.bytes.len());
-        let logs_overwrites = self.has_sums()
-            && !self.is_too_much_to_log(overwritten.sum::<usize>() / self.block_size().bytes());
-        let route = if route == Route::Home && logs_overwrites { Route::Hidden } else { route };
-        let (mut home, mut logged) = self.journal().route_data(runs, route)?;
-        let unchecked = self.check_overwritten(inode, &home)?;
-        if !unchecked.is_empty() {
-            let blocks = home.iter().flat_map(|data| data.blocks(self.block_size()));
-            let (others, sound): (Vec<_>, _) = blocks.partition(|block| unchecked.contains(&block.first));
-            let (declined, also_logged) = self.journal().route_data(&others, Route::Logged)?;
-            logged.extend(also_logged);
-            home = [sound, declined].concat();
-            home.sort_by_key(|block| block.first);
+        let reads_are_dear = self.journal().cache().disk().hints().rewards_batching;
+        if !(reads_are_dear && route == Route::Home && self.needs_marks(runs)) {
+            return self.write_batch(inode, runs, route, budget);
         }
+        // Logging a short overwrite takes less time than the seek or the round trip to read it. So each batch of those
+        // goes as a small write-out would.
+        let (size, mut short, mut rest) = (self.block_size(), Vec::new(), Vec::new());
+        let continues = |a: &DataRun, b: &DataRun| a.overwrites == b.overwrites && a.end(size) == b.first;
+        for stretch in runs.chunk_by(continues) {
+            if stretch[0].overwrites && !self.needs_marks(stretch) {
+                short.extend(stretch.iter().flat_map(|data| data.blocks(size)));
+            } else {
+                rest.extend(stretch);
+            }
+        }
+        let mut batches =
+            [&rest[..]].into_iter().chain(short.chunks(self.journal().max_logged_blocks().max(1)));
+        batches.try_for_each(|batch| self.write_batch(inode, batch, route, budget))
+    }
+
+    fn write_batch(&self, inode: InodeNo, runs: &[DataRun], route: Route, budget: Budget) -> Result<()> {
+        let logs_overwrites = self.has_sums() && !self.needs_marks(runs);
+        let route = if route == Route::Home && logs_overwrites { Route::Hidden } else { route };
+        let (home, logged) = self.journal().route_data(runs, route)?;
         // A write to the disk may fail, and then none of the data is to show.
         self.write_home(inode, &home, budget)?;
         self.in_steps(inode, &logged, budget, log_block)
-    }
-
-    /// Reads the blocks that `home` would overwrite, and returns those that must not be marked.
-    fn check_overwritten(&self, inode: InodeNo, home: &[DataRun]) -> Result<RangeSet<FileBlock>> {
-        let (size, mut unchecked) = (self.block_size(), RangeSet::new());
-        let overwrites = home.iter().filter(|data| data.overwrites && self.has_sums());
-        let overwritten =
-            overwrites.map(|data| data.first..data.first + (data.run.bytes.len() / size.bytes()) as u64);
-        let reads_are_dear = self.journal().cache().disk().hints().rewards_batching;
-        for blocks in RangeSet::from_iter(overwritten) {
-            // Writing a few blocks twice takes less time than the seek or the round trip to read them.
-            if reads_are_dear && !self.is_too_much_to_log((blocks.end - blocks.start) as usize) {
-                unchecked.insert(blocks);
-                continue;
-            }
-            let check = |(block, bytes): Fetched| {
-                if !bytes.is_some_and(|bytes| self.passes(block, bytes)) {
-                    unchecked.insert(block.index..block.index + 1);
-                }
-                None
-            };
-            self.review(inode, blocks, |sum| sum != Sum::NONE, check)?;
-        }
-        Ok(unchecked)
     }
 
     fn write_home(&self, inode: InodeNo, home: &[DataRun], budget: Budget) -> Result<()> {
@@ -85,27 +73,49 @@ impl FileSystem {
         }
         let write = || {
             self.journal().write_data(home)?;
-            self.store_sums(inode, &self.sums_of(home.iter(), Sum::of), budget)
+            let blocks = home.iter().flat_map(|data| data.blocks(self.block_size()));
+            self.store_sums(
+                inode,
+                &Vec::from_iter(blocks.map(|it| (it.first, Sum::of(it.run.bytes)))),
+                budget,
+            )
         };
-        let marks = self.sums_of(home.iter().filter(|run| run.overwrites), |_| Sum::NONE);
-        if marks.is_empty() {
-            return write();
-        }
-        let set_unfinished =
-            |wanted| self.update(|store| store.set_unfinished(inode, Unfinished::OVERWRITE, wanted));
-        set_unfinished(true)?;
+        let marks = self.marks_for(inode, home)?;
+        let (Some(&(first, _)), Some(&(last, _))) = (marks.first(), marks.last()) else { return write() };
+        let was_unfinished = self.update(|store| {
+            let work = store.file(inode)?.unfinished();
+            store
+                .set_unfinished(inode, Unfinished::OVERWRITE, true)
+                .map(|()| work.contains(Unfinished::OVERWRITE))
+        })?;
         let written = self
             .store_sums(inode, &marks, budget)
             .and_then(|()| self.journal().commit())
             .and_then(|()| write());
-        if written.is_err() {
-            // Each block now holds its old data, its new data or some of both, as after a crash.
-            if self.add_sums_at_rest(inode, marks[0].0..marks[marks.len() - 1].0 + 1).is_err() {
-                // The file stays on the orphan list, so the next mount tries again.
-                return written;
-            }
+        // After a failure each block holds its old data, its new data or some of both, as after a crash. If those
+        // cannot be summed now, the next mount does it.
+        let has_sums_again =
+            written.is_ok() || self.add_sums_at_rest(inode, first..last + 1).unwrap_or(false);
+        let is_unfinished = was_unfinished || !has_sums_again;
+        written.and(self.update(|store| store.set_unfinished(inode, Unfinished::OVERWRITE, is_unfinished)))
+    }
+
+    /// Reads the blocks that `home` would overwrite, and returns a mark for each that is sound, or has been corrected.
+    fn marks_for(&self, inode: InodeNo, home: &[DataRun]) -> Result<Vec<(FileBlock, Sum)>> {
+        let overwrites = home.iter().filter(|data| data.overwrites);
+        let mut marks = Vec::new();
+        for blocks in RangeSet::from_iter(overwrites.map(|data| data.first..data.end(self.block_size()))) {
+            let check = |(block, bytes): Fetched| {
+                let is_sound = |bytes: &mut [u8]| {
+                    block.sum.accepts(bytes)
+                        || matches!(self.correct(block, bytes), Some(Scrubbed::Corrected(_)))
+                };
+                marks.extend(bytes.is_some_and(is_sound).then_some((block.index, Sum::NONE)));
+                None
+            };
+            self.review(inode, blocks, |sum| sum != Sum::LOST, check)?;
         }
-        written.and(set_unfinished(false))
+        Ok(marks)
     }
 
     /// Logs the overwrites that would be logged anyway, but only in the sectors that `arrives` picks. A program may not
@@ -134,14 +144,21 @@ impl FileSystem {
         self.journal().route_before_commit(blocks) == Route::Home
     }
 
-    fn sums_of<'a>(
-        &self,
-        runs: impl Iterator<Item = &'a DataRun<'a>>,
-        sum: impl Fn(&[u8]) -> Sum,
-    ) -> Vec<(FileBlock, Sum)> {
-        runs.flat_map(|data| data.blocks(self.block_size()))
-            .map(|block| (block.first, sum(block.run.bytes)))
-            .collect()
+    /// Whether `runs` overwrite too much to log it with its sums.
+    fn needs_marks(&self, runs: &[DataRun]) -> bool {
+        let bytes: usize = runs.iter().filter(|data| data.overwrites).map(|data| data.run.bytes.len()).sum();
+        self.has_sums() && self.is_too_much_to_log(bytes / self.block_size().bytes())
+    }
+
+    /// Whether writing `blocks` home would take marks, on a disk where their commit takes time.
+    pub(in crate::fs::ops) fn would_mark(&self, inode: InodeNo, blocks: Range<FileBlock>) -> Result<bool> {
+        if !self.has_sums() || !self.journal().cache().disk().hints().flushes_wait {
+            return Ok(false);
+        }
+        let extents = self.volume.transact(|store| store.extents(&store.file(inode)?, blocks.clone()))?;
+        let written_blocks: u64 =
+            extents.iter().filter(|extent| extent.written).map(|extent| extent.length).sum();
+        Ok(written_blocks > 0 && self.is_too_much_to_log(written_blocks as usize))
     }
 
     /// `sums` are in the file's order.
