@@ -95,8 +95,7 @@ impl Bridge {
     fn refresh_file(&self, inode: InodeNo) {
         // First, or the old last page would show zeros where the new bytes belong.
         self.drop_contents(inode);
-        // A file with no name is the shell's own draft.
-        if self.files.metadata(inode).is_ok_and(|file| file.links > 0) && !self.evict(inode) {
+        if !self.evict(inode) {
             let told = self.own_calls.tell_size(inode);
             self.has_untold_size.fetch_or(told.is_err(), SeqCst);
             self.report(told);

@@ -11,7 +11,7 @@ use crate::disk::Quirk;
 use crate::seeds::for_seeds;
 use crate::trial::proof::cuts::Effort;
 use crate::trial::proof::rig::CrashRig;
-use crate::trial::proof::step::FsStep;
+use crate::trial::proof::step::{FsStep, OPEN};
 use crate::trial::proof::workload::{self, RIGS};
 
 const QUICK: Effort = Effort { random_cuts: 1, second_cut_odds: 128, stride: 3 };
@@ -83,6 +83,24 @@ fn a_disk_that_ignores_flushes_is_caught_under_a_mount_as_root() {
         prove(&plan, Quirk::None, QUICK).unwrap();
         let why = prove(&plan, Quirk::IgnoresFlushes, QUICK).err().unwrap();
         assert!(why.contains("a broken guarantee"), "{why}");
+    }
+}
+
+#[test]
+fn an_append_follows_a_shells_change_to_a_file_that_has_lost_its_name_as_root() {
+    require_root();
+    // The seed decides whether a write is an append, and whether a read has shown the kernel the new size.
+    for seed in 0..8 {
+        let cut = FsStep::Replace(OPEN, 100..4000, 0);
+        let steps = vec![
+            FsStep::OpenTemporary,
+            FsStep::Write(OPEN, 0..4000),
+            cut,
+            FsStep::Write(OPEN, 100..101),
+            FsStep::Link(OPEN, "g"),
+        ];
+        prove(&Scenario { seed, ..short(RIGS[1], steps) }, Quirk::None, QUICK)
+            .unwrap_or_else(|why| panic!("{why}"));
     }
 }
 
