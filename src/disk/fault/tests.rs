@@ -58,7 +58,8 @@ fn a_file_is_found_by_its_tag_or_its_sectors() {
     let (faults, _) = armed(FaultKind::ReadError, place, When::default());
     let fails =
         |first, content, file| faults.read(Sector(first), &mut [0; 256], Tag { content, file }).is_err();
-    assert!(fails(0, Content::Data, Some(9)) && fails(20, Content::Data, None));
+    assert!(fails(0, Content::Data, Some(9)) && fails(20, Content::Data, Some(8)));
+    assert!(fails(20, Content::Unknown, None) && !fails(20, Content::Data, None));
     assert!(!fails(0, Content::Data, Some(8)) && !fails(0, Content::Inode, Some(9)));
     assert!(!fails(12, Content::Data, None));
 }

@@ -43,7 +43,7 @@ impl FileSystem {
             return self.write_batch(inode, runs, route, budget);
         }
         // Logging a short overwrite takes less time than the seek or the round trip to read it. So each batch of those
-        // goes as a small write-out would.
+        // goes as a small fsync does. Its commit shows in time if the homes are bad, before they fill the journal.
         let (size, mut short, mut rest) = (self.block_size(), Vec::new(), Vec::new());
         let continues = |a: &DataRun, b: &DataRun| a.overwrites == b.overwrites && a.end(size) == b.first;
         for stretch in runs.chunk_by(continues) {
@@ -53,9 +53,10 @@ impl FileSystem {
                 rest.extend(stretch);
             }
         }
-        let mut batches =
-            [&rest[..]].into_iter().chain(short.chunks(self.journal().max_logged_blocks().max(1)));
-        batches.try_for_each(|batch| self.write_batch(inode, batch, route, budget))
+        self.write_batch(inode, &rest, route, budget)?;
+        short.chunks(self.journal().max_logged_blocks().max(1)).try_for_each(|batch| {
+            self.write_batch(inode, batch, route, budget).and_then(|()| self.journal().commit())
+        })
     }
 
     fn write_batch(&self, inode: InodeNo, runs: &[DataRun], route: Route, budget: Budget) -> Result<()> {
