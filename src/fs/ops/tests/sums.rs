@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::disk::Recorded;
+use crate::disk::{Drive, Mechanics, Recorded};
 use crate::fs::fsck::Depth;
 use crate::fs::scrub;
 
@@ -310,19 +310,18 @@ fn damage_never_passes_for_data_wherever_its_overwrite_is_cut() {
 }
 
 #[test]
-fn scattered_overwrites_on_a_disk_with_a_head_are_logged_and_so_need_no_reading() {
+fn scattered_overwrites_on_a_disk_with_a_head_read_nothing() {
     let (disk, fs, inode, _) = with_file(400);
-    let places = places(&fs, inode);
     fs.close().unwrap();
-    let recording = Arc::new(TestDisk::new(disk).recording().slow());
-    let fs = mount(recording.clone());
+    let drive = Arc::new(Drive::new(Arc::new(TestDisk::new(disk).slow()), Mechanics::default(), None));
+    let fs = mount(drive.clone());
     for index in (0..400).step_by(2) {
         fs.write(ROOT, inode, (index * BLOCK) as u64, &[9; BLOCK]).unwrap();
     }
+    let before = drive.counters().totals().bytes_read;
     fs.fsync(ROOT, inode).unwrap();
-    let is_last_home =
-        |request: &Recorded| matches!(request, Recorded::Write { first, .. } if *first == places[398]);
-    assert!(!recording.take().iter().any(is_last_home));
+    assert_eq!(drive.counters().totals().bytes_read, before);
+    assert!(contents(&fs, inode).chunks(BLOCK).step_by(2).all(|block| block == [9; BLOCK]));
 }
 
 #[test]
