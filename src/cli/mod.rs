@@ -5,7 +5,6 @@
 //! for a failure, a `WrongUsage` for a bad argument, and an exit code for any other result.
 //! The `-o` options are in `options.rs`.
 
-#[cfg(target_env = "gnu")]
 mod heap;
 mod text_file;
 mod meter;
@@ -104,7 +103,6 @@ struct WrongUsage(String);
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    #[cfg(target_env = "gnu")]
     heap::keep_freed_memory();
     crate::signals::survive_file_limit();
     let mut arguments = std::env::args_os();

@@ -13,6 +13,7 @@ use super::admission::Admission;
 use super::options::{OptionSet, Scope};
 use super::span::SpanArgs;
 use super::{WrongUsage, disk_location, hints, logging, shown, warn_if_exposed};
+use crate::cli::heap;
 use crate::course::file_server::protocol::mode::Mode;
 use crate::course::file_server::{PORT, Server, Settings};
 use crate::disk::remote::Permission;
@@ -70,6 +71,7 @@ pub struct ServeArgs {
 }
 
 pub fn run(args: ServeArgs) -> anyhow::Result<ExitCode> {
+    heap::share_one_heap();
     let options = OptionSet::parse(&args.span.after(&args.options), Scope::Files)?;
     let stop = Stop::on_signals()?;
     let address = args.listen.or_else(|| args.socket.is_none().then(|| PORT.to_string()));

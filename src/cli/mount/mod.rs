@@ -23,6 +23,7 @@ use anyhow::{Context, bail};
 
 use super::options::{OptionSet, Scope};
 use super::{disk_location, hints, logging, shown, warn};
+use crate::cli::heap;
 use crate::fs::attach::Location;
 use crate::fuse;
 use crate::fuse::control_socket::{ControlClient, MountPoint};
@@ -82,6 +83,7 @@ pub struct MountArgs {
 }
 
 pub fn run(args: MountArgs) -> anyhow::Result<ExitCode> {
+    heap::share_one_heap();
     if args.options.iter().any(|word| word.trim() == "remount") {
         remount::run(&args.directory, &args.options)?;
         return Ok(ExitCode::SUCCESS);

@@ -7,7 +7,7 @@ use super::crash::Crash;
 use super::ext4;
 use super::recorded::Recorded;
 use super::recording::{Effect, Moment};
-use super::state::{Fate, Source};
+use super::state::{Fate, Growth, Source};
 use super::tears::PAGE_BYTES;
 
 /// How many of the last steps at risk are each lost alone.
@@ -99,7 +99,7 @@ impl Recorded<'_> {
                 {
                     let fate = Fate::Torn {
                         arrived: vec![0..offset, offset + PAGE_BYTES..u64::MAX],
-                        is_sized: true,
+                        growth: Growth::Whole,
                     };
                     let crash = Crash { losses: [(step, fate)].into(), ..end.clone() };
                     blocks.push(StaleBlock { path: paths.of(node), offset, crash });

@@ -7,7 +7,7 @@ use super::causes::Cause;
 use super::crash::Crash;
 use super::recorded::{FailedCheck, Recorded};
 use super::recording::Effect;
-use super::state::Fate;
+use super::state::{Fate, Growth};
 use crate::text::Escaped;
 use crate::trial::rig::keep::KeptState;
 use crate::trial::rig::report::{MAX_LINES, Mishap, ReportedStep, TrialFinding};
@@ -152,10 +152,14 @@ fn detail(effect: &Effect, fate: &Fate) -> String {
         Fate::Torn { arrived, .. } if arrived.is_empty() => {
             " (the file grew, but the data never arrived)".into()
         }
-        Fate::Torn { arrived, is_sized } => {
+        Fate::Torn { arrived, growth } => {
             let parts = Vec::from_iter(arrived.iter().take(SHOWN_PARTS).map(|part| format!("{part:?}")));
             let more = if arrived.len() > SHOWN_PARTS { ", ..." } else { "" };
-            let size = if *is_sized { "the new size and " } else { "" };
+            let size = match growth {
+                Growth::None => "",
+                Growth::LastPage => "a part of the new size and ",
+                Growth::Whole => "the new size and ",
+            };
             let outcome = if matches!(effect, Effect::Write { .. }) { "arrived" } else { "became zeros" };
             format!(" (only {size}bytes {}{more} {outcome})", parts.join(", "))
         }

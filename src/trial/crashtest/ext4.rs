@@ -147,12 +147,12 @@ pub fn conform(recording: &RunRecording, crash: &Crash) -> Crash {
 
 /// Drops the parts of new blocks that would arrive without the rest.
 fn in_whole_blocks(span: &WriteSpan, fate: Fate) -> Fate {
-    let Fate::Torn { arrived, is_sized } = fate else { return fate };
+    let Fate::Torn { arrived, growth } = fate else { return fate };
     let new_from = span.old_size.next_multiple_of(PAGE_BYTES);
     let is_seam = |offset| offset > new_from.max(span.written.start) && offset < span.written.end;
     let trimmed = arrived.into_iter().map(|part| {
         let start = if is_seam(part.start) { part.start.next_multiple_of(PAGE_BYTES) } else { part.start };
         start..if is_seam(part.end) { part.end - part.end % PAGE_BYTES } else { part.end }
     });
-    Fate::of_write(trimmed.filter(|part| !part.is_empty()).collect(), is_sized)
+    Fate::of_write(trimmed.filter(|part| !part.is_empty()).collect(), growth)
 }

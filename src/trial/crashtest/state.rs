@@ -20,19 +20,28 @@ use crate::fs::{CAPABILITIES, SetTime};
 pub enum Fate {
     Kept,
     Lost,
-    /// Of a write, only these parts of the file arrive. Unless `is_sized`, the file grows only as far as they go.
+    /// Of a write, only these parts of the file arrive. The file grows as far as they go, and as `growth` says.
     /// Of a truncation or a hole, only these parts become zeros.
     Torn {
         arrived: Vec<Range<u64>>,
-        is_sized: bool,
+        growth: Growth,
     },
     /// A rename takes the old name away, and never gives the new one.
     DepartureOnly,
 }
 
+/// How much of a torn write's new size arrives without its data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Growth {
+    None,
+    /// As far as the file's old last page goes, which needs no new block.
+    LastPage,
+    Whole,
+}
+
 impl Fate {
-    pub fn of_write(arrived: Vec<Range<u64>>, is_sized: bool) -> Self {
-        if arrived.is_empty() && !is_sized { Self::Lost } else { Self::Torn { arrived, is_sized } }
+    pub fn of_write(arrived: Vec<Range<u64>>, growth: Growth) -> Self {
+        if arrived.is_empty() && growth == Growth::None { Self::Lost } else { Self::Torn { arrived, growth } }
     }
 }
 
@@ -119,11 +128,11 @@ impl CrashState {
             (&Effect::Write { node, ref span, ref units, .. }, _) => {
                 let (file, start) = (self.file(recording, node), span.start());
                 let end = start + units.len() as u64;
-                if let Fate::Torn { arrived, is_sized } = &fate {
+                if let Fate::Torn { arrived, growth } = &fate {
                     arrived
                         .iter()
                         .for_each(|part| file.write(part.start.max(start)..part.end.min(end), index));
-                    file.size = file.size.max(if *is_sized { span.written.end } else { 0 });
+                    file.size = file.size.max(span.size_after(*growth));
                 } else {
                     file.write(start..end, index);
                     file.size = file.size.max(span.written.end);

@@ -1,13 +1,13 @@
 //! The ways in which a write can reach the disk in part.
 //!
 //! A write is made of *units*, which arrive whole or not at all. Any subset of them may arrive, and the file's new
-//! size arrives or not whatever becomes of the data.
+//! size arrives, in whole, in part or not at all, whatever becomes of the data.
 
 use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::state::Fate;
+use super::state::{Fate, Growth};
 
 pub const PAGE_BYTES: u64 = 4096;
 /// The subsets of a write with more units than this are too many to list.
@@ -26,7 +26,7 @@ pub fn partial_pages(bytes: Range<u64>, size: u64) -> Vec<Range<u64>> {
 /// The fates in which some of those ends arrive as zeros, and nothing else of their step does.
 pub fn edge_tears(edges: &[Range<u64>]) -> Vec<Fate> {
     let subsets = edges.chunks(1).chain((edges.len() > 1).then_some(edges));
-    subsets.map(|subset| Fate::of_write(subset.to_vec(), false)).collect()
+    subsets.map(|subset| Fate::of_write(subset.to_vec(), Growth::None)).collect()
 }
 
 /// Where a write lies.
@@ -41,6 +41,24 @@ impl WriteSpan {
         self.written.end > self.old_size
     }
 
+    pub fn size_after(&self, growth: Growth) -> u64 {
+        match growth {
+            Growth::None => 0,
+            Growth::LastPage => self.old_size.next_multiple_of(PAGE_BYTES),
+            Growth::Whole => self.written.end,
+        }
+    }
+
+    /// Those that differ for this write.
+    fn growths(&self) -> Vec<Growth> {
+        let page_end = self.size_after(Growth::LastPage);
+        let crosses = self.old_size.max(self.written.start) < page_end && page_end < self.written.end;
+        [Some(Growth::None), crosses.then_some(Growth::LastPage), self.grows().then_some(Growth::Whole)]
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
     /// The offset of the first unit that the write touches.
     pub fn start(&self) -> u64 {
         self.units().start * self.unit_bytes
@@ -50,15 +68,15 @@ impl WriteSpan {
         self.written.start / self.unit_bytes..self.written.end.div_ceil(self.unit_bytes)
     }
 
-    /// The fate in which the units that `arrives` picks do. Without `is_sized`, the file grows only as far as they go.
-    fn tear(&self, is_sized: bool, mut arrives: impl FnMut(u64) -> bool) -> Fate {
+    /// The fate in which the units that `arrives` picks do.
+    fn tear(&self, growth: Growth, mut arrives: impl FnMut(u64) -> bool) -> Fate {
         let units = self.units().filter(|&unit| arrives(unit));
         let arrived: rangemap::RangeSet<u64> =
             units.map(|unit| unit * self.unit_bytes..(unit + 1) * self.unit_bytes).collect();
         if arrived.gaps(&self.written).next().is_none() {
             return Fate::Kept;
         }
-        Fate::of_write(arrived.into_iter().collect(), is_sized && self.grows())
+        Fate::of_write(arrived.into_iter().collect(), growth)
     }
 
     /// What is left of a fate if the file cannot grow past `size`.
@@ -71,7 +89,10 @@ impl WriteSpan {
             _ => &[],
         };
         let parts = arrived.iter().map(|part| part.start..part.end.min(size));
-        Fate::of_write(parts.filter(|part| part.end > part.start.max(self.written.start)).collect(), false)
+        Fate::of_write(
+            parts.filter(|part| part.end > part.start.max(self.written.start)).collect(),
+            Growth::None,
+        )
     }
 
     /// Every fate of the write, unless they are too many.
@@ -80,9 +101,9 @@ impl WriteSpan {
         let subsets = (end - start <= MAX_LISTED_UNITS).then(|| (0..1_u32 << (end - start)).rev())?;
         let mut fates = Vec::new();
         for subset in subsets {
-            let [short, sized] =
-                [false, true].map(|is_sized| self.tear(is_sized, |unit| subset >> (unit - start) & 1 == 1));
-            fates.extend([self.within(&short, self.old_size), short, sized]);
+            let tear = |growth| self.tear(growth, |unit| subset >> (unit - start) & 1 == 1);
+            fates.push(self.within(&tear(Growth::None), self.old_size));
+            fates.extend(self.growths().into_iter().map(tear));
             fates.dedup();
         }
         Some(fates)
@@ -109,21 +130,26 @@ impl WriteSpan {
         let mut tears = Vec::new();
         for (kind, gap) in gaps {
             // With nothing at all, the write is plainly lost. The size is in doubt only if the last unit is missing.
-            tears.extend((gap != (start..end)).then(|| (kind * 2, self.without(&gap, false))));
-            tears.extend((self.grows() && gap.end == end).then(|| (kind * 2 + 1, self.without(&gap, true))));
+            tears.extend((gap != (start..end)).then(|| (kind * 2, self.without(&gap, Growth::None))));
+            tears.extend(
+                (self.grows() && gap.end == end).then(|| (kind * 2 + 1, self.without(&gap, Growth::Whole))),
+            );
         }
         if self.grows() && self.written.start < self.old_size {
             tears.push((20, self.within(&Fate::Kept, self.old_size)));
+        }
+        if self.growths().contains(&Growth::LastPage) {
+            tears.push((21, self.without(&(start..end), Growth::LastPage)));
         }
         tears
     }
 
     /// The fate in which all units arrive but those of `gap`.
-    fn without(&self, gap: &Range<u64>, is_sized: bool) -> Fate {
+    fn without(&self, gap: &Range<u64>, growth: Growth) -> Fate {
         let parts = [self.units().start..gap.start, gap.end..self.units().end];
         let arrived = parts.into_iter().filter(|units| !units.is_empty());
         let bytes = arrived.map(|units| units.start * self.unit_bytes..units.end * self.unit_bytes);
-        Fate::of_write(bytes.collect(), is_sized)
+        Fate::of_write(bytes.collect(), growth)
     }
 
     /// A prefix, a suffix, or any subset of the units or of the pages.
@@ -131,7 +157,7 @@ impl WriteSpan {
         let (seam, is_sized, style, chance) =
             (random.u64(self.units()), random.bool(), random.u8(..4), random.f64());
         let mut arrives = random.bool();
-        self.tear(is_sized, |unit| match style {
+        self.tear(if is_sized && self.grows() { Growth::Whole } else { Growth::None }, |unit| match style {
             0 => unit < seam,
             1 => unit >= seam,
             _ => {

@@ -13,7 +13,8 @@ const LOOK: &str = "echo $(find . -type f -printf '%p:%m\\n' -exec cksum {} + -o
 /// Writes `$3` bytes of `$1` at the offset `$2` of the file `$4`, with more options for dd.
 const PUT: &str = "put() { head -c $3 /dev/zero | tr '\\0' $1 | dd of=$4 seek=$2 bs=1M oflag=seek_bytes iflag=fullblock \
                    conv=notrunc status=none $5; }";
-const RUNS: [&str; 2] = [
+const RUNS: [&str; 3] = [
+    "put n 0 5000 f; : >x; sync .",
     "echo new >t; sync t; mv t f; sync .; : >d/x; rm g; sync d",
     "fallocate -l 4 t; put n 0 4 t; mv t f; sync .",
 ];

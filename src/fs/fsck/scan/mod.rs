@@ -94,7 +94,7 @@ impl<'a> Scan<'a> {
             problems: Vec::new(),
             ledger,
             counts: volume.group_counts()?,
-            summaries: InodeSummaries::new(volume.layout.block_size()),
+            summaries: InodeSummaries::new(volume.layout.block_size(), ledger.inodes.get()),
             features: volume.superblock.features,
             used: no_blocks(),
             metadata: no_blocks(),

@@ -44,8 +44,9 @@ pub struct InodeSummaries {
 }
 
 impl InodeSummaries {
-    pub fn new(size: BlockSize) -> Self {
-        Self { size, files: Vec::new(), blocks: FxHashMap::default() }
+    /// `expected` comes from the disk, so it is believed only up to a limit.
+    pub fn new(size: BlockSize, expected: u64) -> Self {
+        Self { size, files: Vec::with_capacity(expected.min(1 << 20) as usize), blocks: FxHashMap::default() }
     }
 
     pub fn has_seen(&self, block: BlockNo) -> bool {

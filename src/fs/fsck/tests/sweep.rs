@@ -8,6 +8,7 @@
 //!   has a fixed place.
 //! - No file ever shows a byte that was not written to it.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -163,7 +164,12 @@ impl SweepTrial<'_> {
         let copy = Arc::new(self.disk.fork());
         let is_writable = mount(copy, false).is_ok_and(|fs| !fs.is_read_only());
         require(!(is_writable && self.lost_records), || "only fsck finds the journal damaged".into())?;
-        let is_explained = !problems.is_empty() || self.case.defect.fails_writes();
+        // Only a write can show that a sector fails writes, or that the replay will not cure an unreadable one.
+        let is_replayed = || {
+            fsck::open(&*self.disk, QUIET).is_ok_and(|it| it.journal.blocks.contains_key(&self.case.block))
+        };
+        let is_hidden = self.case.defect.fails_writes() || (self.case.defect.is_permanent() && is_replayed());
+        let is_explained = !problems.is_empty() || is_hidden;
         require(is_writable || is_explained, || "fsck is clean, and it cannot be written".into())
     }
 
@@ -248,18 +254,20 @@ impl SweepTrial<'_> {
     }
 }
 
-/// Runs the chosen cases. The seed that replays a failure is its index among them.
+/// Runs all the chosen cases. The `PLATTERFS_SEED` that replays a failure is its index among them.
 fn sweep(is_chosen: impl FnMut(&Case) -> bool) {
     let scenes: Vec<_> = geometries().into_iter().flat_map(Scene::both).collect();
     let cases = cases(&scenes, &DEFECTS, is_chosen);
     assert!(!cases.is_empty());
+    let failures = RefCell::new(Vec::new());
     for_seeds(0..cases.len() as u64, |index| {
         let case @ Case { scene, block, defect, does_work, .. } = cases[index as usize];
         if let Err(why) = case.run() {
             let (geometry, has_records) = (scene.layout.geometry(), scene.has_records);
-            panic!("{geometry}, records {has_records}, work {does_work}, block {block} {defect:?}: {why}");
+            failures.borrow_mut().push(format!("seed {index}: {geometry}, records {has_records}, work {does_work}, block {block} {defect:?}: {why}"));
         }
     });
+    assert!(failures.borrow().is_empty(), "{}", failures.borrow().join("\n"));
 }
 
 fn sweep_whole(shape: usize) {

@@ -75,19 +75,14 @@ impl FileSystem {
         let write = || {
             self.journal().write_data(home)?;
             let blocks = home.iter().flat_map(|data| data.blocks(self.block_size()));
-            self.store_sums(
-                inode,
-                &Vec::from_iter(blocks.map(|it| (it.first, Sum::of(it.run.bytes)))),
-                budget,
-            )
+            let sums = Vec::from_iter(blocks.map(|block| (block.first, Sum::of(block.run.bytes))));
+            self.store_sums(inode, &sums, budget)
         };
         let marks = self.marks_for(inode, home)?;
         let (Some(&(first, _)), Some(&(last, _))) = (marks.first(), marks.last()) else { return write() };
         let was_unfinished = self.update(|store| {
-            let work = store.file(inode)?.unfinished();
-            store
-                .set_unfinished(inode, Unfinished::OVERWRITE, true)
-                .map(|()| work.contains(Unfinished::OVERWRITE))
+            let was_unfinished = store.file(inode)?.unfinished().contains(Unfinished::OVERWRITE);
+            store.set_unfinished(inode, Unfinished::OVERWRITE, true).map(|()| was_unfinished)
         })?;
         let written = self
             .store_sums(inode, &marks, budget)
