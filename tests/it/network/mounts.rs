@@ -121,7 +121,7 @@ fn a_mount_shuts_others_out_until_its_connection_ends() {
     }
     rig.refuses("platterfs shell tcp://$TEXT", "in use");
     rig.refuses("platterfs serve tcp://$TEXT --listen 127.0.0.1:0", "in use");
-    rig.refuses("platterfs disk random $TEXT 1 --force", "in use");
+    rig.refuses("platterfs disk random $TEXT 20 --seed 1 --force", "in use");
     earlier.send("R 0 0\nX 0 0\nW 0 0 1 x\nI\n").expect("No\nNo\nNo\n64 256\n");
     assert!(rig.fails("qemu-io -f raw -c 'write 0 512' nbd://$NBD"));
     let crowd: Vec<Peer> = (0..520).map(|_| rig.connect()).collect();
