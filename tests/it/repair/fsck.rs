@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{break_directory, on, sample, zero};
+use super::{CLOSED_PIPE, break_directory, on, sample, zero};
 use crate::support::{Disk, Run, Scratch};
 
 #[test]
@@ -70,7 +70,7 @@ fn preening_restores_a_lost_superblock() {
 fn a_closed_pipe_does_not_stop_a_repair() {
     let disk = sample();
     break_directory(&disk);
-    disk.scratch.sh("exec 3> >(true); wait $!; platterfs fsck -y disk.img >&3").run().exits(1);
+    disk.scratch.sh(&format!("{CLOSED_PIPE}; platterfs fsck -y disk.img >&3")).run().exits(1);
     disk.assert_clean();
 }
 

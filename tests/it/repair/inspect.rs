@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use serde_json::{Value, json};
 
-use super::{BLOCK_BYTES, break_directory, on, sample, view, zero};
+use super::{BLOCK_BYTES, CLOSED_PIPE, break_directory, on, sample, view, zero};
 use crate::support::{Disk, Run};
 
 fn number(value: &Value) -> u64 {
@@ -125,7 +125,7 @@ fn bad_requests_get_one_line_and_a_closed_pipe_gets_none() {
     on(&disk, "inspect", "inode #18446744073709551615").run().refuses(1, "free or lost");
     on(&disk, "inspect", "block 8192").run().refuses(1, "they run from 0 to 8191");
     for view in ["tree", "map --json"] {
-        let script = format!("exec 3> >(true); wait $!; platterfs inspect disk.img {view} 2>&1 >&3");
+        let script = format!("{CLOSED_PIPE}; platterfs inspect disk.img {view} 2>&1 >&3");
         assert_eq!(disk.scratch.sh(&script).succeeds(), "");
     }
 }

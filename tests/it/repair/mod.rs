@@ -16,6 +16,9 @@ use crate::support::{Disk, Run, platterfs};
 
 const BLOCK_BYTES: u64 = 4096;
 
+/// Shell commands that make descriptor 3 a pipe whose reader has gone.
+const CLOSED_PIPE: &str = "mkfifo pipe; exec 4<>pipe 3>pipe 4<&-; rm pipe";
+
 /// An unmounted disk with a few files, and a directory whose entries need a block.
 fn sample() -> Disk {
     let disk = Disk::new("--size 32M");
